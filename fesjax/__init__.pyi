@@ -1,0 +1,31 @@
+from . import integrators as integrators
+from . import io as io
+from . import metrics as metrics
+from . import plot as plot
+from . import scenarios as scenarios
+from . import signals as signals
+from ._base.parametric import Parametric as Parametric
+from ._base.status import Status as Status
+from .analysis._equilibrium import Equilibrium as Equilibrium
+from .analysis._equilibrium import equilibrium as equilibrium
+from .analysis._equilibrium import reference as reference
+from .analysis._linearisation import spectral_radius as spectral_radius
+from .analysis._measure import measure as measure
+from .analysis.metrics._verdict import Verdict as Verdict
+from .controllers._base import AbstractController as AbstractController
+from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
+from .controllers._sensitivity import ModelSensitivity as ModelSensitivity
+from .plants._base import AbstractPlant as AbstractPlant
+from .plants._bilinear import BilinearPlant as BilinearPlant
+from .plants._linear import LinearPlant as LinearPlant
+from .plants._nonlinear import Plant as Plant
+from .problems._nlp import NLP as NLP
+from .problems._sets import AbstractSet as AbstractSet
+from .problems._sets import Ball as Ball
+from .problems._sets import Box as Box
+from .simulation._loop import ClosedLoop as ClosedLoop
+from .simulation._simulate import simulate as simulate
+from .simulation._trajectory import Trajectory as Trajectory
+from .sweeps._sweep import sweep as sweep
+
+__version__: str

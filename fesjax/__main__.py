@@ -1,0 +1,5 @@
+"""`python -m fesjax`."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""What every layer needs: statuses, input checks, and numerical building blocks."""

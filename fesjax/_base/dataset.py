@@ -1,0 +1,30 @@
+"""What every dataset that fesjax writes says about itself."""
+
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from .convert import float_type
+
+FORMAT_VERSION = 1
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {
+        "fesjax_format": FORMAT_VERSION,
+        "fesjax_kind": kind,
+        "fesjax_version": __version__,
+        "jax_version": jax.__version__,
+        "precision": float_type().name,
+    }
+
+
+def flags(codes: type[enum.IntEnum]) -> dict[str, Any]:
+    """The CF convention's attributes for a variable of codes, which readers without fesjax need."""
+    return {
+        "flag_values": np.array([int(code) for code in codes], dtype=np.int8),
+        "flag_meanings": " ".join(code.name.lower() for code in codes),
+    }

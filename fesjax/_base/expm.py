@@ -1,0 +1,43 @@
+"""The matrix exponential, and a test of stability that needs no eigenvalues."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .convert import by_precision
+from .linalg import largest, matmul
+from .loops import while_loop
+from .types import Flag
+
+_MAX_SQUARINGS = 64
+
+
+@jax.jit
+def expm(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
+    """The matrix exponential, by a Taylor series and repeated squaring of exp(M) - I.
+
+    Leaving the identity out keeps the slow modes of a stiff matrix from being rounded away, and
+    unlike `jax.scipy.linalg.expm` it needs no factorisation, which is slow for tiny batched blocks.
+    """
+    size = lax.stop_gradient(largest(jnp.abs(matrix).sum(axis=-1)))
+    squarings = jnp.maximum(jnp.ceil(jnp.log2(4 * size)), 0)
+    scaled = matrix * jnp.ldexp(jnp.ones_like(size), -squarings.astype(int))
+    orders = jnp.arange(by_precision(12, 7), 1, -1, dtype=matrix.dtype)
+    change, _ = lax.scan(lambda e, k: (scaled + matmul(scaled, e) / k, None), scaled, orders)
+
+    _, change = while_loop(
+        lambda carry: carry[0] < squarings,
+        lambda carry: (carry[0] + 1, 2 * carry[1] + matmul(carry[1], carry[1])),
+        (jnp.zeros_like(squarings), change),
+        _MAX_SQUARINGS,
+    )
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
+    return jnp.where(squarings <= _MAX_SQUARINGS, identity + change, jnp.nan)
+
+
+def is_hurwitz(matrix: Float[Array, "*blocks n n"]) -> Flag:
+    """Whether x' = Mx decays, at a rate that rounding can tell from zero."""
+    matrix = lax.stop_gradient(matrix)
+    horizon = by_precision(2.0**44, 2.0**20) / largest(jnp.abs(matrix).sum(axis=-1))
+    return largest(jnp.abs(expm(horizon * matrix)).sum(axis=-1)) < 0.5

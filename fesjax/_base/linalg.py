@@ -1,0 +1,89 @@
+"""Linear algebra that batches well."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .types import Flag, Matrix, Vector
+
+# Up to this size, sums written out fuse into one SIMD kernel over the batch; `@` does not.
+TINY = 6
+_JACOBIAN_COLUMNS = 512
+
+
+def matmul(a: Array, b: Array) -> Array:
+    # GPUs would otherwise round float32 products to ten bits.
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Float[Array, "*blocks m n"], vector: Float[Array, "*blocks n"]) -> Array:
+    return affine(None, (matrix, vector))
+
+
+def affine(offset: Array | None, *products: tuple[Array, Array]) -> Array:
+    """offset + Σ matrix @ vector, over any leading axis of blocks."""
+    shape = products[0][0].shape[:-1]
+    offsets = [] if offset is None else [offset]
+    products = tuple((matrix, vector) for matrix, vector in products if matrix.size)
+    if not products:
+        return jnp.zeros(shape) if offset is None else offset
+    if len(shape) > 1:
+        return _sum([jnp.sum(m * v[..., None, :], axis=-1) for m, v in products] + offsets)
+    if max(max(matrix.shape) for matrix, _ in products) > TINY:
+        return _sum([matmul(matrix, vector) for matrix, vector in products] + offsets)
+
+    def entry(i: int) -> Array:
+        terms = [m[i, j] * v[j] for m, v in products for j in range(len(v))]
+        return _sum(terms + [vector[i] for vector in offsets])
+
+    return jnp.stack([entry(i) for i in range(shape[0])])
+
+
+def total(vector: Vector) -> Array:
+    """The sum of a vector, written out if it is tiny."""
+    if not 0 < len(vector) <= TINY:
+        return jnp.sum(vector)
+    return _sum(list(vector))
+
+
+def _sum(terms: list[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+def largest(array: Array) -> Array:
+    return jnp.max(jnp.abs(array), initial=0.0)
+
+
+def norm(vector: Vector) -> Array:
+    """The Euclidean norm, with derivative zero at the origin."""
+    return root(total(vector * vector))
+
+
+def root(square: Array) -> Array:
+    return jnp.where(square == 0, 0.0, jnp.sqrt(jnp.where(square == 0, 1.0, square)))
+
+
+def clip(value: Array, lower: Any, upper: Any) -> Array:
+    """Like `jnp.clip`, whose derivative on a bound is ½; here it is that of the interior."""
+    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
+
+
+def all_finite(tree: Any) -> Flag:
+    leaves = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return jnp.all(jnp.array(leaves, dtype=bool))
+
+
+def value_and_jacobian(fn: Callable[[Vector], Vector], point: Vector) -> tuple[Vector, Matrix]:
+    value, derivative = jax.linearize(fn, point)
+    return value, as_dense(derivative, point)
+
+
+def as_dense(linear: Callable[[Vector], Vector], like: Vector) -> Matrix:
+    basis = jnp.eye(like.size, dtype=like.dtype)
+    if like.size <= _JACOBIAN_COLUMNS:
+        return jax.vmap(linear, out_axes=1)(basis)
+    return lax.map(linear, basis, batch_size=_JACOBIAN_COLUMNS).T

@@ -1,0 +1,113 @@
+"""Loops that run fast forwards and can still be differentiated in both modes."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from .linalg import TINY
+
+Carry = TypeVar("Carry")
+
+
+def select(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def strongly_typed(tree: Carry) -> Carry:
+    """Python numbers in a carry as arrays, so that its type is the same after one step."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), tree)
+
+
+def componentwise(example: Carry) -> tuple[Callable[[Carry], Any], Callable[[Any], Carry]]:
+    """Functions that take the tiny vectors of a carry apart into scalars, and put them together.
+
+    Under `vmap` each component is then an array of its own over the batch, which SIMD lanes and
+    GPU warps read contiguously.
+    """
+    leaves, structure = jax.tree.flatten(example)
+    tiny = [jnp.ndim(leaf) == 1 and 0 < len(leaf) <= TINY for leaf in leaves]
+
+    def split(carry: Carry) -> Any:
+        pairs = zip(structure.flatten_up_to(carry), tiny, strict=True)
+        return [
+            tuple(leaf[i] for i in range(len(leaf))) if apart else leaf for leaf, apart in pairs
+        ]
+
+    def join(parts: Any) -> Carry:
+        pairs = zip(parts, tiny, strict=True)
+        return structure.unflatten([jnp.stack(part) if apart else part for part, apart in pairs])
+
+    return split, join
+
+
+def while_loop(
+    cond: Callable[[Carry], Any], body: Callable[[Carry], Carry], init: Carry, max_steps: int
+) -> Carry:
+    """`lax.while_loop` with a step limit, which becomes a nest of scans when differentiated.
+
+    In a batch, `body` also runs on members that have finished, and must stay finite there.
+    """
+    init = strongly_typed(init)
+    converted = eqx.filter_closure_convert(cond, init), eqx.filter_closure_convert(body, init)
+    return _while_loop((*converted, init), max_steps=max_steps)
+
+
+@eqx.filter_custom_jvp
+def _while_loop(parts: Any, *, max_steps: int) -> Any:
+    cond, body, init = parts
+    split, join = componentwise(init)
+    _, final = lax.while_loop(
+        lambda state: (state[0] < max_steps) & cond(join(state[1])),
+        lambda state: (state[0] + 1, split(body(join(state[1])))),
+        (jnp.int32(0), split(init)),
+    )
+    return join(final)
+
+
+@_while_loop.def_jvp
+def _while_loop_jvp(primals: Any, tangents: Any, *, max_steps: int) -> Any:
+    def bounded(parts: Any) -> Any:
+        return eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded")
+
+    return eqx.filter_jvp(bounded, primals, tangents)
+
+
+def isolating_failures(run: Callable[[], Carry], succeeded: Callable[[Carry], Any]) -> Carry:
+    """`run()`, through which no derivative flows if it fails.
+
+    Otherwise one NaN member of a batch would spoil the gradient of every number that the members
+    share, even when the loss leaves that member out.
+    """
+    return _isolated(eqx.filter_closure_convert(run), succeeded=succeeded)
+
+
+@eqx.filter_custom_jvp
+def _isolated(run: Any, *, succeeded: Any) -> Any:
+    return run()
+
+
+@_isolated.def_jvp
+def _isolated_jvp(primals: Any, tangents: Any, *, succeeded: Any) -> Any:
+    fine = succeeded(primals[0]())
+    kept = jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), tangents)
+    return eqx.filter_jvp(lambda run: run(), primals, kept)
+
+
+def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:
+    """`fn(*args)` as a constant. Unlike `stop_gradient` on the result, no tangent enters `fn`."""
+    arrays, rest = eqx.partition((eqx.filter_closure_convert(fn, *args), args), eqx.is_array)
+    converted, args = eqx.combine(lax.stop_gradient(arrays), rest)
+    return converted(*args)
+
+
+def flatten_floats(tree: Carry) -> tuple[Any, Callable[[Any], Carry]]:
+    """The floating-point entries of a pytree as one vector, and the way back."""
+    floats, rest = eqx.partition(tree, eqx.is_inexact_array)
+    vector, unravel = ravel_pytree(floats)
+    return vector.astype(float), lambda vector: eqx.combine(unravel(vector), rest)

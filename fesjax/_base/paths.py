@@ -1,0 +1,83 @@
+"""Attribute paths, such as "controller.gamma" or "plant.A[1, 1]", to the numbers in a module."""
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .convert import as_array, is_traced, unknown_name
+
+Tree = TypeVar("Tree")
+
+_ENTRY = re.compile(r"(.*)\[(-?\d+(?:,-?\d+)*)\]")
+
+
+class Place(NamedTuple):
+    """Which leaf a path names, and which entries of it."""
+
+    leaf: int
+    entry: tuple[int, ...]
+    shape: tuple[int, ...]
+    dtype: type
+
+
+def _spelled(keys: tuple[Any, ...]) -> str:
+    path = ""
+    for key, following in zip(keys, (*keys[1:], None), strict=True):
+        if isinstance(key, jax.tree_util.SequenceKey):
+            path += f"[{key.idx}]"
+        elif isinstance(key, jax.tree_util.DictKey):
+            path += f".{key.key}"
+        elif not (isinstance(following, jax.tree_util.DictKey) and str(key) == ".values"):
+            path += str(key)  # A Parametric's values are its attributes.
+    return path.lstrip(".")
+
+
+def locate(tree: Any, path: str) -> Place:
+    named = {
+        _spelled(keys): (position, leaf)
+        for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(tree))
+        if eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    }
+    name, entry = re.sub(r"\.(\d+)\b", r"[\1]", path.replace(" ", "")), ()
+    if name not in named and (match := _ENTRY.fullmatch(name)):
+        name, entry = match[1], tuple(map(int, match[2].split(",")))  # type: ignore[assignment]
+    if name not in named and f"{name}.value" in named:
+        name += ".value"  # A constant signal stands for its value.
+    if name not in named:
+        raise unknown_name("parameter", path, (known for known in named if "._" not in known))
+    position, leaf = named[name]
+    shape = np.shape(leaf)
+    if len(entry) > len(shape) or any(not -n <= i < n for i, n in zip(entry, shape, strict=False)):
+        raise ValueError(f"{path} is out of range: {name} has shape {shape}.")
+    # A Python int in a user's module, such as gain=1, is rarely meant to stay whole.
+    whole = hasattr(leaf, "dtype") and leaf.dtype.kind in "iub"
+    return Place(position, entry, shape[len(entry) :], int if whole else float)
+
+
+def value_at(tree: Any, path: str) -> Array:
+    place = locate(tree, path)
+    return as_array(path, jax.tree.leaves(tree)[place.leaf], place.dtype)[place.entry]
+
+
+def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """A copy with new numbers at the paths. One number fills a whole array."""
+    leaves, structure = jax.tree.flatten(tree)
+    for path, value in values.items():
+        place = locate(tree, path)
+        new, old = as_array(path, value, place.dtype), leaves[place.leaf]
+        if new.shape not in ((), place.shape) and place.shape:
+            raise ValueError(f"{path} has shape {place.shape}, but the new value has {new.shape}.")
+        if new.shape == place.shape and not place.entry or not np.shape(old):
+            leaves[place.leaf] = new
+        elif is_traced(old, new):
+            leaves[place.leaf] = as_array(path, old, place.dtype).at[place.entry].set(new)
+        else:
+            filled = np.array(old, dtype=place.dtype)
+            filled[place.entry] = new
+            leaves[place.leaf] = as_array(path, filled, place.dtype)
+    return structure.unflatten(leaves)

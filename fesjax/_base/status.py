@@ -1,0 +1,109 @@
+"""Result codes. A batch cannot raise for one member, so each member carries one of these."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+
+from .types import StatusCode
+
+
+class Status(enum.IntEnum):
+    """How a computation ended. Results hold it as an integer array, one entry per batch member.
+
+    >>> fes.Status(2).message
+    'The state overflowed or became NaN: the loop diverged, or a function left its domain.'
+    """
+
+    # Files hold these numbers, so they never change.
+    OK = 0
+    INVALID_INPUT = 1
+    NONFINITE = 2
+    UNSTABLE_PLANT = 3
+    SINGULAR_GAIN = 4
+    NO_STEADY_STATE = 5
+    NO_EQUILIBRIUM = 6
+    MAX_STEPS = 7
+    INACCURATE = 8
+    PAST_DATA = 9
+    QP_INFEASIBLE = 10
+    QP_UNBOUNDED = 11
+    QP_FAILED = 12
+    SOFTENED = 13
+    NOT_MONOTONE = 14
+    NOT_RUN = -1
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Succeeded.",
+    Status.INVALID_INPUT: (
+        "A number is out of range, such as tau <= 0, NaN or lower > upper. "
+        "Build this loop alone, outside jit and vmap, to see which."
+    ),
+    Status.NONFINITE: (
+        "The state overflowed or became NaN: the loop diverged, or a function left its domain."
+    ),
+    Status.UNSTABLE_PLANT: (
+        "The plant is not asymptotically stable. Stabilise it with an inner feedback first."
+    ),
+    Status.SINGULAR_GAIN: "The plant's DC gain is zero or singular, so u cannot steer y at rest.",
+    Status.NO_STEADY_STATE: (
+        "No steady state of the plant was found. Check that it is stable, or give Plant a guess."
+    ),
+    Status.NO_EQUILIBRIUM: (
+        "No equilibrium was found. The problem may be infeasible or unbounded; try another u0."
+    ),
+    Status.MAX_STEPS: (
+        "The integrator ran out of steps. Raise max_steps, or, if the plant is stiff, "
+        "pass integrator=diffrax.Kvaerno5()."
+    ),
+    Status.INACCURATE: (
+        "The integrator's error estimate exceeds its tolerance. Take more steps per period, "
+        "or use integrators.Adaptive."
+    ),
+    Status.PAST_DATA: "The run outlasts a signal's data. Give it after='hold' or after='repeat'.",
+    Status.QP_INFEASIBLE: "The constraints of a quadratic program contradict each other.",
+    Status.QP_UNBOUNDED: "A quadratic program is unbounded below. Add damping or bounds.",
+    Status.QP_FAILED: (
+        "A quadratic program was not solved to tolerance. Check that it is convex and finite; "
+        "if it is badly conditioned, use float64."
+    ),
+    Status.SOFTENED: (
+        "The linearised output constraints were infeasible at some sample, "
+        "where the controller minimised their violation instead."
+    ),
+    Status.NOT_MONOTONE: "The game is not strongly monotone, so it has no default gains.",
+    Status.NOT_RUN: "This point has not been computed yet.",
+}
+
+
+def fail_if(failed: Any, status: Status) -> StatusCode:
+    return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
+
+
+def first_failure(*codes: Any) -> Any:
+    """The first code that is not OK; a mere warning gives way to a later failure.
+
+    It stays a plain `Status` while no code is an array.
+    """
+    first: Any = Status.OK
+    for code in codes:
+        if first is Status.OK:
+            first = code
+        elif code is not Status.OK:
+            first = jnp.where(succeeded(first) & (code != Status.OK), as_code(code), as_code(first))
+    return first
+
+
+def succeeded(status: Any) -> Any:
+    """Whether the numbers are those of the loop as specified."""
+    return (status == Status.OK) | (status == Status.SOFTENED)
+
+
+def as_code(status: Any) -> StatusCode:
+    return jnp.asarray(status, dtype=jnp.int32)

@@ -1,0 +1,1 @@
+"""Equilibria, linearisation, metrics and certificates."""

@@ -1,0 +1,68 @@
+"""What a metric is, and what it sees."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array
+
+from ..._base.types import Count, StatusCode
+from ...controllers._base import problem_of
+from ...problems._base import AbstractProblem
+from ...simulation._loop import ClosedLoop
+from ...simulation._period import Signals
+from .._equilibrium import Equilibrium
+
+
+class Sample:
+    """The loop at one sampling instant.
+
+    Attributes:
+        k, steps: The sample's number, from 0, and the number of the last one.
+        t, x, y, u, w, state: One row of a `Trajectory`.
+        loop: The loop that is being run.
+    """
+
+    def __init__(
+        self,
+        loop: ClosedLoop,
+        k: Count,
+        steps: Count,
+        signals: Signals,
+        state: Any,
+        reference: Callable[[], Equilibrium],
+    ) -> None:
+        self.loop, self.k, self.steps, self.state = loop, k, steps, state
+        self.t, self.x, self.y, self.u, self.w = signals
+        self._reference = reference
+
+    @property
+    def reference(self) -> Equilibrium:
+        """The equilibrium at this instant. It is solved for only if a metric asks for it."""
+        return self._reference()
+
+    @property
+    def problem(self) -> AbstractProblem:
+        """The controller's problem at this instant."""
+        problem = problem_of(self.loop.controller)
+        if problem is None:
+            kind = type(self.loop.controller).__name__
+            raise ValueError(f"This metric needs the controller's problem, but {kind} has none.")
+        return problem.at(self.t)
+
+
+class AbstractMetric(eqx.Module):
+    """A fold over the samples of a run. For most purposes `Mean`, `Max` or `Final` will do."""
+
+    @abc.abstractmethod
+    def init(self, sample: Sample) -> Any:
+        """The accumulator, a pytree of arrays, given the initial condition."""
+
+    @abc.abstractmethod
+    def update(self, accumulator: Any, sample: Sample) -> Any:
+        """The accumulator after each of the samples 1 to `steps`."""
+
+    @abc.abstractmethod
+    def result(self, accumulator: Any, last: Sample, status: StatusCode) -> Array:
+        """The metric, a number or an array, given the last sample and the run's status."""

@@ -1,0 +1,29 @@
+"""The metrics that have names."""
+
+from jaxtyping import Array
+
+from ..._base.linalg import norm
+from ._base import AbstractMetric, Sample
+from ._reductions import Final, Max, Mean, RootMeanSquare
+from ._settling import SettlingTime
+from ._verdict import Convergence
+
+
+def _output_error(sample: Sample) -> Array:
+    return sample.y - sample.reference.y
+
+
+def _violation(sample: Sample) -> Array:
+    return sample.problem.violation(sample.y, sample.u)
+
+
+NAMED_METRICS: dict[str, AbstractMetric] = {
+    "tracking_error": RootMeanSquare(_output_error),
+    "input_error": RootMeanSquare(lambda sample: sample.u - sample.reference.u),
+    "final_error": Final(lambda sample: norm(_output_error(sample))),
+    "settling_time": SettlingTime(),
+    "cost": Mean(lambda sample: sample.problem.objective(sample.y, sample.u)),
+    "constraint_violation": Max(_violation),
+    "mean_violation": Mean(_violation),
+    "verdict": Convergence(),
+}

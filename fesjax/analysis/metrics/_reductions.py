@@ -1,0 +1,83 @@
+"""Metrics that reduce a function of the sample over the samples 1 to `steps`."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base.linalg import root, total
+from ..._base.parametric import as_function
+from ..._base.types import StatusCode
+from ._base import AbstractMetric, Sample
+
+
+class _AbstractReduction(AbstractMetric):
+    fn: Callable[[Sample], Any] = eqx.field(converter=lambda fn: as_function("fn", fn))
+
+    def _value(self, sample: Sample) -> Array:
+        return jnp.asarray(self.fn(sample), dtype=float)
+
+    def init(self, sample: Sample) -> Array:
+        return jnp.zeros_like(self._value(sample))
+
+    def update(self, accumulator: Array, sample: Sample) -> Array:
+        return accumulator + self._value(sample)
+
+    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+        return accumulator
+
+
+@final
+class Mean(_AbstractReduction):
+    """The mean of `fn(sample)`.
+
+    >>> mean_time = fes.metrics.Mean(lambda sample: sample.t)
+    >>> float(fes.measure(fes.scenarios.siso(tau=2.0), mean_time, steps=3))
+    4.0
+    """
+
+    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+        return accumulator / last.steps
+
+
+@final
+class Integral(_AbstractReduction):
+    """τ times the sum of `fn(sample)`: its integral over time, by the rectangle rule."""
+
+    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+        return accumulator * last.loop.tau
+
+
+@final
+class RootMeanSquare(_AbstractReduction):
+    """The root of the mean of ‖fn(sample)‖²."""
+
+    def _value(self, sample: Sample) -> Array:
+        return total(jnp.ravel(super()._value(sample)) ** 2)
+
+    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+        return root(accumulator / last.steps)
+
+
+@final
+class Max(_AbstractReduction):
+    """The largest `fn(sample)`, entry by entry."""
+
+    def init(self, sample: Sample) -> Array:
+        return jnp.full_like(self._value(sample), -jnp.inf)
+
+    def update(self, accumulator: Array, sample: Sample) -> Array:
+        return jnp.maximum(accumulator, self._value(sample))
+
+
+@final
+class Final(_AbstractReduction):
+    """`fn(sample)` at the last sample."""
+
+    def update(self, accumulator: Array, sample: Sample) -> Array:
+        return accumulator
+
+    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+        return self._value(last)

@@ -1,0 +1,37 @@
+"""Writing results."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+def prepare_folder(folder: Path) -> None:
+    """Fail now, rather than after the computation, if nothing can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise OSError(f"--out {folder} cannot be written to: {error.strerror}.") from None
+
+
+def write(path: Path, writer: Callable[[Path], Any]) -> None:
+    """Replace the file only once the new one is whole."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        writer(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    print(f"wrote {path}")
+
+
+def write_dataset(path: Path, dataset: Any) -> None:
+    write(path, lambda partial: dataset.to_netcdf(partial, engine="h5netcdf"))
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    import matplotlib.pyplot as plt
+
+    write(path, lambda partial: figure.savefig(partial, dpi=130))
+    plt.close(figure)

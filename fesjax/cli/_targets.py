@@ -1,0 +1,140 @@
+"""From TARGET and its settings to a function that builds the loop, and the target's defaults."""
+
+import argparse
+import dataclasses
+import functools
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fesjax as fes
+
+from .._base.convert import unknown_name
+from .._base.parametric import keywords_of
+from ._arguments import Span
+
+Builder = Callable[..., "fes.ClosedLoop"]
+Axes = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Target:
+    """`axes` gives the default grid from the loop with the fixed settings."""
+
+    builder: Builder
+    axes: Callable[["fes.ClosedLoop"], Axes]
+    horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 200})
+    run_horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 40})
+    metrics: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
+
+    def fixing(self, fixed: dict[str, Any]) -> Builder:
+        """The builder with these keywords set, and these paths of its loop replaced."""
+        known = keywords_of(self.builder)
+        keywords = {
+            n: v for n, v in fixed.items() if (n.isidentifier() if known is None else n in known)
+        }
+        paths = {name: value for name, value in fixed.items() if name not in keywords}
+        name = getattr(self.builder, "__name__", "The target")
+
+        @functools.wraps(self.builder)
+        def build(**varied: Any) -> "fes.ClosedLoop":
+            loop = self.builder(**keywords, **varied)
+            if not isinstance(loop, fes.ClosedLoop):
+                raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
+            for path in paths:
+                if path.isidentifier() and not hasattr(loop, path):
+                    raise unknown_name("parameter", path, [*(known or ()), "tau", "x0", "u0"])
+            return loop.replace(paths) if paths else loop
+
+        parameters = inspect.signature(self.builder).parameters
+        for key, value in keywords.items():
+            if isinstance(value, str) and isinstance(
+                getattr(parameters.get(key), "default", None), float | int
+            ):
+                raise ValueError(f"{key} must be a number, but is {value!r}.")
+        return build
+
+
+def horizon_of(options: argparse.Namespace, default: dict[str, Any]) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("steps", "duration")}
+    return {name: value for name, value in given.items() if value is not None} or default
+
+
+def as_values(name: str, varied: Span | list[float]) -> np.ndarray:
+    if not isinstance(varied, Span):
+        return np.array(varied)
+    if varied.count is None:
+        raise ValueError(f"{name} needs a count: {name}={varied.start}:{varied.stop}:64.")
+    values = (np.geomspace if varied.log else np.linspace)(varied.start, varied.stop, varied.count)
+    whole = isinstance(varied.start + varied.stop, int) and np.all(values == values.round())
+    return values.astype(int) if whole else values
+
+
+def find_target(text: str) -> Target:
+    if text in _SCENARIOS:
+        return _SCENARIOS[text]()
+    file, _, function = text.rpartition(":")
+    if file.lower().endswith(".py"):
+        return Target(_load_function(Path(file), function), _around)
+    if text.lower().endswith(".py"):
+        raise ValueError(f"Name the function that builds the loop: {text}:function.")
+    if Path(text).suffix or Path(text).exists():
+        return _plant_target(fes.io.read_plant(text))
+    raise unknown_name("target", text, [*_SCENARIOS, "file.py:function", "plant.mat", "plant.npz"])
+
+
+def _siso() -> Target:
+    axes = {"tau": np.linspace(0.25, 8, 192), "gamma": np.linspace(0.05, 1.5, 128)}
+    return Target(fes.scenarios.siso, lambda _: axes, {"steps": 400})
+
+
+_SCENARIOS = {"siso": _siso}
+
+
+def _resolution(loop: "fes.ClosedLoop") -> int:
+    """Fewer points for larger plants, whose eigenvalues take the time."""
+    return 64 if loop.plant.nx <= 16 else 32 if loop.plant.nx <= 64 else 20
+
+
+def _around(loop: "fes.ClosedLoop") -> Axes:
+    factors = np.geomspace(0.1, 10, _resolution(loop))
+    axes = {"tau": float(loop.tau) * factors}
+    gamma = getattr(loop.controller, "gamma", None)
+    if np.ndim(gamma) == 0 and hasattr(gamma, "dtype") and gamma > 0:  # type: ignore[operator, arg-type]
+        axes["controller.gamma"] = float(gamma) * factors  # type: ignore[arg-type]
+    return axes
+
+
+def _plant_target(plant: Any) -> Target:
+    decay = np.abs(np.linalg.eigvals(np.asarray(plant.A, float)).real).min()
+    slowest = 1 / decay if decay > 0 else 1.0
+    builder = functools.partial(fes.scenarios.regulation, plant, tau=float(slowest))
+    builder.__name__ = "regulation"  # type: ignore[attr-defined]
+
+    def axes(loop: "fes.ClosedLoop") -> Axes:
+        count = _resolution(loop)
+        return {
+            "tau": slowest * np.geomspace(0.01, 10, count),
+            "gamma": np.linspace(0.05, 2.5, count),
+        }
+
+    return Target(builder, axes)
+
+
+def _load_function(file: Path, name: str) -> Builder:
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} does not exist.")
+    spec = importlib.util.spec_from_file_location("fesjax_study", file)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.insert(0, str(file.resolve().parent))  # as when the file is run as a script
+    spec.loader.exec_module(module)
+    if not callable(getattr(module, name, None)):
+        functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
+        raise unknown_name("function", name, functions)
+    return getattr(module, name)

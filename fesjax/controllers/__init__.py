@@ -1,0 +1,1 @@
+"""Algorithms as pure sampled-data controllers, one file each."""

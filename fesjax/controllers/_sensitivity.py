@@ -1,0 +1,111 @@
+"""The controller's model of ∇ᵤh."""
+
+from typing import Any, TypeVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._base.checks import Checked, finite
+from .._base.convert import as_matrix, as_vector
+from .._base.parametric import as_function
+from .._base.tracing import result_shape
+from .._base.types import Disturbance, Gain, Input, Output
+from ..plants._base import AbstractPlant, AbstractSteadyMap
+from ..signals._base import at_time
+
+Tree = TypeVar("Tree")
+
+
+@final
+class ModelSensitivity(Checked):
+    """∇ᵤh(u, w) of a model of the plant, by automatic differentiation at the present input.
+
+    The model is the controller's own copy: a sweep over `"plant..."` leaves it nominal.
+
+    Args:
+        plant: The model.
+        w: The disturbance that the controller assumes, since it never sees the true one. A nominal
+            value of shape (nw,), a function that estimates it from y, or None for zero.
+
+    >>> plant = fes.LinearPlant(A=[[-2]], B=[[1]], C=[[3]])
+    >>> fes.ModelSensitivity(plant)(jnp.zeros(1), jnp.zeros(1)).tolist()
+    [[1.5]]
+    """
+
+    plant: AbstractPlant
+    w: Any
+
+    def __init__(self, plant: AbstractPlant, w: Any = None) -> None:
+        if not isinstance(plant, AbstractPlant):
+            raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
+        self.plant = plant
+        if not callable(w):
+            self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
+            return
+        self.w = as_function("w", w)
+        shape = result_shape("w", lambda y: _assumed(at_time(self.w, 0.0), y), y=plant.ny)
+        if shape != (plant.nw,):
+            raise ValueError(f"w(y) must return shape ({plant.nw},), but returns {shape}.")
+
+    def _check(self) -> Any:
+        return finite(w=self.w)
+
+    def __call__(self, u: Input, y: Output) -> Gain:
+        return self.plant.sensitivity(u, _assumed(self.w, y))
+
+
+class _PreparedSensitivity(eqx.Module):
+    steady: AbstractSteadyMap
+    w: Any
+
+    def __call__(self, u: Input, y: Output) -> Gain:
+        return self.steady.sensitivity(u, _assumed(self.w, y))
+
+
+def _assumed(w: Any, y: Output) -> Disturbance:
+    return jnp.atleast_1d(jnp.asarray(w(y) if callable(w) else w, dtype=float))
+
+
+def prepared(controller: Tree) -> Tree:
+    """The same controller with its model factorised once, instead of at every sample."""
+
+    def is_model(node: Any) -> bool:
+        return isinstance(node, ModelSensitivity)
+
+    def prepare(node: Any) -> Any:
+        return _PreparedSensitivity(node.plant._steady_map(), node.w) if is_model(node) else node
+
+    return jax.tree.map(prepare, controller, is_leaf=is_model)
+
+
+def as_sensitivity(value: Any) -> Any:
+    if isinstance(value, AbstractPlant):
+        raise TypeError("sensitivity must not be a plant. Pass ModelSensitivity(plant).")
+    if callable(value):
+        return as_function("sensitivity", value)
+    return as_matrix("sensitivity", value)
+
+
+def evaluate(sensitivity: Any, u: Input, y: Output) -> Gain:
+    matrix = sensitivity(u, y) if callable(sensitivity) else sensitivity
+    matrix = jnp.atleast_2d(jnp.asarray(matrix, dtype=float))
+    _require_shape(matrix.shape, u.size, y.size)
+    return matrix
+
+
+def check_sensitivity(sensitivity: Any, nu: int, ny: int) -> None:
+    if isinstance(sensitivity, ModelSensitivity):
+        _require_shape((sensitivity.plant.ny, sensitivity.plant.nu), nu, ny)
+    elif callable(sensitivity):
+        shape = result_shape(
+            "sensitivity", lambda u, y: at_time(sensitivity, 0.0)(u, y), u=nu, y=ny
+        )
+        _require_shape((1, 1, *shape)[-max(2, len(shape)) :], nu, ny)
+    elif sensitivity is not None:
+        _require_shape(sensitivity.shape, nu, ny)
+
+
+def _require_shape(shape: tuple[int, ...], nu: int, ny: int) -> None:
+    if shape != (ny, nu):
+        raise ValueError(f"sensitivity must have shape (ny, nu) = {ny, nu}, but has shape {shape}.")

@@ -1,0 +1,54 @@
+"""Opening a file, within a size limit, with errors that name it."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+MIB = 2**20
+
+
+def existing_file(path: PathLike, limit: int) -> Path:
+    file = Path(path)
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder, not a file.")
+    if not file.is_file():
+        raise FileNotFoundError(f"{file} does not exist.")
+    if file.stat().st_size == 0:
+        raise ValueError(f"{file} is empty.")
+    with naming(file):
+        check_size(file.stat().st_size, limit)
+    return file
+
+
+def check_size(size: float, limit: int) -> None:
+    if size > limit:
+        raise ValueError(f"It holds {size / MIB:,.0f} MiB, above the limit of {limit // MIB} MiB.")
+
+
+def check_archive(file: Path, limit: int) -> None:
+    with zipfile.ZipFile(file) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()), limit)
+
+
+@contextmanager
+def naming(file: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about its content."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from None
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Other libraries raise all sorts of errors on a damaged file; make them one."""
+    try:
+        yield
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(f"It cannot be read as {kind}: {error}") from None

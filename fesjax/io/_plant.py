@@ -1,0 +1,142 @@
+"""State-space models from MAT and NPZ files."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._base.convert import as_matrix
+from ..plants._bilinear import BilinearPlant
+from ..plants._linear import LinearPlant
+from ..plants._matrices import require_no_feedthrough
+from ._arrays import SIZE_LIMIT, Opaque, read_arrays
+from ._files import PathLike, check_size, existing_file, naming
+
+# Each quantity, and the names that it goes by, in any letter case.
+_NAMES = {
+    "A": ["A"],
+    "B": ["B", "Bu"],
+    "C": ["C"],
+    "D": ["D", "Du"],
+    "E": ["E"],
+    "Bw": ["Bw", "Bv", "Bd"],
+    "Dw": ["Dw", "Dv", "Dd"],
+    "Bxu": ["Bxu"],
+    "Bwu": ["Bwu", "Bvu"],
+    "Ts": ["Ts", "dt"],
+    "identifiers": ["identifiers"],
+}
+_UNSUPPORTED = ("Cxu", "Dvu", "InputDelay", "OutputDelay", "InternalDelay")
+_EXPORT = "In MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D')."
+
+
+def read_plant(path: PathLike) -> LinearPlant | BilinearPlant:
+    """Read a continuous-time model from a MAT file (version 4 to 7.3) or an NPZ file, up to 1 GiB.
+
+    The file holds `A`, `B` and `C`, and perhaps `Bw`, `Dw` and an invertible `E` (E x' = A x + ...).
+    They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `D` or `Ts`
+    is refused.
+
+    The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
+    too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not zero.
+
+    >>> file = getfixture("tmp_path") / "lag.npz"
+    >>> np.savez(file, A=[[-2]], B=[[1]], C=[[4]])
+    >>> fes.io.read_plant(file).sensitivity(0.0).tolist()
+    [[2.0]]
+    """
+    file = existing_file(path, SIZE_LIMIT)
+    with naming(file):
+        return _build(_recognise(_find_model(read_arrays(file))))
+
+
+def _find_model(content: dict[str, Any]) -> dict[str, Any]:
+    def models(scope: dict[str, Any], prefix: str) -> dict[str, dict[str, Any]]:
+        if any(name.lower() == "a" and not isinstance(v, dict) for name, v in scope.items()):
+            return {prefix: scope}
+        inner = (models(v, f"{prefix}.{n}") for n, v in scope.items() if isinstance(v, dict))
+        return {name: model for found in inner for name, model in found.items()}
+
+    found = models(content, "")
+    if len(found) > 1:
+        names = ", ".join(name[1:] for name in found)
+        raise ValueError(f"It holds several models ({names}). Save only one.")
+    if found:
+        return found.popitem()[1]
+    if any(isinstance(value, Opaque) for value in content.values()):
+        raise ValueError(f"It holds an object, such as ss or tf, instead of matrices. {_EXPORT}")
+    raise ValueError(f"It has no matrix A. It holds: {', '.join(content) or 'nothing'}.")
+
+
+def _recognise(model: dict[str, Any]) -> dict[str, Any]:
+    known = {}
+    for quantity, aliases in _NAMES.items():
+        names = [alias for alias in aliases if alias in model]
+        names = names or [name for name in model if name.lower() in map(str.lower, aliases)]
+        if len(names) > 1 and quantity != "Ts":
+            raise ValueError(
+                f"It holds both {names[0]} and {names[1]}. Keep the one that is {quantity}."
+            )
+        if names and (value := _loaded(names[0], model[names[0]])) is not None:
+            known[quantity] = value
+    for name in _UNSUPPORTED:
+        if name in model and np.any(_loaded(name, model[name])):
+            raise ValueError(f"{name} is not zero, and fesjax's linear plants have no such term.")
+    return known
+
+
+def _loaded(name: str, value: Any) -> Any:
+    """Dense, or None if empty."""
+    if isinstance(value, Opaque):
+        raise ValueError(f"{name} is an object. Save it as a plain dense array.")
+    if hasattr(value, "toarray"):
+        check_size(8 * math.prod(value.shape), SIZE_LIMIT)
+        value.tocsc().check_format()
+        value = value.toarray()
+    return None if isinstance(value, np.ndarray) and value.size == 0 else value
+
+
+def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
+    if np.any(known.get("Ts", 0)):
+        raise ValueError(
+            f"Its sample time Ts is {np.ravel(known['Ts'])[0]}, so the model is discrete-time. "
+            "fesjax needs a continuous-time one: convert it with d2c, or remove Ts if it is one."
+        )
+    names = _names(known.get("identifiers"))
+    zones = [i for i, name in enumerate(names.get("x", [])) if name.startswith("x_Z")]
+    if "C" not in known and zones:
+        known["C"] = np.eye(len(names["x"]))[zones]
+        names["y"] = [names["x"][i] for i in zones]
+    if "C" not in known and "Bxu" in known and "A" in known:
+        known["C"] = np.eye(len(known["A"]))
+    if missing := [name for name in "ABC" if name not in known]:
+        raise ValueError(f"It has no matrix {missing[0]}.")
+    require_no_feedthrough(known.get("D", 0))
+    for name in ("Bxu", "Bwu"):
+        if name in known:  # MATLAB drops a last axis of length one
+            known[name] = np.moveaxis(np.atleast_3d(known[name]), -1, 0)
+    if "E" in known:
+        _divide_by_mass(known)
+    matrices = {name: known.get(name) for name in ("A", "B", "C", "Bw", "Dw")}
+    if np.any(known.get("Bxu", 0)) or np.any(known.get("Bwu", 0)):
+        return BilinearPlant(**matrices, Bxu=known.get("Bxu"), Bwu=known.get("Bwu"), names=names)
+    return LinearPlant(**matrices, names=names)
+
+
+def _names(identifiers: Any) -> dict[str, list[str]]:
+    if not isinstance(identifiers, dict):
+        return {}
+    given = {ours: identifiers.get(theirs) for ours, theirs in zip("xuwy", "xuvy", strict=True)}
+    return {key: list(map(str, own)) for key, own in given.items() if isinstance(own, list) and own}
+
+
+def _divide_by_mass(known: dict[str, Any]) -> None:
+    mass, shape = np.asarray(as_matrix("E", known["E"]), float), as_matrix("A", known["A"]).shape
+    if mass.shape != shape:
+        raise ValueError(f"E must have the shape of A, {shape}, but has shape {mass.shape}.")
+    rows = np.abs(mass).max(axis=1, keepdims=True)
+    if not (np.isfinite(mass).all() and rows.all()) or np.linalg.cond(mass / rows) > 1e12:
+        raise ValueError("E is singular, so the model has algebraic states. Eliminate them first.")
+    for name in ("A", "B", "Bw", "Bxu", "Bwu"):
+        if name in known:
+            known[name] = np.linalg.solve(mass, known[name])

@@ -1,0 +1,1 @@
+"""Continuous-time plants and their steady states."""

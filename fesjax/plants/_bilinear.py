@@ -1,0 +1,164 @@
+"""Plants in which the input multiplies the state and the disturbance."""
+
+from collections.abc import Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.checks import finite
+from .._base.convert import as_array, epsilon, is_traced, namespace
+from .._base.linalg import matmul, matvec
+from .._base.solve import solve
+from .._base.types import Disturbance, Input, Matrix, Numbers, Output, State, Vector
+from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
+from ._matrices import as_state_space
+
+
+@final
+class BilinearPlant(AbstractPlant):
+    """x' = A x + B u + Bw w + Σᵢ uᵢ (Bxu[i] x + Bwu[i] w), y = C x + Dw w.
+
+    The shapes are those of `LinearPlant`, with Bxu (nu, nx, nx) and Bwu (nu, nx, nw): the input's
+    index comes first. Only the states that the products touch are stored. If they are r, a steady
+    state or a sensitivity costs one r × r solve.
+
+    >>> plant = fes.BilinearPlant(A=[[-1]], B=[[1]], C=[[1]], Bxu=[[[-1]]])  # h = u / (1 + u)
+    >>> plant.steady_output(1.0).tolist(), plant.sensitivity(1.0).tolist()
+    ([0.5], [[0.25]])
+    """
+
+    A: Float[Array, "nx nx"]
+    B: Float[Array, "nx nu"]
+    C: Float[Array, "ny nx"]
+    Bw: Float[Array, "nx nw"]
+    Dw: Float[Array, "ny nw"]
+    names: Names = eqx.field(static=True, repr=False)
+    # [Bxu, Bwu] on the touched states, for the inputs that multiply anything.
+    _products: Float[Array, "factors r r+nw"]
+    _touched: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _factors: tuple[int, ...] = eqx.field(static=True, repr=False)
+    _low_rank: bool = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        A: Numbers,
+        B: Numbers,
+        C: Numbers,
+        Bw: Numbers = None,
+        Dw: Numbers = None,
+        *,
+        Bxu: Numbers = None,
+        Bwu: Numbers = None,
+        names: Mapping[str, Any] | Names | None = None,
+    ) -> None:
+        Bwu = None if Bwu is None else as_array("Bwu", Bwu)
+        nw = Bwu.shape[-1] if Bwu is not None and Bwu.ndim == 3 else 0
+        self.A, self.B, self.C, self.Bw, self.Dw = as_state_space(A, B, C, Bw, Dw, nw)
+        (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
+        self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
+        Bxu = _as_tensor("Bxu", Bxu, (nu, nx, nx), "nu, nx, nx")
+        Bwu = _as_tensor("Bwu", Bwu, (nu, nx, nw), "nu, nx, nw")
+        products = namespace(Bxu, Bwu).concatenate([Bxu, Bwu], axis=2)
+        used = np.ones(products.shape, bool) if is_traced(products) else products != 0
+        touched = np.flatnonzero(used.any(axis=(0, 2)) | used.any(axis=(0, 1))[:nx])
+        factors = np.flatnonzero(used.any(axis=(1, 2)))
+        columns = np.concatenate([touched, nx + np.arange(nw)])
+        self._products = as_array("Bxu", products[np.ix_(factors, touched, columns)])
+        self._touched, self._factors = tuple(touched.tolist()), tuple(factors.tolist())
+        finite(A=self.A)
+        self._low_rank = bool(
+            len(touched) < nx
+            and not is_traced(self.A)
+            and np.linalg.cond(self.A) < epsilon() ** -0.5
+        )
+
+    def _check(self) -> Any:
+        return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, Bxu=self._products)
+
+    @property
+    def Bxu(self) -> Float[Array, "nu nx nx"]:
+        index = np.ix_(self._factors, self._touched, self._touched)
+        own = self._products[:, :, : len(self._touched)]
+        return jnp.zeros((self.nu, self.nx, self.nx)).at[index].set(own)
+
+    @property
+    def Bwu(self) -> Float[Array, "nu nx nw"]:
+        own = self._products[:, :, len(self._touched) :]
+        return (
+            jnp.zeros((self.nu, self.nx, self.nw)).at[np.ix_(self._factors, self._touched)].set(own)
+        )
+
+    @property
+    def _rows(self) -> np.ndarray:
+        return np.array(self._touched, dtype=int)
+
+    def _coupling(self, u: Input) -> tuple[Matrix, Matrix]:
+        """M and W such that the products add M x[rows] + W w to the rates of x[rows]."""
+        weights = u[np.array(self._factors, dtype=int)]
+        coupling = jnp.sum(weights[:, None, None] * self._products, axis=0)
+        return coupling[:, : len(self._touched)], coupling[:, len(self._touched) :]
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        on_state, on_disturbance = self._coupling(u)
+        products = matvec(on_state, x[self._rows]) + matvec(on_disturbance, w)
+        linear = matvec(self.A, x) + matvec(self.B, u) + matvec(self.Bw, w)
+        return linear.at[self._rows].add(products)
+
+    def output(self, x: State, w: Disturbance) -> Output:
+        return matvec(self.C, x) + matvec(self.Dw, w)
+
+    def _steady_map(self) -> AbstractSteadyMap:
+        if not self._low_rank:
+            return _DenseSteadyMap(self)
+        inlets = jnp.hstack([self.B, self.Bw, jnp.eye(self.nx)[:, self._rows]])
+        state = -solve(self.A, inlets)
+        output = matmul(self.C, state).at[:, self.nu : self.nu + self.nw].add(self.Dw)
+        return _LowRankSteadyMap(self, state, state[self._rows], output)
+
+
+def _as_tensor(name: str, value: Numbers, shape: tuple[int, ...], meaning: str) -> Array:
+    tensor = as_array(name, np.zeros(shape) if value is None else value)
+    if tensor.shape != shape:
+        raise ValueError(f"{name} must have shape ({meaning}) = {shape}, but has {tensor.shape}.")
+    finite(**{name: tensor})
+    return tensor
+
+
+class _DenseSteadyMap(AbstractSteadyMap):
+    plant: BilinearPlant
+
+    def state(self, u: Input, w: Disturbance) -> State:
+        plant = self.plant
+        A = plant.A.at[np.ix_(plant._rows, plant._rows)].add(plant._coupling(u)[0])
+        return -solve(A, plant.dynamics(jnp.zeros(plant.nx), u, w))
+
+    def output(self, u: Input, w: Disturbance) -> Output:
+        return self.plant.output(self.state(u, w), w)
+
+
+class _LowRankSteadyMap(AbstractSteadyMap):
+    """Takes the products as r further inputs of the linear part, and solves for those."""
+
+    plant: BilinearPlant
+    state_gain: Float[Array, "nx nu+nw+r"]
+    touched_gain: Float[Array, "r nu+nw+r"]
+    output_gain: Float[Array, "ny nu+nw+r"]
+
+    def _inlets(self, u: Input, w: Disturbance) -> Vector:
+        given = jnp.concatenate([u, w])
+        direct, through_products = jnp.split(self.touched_gain, [given.size], axis=1)
+        on_state, on_disturbance = self.plant._coupling(u)
+        products = solve(
+            jnp.eye(len(on_state)) - matmul(on_state, through_products),
+            matvec(on_state, matvec(direct, given)) + matvec(on_disturbance, w),
+        )
+        return jnp.concatenate([given, products])
+
+    def state(self, u: Input, w: Disturbance) -> State:
+        return matvec(self.state_gain, self._inlets(u, w))
+
+    def output(self, u: Input, w: Disturbance) -> Output:
+        return matvec(self.output_gain, self._inlets(u, w))

@@ -1,0 +1,94 @@
+"""Plants given by their functions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._base.checks import finite
+from .._base.convert import as_count, as_vector
+from .._base.linalg import matmul, value_and_jacobian
+from .._base.parametric import as_function
+from .._base.solve import solve
+from .._base.tracing import result_shape
+from .._base.types import Disturbance, Gain, Input, Numbers, Output, State
+from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
+from ._settling import settle
+
+
+@final
+class Plant(AbstractPlant):
+    """A nonlinear plant x' = f(x, u, w), y = g(x, w), asymptotically stable for constant u and w.
+
+    Args:
+        f: From vectors of shapes (nx,), (nu,) and (nw,) to shape (nx,).
+        g: From x and w to a vector, whose length is `ny`, or to a number.
+        guess: Where the search for a steady state starts, shape (nx,). The search follows the
+            dynamics, so among several steady states it prefers the stable one that attracts this.
+        names: Labels, such as `{"y": ["level [m]"], "t": "time [s]"}`.
+
+    >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
+    >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
+    ([9.0], [[6.0]])
+    """
+
+    f: Callable[[State, Input, Disturbance], State]
+    g: Callable[[State, Disturbance], Output]
+    guess: State
+    names: Names = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        g: Callable[..., Any],
+        *,
+        nx: int,
+        nu: int,
+        nw: int = 0,
+        guess: Numbers = 0.0,
+        names: Mapping[str, Any] | Names | None = None,
+    ) -> None:
+        nx, nu, nw = as_count("nx", nx), as_count("nu", nu), as_count("nw", nw, least=0)
+        self.f, self.g = as_function("f", f), as_function("g", g)
+        self.guess = as_vector("guess", guess, nx)
+        rates = result_shape("f", f, x=nx, u=nu, w=nw)
+        if (rates or (1,)) != (nx,):
+            raise ValueError(f"f must return shape ({nx},) to match nx, but returns {rates}.")
+        outputs = result_shape("g", g, x=nx, w=nw) or (1,)
+        if len(outputs) != 1 or outputs == (0,):
+            raise ValueError(f"g must return a vector, but returns shape {outputs}.")
+        self.names = as_names(names, x=nx, u=nu, y=outputs[0], w=nw)
+
+    def _check(self) -> Any:
+        return finite(guess=self.guess)
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return jnp.asarray(self.f(x, u, w), dtype=float).reshape(self.nx)
+
+    def output(self, x: State, w: Disturbance) -> Output:
+        return jnp.asarray(self.g(x, w), dtype=float).reshape(self.ny)
+
+    def _steady_map(self) -> AbstractSteadyMap:
+        return SolvedSteadyMap(self)
+
+
+class SolvedSteadyMap(AbstractSteadyMap):
+    plant: Plant
+
+    @eqx.filter_jit
+    def state(self, u: Input, w: Disturbance) -> State:
+        return settle(lambda x: self.plant.dynamics(x, u, w), self.plant.guess)
+
+    def output(self, u: Input, w: Disturbance) -> Output:
+        return self.plant.output(self.state(u, w), w)
+
+    def sensitivity(self, u: Input, w: Disturbance) -> Gain:
+        return self.linearised(u, w)[1]
+
+    def linearised(self, u: Input, w: Disturbance) -> tuple[Output, Gain]:
+        x = self.state(u, w)
+        by_state, by_input = jax.jacfwd(self.plant.dynamics, argnums=(0, 1))(x, u, w)
+        y, observed = value_and_jacobian(lambda x: self.plant.output(x, w), x)
+        return y, -matmul(observed, solve(by_state, by_input))

@@ -1,0 +1,88 @@
+"""A run over time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._base.status import Status
+from ..analysis import _equilibrium
+from ..controllers._base import problem_of
+from ..problems._sets import Box
+from ..simulation._trajectory import Trajectory
+from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, unit_of
+
+
+def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
+    """Outputs, inputs and disturbances, with their equilibria dashed and their limits dotted.
+
+    Limits far from the data are left outside the frame. Of over eight signals, eight are named.
+
+    Args:
+        reference: Solve for the equilibrium at each sample, and draw it.
+
+    >>> len(fes.plot.trajectory(fes.simulate(fes.scenarios.siso(), 20), reference=False).axes)
+    2
+    """
+    run._require_single()
+    names, fine = run.loop.plant.names, run.between or run
+    disturbed = bool(np.any(np.asarray(fine.w) != 0))
+    figure, axes = stacked(2 + disturbed)
+    draw(
+        axes[0],
+        fine.t,
+        fine.y,
+        names.y,
+        "output",
+        marker="" if run.between or len(run.t) > 100 else ".",
+    )
+    draw(axes[1], run.t, run.u, names.u, "input", drawstyle="steps-post")
+    if disturbed:
+        draw(axes[2], fine.t, fine.w, names.w, "disturbance")
+    if reference:
+        best = _equilibrium.reference(run.loop, run.t)
+        draw_reference(axes[0], run.t, best.y)
+        draw_reference(axes[1], run.t, best.u)
+    if (problem := problem_of(run.loop.controller)) is not None:
+        inputs, outputs = jax.vmap(lambda t: _bounds(problem.at(t)))(run.t)
+        _draw_limits(axes[0], run.t, outputs)
+        _draw_limits(axes[1], run.t, inputs)
+    for ax in axes:
+        side_legend(ax)
+    axes[-1].set_xlabel(literal(names.t))
+    if run.status != Status.OK:
+        figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
+    return figure
+
+
+def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style: Any) -> None:
+    values = np.asarray(values)
+    values = np.where(np.abs(values) < 1e300, values, np.nan)  # beyond that, the ticks overflow
+    for i, name in enumerate(names):
+        label = literal(name) if i < len(PALETTE) else None
+        ax.plot(t, values[:, i], color=colour(i), label=label, linewidth=1.4, **style)
+    units = {unit_of(name) for name in names}
+    ax.set_ylabel(literal(f"{what} [{units.pop()}]" if len(units) == 1 and all(units) else what))
+
+
+def draw_reference(ax: Axes, t: Any, values: Any) -> None:
+    if np.isfinite(values).any():
+        lines = ax.plot(t, values, "--", color=BLACK, linewidth=0.9)
+        lines[0].set_label("equilibrium")
+
+
+def _bounds(problem: Any) -> list[list[Any]]:
+    return [[box.lower, box.upper] if isinstance(box, Box) else [] for box in problem._limits()]
+
+
+def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
+    low, high = ax.get_ylim()
+    labelled = False
+    for bound in bounds:
+        for line in np.unique(np.reshape(bound, (len(t), -1)), axis=1).T:
+            if np.any((line > 2 * low - high) & (line < 2 * high - low)):
+                label, labelled = None if labelled else "limit", True
+                ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)

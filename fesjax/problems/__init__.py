@@ -1,0 +1,1 @@
+"""What the loop should achieve at rest: programs, games and generalized equations."""

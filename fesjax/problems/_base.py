@@ -1,0 +1,64 @@
+"""The generalized equation 0 ∈ G(z, y) + A(z), u = q(z), as which every problem is solved."""
+
+import abc
+from typing import Self
+
+import jax.numpy as jnp
+
+from .._base.checks import Checked
+from .._base.types import Gain, Input, Output, Scalar, Time, Vector
+from ..signals._base import at_time
+from ._sets import AbstractSet
+
+
+class AbstractProblem(Checked):
+    """0 ∈ G(z, y) + A(z) with u = q(z), where A is maximal monotone.
+
+    `NLP`, `Game` and `GeneralizedEquation` are its instances.
+    """
+
+    @abc.abstractmethod
+    def operator(self, z: Vector, y: Output, sensitivity: Gain) -> Vector:
+        """G(z, y), given ∇ᵤh at that point."""
+
+    @abc.abstractmethod
+    def resolve(self, v: Vector, step: Vector) -> Vector:
+        """The resolvent (I + step A)⁻¹ v."""
+
+    @abc.abstractmethod
+    def _start(self, u: Input, y: Output) -> Vector:
+        """A first z with q(z) near `u`."""
+
+    @abc.abstractmethod
+    def _input(self, z: Vector, ny: int) -> Input:
+        """q(z)."""
+
+    @abc.abstractmethod
+    def _dual(self, z: Vector, y: Output) -> Vector: ...
+
+    @abc.abstractmethod
+    def _admissible(self, steps: Vector, ny: int) -> Vector:
+        """Step sizes, none above `steps`, that `resolve` accepts."""
+
+    @abc.abstractmethod
+    def _check_sizes(self, nu: int, ny: int) -> None: ...
+
+    def at(self, t: Time) -> Self:
+        """The problem at time `t`, if it holds signals."""
+        return at_time(self, t)
+
+    def residual(self, z: Vector, y: Output, sensitivity: Gain) -> Vector:
+        """The natural residual z - (I + A)⁻¹ (z - G(z, y)), which is zero exactly at solutions."""
+        return z - self.resolve(z - self.operator(z, y, sensitivity), jnp.ones_like(z))
+
+    def objective(self, y: Output, u: Input) -> Scalar:
+        """The total cost of operating at (y, u)."""
+        raise ValueError(f"A {type(self).__name__} has no cost.")
+
+    def violation(self, y: Output, u: Input) -> Scalar:
+        """How far (y, u) is from meeting the constraints that projection does not enforce."""
+        return jnp.zeros(())
+
+    def _limits(self) -> tuple[AbstractSet | None, AbstractSet | None]:
+        """The sets that a plot draws for u and for y."""
+        return None, None

@@ -1,0 +1,144 @@
+"""Closed convex sets."""
+
+import abc
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import Checked, finite, nonnegative, ordered
+from .._base.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
+from .._base.linalg import clip, norm
+from .._base.status import first_failure
+from .._base.types import Matrix, Numbers, Scalar, Time, Vector
+from ..signals._base import as_signal, at_time
+
+
+class Rows(NamedTuple):
+    """The linear constraints lower <= A v <= upper."""
+
+    A: Matrix
+    lower: Vector
+    upper: Vector
+
+
+class AbstractSet(Checked):
+    """A closed convex set. A subclass of your own needs only `project`."""
+
+    @abc.abstractmethod
+    def project(self, point: Vector) -> Vector:
+        """The nearest point of the set, in the Euclidean norm."""
+
+    @property
+    def size(self) -> int | None:
+        """The dimension, or None if the set fits any."""
+        return None
+
+    def at(self, t: Time) -> "AbstractSet":
+        """The set at time `t`, if it is made of signals."""
+        return at_time(self, t)
+
+    def distance(self, point: Vector) -> Scalar:
+        """How far `point` lies outside the set."""
+        return norm(as_array("point", point) - self.project(point))
+
+    def _rows(self, size: int) -> Rows | None:
+        """The set as linear constraints, or None if it is not a polyhedron."""
+        return None
+
+    def _admissible(self, steps: Vector) -> Vector:
+        """Step sizes, none above `steps`, for which `project` is still the right projection."""
+        return jnp.full_like(steps, jnp.min(steps))
+
+
+def as_set(name: str, value: Any) -> AbstractSet:
+    if not isinstance(value, AbstractSet):
+        raise TypeError(f"{name} must be a set, such as Box(lower, upper), but is {value!r:.80}.")
+    return value
+
+
+def check_size(name: str, given: int | None, size: int, noun: str) -> None:
+    if given not in (None, size):
+        raise ValueError(f"{name} has dimension {given}, but the number of {noun} is {size}.")
+
+
+def as_bound(name: str, value: Any) -> Any:
+    """A number, a vector, or a signal of either."""
+    return as_signal(name, value) if callable(value) else as_scalar_or_vector(name, value)
+
+
+def require_fixed(*values: Any) -> None:
+    if not all(eqx.is_array(value) for value in values):
+        raise ValueError("This varies in time. Call .at(t) on it first.")
+
+
+@final
+class Box(AbstractSet):
+    """The set lower <= v <= upper.
+
+    Each bound is a number, which applies to every entry, a vector, or a signal. It may be infinite.
+
+    >>> fes.Box(0, [1, jnp.inf]).project(jnp.array([3.0, 3.0])).tolist()
+    [1.0, 3.0]
+    """
+
+    lower: Any
+    upper: Any
+
+    def __init__(self, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
+        self.lower, self.upper = as_bound("lower", lower), as_bound("upper", upper)
+        common_shape(lower=self.lower, upper=self.upper)
+
+    def _check(self) -> Any:
+        return ordered(self.lower, self.upper)
+
+    @property
+    def size(self) -> int | None:
+        shape = common_shape(lower=self.lower, upper=self.upper)
+        return shape[0] if shape else None
+
+    def project(self, point: Vector) -> Vector:
+        require_fixed(self.lower, self.upper)
+        nearest = clip(as_array("point", point), self.lower, self.upper)
+        # Bounds that vary in time can cross long after they were checked.
+        return jnp.where(self.lower <= self.upper, nearest, jnp.nan)
+
+    def _rows(self, size: int) -> Rows:
+        return Rows(jnp.eye(size), jnp.full(size, self.lower), jnp.full(size, self.upper))
+
+    def _admissible(self, steps: Vector) -> Vector:
+        return steps
+
+
+@final
+class Ball(AbstractSet):
+    """The set ‖v - center‖ <= radius. Either may be a signal.
+
+    >>> fes.Ball(radius=5.0).project(jnp.array([6.0, 8.0])).tolist()
+    [3.0, 4.0]
+    """
+
+    center: Any
+    radius: Any
+
+    def __init__(self, center: Numbers = 0.0, radius: Numbers = 1.0) -> None:
+        self.center = as_bound("center", center)
+        self.radius = (
+            as_signal("radius", radius) if callable(radius) else as_scalar("radius", radius)
+        )
+
+    def _check(self) -> Any:
+        return first_failure(finite(center=self.center), nonnegative(radius=self.radius))
+
+    @property
+    def size(self) -> int | None:
+        return self.center.shape[0] if self.center.shape else None
+
+    def project(self, point: Vector) -> Vector:
+        require_fixed(self.center, self.radius)
+        point = as_array("point", point)
+        length = norm(jnp.atleast_1d(point - self.center))
+        outside = length > self.radius
+        shrunk = (point - self.center) * (self.radius / jnp.where(outside, length, 1.0))
+        return jnp.where(self.radius >= 0, jnp.where(outside, self.center + shrunk, point), jnp.nan)

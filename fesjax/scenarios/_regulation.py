@@ -1,0 +1,40 @@
+"""Set-point regulation of any plant."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+import fesjax as fes
+
+
+def _input_error(y: Any, u: Any, reference: Any, inverse: Any, idle: Any) -> Any:
+    return 0.5 * ((inverse @ (y - reference)) ** 2).sum() + 0.5 * ((idle @ u) ** 2).sum()
+
+
+def regulation(
+    plant: fes.AbstractPlant,
+    *,
+    tau: Any = 1.0,
+    gamma: Any = 0.5,
+    reference: Any = 1.0,
+    limit: Any = jnp.inf,
+    disturbance: Any = None,
+) -> fes.ClosedLoop:
+    """u ← proj(u - γ G⁺ (y - reference)), where G⁺ is the pseudo-inverse of the DC gain at u = 0.
+
+    So γ has no unit, and a plant that settles within one period is stable for 0 < γ < 2. With more
+    inputs than outputs, the combinations that move no output decay at the same rate.
+
+    >>> loop = fes.scenarios.regulation(fes.LinearPlant([[-1]], [[50]], [[1]]), tau=40.0, gamma=0.25)
+    >>> round(float(fes.spectral_radius(loop)), 6)
+    0.75
+    """
+    gain, inputs = plant.sensitivity(0.0), fes.Box(-limit, limit)
+    # The plain loop refuses an unstable plant or a singular gain, which the cost below would hide.
+    plain = fes.NLP(lambda y, u: (y**2).sum())
+    fes.ClosedLoop(plant, fes.ProximalGradient(plain, fes.ModelSensitivity(plant), 0.0), tau)
+    inverse = jnp.linalg.pinv(gain, rtol=0.0 if plant.nu == plant.ny else None)
+    idle = jnp.eye(plant.nu) - inverse @ gain
+    cost = fes.Parametric(_input_error, reference=reference, inverse=inverse, idle=idle)
+    controller = fes.ProximalGradient(fes.NLP(cost, inputs), gain, gamma=gamma)
+    return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance)

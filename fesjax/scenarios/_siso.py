@@ -1,0 +1,47 @@
+"""The paper's illustrative example."""
+
+from typing import Any
+
+import fesjax as fes
+
+_NAMES = {"x": ["position", "velocity"], "t": "time [s]"}
+
+
+def _squared_error(y: Any, u: Any, reference: Any) -> Any:
+    return 0.5 * ((y - reference) ** 2).sum()
+
+
+def _vanishing_step(k: Any, first: Any, decay: Any) -> Any:
+    return first / (k + 1.0) ** decay
+
+
+def siso(
+    *,
+    tau: Any = 5.0,
+    gamma: Any = 0.8,
+    reference: Any = 1.0,
+    damping: Any = 0.5,
+    limit: Any = 10.0,
+    slope: Any = None,
+    decay: Any = None,
+) -> fes.ClosedLoop:
+    """ξ'' + damping ξ' + ξ = u + w and y = ξ, under u ← proj(u - γ (y - reference)), from rest.
+
+    Args:
+        reference: The set-point, a number or a signal.
+        limit: The input stays within ± this.
+        slope: If given, the disturbance is the ramp w = slope · t. The paper takes 0.05.
+        decay: If given, step k is γ / (k + 1)^decay. With 1, these are the paper's vanishing steps.
+
+    >>> float(fes.spectral_radius(fes.scenarios.siso(tau=1.0))) > 1
+    True
+    """
+    plant = fes.LinearPlant(
+        A=[[0, 1], [-1, -damping]], B=[[0], [1]], C=[[1, 0]], Bw=[[0], [1]], names=_NAMES
+    )
+    problem = fes.NLP(fes.Parametric(_squared_error, reference=reference), fes.Box(-limit, limit))
+    if decay is not None:
+        gamma = fes.Parametric(_vanishing_step, first=gamma, decay=decay)
+    controller = fes.ProximalGradient(problem, fes.ModelSensitivity(plant), gamma=gamma)
+    disturbance = None if slope is None else fes.signals.Ramp(slope)
+    return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance)

@@ -1,0 +1,304 @@
+"""What a signal is, and how signals combine."""
+
+import abc
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._base.checks import Checked, finite, modules_in
+from .._base.convert import as_array, as_scalar_or_vector, as_vector, common_shape
+from .._base.parametric import as_function
+from .._base.status import Status
+from .._base.tracing import result_shape
+from .._base.types import Numbers, Scalar, Time, Vector
+from ._piece import Piece, add_pieces
+
+Tree = TypeVar("Tree")
+
+
+class AbstractSignal(Checked):
+    """A function of time, a number or a vector, that is continuous from the right.
+
+    Signals add, subtract and scale with `+`, `-` and `*`. For a signal of your own, wrap a
+    function in `Function`.
+    """
+
+    __array_ufunc__ = None  # so that `array * signal` reaches __rmul__
+
+    @abc.abstractmethod
+    def _piece(self, t: Time) -> Any:
+        """The smooth function that the signal follows from `t` up to and including its next jump.
+
+        It is a `Piece` about `t` if `_has_formula`.
+        """
+
+    def __call__(self, t: Time) -> Array:
+        """The value at one time."""
+        t = jnp.asarray(t, dtype=float)
+        return self._piece(t)(t)
+
+    def next_jump(self, t: Time) -> Scalar:
+        """The first time after `t` at which the value or the slope jumps; infinity if none."""
+        return jnp.asarray(jnp.inf, dtype=float)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """() for a number, (n,) for a vector."""
+        return result_shape("the signal", self, t=-1)
+
+    @property
+    def _jump_count(self) -> float:
+        """An upper bound on the number of jumps; may be infinite."""
+        return 0
+
+    @property
+    def _has_formula(self) -> bool:
+        return True
+
+    @property
+    def _is_constant(self) -> bool:
+        return False
+
+    def _check_horizon(self, end: Any) -> Any:
+        """Check that the signal is defined up to the time `end`."""
+        return Status.OK
+
+    def __add__(self, other: Any) -> "Sum":
+        return Sum(self, other)
+
+    def __radd__(self, other: Any) -> "Sum":
+        return Sum(other, self)
+
+    def __sub__(self, other: Any) -> "Sum":
+        return Sum(self, -as_signal("the subtrahend", other))
+
+    def __rsub__(self, other: Any) -> "Sum":
+        return Sum(other, -self)
+
+    def __mul__(self, factor: Numbers) -> "AbstractSignal":
+        return Scaled(self, as_scalar_or_vector("factor", factor))
+
+    def __rmul__(self, factor: Numbers) -> "AbstractSignal":
+        return self * factor
+
+    def __neg__(self) -> "AbstractSignal":
+        return self * -1.0
+
+
+@final
+class Function(AbstractSignal):
+    """Any JAX-traceable function of t, with the times at which it jumps.
+
+    Jumps that are not declared are found by error control, which is slower and can miss a pulse
+    much shorter than the sampling period.
+
+    >>> pulse = fes.signals.Function(lambda t: jnp.where((t >= 1) & (t < 2), t, 0), jumps=[1, 2])
+    >>> float(pulse(1.5)), float(pulse.next_jump(1.5))
+    (1.5, 2.0)
+    """
+
+    fn: Callable[[Scalar], Any]
+    jumps: Vector
+
+    def __init__(self, fn: Callable[[Scalar], Any], jumps: Numbers = ()) -> None:
+        self.fn = as_function("fn", fn)
+        self.jumps = as_vector("jumps", jumps)
+        if len(self.shape) > 1:
+            raise ValueError(f"A signal must be a number or a vector, but has shape {self.shape}.")
+
+    def _check(self) -> Any:
+        return finite(jumps=self.jumps)
+
+    def __call__(self, t: Time) -> Array:
+        return jnp.asarray(self.fn(jnp.asarray(t, dtype=float)), dtype=float)
+
+    def _piece(self, t: Time) -> Callable[[Time], Array]:
+        # Stay strictly between the jumps, whichever side the function assigns them to.
+        jumps, now = lax.stop_gradient((self.jumps, t))
+        first = jnp.nextafter(jnp.max(jumps, where=jumps <= now, initial=-jnp.inf), jnp.inf)
+        last = jnp.nextafter(jnp.min(jumps, where=jumps > now, initial=jnp.inf), -jnp.inf)
+        return lambda s: self(s + lax.stop_gradient(jnp.clip(s, first, last) - s))
+
+    def next_jump(self, t: Time) -> Scalar:
+        return jnp.min(jnp.where(self.jumps > t, self.jumps, jnp.inf), initial=jnp.inf)
+
+    @property
+    def _jump_count(self) -> float:
+        return self.jumps.size
+
+    @property
+    def _has_formula(self) -> bool:
+        return False
+
+
+class _AbstractCombination(AbstractSignal):
+    """A sum of linear images of other signals."""
+
+    parts: eqx.AbstractVar[tuple[AbstractSignal, ...]]
+
+    @abc.abstractmethod
+    def _place(self, index: int, value: Array) -> Array:
+        """The contribution of part `index` when it has this value."""
+
+    def _combine(self, values: list[Array]) -> Array:
+        return functools.reduce(jnp.add, (self._place(i, v) for i, v in enumerate(values)))
+
+    def __call__(self, t: Time) -> Array:
+        return self._combine([part(t) for part in self.parts])
+
+    def _piece(self, t: Time) -> Any:
+        pieces = [part._piece(t) for part in self.parts]
+        if not self._has_formula:
+            return lambda s: self._combine([piece(s) for piece in pieces])
+        return add_pieces([p.map(functools.partial(self._place, i)) for i, p in enumerate(pieces)])
+
+    def next_jump(self, t: Time) -> Scalar:
+        return functools.reduce(jnp.minimum, (part.next_jump(t) for part in self.parts))
+
+    @property
+    def _jump_count(self) -> float:
+        return sum(part._jump_count for part in self.parts)
+
+    @property
+    def _has_formula(self) -> bool:
+        return all(part._has_formula for part in self.parts)
+
+    @property
+    def _is_constant(self) -> bool:
+        return all(part._is_constant for part in self.parts)
+
+
+def _as_parts(parts: tuple[Any, ...]) -> tuple[AbstractSignal, ...]:
+    if len(parts) == 1 and isinstance(parts[0], list | tuple):
+        parts = tuple(parts[0])
+    if not parts:
+        raise ValueError("parts must hold at least one signal.")
+    return tuple(as_signal(f"parts[{i}]", part) for i, part in enumerate(parts))
+
+
+@final
+class Sum(_AbstractCombination):
+    """The sum of signals or numbers; the same as `a + b`.
+
+    >>> float(fes.signals.Sum(fes.signals.Ramp(2.0), 1.0)(3.0))
+    7.0
+    """
+
+    parts: tuple[AbstractSignal, ...]
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = _as_parts(parts)
+        common_shape(**{f"parts[{i}]": part for i, part in enumerate(self.parts)})
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(part.shape for part in self.parts))
+
+    def _place(self, index: int, value: Array) -> Array:
+        return value
+
+
+@final
+class Stack(_AbstractCombination):
+    """One vector made of signals or numbers, in order.
+
+    >>> fes.signals.Stack(fes.signals.Ramp(2.0), 1.0)(3.0).tolist()
+    [6.0, 1.0]
+    """
+
+    parts: tuple[AbstractSignal, ...]
+    _sizes: tuple[int, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = _as_parts(parts)
+        self._sizes = tuple(math.prod(part.shape) for part in self.parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(self._sizes),)
+
+    def _place(self, index: int, value: Array) -> Array:
+        sizes = self._sizes
+        padding = sum(sizes[:index]), sum(sizes[index + 1 :])
+        return jnp.pad(jnp.broadcast_to(value, (sizes[index],)), padding)
+
+
+@final
+class Scaled(_AbstractCombination):
+    signal: AbstractSignal
+    factor: Array
+
+    def _check(self) -> Any:
+        common_shape(signal=self.signal, factor=self.factor)
+        return finite(factor=self.factor)
+
+    @property
+    def parts(self) -> tuple[AbstractSignal, ...]:  # type: ignore[override]
+        return (self.signal,)
+
+    def _place(self, index: int, value: Array) -> Array:
+        return self.factor * value
+
+
+@final
+class Constant(AbstractSignal):
+    """The same number or vector at all times.
+
+    >>> fes.signals.Constant([1, 2])(5.0).tolist()
+    [1.0, 2.0]
+    """
+
+    value: Array
+
+    def __init__(self, value: Numbers) -> None:
+        self.value = as_scalar_or_vector("value", value)
+
+    def _check(self) -> Any:
+        return finite(value=self.value)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.value.shape
+
+    def _piece(self, t: Time) -> Piece:
+        return Piece(t, self.value)
+
+    @property
+    def _is_constant(self) -> bool:
+        return True
+
+
+def as_signal(name: str, value: Any) -> AbstractSignal:
+    if isinstance(value, AbstractSignal):
+        return value
+    if callable(value):
+        return Function(value)
+    array = as_scalar_or_vector(name, value)
+    finite(**{name: array})
+    return Constant(array)
+
+
+def as_varying(name: str, value: Any) -> Any:
+    """An array, or a signal if `value` is a function of time."""
+    return as_signal(name, value) if callable(value) else as_array(name, value)
+
+
+def at_time(tree: Tree, t: Time) -> Tree:
+    """`tree` with each signal in it replaced by its value at `t`."""
+
+    def is_signal(node: Any) -> bool:
+        return isinstance(node, AbstractSignal)
+
+    return jax.tree.map(lambda node: node(t) if is_signal(node) else node, tree, is_leaf=is_signal)
+
+
+def signals_in(tree: Any) -> list[AbstractSignal]:
+    return [module for module in modules_in(tree) if isinstance(module, AbstractSignal)]

@@ -1,0 +1,181 @@
+"""Signals made of many samples: measured ones, and random ones."""
+
+import math
+from typing import Any, Literal, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.checks import finite, nonnegative, positive, require, require_each
+from .._base.convert import (
+    as_array,
+    as_choice,
+    as_scalar,
+    as_scalar_or_vector,
+    as_vector,
+    common_shape,
+    epsilon,
+    namespace,
+)
+from .._base.status import Status, first_failure
+from .._base.types import Count, Numbers, Scalar, Time, Vector
+from ._base import AbstractSignal
+from ._piece import Piece
+
+
+def _whole_periods(t: Time, start: Time, period: Scalar) -> Scalar:
+    """The k with start + k period <= t < start + (k + 1) period, as these sums round."""
+    t, start, period = lax.stop_gradient((t, start, period))
+    k = jnp.floor((t - start) / period)
+    return k + (start + (k + 1) * period <= t) - (start + k * period > t)
+
+
+@final
+class Samples(AbstractSignal):
+    """Values at increasing times, held or joined by straight lines.
+
+    Args:
+        times: Shape (n,). Before the first, the signal has the first value.
+        values: Shape (n,) or (n, channels).
+        interpolation: `"hold"` or `"linear"`.
+        after: What follows the last time. `"hold"` keeps the last value. `"repeat"` starts again
+            one last interval later, so 24 hourly values repeat every 24 hours. `"error"` refuses a
+            longer simulation.
+
+    >>> float(fes.signals.Samples([0, 2, 4], [0, 10, 0], interpolation="linear")(3.0))
+    5.0
+    """
+
+    times: Vector
+    values: Float[Array, "n *channels"]
+    interpolation: str = eqx.field(static=True)
+    after: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Numbers,
+        values: Numbers,
+        *,
+        interpolation: Literal["hold", "linear"] = "hold",
+        after: Literal["hold", "repeat", "error"] = "hold",
+    ) -> None:
+        self.times = as_vector("times", times)
+        self.values = as_array("values", values)
+        self.interpolation = as_choice("interpolation", interpolation, ("hold", "linear"))
+        self.after = as_choice("after", after, ("hold", "repeat", "error"))
+        if self.values.ndim not in (1, 2) or len(self.values) != len(self.times):
+            raise ValueError(
+                f"values must have one row for each of the {len(self.times)} times, "
+                f"but has shape {self.values.shape}."
+            )
+        least = 2 if after == "repeat" else 1
+        if len(self.times) < least:
+            raise ValueError(f"times must have at least {least} entries, but has {len(times)}.")
+
+    def _check(self) -> Any:
+        gaps = namespace(self.times).diff(self.times, prepend=-math.inf)
+        return first_failure(
+            finite(times=self.times, values=self.values),
+            require_each("times", self.times, gaps > 0, "increase"),
+        )
+
+    def _check_horizon(self, end: Any) -> Any:
+        if self.after != "error":
+            return Status.OK
+        last = namespace(self.times).asarray(self.times)[-1]
+        return require(
+            end <= last * (1 + 8 * epsilon()),
+            lambda: (
+                f"The run lasts until t = {float(end):g}, but the signal's data end at t = "
+                f"{last:g}. Shorten the run, or give the signal after='hold' or after='repeat'."
+            ),
+            Status.PAST_DATA,
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape[1:]
+
+    def _interval(self, t: Time) -> tuple[Count, Scalar, Scalar]:
+        """The index of the sample in force at `t` (-1 before all), its time, and the next one's."""
+        times, last = self.times, len(self.times) - 1
+        shift, end = jnp.zeros_like(times[0]), jnp.full_like(times[0], jnp.inf)
+        if self.after == "repeat":
+            period = 2 * times[-1] - times[-2] - times[0]
+            cycle = jnp.maximum(_whole_periods(t, times[0], period), 0)
+            shift, end = cycle * period, times[0] + (cycle + 1) * period
+
+        def time_of(index: Count) -> Scalar:
+            return jnp.where(index > last, end, times[jnp.clip(index, 0, last)] + shift)
+
+        index = jnp.searchsorted(times, lax.stop_gradient(t - shift), side="right") - 1
+        index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
+        return index, time_of(index), time_of(index + 1)
+
+    def _piece(self, t: Time) -> Piece:
+        index, start, end = self._interval(t)
+        value = self.values[jnp.maximum(index, 0)]
+        if self.interpolation == "hold":
+            return Piece(t, value)
+        between = (index >= 0) & jnp.isfinite(end)
+        rise = self.values[(index + 1) % len(self.times)] - value
+        slope = jnp.where(between, rise / jnp.where(between, end - start, 1.0), 0.0)
+        return Piece(t, value + slope * (t - start), slope)
+
+    def next_jump(self, t: Time) -> Scalar:
+        return self._interval(t)[2]
+
+    @property
+    def _jump_count(self) -> float:
+        return math.inf if self.after == "repeat" else len(self.times)
+
+
+@final
+class Noise(AbstractSignal):
+    """Independent Gaussian values, each held for `period`.
+
+    The signal is a function of `seed` and the time alone, so every sampling period in a sweep meets
+    the same noise. A vector `std` or `mean` gives independent channels.
+
+    >>> noise = fes.signals.Noise(0.1, period=2.0, seed=7)
+    >>> bool(noise(0.5) == noise(1.9)), bool(noise(0.5) == noise(2.0))
+    (True, False)
+    """
+
+    std: Array
+    period: Scalar
+    seed: Count
+    mean: Array
+
+    def __init__(
+        self, std: Numbers, period: Numbers, *, seed: Numbers = 0, mean: Numbers = 0.0
+    ) -> None:
+        self.std = as_scalar_or_vector("std", std)
+        self.period = as_scalar("period", period)
+        self.seed = as_array("seed", seed, int)
+        self.mean = as_scalar_or_vector("mean", mean)
+        if self.seed.ndim:
+            raise ValueError(f"seed must be one number, but has shape {self.seed.shape}.")
+        common_shape(std=self.std, mean=self.mean)
+
+    def _check(self) -> Any:
+        return first_failure(
+            nonnegative(std=self.std), positive(period=self.period), finite(mean=self.mean)
+        )
+
+    def _piece(self, t: Time) -> Piece:
+        index = _whole_periods(t, 0.0, self.period).astype(jnp.uint32)
+        key = jax.random.fold_in(jax.random.key(self.seed), index)
+        # Drawn in float32, so that both precisions see the same noise.
+        draw = jax.random.normal(key, common_shape(std=self.std, mean=self.mean), jnp.float32)
+        return Piece(t, self.mean + self.std * draw.astype(self.std.dtype))
+
+    def next_jump(self, t: Time) -> Scalar:
+        return (_whole_periods(t, 0.0, self.period) + 1) * self.period
+
+    @property
+    def _jump_count(self) -> float:
+        return math.inf

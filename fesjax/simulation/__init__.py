@@ -1,0 +1,1 @@
+"""The closed loop, its one-period map, and the scan over it."""

@@ -1,0 +1,58 @@
+"""Whether a linear plant's DC gain lets the controller do its job."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import require
+from .._base.convert import by_precision, is_traced, namespace
+from .._base.solve import one_by_one, solve
+from .._base.status import Status, first_failure
+from .._base.types import Input
+from ..plants._base import AbstractPlant
+from ..plants._linear import LinearPlant
+from ..problems._base import AbstractProblem
+from ..problems._nlp import NLP
+
+
+def check_gain(plant: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Any:
+    """Refuse a zero gain, and a singular one unless the cost has its own curvature in u."""
+    if not isinstance(plant, LinearPlant):
+        return Status.OK
+    matrices = plant.A, plant.B, plant.C
+    xp = namespace(matrices)
+    A, B, C = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
+    states = solve(A, B) if xp is jnp else np.linalg.solve(A, B)
+    # Each entry against the largest that it could be, so that units do not matter.
+    rows, columns = xp.linalg.norm(C, axis=1), xp.linalg.norm(states, axis=0)
+    scale = xp.outer(rows, columns)
+    singular_values = one_by_one(jnp.linalg.svdvals) if xp is jnp else np.linalg.svdvals
+    strengths = singular_values(C @ states / xp.where(scale > 0, scale, 1.0))
+    rank = xp.sum(strengths > by_precision(1e-13, 1e-6))
+    nonzero = require(
+        rank > 0,
+        lambda: (
+            "The plant's DC gain -C A⁻¹ B is zero: no constant input moves the output, so no "
+            "steady-state controller can act on it. Choose other inputs or outputs."
+        ),
+        Status.SINGULAR_GAIN,
+    )
+    # Outputs that only pass a disturbance on are not meant to be steered.
+    passed_on = xp.sum((rows == 0) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
+    full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
+    if not isinstance(problem, NLP) or (not is_traced(full) and full):
+        return nonzero
+    y = jnp.zeros(plant.ny)
+    curvature = jax.hessian(lambda u: problem.at(0.0)._smooth(y, u))(u0)
+    regular = require(
+        full | jnp.any(curvature != 0),
+        lambda: (
+            f"The plant's DC gain -C A⁻¹ B is singular: it is {plant.ny} x {plant.nu} with rank "
+            f"{rank}, so the outputs cannot be set independently and the best input is not unique. "
+            "Drop an input or an output, or add a term in u to the cost."
+        ),
+        Status.SINGULAR_GAIN,
+    )
+    return first_failure(nonzero, regular)

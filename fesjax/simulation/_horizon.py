@@ -1,0 +1,44 @@
+"""How long a run lasts."""
+
+from typing import Any
+
+from .._base.checks import positive
+from .._base.convert import as_count, as_scalar, epsilon, is_traced, namespace
+from .._base.status import first_failure
+from .._base.types import Numbers
+from ..signals._base import signals_in
+from ._loop import ClosedLoop
+
+
+def as_horizon(steps: int | None, duration: Numbers) -> tuple[Any, Any]:
+    if (steps is None) == (duration is None):
+        raise ValueError("Give either steps or duration, and not both.")
+    if steps is not None:
+        return as_count("steps", steps), None
+    duration = as_scalar("duration", duration)
+    positive(duration=duration)
+    return None, duration
+
+
+def periods_within(duration: Any, tau: Any) -> Any:
+    """The whole periods in `duration`, at least one, as a float. 0.3 / 0.1 counts as 3."""
+    xp = namespace(duration, tau)
+    return xp.maximum(xp.floor(xp.divide(duration, tau) * (1 + 4 * epsilon())), 1)
+
+
+def known_steps(loop: ClosedLoop, steps: int | None, duration: Numbers) -> int:
+    steps, duration = as_horizon(steps, duration)
+    if steps is not None:
+        return steps
+    if is_traced(duration, loop.tau):
+        raise ValueError(
+            "With duration, the number of rows depends on tau, which is traced here. Pass steps, "
+            "or use sweep, which takes a common duration."
+        )
+    return int(periods_within(duration, loop.tau))
+
+
+def check_horizon(loop: ClosedLoop, steps: Any, tau: Any = None) -> Any:
+    tau = loop.tau if tau is None else tau
+    end = namespace(steps, tau).multiply(steps, tau)
+    return first_failure(*(signal._check_horizon(end) for signal in signals_in(loop)))

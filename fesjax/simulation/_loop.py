@@ -1,0 +1,144 @@
+"""A plant and a controller, joined by a sampler and a hold."""
+
+from typing import Any, final
+
+import diffrax
+
+from .._base.checks import Checked, check_all, differs, finite, positive
+from .._base.convert import as_scalar, as_vector
+from .._base.paths import with_values
+from .._base.status import first_failure
+from .._base.types import Input, Numbers, Scalar, State
+from ..controllers._base import AbstractController, AbstractSeeker, problem_of
+from ..plants._base import AbstractPlant
+from ..plants._linear import AbstractLinearPlant
+from ..signals._base import AbstractSignal, as_signal
+from ._gain import check_gain
+from .integrators._base import AbstractIntegrator
+from .integrators._diffrax import Diffrax
+from .integrators._explicit import Adaptive
+from .integrators._exponential import Exponential
+
+
+@final
+class ClosedLoop(Checked):
+    """The sampled-data loop. With t[k] = k τ and u[k] = q(z[k]) held between samples,
+
+        x[k+1] = the flow of x' = f(x, u[k], w(t)) from t[k] to t[k+1],
+        z[k+1] = T(z[k], g(x[k+1], w(t[k+1]))).
+
+    Args:
+        tau: The sampling period, in the plant's unit of time.
+        disturbance: w, as a signal, a function of t, or a constant. Its shape is (nw,), or () to
+            drive every channel. The default is zero.
+        x0: The initial state, shape (nx,). The default is zero.
+        u0: The first input, shape (nu,), which the controller makes feasible. The default is zero.
+        integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
+            for a linear plant and `Adaptive` for any other.
+        noise: A signal of shape (ny,) or (), added to the measurement that the controller gets.
+
+    >>> plant = fes.LinearPlant(A=[[-1]], B=[[1]], C=[[1]])
+    >>> problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum())
+    >>> loop = fes.ClosedLoop(plant, fes.ProximalGradient(problem, [[1]], gamma=0.5), tau=2.0)
+    >>> round(float(fes.simulate(loop, steps=40).y[-1, 0]), 6)
+    1.0
+    """
+
+    plant: AbstractPlant
+    controller: AbstractController
+    tau: Scalar
+    disturbance: AbstractSignal
+    x0: State
+    u0: Input
+    integrator: AbstractIntegrator
+    noise: AbstractSignal | None
+
+    def __init__(
+        self,
+        plant: AbstractPlant,
+        controller: AbstractController,
+        tau: Numbers,
+        disturbance: Any = None,
+        x0: Numbers = None,
+        u0: Numbers = None,
+        integrator: AbstractIntegrator | diffrax.AbstractSolver | None = None,
+        *,
+        noise: Any = None,
+    ) -> None:
+        if not isinstance(plant, AbstractPlant):
+            raise TypeError(f"plant must be a fesjax plant, but is a {type(plant).__name__}.")
+        if not isinstance(controller, AbstractController):
+            kind = type(controller).__name__
+            raise TypeError(f"controller must be an AbstractController, but is a {kind}.")
+        if disturbance is not None and plant.nw == 0:
+            raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
+        self.plant, self.controller = plant, controller
+        self.tau = as_scalar("tau", tau)
+        self.disturbance = _sized(
+            "disturbance", 0.0 if disturbance is None else disturbance, plant.nw
+        )
+        self.noise = None if noise is None else _sized("noise", noise, plant.ny)
+        self.x0 = as_vector("x0", 0.0 if x0 is None else x0, plant.nx)
+        self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
+        self.integrator = _as_integrator(integrator, plant)
+        if (problem := problem_of(controller)) is not None:
+            problem._check_sizes(plant.nu, plant.ny)
+        if isinstance(controller, AbstractSeeker):
+            controller._check_sizes(plant.nu, plant.ny)
+
+    def __check_init__(self) -> None:
+        self._check_plant()
+
+    def _check(self) -> Any:
+        return first_failure(positive(tau=self.tau), finite(x0=self.x0, u0=self.u0))
+
+    def _check_plant(self) -> Any:
+        return first_failure(
+            self.plant._check_stable(), check_gain(self.plant, problem_of(self.controller), self.u0)
+        )
+
+    def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
+        """A copy with the numbers at the given attribute paths replaced.
+
+        >>> float(fes.scenarios.siso().replace({"controller.gamma": 0.5}).controller.gamma)
+        0.5
+        """
+        loop = with_values(self, changes)
+        check_loop(loop, checked=self)
+        return loop
+
+
+def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Any:
+    """Raise for a known bad number, and return the status of the traced ones.
+
+    Parts that are the very same in the loop `checked` are passed over.
+    """
+    if not isinstance(loop, ClosedLoop):
+        raise TypeError(f"loop must be a ClosedLoop, but is a {type(loop).__name__}.")
+    status = check_all(loop, checked=checked)
+    if checked is not None and not differs(loop.plant, checked.plant):
+        return status
+    return first_failure(status, loop._check_plant())
+
+
+def _sized(name: str, value: Any, size: int) -> AbstractSignal:
+    signal = as_signal(name, value)
+    if signal.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must have shape ({size},) to match the plant, but has {signal.shape}."
+        )
+    return signal
+
+
+def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
+    if integrator is None:
+        return Exponential() if isinstance(plant, AbstractLinearPlant) else Adaptive()
+    if isinstance(integrator, diffrax.AbstractSolver):
+        return Diffrax(integrator)
+    if not isinstance(integrator, AbstractIntegrator):
+        raise TypeError(
+            "integrator must be like fesjax.integrators.FixedStep(16) or diffrax.Kvaerno5(), "
+            f"but is {integrator!r:.80}."
+        )
+    integrator._check_plant(plant)
+    return integrator

@@ -1,0 +1,77 @@
+"""The one-period map, which simulation, sweeps, tuning and linearisation all share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._base.loops import strongly_typed
+from .._base.status import as_code, first_failure
+from .._base.types import Disturbance, Input, Output, Scalar, State, StatusCode
+from ..controllers._sensitivity import prepared
+from ._loop import ClosedLoop
+
+
+class LoopState(NamedTuple):
+    x: State
+    z: Any
+    status: StatusCode
+
+
+class Signals(NamedTuple):
+    t: Scalar
+    x: State
+    y: Output
+    u: Input
+    w: Disturbance
+
+
+class PeriodMap:
+    """A loop with everything that is the same in each period worked out."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        self.loop = loop
+        self.controller = prepared(loop.controller)
+        self.flow = loop.integrator._flow(loop.plant, loop.disturbance, loop.tau)
+
+    def start(self) -> LoopState:
+        z = strongly_typed(self.controller.init(self.loop.u0))
+        return LoopState(self.loop.x0, z, as_code(self.controller.status(z)))
+
+    def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
+        loop = self.loop
+        x, integrated = self.flow(state.x, self.input(state.z), t0, t1)
+        y = loop.plant.output(x, disturbance_at(loop, t1))
+        measured = y if loop.noise is None else y + loop.noise(t1)
+        z = strongly_typed(self.controller.step(state.z, measured, t1))
+        _require_same_kind(state.z, z)
+        return LoopState(x, z, first_failure(state.status, integrated, self.controller.status(z)))
+
+    def advance(self, state: LoopState, k: Any) -> LoopState:
+        """From sample `k` to the next."""
+        return self(state, self.time(k), self.time(k + 1))
+
+    def time(self, k: Any) -> Scalar:
+        return jnp.asarray(k, dtype=float) * self.loop.tau
+
+    def input(self, z: Any) -> Input:
+        u, nu = jnp.atleast_1d(jnp.asarray(self.controller.input(z), float)), self.loop.plant.nu
+        if u.shape != (nu,):
+            raise ValueError(f"controller.input must return shape ({nu},), but returns {u.shape}.")
+        return u
+
+    def observe(self, x: State, u: Input, t: Scalar) -> Signals:
+        w = disturbance_at(self.loop, t)
+        return Signals(t, x, self.loop.plant.output(x, w), u, w)
+
+
+def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:
+    return jnp.broadcast_to(loop.disturbance(t), (loop.plant.nw,))
+
+
+def _require_same_kind(before: Any, after: Any) -> None:
+    old, new = (jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", z) for z in (before, after))
+    if old != new:
+        raise ValueError(
+            f"controller.step must return a state like the one from init, {old}, but returns {new}."
+        )

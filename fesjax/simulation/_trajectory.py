@@ -1,0 +1,87 @@
+"""The result of one run."""
+
+from typing import TYPE_CHECKING, Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.dataset import flags, stamp
+from .._base.status import Status
+from .._base.types import StatusCode
+from ._loop import ClosedLoop
+from ._period import Signals
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@final
+class Trajectory(eqx.Module):
+    """The samples of a run, time first. Row 0 is the initial condition.
+
+    Attributes:
+        t, x, y, w: Time, state, noise-free output and disturbance at each sample.
+        u: The input that is held from that sample on.
+        state: The controller's state at each sample.
+        status: The first `Status` of the run that is not OK, or OK.
+        between: `t`, `x`, `y`, `u` and `w` on the finer grid of `substeps`, or None.
+        loop: The loop that was run.
+    """
+
+    t: Float[Array, " rows"]
+    x: Float[Array, "rows nx"]
+    y: Float[Array, "rows ny"]
+    u: Float[Array, "rows nu"]
+    w: Float[Array, "rows nw"]
+    state: Any
+    status: StatusCode
+    between: Signals | None
+    loop: ClosedLoop = eqx.field(repr=False)
+
+    def plot(self, *, reference: bool = True) -> "Figure":
+        """Draw outputs, inputs and disturbances; see `fesjax.plot.trajectory`."""
+        from ..plot import trajectory
+
+        return trajectory(self, reference=reference)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The run as a labelled dataset. Points between samples are `x_between` and so on.
+
+        >>> dict(fes.simulate(fes.scenarios.siso(), steps=3).to_xarray().y.sizes)
+        {'t': 4, 'output': 1}
+        """
+        import xarray as xr
+
+        self._require_single()
+        names = self.loop.plant.names
+        variables: dict[str, Any] = {"status": ((), np.int8(self.status), flags(Status))}
+        coords: dict[str, Any] = {}
+        for suffix, rows in (("", self), ("_between", self.between)):
+            if rows is None:
+                continue
+            coords[f"t{suffix}"] = f"t{suffix}", np.asarray(rows.t), {"long_name": names.t}
+            for key, dim in _DIMENSIONS.items():
+                if labels := getattr(names, key):
+                    variables[key + suffix] = (f"t{suffix}", dim), np.asarray(getattr(rows, key))
+                    coords[dim] = list(labels)
+        for keys, leaf in jax.tree.leaves_with_path(self.state):
+            name = "_".join(
+                ["controller", *(jax.tree_util.keystr((k,), simple=True) for k in keys)]
+            )
+            if leaf.size:
+                dims = ("t", *(f"{name}_{axis}" for axis in range(leaf.ndim - 1)))
+                variables[name] = dims, np.asarray(leaf)
+        return xr.Dataset(variables, coords, {**stamp("trajectory"), "tau": float(self.loop.tau)})
+
+    def _require_single(self) -> None:
+        if self.t.ndim != 1:
+            raise ValueError(
+                f"This is a batch of trajectories, of shape {self.t.shape[:-1]}. "
+                "Pick one with jax.tree.map(lambda a: a[i], batch)."
+            )
+
+
+_DIMENSIONS = {"x": "state", "y": "output", "u": "input", "w": "disturbance"}

@@ -1,0 +1,77 @@
+"""What an integrator is, and the walk from one jump of the disturbance to the next."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._base.convert import epsilon, float_type
+from ..._base.loops import while_loop
+from ..._base.status import Status, as_code, fail_if, first_failure
+from ..._base.types import Input, Scalar, State
+from ...plants._base import AbstractPlant
+from ...signals._base import AbstractSignal
+
+# (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
+Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Any]]
+
+_MAX_JUMPS = 4096
+
+
+class AbstractIntegrator(eqx.Module):
+    """The base class of the integrators."""
+
+    @abc.abstractmethod
+    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        """Do the work that is the same in every period, and return the rest."""
+
+    def _check_plant(self, plant: AbstractPlant) -> None:
+        """Raise if this integrator cannot advance the plant."""
+
+
+def jump_limit(disturbance: AbstractSignal) -> int:
+    return int(min(disturbance._jump_count, _MAX_JUMPS))
+
+
+def across_jumps(
+    advance: Callable[[State, tuple[Input, Any], Scalar, Scalar], tuple[State, Any]],
+    disturbance: AbstractSignal,
+) -> Flow:
+    """The flow that calls `advance(x, (u, w), start, end)` on each stretch where w is smooth."""
+
+    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        if disturbance._jump_count == 0:
+            return advance(x, (u, disturbance._piece(t0)), t0, t1)
+
+        def stretch(carry: tuple) -> tuple:
+            start, x, status = carry
+            jump = disturbance.next_jump(start)
+            end = jnp.where(jump < t1, jump, t1)
+            x, outcome = advance(x, (u, disturbance._piece(start)), start, end)
+            return end, x, as_code(first_failure(status, outcome))
+
+        start = t0, x, as_code(Status.OK)
+        t, x, status = while_loop(lambda c: c[0] < t1, stretch, start, jump_limit(disturbance) + 1)
+        unfinished = t < t1
+        status = first_failure(status, fail_if(unfinished, Status.MAX_STEPS))
+        return jnp.where(unfinished, jnp.nan, x), status
+
+    return flow
+
+
+def as_tolerances(
+    rtol: float | None, atol: float | None, defaults: tuple[float, float]
+) -> tuple[float, float]:
+    rtol = defaults[0] if rtol is None else float(rtol)
+    atol = defaults[1] if atol is None else float(atol)
+    for name, value in (("rtol", rtol), ("atol", atol)):
+        if not 0 < value < float("inf"):
+            raise ValueError(f"{name} must be positive and finite, but is {value}.")
+    if rtol < 4 * epsilon():
+        raise ValueError(
+            f"{float_type()} cannot reach rtol = {rtol:g}. Use at least {5 * epsilon():.0e}"
+            + (", or jax.config.update('jax_enable_x64', True)." if epsilon() > 1e-10 else ".")
+        )
+    return rtol, atol

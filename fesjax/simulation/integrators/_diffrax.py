@@ -1,0 +1,83 @@
+"""Any diffrax solver as an integrator."""
+
+from typing import Any, final
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..._base.convert import as_count, by_precision
+from ..._base.status import Status, fail_if, first_failure
+from ..._base.types import Scalar, State
+from ...plants._base import AbstractPlant
+from ...signals._base import AbstractSignal
+from ._base import AbstractIntegrator, Flow, across_jumps, as_tolerances
+
+
+@final
+class Diffrax(AbstractIntegrator):
+    """`diffrax.diffeqsolve` with error control, restarted at each sample and each jump.
+
+    `ClosedLoop` wraps a bare solver in this. Use an implicit one for a stiff nonlinear plant. A
+    solver without an error estimate gets one by step doubling (`diffrax.HalfSolver`).
+
+    Args:
+        rtol, atol, max_steps: As in `Adaptive`.
+        adjoint: How diffrax differentiates. Its default serves reverse mode only; pass
+            `diffrax.ForwardMode()` for `jax.jacfwd`.
+
+    >>> import diffrax
+    >>> fes.integrators.Diffrax(diffrax.Kvaerno5(), rtol=1e-9).rtol
+    1e-09
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    rtol: float = eqx.field(static=True)
+    atol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int = 65536,
+        adjoint: diffrax.AbstractAdjoint | None = None,
+    ) -> None:
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise TypeError(f"solver must be like diffrax.Kvaerno5(), but is {solver!r:.80}.")
+        adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        self.solver = solver if adaptive else diffrax.HalfSolver(solver)
+        defaults = by_precision(1e-8, 1e-5), by_precision(1e-10, 1e-6)
+        self.rtol, self.atol = as_tolerances(rtol, atol, defaults)
+        self.max_steps = as_count("max_steps", max_steps)
+        self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32)
+
+    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        def advance(x: State, args: Any, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+            # A member that is already NaN would use up max_steps, and the batch would wait for it.
+            alive = jnp.isfinite(x).all() & jnp.isfinite(args[0]).all()
+            length = jnp.where(alive, t1 - t0, 0.0)
+            term = diffrax.ODETerm(lambda s, x, _: length * plant.term.vf(t0 + s * length, x, args))
+            solution: Any = diffrax.diffeqsolve(
+                term,
+                self.solver,
+                t0=jnp.zeros_like(t0),
+                t1=alive.astype(t0.dtype),
+                dt0=None,
+                y0=x,
+                stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
+                adjoint=self.adjoint,
+                max_steps=self.max_steps,
+                throw=False,
+            )
+            solved = alive & (solution.result == diffrax.RESULTS.successful)
+            status = first_failure(
+                fail_if(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
+                fail_if(~solved, Status.NONFINITE),
+            )
+            return jnp.where(solved, solution.ys[0], jnp.nan), status
+
+        return across_jumps(advance, disturbance)

@@ -1,0 +1,99 @@
+"""The exact flow of a linear plant."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._base.expm import expm
+from ..._base.linalg import affine, matvec
+from ..._base.loops import while_loop
+from ..._base.status import Status, fail_if
+from ..._base.types import Input, Scalar, State
+from ...plants._base import AbstractPlant
+from ...plants._linear import AbstractLinearPlant
+from ...signals._base import AbstractSignal
+from ...signals._piece import Piece
+from ._base import AbstractIntegrator, Flow, jump_limit
+from ._quadrature import response_by_quadrature
+
+
+@final
+class Exponential(AbstractIntegrator):
+    """x ← exp(Aτ) x + Γ u + (the response to w), the default for linear plants, stiff or not.
+
+    Between their jumps, the built-in signals solve linear ODEs, so the response to them is exact
+    too, and each jump within a period costs one more exponential. Any other function of time is
+    interpolated by polynomials, on intervals that are halved until it fits to about 1e-10.
+
+    >>> isinstance(fes.scenarios.siso().integrator, fes.integrators.Exponential)
+    True
+    """
+
+    def _check_plant(self, plant: AbstractPlant) -> None:
+        if not isinstance(plant, AbstractLinearPlant):
+            raise ValueError(
+                f"integrator=Exponential() needs a linear plant, but got a {type(plant).__name__}."
+            )
+
+    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        assert isinstance(plant, AbstractLinearPlant)
+        exact = disturbance._has_formula
+        piece = disturbance._piece(jnp.zeros(())) if exact else Piece(0.0, jnp.zeros(()))
+        free, held, forced = discretise(plant.A, plant.B, plant.Bw, piece, period)
+        if exact:
+            response = _exact_response(plant, disturbance, forced)
+        else:
+            response = response_by_quadrature(plant, disturbance, period)
+
+        def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+            disturbed, status = response(t0, t1)
+            x1 = affine(disturbed, (free, plant._by_block(x)), (held, plant._drive(u)))
+            return x1.ravel(), status
+
+        return flow
+
+
+def discretise(
+    A: Array, B: Array, Bw: Array, piece: Piece, h: Scalar
+) -> tuple[Array, Array, Array]:
+    """exp(Ah), and the responses after `h` to each held input and to each term of each channel."""
+    generator, start = piece.generator()
+    n, nu, nw = A.shape[-1], B.shape[-1], Bw.shape[-1]
+    shaped = (Bw[..., None] * start).reshape(*Bw.shape[:-1], nw * len(start))
+    inlets = jnp.concatenate([B, shaped], axis=-1)
+    size = n + inlets.shape[-1]
+    joint = jnp.zeros((*A.shape[:-2], size, size)).at[..., :n, :n].set(A)
+    joint = joint.at[..., :n, n:].set(inlets)
+    joint = joint.at[..., n + nu :, n + nu :].add(jnp.kron(jnp.eye(nw), generator.T))
+    top = expm(joint * h)[..., :n, :]
+    return top[..., :n], top[..., n : n + nu], top[..., n + nu :]
+
+
+def _exact_response(
+    plant: AbstractLinearPlant, disturbance: AbstractSignal, forced: Array
+) -> Callable[[Scalar, Scalar], tuple[Array, Any]]:
+    """The response from rest. It is apart from x and u, so a batch of gains computes it once."""
+
+    def weights(piece: Piece) -> Array:
+        return plant._by_block(piece.coefficients(plant.nw).ravel())
+
+    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Any]:
+        smooth = matvec(forced, weights(disturbance._piece(t0)))
+        if disturbance._jump_count == 0:
+            return smooth, Status.OK
+
+        def add_jump(carry: tuple) -> tuple:
+            previous, jump, state = carry
+            jump = jnp.where(jump < t1, jump, t1)
+            after = disturbance._piece(jump)
+            change = weights(after) - weights(disturbance._piece(previous).moved_to(jump))
+            *_, remaining = discretise(plant.A, plant.B[..., :0], plant.Bw, after, t1 - jump)
+            return jump, disturbance.next_jump(jump), state + matvec(remaining, change)
+
+        start = t0, disturbance.next_jump(t0), smooth
+        _, jump, state = while_loop(lambda c: c[1] < t1, add_jump, start, jump_limit(disturbance))
+        return jnp.where(jump < t1, jnp.nan, state), fail_if(jump < t1, Status.MAX_STEPS)
+
+    return response

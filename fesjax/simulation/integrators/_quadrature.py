@@ -1,0 +1,87 @@
+"""The response of a linear plant to an arbitrary function of time.
+
+The function is interpolated on intervals of length τ / 2^level, and the plant's exact response to
+the interpolant comes from a table with one entry per level. So the number of intervals depends on
+how rough the function is, and not on how stiff the plant is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+from numpy.polynomial import chebyshev
+
+from ..._base.convert import by_precision, epsilon
+from ..._base.linalg import matmul, matvec
+from ..._base.loops import while_loop
+from ..._base.status import Status, fail_if
+from ..._base.types import Scalar
+from ...plants._linear import AbstractLinearPlant
+from ...signals._base import AbstractSignal
+
+_DEGREE = 12
+_MAX_INTERVALS = 65536
+# Below this level, A h is too small to matter and the response is h times the mean.
+_BOTTOM = 64
+
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_TO_HALVES = [chebyshev.chebvander((_NODES + side) / 2, _DEGREE) @ _TO_SERIES for side in (-1, 1)]
+_TO_MEAN = chebyshev.chebval(1, chebyshev.chebint(_TO_SERIES, lbnd=-1)) / 2
+
+
+def _table(plant: AbstractLinearPlant, period: Scalar, depth: int) -> tuple[Array, Array]:
+    """exp(Ah) - I, and the response to the value at each node, for levels 0 to `depth`."""
+    first, second = (jnp.asarray(half, dtype=float) for half in _TO_HALVES)
+
+    def double(entry: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+        change, response = entry
+        early = matmul(response, first)
+        carried = matmul(change, early.reshape(*change.shape[:-1], -1)).reshape(early.shape)
+        entry = 2 * change + matmul(change, change), early + carried + matmul(response, second)
+        return entry, entry
+
+    h = period * 2.0**-_BOTTOM
+    entry = plant.A * h, plant.Bw[..., None] * jnp.asarray(_TO_MEAN, dtype=float) * h
+    entry, _ = lax.scan(lambda e, _: (double(e, _)[0], None), entry, length=_BOTTOM - depth - 1)
+    _, (changes, responses) = lax.scan(double, entry, length=depth + 1, reverse=True)
+    return changes, responses.reshape(*changes.shape[:-1], -1)
+
+
+def response_by_quadrature(
+    plant: AbstractLinearPlant, disturbance: AbstractSignal, period: Scalar
+) -> Callable[[Scalar, Scalar], tuple[Array, Any]]:
+    depth, tolerance = int(by_precision(44, 20)), by_precision(1e-10, 1e-5)
+    changes, responses = _table(plant, period, depth)
+    fractions = jnp.asarray((_NODES + 1) / 2, dtype=float)
+    to_tail = jnp.asarray(_TO_SERIES[-3:], dtype=float)
+
+    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Any]:
+        def attempt(carry: tuple) -> tuple:
+            done, level, peak, state = carry
+            size = jnp.ldexp(jnp.ones_like(done), -level)
+            times = t0 + (done + size * fractions) * period
+            values = jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), plant.nw), 0, 1)(times)
+            known = lax.stop_gradient(values)
+            peak = jnp.maximum(peak, jnp.abs(known).max(axis=1))
+            misfit = jnp.abs(matmul(known, to_tail.T)).sum(axis=1)
+            # A short interval weighs less, which also lets rounding noise in w pass in the end.
+            rough = jnp.any(misfit * jnp.sqrt(size) > tolerance * peak)
+            rough |= disturbance.next_jump(times[0]) < times[-1]
+            accept = ~rough | (level == depth) | (size * period < 4 * epsilon() * t1)
+            advanced = state + matvec(changes[level], state)
+            advanced += matvec(responses[level], plant._by_block(values.ravel()))
+            done = jnp.where(accept, done + size, done)
+            coarser = (level > 0) & (done % (2 * size) == 0)
+            level = jnp.where(accept, level - coarser, level + 1)
+            return done, level, peak, jnp.where(accept, advanced, state)
+
+        start = jnp.zeros_like(t0), jnp.int32(0), jnp.zeros(plant.nw), jnp.zeros(plant.A.shape[:-1])
+        done, _, _, state = while_loop(lambda c: c[0] < 1, attempt, start, _MAX_INTERVALS)
+        return jnp.where(done < 1, jnp.nan, state), fail_if(done < 1, Status.MAX_STEPS)
+
+    return response

@@ -1,0 +1,58 @@
+"""Tsit5 with its stages written out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, final
+
+import diffrax
+import jax
+
+_TABLEAU: Any = diffrax.Tsit5.tableau
+
+
+@final
+class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
+    """Tsitouras' 5(4) method as a diffrax solver for `ODETerm`s, as straight-line code.
+
+    It takes the same steps as `diffrax.Tsit5`, which loops over its stages. Written out, they fuse
+    into a few kernels over the batch. Dense output is linear between steps.
+
+    >>> import diffrax
+    >>> term, solver = diffrax.ODETerm(lambda t, x, _: -x), fes.integrators.UnrolledTsit5()
+    >>> round(float(diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0).ys[0]), 6)
+    0.367879
+    """
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        """The state is the rate at the start of the step, which the step before has computed."""
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        if made_jump is not False:
+            solver_state = jax.lax.cond(
+                made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state
+            )
+        h, rates = terms.contr(t0, t1), [solver_state]
+        for weights, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
+            y1 = jax.tree.map(lambda y, k: y + h * k, y0, _combine(weights, rates))
+            rates.append(terms.vf(t0 + float(node) * (t1 - t0), y1, args))
+        error = jax.tree.map(lambda k: h * k, _combine(_TABLEAU.b_error, rates))
+        return y1, error, {"y0": y0, "y1": y1}, rates[-1], diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+def _combine(weights: Sequence[float], rates: list[Any]) -> Any:
+    def weighted(*leaves: Any) -> Any:
+        first, *rest = (float(weight) * leaf for weight, leaf in zip(weights, leaves, strict=True))
+        return sum(rest, first)
+
+    return jax.tree.map(weighted, *rates)

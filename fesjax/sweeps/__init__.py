@@ -1,0 +1,1 @@
+"""Grids of loops: axes, chunks, devices and stores."""

@@ -1,0 +1,108 @@
+"""The dimensions of a sweep and their coordinates."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import not_nan, positive
+from .._base.paths import locate
+from ..simulation._loop import ClosedLoop
+from ._target import Target, as_argument
+
+
+class Axis(NamedTuple):
+    """One dimension of the result, along which one or more parameters vary together."""
+
+    dim: str
+    values: dict[str, np.ndarray]
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.values.values())))
+
+
+def as_axes(axes: Mapping[Any, Any], paired: bool) -> list[Axis]:
+    if not isinstance(axes, Mapping) or not axes:
+        raise ValueError(f"axes must be like {{'tau': [1, 2, 3]}}, but is {axes!r:.80}.")
+    groups = [_as_group(key, values) for key, values in axes.items()]
+    names = [name for group in groups for name in group]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{repeated[0]!r} stands in axes more than once.")
+    if paired:
+        groups = [{name: values for group in groups for name, values in group.items()}]
+    result, points = [], 0
+    for group in groups:
+        if len({len(values) for values in group.values()}) > 1:
+            lengths = ", ".join(f"{name} has {len(values)}" for name, values in group.items())
+            raise ValueError(f"Paired axes must have equally many values, but {lengths}.")
+        if len(group) == 1 and not paired:
+            result.append(Axis(next(iter(group)), group))
+        else:
+            points += 1
+            result.append(Axis("point" if points == 1 else f"point{points}", group))
+    return result
+
+
+def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
+    if isinstance(key, str):
+        return {key: _as_values(key, values)}
+    if not isinstance(key, tuple) or not key or not all(isinstance(name, str) for name in key):
+        raise TypeError(f"An axis is named by a string or a tuple of strings, not by {key!r:.80}.")
+    if len(values) != len(key):
+        raise ValueError(f"The axis {key} needs {len(key)} lists of values, but has {len(values)}.")
+    return {name: _as_values(name, own) for name, own in zip(key, values, strict=True)}
+
+
+def _as_values(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) == 0:
+        raise ValueError(f"The axis {name!r} must be a list of numbers, but is {values!r:.80}.")
+    not_nan(**{name: array})
+    if name == "tau":
+        positive(tau=array)
+    return array
+
+
+def device_values(axis: Axis, target: Target, loop: ClosedLoop) -> dict[str, np.ndarray]:
+    """The axis's values in the types that the loop needs."""
+    converted = {}
+    for name, values in axis.values.items():
+        if name in target.keywords:
+            converted[name] = as_argument(target.builder, name, values)
+            continue
+        place = locate(loop, name)
+        if place.dtype is int and np.any(values != np.round(values)):
+            raise ValueError(f"The axis {name!r} must hold whole numbers.")
+        if place.shape and values.shape[1:] not in ((), place.shape):
+            raise ValueError(
+                f"{name} has shape {place.shape}, so each value on its axis must be one number or "
+                f"have that shape, but the axis has shape {values.shape}."
+            )
+        converted[name] = values.astype(jnp.result_type(place.dtype))
+    return converted
+
+
+def coordinates(axes: list[Axis], time_label: str) -> dict[str, Any]:
+    """An axis of vectors is numbered, and its values stand in `<name>_values`."""
+    coords: dict[str, Any] = {}
+    for axis in axes:
+        for name, values in axis.values.items():
+            if values.ndim == 1:
+                coords[name] = axis.dim, values, _described(name, time_label)
+            else:
+                inner = (f"{name}_{i}" for i in range(values.ndim - 1))
+                coords[f"{name}_values"] = (axis.dim, *inner), values
+        coords.setdefault(axis.dim, np.arange(axis.size))
+    return coords
+
+
+def _described(name: str, time_label: str) -> dict[str, str]:
+    if name != "tau":
+        return {}
+    unit = time_label.partition("[")[2].rstrip("]")
+    return {"long_name": "sampling period τ", "units": unit or "time unit"}

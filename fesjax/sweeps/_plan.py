@@ -1,0 +1,95 @@
+"""A sweep's arguments, checked and turned into what is computed where."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from .._base.convert import as_count
+from .._base.dataset import flags, stamp
+from .._base.status import Status
+from ..analysis.metrics._verdict import Convergence, Verdict
+from ..simulation._horizon import check_horizon, periods_within
+from ._axes import as_axes, coordinates, device_values
+from ._kernel import Kernel
+from ._study import as_metrics, as_study
+from ._target import as_target
+from ._tiling import Region, Shape, fit, tile_points
+
+# Small tiles are grouped, so that Python's share of each call stays small.
+_CHEAP_TILE, _TILES_PER_CALL = 512, 8
+
+
+class Plan:
+    def __init__(
+        self,
+        target: Any,
+        axes: Mapping[Any, Any],
+        steps: int | None,
+        duration: Any,
+        metrics: Any,
+        paired: bool,
+        chunk_size: int | None,
+    ) -> None:
+        self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
+        first = {name: values[0] for axis in self.axes for name, values in axis.values.items()}
+        built, self.loop = as_target(target, first)
+        self.study = as_study(built, steps, duration, self.metrics)
+        self.values = [device_values(axis, built, self.loop) for axis in self.axes]
+        self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
+        costly = [any(built.moves_flow(name, self.example) for name in a.values) for a in self.axes]
+        self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
+        self.shape = tuple(axis.size for axis in self.axes)
+        self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+        if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
+            raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
+        if built.loop is not None and self.study.simulated:
+            self._check_horizon()
+
+    def _check_horizon(self) -> None:
+        """Refuse at once a sweep in which even the shortest run outlasts a signal's data."""
+        if not any(name.startswith(("disturbance", "noise")) for name in self.example):
+            taus = [axis["tau"].min() for axis in self.values if "tau" in axis]
+            tau = float(taus[0] if taus else self.loop.tau)
+            study = self.study
+            steps = study.steps if study.duration is None else periods_within(study.duration, tau)
+            check_horizon(self.loop, int(steps), tau)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def _tile_points(self) -> int:
+        return self.chunk_size or tile_points(self.loop, jax.local_devices()[0])
+
+    def block(self) -> Shape:
+        """The shape of the blocks that suit this machine."""
+        points = self._tile_points()
+        tiles = jax.local_device_count() * (_TILES_PER_CALL if points >= _CHEAP_TILE else 1)
+        return fit(self.shape, points * tiles, self.order)
+
+    def kernel(self, block: Shape) -> Kernel:
+        return Kernel(self.study, block, self.order, self._tile_points(), self.values)
+
+    def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
+        pairs = zip(self.values, region, strict=True)
+        return [{name: own[span] for name, own in axis.items()} for axis, span in pairs]
+
+    def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
+        """The labelled result, given an array for each metric and for the status."""
+        variables = {}
+        for name in (*self.metrics, "status"):
+            inner = (f"{name}_{i}" for i in range(arrays[name].ndim - len(self.shape)))
+            attrs = flags(Status) if name == "status" else {}
+            if isinstance(self.metrics.get(name), Convergence):
+                attrs = flags(Verdict)
+            variables[name] = (*(axis.dim for axis in self.axes), *inner), arrays[name], attrs
+        attrs = stamp("sweep")
+        if self.study.steps is not None:
+            attrs["steps"] = int(self.study.steps)
+        if self.study.duration is not None:
+            attrs["duration"] = float(self.study.duration)
+        return xr.Dataset(variables, coordinates(self.axes, self.loop.plant.names.t), attrs)

@@ -1,0 +1,82 @@
+"""Many runs, as one labelled dataset."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm.auto import tqdm
+
+from .._base.types import Numbers
+from ..simulation._loop import ClosedLoop
+from ._kernel import Block
+from ._plan import Plan
+from ._study import DEFAULT_METRICS
+from ._tiling import Region, Shape, regions
+
+
+def sweep(
+    target: ClosedLoop | Callable[..., ClosedLoop],
+    axes: Mapping[Any, Any],
+    steps: int | None = None,
+    metrics: Any = DEFAULT_METRICS,
+    *,
+    duration: Numbers = None,
+    paired: bool = False,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Compute metrics on a grid of loops, in chunks across all devices.
+
+    The result has one dimension per axis, one variable per metric, and `status`. A point that fails
+    gets its own status and NaN, and leaves the others alone. These metrics have names, where y* is
+    the equilibrium at each sample and means are over the samples 1 to `steps`:
+
+    - `"spectral_radius"`, `"final_spectral_radius"`: ρ at the start and at the end of the run.
+    - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.
+    - `"final_error"`: ‖y - y*‖ at the last sample.
+    - `"settling_time"`: see `metrics.SettlingTime`.
+    - `"cost"`: the mean of the problem's objective.
+    - `"constraint_violation"`, `"mean_violation"`: the peak and the mean of its violation.
+    - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
+
+    Args:
+        target: A loop, whose axes are attribute paths such as `"controller.gamma"` or
+            `"plant.A[1, 1]"`. Or a JAX-traceable function that builds a loop, whose axes are its
+            keywords or paths into that loop.
+        axes: Values by name, of shape (n,) or, for an array, (n, *its shape). A tuple of names with
+            a tuple of lists varies them together, along a dimension `point`.
+        steps: The number of periods in each run. The spectral radius needs none.
+        metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
+        duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
+        paired: Vary all axes together instead of as a product.
+        chunk_size: The points that one device computes at once. The default suits the device.
+        progress: Show a progress bar if the sweep takes over a second.
+
+    >>> axes = {"tau": [1.0, 5.0], "controller.gamma": [0.2, 0.8]}
+    >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
+    >>> (grid.spectral_radius < 1).values.tolist()
+    [[True, False], [True, True]]
+    """
+    plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
+    block = plan.block()
+    arrays: dict[str, np.ndarray] = {}
+    with tqdm(total=plan.size, unit="loop", delay=1, disable=not progress, leave=False) as bar:
+        for region, results in _locally(plan, block, regions(plan.shape, block)):
+            for name, array in results.items():
+                if name not in arrays:
+                    arrays[name] = np.empty(plan.shape + array.shape[len(block) :], array.dtype)
+                arrays[name][region] = array
+            bar.update(results["status"].size)
+    return plan.dataset(arrays)
+
+
+def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Iterator[tuple[Region, Block]]:
+    """Keep one block running while the one before is collected."""
+    kernel, running = plan.kernel(block), None
+    for region in todo:
+        finishing, running = running, (region, kernel.launch(plan.values_in(region)))
+        if finishing:
+            yield finishing[0], finishing[1]()
+    if running:
+        yield running[0], running[1]()

@@ -1,0 +1,116 @@
+"""What is swept or tuned: a loop with its paths, or a function with its keywords."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.convert import unknown_name
+from .._base.parametric import keywords_of
+from .._base.paths import locate, with_values
+from .._base.tracing import depends_on, traceable
+from ..simulation._loop import ClosedLoop, check_loop
+
+
+class Target(eqx.Module):
+    """Builds a loop from named values.
+
+    For a function, a name that is not one of its keywords is a path into the loop that it returns.
+    """
+
+    loop: ClosedLoop | None
+    builder: Callable[..., ClosedLoop] | None = eqx.field(static=True)
+    keywords: tuple[str, ...] = eqx.field(static=True)
+    # What the builder computed when last traced. It keeps `jit` from reusing a stale program after
+    # the user has changed a global that the builder reads.
+    digest: str = eqx.field(static=True, default="")
+
+    def __call__(self, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+        """The loop, and the status of its numbers."""
+        paths = {name: value for name, value in values.items() if name not in self.keywords}
+        loop = with_values(self.base(values), paths)
+        return loop, check_loop(loop, checked=self.loop)
+
+    def base(self, values: Mapping[str, Any]) -> ClosedLoop:
+        if self.builder is None:
+            assert self.loop is not None
+            return self.loop
+        name = getattr(self.builder, "__name__", "target")
+        with traceable(f"With {', '.join(self.keywords)} varied, the function {name}"):
+            loop = self.builder(**{key: values[key] for key in self.keywords})
+        if not isinstance(loop, ClosedLoop):
+            raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
+        return loop
+
+    def moves_flow(self, name: str, values: Mapping[str, Any]) -> bool:
+        """Whether the plant must be discretised anew for each value of `name`."""
+        if name not in self.keywords:
+            return name.startswith(("tau", "plant."))
+        # The other keywords are traced too, so that an invalid first value is not refused here.
+        moves = []
+        jax.eval_shape(lambda traced: moves.append(_probe(self, name, traced)), dict(values))
+        return moves[0]
+
+
+def _probe(target: Target, name: str, values: Mapping[str, Any]) -> bool:
+    def flow_data(value: Any) -> Any:
+        loop = target.base({**values, name: value})
+        return eqx.filter((loop.tau, loop.plant), eqx.is_array)
+
+    return depends_on(flow_data, values[name])
+
+
+def as_target(target: Any, example: Mapping[str, Any]) -> tuple[Target, ClosedLoop]:
+    """The target, and a loop of the same shapes as its members, given a value for each name."""
+    if isinstance(target, ClosedLoop):
+        check_loop(target)
+        return Target(target, None, ()), target
+    if not callable(target):
+        raise TypeError(
+            f"target must be a ClosedLoop or a function that returns one, but is {target!r:.80}."
+        )
+    known = keywords_of(target)
+    keywords = tuple(n for n in example if (n.isidentifier() if known is None else n in known))
+    bare = Target(None, target, keywords)
+    shapes = []
+
+    def build(values: Mapping[str, Any]) -> Any:
+        arrays, rest = eqx.partition(bare.base(values), eqx.is_array)
+        abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
+        shapes.append(eqx.combine(abstract, rest))
+        return arrays
+
+    try:
+        traced = jax.make_jaxpr(build)(
+            {name: as_argument(target, name, example[name]) for name in keywords}
+        )
+    except TypeError:
+        _refuse_unknown(example, keywords, known, None)
+        raise
+    _refuse_unknown(example, keywords, known, shapes[0])
+    digest = hashlib.sha256(str(traced).encode())
+    for constant in traced.consts:
+        digest.update(np.asarray(constant).tobytes())
+    return Target(None, target, keywords, digest.hexdigest()), shapes[0]
+
+
+def as_argument(builder: Any, name: str, values: Any) -> np.ndarray:
+    """Values of a builder's keyword. Whole numbers stay whole, as seeds, unless its default is not."""
+    values = np.asarray(values)
+    parameter = inspect.signature(builder).parameters.get(name)
+    whole = values.dtype.kind in "iu" and not (parameter and isinstance(parameter.default, float))
+    return values.astype(jnp.result_type(int if whole else float))
+
+
+def _refuse_unknown(names: Any, keywords: Any, known: list[str] | None, loop: Any) -> None:
+    for name in names:
+        if name not in keywords and name.isidentifier():
+            try:
+                locate(loop, name)
+            except ValueError:
+                raise unknown_name("parameter", name, known or ()) from None

@@ -1,0 +1,60 @@
+"""How a grid is cut up.
+
+A *tile* is the box of points that one device computes at once, by one `vmap` per axis. So whatever
+depends on few axes, such as the exponential on τ alone, is computed once per value of those. A
+*block* is the box of tiles that one call computes, and the unit of progress and of storage.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+
+from ..simulation._loop import ClosedLoop
+
+Shape = tuple[int, ...]
+Region = tuple[slice, ...]
+
+_CPU_TILE_STATES = 8192  # keeps a tile's working set in a core's cache
+_CPU_TILE_BYTES = 2**28
+_GPU_TILE_POINTS = 2**18
+
+
+def tile_points(loop: ClosedLoop, device: Any) -> int:
+    """How many points a tile should hold on this device."""
+    plant = loop.plant
+    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
+    point_bytes = 8 * (numbers + 8 * (plant.nx + plant.nu + plant.nw) ** 2)
+    if device.platform == "cpu":
+        ideal, budget = max(_CPU_TILE_STATES // (plant.nx + 2), 32), _CPU_TILE_BYTES
+    else:
+        ideal, budget = (
+            _GPU_TILE_POINTS,
+            (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4,
+        )
+    return max(min(ideal, budget // point_bytes), 1)
+
+
+def fit(shape: Shape, points: int, order: Sequence[int]) -> Shape:
+    """A box of at most `points` that cuts `shape` evenly, filled from the last axis in `order`."""
+    box = list(shape)
+    for axis in reversed(order):
+        pieces = math.ceil(shape[axis] / max(points, 1))
+        box[axis] = math.ceil(shape[axis] / pieces)
+        points //= box[axis]
+    return tuple(box)
+
+
+def counts(shape: Shape, box: Shape) -> Shape:
+    return tuple(math.ceil(n / size) for n, size in zip(shape, box, strict=True))
+
+
+def regions(shape: Shape, box: Shape) -> Iterator[Region]:
+    return itertools.product(
+        *(
+            [slice(start, min(start + size, n)) for start in range(0, n, size)]
+            for n, size in zip(shape, box, strict=True)
+        )
+    )

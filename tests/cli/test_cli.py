@@ -1,0 +1,118 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from oracles import integral_radius, outside_data, siso_radius, siso_run
+
+from fesjax.cli import main
+
+STUDY = """
+import fesjax as fes
+
+def loop(damping=0.5):
+    return fes.scenarios.siso(damping=damping)
+
+def broken():
+    return 1 / 0
+"""
+
+
+def read(path):
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    return xr.load_dataset(path)
+
+
+def test_run_writes_a_figure_and_a_dataset(tmp_path, capsys):
+    assert main(["run", "siso", "tau=1", "--out", str(tmp_path), "--steps", "30", "gamma=0.8"]) == 0
+    assert "1.10535 (not stable)" in capsys.readouterr().out
+    run = read(tmp_path / "run.nc")
+    np.testing.assert_allclose(run.y[:, 0], siso_run(1, 0.8, 30)[0], atol=1e-10)
+    assert run.attrs["fesjax_format"] == 1
+
+
+def test_sweep_of_a_users_function_over_keywords_and_paths(tmp_path):
+    (tmp_path / "study.py").write_text(STUDY)
+    settings = [
+        "damping=0.5,1",
+        "tau=1:4:3:log",
+        "controller.gamma=0.3",
+        "--metrics",
+        "spectral_radius",
+    ]
+    assert main(["sweep", f"{tmp_path}/study.py:loop", *settings, "--out", str(tmp_path)]) == 0
+    expected = [[siso_radius(tau, 0.3, damping) for tau in (1, 2, 4)] for damping in (0.5, 1)]
+    np.testing.assert_allclose(read(tmp_path / "sweep.nc").spectral_radius, expected)
+
+
+@pytest.mark.parametrize("name", ["own", "heat", "cdplayer"])
+def test_sweep_of_a_plant_file_matches_numpy(tmp_path, name):
+    path = tmp_path / "own.mat" if name == "own" else outside_data(f"plants/{name}.mat")
+    if name == "own":
+        scipy.io.savemat(
+            path, {"A": [[-1, 9], [0, -500.0]], "B": [[0, 1], [7, 0.0]], "C": np.eye(2)}
+        )
+    settings = ["tau=0.5:50:3:log", "gamma=0.3,1.7", "--metrics", "spectral_radius"]
+    assert main(["sweep", str(path), *settings, "--out", str(tmp_path)]) == 0
+    content = scipy.io.loadmat(path)
+    A, B, C = (scipy.sparse.csc_array(content[key]).toarray().astype(float) for key in "ABC")
+    inverse = np.linalg.inv(-C @ np.linalg.solve(A, B))
+    expected = [
+        [integral_radius(A, B, C, g * inverse, t) for g in (0.3, 1.7)] for t in (0.5, 5, 50)
+    ]
+    np.testing.assert_allclose(read(tmp_path / "sweep.nc").spectral_radius, expected, atol=1e-7)
+
+
+def test_a_plant_without_dc_gain_is_refused(capsys, tmp_path):
+    assert main(["sweep", str(outside_data("plants/building.mat")), "--out", str(tmp_path)]) == 2
+    assert "DC gain" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run sisso", "Did you mean 'siso'"),
+        ("run siso tau=-1", "tau must be positive"),
+        ("run siso tau=fast", "tau must be a number"),
+        ("run siso gama=1", "Did you mean 'gamma'"),
+        ("run siso tau", "name=value"),
+        ("run siso tau=1:2:3", "Use 'fesjax sweep'"),
+        ("run siso --steps 0", "steps must be a whole number"),
+        ("run siso --out study.py/below", "cannot be written to"),
+        ("sweep siso tau=1:2", "needs a count"),
+        ("sweep siso tau=1:2:0", "start:stop:count"),
+        ("sweep siso taus=1:2:3", "Did you mean 'tau'"),
+        ("sweep siso damping=-1", "unstable"),
+        ("sweep missing.mat", "missing.mat does not exist"),
+        ("sweep study.py", "study.py:function"),
+        ("sweep study.py:lop", "Did you mean 'loop'"),
+        ("sweep study.py:broken", "study.py, line 8: ZeroDivisionError"),
+    ],
+)
+def test_bad_input_gets_one_line(arguments, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "study.py").write_text(STUDY)
+    assert main(arguments.split()) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+
+
+def test_help_does_not_import_jax_and_importing_changes_no_setting():
+    program = """
+import contextlib, sys
+from fesjax.cli import main
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert "jax" not in sys.modules and "numpy" not in sys.modules
+import jax, fesjax
+before = dict(jax.config.values)
+for name in fesjax.__all__:
+    getattr(fesjax, name)
+assert before == {key: jax.config.values[key] for key in before}
+jax.config.update("jax_num_cpu_devices", 3)  # refused if the import had started a backend
+"""
+    result = subprocess.run([sys.executable, "-W", "error", "-c", program], capture_output=True)
+    assert result.returncode == 0, result.stderr.decode()
+    assert b"sweep" in result.stdout

@@ -1,0 +1,153 @@
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import central_difference, regulated, scipy_loop, spring_plant, stable_matrices
+
+import fesjax as fes
+from fesjax import signals as s
+from fesjax.integrators import Adaptive, FixedStep, UnrolledTsit5
+
+KNOTS, VALUES = np.array([0.0, 0.3, 0.5, 2.0, 4.1, 4.2]), np.array([0, 1, -1, 2, 0.5, -0.5])
+
+# Each signal, the same in NumPy, and its jumps.
+DISTURBANCES = {
+    "step": (s.Step(2.7, 0.2, -1), lambda t: 0.2 if t < 2.7 else -1, [2.7]),
+    "mixture": (
+        s.Sine(0.5, 1.3, 0.2) + s.Ramp(0.1, start=3.3) + s.Samples(KNOTS, VALUES),
+        lambda t: (
+            0.5 * np.sin(2 * np.pi * t / 1.3 + 0.2)
+            + 0.1 * max(t - 3.3, 0)
+            + VALUES[np.searchsorted(KNOTS, t, "right") - 1]
+        ),
+        [3.3, *KNOTS],
+    ),
+    "lines": (
+        s.Samples(KNOTS, VALUES, interpolation="linear"),
+        lambda t: np.interp(t, KNOTS, VALUES),
+        KNOTS,
+    ),
+    "function": (
+        lambda t: jnp.sin(t**2) + (t > 2.7),
+        lambda t: np.sin(t**2) + (t > 2.7),
+        [2.7],
+    ),
+    "pulse": (
+        s.Function(lambda t: 1e3 * ((t > 2.5) & (t < 2.501)), jumps=[2.5, 2.501]),
+        lambda t: 1e3 * (2.5 < t < 2.501),
+        [2.5, 2.501],
+    ),
+}
+
+
+def spring_by_scipy(cubic, name, steps=5):
+    _, w, jumps = DISTURBANCES[name]
+    return scipy_loop(
+        lambda x, u, w: [x[1], u[0] + w - x[0] - 0.5 * x[1] - cubic * x[0] ** 3],
+        lambda x, w: x[:1],
+        lambda u, y, t: u - 0.5 * (y - 1),
+        *([0, 0], [0], 2.0, steps, w, jumps),
+    )
+
+
+@pytest.mark.parametrize("name", DISTURBANCES)
+def test_exponential_follows_a_disturbance_within_periods(name):
+    loop = regulated(fes.scenarios.siso().plant, disturbance=DISTURBANCES[name][0])
+    run = fes.simulate(loop, 5)
+    assert run.status == fes.Status.OK
+    np.testing.assert_allclose(run.x, spring_by_scipy(0, name)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("integrator", "name"),
+    [
+        (None, "mixture"),
+        (None, "function"),
+        (None, "pulse"),
+        (FixedStep(40), "mixture"),
+        (diffrax.Dopri8(), "step"),
+    ],
+)
+def test_nonlinear_plant_matches_scipy(integrator, name):
+    loop = regulated(
+        spring_plant(), [[1]], disturbance=DISTURBANCES[name][0], integrator=integrator
+    )
+    run, (x, u) = fes.simulate(loop, 5), spring_by_scipy(0.3, name)
+    assert run.status == fes.Status.OK
+    np.testing.assert_allclose(np.c_[run.x, run.u], np.c_[x, u], atol=1e-6)
+
+
+def test_stiff_multi_input_plant_matches_scipy():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.normal(size=(8, 8)))[0]
+    A = basis @ np.diag(-np.geomspace(0.5, 1e5, 8)) @ basis.T
+    B, C, Bw, Dw = (rng.normal(size=shape) for shape in [(8, 2), (2, 8), (8, 2), (2, 2)])
+    gain, plant = -C @ np.linalg.solve(A, B), fes.LinearPlant(A, B, C, Bw, Dw)
+    x, u = scipy_loop(
+        lambda x, u, w: A @ x + B @ u + Bw @ w,
+        lambda x, w: C @ x + Dw @ w,
+        lambda u, y, t: np.clip(u - 0.02 * gain.T @ (y - 1), -0.1, 0.1),
+        *(np.zeros(8), [0, 0], 2.0, 3, lambda t: np.array([t >= 2.7, np.sin(t)]), [2.7], "LSODA"),
+    )
+    for wave in (s.Sine(), jnp.sin):
+        loop = regulated(plant, gamma=0.02, limit=0.1, disturbance=s.Stack(s.Step(2.7), wave))
+        run = fes.simulate(loop, 3)
+        np.testing.assert_allclose(np.c_[run.x, run.u], np.c_[x, u], atol=1e-7)
+
+
+def test_stiff_nonlinear_plant_needs_an_implicit_solver_and_says_so():
+    def f(x, u, w):
+        return [u[0] - x[1] - x[0] ** 3, 1e6 * (x[0] - x[1])]
+
+    plant = fes.Plant(f, lambda x, w: x[1:], nx=2, nu=1)
+    explicit = fes.simulate(regulated(plant, [[1]], u0=1), 3)
+    assert explicit.status == fes.Status.MAX_STEPS and np.isnan(explicit.x[1:]).all()
+    run = fes.simulate(regulated(plant, [[1]], u0=1, integrator=diffrax.Kvaerno5()), 3)
+    x, _ = scipy_loop(
+        f, plant.g, lambda u, y, t: u - 0.5 * (y - 1), [0, 0], [1], 2.0, 3, method="LSODA"
+    )
+    assert run.status == fes.Status.OK
+    np.testing.assert_allclose(run.x, x, atol=1e-6)
+
+
+def test_bilinear_plant_matches_scipy():
+    rng = np.random.default_rng(1)
+    (A, B, C), Bxu = stable_matrices(rng, 7, 2, 2), 0.1 * rng.normal(size=(2, 7, 7))
+    plant = fes.BilinearPlant(A, B, C, Bxu=Bxu)
+    x, _ = scipy_loop(
+        lambda x, u, w: A @ x + B @ u + u @ (Bxu @ x),
+        lambda x, w: C @ x,
+        lambda u, y, t: np.clip(u - 0.1 * (y - 1), -0.3, 0.3),
+        *(np.zeros(7), [0, 0], 2.0, 5),
+    )
+    run = fes.simulate(regulated(plant, np.eye(2), gamma=0.1, limit=0.3), 5)
+    np.testing.assert_allclose(run.x, x, atol=1e-6)
+
+
+def test_too_few_fixed_steps_are_reported():
+    run = fes.simulate(regulated(spring_plant(), [[1]], integrator=FixedStep(2)), 5)
+    assert run.status == fes.Status.INACCURATE
+
+
+def test_unrolled_solver_has_order_five():
+    term = diffrax.ODETerm(lambda t, x, _: -2 * t * x**2)
+    solve = jax.jit(lambda h: diffrax.diffeqsolve(term, UnrolledTsit5(), 0, 2, h, 1.0).ys[0])
+    coarse, fine = (abs(solve(h) - 0.2) for h in (1 / 16, 1 / 32))
+    assert 4.7 < np.log2(coarse / fine) < 6.3
+
+
+def test_derivative_at_rest_is_that_of_the_flow():
+    def reached(u0):
+        return fes.simulate(regulated(spring_plant(), [[1]], tau=8.0, u0=u0), 1).x[1, 0]
+
+    assert jax.grad(reached)(0.0) == pytest.approx(central_difference(reached, 0.0, 1e-3), abs=1e-4)
+
+
+def test_float32_works_or_says_that_it_cannot():
+    with jax.enable_x64(False):
+        run = fes.simulate(regulated(spring_plant(), disturbance=DISTURBANCES["step"][0]), 40)
+        assert run.x.dtype == np.float32 and run.status == fes.Status.OK
+        assert run.y[-1, 0] == pytest.approx(1, abs=1e-3)
+        with pytest.raises(ValueError, match="float32 cannot reach rtol = 1e-09.*jax_enable_x64"):
+            Adaptive(rtol=1e-9)
