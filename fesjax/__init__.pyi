@@ -28,4 +28,19 @@ from .simulation._simulate import simulate as simulate
 from .simulation._trajectory import Trajectory as Trajectory
 from .sweeps._sweep import sweep as sweep
 
-__version__: str
+from .qp._solve import QPSolution as QPSolution
+from .qp._solvers import OSQP as OSQP
+from .qp._solvers import ActiveSet as ActiveSet
+from .analysis._regularity import check_game as check_game
+from .analysis._regularity import second_order as second_order
+from .controllers._best_response import BestResponse as BestResponse
+from .controllers._forward_backward import ForwardBackward as ForwardBackward
+from .controllers._josephy_newton import JosephyNewton as JosephyNewton
+from .plants._network import LinearNetwork as LinearNetwork
+from .problems._equation import GeneralizedEquation as GeneralizedEquation
+from .problems._game import Game as Game
+from .problems._penalties import L1 as L1
+from .problems._penalties import Band as Band
+from .problems._polyhedron import Polyhedron as Polyhedron
+from . import buildings as buildings
+from .controllers._thermostat import Thermostat as Thermostat

@@ -59,6 +59,11 @@ def locate(tree: Any, path: str) -> Place:
     return Place(position, entry, shape[len(entry) :], int if whole else float)
 
 
+def may_grow(path: str, place: Place) -> bool:
+    """Whether a number may give way to a vector, as a bound or a gain may."""
+    return not place.shape and not place.entry and "." in path
+
+
 def value_at(tree: Any, path: str) -> Array:
     place = locate(tree, path)
     return as_array(path, jax.tree.leaves(tree)[place.leaf], place.dtype)[place.entry]
@@ -70,7 +75,7 @@ def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
     for path, value in values.items():
         place = locate(tree, path)
         new, old = as_array(path, value, place.dtype), leaves[place.leaf]
-        if new.shape not in ((), place.shape) and place.shape:
+        if new.shape not in ((), place.shape) and not may_grow(path, place):
             raise ValueError(f"{path} has shape {place.shape}, but the new value has {new.shape}.")
         if new.shape == place.shape and not place.entry or not np.shape(old):
             leaves[place.leaf] = new

@@ -50,7 +50,8 @@ def newton(residual: Residual, start: Vector) -> tuple[Vector, Flag]:
         floor = 500 * rounding * jnp.maximum(size, 1.0)
         close = jnp.all(jnp.abs(step) <= relative * jnp.abs(point) + floor)
         close &= largest(value) <= 100 * (relative * size + floor)
-        exact = largest(value) <= rounding * size
+        # Far from the start, a residual may look small only because the point has run away.
+        exact = largest(value) <= rounding * jnp.minimum(size, 4 * largest(start) + 4)
         length = _step_length(residual, point, step, norm(value), close | exact)
         moved = jnp.where(exact & ~close, point, point + length * step)
         return count + 1, moved, close | exact, jnp.isfinite(moved).all() & (length > 0)

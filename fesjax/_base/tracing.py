@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+from jax.extend import core
 
 from .convert import float_type
 
@@ -33,11 +34,25 @@ def traceable(what: str) -> Iterator[None]:
         ) from error
 
 
+@contextmanager
+def _checking_indices() -> Iterator[None]:
+    """JAX otherwise reads u[1] of a vector with one entry as u[0], which hides a wrong size."""
+    option = "jax_check_static_indices"
+    before = jax.config.values.get(option)
+    if before is False:
+        jax.config.update(option, True)
+    try:
+        yield
+    finally:
+        if before is False:
+            jax.config.update(option, False)
+
+
 def result_shape(name: str, fn: Callable[..., Any], **sizes: int) -> tuple[int, ...]:
     """The shape of `fn` on vectors of the given sizes; a size of -1 stands for a scalar."""
     call = f"{name}({', '.join(sizes)})"
     arguments = [placeholder(size) if size >= 0 else placeholder() for size in sizes.values()]
-    with traceable(call):
+    with traceable(call), _checking_indices():
         try:
             return jax.eval_shape(lambda *args: jax.numpy.asarray(fn(*args)), *arguments).shape
         except _UNTRACEABLE:
@@ -59,4 +74,35 @@ def depends_on(fn: Callable[[Any], Any], example: Any) -> bool:
         if "out_axes" not in str(error):
             raise
         return True
+    return False
+
+
+def is_affine(fn: Callable[[Any], Any], size: int) -> bool:
+    """Whether `fn` is affine by construction. Some affine functions are missed; none is invented."""
+    point = placeholder(size)
+
+    def slope(x: Any) -> Any:
+        return jax.jvp(fn, (x,), (jax.numpy.ones(size),))[1]
+
+    # A piecewise constant part has no slope, so look for the operations that make one.
+    return not depends_on(slope, point) and not _jumps_with(jax.make_jaxpr(fn)(point).jaxpr, [True])
+
+
+_PIECEWISE = {"sign", "floor", "ceil", "round", "stop_gradient"}
+_PIECEWISE |= {"abs", "max", "min", "clamp", "rem", "while", "cond", "scan"}
+
+
+def _jumps_with(jaxpr: Any, varying_inputs: list[bool]) -> bool:
+    varying = {id(v) for v, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
+    for equation in jaxpr.eqns:
+        inputs = [id(variable) in varying for variable in equation.invars]
+        if not any(inputs):
+            continue
+        varying |= {id(variable) for variable in equation.outvars}
+        rounds = any(variable.aval.dtype.kind != "f" for variable in equation.outvars)
+        if rounds or equation.primitive.name in _PIECEWISE:
+            return True
+        for inner in core.jaxprs_in_params(equation.params):
+            if len(inner.invars) != len(inputs) or _jumps_with(inner, inputs):
+                return True
     return False

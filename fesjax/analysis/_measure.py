@@ -18,10 +18,12 @@ from ..controllers._base import problem_of
 from ..signals._base import signals_in
 from ..simulation._horizon import check_horizon, known_steps
 from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._period import LoopState, PeriodMap
+from ..simulation._period import LoopState, PeriodMap, Signals
+from ..simulation._trajectory import Trajectory
 from ._equilibrium import Equilibrium, Finder, with_status
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
+from .metrics._reductions import Integral
 
 # Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
 _CHECKPOINT_ABOVE = 2**16
@@ -70,6 +72,10 @@ class _ReadsReference(Exception):
     pass
 
 
+def _no_reference() -> Equilibrium:
+    raise _ReadsReference
+
+
 class _Run:
     """The fold of some metrics over a loop's samples.
 
@@ -86,11 +92,8 @@ class _Run:
         self.moves = bool(self.readers) and varies_in_time(loop)
 
     def _find_readers(self) -> None:
-        def read() -> Equilibrium:
-            raise _ReadsReference
-
         state = self.period.start()
-        sample = self._sample(state, jnp.int32(0), read)
+        sample = self._sample(state, jnp.int32(0), _no_reference)
         for name, metric in self.metrics.items():
             try:
                 metric.result(metric.update(metric.init(sample), sample), sample, state.status)
@@ -172,3 +175,16 @@ def _checkpointed(step: Any, carry: Any, steps: Count, limit: int) -> Any:
     pieces = jnp.arange(-(-limit // width) * width, dtype=jnp.int32).reshape(-1, width)
     piece = jax.checkpoint(lambda carry, ks: (lax.scan(masked, carry, ks)[0], None))
     return lax.scan(piece, carry, pieces)[0]
+
+
+@eqx.filter_jit
+def integrals(run: Trajectory, metrics: dict[str, Integral]) -> dict[str, Array]:
+    """Integrals over a run that is already at hand, for metrics that need no reference."""
+
+    def integrands(k: Count, signals: Signals, state: Any) -> dict[str, Array]:
+        sample = Sample(run.loop, k, jnp.int32(len(run.t) - 1), signals, state, _no_reference)
+        return {name: metric.fn(sample) for name, metric in metrics.items()}
+
+    rows = Signals(run.t, run.x, run.y, run.u, run.w)
+    values = jax.vmap(integrands)(jnp.arange(len(run.t)), rows, run.state)
+    return {name: own[1:].sum(axis=0) * run.loop.tau for name, own in values.items()}

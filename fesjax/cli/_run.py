@@ -9,9 +9,10 @@ import numpy as np
 import fesjax as fes
 
 from .._base.status import succeeded
+from ..analysis._measure import integrals
 from ._arguments import parse_settings
 from ._output import prepare_folder, write_dataset, write_figure
-from ._targets import find_target, horizon_of
+from ._targets import Target, find_target, horizon_of
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -19,20 +20,53 @@ def execute(options: argparse.Namespace) -> bool:
     if varied:
         raise ValueError(f"{next(iter(varied))} has several values. Use 'fesjax sweep' for that.")
     target = find_target(options.target)
+    horizon = horizon_of(options, target.run_horizon)
+    if options.target == "building":
+        return _run_building(options, target, fixed, horizon)
     loop = target.fixing(fixed)()
     prepare_folder(options.out)
-    horizon = horizon_of(options, target.run_horizon)
-    periods = horizon.get("steps") or horizon.get("duration", 0) / float(loop.tau)
-    substeps = options.substeps if options.substeps is not None else 16 if periods <= 200 else 1
-    run = fes.simulate(loop, **horizon, substeps=substeps)
-    status = fes.Status(int(run.status))
-    print(f"{options.target}: {len(run.t) - 1} periods of tau = {float(loop.tau):g}")
-    print(f"  status: {status.name}" + ("" if status == fes.Status.OK else f". {status.message}"))
+    run = _simulate(options.target, loop, horizon, options.substeps)
     print(f"  last output: {_brief(run.y[-1])}\n  last input: {_brief(run.u[-1])}")
     print(f"  spectral radius: {_describe_radius(loop)}")
     write_dataset(options.out / "run.nc", run.to_xarray())
-    write_figure(options.out / "run.png", run.plot())
-    return bool(succeeded(status))
+    draw = fes.plot.supply_chain if options.target == "supply_chain" else fes.plot.trajectory
+    write_figure(options.out / "run.png", draw(run))
+    return bool(succeeded(run.status))
+
+
+def _simulate(name: str, loop: Any, horizon: dict[str, Any], substeps: int | None) -> Any:
+    if substeps is None:
+        periods = horizon.get("steps", horizon.get("duration", 0) / float(loop.tau))
+        substeps = 16 if periods <= 200 else 1
+    run = fes.simulate(loop, **horizon, substeps=substeps)
+    status = fes.Status(int(run.status))
+    print(f"{name}: {len(run.t) - 1} periods of tau = {float(loop.tau):g}")
+    print(f"  status: {status.name}" + ("" if status == fes.Status.OK else f". {status.message}"))
+    return run
+
+
+def _run_building(
+    options: argparse.Namespace, target: Target, fixed: dict[str, Any], horizon: dict[str, Any]
+) -> bool:
+    """Both controllers, unless one is named."""
+    if horizon is target.run_horizon and isinstance(fixed.get("days"), int):
+        horizon = {"duration": fixed["days"] * 86400.0}
+    names = [fixed["controller"]] if "controller" in fixed else ["newton", "thermostat"]
+    runs = {}
+    for name in names:
+        # Paths into the Newton controller mean nothing to the thermostat beside it.
+        own = {k: v for k, v in fixed.items() if name == names[0] or not k.startswith("controller.")}
+        loop = target.fixing(own | {"controller": name})()
+        prepare_folder(options.out)
+        run = runs[name] = _simulate(name, loop, horizon, options.substeps or 1)
+        totals = integrals(run, target.metrics)
+        print(
+            f"  energy {totals['energy']:.1f} kWh, violation {totals['violation']:.3f} K·h, "
+            f"total cost {totals['total_cost']:.1f}"
+        )
+        write_dataset(options.out / ("run.nc" if name == names[0] else f"{name}.nc"), run.to_xarray())
+    write_figure(options.out / "run.png", fes.plot.building(runs))
+    return all(succeeded(run.status) for run in runs.values())
 
 
 def _brief(vector: Any) -> str:

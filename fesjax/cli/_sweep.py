@@ -29,7 +29,7 @@ def execute(options: argparse.Namespace) -> bool:
         builder,
         axes,
         **horizon_of(options, target.horizon),
-        metrics=options.metrics or target.metrics,
+        metrics={name: target.metric(name) for name in options.metrics or target.metrics},
         paired=options.paired,
         progress=not options.quiet,
     )

@@ -30,7 +30,11 @@ class Target:
     axes: Callable[["fes.ClosedLoop"], Axes]
     horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 200})
     run_horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 40})
-    metrics: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
+    metrics: Any = ("spectral_radius", "tracking_error", "verdict")
+
+    def metric(self, name: str) -> Any:
+        """One of the target's own metrics, or else the library's of that name."""
+        return self.metrics.get(name, name) if isinstance(self.metrics, dict) else name
 
     def fixing(self, fixed: dict[str, Any]) -> Builder:
         """The builder with these keywords set, and these paths of its loop replaced."""
@@ -93,7 +97,19 @@ def _siso() -> Target:
     return Target(fes.scenarios.siso, lambda _: axes, {"steps": 400})
 
 
-_SCENARIOS = {"siso": _siso}
+def _supply_chain() -> Target:
+    axes = {"tau": np.linspace(1, 21, 41), "gain": np.geomspace(0.25, 8, 41)}
+    year, metrics = {"duration": 365.0}, ("final_spectral_radius", "tracking_error", "mean_violation")
+    return Target(fes.scenarios.supply_chain, lambda _: axes, year, year, metrics)
+
+
+def _building() -> Target:
+    axes = {"tau": np.array([180.0, 300.0, 450.0, 900.0]), "margin": np.linspace(0, 0.7, 8)}
+    days = {"duration": 4 * 86400.0}
+    return Target(fes.scenarios.building, lambda _: axes, days, days, fes.scenarios.BUILDING_METRICS)
+
+
+_SCENARIOS = {"siso": _siso, "supply_chain": _supply_chain, "building": _building}
 
 
 def _resolution(loop: "fes.ClosedLoop") -> int:

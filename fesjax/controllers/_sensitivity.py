@@ -8,13 +8,17 @@ import jax.numpy as jnp
 
 from .._base.checks import Checked, finite
 from .._base.convert import as_matrix, as_vector
+from .._base.linalg import matvec
 from .._base.parametric import as_function
 from .._base.tracing import result_shape
 from .._base.types import Disturbance, Gain, Input, Output
 from ..plants._base import AbstractPlant, AbstractSteadyMap
+from ..plants._linear import AbstractLinearPlant
 from ..signals._base import at_time
 
 Tree = TypeVar("Tree")
+
+_MOST_OUTPUTS_TRIED = 512
 
 
 @final
@@ -58,6 +62,8 @@ class ModelSensitivity(Checked):
 class _PreparedSensitivity(eqx.Module):
     steady: AbstractSteadyMap
     w: Any
+    ny: int = eqx.field(static=True)
+    constant: bool = eqx.field(static=True)
 
     def __call__(self, u: Input, y: Output) -> Gain:
         return self.steady.sensitivity(u, _assumed(self.w, y))
@@ -74,14 +80,17 @@ def prepared(controller: Tree) -> Tree:
         return isinstance(node, ModelSensitivity)
 
     def prepare(node: Any) -> Any:
-        return _PreparedSensitivity(node.plant._steady_map(), node.w) if is_model(node) else node
+        if not is_model(node):
+            return node
+        steady = node.plant._steady_map()
+        return _PreparedSensitivity(steady, node.w, node.plant.ny, is_constant(node))
 
     return jax.tree.map(prepare, controller, is_leaf=is_model)
 
 
 def as_sensitivity(value: Any) -> Any:
-    if isinstance(value, AbstractPlant):
-        raise TypeError("sensitivity must not be a plant. Pass ModelSensitivity(plant).")
+    if value is None or isinstance(value, AbstractPlant):
+        raise TypeError("sensitivity must be a matrix, a function or ModelSensitivity(plant).")
     if callable(value):
         return as_function("sensitivity", value)
     return as_matrix("sensitivity", value)
@@ -94,14 +103,52 @@ def evaluate(sensitivity: Any, u: Input, y: Output) -> Gain:
     return matrix
 
 
+def is_constant(sensitivity: Any) -> bool:
+    if isinstance(sensitivity, ModelSensitivity):
+        return isinstance(sensitivity.plant, AbstractLinearPlant)
+    return sensitivity.constant if isinstance(sensitivity, _PreparedSensitivity) else not callable(sensitivity)
+
+
+def count_outputs(sensitivity: Any, nu: int) -> int:
+    """ny, which a controller must know before its first measurement."""
+    if isinstance(sensitivity, ModelSensitivity):
+        return sensitivity.plant.ny
+    if isinstance(sensitivity, _PreparedSensitivity):
+        return sensitivity.ny
+    if not callable(sensitivity):
+        return len(sensitivity)
+    # A function tells only by example: try lengths of y until one is accepted.
+    failure = None
+    for ny in range(1, _MOST_OUTPUTS_TRIED + 1):
+        try:
+            return _shape_of(sensitivity, nu, ny)[0]
+        except ValueError as error:
+            failure = failure or error
+    raise ValueError(f"{failure} No y of up to {_MOST_OUTPUTS_TRIED} entries fits.")
+
+
+def model_output(sensitivity: Any, u: Input) -> Output:
+    """The steady output that a prepared sensitivity implies, taking h(0) = 0 for a matrix."""
+    if isinstance(sensitivity, _PreparedSensitivity):
+        return sensitivity.steady.output(u, _assumed(sensitivity.w, jnp.zeros(sensitivity.ny)))
+    if callable(sensitivity):
+        raise ValueError(
+            "The constants of a game that is not affine cannot be estimated from a function as "
+            "sensitivity. Pass a ModelSensitivity, or give gamma and gamma_c."
+        )
+    return matvec(sensitivity, u)
+
+
+def _shape_of(fn: Any, nu: int, ny: int) -> tuple[int, ...]:
+    shape = result_shape("sensitivity", lambda u, y: at_time(fn, 0.0)(u, y), u=nu, y=ny)
+    return (1, 1, *shape)[-max(2, len(shape)) :]
+
+
 def check_sensitivity(sensitivity: Any, nu: int, ny: int) -> None:
     if isinstance(sensitivity, ModelSensitivity):
         _require_shape((sensitivity.plant.ny, sensitivity.plant.nu), nu, ny)
     elif callable(sensitivity):
-        shape = result_shape(
-            "sensitivity", lambda u, y: at_time(sensitivity, 0.0)(u, y), u=nu, y=ny
-        )
-        _require_shape((1, 1, *shape)[-max(2, len(shape)) :], nu, ny)
+        _require_shape(_shape_of(sensitivity, nu, ny), nu, ny)
     elif sensitivity is not None:
         _require_shape(sensitivity.shape, nu, ny)
 

@@ -35,12 +35,12 @@ def check_archive(file: Path, limit: int) -> None:
 
 
 @contextmanager
-def naming(file: Path) -> Iterator[None]:
-    """Put the file's name before any complaint about its content."""
+def naming(place: Path | str) -> Iterator[None]:
+    """Put a file's name, or a row, before any complaint about its content."""
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{file}: {error}") from None
+        raise ValueError(f"{place}: {error}") from None
 
 
 @contextmanager

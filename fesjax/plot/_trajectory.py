@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from .._base.status import Status
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
-from ..problems._sets import Box
 from ..simulation._trajectory import Trajectory
 from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, unit_of
 
@@ -47,7 +46,7 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
         draw_reference(axes[0], run.t, best.y)
         draw_reference(axes[1], run.t, best.u)
     if (problem := problem_of(run.loop.controller)) is not None:
-        inputs, outputs = jax.vmap(lambda t: _bounds(problem.at(t)))(run.t)
+        inputs, outputs = jax.vmap(lambda t: problem.at(t)._limits(len(names.y)))(run.t)
         _draw_limits(axes[0], run.t, outputs)
         _draw_limits(axes[1], run.t, inputs)
     for ax in axes:
@@ -72,10 +71,6 @@ def draw_reference(ax: Axes, t: Any, values: Any) -> None:
     if np.isfinite(values).any():
         lines = ax.plot(t, values, "--", color=BLACK, linewidth=0.9)
         lines[0].set_label("equilibrium")
-
-
-def _bounds(problem: Any) -> list[list[Any]]:
-    return [[box.lower, box.upper] if isinstance(box, Box) else [] for box in problem._limits()]
 
 
 def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:

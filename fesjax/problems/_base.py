@@ -1,14 +1,13 @@
 """The generalized equation 0 ∈ G(z, y) + A(z), u = q(z), as which every problem is solved."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 
 from .._base.checks import Checked
 from .._base.types import Gain, Input, Output, Scalar, Time, Vector
 from ..signals._base import at_time
-from ._sets import AbstractSet
 
 
 class AbstractProblem(Checked):
@@ -18,11 +17,11 @@ class AbstractProblem(Checked):
     """
 
     @abc.abstractmethod
-    def operator(self, z: Vector, y: Output, sensitivity: Gain) -> Vector:
+    def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         """G(z, y), given ∇ᵤh at that point."""
 
     @abc.abstractmethod
-    def resolve(self, v: Vector, step: Vector) -> Vector:
+    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
         """The resolvent (I + step A)⁻¹ v."""
 
     @abc.abstractmethod
@@ -38,7 +37,7 @@ class AbstractProblem(Checked):
 
     @abc.abstractmethod
     def _admissible(self, steps: Vector, ny: int) -> Vector:
-        """Step sizes, none above `steps`, that `resolve` accepts."""
+        """Step sizes, none above `steps`, that `_resolve` accepts."""
 
     @abc.abstractmethod
     def _check_sizes(self, nu: int, ny: int) -> None: ...
@@ -47,9 +46,9 @@ class AbstractProblem(Checked):
         """The problem at time `t`, if it holds signals."""
         return at_time(self, t)
 
-    def residual(self, z: Vector, y: Output, sensitivity: Gain) -> Vector:
+    def residual(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         """The natural residual z - (I + A)⁻¹ (z - G(z, y)), which is zero exactly at solutions."""
-        return z - self.resolve(z - self.operator(z, y, sensitivity), jnp.ones_like(z))
+        return z - self._resolve(z - self.operator(z, y, sensitivity), jnp.ones_like(z), len(y))
 
     def objective(self, y: Output, u: Input) -> Scalar:
         """The total cost of operating at (y, u)."""
@@ -59,6 +58,12 @@ class AbstractProblem(Checked):
         """How far (y, u) is from meeting the constraints that projection does not enforce."""
         return jnp.zeros(())
 
-    def _limits(self) -> tuple[AbstractSet | None, AbstractSet | None]:
-        """The sets that a plot draws for u and for y."""
-        return None, None
+    def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
+        """The bounds that a plot draws for u and for y."""
+        return [], []
+
+
+def required(sensitivity: Gain | None) -> Gain:
+    if sensitivity is None:
+        raise ValueError("sensitivity must be given: this problem's G contains ∇ᵤh.")
+    return sensitivity

@@ -1,9 +1,11 @@
 """Closed convex sets."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -47,9 +49,25 @@ class AbstractSet(Checked):
         """The set as linear constraints, or None if it is not a polyhedron."""
         return None
 
+    @property
+    def _projects_by_qp(self) -> bool:
+        return False
+
+    def _bounds(self) -> list[Any]:
+        """The bounds on single entries, for plots."""
+        return []
+
     def _admissible(self, steps: Vector) -> Vector:
         """Step sizes, none above `steps`, for which `project` is still the right projection."""
         return jnp.full_like(steps, jnp.min(steps))
+
+
+def stack_rows(parts: Sequence[Rows]) -> Rows:
+    return Rows(*(jnp.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def is_polyhedral(own: AbstractSet) -> bool:
+    return jax.eval_shape(lambda: own.at(0.0)._rows(own.size or 1)) is not None
 
 
 def as_set(name: str, value: Any) -> AbstractSet:
@@ -106,6 +124,9 @@ class Box(AbstractSet):
 
     def _rows(self, size: int) -> Rows:
         return Rows(jnp.eye(size), jnp.full(size, self.lower), jnp.full(size, self.upper))
+
+    def _bounds(self) -> list[Any]:
+        return [self.lower, self.upper]
 
     def _admissible(self, steps: Vector) -> Vector:
         return steps

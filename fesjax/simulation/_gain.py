@@ -42,7 +42,7 @@ def check_gain(plant: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     # Outputs that only pass a disturbance on are not meant to be steered.
     passed_on = xp.sum((rows == 0) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
     full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
-    if not isinstance(problem, NLP) or (not is_traced(full) and full):
+    if not isinstance(problem, NLP) or problem._has_output_terms or (not is_traced(full) and full):
         return nonzero
     y = jnp.zeros(plant.ny)
     curvature = jax.hessian(lambda u: problem.at(0.0)._smooth(y, u))(u0)

@@ -3,9 +3,10 @@
 from typing import Any, final
 
 import diffrax
+import jax
 
 from .._base.checks import Checked, check_all, differs, finite, positive
-from .._base.convert import as_scalar, as_vector
+from .._base.convert import as_scalar, as_vector, float_type
 from .._base.paths import with_values
 from .._base.status import first_failure
 from .._base.types import Input, Numbers, Scalar, State
@@ -115,6 +116,12 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Any:
     """
     if not isinstance(loop, ClosedLoop):
         raise TypeError(f"loop must be a ClosedLoop, but is a {type(loop).__name__}.")
+    kinds = {leaf.dtype for leaf in jax.tree.leaves(loop) if isinstance(leaf, jax.Array)}
+    if stale := [kind for kind in kinds if kind.kind == "f" and kind != float_type()]:
+        raise ValueError(
+            f"The loop holds {stale[0]} numbers, but JAX now computes in {float_type()}. "
+            "Set jax_enable_x64 before you build any part of it."
+        )
     status = check_all(loop, checked=checked)
     if checked is not None and not differs(loop.plant, checked.plant):
         return status

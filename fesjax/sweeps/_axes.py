@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.checks import not_nan, positive
-from .._base.paths import locate
+from .._base.paths import locate, may_grow
 from ..simulation._loop import ClosedLoop
 from ._target import Target, as_argument
 
@@ -78,7 +78,7 @@ def device_values(axis: Axis, target: Target, loop: ClosedLoop) -> dict[str, np.
         place = locate(loop, name)
         if place.dtype is int and np.any(values != np.round(values)):
             raise ValueError(f"The axis {name!r} must hold whole numbers.")
-        if place.shape and values.shape[1:] not in ((), place.shape):
+        if values.shape[1:] not in ((), place.shape) and not may_grow(name, place):
             raise ValueError(
                 f"{name} has shape {place.shape}, so each value on its axis must be one number or "
                 f"have that shape, but the axis has shape {values.shape}."

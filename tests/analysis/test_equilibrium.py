@@ -57,7 +57,7 @@ def test_badly_conditioned_box_problems_match_scipy(seed):
     left, right = (np.linalg.qr(rng.normal(size=(5, 5)))[0] for _ in range(2))
     gain = left @ np.diag(np.geomspace(1e-2, 1e1, 5)) @ right
     loop = regulated(fes.LinearPlant(-np.eye(5), gain, np.eye(5)), limit=2.0)
-    expected = scipy.optimize.lsq_linear(gain, np.ones(5), (-2, 2), "bvls", tol=1e-14)
+    expected = scipy.optimize.lsq_linear(gain, np.ones(5), (-2, 2), "bvls", tol=1e-14, max_iter=99)
     found = fes.equilibrium(loop)
     assert found.status == fes.Status.OK
     np.testing.assert_allclose(found.u, expected.x, atol=1e-7)

@@ -39,7 +39,7 @@ def test_bilinear_plant_against_its_dense_formula(touched):
     def output(u):
         return C @ np.linalg.solve(A + np.tensordot(u, Bxu, 1), -rate(np.zeros(5), u))
 
-    np.testing.assert_allclose(jax.jit(plant.term.vf)(0, x, (u, w)), rate(x, u), atol=1e-12)
+    np.testing.assert_allclose(plant.term.vf(0, x, (u, w)), rate(x, u), atol=1e-12)
     np.testing.assert_allclose(plant.steady_output(u, w), output(u), atol=1e-11)
     np.testing.assert_allclose(plant.sensitivity(u, w), central_difference(output, u), atol=1e-7)
     np.testing.assert_array_equal(plant.Bxu, Bxu)

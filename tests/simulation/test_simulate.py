@@ -85,7 +85,7 @@ def test_a_failing_member_leaves_the_others_and_their_shared_gradient_alone():
     mixed, status = gradient(1.0, jnp.array([1, -1, np.nan, 1]), jnp.array([0.5, 0.5, 0.5, 1e200]))
     healthy, _ = gradient(1.0, jnp.ones(4), jnp.full(4, 0.5))
     assert [fes.Status(code).name for code in status] == ["OK", *["INVALID_INPUT"] * 2, "NONFINITE"]
-    assert mixed == pytest.approx(healthy / 4, rel=1e-12)
+    assert mixed == pytest.approx(float(healthy) / 4, rel=1e-12)
 
 
 def test_a_loop_is_a_pytree_of_numbers():

@@ -66,7 +66,7 @@ def discretise(
     size = n + inlets.shape[-1]
     joint = jnp.zeros((*A.shape[:-2], size, size)).at[..., :n, :n].set(A)
     joint = joint.at[..., :n, n:].set(inlets)
-    joint = joint.at[..., n + nu :, n + nu :].add(jnp.kron(jnp.eye(nw), generator.T))
+    joint = joint.at[..., n + nu :, n + nu :].add(jnp.kron(jnp.eye(nw), generator))
     top = expm(joint * h)[..., :n, :]
     return top[..., :n], top[..., n : n + nu], top[..., n + nu :]
 

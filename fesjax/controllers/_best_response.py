@@ -1,0 +1,101 @@
+"""Simultaneous best responses."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import finite, nonnegative, require_each
+from .._base.convert import as_scalar, as_vector, namespace
+from .._base.linalg import matvec
+from .._base.status import Status, as_code, fail_if, first_failure
+from .._base.types import Input, Numbers, Output, StatusCode, Time, Vector
+from ..problems._game import Game
+from ..problems._normal_map import solve_inclusion
+from ..signals._base import at_time
+from ._base import AbstractSeeker
+from ._forward_backward import as_player_gains, raised_prices, start_game
+from ._sensitivity import as_sensitivity, evaluate
+
+
+class BestResponseState(NamedTuple):
+    u: Input
+    dual: Vector
+    status: StatusCode
+
+
+@final
+class BestResponse(AbstractSeeker):
+    """Each player moves towards its best action, as if the others stood still:
+
+        vᵢ = argmin Jᵢ(y + Sᵢ (v - uᵢ), v) + λᵀAᵢ v over its set,   uᵢ⁺ = uᵢ + γᵢ (vᵢ - uᵢ).
+
+    Each of these costs must be strictly convex. If one has no minimiser, all hold their actions and
+    the status is `NO_EQUILIBRIUM`. λ follows as in `ForwardBackward`.
+
+    Args:
+        gamma: The share of the way to go, from 0 to 1: one number, or one per player.
+        gamma_c: The coordinator's gain, which a game with `coupling` needs.
+
+    >>> game = fes.Game([lambda y, u: (u[0] - y[1]) ** 2, lambda y, u: (u[0] - 2) ** 2])
+    >>> controller = fes.BestResponse(game, np.eye(2))
+    >>> controller.input(controller.step(controller.init([0, 1]), [0, 1])).round(9).tolist()
+    [1.0, 2.0]
+    """
+
+    problem: Game
+    sensitivity: Any
+    gamma: Any
+    gamma_c: Any
+
+    def __init__(
+        self, game: Game, sensitivity: Any, gamma: Numbers = 1.0, gamma_c: Numbers = None
+    ) -> None:
+        if not isinstance(game, Game):
+            raise TypeError(f"game must be a Game, but is {game!r:.80}.")
+        if gamma_c is None and game.coupling is not None:
+            raise ValueError("gamma_c must be given, since the game has coupling constraints.")
+        self.problem, self.sensitivity = game, as_sensitivity(sensitivity)
+        self.gamma = as_player_gains("gamma", gamma, game)
+        self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
+
+    def _check(self) -> Any:
+        return first_failure(
+            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
+            require_each("gamma", self.gamma, namespace(self.gamma).less_equal(self.gamma, 1), "be at most 1"),
+            finite(sensitivity=self.sensitivity),
+        )
+
+    def init(self, u0: Input) -> BestResponseState:
+        return BestResponseState(*start_game(self.problem.at(0.0), u0), as_code(Status.OK))
+
+    def step(self, state: BestResponseState, y: Output, t: Time = 0.0) -> BestResponseState:
+        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+
+    def input(self, state: BestResponseState) -> Input:
+        return state.u
+
+    def status(self, state: BestResponseState) -> StatusCode:
+        return state.status
+
+    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> BestResponseState:
+        return BestResponseState(u, dual, as_code(Status.OK))
+
+
+@eqx.filter_jit
+def _step(controller: BestResponse, state: BestResponseState, y: Output, t: Time) -> BestResponseState:
+    now = at_time(controller, t)
+    game, players = now.problem, now.problem._players
+    u = players.project(state.u)  # its set may have moved
+    S, prices = evaluate(now.sensitivity, u, y), matvec(game._shared.T, state.dual)
+    best, found = solve_inclusion(
+        lambda v: game._responses(v, state.u, y, S) + prices,
+        lambda v, _: players.project(v),
+        players.admissible,
+        u,
+    )
+    shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
+    moved = jnp.where(found, u + shares * (best - u), u)
+    dual = raised_prices(game, now.gamma_c, state.dual, moved, u)
+    return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM))

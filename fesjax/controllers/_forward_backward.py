@@ -1,0 +1,206 @@
+"""Forward-backward splitting."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.checks import finite, nonnegative, require
+from .._base.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._base.linalg import matvec
+from .._base.status import Status, first_failure
+from .._base.types import Gain, Input, Numbers, Output, Time, Vector
+from ..problems._equation import GeneralizedEquation
+from ..problems._game import Game
+from ..signals._base import at_time
+from ._base import AbstractSeeker
+from ._game_constants import GameConstants, game_constants, lemma_gains
+from ._sensitivity import as_sensitivity, count_outputs, evaluate, is_constant
+
+
+class GameState(NamedTuple):
+    u: Input
+    dual: Vector
+
+
+@final
+class ForwardBackward(AbstractSeeker):
+    """The preconditioned forward-backward step for a `Game`, by projections alone:
+
+        uᵢ⁺ = projᵢ(uᵢ - γᵢ (Fᵢ(uᵢ, y) + Aᵢᵀλ)),   λ⁺ = max(0, λ + γ_c (A (2u⁺ - u) - b)).
+
+    For a `GeneralizedEquation` it is z⁺ = (I + γA)⁻¹ (z - γ G(z, y)), with one number `gamma`.
+
+    A gain that is left out is Lemma 4's, which converges on a plant at rest. It comes from the
+    game's `constants` at t = 0, which are exact for an affine game and else estimated. A game that
+    is not strongly monotone is then refused.
+
+    Args:
+        sensitivity: As in `ProximalGradient`. A `GeneralizedEquation` needs none.
+        gamma: One number, or one per player.
+        gamma_c: The coordinator's gain.
+
+    >>> costs = [lambda y, u: (u[0] - 1) ** 2, lambda y, u: (u[0] - 0.5) ** 2]
+    >>> game = fes.Game(costs, coupling=fes.Polyhedron([[1, 1]], [1]))
+    >>> controller = fes.ForwardBackward(game, np.eye(2))
+    >>> controller.gamma.round(4).tolist(), float(controller.gamma_c), controller.constants.exact
+    ([0.3333, 0.3333], 0.25, True)
+    """
+
+    problem: Game | GeneralizedEquation
+    sensitivity: Any
+    gamma: Any
+    gamma_c: Any
+    constants: GameConstants | None
+
+    def __init__(
+        self,
+        game: Game | GeneralizedEquation,
+        sensitivity: Any = None,
+        gamma: Numbers = None,
+        gamma_c: Numbers = None,
+    ) -> None:
+        self.problem, constants = game, None
+        if isinstance(game, GeneralizedEquation):
+            if gamma is None or gamma_c is not None:
+                raise ValueError("For a GeneralizedEquation, give gamma and leave out gamma_c.")
+            self.sensitivity = None if sensitivity is None else as_sensitivity(sensitivity)
+            self.gamma, self.gamma_c, self.constants = as_scalar("gamma", gamma), None, None
+            return
+        if not isinstance(game, Game):
+            raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
+        self.sensitivity = as_sensitivity(sensitivity)
+        game._check_sizes(game.nu, count_outputs(self.sensitivity, game.nu))
+        if gamma is None or (gamma_c is None and game.coupling is not None):
+            now, model = at_time((game, self.sensitivity), 0.0)
+            constants = game_constants(now, model, jnp.ones(game.nu))
+            check_monotone(constants)
+            own, coordinator = lemma_gains(now, constants)
+            gamma, gamma_c = own if gamma is None else gamma, coordinator if gamma_c is None else gamma_c
+        self.gamma = as_player_gains("gamma", gamma, game)
+        self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
+        self.constants = constants
+
+    def _check(self) -> Any:
+        return first_failure(
+            check_monotone(self.constants) if self.constants else Status.OK,
+            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
+            finite(sensitivity=self.sensitivity),
+        )
+
+    def init(self, u0: Input) -> Any:
+        problem = self.problem.at(0.0)
+        if isinstance(problem, Game):
+            return start_game(problem, u0)
+        return problem._start(as_vector("u0", u0), jnp.zeros(0))
+
+    def step(self, state: Any, y: Output, t: Time = 0.0) -> Any:
+        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+
+    def input(self, state: Any) -> Input:
+        return state.u if isinstance(self.problem, Game) else self.problem._input(state, 0)
+
+    def player_step(
+        self,
+        player: int,
+        action: Vector,
+        y: Output,
+        dual: Vector,
+        t: Time = 0.0,
+        *,
+        sensitivity: Gain | None = None,
+    ) -> Vector:
+        """One player's next action, from its own action, its measurements and the broadcast λ.
+
+        Args:
+            y: All outputs, or the player's own if the game has `local_outputs`.
+            sensitivity: The derivative of those in its action. It is needed only if the
+                controller's own depends on u or y, which a single player does not know.
+        """
+        now = at_time(self, t)
+        game = _game_of(now)
+        if isinstance(player, int) and not 0 <= player < len(game.sizes):
+            raise ValueError(f"player must be from 0 to {len(game.sizes) - 1}, but is {player}.")
+        if sensitivity is None:
+            if not is_constant(now.sensitivity):
+                raise ValueError("The controller's sensitivity varies, so pass this player's own.")
+            blank = jnp.zeros(game.nu), jnp.zeros(count_outputs(now.sensitivity, game.nu))
+            sensitivity = game._players.block(evaluate(now.sensitivity, *blank), player)
+        block = jnp.atleast_2d(jnp.asarray(sensitivity, dtype=float))
+        action, y = as_vector("action", action, block.shape[1]), as_vector("y", y, len(block))
+        prices = matvec(game._shared.T, as_vector("dual", dual, len(game._shared)))
+        return _player_step(now, player, action, y, game._players.actions(prices, player), block)
+
+    def coordinator_step(self, dual: Vector, u: Input, previous: Input, t: Time = 0.0) -> Vector:
+        """The next λ, from the players' new actions `u` and their `previous` ones."""
+        game = _game_of(self).at(t)
+        u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
+        return raised_prices(game, self.gamma_c, as_vector("dual", dual, len(game._shared)), u, previous)
+
+    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
+        return GameState(u, dual) if isinstance(self.problem, Game) else z
+
+
+def _game_of(controller: ForwardBackward) -> Game:
+    if not isinstance(controller.problem, Game):
+        raise ValueError("Only a Game has players and a coordinator.")
+    return controller.problem
+
+
+def check_monotone(constants: GameConstants) -> Any:
+    return require(
+        constants.strongly_monotone,
+        lambda: (
+            "The game is not strongly monotone (condition C1): the symmetric part of its "
+            f"pseudo-gradient's Jacobian has the eigenvalue {float(constants.monotonicity):.3g}"
+            f"{'' if constants.exact else ' at a sampled action'}. So Lemma 4 gives no gains; "
+            "pass gamma and gamma_c yourself."
+        ),
+        Status.NOT_MONOTONE,
+    )
+
+
+def as_player_gains(name: str, value: Numbers, game: Game) -> Any:
+    gains = as_scalar_or_vector(name, value)
+    if gains.shape not in ((), (len(game.sizes),)):
+        raise ValueError(
+            f"{name} must be one number or one for each of the {len(game.sizes)} players, "
+            f"but has shape {gains.shape}."
+        )
+    return gains
+
+
+def start_game(game: Game, u0: Input) -> GameState:
+    return GameState(game._players.project(as_vector("u0", u0, game.nu)), jnp.zeros(len(game._shared)))
+
+
+def raised_prices(game: Game, gain: Any, dual: Vector, u: Input, previous: Input) -> Vector:
+    excess = game._excess(2 * u - previous)
+    raised = dual + gain * jnp.where(excess == -np.inf, -1.0, excess)
+    return jnp.where(raised <= 0, 0.0, raised)
+
+
+def _player_step(
+    now: ForwardBackward, index: Any, action: Vector, y: Output, price: Vector, block: Gain
+) -> Vector:
+    game = _game_of(now)
+    player, gamma = game._players.player(index), jnp.broadcast_to(now.gamma, len(game.sizes))[index]
+    return player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
+
+
+@eqx.filter_jit
+def _step(controller: ForwardBackward, state: Any, y: Output, t: Time) -> Any:
+    now = at_time(controller, t)
+    if isinstance(now.problem, GeneralizedEquation):
+        forward = state - now.gamma * now.problem.operator(state, y)
+        return now.problem._resolve(forward, jnp.full_like(state, now.gamma), len(y))
+    game, (u, dual) = now.problem, state
+    own, S, prices = game._players, evaluate(now.sensitivity, u, y), matvec(game._shared.T, dual)
+
+    def move(i: Any) -> Vector:
+        seen, price = own.measurements(y, i), own.actions(prices, i)
+        return _player_step(now, i, own.actions(u, i), seen, price, own.block(S, i))
+
+    moved = own.map(move)
+    return GameState(moved, raised_prices(game, now.gamma_c, dual, moved, u))

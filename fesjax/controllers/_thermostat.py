@@ -1,0 +1,107 @@
+"""The hysteresis thermostat that the paper compares with."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._base.checks import finite, nonnegative, positive
+from .._base.convert import as_count, as_matrix, as_scalar, as_vector
+from .._base.status import first_failure
+from .._base.types import Input, Numbers, Output, Scalar, Time
+from ..problems._base import AbstractProblem
+from ..problems._sets import as_bound
+from ..signals._base import at_time
+from ._base import AbstractController
+
+
+class ThermostatState(NamedTuple):
+    u: Input
+    heating: Bool[Array, " rooms"]
+    cooling: Bool[Array, " rooms"]
+
+
+@final
+class Thermostat(AbstractController):
+    """On-off control of the first outputs, which are room temperatures.
+
+    A room calls for heat from `setpoint - hysteresis` down, and for cooling from `setpoint +
+    hysteresis` up, each until it is back at the set-point. An input takes the largest value that a
+    calling room asks of it. A heater that rooms share stays off while any room calls for cooling.
+
+    Args:
+        setpoint: A number, one per room, or a signal.
+        heating, cooling: Shape (rooms, nu). Row i is the input that room i asks for.
+        ventilation: Shape (nu,). It is asked for while a room that calls for cooling is warmer than
+            the output with index `outside`.
+        problem: What its runs are judged by in metrics. It does not steer.
+
+    >>> thermostat = fes.Thermostat(22.5, heating=[[25.0]])
+    >>> state = thermostat.init([0.0])
+    >>> [float((state := thermostat.step(state, [y])).u[0]) for y in (21, 20.5, 22, 22.5)]
+    [0.0, 25.0, 25.0, 0.0]
+    """
+
+    setpoint: Any
+    hysteresis: Scalar
+    heating: Float[Array, "rooms nu"]
+    cooling: Float[Array, "rooms nu"]
+    ventilation: Input
+    problem: AbstractProblem | None
+    outside: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        setpoint: Any,
+        heating: Numbers,
+        cooling: Numbers = None,
+        *,
+        hysteresis: Numbers = 2.0,
+        ventilation: Numbers = None,
+        outside: int | None = None,
+        problem: AbstractProblem | None = None,
+    ) -> None:
+        self.setpoint, self.hysteresis = as_bound("setpoint", setpoint), as_scalar("hysteresis", hysteresis)
+        self.heating = as_matrix("heating", heating)
+        self.cooling = as_matrix("cooling", 0 * self.heating if cooling is None else cooling)
+        rooms, nu = self.heating.shape
+        if self.cooling.shape != (rooms, nu) or self.setpoint.shape not in ((), (rooms,)):
+            raise ValueError(
+                f"With heating {self.heating.shape}, cooling must have that shape too and setpoint "
+                f"() or ({rooms},), but they have {self.cooling.shape} and {self.setpoint.shape}."
+            )
+        if (ventilation is None) != (outside is None):
+            raise ValueError("Give ventilation and outside together.")
+        self.ventilation = as_vector("ventilation", 0.0 if ventilation is None else ventilation, nu)
+        self.outside = None if outside is None else as_count("outside", outside, least=0)
+        self.problem = problem
+
+    def _check(self) -> Any:
+        return first_failure(
+            finite(setpoint=self.setpoint),
+            positive(hysteresis=self.hysteresis),
+            nonnegative(heating=self.heating, cooling=self.cooling, ventilation=self.ventilation),
+        )
+
+    def init(self, u0: Input) -> ThermostatState:
+        idle = jnp.zeros(len(self.heating), bool)
+        return ThermostatState(as_vector("u0", u0, self.heating.shape[1]), idle, idle)
+
+    def step(self, state: ThermostatState, y: Output, t: Time = 0.0) -> ThermostatState:
+        y, needed = as_vector("y", y), max(len(self.heating), (self.outside or 0) + 1)
+        if len(y) < needed:
+            raise ValueError(f"y must have at least {needed} entries, but has {len(y)}.")
+        rooms = y[: len(self.heating)]
+        above = rooms - at_time(self.setpoint, t)
+        heating = (above <= -self.hysteresis) | (state.heating & (above < 0))
+        cooling = (above >= self.hysteresis) | (state.cooling & (above > 0))
+        shared = jnp.sum(self.heating > 0, axis=0) > 1
+        heat = jnp.where(shared & cooling.any(), 0.0, (heating[:, None] * self.heating).max(axis=0))
+        u = jnp.maximum(heat, (cooling[:, None] * self.cooling).max(axis=0))
+        if self.outside is not None:
+            u = jnp.maximum(u, jnp.any(cooling & (rooms > y[self.outside])) * self.ventilation)
+        return ThermostatState(u, heating, cooling)
+
+    def input(self, state: ThermostatState) -> Input:
+        return state.u

@@ -1,0 +1,1 @@
+"""The thermal model builder, which `fesjax.buildings` exports."""

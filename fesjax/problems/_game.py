@@ -1,0 +1,173 @@
+"""Generalized Nash games."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._base.convert import as_count
+from .._base.linalg import matvec
+from .._base.parametric import as_function
+from .._base.tracing import result_shape
+from .._base.types import Gain, Input, Matrix, Output, Scalar, Vector
+from ._base import AbstractProblem, required
+from ._players import AbstractPlayers, BatchedPlayers, ListedPlayers
+from ._polyhedron import Polyhedron
+from ._sets import AbstractSet, Box, as_set, check_size
+
+
+@final
+class Game(AbstractProblem):
+    """Player i minimises Jᵢ(y, uᵢ) over its own set, with y = h(u, w), subject to a shared A u <= b.
+
+    The solution sought is the variational equilibrium, at which all players face one multiplier:
+    0 ∈ F(u, y) + Aᵀλ + N(u) and 0 ∈ b - A u + N₊(λ), in z = (u, λ). The pseudo-gradient F stacks
+    the total derivatives Fᵢ = ∂Jᵢ/∂uᵢ + (∂h/∂uᵢ)ᵀ ∂Jᵢ/∂y.
+
+    Args:
+        costs: One function `(y, u_i) -> number` per player. Or, with `players`, one function
+            `(y, u_i, i)` for all, which is compiled once however many they are.
+        inputs: One set per player, whose dimension is the size of its action, or 1 if it has none.
+            With `players`, one set that each of them has, or a `Box` on all of u.
+        coupling: A `Polyhedron` on all of u, or None.
+        players, size: The number of players of one form, and the size of each action.
+        local_outputs: Split y into equal parts, and give each cost only its player's part.
+
+    >>> costs = [lambda y, u: (u[0] - 1) ** 2, lambda y, u: (u[0] - 0.5) ** 2]
+    >>> game = fes.Game(costs, [fes.Box(), fes.Box()], coupling=fes.Polyhedron([[1, 1]], [1]))
+    >>> game.pseudo_gradient(jnp.array([0.75, 0.25]), jnp.zeros(2), jnp.eye(2)).tolist()
+    [-0.5, -0.5]
+    """
+
+    costs: Any
+    inputs: Any
+    coupling: Polyhedron | None
+    sizes: tuple[int, ...] = eqx.field(static=True, repr=False)
+    local_outputs: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        costs: Sequence[Callable[..., Any]] | Callable[..., Any],
+        inputs: Sequence[AbstractSet] | AbstractSet | None = None,
+        coupling: Polyhedron | None = None,
+        *,
+        players: int | None = None,
+        size: int | None = None,
+        local_outputs: bool = False,
+    ) -> None:
+        inputs = Box() if inputs is None else inputs
+        if callable(costs):
+            if players is None:
+                raise ValueError("With one function as costs, give the number of players.")
+            self.costs, self.inputs = as_function("costs", costs), as_set("inputs", inputs)
+            self.sizes = _equal_sizes(self.inputs, as_count("players", players), size)
+        else:
+            sets = [inputs] * len(costs) if isinstance(inputs, AbstractSet) else inputs
+            if not costs or len(sets) != len(costs) or (players, size) != (None, None):
+                raise ValueError(
+                    f"Give one set in inputs for each of the {len(costs)} costs, not {len(sets)}, "
+                    "and neither players nor size."
+                )
+            self.costs = tuple(as_function(f"costs[{i}]", cost) for i, cost in enumerate(costs))
+            self.inputs = tuple(as_set(f"inputs[{i}]", own) for i, own in enumerate(sets))
+            self.sizes = tuple(own.size or 1 for own in self.inputs)
+        if coupling is not None:
+            if not isinstance(coupling, Polyhedron) or coupling.within is not None:
+                raise TypeError("coupling must be a Polyhedron(A, b); bounds belong in inputs.")
+            check_size("coupling", coupling.size, self.nu, "the players' actions")
+        self.coupling, self.local_outputs = coupling, bool(local_outputs)
+
+    @property
+    def nu(self) -> int:
+        """The size of all actions together."""
+        return sum(self.sizes)
+
+    @property
+    def _players(self) -> AbstractPlayers:
+        kind = BatchedPlayers if callable(self.costs) else ListedPlayers
+        return kind(self.costs, self.inputs, self.sizes, self.local_outputs)
+
+    @property
+    def _shared(self) -> Matrix:
+        return self.coupling.A if self.coupling else jnp.zeros((0, self.nu))
+
+    def _excess(self, u: Input) -> Vector:
+        return matvec(self._shared, u) - (self.coupling.b if self.coupling else 0.0)
+
+    def _check_sizes(self, nu: int, ny: int) -> None:
+        if nu != self.nu:
+            raise ValueError(
+                f"The players' actions have {self.nu} entries, but the plant has {nu} inputs. "
+                "A set with scalar bounds counts as one; give it vectors for more."
+            )
+        if self.local_outputs and ny % len(self.sizes):
+            raise ValueError(f"local_outputs cannot split {ny} outputs among {len(self.sizes)} players.")
+        result_shape("costs", lambda y, u: self.at(0.0).player_costs(y, u), y=ny, u=nu)
+
+    def player_costs(self, y: Output, u: Input) -> Vector:
+        """Jᵢ(y, uᵢ) for each player, shape (players,)."""
+        own = self._players
+        return own.map(lambda i: own.player(i).value(own.measurements(y, i), own.actions(u, i)))
+
+    def pseudo_gradient(self, u: Input, y: Output, sensitivity: Gain) -> Input:
+        """F(u, y), shape (nu,), given ∇ᵤh of shape (ny, nu)."""
+        return self._responses(u, u, y, sensitivity, foresee=False)
+
+    def _responses(self, v: Input, u: Input, y: Output, S: Gain, foresee: bool = True) -> Input:
+        """Each player's gradient if it alone moved from u to v, and y followed as S predicts."""
+        own = self._players
+
+        def gradient(i: Any) -> Vector:
+            block, action, seen = own.block(S, i), own.actions(v, i), own.measurements(y, i)
+            if foresee:
+                seen = seen + jnp.sum(block * (action - own.actions(u, i)), axis=1)
+            return own.player(i).gradient(seen, action, block)
+
+        return own.map(gradient)
+
+    def objective(self, y: Output, u: Input) -> Scalar:
+        return self.player_costs(y, u).sum()
+
+    def violation(self, y: Output, u: Input) -> Scalar:
+        """The sum of the amounts by which u breaks the shared constraints."""
+        return jnp.maximum(self._excess(u), 0.0).sum()
+
+    def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
+        u, dual = z[: self.nu], z[self.nu :]
+        priced = self.pseudo_gradient(u, y, required(sensitivity)) + matvec(self._shared.T, dual)
+        # An infinite b is a constraint that never binds.
+        slack = jnp.where(self._excess(u) == -jnp.inf, 1.0, -self._excess(u))
+        return jnp.concatenate([priced, slack])
+
+    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
+        dual = v[self.nu :]
+        return jnp.concatenate([self._players.project(v[: self.nu]), jnp.where(dual <= 0, 0.0, dual)])
+
+    def _start(self, u: Input, y: Output) -> Vector:
+        return jnp.concatenate([self._players.project(u), jnp.zeros(len(self._shared))])
+
+    def _input(self, z: Vector, ny: int) -> Input:
+        return z[: self.nu]
+
+    def _dual(self, z: Vector, y: Output) -> Vector:
+        return z[self.nu :]
+
+    def _admissible(self, steps: Vector, ny: int) -> Vector:
+        return steps.at[: self.nu].set(self._players.admissible(steps[: self.nu]))
+
+    def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
+        sets = [self.inputs] if callable(self.costs) else self.inputs
+        return [bound for own in sets for bound in own._bounds()], []
+
+
+def _equal_sizes(inputs: AbstractSet, players: int, size: int | None) -> tuple[int, ...]:
+    given = inputs.size or 1
+    on_all = isinstance(inputs, Box) and given == players * (size or 1)
+    size = as_count("size", size) if size is not None else 1 if on_all else given
+    if not on_all and inputs.size not in (None, size):
+        raise ValueError(
+            f"inputs must have dimension {size}, or be a Box of dimension {players * size}, "
+            f"but has dimension {given}."
+        )
+    return (size,) * players

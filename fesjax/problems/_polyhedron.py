@@ -1,0 +1,98 @@
+"""Sets given by linear inequalities."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.checks import finite, not_nan, require
+from .._base.convert import as_matrix, as_vector, is_traced
+from .._base.status import first_failure
+from .._base.types import Numbers, Vector
+from ..qp._program import Program, times
+from ..qp._solve import cold_start, solve_program
+from ..qp._solvers import ActiveSet
+from ._sets import AbstractSet, Box, Rows, as_bound, require_fixed, stack_rows
+
+
+@final
+class Polyhedron(AbstractSet):
+    """The set A v <= b, perhaps within a box.
+
+    Projection solves a QP, is differentiable, and gives NaN if the set is empty.
+
+    Args:
+        A: Shape (m, n). An equality is two rows of opposite sign.
+        b: Shape (m,), a number, or a signal.
+        within: A `Box` to intersect it with.
+
+    >>> simplex = fes.Polyhedron([[1, 1]], [1], within=fes.Box(0))
+    >>> simplex.project(jnp.array([3.0, 0.5])).tolist()
+    [1.0, 0.0]
+    """
+
+    A: Float[Array, "m n"]
+    b: Any
+    within: Box | None
+
+    def __init__(self, A: Numbers, b: Numbers, *, within: Box | None = None) -> None:
+        self.A, self.b, self.within = as_matrix("A", A, flat=(1, -1)), as_bound("b", b), within
+        if self.b.shape not in ((), (len(self.A),)):
+            raise ValueError(
+                f"b must have shape ({len(self.A)},) to match A {self.A.shape}, "
+                f"but has shape {self.b.shape}."
+            )
+        if within is not None and not (isinstance(within, Box) and within.size in (None, self.size)):
+            raise ValueError(f"within must be a Box of dimension {self.size}, but is {within}.")
+
+    def _check(self) -> Any:
+        status = first_failure(finite(A=self.A), not_nan(b=self.b))
+        box = self.within or Box()
+        data = self.A, self.b, box.lower, box.upper
+        if not is_traced(data) and all(map(eqx.is_array, data)):
+            require(_has_point(*data), lambda: "The polyhedron is empty: no v has A v <= b.")
+        return status
+
+    @property
+    def size(self) -> int:
+        return self.A.shape[1]
+
+    @property
+    def _projects_by_qp(self) -> bool:
+        return True
+
+    def project(self, point: Vector) -> Vector:
+        require_fixed(self.b)
+        point = as_vector("point", point, self.size)
+        nearest = project_onto_rows(self._rows(self.size), point)
+        return self.within.project(nearest) if self.within else nearest
+
+    def _rows(self, size: int) -> Rows:
+        own = Rows(self.A, jnp.full(len(self.A), -jnp.inf), jnp.full(len(self.A), self.b))
+        return stack_rows([own, self.within._rows(size)]) if self.within else own
+
+    def _bounds(self) -> list[Any]:
+        return self.within._bounds() if self.within else []
+
+
+def _has_point(A: Any, b: Any, lower: Any, upper: Any) -> bool:
+    from scipy.optimize import linprog
+
+    A = np.asarray(A, float)
+    b = np.broadcast_to(np.asarray(b, float), len(A))
+    bounds = np.broadcast_to(np.stack(np.broadcast_arrays(lower, upper), -1), (A.shape[1], 2))
+    if np.all(A @ np.clip(0, *bounds.T) <= b):
+        return True
+    kept, infeasible = np.isfinite(b), 2
+    found = linprog(np.zeros(A.shape[1]), A[kept], b[kept], bounds=bounds)
+    return found.status != infeasible and not np.isneginf(b).any()
+
+
+def project_onto_rows(rows: Rows, point: Vector) -> Vector:
+    values = times(rows.A, point)
+    program = Program(jnp.eye(len(point)), -point, *rows)
+    violated = (values > rows.upper).astype(jnp.int8) - (values < rows.lower).astype(jnp.int8)
+    warm = cold_start(len(point), len(values))._replace(active=violated)
+    return solve_program(ActiveSet(), program, warm, jnp.array(True)).x

@@ -1,0 +1,82 @@
+"""The quadratic program of one Josephy-Newton step on an NLP.
+
+With d_ξ = S d_u + y - ξ eliminated, its variables are d_u and one slack per penalised output.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+
+from .._base.linalg import matmul
+from .._base.solve import one_by_one
+from .._base.types import Gain, Input, Matrix, Output
+from ..qp._program import Program, times, transposed_times
+from ..qp._solve import QPSolution
+from ._penalties import Hinges
+from ._sets import Rows
+
+
+class Subproblem(NamedTuple):
+    program: Program
+    output_rows: Matrix  # the last rows of the program, as functions of the next output
+
+    def output_force(self, solution: QPSolution) -> Output:
+        """The subgradient of the penalty and the output set that the solution picks."""
+        first = len(solution.dual) - len(self.output_rows)
+        return transposed_times(self.output_rows, solution.dual[first:])
+
+
+def subproblem(
+    hessian: Matrix,
+    gradient: Input,
+    sensitivity: Gain,
+    y: Output,
+    u: Input,
+    inputs: Rows,
+    outputs: Rows | None,
+    hinges: Hinges | None,
+) -> Subproblem:
+    """Minimise ½ dᵀ hessian d + gradientᵀ d + hinges(y + S d), with u + d and y + S d in their sets."""
+    none = jnp.zeros(0)
+    outputs = outputs or Rows(jnp.zeros((0, len(y))), none, none)
+    hinges = hinges or Hinges(jnp.zeros((0, len(y))), none, none, none)
+    slacks, free = jnp.eye(len(hinges.E)), jnp.full(len(hinges.E), jnp.inf)
+    on_outputs = jnp.concatenate([outputs.A, hinges.E, hinges.E])
+    on_slacks = jnp.concatenate([jnp.zeros((len(outputs.A), len(slacks))), slacks, -slacks])
+    A = jnp.concatenate(
+        [block_diag(inputs.A, slacks), jnp.hstack([small_product(on_outputs, sensitivity), on_slacks])]
+    )
+    now = jnp.concatenate([times(inputs.A, u), jnp.zeros_like(free), times(on_outputs, y)])
+    lower = jnp.concatenate([inputs.lower, jnp.zeros_like(free), outputs.lower, hinges.low, -free])
+    upper = jnp.concatenate([inputs.upper, free, outputs.upper, free, hinges.high])
+    Q, c = block_diag(hessian, 0 * slacks), jnp.concatenate([gradient, hinges.weight])
+    return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs)
+
+
+def small_product(a: Matrix, b: Matrix) -> Matrix:
+    return jnp.sum(a[:, :, None] * b, axis=1) if a.size * b.shape[1] <= 4096 else matmul(a, b)
+
+
+@jax.custom_jvp
+def made_convex(matrix: Matrix) -> Matrix:
+    """The symmetric part with its eigenvalues' signs dropped, so that steps lead away from saddles."""
+    values, vectors = _eigen(matrix)
+    return matmul(vectors * jnp.abs(values), vectors.T)
+
+
+@made_convex.defjvp
+def _made_convex_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    # Daleckii and Krein's formula. JAX's rule for eigenvectors fails at repeated eigenvalues.
+    values, vectors = _eigen(primals[0])
+    sums = jnp.abs(values) + jnp.abs(values)[:, None]
+    slopes = jnp.where(sums > 0, (values + values[:, None]) / jnp.where(sums > 0, sums, 1.0), 1.0)
+    turned = matmul(vectors.T, matmul((tangents[0] + tangents[0].T) / 2, vectors))
+    return made_convex(primals[0]), matmul(vectors, matmul(slopes * turned, vectors.T))
+
+
+def _eigen(matrix: Matrix) -> tuple[Input, Matrix]:
+    if len(matrix) == 1:
+        return jax.lax.stop_gradient(matrix[0]), jnp.ones((1, 1))
+    return one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(matrix)

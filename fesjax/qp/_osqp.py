@@ -1,0 +1,40 @@
+"""The only place that uses jaxopt."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+
+from .._base.linalg import largest
+from ._program import Dual, Primal, Program, Sides, times
+
+
+@functools.cache
+def _box_osqp() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it announces that it is no longer maintained
+        import jaxopt
+
+    return jaxopt.BoxOSQP
+
+
+def guess_sides(program: Program, x: Primal, dual: Dual, iterations: int, tolerance: float) -> Sides:
+    """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program."""
+    size = jnp.maximum(largest(program.Q), largest(program.c))
+    size = jnp.where(size > 0, size, 1.0)
+    solver = _box_osqp()(
+        maxiter=iterations,
+        tol=tolerance,
+        eq_qp_solve="lu",
+        check_primal_dual_infeasability=False,  # the dual method proves these exactly
+        implicit_diff=False,
+        unroll=False,
+    )
+    data = (program.Q / size, program.c / size), program.A, (program.lower, program.upper)
+    values = jnp.clip(times(program.A, x), program.lower, program.upper)
+    start = solver.init_params(x, *data)._replace(primal=(x, values), dual_eq=dual / size)
+    reached = solver.run(start, *data).params
+    values, dual = reached.primal[1], reached.dual_eq
+    at_upper, at_lower = program.upper - values < dual, values - program.lower < -dual
+    return at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)

@@ -1,0 +1,105 @@
+"""A quadratic program, its optimality conditions, and its equilibration."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._base.convert import by_precision
+from .._base.types import Flag
+
+Primal = Float[Array, " n"]
+Dual = Float[Array, " m"]
+Sides = Int[Array, " m"]  # -1 on the lower bound, +1 on the upper, 0 inactive
+
+_RUIZ_PASSES = 6
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    # Where each member of a batch has its own small matrix, this beats a batched `@`.
+    return jnp.sum(matrix * vector, axis=1)
+
+
+def transposed_times(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[:, None], axis=0)
+
+
+def tolerance() -> float:
+    """The residual that rounding explains, relative to the terms that it sums."""
+    return by_precision(2e-13, 1e-5)
+
+
+class Program(NamedTuple):
+    """Minimise ½ xᵀQx + cᵀx subject to lower <= Ax <= upper."""
+
+    Q: Float[Array, "n n"]
+    c: Primal
+    A: Float[Array, "m n"]
+    lower: Dual
+    upper: Dual
+
+    def bounds_on(self, sides: Sides) -> Dual:
+        return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0.0))
+
+    def with_signs(self, dual: Dual, sides: Sides) -> Dual:
+        """The multipliers, with any of the wrong sign set to zero."""
+        return jnp.where((sides * dual > 0) | (self.lower == self.upper), dual, 0.0)
+
+    def infeasibility(self, x: Primal, size: Primal, sides: Sides) -> Dual:
+        """How far beyond rounding each row is outside its bounds, or off an active one."""
+        values = times(self.A, x)
+        lower = jnp.where(sides > 0, self.upper, self.lower)
+        upper = jnp.where(sides < 0, self.lower, self.upper)
+        outside = jnp.maximum(lower - values, values - upper)
+        return outside - tolerance() * times(jnp.abs(self.A), size)
+
+    def force_sizes(self, size: Primal, dual: Dual) -> Primal:
+        """The magnitudes that cancel in each entry of Qx + c + Aᵀλ."""
+        own = times(jnp.abs(self.Q), size) + jnp.abs(self.c)
+        return own + transposed_times(jnp.abs(self.A), jnp.abs(dual))
+
+    def is_solved(self, x: Primal, size: Primal, dual: Dual, sides: Sides, floor: float) -> Flag:
+        """The KKT conditions, each entry against its own terms, so that scaling hides nothing.
+
+        `size` bounds the terms that were summed to get x, and `dual` has the right signs. Entries
+        count as at least `floor` times the largest, which is fair only on equilibrated data.
+        """
+        size = size + floor * size.max()
+        forces = self.force_sizes(size, dual)
+        imbalance = times(self.Q, x) + self.c + transposed_times(self.A, dual)
+        stationary = jnp.abs(imbalance) <= tolerance() * (forces + floor * forces.max())
+        feasible = self.infeasibility(x, size, sides) <= 0
+        return stationary.all() & feasible.all() & jnp.isfinite(forces).all()
+
+    def equilibrated(self) -> tuple["Program", Primal, Dual]:
+        """The program in variables x / columns and multipliers λ / rows, by Ruiz's iteration.
+
+        The factors are powers of two, so scaling rounds nothing.
+        """
+        Q, A = lax.stop_gradient((jnp.abs(self.Q), jnp.abs(self.A)))
+        # A bound on one variable says nothing about that variable's unit.
+        couples = jnp.sum(A > 0, axis=1) > 1
+        Q = Q / jnp.where(Q.max() > 0, Q.max(), 1.0)
+
+        def inverse_root(size: Array) -> Array:
+            return jnp.where(size > 0, lax.rsqrt(size), 1.0)
+
+        def power_of_two(factor: Array) -> Array:
+            return jnp.ldexp(jnp.ones_like(factor), jnp.frexp(factor)[1] - 1)
+
+        def improve(_: int, columns: Primal) -> Primal:
+            rows = jnp.where(couples, inverse_root((A * columns).max(axis=1)) ** 2, 0.0)
+            sizes = jnp.maximum((A * rows[:, None]).max(axis=0), (Q * columns[:, None]).max(axis=0))
+            return columns * inverse_root(sizes * columns)
+
+        columns = power_of_two(lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(self.c)))
+        rows = power_of_two(inverse_root((A * columns).max(axis=1)) ** 2)
+        scaled = Program(
+            self.Q * columns * columns[:, None],
+            self.c * columns,
+            self.A * columns * rows[:, None],
+            self.lower * rows,
+            self.upper * rows,
+        )
+        return scaled, columns, rows

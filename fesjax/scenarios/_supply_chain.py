@@ -1,0 +1,96 @@
+"""Producers who compete on price."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+import fesjax as fes
+
+
+def _loss(y: Any, price: Any, producer: Any, unit_cost: Any) -> Any:
+    _, demand = y
+    return (unit_cost[producer] - price[0]) * demand
+
+
+def supply_chain(
+    *,
+    tau: Any = 7.0,
+    gain: Any = 1.0,
+    gamma: Any = None,
+    gamma_c: Any = None,
+    surge: Any = 3.0,
+    surge_day: Any = 120.0,
+    cap: Any = 12.0,
+    producers: int = 3,
+    seed: int = 0,
+) -> fes.ClosedLoop:
+    """The paper's supply chain under `ForwardBackward`. Time is in days; a study runs for 365.
+
+    Producer i has an inventory error sᵢ, a production rate lᵢ and a demand dᵢ, with
+
+        sᵢ' = lᵢ - dᵢ,   τᵢ lᵢ' = dᵢ - kᵢ sᵢ - lᵢ,   τ_M dᵢ' = wᵢ - βᵢ σᵢ + Σⱼ βᵢⱼ σⱼ - dᵢ.
+
+    It measures (lᵢ, dᵢ), and sets its price σᵢ >= cᵢ to maximise (σᵢ - cᵢ) dᵢ. The paper does not
+    publish its parameters; these are drawn uniformly, from the ranges in the source. For every seed
+    and size, the default cap is slack before the default surge and binds after it. The loop starts
+    at rest, with the prices on their floors.
+
+    Args:
+        gain: A factor on all gains.
+        gamma, gamma_c: The producers' gains and the regulator's. The defaults are Lemma 4's.
+        surge, surge_day: The baseline demand w is multiplied by `surge` from that day on.
+        cap: The limit on the average price.
+        producers, seed: These fix the parameters, and cannot be swept.
+
+    >>> after = fes.equilibrium(fes.scenarios.supply_chain(), t=365.0)
+    >>> round(float(after.u.mean()), 6), bool(after.dual[0] > 0)
+    (12.0, True)
+    """
+    if not (isinstance(producers, int) and isinstance(seed, int) and producers >= 1):
+        raise ValueError("producers (at least 1) and seed must be plain whole numbers, not swept.")
+    rng, n = np.random.default_rng(seed), producers
+    lead_time, inventory_gain = rng.uniform(2, 4, n), rng.uniform(0.05, 0.15, n)
+    unit_cost, baseline = rng.uniform(3, 4, n), rng.uniform(18, 22, n)
+    market_lag, own_slope = rng.uniform(4, 6), rng.uniform(1.5, 2, n)
+    market = rng.uniform(0.2, 0.4, (n, n)) / max(n - 1, 1)
+    np.fill_diagonal(market, -own_slope)
+
+    A = np.zeros((n, 3, 3))
+    A[:, 0], A[:, 2, 2] = [0, 1, -1], -1 / market_lag
+    A[:, 1] = np.stack([-inventory_gain, -np.ones(n), np.ones(n)], axis=1) / lead_time[:, None]
+    B, C = np.tile([[0], [0], [1 / market_lag]], (n, 1, 1)), np.tile(np.eye(3)[1:], (n, 1, 1))
+    plant = fes.LinearNetwork(A, B, C, B, mixing=market, names=_names(n))
+
+    game = fes.Game(
+        fes.Parametric(_loss, unit_cost=unit_cost),
+        fes.Box(unit_cost, np.inf),
+        fes.Polyhedron(np.full((1, n), 1 / n), cap),
+        players=n,
+        local_outputs=True,
+    )
+    controller = fes.ForwardBackward(game, fes.ModelSensitivity(plant), gamma, gamma_c)
+    controller = eqx.tree_at(lambda c: (c.gamma, c.gamma_c), controller, replace_fn=lambda g: gain * g)
+    return fes.ClosedLoop(
+        plant,
+        controller,
+        tau=tau,
+        disturbance=fes.signals.Step(surge_day, baseline, surge * jnp.asarray(baseline)),
+        x0=np.outer(baseline + market @ unit_cost, [0, 1, 1]).ravel(),
+        u0=unit_cost,
+    )
+
+
+def _names(producers: int) -> dict[str, Any]:
+    def each(*quantities: tuple[str, str]) -> list[str]:
+        return [f"{name} {i + 1} [{unit}]" for i in range(producers) for name, unit in quantities]
+
+    flows = ("production", "units/day"), ("demand", "units/day")
+    return {
+        "x": each(("inventory error", "units"), *flows),
+        "y": each(*flows),
+        "u": each(("price", "$/unit")),
+        "w": each(("baseline demand", "units/day")),
+        "t": "time [day]",
+    }
