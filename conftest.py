@@ -2,7 +2,11 @@
 
 import os
 
+from fesjax._base.compiler import set_default_flags
+
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests spend their time compiling. The benchmarks check the optimised code against their peers.
+set_default_flags(xla_backend_optimization_level=0)
 
 import jax
 import jax.numpy as jnp

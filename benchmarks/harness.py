@@ -33,6 +33,12 @@ def timed(run, repeats=5):
     return Timing(result, seconds, max(times[0] - seconds, 0.0))
 
 
+def timed_once(run):
+    """For a slow peer that compiles nothing."""
+    start = time.perf_counter()
+    return Timing(run(), time.perf_counter() - start, 0.0)
+
+
 def heading(title):
     devices = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
     print(f"\n{title}\n  JAX {jax.__version__}, {devices}, {CORES} cores, {platform.machine()}")
@@ -41,7 +47,7 @@ def heading(title):
 def row(name, timing, count, unit, error):
     rate = count / timing.seconds
     print(
-        f"  {name:<38}{rate:>12,.0f} {unit}/s   compilation {timing.compilation:5.1f} s"
+        f"  {name:<38}{rate:>12,.{0 if rate > 100 else 1}f} {unit}/s   compilation {timing.compilation:5.1f} s"
         f"   error {error:.0e}"
     )
     return rate

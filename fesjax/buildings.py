@@ -11,4 +11,13 @@ from .plants.buildings._parts import (
     Zone,
 )
 
-__all__ = ["AirHandler", "Building", "Construction", "Element", "Layer", "Material", "Window", "Zone"]
+__all__ = [
+    "AirHandler",
+    "Building",
+    "Construction",
+    "Element",
+    "Layer",
+    "Material",
+    "Window",
+    "Zone",
+]

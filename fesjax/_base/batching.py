@@ -51,4 +51,6 @@ def _all_at_once(fn: Callable[[Any], Any], needed: Any, arguments: Any, results:
     def member(needed: Any, argument: Any, result: Any) -> Any:
         return jax.tree.map(functools.partial(jnp.where, needed), fn(argument), result)
 
-    return lax.cond(needed.any(), lambda: jax.vmap(member)(needed, arguments, results), lambda: results)
+    return lax.cond(
+        needed.any(), lambda: jax.vmap(member)(needed, arguments, results), lambda: results
+    )

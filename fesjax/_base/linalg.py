@@ -32,7 +32,7 @@ def affine(offset: Array | None, *products: tuple[Array, Array]) -> Array:
     if not products:
         return jnp.zeros(shape) if offset is None else offset
     if len(shape) > 1:
-        return _sum([jnp.sum(m * v[..., None, :], axis=-1) for m, v in products] + offsets)
+        return _sum([matmul(m, v[..., None])[..., 0] for m, v in products] + offsets)
     if max(max(matrix.shape) for matrix, _ in products) > TINY:
         return _sum([matmul(matrix, vector) for matrix, vector in products] + offsets)
 

@@ -78,8 +78,12 @@ def _local_model(loop: ClosedLoop, problem: NLP, found: Equilibrium) -> tuple[An
         return hessian, jnp.zeros((0, len(u)))
     S = steady.sensitivity(u, found.w)
     scale = jnp.where(hessian.any(), jnp.abs(hessian).max(), 1.0)
-    program, _ = problem._subproblem(scale * jnp.eye(len(u)), problem._reduced_gradient(y, u, S), S, y, u)
-    solution = solve_program(ActiveSet(), program, cold_start(*program.A.shape[::-1]), jnp.array(True))
+    program, _ = problem._subproblem(
+        scale * jnp.eye(len(u)), problem._reduced_gradient(y, u, S), S, y, u
+    )
+    solution = solve_program(
+        ActiveSet(), program, cold_start(*program.A.shape[::-1]), jnp.array(True)
+    )
     pull = jnp.abs(solution.dual) * jnp.abs(program.A).max(axis=1)
     return hessian, program.A * (pull > by_precision(1e-9, 1e-4) * scale)[:, None]
 
@@ -149,8 +153,7 @@ def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: b
     def slope(u: Any) -> Any:
         y = model_output(field.sensitivity, u)
         jacobian = jax.jacfwd(field, argnums=1)(u, y)
-        steep = jnp.where(jnp.isfinite(jacobian).all(), spectral_norm(jacobian), jnp.inf)
-        return jnp.where(jnp.isfinite(field(u, y)).all(), steep, 0.0)
+        return jnp.where(jnp.isfinite(jacobian).all(), spectral_norm(jacobian), jnp.inf)
 
     return slope(around) if exact else jax.lax.map(slope, sample_actions(game, around)).max()
 
@@ -164,7 +167,9 @@ def _independence(game: Game, found: Equilibrium) -> Condition:
     slack = by_precision(1e-9, 1e-4) * (np.abs(A) @ np.abs(u) + np.abs(A).max(axis=1))
     active = A[(A @ u >= upper - slack) | (A @ u <= lower + slack)]
     rank = np.linalg.matrix_rank(active) if len(active) else 0
-    return Condition(bool(rank == len(active)), f"{len(active)} active constraints have rank {rank}")
+    return Condition(
+        bool(rank == len(active)), f"{len(active)} active constraints have rank {rank}"
+    )
 
 
 def _problem(loop: ClosedLoop, kind: type) -> Any:

@@ -94,7 +94,11 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         softness = _SOFTNESS * slope / largest(sensitivity * scale).clip(min=1e-12)
         if problem.penalty:
             softness += 1e3 * largest(problem.penalty._hinges(ny).weight)
-        return problem._subproblem(hessian, gradient, sensitivity, y, state.u, softness), hessian, scale
+        return (
+            problem._subproblem(hessian, gradient, sensitivity, y, state.u, softness),
+            hessian,
+            scale,
+        )
 
     def advance(state: _Iterate) -> _Iterate:
         sub, hessian, scale = subproblem_at(state)
@@ -106,15 +110,31 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         step = step * jnp.minimum(radius / length, 1.0).clip(min=0.0)
         converged = length <= by_precision(1e-9, 1e-4)
         moved = _Iterate(
-            state.count + 1, state.u + step, sub.output_force(solution), step, radius, hessian, solution, converged
+            state.count + 1,
+            state.u + step,
+            sub.output_force(solution),
+            step,
+            radius,
+            hessian,
+            solution,
+            converged,
         )
         half = state.last_step / 2
-        retreated = state._replace(count=moved.count, u=state.u - half, last_step=half, radius=state.radius / 4)
+        retreated = state._replace(
+            count=moved.count, u=state.u - half, last_step=half, radius=state.radius / 4
+        )
         return select(all_finite(moved), moved, retreated)
 
     zero = jnp.zeros(nu)
     state = _Iterate(
-        jnp.int32(0), u, jnp.zeros(ny), zero, jnp.full((), 0.025), jnp.eye(nu), cold_start(0, 0), jnp.array(False)
+        jnp.int32(0),
+        u,
+        jnp.zeros(ny),
+        zero,
+        jnp.full((), 0.025),
+        jnp.eye(nu),
+        cold_start(0, 0),
+        jnp.array(False),
     )
     rows, columns = jax.eval_shape(subproblem_at, state)[0].program.A.shape
     state = lax.while_loop(
@@ -122,7 +142,9 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         advance,
         state._replace(warm=cold_start(columns, rows)),
     )
-    hard = jax.eval_shape(lambda: problem._subproblem(state.hessian, zero, jnp.zeros((ny, nu)), state.force, u))
+    hard = jax.eval_shape(
+        lambda: problem._subproblem(state.hessian, zero, jnp.zeros((ny, nu)), state.force, u)
+    )
     same = len(hard.program.A) == rows
     active = state.warm.active if same else jnp.zeros(len(hard.program.A), jnp.int8)
     return problem.inputs.project(state.u), state.hessian, active, state.converged

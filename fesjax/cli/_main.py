@@ -9,6 +9,7 @@ import sys
 import traceback
 from pathlib import Path
 
+from .._base.compiler import set_default_flags
 from ._arguments import parse
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -35,6 +36,8 @@ def _configure(options: argparse.Namespace) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     # Importing and tracing make many lasting objects, which the collector would scan again and again.
     gc.set_threshold(100_000)
+    # One loop is compiled for longer than it runs, and has no batch to vectorise over.
+    set_default_flags(**({"xla_backend_optimization_level": 1} if options.command == "run" else {}))
     import jax
 
     jax.config.update("jax_enable_x64", not options.float32)

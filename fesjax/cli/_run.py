@@ -1,7 +1,9 @@
 """`fesjax run`."""
 
 import argparse
+import functools
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,12 @@ def execute(options: argparse.Namespace) -> bool:
         return _run_building(options, target, fixed, horizon)
     loop = target.fixing(fixed)()
     prepare_folder(options.out)
-    run = _simulate(options.target, loop, horizon, options.substeps)
+    periods = horizon.get("steps", horizon.get("duration", 0) / float(loop.tau))
+    usual = 16 if periods <= 200 else 1
+    run = fes.simulate(
+        loop, **horizon, substeps=usual if options.substeps is None else options.substeps
+    )
+    _report(options.target, run)
     print(f"  last output: {_brief(run.y[-1])}\n  last input: {_brief(run.u[-1])}")
     print(f"  spectral radius: {_describe_radius(loop)}")
     write_dataset(options.out / "run.nc", run.to_xarray())
@@ -34,15 +41,10 @@ def execute(options: argparse.Namespace) -> bool:
     return bool(succeeded(run.status))
 
 
-def _simulate(name: str, loop: Any, horizon: dict[str, Any], substeps: int | None) -> Any:
-    if substeps is None:
-        periods = horizon.get("steps", horizon.get("duration", 0) / float(loop.tau))
-        substeps = 16 if periods <= 200 else 1
-    run = fes.simulate(loop, **horizon, substeps=substeps)
+def _report(name: str, run: Any) -> None:
     status = fes.Status(int(run.status))
-    print(f"{name}: {len(run.t) - 1} periods of tau = {float(loop.tau):g}")
+    print(f"{name}: {len(run.t) - 1} periods of tau = {float(run.loop.tau):g}")
     print(f"  status: {status.name}" + ("" if status == fes.Status.OK else f". {status.message}"))
-    return run
 
 
 def _run_building(
@@ -52,19 +54,27 @@ def _run_building(
     if horizon is target.run_horizon and isinstance(fixed.get("days"), int):
         horizon = {"duration": fixed["days"] * 86400.0}
     names = [fixed["controller"]] if "controller" in fixed else ["newton", "thermostat"]
-    runs = {}
+    loops = {}
     for name in names:
         # Paths into the Newton controller mean nothing to the thermostat beside it.
-        own = {k: v for k, v in fixed.items() if name == names[0] or not k.startswith("controller.")}
-        loop = target.fixing(own | {"controller": name})()
-        prepare_folder(options.out)
-        run = runs[name] = _simulate(name, loop, horizon, options.substeps or 1)
+        own = {
+            k: v for k, v in fixed.items() if name == names[0] or not k.startswith("controller.")
+        }
+        loops[name] = target.fixing(own | {"controller": name})()
+    prepare_folder(options.out)
+    simulate = functools.partial(fes.simulate, **horizon, substeps=options.substeps or 1)
+    with ThreadPoolExecutor() as pool:  # one compiles while the other is traced
+        runs = dict(zip(names, pool.map(simulate, loops.values()), strict=True))
+    for name, run in runs.items():
+        _report(name, run)
         totals = integrals(run, target.metrics)
         print(
             f"  energy {totals['energy']:.1f} kWh, violation {totals['violation']:.3f} K·h, "
             f"total cost {totals['total_cost']:.1f}"
         )
-        write_dataset(options.out / ("run.nc" if name == names[0] else f"{name}.nc"), run.to_xarray())
+        write_dataset(
+            options.out / ("run.nc" if name == names[0] else f"{name}.nc"), run.to_xarray()
+        )
     write_figure(options.out / "run.png", fes.plot.building(runs))
     return all(succeeded(run.status) for run in runs.values())
 

@@ -99,14 +99,19 @@ def _siso() -> Target:
 
 def _supply_chain() -> Target:
     axes = {"tau": np.linspace(1, 21, 41), "gain": np.geomspace(0.25, 8, 41)}
-    year, metrics = {"duration": 365.0}, ("final_spectral_radius", "tracking_error", "mean_violation")
+    year, metrics = (
+        {"duration": 365.0},
+        ("final_spectral_radius", "tracking_error", "mean_violation"),
+    )
     return Target(fes.scenarios.supply_chain, lambda _: axes, year, year, metrics)
 
 
 def _building() -> Target:
     axes = {"tau": np.array([180.0, 300.0, 450.0, 900.0]), "margin": np.linspace(0, 0.7, 8)}
     days = {"duration": 4 * 86400.0}
-    return Target(fes.scenarios.building, lambda _: axes, days, days, fes.scenarios.BUILDING_METRICS)
+    return Target(
+        fes.scenarios.building, lambda _: axes, days, days, fes.scenarios.BUILDING_METRICS
+    )
 
 
 _SCENARIOS = {"siso": _siso, "supply_chain": _supply_chain, "building": _building}

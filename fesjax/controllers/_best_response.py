@@ -63,7 +63,9 @@ class BestResponse(AbstractSeeker):
     def _check(self) -> Any:
         return first_failure(
             nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
-            require_each("gamma", self.gamma, namespace(self.gamma).less_equal(self.gamma, 1), "be at most 1"),
+            require_each(
+                "gamma", self.gamma, namespace(self.gamma).less_equal(self.gamma, 1), "be at most 1"
+            ),
             finite(sensitivity=self.sensitivity),
         )
 
@@ -84,7 +86,9 @@ class BestResponse(AbstractSeeker):
 
 
 @eqx.filter_jit
-def _step(controller: BestResponse, state: BestResponseState, y: Output, t: Time) -> BestResponseState:
+def _step(
+    controller: BestResponse, state: BestResponseState, y: Output, t: Time
+) -> BestResponseState:
     now = at_time(controller, t)
     game, players = now.problem, now.problem._players
     u = players.project(state.u)  # its set may have moved

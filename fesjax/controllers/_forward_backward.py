@@ -77,7 +77,10 @@ class ForwardBackward(AbstractSeeker):
             constants = game_constants(now, model, jnp.ones(game.nu))
             check_monotone(constants)
             own, coordinator = lemma_gains(now, constants)
-            gamma, gamma_c = own if gamma is None else gamma, coordinator if gamma_c is None else gamma_c
+            gamma, gamma_c = (
+                own if gamma is None else gamma,
+                coordinator if gamma_c is None else gamma_c,
+            )
         self.gamma = as_player_gains("gamma", gamma, game)
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
         self.constants = constants
@@ -136,7 +139,9 @@ class ForwardBackward(AbstractSeeker):
         """The next λ, from the players' new actions `u` and their `previous` ones."""
         game = _game_of(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
-        return raised_prices(game, self.gamma_c, as_vector("dual", dual, len(game._shared)), u, previous)
+        return raised_prices(
+            game, self.gamma_c, as_vector("dual", dual, len(game._shared)), u, previous
+        )
 
     def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
         return GameState(u, dual) if isinstance(self.problem, Game) else z
@@ -172,7 +177,9 @@ def as_player_gains(name: str, value: Numbers, game: Game) -> Any:
 
 
 def start_game(game: Game, u0: Input) -> GameState:
-    return GameState(game._players.project(as_vector("u0", u0, game.nu)), jnp.zeros(len(game._shared)))
+    return GameState(
+        game._players.project(as_vector("u0", u0, game.nu)), jnp.zeros(len(game._shared))
+    )
 
 
 def raised_prices(game: Game, gain: Any, dual: Vector, u: Input, previous: Input) -> Vector:

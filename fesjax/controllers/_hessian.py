@@ -9,12 +9,12 @@ import jax.numpy as jnp
 
 from .._base.checks import finite, nonnegative
 from .._base.convert import as_array, as_choice
+from .._base.linalg import matmul
 from .._base.parametric import as_function
 from .._base.status import Status, first_failure
 from .._base.types import Gain, Input, Matrix, Output
 from ..problems._nlp import NLP
-from ..problems._subproblem import made_convex, small_product
-from ..qp._program import times, transposed_times
+from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite
 from ._sensitivity import evaluate, is_constant
 
@@ -49,28 +49,35 @@ def check_hessian(hessian: Any) -> Any:
 
 
 def curvature(
-    choice: Any, problem: NLP, sensitivity: Any, S: Gain, xi: Output, u: Input, dual: Output, y: Output
+    choice: Any,
+    problem: NLP,
+    sensitivity: Any,
+    S: Gain,
+    xi: Output,
+    u: Input,
+    dual: Output,
+    y: Output,
 ) -> Curvature:
     ny, nu = S.shape
     if eqx.is_array(choice) and choice.ndim == 0:
-        reduced = choice * (small_product(S.T, S) + jnp.eye(nu))
+        reduced = choice * (matmul(S.T, S) + jnp.eye(nu))
         return Curvature(lambda d_xi, d_u: (choice * d_xi, choice * d_u), reduced)
     if isinstance(choice, Named):
         matrix = problem._cost_hessian(xi, u)
         if choice.name == "exact" and not is_constant(sensitivity):
 
             def pulled(d_u: Input) -> Input:
-                return transposed_times(evaluate(sensitivity, u + d_u, y + times(S, d_u)), dual)
+                return matmul(dual, evaluate(sensitivity, u + d_u, y + matmul(S, d_u)))
 
             matrix = matrix.at[ny:, ny:].add(jax.jacfwd(pulled)(jnp.zeros(nu)))
     else:
         matrix = _in_both(jnp.asarray(choice(xi, u) if callable(choice) else choice, float), ny, nu)
     matrix = (matrix + matrix.T) / 2
     along = jnp.concatenate([S, jnp.eye(nu)])
-    reduced = small_product(along.T, small_product(matrix, along))
+    reduced = matmul(along.T, matmul(matrix, along))
 
     def apply(d_xi: Output, d_u: Input) -> tuple[Output, Input]:
-        product = times(matrix, jnp.concatenate([d_xi, d_u]))
+        product = matmul(matrix, jnp.concatenate([d_xi, d_u]))
         return product[:ny], product[ny:]
 
     return Curvature(apply, reduced if eqx.is_array(choice) else made_convex(reduced))

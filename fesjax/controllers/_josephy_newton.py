@@ -14,12 +14,22 @@ from .._base.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._base.linalg import largest, matmul, matvec, value_and_jacobian
 from .._base.loops import select
 from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Flag, Gain, Input, Matrix, Numbers, Output, Scalar, StatusCode, Time, Vector
+from .._base.types import (
+    Flag,
+    Gain,
+    Input,
+    Matrix,
+    Numbers,
+    Output,
+    Scalar,
+    StatusCode,
+    Time,
+    Vector,
+)
 from ..problems._base import AbstractProblem
 from ..problems._nlp import NLP
 from ..problems._normal_map import solve_inclusion
 from ..problems._sets import Box
-from ..qp._program import times, transposed_times
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import OSQP, AbstractQPSolver
 from ..signals._base import at_time
@@ -150,7 +160,9 @@ def _damping(controller: JosephyNewton, size: int) -> Matrix:
 
 
 @eqx.filter_jit
-def _step_program(controller: JosephyNewton, state: ProgramState, y: Output, t: Time) -> ProgramState:
+def _step_program(
+    controller: JosephyNewton, state: ProgramState, y: Output, t: Time
+) -> ProgramState:
     now, u = at_time(controller, t), state.u
     problem, nu = now.problem, len(state.u)
     assert isinstance(problem, NLP)
@@ -163,7 +175,7 @@ def _step_program(controller: JosephyNewton, state: ProgramState, y: Output, t: 
     S = evaluate(now.sensitivity, u, y)
     model = curvature(now.hessian, problem, now.sensitivity, S, xi, u, dual, y)
     pull_output, pull_input = model.times(y - xi, jnp.zeros(nu))
-    gradient = by_input + pull_input + transposed_times(S, by_output + pull_output)
+    gradient = by_input + pull_input + matmul(by_output + pull_output, S)
     hessian = model.reduced + _damping(now, nu)
 
     def attempt(softness: Any, wanted: Any) -> tuple:
@@ -184,17 +196,21 @@ def _step_program(controller: JosephyNewton, state: ProgramState, y: Output, t: 
             slope = jnp.maximum(largest(gradient), largest(hessian)) / largest(S).clip(min=1e-12)
             if problem.penalty:
                 slope = jnp.maximum(slope, largest(problem.penalty._hinges(len(y)).weight))
-            (step, force, status), _ = attempt(now.softness * jnp.where(slope > 0, slope, 1.0), infeasible)
+            (step, force, status), _ = attempt(
+                now.softness * jnp.where(slope > 0, slope, 1.0), infeasible
+            )
             status = jnp.where(status == Status.OK, as_code(Status.SOFTENED), status)
             return select(infeasible, (step, force, status), result)
 
         result = lax.cond(eqxi.unvmap_any(infeasible), soften, lambda: result)
     step, force, status = result
-    predicted = y + times(S, step)
+    predicted = y + matmul(S, step)
     dual = by_output + model.times(predicted - xi, step)[0] + force
     solved = solution.status == Status.OK
     warm = select(solved, (solution.dual, solution.active), (state.qp_dual, state.active))
-    stepped = ProgramState(predicted, u + step, dual, *lax.stop_gradient(warm), jnp.array(True), status)
+    stepped = ProgramState(
+        predicted, u + step, dual, *lax.stop_gradient(warm), jnp.array(True), status
+    )
     moved = (status == Status.OK) | (status == Status.SOFTENED)
     state = select(moved, stepped, state._replace(status=status))
     return state._replace(u=_inside(problem, state.u, moved))
@@ -211,7 +227,9 @@ def _inside(problem: NLP, u: Input, moved: Flag) -> Input:
 
 
 @eqx.filter_jit
-def _step_equation(controller: JosephyNewton, state: EquationState, y: Output, t: Time) -> EquationState:
+def _step_equation(
+    controller: JosephyNewton, state: EquationState, y: Output, t: Time
+) -> EquationState:
     now, z, ny = at_time(controller, t), state.z, len(y)
     problem = now.problem
     u = problem._input(z, ny)

@@ -47,7 +47,9 @@ class ProximalGradient(AbstractSeeker):
         if not isinstance(problem, NLP):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
         if problem._has_output_terms:
-            raise ValueError("ProximalGradient cannot handle outputs or a penalty. Use JosephyNewton.")
+            raise ValueError(
+                "ProximalGradient cannot handle outputs or a penalty. Use JosephyNewton."
+            )
         self.problem = problem
         self.sensitivity = as_sensitivity(sensitivity)
         convert = as_function if callable(gamma) else as_scalar_or_vector

@@ -106,7 +106,11 @@ def evaluate(sensitivity: Any, u: Input, y: Output) -> Gain:
 def is_constant(sensitivity: Any) -> bool:
     if isinstance(sensitivity, ModelSensitivity):
         return isinstance(sensitivity.plant, AbstractLinearPlant)
-    return sensitivity.constant if isinstance(sensitivity, _PreparedSensitivity) else not callable(sensitivity)
+    return (
+        sensitivity.constant
+        if isinstance(sensitivity, _PreparedSensitivity)
+        else not callable(sensitivity)
+    )
 
 
 def count_outputs(sensitivity: Any, nu: int) -> int:

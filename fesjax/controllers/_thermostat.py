@@ -62,7 +62,10 @@ class Thermostat(AbstractController):
         outside: int | None = None,
         problem: AbstractProblem | None = None,
     ) -> None:
-        self.setpoint, self.hysteresis = as_bound("setpoint", setpoint), as_scalar("hysteresis", hysteresis)
+        self.setpoint, self.hysteresis = (
+            as_bound("setpoint", setpoint),
+            as_scalar("hysteresis", hysteresis),
+        )
         self.heating = as_matrix("heating", heating)
         self.cooling = as_matrix("cooling", 0 * self.heating if cooling is None else cooling)
         rooms, nu = self.heating.shape

@@ -96,7 +96,9 @@ def _key(name: str) -> str:
 
 def _find(root: Path, table: str) -> Path | None:
     suffixes = (".csv", ".tsv", ".txt", ".xlsx", ".xls")
-    files = sorted(f for f in root.iterdir() if _key(f.stem) == table and f.suffix.lower() in suffixes)
+    files = sorted(
+        f for f in root.iterdir() if _key(f.stem) == table and f.suffix.lower() in suffixes
+    )
     # The toolbox ships each table as both .xls and .csv.
     files = [file for file in files if file.suffix.lower() != ".xls"] or files
     if len(files) > 1:
@@ -127,7 +129,9 @@ class _Index(Generic[Part]):
 
 
 class _Record:
-    def __init__(self, row: Row, columns: dict[str, int], mark: str, parameters: _Index[float]) -> None:
+    def __init__(
+        self, row: Row, columns: dict[str, int], mark: str, parameters: _Index[float]
+    ) -> None:
         self.row, self.columns, self.mark, self.parameters = row, columns, mark, parameters
 
     def has(self, column: str) -> bool:
@@ -188,7 +192,9 @@ def _reciprocal(record: _Record, column: str) -> float:
 
 def _window(record: _Record) -> Window:
     frame = record.number("frame_area") if record.text("frame_area", optional=True) else 0.0
-    return Window(record.number("glass_area"), record.number("U_value"), record.number("SHGC"), frame)
+    return Window(
+        record.number("glass_area"), record.number("U_value"), record.number("SHGC"), frame
+    )
 
 
 def _massless(record: _Record) -> Construction:
@@ -196,10 +202,14 @@ def _massless(record: _Record) -> Construction:
 
 
 def _layered(record: _Record, materials: _Index[Any]) -> Construction:
-    chosen = [materials[name.strip()] for name in re.split("[,;]", record.text("material_identifiers"))]
+    chosen = [
+        materials[name.strip()] for name in re.split("[,;]", record.text("material_identifiers"))
+    ]
     parts = [part.strip() for part in re.split("[,;]", record.text("thickness"))]
     if len(parts) == 2 * len(chosen) and all(part.isdigit() for part in parts):  # decimal commas
-        parts = [f"{whole}.{fraction}" for whole, fraction in zip(parts[::2], parts[1::2], strict=True)]
+        parts = [
+            f"{whole}.{fraction}" for whole, fraction in zip(parts[::2], parts[1::2], strict=True)
+        ]
     if len(parts) != len(chosen):
         raise ValueError(f"It lists {len(chosen)} materials but {len(parts)} thicknesses.")
     dotted = _Record(record.row, record.columns, ".", record.parameters)
@@ -212,7 +222,10 @@ def _layered(record: _Record, materials: _Index[Any]) -> Construction:
 
 
 def _polygon_area(text: str) -> float:
-    corners = [[parse_number(x.strip(), ".") for x in xyz.split(",")] for xyz in re.findall(r"\((.*?)\)", text)]
+    corners = [
+        [parse_number(x.strip(), ".") for x in xyz.split(",")]
+        for xyz in re.findall(r"\((.*?)\)", text)
+    ]
     if len(corners) < 3 or any(len(corner) != 3 or None in corner for corner in corners):
         raise ValueError("area has no value, and vertices is not a list of three or more (x,y,z).")
     points = np.array(corners, dtype=float)

@@ -33,7 +33,9 @@ def is_number(cell: str) -> bool:
     return any(parse_number(cell, mark) is not None for mark in ".,")
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str | None, usual: str | None = None) -> str:
+def decimal_mark(
+    cells: Iterable[tuple[int, str]], delimiter: str | None, usual: str | None = None
+) -> str:
     """The mark under which all numeric cells, given with their rows, make sense.
 
     A cell such as 1.234 fits both. If no other settles it, `usual` or the delimiter may.

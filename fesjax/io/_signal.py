@@ -65,8 +65,14 @@ def read_signal(
         rows = layout.data
         stamps = [(row.number, " ".join(row.at(i) for i in times_at)) for row in rows]
         dated = not is_number(stamps[0][1])
-        cells = [(row.number, row.at(i)) for row in rows for i in chosen] + ([] if dated else stamps)
-        mark = decimal_mark(cells, table.delimiter) if decimal is None else as_choice("decimal", decimal, ".,")
+        cells = [(row.number, row.at(i)) for row in rows for i in chosen] + (
+            [] if dated else stamps
+        )
+        mark = (
+            decimal_mark(cells, table.delimiter)
+            if decimal is None
+            else as_choice("decimal", decimal, ".,")
+        )
         if dated:
             times = np.array(seconds_since_first(stamps, dayfirst)) / _SECONDS[unit]
         else:
@@ -85,7 +91,9 @@ def _is_value(cell: str) -> bool:
 
 def _key(name: str) -> str:
     """A column's name without letter case, a comment's mark or a unit."""
-    return " ".join(re.sub(r"^[#%/ ]+|[\[(].*[\])]$", "", name).replace("_", " ").casefold().split())
+    return " ".join(
+        re.sub(r"^[#%/ ]+|[\[(].*[\])]$", "", name).replace("_", " ").casefold().split()
+    )
 
 
 class _Layout:
@@ -100,7 +108,9 @@ class _Layout:
         # Rows between the header and the first good one are data too, and must not vanish.
         headers = [i for i in range(first) if self._is_header(rows[i])]
         begin = headers[-1] + 1 if headers else first
-        self.headers = [rows[i] for i in headers if len(rows[i].cells) >= min(width, len(rows[first].cells))]
+        self.headers = [
+            rows[i] for i in headers if len(rows[i].cells) >= min(width, len(rows[first].cells))
+        ]
         self.data = [row for row in rows[begin:] if not is_comment(row)]
         self.width = max([width] if not self.headers else [len(row.cells) for row in self.headers])
         for row in self.data:
@@ -150,14 +160,21 @@ class _Layout:
         split = is_stamp(own) and ":" not in own and is_clock(following)
         return [first, first + 1] if split else [first]
 
-    def value_columns(self, columns: Column | Sequence[Column] | None, times: list[int]) -> list[int]:
+    def value_columns(
+        self, columns: Column | Sequence[Column] | None, times: list[int]
+    ) -> list[int]:
         if columns is not None:
-            return [self._find(own) for own in ([columns] if isinstance(columns, str | int) else columns)]
+            return [
+                self._find(own)
+                for own in ([columns] if isinstance(columns, str | int) else columns)
+            ]
 
         def counts_rows(i: int) -> bool:
             return i < times[0] and not any(row.at(i) for row in self.headers)
 
-        numeric = [i for i in range(self.width) if i not in times and self._holds(i, _starts_like_number)]
+        numeric = [
+            i for i in range(self.width) if i not in times and self._holds(i, _starts_like_number)
+        ]
         chosen = [i for i in numeric if not (self.headers and counts_rows(i))]
         if not chosen:
             raise ValueError("It has no column of numbers beside the time.")
@@ -186,7 +203,9 @@ def _number(row: int, cell: str, mark: str, name: str) -> float:
     return value
 
 
-def _check_times(times: np.ndarray, stamps: list[tuple[int, str]], gaps: str, start: float | None) -> None:
+def _check_times(
+    times: np.ndarray, stamps: list[tuple[int, str]], gaps: str, start: float | None
+) -> None:
     steps = np.diff(times)
     if np.any(steps <= 0):
         i = int(np.argmax(steps <= 0))
@@ -196,7 +215,11 @@ def _check_times(times: np.ndarray, stamps: list[tuple[int, str]], gaps: str, st
             "increase; across a change of the clocks, give them with their UTC offset."
         )
     usual = np.median(steps) if len(steps) >= 4 else np.inf
-    if gaps == "error" and np.any(steps > 1.5 * usual) and np.mean(abs(steps / usual - 1) < 0.05) >= 0.75:
+    if (
+        gaps == "error"
+        and np.any(steps > 1.5 * usual)
+        and np.mean(abs(steps / usual - 1) < 0.05) >= 0.75
+    ):
         i = int(np.argmax(steps > 1.5 * usual))
         raise ValueError(
             f"Row {stamps[i + 1][0]}: there is a gap of {steps[i]:g} before it, where the rows are "
@@ -209,11 +232,15 @@ def _check_times(times: np.ndarray, stamps: list[tuple[int, str]], gaps: str, st
         )
 
 
-def _bridge(times: np.ndarray, values: np.ndarray, interpolation: str, stamps: list[tuple[int, str]]) -> None:
+def _bridge(
+    times: np.ndarray, values: np.ndarray, interpolation: str, stamps: list[tuple[int, str]]
+) -> None:
     for column in values.T:
         known = np.isfinite(column)
         if not (known[0] and known[-1]):
             row = stamps[-1 if known[0] else 0][0]
             raise ValueError(f"Row {row}: a gap at the start or the end cannot be bridged.")
         held = column[known][np.cumsum(known) - 1]
-        column[:] = held if interpolation == "hold" else np.interp(times, times[known], column[known])
+        column[:] = (
+            held if interpolation == "hold" else np.interp(times, times[known], column[known])
+        )

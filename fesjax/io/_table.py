@@ -121,9 +121,13 @@ def _workbook_rows(file: Path, data: bytes, sheet: str | None) -> list[Row]:
             sheets[page.title] = _tidy([Row(i, list(map(_as_text, cells))) for i, cells in rows])
     if sheet is not None:
         return sheets[as_choice("sheet", sheet, sheets)]
-    tables = {name: rows for name, rows in sheets.items() if sum(len(r.cells) > 1 for r in rows) > 1}
+    tables = {
+        name: rows for name, rows in sheets.items() if sum(len(r.cells) > 1 for r in rows) > 1
+    }
     if len(tables) > 1:
-        raise ValueError(f"Several sheets hold tables ({', '.join(tables)}). Choose one with sheet=.")
+        raise ValueError(
+            f"Several sheets hold tables ({', '.join(tables)}). Choose one with sheet=."
+        )
     return next(iter(tables.values() or sheets.values()), [])
 
 

@@ -53,8 +53,7 @@ class Weather:
             tilt: Degrees from the horizontal.
         """
         pvlib, data = _pvlib(), self.data
-        middle = data.index + datetime.timedelta(minutes=30)
-        sun = pvlib.solarposition.get_solarposition(middle, self.latitude, self.longitude)
+        sun = self._position(data, self._minutes_into_hour())
         sky = sun.apparent_zenith, sun.azimuth, data.dni, data.ghi, data.dhi
         surfaces = [
             pvlib.irradiance.get_total_irradiance(tilt, own, *map(np.asarray, sky), albedo=0.2)
@@ -64,6 +63,25 @@ class Weather:
         values = values.reshape(len(data), *np.shape(azimuth))
         times, after = self.temperature.times, self.temperature.after
         return Samples(times, values[np.minimum(np.arange(len(times)), len(data) - 1)], after=after)  # type: ignore[arg-type]
+
+    def _position(self, data: Any, minutes: float) -> Any:
+        times = data.index + datetime.timedelta(minutes=minutes)
+        return _pvlib().solarposition.get_solarposition(times, self.latitude, self.longitude)
+
+    def _minutes_into_hour(self) -> int:
+        """Where in its hour a row's sun stands: halfway, unless the radiation clearly says otherwise.
+
+        PVGIS, for one, writes instants in UTC under a header with the local zone. At the right
+        instant, global = direct · cos(zenith) + diffuse.
+        """
+        data = self.data[: 24 * 31]
+
+        def misfit(minutes: int) -> float:
+            height = np.cos(np.radians(self._position(data, minutes).zenith.to_numpy())).clip(min=0)
+            return float(np.abs(data.ghi - data.dhi - data.dni * height).mean())
+
+        best = min(range(-60, 181, 10), key=misfit)
+        return best if misfit(best) < misfit(30) / 4 else 30
 
 
 def _pvlib() -> Any:
@@ -90,7 +108,9 @@ def read_weather(
     pvlib, file = _pvlib(), existing_file(path, SIZE_LIMIT)
     with naming(file):
         location, rows, mark = _sections(read_table(file))
-        dates = [[int(_field(row, name, mark)) for name in ("month", "day", "hour")] for row in rows]
+        dates = [
+            [int(_field(row, name, mark)) for name in ("month", "day", "hour")] for row in rows
+        ]
         year = 2020 if [2, 29, 1] in dates else 2021
         _check_hourly(rows, dates, year)
         first, last = _span(dates, start, days)
@@ -99,13 +119,22 @@ def read_weather(
         text = _canonical(location, rows[first:last], mark)
         data, site = pvlib.iotools.read_epw(io.StringIO(text), coerce_year=year)
     values = np.r_[before, data.temp_air][: -1 if after == "repeat" else None]
-    temperature = Samples(np.arange(len(values)) * _HOUR, values, interpolation="linear", after=after)
+    temperature = Samples(
+        np.arange(len(values)) * _HOUR, values, interpolation="linear", after=after
+    )
     return Weather(temperature, data, site["latitude"], site["longitude"])
 
 
 def _sections(table: Table) -> tuple[Row, list[Row], str]:
     location = next((row for row in table.rows if row.cells[0].upper() == "LOCATION"), None)
-    begin = next((i for i, row in enumerate(table.rows) if re.fullmatch(r"\d{1,4}", row.cells[0]) and len(row.cells) > 4), None)
+    begin = next(
+        (
+            i
+            for i, row in enumerate(table.rows)
+            if re.fullmatch(r"\d{1,4}", row.cells[0]) and len(row.cells) > 4
+        ),
+        None,
+    )
     if location is None or begin is None:
         raise ValueError("It is not an EPW file: it needs a LOCATION line and hourly rows.")
     rows = table.rows[begin:]
@@ -119,7 +148,9 @@ def _field(row: Row, name: str, mark: str) -> float:
     if len(row.cells) > _FIELD_COUNT:
         raise ValueError(f"Row {row.number} has {len(row.cells)} fields instead of {_FIELD_COUNT}.")
     if value is None or not low <= value <= high:
-        raise ValueError(f"Row {row.number}: the {name} is missing or out of range: {row.at(at)!r}.")
+        raise ValueError(
+            f"Row {row.number}: the {name} is missing or out of range: {row.at(at)!r}."
+        )
     return value
 
 
@@ -146,7 +177,9 @@ def _span(dates: list[list[int]], start: str | None, days: int | None) -> tuple[
         first = dates.index(opening)
     last = len(dates) if days is None else first + 24 * as_count("days", days)
     if last > len(dates):
-        raise ValueError(f"It has only {(len(dates) - first) // 24} days from the start, not {days}.")
+        raise ValueError(
+            f"It has only {(len(dates) - first) // 24} days from the start, not {days}."
+        )
     return first, last
 
 
@@ -154,8 +187,14 @@ def _canonical(location: Row, rows: list[Row], mark: str) -> str:
     """The file as the specification has it, which is all that pvlib reads."""
     site = [parse_number(location.at(i).replace(",", "."), ".") for i in range(6, 10)]
     if None in site or abs(site[0]) > 90 or abs(site[1]) > 180 or abs(site[2]) > 14:  # type: ignore[arg-type]
-        raise ValueError(f"Row {location.number} must end in latitude, longitude, zone and altitude.")
-    lines = [",".join(["LOCATION", *"-----", *map(str, site)]), *["-"] * 6, "," * (_FIELD_COUNT - 1)]
+        raise ValueError(
+            f"Row {location.number} must end in latitude, longitude, zone and altitude."
+        )
+    lines = [
+        ",".join(["LOCATION", *"-----", *map(str, site)]),
+        *["-"] * 6,
+        "," * (_FIELD_COUNT - 1),
+    ]
     for row in rows:
         values = [parse_number(row.at(i), mark) for i in range(_FIELD_COUNT)]
         for name, (at, *_) in _FIELDS.items():

@@ -1,7 +1,7 @@
 """The interface that all plants share."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -75,6 +75,10 @@ class AbstractPlant(Checked):
 
     @abc.abstractmethod
     def _steady_map(self) -> AbstractSteadyMap: ...
+
+    def _held(self, u: Input) -> Callable[[State, Disturbance], State]:
+        """f for one period, with the work that depends on u alone done once."""
+        return lambda x, w: self.dynamics(x, u, w)
 
     def _check_stable(self) -> Any:
         """Check what can be told about stability without an operating point."""

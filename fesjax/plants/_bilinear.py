@@ -1,6 +1,6 @@
 """Plants in which the input multiplies the state and the disturbance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -98,14 +98,26 @@ class BilinearPlant(AbstractPlant):
     def _coupling(self, u: Input) -> tuple[Matrix, Matrix]:
         """M and W such that the products add M x[rows] + W w to the rates of x[rows]."""
         weights = u[np.array(self._factors, dtype=int)]
-        coupling = jnp.sum(weights[:, None, None] * self._products, axis=0)
+        coupling = jnp.tensordot(weights, self._products, 1, precision="highest")
         return coupling[:, : len(self._touched)], coupling[:, len(self._touched) :]
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
-        on_state, on_disturbance = self._coupling(u)
-        products = matvec(on_state, x[self._rows]) + matvec(on_disturbance, w)
-        linear = matvec(self.A, x) + matvec(self.B, u) + matvec(self.Bw, w)
-        return linear.at[self._rows].add(products)
+        return self._held(u)(x, w)
+
+    def _held(self, u: Input) -> Callable[[State, Disturbance], State]:
+        driven, coupling = matvec(self.B, u), jnp.hstack(self._coupling(u))
+        both, count = jnp.hstack([self.A, self.Bw]), len(self._touched)
+        leading = self._touched == tuple(range(count))  # then slices do, which fuse
+
+        def rate(x: State, w: Disturbance) -> State:
+            linear = matvec(both, jnp.concatenate([x, w])) + driven
+            touched = jnp.concatenate([x[:count] if leading else x[self._rows], w])
+            products = matvec(coupling, touched)
+            if leading:
+                return linear + jnp.pad(products, (0, self.nx - count))
+            return linear.at[self._rows].add(products)
+
+        return rate
 
     def output(self, x: State, w: Disturbance) -> Output:
         return matvec(self.C, x) + matvec(self.Dw, w)

@@ -32,7 +32,9 @@ def supply_chain(run: Trajectory) -> Figure:
     mean = np.mean(run.u, axis=1, keepdims=True)
     draw(average, run.t, mean, ["average"], "price [$/unit]", drawstyle="steps-post")
     cap = run.loop.controller.problem.at(0.0).coupling.b  # type: ignore[attr-defined]
-    average.axhline(float(np.ravel(cap)[0]), linestyle=":", color=BLACK, label="cap")
+    average.axhline(
+        float(np.ravel(cap)[0]) / len(producers), linestyle=":", color=BLACK, label="cap"
+    )
     draw(fee, run.t, run.state.dual, ["λ"], "multiplier\n[units/day]", drawstyle="steps-post")
     draw_reference(fee, run.t, best.dual)
     for ax in figure.axes:
@@ -54,11 +56,20 @@ def building(runs: Mapping[str, Trajectory]) -> Figure:
         problem = run.loop.controller.problem  # type: ignore[attr-defined]
         low, high = jax.vmap(lambda t, problem=problem: problem.at(t)._limits(7)[1][:2])(run.t)
         band = np.reshape(low, (len(hours), -1)).min(1), np.reshape(high, (len(hours), -1)).max(1)
-        column[0].fill_between(hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band")
+        column[0].fill_between(
+            hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band"
+        )
         draw(column[0], hours, y[:, :5], rooms, "room [°C]")
         draw(column[1], hours, u[:, 3:], rooms, "radiator [W/m²]", drawstyle="steps-post")
         handler = ["air flow", "heating", "cooling"]
-        draw(column[2], hours, u[:, :3] / [1, 1e3, 1e3], handler, "air handler\n[kg/s, kW]", drawstyle="steps-post")
+        draw(
+            column[2],
+            hours,
+            u[:, :3] / [1, 1e3, 1e3],
+            handler,
+            "air handler\n[kg/s, kW]",
+            drawstyle="steps-post",
+        )
         draw(column[3], hours, w[:, :2], ["ambient", "ground"], "outside [°C]")
         draw(column[4], hours, w[:, 2:7], rooms, "occupants [W/m²]", drawstyle="steps-post")
         draw(column[5], hours, w[:, 7:], ["south", "east", "west"], "sun [W/m²]")

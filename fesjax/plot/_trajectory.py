@@ -69,7 +69,7 @@ def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style
 
 def draw_reference(ax: Axes, t: Any, values: Any) -> None:
     if np.isfinite(values).any():
-        lines = ax.plot(t, values, "--", color=BLACK, linewidth=0.9)
+        lines = ax.plot(t, values, "--", color=BLACK, linewidth=0.9, drawstyle="steps-post")
         lines[0].set_label("equilibrium")
 
 

@@ -52,7 +52,9 @@ class GeneralizedEquation(AbstractProblem):
         is_set = isinstance(resolvent, AbstractSet)
         self.resolvent = resolvent if is_set else as_function("resolvent", resolvent)
         if (q is None) != (z0 is None):
-            raise ValueError("Give q and z0 together. Without q, z is u and starts at the loop's u0.")
+            raise ValueError(
+                "Give q and z0 together. Without q, z is u and starts at the loop's u0."
+            )
         self.q = None if q is None else as_function("q", q)
         self.z0 = None if z0 is None else as_vector("z0", z0)
 
@@ -67,7 +69,9 @@ class GeneralizedEquation(AbstractProblem):
             "G": (result_shape("G", lambda z, y: self.at(0.0).operator(z, y), z=nz, y=ny), nz),
             "q": (result_shape("q", lambda z: self._input(z, ny), z=nz), nu),
             "resolvent": (
-                result_shape("resolvent", lambda v, s: self.at(0.0)._resolve(v, s, ny), v=nz, step=nz),
+                result_shape(
+                    "resolvent", lambda v, s: self.at(0.0)._resolve(v, s, ny), v=nz, step=nz
+                ),
                 nz,
             ),
         }

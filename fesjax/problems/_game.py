@@ -102,7 +102,9 @@ class Game(AbstractProblem):
                 "A set with scalar bounds counts as one; give it vectors for more."
             )
         if self.local_outputs and ny % len(self.sizes):
-            raise ValueError(f"local_outputs cannot split {ny} outputs among {len(self.sizes)} players.")
+            raise ValueError(
+                f"local_outputs cannot split {ny} outputs among {len(self.sizes)} players."
+            )
         result_shape("costs", lambda y, u: self.at(0.0).player_costs(y, u), y=ny, u=nu)
 
     def player_costs(self, y: Output, u: Input) -> Vector:
@@ -121,7 +123,7 @@ class Game(AbstractProblem):
         def gradient(i: Any) -> Vector:
             block, action, seen = own.block(S, i), own.actions(v, i), own.measurements(y, i)
             if foresee:
-                seen = seen + jnp.sum(block * (action - own.actions(u, i)), axis=1)
+                seen = seen + matvec(block, action - own.actions(u, i))
             return own.player(i).gradient(seen, action, block)
 
         return own.map(gradient)
@@ -142,7 +144,9 @@ class Game(AbstractProblem):
 
     def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
         dual = v[self.nu :]
-        return jnp.concatenate([self._players.project(v[: self.nu]), jnp.where(dual <= 0, 0.0, dual)])
+        return jnp.concatenate(
+            [self._players.project(v[: self.nu]), jnp.where(dual <= 0, 0.0, dual)]
+        )
 
     def _start(self, u: Input, y: Output) -> Vector:
         return jnp.concatenate([self._players.project(u), jnp.zeros(len(self._shared))])

@@ -101,7 +101,9 @@ class NLP(AbstractProblem):
         hinges = self.penalty._hinges(len(y)) if self.penalty else None
         if softness is not None and outputs is not None:
             soft = Hinges(*outputs, softness / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30))
-            hinges = jax.tree.map(lambda *parts: jnp.concatenate(parts), soft, *filter(None, [hinges]))
+            hinges = jax.tree.map(
+                lambda *parts: jnp.concatenate(parts), soft, *filter(None, [hinges])
+            )
             outputs = None
         assert inputs is not None
         return subproblem(hessian, gradient, S, y, u, inputs, outputs, hinges)
@@ -139,7 +141,9 @@ class NLP(AbstractProblem):
         ny, none = len(xi), jnp.zeros(0)
         hinges = self.penalty._hinges(ny) if self.penalty else None
         free, outputs = Rows(jnp.zeros((0, ny)), none, none), self.outputs._rows(ny)
-        program, _ = subproblem(jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges)
+        program, _ = subproblem(
+            jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges
+        )
         cold = cold_start(*program.A.shape[::-1])
         return xi + solve_program(ActiveSet(), program, cold, jnp.array(True)).x[:ny]
 
@@ -154,7 +158,11 @@ class NLP(AbstractProblem):
         return split(z, len(y))[2] if self._has_output_terms else self._gradients(y, z)[0]
 
     def _admissible(self, steps: Vector, ny: int) -> Vector:
-        return jnp.full_like(steps, steps.min()) if self._has_output_terms else self.inputs._admissible(steps)
+        return (
+            jnp.full_like(steps, steps.min())
+            if self._has_output_terms
+            else self.inputs._admissible(steps)
+        )
 
     def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
         band = list(self.penalty._terms()[:2]) if isinstance(self.penalty, Band) else []

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._base.checks import Checked, finite, nonnegative, ordered
 from .._base.convert import as_count, common_shape
-from .._base.linalg import clip
+from .._base.linalg import clip, matmul
 from .._base.status import first_failure
 from .._base.types import Matrix, Numbers, Output, Scalar, Vector
 from ..signals._base import at_time
@@ -26,7 +26,7 @@ class Hinges(NamedTuple):
     weight: Vector
 
     def excess(self, y: Output) -> Vector:
-        values = jnp.sum(self.E * y, axis=1)
+        values = matmul(self.E, y)
         return jnp.maximum(jnp.maximum(self.low - values, values - self.high), 0.0)
 
 
@@ -101,7 +101,13 @@ class Band(AbstractPenalty):
     indices: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, low: Numbers, high: Numbers, weight: Numbers = 1.0, *, margin: Numbers = 0.0, indices: Sequence[int] | None = None
+        self,
+        low: Numbers,
+        high: Numbers,
+        weight: Numbers = 1.0,
+        *,
+        margin: Numbers = 0.0,
+        indices: Sequence[int] | None = None,
     ) -> None:
         self.low, self.high = as_bound("low", low), as_bound("high", high)
         self.weight, self.indices = as_bound("weight", weight), _as_indices(indices)
@@ -110,7 +116,8 @@ class Band(AbstractPenalty):
 
     def _check(self) -> Any:
         return first_failure(
-            ordered(self.low, self.high, ("low", "high")), nonnegative(weight=self.weight, margin=self.margin)
+            ordered(self.low, self.high, ("low", "high")),
+            nonnegative(weight=self.weight, margin=self.margin),
         )
 
     def _terms(self) -> tuple[Any, Any, Any]:

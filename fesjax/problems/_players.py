@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from .._base.linalg import matvec
 from .._base.types import Gain, Input, Output, Vector
 from ._sets import AbstractSet, Box, Rows
 
@@ -29,7 +30,7 @@ class Player(eqx.Module):
     def gradient(self, y: Output, action: Vector, sensitivity: Gain) -> Vector:
         """The total derivative of the cost in the player's own action."""
         by_output, by_action = jax.grad(self.value, argnums=(0, 1))(y, action)
-        return by_action + jnp.sum(sensitivity * by_output[:, None], axis=0)
+        return by_action + matvec(sensitivity.T, by_output)
 
 
 class AbstractPlayers(abc.ABC):

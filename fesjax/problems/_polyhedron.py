@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from .._base.checks import finite, not_nan, require
 from .._base.convert import as_matrix, as_vector, is_traced
+from .._base.linalg import matmul
 from .._base.status import first_failure
 from .._base.types import Numbers, Vector
-from ..qp._program import Program, times
+from ..qp._program import Program
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet
 from ._sets import AbstractSet, Box, Rows, as_bound, require_fixed, stack_rows
@@ -44,7 +45,9 @@ class Polyhedron(AbstractSet):
                 f"b must have shape ({len(self.A)},) to match A {self.A.shape}, "
                 f"but has shape {self.b.shape}."
             )
-        if within is not None and not (isinstance(within, Box) and within.size in (None, self.size)):
+        if within is not None and not (
+            isinstance(within, Box) and within.size in (None, self.size)
+        ):
             raise ValueError(f"within must be a Box of dimension {self.size}, but is {within}.")
 
     def _check(self) -> Any:
@@ -91,7 +94,7 @@ def _has_point(A: Any, b: Any, lower: Any, upper: Any) -> bool:
 
 
 def project_onto_rows(rows: Rows, point: Vector) -> Vector:
-    values = times(rows.A, point)
+    values = matmul(rows.A, point)
     program = Program(jnp.eye(len(point)), -point, *rows)
     violated = (values > rows.upper).astype(jnp.int8) - (values < rows.lower).astype(jnp.int8)
     warm = cold_start(len(point), len(values))._replace(active=violated)

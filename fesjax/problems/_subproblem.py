@@ -12,7 +12,7 @@ from jax.scipy.linalg import block_diag
 from .._base.linalg import matmul
 from .._base.solve import one_by_one
 from .._base.types import Gain, Input, Matrix, Output
-from ..qp._program import Program, times, transposed_times
+from ..qp._program import Program
 from ..qp._solve import QPSolution
 from ._penalties import Hinges
 from ._sets import Rows
@@ -25,7 +25,7 @@ class Subproblem(NamedTuple):
     def output_force(self, solution: QPSolution) -> Output:
         """The subgradient of the penalty and the output set that the solution picks."""
         first = len(solution.dual) - len(self.output_rows)
-        return transposed_times(self.output_rows, solution.dual[first:])
+        return matmul(solution.dual[first:], self.output_rows)
 
 
 def subproblem(
@@ -46,17 +46,13 @@ def subproblem(
     on_outputs = jnp.concatenate([outputs.A, hinges.E, hinges.E])
     on_slacks = jnp.concatenate([jnp.zeros((len(outputs.A), len(slacks))), slacks, -slacks])
     A = jnp.concatenate(
-        [block_diag(inputs.A, slacks), jnp.hstack([small_product(on_outputs, sensitivity), on_slacks])]
+        [block_diag(inputs.A, slacks), jnp.hstack([matmul(on_outputs, sensitivity), on_slacks])]
     )
-    now = jnp.concatenate([times(inputs.A, u), jnp.zeros_like(free), times(on_outputs, y)])
+    now = jnp.concatenate([matmul(inputs.A, u), jnp.zeros_like(free), matmul(on_outputs, y)])
     lower = jnp.concatenate([inputs.lower, jnp.zeros_like(free), outputs.lower, hinges.low, -free])
     upper = jnp.concatenate([inputs.upper, free, outputs.upper, free, hinges.high])
     Q, c = block_diag(hessian, 0 * slacks), jnp.concatenate([gradient, hinges.weight])
     return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs)
-
-
-def small_product(a: Matrix, b: Matrix) -> Matrix:
-    return jnp.sum(a[:, :, None] * b, axis=1) if a.size * b.shape[1] <= 4096 else matmul(a, b)
 
 
 @jax.custom_jvp

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._base.convert import by_precision
-from .._base.linalg import largest
+from .._base.linalg import largest, matmul
 from .._base.status import Status, as_code
 from .._base.types import Count, Flag, StatusCode
 from ._face import Face, dependence_tolerance
-from ._program import Dual, Primal, Program, Sides, times, tolerance
+from ._program import Dual, Primal, Program, Sides, tolerance
 
 _FLOOR = 0.02
 
@@ -89,9 +89,11 @@ def _verify(
 
 def _is_endless_descent(program: Program, step: Primal) -> Flag:
     ray, slack = step / largest(step), by_precision(1e-10, 1e-4)
-    drift = times(program.A, ray)
-    blocked = (drift > slack) & (program.upper < jnp.inf) | (drift < -slack) & (program.lower > -jnp.inf)
-    flat = jnp.sum(ray * times(program.Q, ray)) <= by_precision(1e-14, 1e-6) * largest(program.Q)
+    drift = matmul(program.A, ray)
+    blocked = (drift > slack) & (program.upper < jnp.inf) | (drift < -slack) & (
+        program.lower > -jnp.inf
+    )
+    flat = jnp.sum(ray * matmul(program.Q, ray)) <= by_precision(1e-14, 1e-6) * largest(program.Q)
     return flat & ~blocked.any() & (jnp.sum(program.c * ray) < -slack * largest(program.c))
 
 
@@ -110,24 +112,30 @@ def _pivot(
     pulling = ~pending & (pull.max() > 0)
 
     excess = jnp.where(sides == 0, program.infeasibility(x, size, sides), -jnp.inf)
-    above = times(program.A, x) > program.upper
+    above = matmul(program.A, x) > program.upper
     worst = (index == jnp.argmax(excess)) & (excess > 0)
-    entering = jnp.where(pending, state.entering, worst * jnp.where(above, 1, -1)).astype(sides.dtype)
-    normal = jnp.sum(entering[:, None] * program.A, axis=0)
+    entering = jnp.where(pending, state.entering, worst * jnp.where(above, 1, -1)).astype(
+        sides.dtype
+    )
+    normal = matmul(entering.astype(x.dtype), program.A)
     violation = jnp.sum(normal * x) - jnp.sum(entering * program.bounds_on(entering))
 
     # Under a multiplier t on the entering constraint, x and the others' multipliers are affine in t.
-    along = jnp.where(face.owner < 0, times(face.directions, normal), 0.0)
+    along = jnp.where(face.owner < 0, matmul(face.directions, normal), 0.0)
     lengths = jnp.abs(face.directions).max(axis=1)
     independent = jnp.any(jnp.abs(along) > 10 * dependence_tolerance() * lengths)
     to_bound = jnp.where(independent, violation / jnp.sum(face.compliance * along**2), jnp.inf)
     release = sides * face.multipliers(normal)
-    releasing = droppable & (release > dependence_tolerance() * jnp.where(independent, 0, largest(release)))
+    releasing = droppable & (
+        release > dependence_tolerance() * jnp.where(independent, 0, largest(release))
+    )
     to_zero = jnp.where(releasing, sides * dual / release, jnp.inf)
     blocked = to_zero.min() < to_bound
 
     pushing = ~pulling & entering.any()
-    leaving = jnp.where(pulling, index == jnp.argmax(pull), pushing & blocked & (index == jnp.argmin(to_zero)))
+    leaving = jnp.where(
+        pulling, index == jnp.argmax(pull), pushing & blocked & (index == jnp.argmin(to_zero))
+    )
     infeasible = pushing & ~independent & ~blocked
     return state._replace(
         sides=jnp.where(leaving, 0, sides) + entering * (pushing & ~blocked),

@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.convert import by_precision
+from .._base.linalg import matmul
 from .._base.types import Count, Flag, Matrix
-from ._program import Dual, Primal, Program, Sides, times, transposed_times
+from ._program import Dual, Primal, Program, Sides
 
 _FREE, _CONJUGATED = -1, -2
 
@@ -22,42 +23,42 @@ class Face(NamedTuple):
     """A basis in which the KKT system of the active constraints is diagonal.
 
     Each active constraint owns one direction, which moves it by one and no other. The remaining
-    directions span the face and are Q-conjugate to all. Building this takes n rank-one updates of
+    directions span the face and are Q-conjugate to all. Building this takes at most n rank-one updates of
     an n × n matrix, an eighth of the work of inverting the KKT matrix. It also shows which
     constraints depend on earlier ones, and along which directions Q is flat.
     """
 
     directions: Float[Array, "n n"]  # one per row
     owner: Int[Array, " n"]  # a constraint's index, or negative
+    slot: Int[Array, " m"]  # the direction that a constraint owns, or -1
     compliance: Float[Array, " n"]  # 1 / curvature along the face; 0 if flat or owned
-    active: Bool[Array, " m"]  # without the dependent ones
     convex: Flag
 
     @classmethod
     def of(cls, Q: Matrix, A: Matrix, wanted: Bool[Array, " m"]) -> "Face":
         n, m = len(Q), len(A)
-        index, count = jnp.arange(n, dtype=jnp.int32), jnp.sum(wanted, dtype=jnp.int32)
-        rank = jnp.cumsum(wanted, dtype=jnp.int32) - 1
-        order = _first(wanted & (rank == jnp.arange(m, dtype=jnp.int32)[:, None]))
+        index, rows = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
 
-        def bind(k: Count, carry: tuple) -> tuple:
-            directions, owner = carry
-            row = _at(A, order[k])
-            moves = times(directions, row)
+        def bind(_: Count, carry: tuple) -> tuple:
+            directions, owner, waiting = carry
+            i = _first(waiting)
+            row = _at(A, i)
+            moves = matmul(directions, row)
             available = jnp.where(owner == _FREE, jnp.abs(moves), 0.0)
             j = lax.argmax(available, 0, jnp.int32)
             scale = jnp.abs(row).max() * jnp.abs(_at(directions, j)).max()
-            usable = (k < count) & (_at(available, j) > dependence_tolerance() * scale)
+            usable = waiting.any() & (_at(available, j) > dependence_tolerance() * scale)
             pivot = _at(directions, j) / _at(moves, j)
             reduced = directions - jnp.where(usable, moves[:, None] * pivot, 0.0)
             chosen = usable & (index == j)
-            return jnp.where(chosen[:, None], pivot, reduced), jnp.where(chosen, order[k], owner)
+            directions = jnp.where(chosen[:, None], pivot, reduced)
+            return directions, jnp.where(chosen, i, owner), waiting & (rows != i)
 
         def conjugate(_: Count, carry: tuple) -> tuple:
             directions, owner, compliance, convex = carry
             j = _first(owner == _FREE)
             chosen, direction = (owner == _FREE) & (index == j), _at(directions, j)
-            moves = times(directions, times(Q, direction))
+            moves = matmul(directions, matmul(Q, direction))
             curvature, noise = _at(moves, j), flat * jnp.sum(direction**2)
             curved = chosen.any() & (curvature > noise)
             factors = jnp.where(curved & ~chosen, moves / curvature, 0.0)
@@ -71,44 +72,65 @@ class Face(NamedTuple):
                 convex & ~(chosen.any() & saddle),
             )
 
-        top = jnp.abs(Q).max()
+        top = jnp.abs(jnp.diag(Q)).max()
         flat, zero = by_precision(1e-14, 1e-6) * top, jnp.int32(0)
+        directions, owner, waiting = _bind_bounds(A, wanted)
         # Each loop runs as long as the batch's longest member needs, and no member is masked.
-        start = jnp.eye(n, dtype=Q.dtype), jnp.full(n, _FREE, jnp.int32)
-        directions, owner = lax.fori_loop(zero, eqxi.unvmap_max(count), bind, start)
+        count = eqxi.unvmap_max(jnp.sum(waiting, dtype=jnp.int32))
+        directions, owner, _ = lax.fori_loop(zero, count, bind, (directions, owner, waiting))
         free = eqxi.unvmap_max(jnp.sum(owner == _FREE, dtype=jnp.int32))
         directions, owner, compliance, convex = lax.fori_loop(
             zero, free, conjugate, (directions, owner, jnp.zeros(n, Q.dtype), jnp.array(True))
         )
-        active = jnp.any(owner == jnp.arange(m, dtype=jnp.int32)[:, None], axis=1)
-        return cls(directions, owner, compliance, active, convex)
+        slot = matmul((owner == rows[:, None]).astype(Q.dtype), index + 1.0).astype(jnp.int32) - 1
+        return cls(directions, owner, slot, compliance, convex)
+
+    @property
+    def active(self) -> Bool[Array, " m"]:
+        """The wanted constraints, without those that depend on others."""
+        return self.slot >= 0
 
     def _weights(self, force: Primal, gap: Dual) -> Primal:
-        along = self.compliance * times(self.directions, force)
+        along = self.compliance * matmul(self.directions, force)
         return jnp.where(self.owner >= 0, _at(gap, jnp.maximum(self.owner, 0)), along)
 
     def move(self, force: Primal, gap: Dual) -> Primal:
         """The x with Qx + Aᵀλ = force and Ax = gap on the active rows."""
-        return transposed_times(self.directions, self._weights(force, gap))
+        return matmul(self._weights(force, gap), self.directions)
 
     def multipliers(self, force: Primal) -> Dual:
         """The λ with Aᵀλ = force, as far as the active rows can carry it."""
-        owns = self.owner == jnp.arange(len(self.active), dtype=jnp.int32)[:, None]
-        return jnp.sum(jnp.where(owns, times(self.directions, force), 0.0), axis=1)
+        carried = _at(matmul(self.directions, force), jnp.maximum(self.slot, 0))
+        return jnp.where(self.active, carried, 0.0)
 
-    def minimise(self, program: Program, sides: Sides, start: Primal) -> tuple[Primal, Primal, Dual]:
+    def minimise(
+        self, program: Program, sides: Sides, start: Primal
+    ) -> tuple[Primal, Primal, Dual]:
         """The minimiser that `start` leads to, the size of its terms, and its multipliers."""
         Q, c, A, *_ = program
         bounds = program.bounds_on(sides)
-        weights = self._weights(-c - times(Q, start), bounds - times(A, start))
-        x = start + transposed_times(self.directions, weights)
-        terms = jnp.abs(start) + transposed_times(jnp.abs(self.directions), jnp.abs(weights))
+        weights = self._weights(-c - matmul(Q, start), bounds - matmul(A, start))
+        x = start + matmul(weights, self.directions)
+        terms = jnp.abs(start) + matmul(jnp.abs(weights), jnp.abs(self.directions))
         # One correction, from the small residual, removes the rounding of the large terms.
-        dual = self.multipliers(-c - times(Q, x))
-        imbalance = -c - times(Q, x) - transposed_times(A, dual)
-        step = self.move(imbalance, bounds - times(A, x))
-        x, dual = x + step, dual + self.multipliers(imbalance - times(Q, step))
+        dual = self.multipliers(-c - matmul(Q, x))
+        imbalance = -c - matmul(Q, x) - matmul(dual, A)
+        step = self.move(imbalance, bounds - matmul(A, x))
+        x, dual = x + step, dual + self.multipliers(imbalance - matmul(Q, step))
         return x, jnp.abs(x) + jnp.minimum(terms, jnp.abs(x).max() + jnp.abs(bounds).max()), dual
+
+
+def _bind_bounds(A: Matrix, wanted: Array) -> tuple[Matrix, Array, Array]:
+    """Bounds on single variables need no elimination, and take their directions all at once."""
+    (m, n), used = A.shape, (A != 0).astype(A.dtype)
+    bound = wanted & (matmul(used, jnp.ones(n, A.dtype)) == 1)
+    weights = jnp.stack([jnp.ones(m, A.dtype), jnp.arange(m, dtype=A.dtype)]) * bound
+    count, row = matmul(weights, used)
+    alone = count == 1  # two bounds on one variable go the general way
+    owner = jnp.where(alone, row.astype(jnp.int32), _FREE)
+    lengths = jnp.where(alone, 1 / matmul(weights[0], A), 1.0)
+    taken = bound & (matmul(used, alone.astype(A.dtype)) == 1)
+    return jnp.eye(n, dtype=A.dtype) * lengths, owner, wanted & ~taken
 
 
 def _first(flags: Array) -> Array:

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.linalg import largest
-from ._program import Dual, Primal, Program, Sides, times
+from .._base.linalg import largest, matmul
+from ._program import Dual, Primal, Program, Sides
 
 
 @functools.cache
@@ -19,7 +19,9 @@ def _box_osqp() -> Any:
     return jaxopt.BoxOSQP
 
 
-def guess_sides(program: Program, x: Primal, dual: Dual, iterations: int, tolerance: float) -> Sides:
+def guess_sides(
+    program: Program, x: Primal, dual: Dual, iterations: int, tolerance: float
+) -> Sides:
     """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program."""
     size = jnp.maximum(largest(program.Q), largest(program.c))
     size = jnp.where(size > 0, size, 1.0)
@@ -32,7 +34,7 @@ def guess_sides(program: Program, x: Primal, dual: Dual, iterations: int, tolera
         unroll=False,
     )
     data = (program.Q / size, program.c / size), program.A, (program.lower, program.upper)
-    values = jnp.clip(times(program.A, x), program.lower, program.upper)
+    values = jnp.clip(matmul(program.A, x), program.lower, program.upper)
     start = solver.init_params(x, *data)._replace(primal=(x, values), dual_eq=dual / size)
     reached = solver.run(start, *data).params
     values, dual = reached.primal[1], reached.dual_eq

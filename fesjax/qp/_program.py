@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._base.convert import by_precision
+from .._base.linalg import matmul
 from .._base.types import Flag
 
 Primal = Float[Array, " n"]
@@ -14,15 +15,6 @@ Dual = Float[Array, " m"]
 Sides = Int[Array, " m"]  # -1 on the lower bound, +1 on the upper, 0 inactive
 
 _RUIZ_PASSES = 6
-
-
-def times(matrix: Array, vector: Array) -> Array:
-    # Where each member of a batch has its own small matrix, this beats a batched `@`.
-    return jnp.sum(matrix * vector, axis=1)
-
-
-def transposed_times(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
 
 
 def tolerance() -> float:
@@ -48,16 +40,16 @@ class Program(NamedTuple):
 
     def infeasibility(self, x: Primal, size: Primal, sides: Sides) -> Dual:
         """How far beyond rounding each row is outside its bounds, or off an active one."""
-        values = times(self.A, x)
+        values = matmul(self.A, x)
         lower = jnp.where(sides > 0, self.upper, self.lower)
         upper = jnp.where(sides < 0, self.lower, self.upper)
         outside = jnp.maximum(lower - values, values - upper)
-        return outside - tolerance() * times(jnp.abs(self.A), size)
+        return outside - tolerance() * matmul(jnp.abs(self.A), size)
 
     def force_sizes(self, size: Primal, dual: Dual) -> Primal:
         """The magnitudes that cancel in each entry of Qx + c + Aᵀλ."""
-        own = times(jnp.abs(self.Q), size) + jnp.abs(self.c)
-        return own + transposed_times(jnp.abs(self.A), jnp.abs(dual))
+        own = matmul(jnp.abs(self.Q), size) + jnp.abs(self.c)
+        return own + matmul(jnp.abs(dual), jnp.abs(self.A))
 
     def is_solved(self, x: Primal, size: Primal, dual: Dual, sides: Sides, floor: float) -> Flag:
         """The KKT conditions, each entry against its own terms, so that scaling hides nothing.
@@ -67,7 +59,7 @@ class Program(NamedTuple):
         """
         size = size + floor * size.max()
         forces = self.force_sizes(size, dual)
-        imbalance = times(self.Q, x) + self.c + transposed_times(self.A, dual)
+        imbalance = matmul(self.Q, x) + self.c + matmul(dual, self.A)
         stationary = jnp.abs(imbalance) <= tolerance() * (forces + floor * forces.max())
         feasible = self.infeasibility(x, size, sides) <= 0
         return stationary.all() & feasible.all() & jnp.isfinite(forces).all()

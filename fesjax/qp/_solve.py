@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._base.batching import only_where
+from .._base.linalg import matmul
 from .._base.status import Status, as_code
-from .._base.types import Flag, StatusCode
+from .._base.types import Flag, StatusCode, Vector
 from ._face import Face
-from ._program import Dual, Primal, Program, Sides, times, transposed_times
+from ._program import Dual, Primal, Program, Sides
 
 
 class QPSolution(NamedTuple):
@@ -57,7 +58,9 @@ def _solve(solver: Any, program: Program, warm: QPSolution, wanted: Flag) -> QPS
     search = functools.partial(_search, solver)
     x, dual, sides, status = only_where(wanted & ~solved, search, (program, warm), kept)
     fine = status == Status.OK
-    return QPSolution(jnp.where(fine, x, jnp.nan), jnp.where(fine, dual, jnp.nan), sides * fine, status)
+    return QPSolution(
+        jnp.where(fine, x, jnp.nan), jnp.where(fine, dual, jnp.nan), sides * fine, status
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -67,9 +70,13 @@ def _search(solver: Any, arguments: tuple[Program, QPSolution]) -> QPSolution:
     sides = warm.active * jnp.isfinite(program.bounds_on(warm.active))
     start = jnp.nan_to_num(warm.x / columns), jnp.nan_to_num(warm.dual / rows)
     x, dual, sides, status = solver._search(scaled, *start, sides)
-    crossed = ~(program.lower <= program.upper) | (program.lower == jnp.inf) | (program.upper == -jnp.inf)
+    crossed = (
+        ~(program.lower <= program.upper) | (program.lower == jnp.inf) | (program.upper == -jnp.inf)
+    )
     broken = jnp.isnan(program.lower).any() | jnp.isnan(program.upper).any()
-    status = jnp.where(broken, Status.QP_FAILED, jnp.where(crossed.any(), Status.QP_INFEASIBLE, status))
+    status = jnp.where(
+        broken, Status.QP_FAILED, jnp.where(crossed.any(), Status.QP_INFEASIBLE, status)
+    )
     return QPSolution(x * columns, dual * rows, sides, as_code(status))
 
 
@@ -84,21 +91,24 @@ def _solve_jvp(solver: Any, primals: tuple, tangents: tuple) -> tuple[QPSolution
     face = Face.of(*lax.stop_gradient((Q, A)), sides != 0)
     A = A * face.active[:, None]
 
-    def kkt(unknowns: tuple[Primal, Dual]) -> tuple[Primal, Dual]:
-        dx, ddual = unknowns
-        return times(Q, dx) + transposed_times(A, ddual), times(A, dx)
+    def kkt(unknowns: Vector) -> Vector:
+        dx, ddual = jnp.split(unknowns, [len(x)])
+        return jnp.concatenate([matmul(Q, dx) + matmul(ddual, A), matmul(A, dx)])
 
-    def invert(apply: Any, rhs: tuple[Primal, Dual]) -> tuple[Primal, Dual]:
-        def once(force: Primal, gap: Dual) -> tuple[Primal, Dual]:
+    def invert(apply: Any, rhs: Vector) -> Vector:
+        def once(rhs: Vector) -> Vector:
+            force, gap = jnp.split(rhs, [len(x)])
             dx = face.move(force, gap)
-            return dx, face.multipliers(force - times(lax.stop_gradient(Q), dx))
+            return jnp.concatenate([dx, face.multipliers(force - matmul(lax.stop_gradient(Q), dx))])
 
-        first = once(*rhs)
-        return jax.tree.map(jnp.add, first, once(*jax.tree.map(jnp.subtract, rhs, apply(first))))
+        first = once(rhs)
+        return first + once(rhs - apply(first))
 
-    force = -(times(change.Q, x) + change.c + transposed_times(change.A, dual))
-    gap = change.bounds_on(sides) - times(change.A, x)
+    force = -(matmul(change.Q, x) + change.c + matmul(dual, change.A))
+    gap = change.bounds_on(sides) - matmul(change.A, x)
     rhs = jnp.where(fine, force * columns, 0.0), jnp.where(face.active, gap * rows, 0.0)
-    dx, ddual = lax.custom_linear_solve(kkt, rhs, invert, symmetric=True)
+    dx, ddual = jnp.split(
+        lax.custom_linear_solve(kkt, jnp.concatenate(rhs), invert, symmetric=True), [len(x)]
+    )
     still = (jnp.zeros(leaf.shape, jax.dtypes.float0) for leaf in solution[2:])
     return solution, QPSolution(dx * columns, ddual * rows, *still)

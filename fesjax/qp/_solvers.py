@@ -53,8 +53,14 @@ class AbstractQPSolver(eqx.Module):
         Q, A = as_matrix("Q", Q), as_matrix("A", A, flat=(1, -1))
         n, m = len(Q), len(A)
         if Q.shape != (n, n) or A.shape != (m, n) or n == 0:
-            raise ValueError(f"Q must be (n, n) and A (m, n), but they are {Q.shape} and {A.shape}.")
-        c, lower, upper = as_vector("c", c, n), as_vector("lower", lower, m), as_vector("upper", upper, m)
+            raise ValueError(
+                f"Q must be (n, n) and A (m, n), but they are {Q.shape} and {A.shape}."
+            )
+        c, lower, upper = (
+            as_vector("c", c, n),
+            as_vector("lower", lower, m),
+            as_vector("upper", upper, m),
+        )
         warm = cold_start(n, m) if warm_start is None else warm_start
         if (warm.x.shape, warm.active.shape) != ((n,), (m,)):
             raise ValueError(f"warm_start must have {n} variables and {m} constraints.")

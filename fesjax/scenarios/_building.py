@@ -43,7 +43,7 @@ def building(
     eta: Any = 5e4,
     epsilon: Any = 1e-5,
     seed: Any = 0,
-    start_temperature: Any = 21.0,
+    start_temperature: Any = 20.0,
     weather: Any = None,
     start: str = "04-15",
     days: int = 4,
@@ -63,7 +63,8 @@ def building(
         damping: Its cost for moving an input over its whole range in one step, times two.
         prices: A number, one per input, or a signal.
         seed: Of the occupants' movements, which repeat after `days`.
-        start_temperature: Of the rooms. The walls start in equilibrium with it.
+        start_temperature: Of the rooms, with the walls in equilibrium. The default is the band's
+            lower edge, where the heating season leaves a building.
         weather: None for a periodic spring day with ambient 15 - 5 cos(2π t / 24 h) °C. Or an EPW
             file, of which `days` from the date `start` are read. Or a `fesjax.io.Weather`.
         solver, integrator: As in `JosephyNewton` and `ClosedLoop`.
@@ -105,7 +106,9 @@ def _settled_walls(plant: Any, rooms: Any, ambient: float) -> Any:
     A, Bw = np.asarray(plant.A, float)[_ROOMS:], np.asarray(plant.Bw, float)[_ROOMS:]
     forcing = np.stack([A[:, :_ROOMS].sum(axis=1), Bw[:, :2] @ [ambient, _GROUND]], axis=1)
     by_rooms, by_outside = -np.linalg.solve(A[:, _ROOMS:], forcing).T
-    return rooms * np.pad(by_rooms, (_ROOMS, 0), constant_values=1) + np.pad(by_outside, (_ROOMS, 0))
+    return rooms * np.pad(by_rooms, (_ROOMS, 0), constant_values=1) + np.pad(
+        by_outside, (_ROOMS, 0)
+    )
 
 
 def _thermostat(problem: Any) -> fes.Thermostat:

@@ -1,12 +1,12 @@
 """A five-room, single-storey office of heavy construction, and its occupants.
 
-    +----------------------+------+      28 m by 15 m, and 3 m high.
-    |     open office      | meet.|      The south, east and west walls are 80 % glass.
-    +----------------------+------+
-    |           hallway           |
-    +--------------+--------------+
-    | west office  | east office  |
-    +--------------+--------------+
++----------------------+------+      28 m by 15 m, and 3 m high.
+|     open office      | meet.|      The south, east and west walls are 80 % glass.
++----------------------+------+
+|           hallway           |
++--------------+--------------+
+| west office  | east office  |
++--------------+--------------+
 """
 
 import functools
@@ -17,9 +17,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import fesjax as fes
-from fesjax.buildings import AirHandler, Building, Construction, Element, Layer, Material, Window, Zone
+from fesjax.buildings import (
+    AirHandler,
+    Building,
+    Construction,
+    Element,
+    Layer,
+    Material,
+    Window,
+    Zone,
+)
 
-AREAS = {"west office": 84.0, "east office": 84.0, "hallway": 84.0, "open office": 132.0, "meeting": 36.0}
+AREAS = {
+    "west office": 84.0,
+    "east office": 84.0,
+    "hallway": 84.0,
+    "open office": 132.0,
+    "meeting": 36.0,
+}
 FACADES = {"south": 180.0, "east": 90.0, "west": 270.0}  # in the order of the disturbances
 HOUR, DAY = 3600.0, 86400.0
 
@@ -51,14 +66,20 @@ def office() -> Building:
     bitumen = Layer(Material(0.23, 1100, 1000), 0.01)
     wall = Construction([render, Layer(wool, 0.16), Layer(concrete, 0.2), plaster], 12.5, 7)
     partition = Construction([plaster, brick, plaster], 7, 7)
-    floor = Construction([Layer(gravel, 0.1), Layer(foam, 0.12), Layer(concrete, 0.2), screed, tiles], None, 5)
-    roof = Construction([Layer(gravel, 0.05), bitumen, Layer(wool, 0.2), Layer(concrete, 0.22), plaster], 12.5, 8)
+    floor = Construction(
+        [Layer(gravel, 0.1), Layer(foam, 0.12), Layer(concrete, 0.2), screed, tiles], None, 5
+    )
+    roof = Construction(
+        [Layer(gravel, 0.05), bitumen, Layer(wool, 0.2), Layer(concrete, 0.22), plaster], 12.5, 8
+    )
     elements = []
     for facade, lengths in _OUTER_WALLS.items():
         for room, length in lengths.items():
             area = length * _HEIGHT
             # Double glazing behind outside blinds, without which so much glass overheats in spring.
-            window = Window(_GLAZING * area, 1.3, 0.15, facade=facade) if facade in FACADES else None
+            window = (
+                Window(_GLAZING * area, 1.3, 0.15, facade=facade) if facade in FACADES else None
+            )
             elements.append(Element(f"{room} {facade} wall", wall, "AMB", room, area, window))
     for (one, other), length in _INNER_WALLS.items():
         elements.append(Element(f"{one} to {other}", partition, one, other, length * _HEIGHT))
@@ -89,7 +110,9 @@ def _head_counts(seed: Any, days: int) -> Any:
         places = jnp.where(moves < restless, jnp.where(leaves < absent, away, room), places)
         return places, jnp.sum(places[:, None] == jnp.arange(away), axis=0)
 
-    return jax.lax.scan(move, jnp.full(len(_DESKS), away, int), (np.arange(len(hours)), restless, absent))[1]
+    return jax.lax.scan(
+        move, jnp.full(len(_DESKS), away, int), (np.arange(len(hours)), restless, absent)
+    )[1]
 
 
 def occupancy(seed: Any, days: int) -> fes.signals.Samples:

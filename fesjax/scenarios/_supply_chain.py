@@ -41,7 +41,8 @@ def supply_chain(
         gain: A factor on all gains.
         gamma, gamma_c: The producers' gains and the regulator's. The defaults are Lemma 4's.
         surge, surge_day: The baseline demand w is multiplied by `surge` from that day on.
-        cap: The limit on the average price.
+        cap: The limit on the average price. It is imposed on the sum, so λ is the fee that each
+            producer faces. On the mean, Lemma 4's γ_c would be N² times too timid.
         producers, seed: These fix the parameters, and cannot be swept.
 
     >>> after = fes.equilibrium(fes.scenarios.supply_chain(), t=365.0)
@@ -66,12 +67,14 @@ def supply_chain(
     game = fes.Game(
         fes.Parametric(_loss, unit_cost=unit_cost),
         fes.Box(unit_cost, np.inf),
-        fes.Polyhedron(np.full((1, n), 1 / n), cap),
+        fes.Polyhedron(np.ones((1, n)), n * cap),
         players=n,
         local_outputs=True,
     )
     controller = fes.ForwardBackward(game, fes.ModelSensitivity(plant), gamma, gamma_c)
-    controller = eqx.tree_at(lambda c: (c.gamma, c.gamma_c), controller, replace_fn=lambda g: gain * g)
+    controller = eqx.tree_at(
+        lambda c: (c.gamma, c.gamma_c), controller, replace_fn=lambda g: gain * g
+    )
     return fes.ClosedLoop(
         plant,
         controller,

@@ -50,7 +50,7 @@ class Samples(AbstractSignal):
     """
 
     times: Vector
-    values: Float[Array, "n *channels"]
+    values: Float[Array, " n *channels"]
     interpolation: str = eqx.field(static=True)
     after: str = eqx.field(static=True)
 

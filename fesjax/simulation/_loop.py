@@ -12,6 +12,7 @@ from .._base.status import first_failure
 from .._base.types import Input, Numbers, Scalar, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of
 from ..plants._base import AbstractPlant
+from ..plants._bilinear import BilinearPlant
 from ..plants._linear import AbstractLinearPlant
 from ..signals._base import AbstractSignal, as_signal
 from ._gain import check_gain
@@ -139,7 +140,10 @@ def _sized(name: str, value: Any, size: int) -> AbstractSignal:
 
 def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
     if integrator is None:
-        return Exponential() if isinstance(plant, AbstractLinearPlant) else Adaptive()
+        nearly_linear = isinstance(plant, BilinearPlant) and len(plant._touched) <= plant.nx // 4
+        return (
+            Exponential() if nearly_linear or isinstance(plant, AbstractLinearPlant) else Adaptive()
+        )
     if isinstance(integrator, diffrax.AbstractSolver):
         return Diffrax(integrator)
     if not isinstance(integrator, AbstractIntegrator):

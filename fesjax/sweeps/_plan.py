@@ -72,7 +72,12 @@ class Plan:
         return fit(self.shape, points * tiles, self.order)
 
     def kernel(self, block: Shape) -> Kernel:
-        return Kernel(self.study, block, self.order, self._tile_points(), self.values)
+        points = self._tile_points()
+        # Over a common duration, a tile runs as long as its shortest τ needs; so keep τ apart.
+        rest = math.prod(block) // block[self.order[0]]
+        if self.study.duration is not None and "tau" in self.values[self.order[0]] and rest >= 32:
+            points = min(points, max(rest, points // 4))
+        return Kernel(self.study, block, self.order, points, self.values)
 
     def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
         pairs = zip(self.values, region, strict=True)

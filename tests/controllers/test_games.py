@@ -41,7 +41,10 @@ def cournot():
 
 
 def harker():
-    costs = [lambda y, u: u**2 + 8 / 3 * u * y[1] - 34 * u, lambda y, u: u**2 + 1.25 * u * y[0] - 24.25 * u]
+    costs = [
+        lambda y, u: u**2 + 8 / 3 * u * y[1] - 34 * u,
+        lambda y, u: u**2 + 1.25 * u * y[0] - 24.25 * u,
+    ]
     return fes.Game(costs, [fes.Box(0, 10)] * 2, fes.Polyhedron([1, 1], 15)), lag(2)
 
 
@@ -118,7 +121,9 @@ def test_players_of_different_sizes_can_step_alone():
     together = controller.step(state, y)
     np.testing.assert_allclose([np.concatenate(alone), together.u], [expected] * 2)
     dual = 0.4 + 0.3 * (2 * expected.sum() - 1.2 - 0.5)
-    np.testing.assert_allclose([together.dual, controller.coordinator_step(0.4, expected, state.u)], dual)
+    np.testing.assert_allclose(
+        [together.dual, controller.coordinator_step(0.4, expected, state.u)], dual
+    )
 
 
 def quadratic(y, u, i, M, q):
@@ -129,7 +134,9 @@ def quadratic(y, u, i, M, q):
 def test_badly_conditioned_games_with_a_planted_equilibrium(seed, digits):
     rng, n = np.random.default_rng(seed), 8
     basis, skew = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(n, n))
-    M = basis @ np.diag(np.geomspace(10**-digits, 1, n)) @ basis.T + rng.choice([0, 1e-3, 1]) * (skew - skew.T)
+    M = basis @ np.diag(np.geomspace(10**-digits, 1, n)) @ basis.T + rng.choice([0, 1e-3, 1]) * (
+        skew - skew.T
+    )
     u, A = np.r_[0, 0, 1, rng.uniform(0.1, 0.9, n - 3)], rng.normal(size=(3, n))
     dual, normal = np.r_[rng.uniform(0.1, 2, 2), 0], np.r_[-1, -0.1, 0.5, np.zeros(n - 3)]
     cost = fes.Parametric(quadratic, M=M, q=-M @ u - A.T @ dual - normal)
@@ -140,7 +147,9 @@ def test_badly_conditioned_games_with_a_planted_equilibrium(seed, digits):
 
 def test_the_check_names_the_condition_that_fails():
     def report(game):
-        return fes.check_game(fes.ClosedLoop(lag(2), fes.ForwardBackward(game, np.eye(2), 0.1, 0.1), 1.0))
+        return fes.check_game(
+            fes.ClosedLoop(lag(2), fes.ForwardBackward(game, np.eye(2), 0.1, 0.1), 1.0)
+        )
 
     rivals = fes.Game(lambda y, u, i: u**2 + 3 * u * y[1 - i], fes.Box(-1, 1), players=2)
     assert report(rivals).failed == ("C1",) and report(rivals).monotonicity == pytest.approx(-1)

@@ -15,7 +15,9 @@ FAST = fes.ActiveSet()
 
 def newton_loop(problem, plant=None, tau=8.0, u0=None, **options):
     plant = plant or lag()
-    controller = fes.JosephyNewton(problem, fes.ModelSensitivity(plant), **{"solver": FAST} | options)
+    controller = fes.JosephyNewton(
+        problem, fes.ModelSensitivity(plant), **{"solver": FAST} | options
+    )
     return fes.ClosedLoop(plant, controller, tau, u0=u0)
 
 
@@ -84,7 +86,9 @@ BRANCHES = np.array([[-0.14993, 0.42906], [-0.5, -1.0]])
 
 
 def test_each_branch_is_reached_from_nearby():
-    for start, expected, cost in zip([(0, 0.6), (-0.4, -0.95)], BRANCHES, [0.067, 2.0], strict=True):
+    for start, expected, cost in zip(
+        [(0, 0.6), (-0.4, -0.95)], BRANCHES, [0.067, 2.0], strict=True
+    ):
         loop = two_branches(start)
         run, found, order = fes.simulate(loop, 30), fes.equilibrium(loop), fes.second_order(loop)
         np.testing.assert_allclose([run.u[-1], found.u], [expected] * 2, atol=1e-5)
@@ -100,7 +104,9 @@ def test_regions_of_attraction():
     grid = fes.sweep(two_branches(), starts, 40, {"u": fes.metrics.Final(lambda s: s.u)})
     distance = np.abs(grid.u.values[..., None, :] - BRANCHES).max(axis=-1)
     assert (distance.min(axis=-1) < 1e-5).all()
-    assert (distance.argmin(axis=-1)[:, 5:] == 0).all() and (distance.argmin(axis=-1)[:, 0] == 1).all()
+    assert (distance.argmin(axis=-1)[:, 5:] == 0).all() and (
+        distance.argmin(axis=-1)[:, 0] == 1
+    ).all()
 
 
 @pytest.mark.parametrize(
@@ -122,7 +128,9 @@ def test_the_step_uses_the_chosen_hessian_plus_damping(hessian, curvature):
 
 
 def test_infeasible_outputs_are_softened_and_reported():
-    loop = newton_loop(fes.NLP(to_one, fes.Box(-2, 2), outputs=fes.Box(fes.signals.Step(20, 3, 1.5))))
+    loop = newton_loop(
+        fes.NLP(to_one, fes.Box(-2, 2), outputs=fes.Box(fes.signals.Step(20, 3, 1.5)))
+    )
     run = fes.simulate(loop, 6)
     assert run.status == Status.SOFTENED and run.state.status.tolist() == [0, 13, 13, 0, 0, 0, 0]
     np.testing.assert_allclose(run.u[[1, 2, -1], 0], [2, 2, 1.5], atol=1e-9)
@@ -130,7 +138,9 @@ def test_infeasible_outputs_are_softened_and_reported():
 
 
 def test_a_failed_qp_holds_the_input():
-    controller = fes.JosephyNewton(fes.NLP(lambda y, u: y.sum(), fes.Box(upper=1)), [[1.0]], solver=FAST)
+    controller = fes.JosephyNewton(
+        fes.NLP(lambda y, u: y.sum(), fes.Box(upper=1)), [[1.0]], solver=FAST
+    )
     for y, expected in [(0.0, Status.QP_UNBOUNDED), (np.nan, Status.QP_FAILED)]:
         state = controller.step(controller.init([5.0]), [y])
         assert controller.status(state) == expected and controller.input(state)[0] == 1
@@ -149,7 +159,9 @@ def test_derivatives_pass_through_the_qp():
     values, fast = jax.jit(results)(point), jax.jit(results)
     # Along the constraint, the loop is an integrator. ξ lags one step, but the cost is quadratic.
     assert values[0] == pytest.approx(integral_radius([[-1]], [[1]], [[1]], [[1 / 1.7]], 1.5))
-    np.testing.assert_allclose(jax.jit(jax.jacrev(results))(point), central_difference(fast, point), atol=1e-7)
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(results))(point), central_difference(fast, point), atol=1e-7
+    )
 
 
 def test_projection_onto_a_polyhedron():
@@ -169,7 +181,10 @@ def test_projection_onto_a_polyhedron():
         (lambda: newton_loop(fes.NLP(to_one, fes.Ball())), "Box or a Polyhedron, not a Ball"),
         (lambda: newton_loop(fes.NLP(to_one), hessian=[[-1.0]]), "positive semidefinite"),
         (lambda: newton_loop(fes.NLP(to_one), hessian="newton"), "Did you mean 'gauss-newton'"),
-        (lambda: fes.ProximalGradient(fes.NLP(to_one, penalty=fes.L1()), 1, 1), "Use JosephyNewton"),
+        (
+            lambda: fes.ProximalGradient(fes.NLP(to_one, penalty=fes.L1()), 1, 1),
+            "Use JosephyNewton",
+        ),
     ],
 )
 def test_bad_input(build, message):

@@ -111,12 +111,24 @@ def test_hard_programs_also_in_bad_units(solver, kind):
     expected = known if kind == "degenerate" else [by_clarabel(*p).x for p in programs]
     units = np.tile(np.r_[np.ones((1, N)), 10 ** rng.uniform(-3, 3, (4, N))], (200, 1))
     scaled = []
-    for (Q, c, A, lower, upper), unit in zip([p for p in programs for _ in range(5)], units, strict=True):
+    for (Q, c, A, lower, upper), unit in zip(
+        [p for p in programs for _ in range(5)], units, strict=True
+    ):
         rows = 10 ** rng.uniform(-3, 3, M)
-        scaled.append((Q * unit * unit[:, None], c * unit, A * unit * rows[:, None], lower * rows, upper * rows))
+        scaled.append(
+            (
+                Q * unit * unit[:, None],
+                c * unit,
+                A * unit * rows[:, None],
+                lower * rows,
+                upper * rows,
+            )
+        )
     solution = solve_all(solver, scaled)
     assert np.bincount(solution.status).tolist() == [1000]
-    np.testing.assert_allclose(solution.x * units, np.repeat(expected, 5, axis=0), atol=1e-6, rtol=0)
+    np.testing.assert_allclose(
+        solution.x * units, np.repeat(expected, 5, axis=0), atol=1e-6, rtol=0
+    )
 
 
 @solvers
@@ -146,7 +158,9 @@ def test_derivatives_in_both_modes_under_vmap(solver):
     turns[0], turns[4] = np.array([t @ t.T for t in turns[0]]), turns[3]
 
     def solved(p):
-        solution = solver.solve(*(b + jnp.tensordot(p, t, 1) for b, t in zip(base, turns, strict=True)))
+        solution = solver.solve(
+            *(b + jnp.tensordot(p, t, 1) for b, t in zip(base, turns, strict=True))
+        )
         return jnp.concatenate([solution.x, solution.dual])
 
     points, fast = rng.uniform(0.01, 0.03, (4, 3)), jax.jit(solved)

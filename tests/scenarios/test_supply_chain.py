@@ -10,7 +10,12 @@ from fesjax.scenarios import supply_chain
 
 def parameters(loop):
     return tuple(
-        np.asarray(own) for own in (loop.plant.mixing, loop.controller.problem.costs.unit_cost, loop.disturbance.before)
+        np.asarray(own)
+        for own in (
+            loop.plant.mixing,
+            loop.controller.problem.costs.unit_cost,
+            loop.disturbance.before,
+        )
     )
 
 
@@ -40,8 +45,8 @@ def test_the_year_matches_a_scipy_loop_and_inventories_recover():
 
     def update(prices, demand, t):
         slope = -np.diag(market) * (prices - cost) - demand
-        new = np.maximum(prices - gamma * (slope + fees[-1] / 3), cost)
-        fees.append(max(fees[-1] + float(controller.gamma_c) * (np.mean(2 * new - prices) - 12), 0))
+        new = np.maximum(prices - gamma * (slope + fees[-1]), cost)
+        fees.append(max(fees[-1] + float(controller.gamma_c) * (np.sum(2 * new - prices) - 36), 0))
         return new
 
     x, u = scipy_loop(
@@ -51,6 +56,8 @@ def test_the_year_matches_a_scipy_loop_and_inventories_recover():
         *(loop.x0, cost, 7.0, 52, lambda t: baseline * (3 if t >= 120 else 1), [120]),
     )
     run = fes.simulate(loop, duration=365)
-    np.testing.assert_allclose(np.c_[run.x, run.u, run.state.dual], np.c_[x, u, fees], atol=1e-6, rtol=0)
+    np.testing.assert_allclose(
+        np.c_[run.x, run.u, run.state.dual], np.c_[x, u, fees], atol=1e-6, rtol=0
+    )
     assert np.abs(run.x[:, ::3]).max() > 10 and np.abs(run.x[-1, ::3]).max() < 0.5
     assert np.abs(fes.simulate(loop, 3000).x[-1, ::3]).max() < 1e-8

@@ -111,18 +111,29 @@ def test_stiff_nonlinear_plant_needs_an_implicit_solver_and_says_so():
     np.testing.assert_allclose(run.x, x, atol=1e-6)
 
 
-def test_bilinear_plant_matches_scipy():
+@pytest.mark.parametrize(
+    ("touched", "integrator"), [(8, Adaptive), (2, fes.integrators.Exponential)]
+)
+def test_bilinear_plant_matches_scipy(touched, integrator):
     rng = np.random.default_rng(1)
-    (A, B, C), Bxu = stable_matrices(rng, 7, 2, 2), 0.1 * rng.normal(size=(2, 7, 7))
-    plant = fes.BilinearPlant(A, B, C, Bxu=Bxu)
-    x, _ = scipy_loop(
-        lambda x, u, w: A @ x + B @ u + u @ (Bxu @ x),
-        lambda x, w: C @ x,
-        lambda u, y, t: np.clip(u - 0.1 * (y - 1), -0.3, 0.3),
-        *(np.zeros(7), [0, 0], 2.0, 5),
+    (A, B, C), Bw = stable_matrices(rng, 8, 2, 2), rng.normal(size=(8, 1))
+    Bxu, Bwu = np.zeros((2, 8, 8)), np.zeros((2, 8, 1))
+    Bxu[:, -touched:, -touched:] = rng.normal(size=(2, touched, touched))
+    Bwu[0, -1] = 1
+    plant, (signal, w, jumps) = (
+        fes.BilinearPlant(A, B, C, Bw, Bxu=Bxu, Bwu=Bwu),
+        DISTURBANCES["mixture"],
     )
-    run = fes.simulate(regulated(plant, np.eye(2), gamma=0.1, limit=0.3), 5)
-    np.testing.assert_allclose(run.x, x, atol=1e-6)
+    for tau in (0.07, 1.0):  # collocation resolves the first, and hands the second over
+        x, _ = scipy_loop(
+            lambda x, u, w: A @ x + B @ u + Bw @ [w] + u @ (Bxu @ x + Bwu @ [w]),
+            lambda x, w: C @ x,
+            lambda u, y, t: np.clip(u - 0.1 * (y - 1), -0.3, 0.3),
+            *(np.ones(8), [0, 0], tau, 12, w, jumps),
+        )
+        loop = regulated(plant, np.eye(2), 0.1, tau, 0.3, disturbance=signal, x0=1)
+        assert isinstance(loop.integrator, integrator)
+        np.testing.assert_allclose(fes.simulate(loop, 12).x, x, atol=1e-6)
 
 
 def test_too_few_fixed_steps_are_reported():

@@ -69,12 +69,19 @@ class Building:
         Bw = per_joule * np.column_stack([flows[:nx, nx:], floors, *sun.values()])
         outside = ["ambient [°C]", "ground [°C]"]
         seen = count + 2 * measure_outside
-        C, Dw = np.eye(seen, nx) * (np.arange(seen) < count)[:, None], np.eye(seen, Bw.shape[1], -count)
+        C, Dw = (
+            np.eye(seen, nx) * (np.arange(seen) < count)[:, None],
+            np.eye(seen, Bw.shape[1], -count),
+        )
         names = {
             "x": [f"{name} [°C]" for name in network.states],
             "y": [f"{name} [°C]" for name in zones] + outside * measure_outside,
             "u": [f"radiator {name} [W/m²]" for name in zones],
-            "w": [*outside, *(f"gains {n} [W/m²]" for n in zones), *(f"sun {n} [W/m²]" for n in sun)],
+            "w": [
+                *outside,
+                *(f"gains {n} [W/m²]" for n in zones),
+                *(f"sun {n} [W/m²]" for n in sun),
+            ],
             "t": "time [s]",
         }
         A = per_joule * flows[:nx, :nx]
@@ -121,7 +128,10 @@ class _Network:
 
     def _add_layers(self, element: Element) -> None:
         construction, area, first = element.construction, element.opaque_area, len(self.states)
-        node, resistance = self.nodes.get(element.side_a), _film(element.side_a, construction.film_a)
+        node, resistance = (
+            self.nodes.get(element.side_a),
+            _film(element.side_a, construction.film_a),
+        )
         for number, layer in enumerate(construction.layers, 1):
             if layer.material is None:
                 resistance += layer.resistance
@@ -130,7 +140,9 @@ class _Network:
             self._link(node, len(self.states), area / (resistance + half))
             node, resistance = len(self.states), half
             self.states.append(f"{element.name} layer {number}")
-            self.capacities.append(area * layer.thickness * material.density * material.heat_capacity)
+            self.capacities.append(
+                area * layer.thickness * material.density * material.heat_capacity
+            )
         resistance += _film(element.side_b, construction.film_b)
         self._link(node, self.nodes.get(element.side_b), area / resistance)
         if len(self.states) > first:

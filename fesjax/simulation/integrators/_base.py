@@ -17,6 +17,8 @@ from ...signals._base import AbstractSignal
 # (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
 Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Any]]
 
+Rate = Callable[[Scalar, State], State]
+
 _MAX_JUMPS = 4096
 
 
@@ -36,20 +38,27 @@ def jump_limit(disturbance: AbstractSignal) -> int:
 
 
 def across_jumps(
-    advance: Callable[[State, tuple[Input, Any], Scalar, Scalar], tuple[State, Any]],
+    advance: Callable[[State, Rate, Scalar, Scalar], tuple[State, Any]],
+    plant: AbstractPlant,
     disturbance: AbstractSignal,
 ) -> Flow:
-    """The flow that calls `advance(x, (u, w), start, end)` on each stretch where w is smooth."""
+    """The flow that calls `advance(x, rate, start, end)` on each stretch where w is smooth."""
 
     def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        held = plant._held(u)
+
+        def rate_from(start: Scalar) -> Rate:
+            w = disturbance._piece(start)
+            return lambda t, x: held(x, jnp.broadcast_to(w(t), (plant.nw,)))
+
         if disturbance._jump_count == 0:
-            return advance(x, (u, disturbance._piece(t0)), t0, t1)
+            return advance(x, rate_from(t0), t0, t1)
 
         def stretch(carry: tuple) -> tuple:
             start, x, status = carry
             jump = disturbance.next_jump(start)
             end = jnp.where(jump < t1, jump, t1)
-            x, outcome = advance(x, (u, disturbance._piece(start)), start, end)
+            x, outcome = advance(x, rate_from(start), start, end)
             return end, x, as_code(first_failure(status, outcome))
 
         start = t0, x, as_code(Status.OK)

@@ -11,7 +11,7 @@ from ..._base.status import Status, fail_if, first_failure
 from ..._base.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
-from ._base import AbstractIntegrator, Flow, across_jumps, as_tolerances
+from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
 
 
 @final
@@ -56,11 +56,11 @@ class Diffrax(AbstractIntegrator):
         self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32)
 
     def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        def advance(x: State, args: Any, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
             # A member that is already NaN would use up max_steps, and the batch would wait for it.
-            alive = jnp.isfinite(x).all() & jnp.isfinite(args[0]).all()
+            alive = jnp.isfinite(rate(t0, x)).all()
             length = jnp.where(alive, t1 - t0, 0.0)
-            term = diffrax.ODETerm(lambda s, x, _: length * plant.term.vf(t0 + s * length, x, args))
+            term = diffrax.ODETerm(lambda s, x, _: length * rate(t0 + s * length, x))
             solution: Any = diffrax.diffeqsolve(
                 term,
                 self.solver,
@@ -80,4 +80,4 @@ class Diffrax(AbstractIntegrator):
             )
             return jnp.where(solved, solution.ys[0], jnp.nan), status
 
-        return across_jumps(advance, disturbance)
+        return across_jumps(advance, plant, disturbance)

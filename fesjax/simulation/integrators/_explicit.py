@@ -16,7 +16,7 @@ from ..._base.status import Status, fail_if, first_failure
 from ..._base.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
-from ._base import AbstractIntegrator, Flow, across_jumps, as_tolerances
+from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
 from ._tsit5 import UnrolledTsit5
 
 _SOLVER = UnrolledTsit5()
@@ -47,33 +47,34 @@ class Adaptive(AbstractIntegrator):
         self.max_steps = as_count("max_steps", max_steps)
 
     def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        term, split, join = _by_component(plant)
+        split, join = _by_component(plant)
 
         def scaled_square(error: Any, before: Any, after: Any) -> Scalar:
             scale = self.atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             return jnp.sum((error / scale) ** 2)
 
-        def advance(x: State, args: Any, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+            term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
-            longest = lax.stop_gradient(_longest_step(plant.term, x, args, t0, t1 - t0))
+            longest = lax.stop_gradient(_longest_step(rate, x, t0, t1 - t0))
 
             def attempt(carry: tuple) -> tuple:
-                done, size, x, rate = carry
+                done, size, x, slope = carry
                 reach = jnp.minimum(done + size, 1.0)
                 start, end = t0 + done * (t1 - t0), t0 + reach * (t1 - t0)
-                x1, error, _, rate1, _ = _SOLVER.step(term, start, end, x, args, rate, False)
+                x1, error, _, slope1, _ = _SOLVER.step(term, start, end, x, None, slope, False)
                 squares = sum(map(scaled_square, error, x, x1))
                 ratio = lax.stop_gradient(squares / plant.nx)
                 # Near the ideal power -1/10 of the squared error, and far cheaper than `pow`.
                 shrink = lax.rsqrt(jnp.sqrt(jnp.sqrt(ratio)))
                 factor = jnp.where(jnp.isnan(ratio), 0.2, jnp.clip(0.9 * shrink, 0.2, 5.0))
-                done, x, rate = select(ratio <= 1, (reach, x1, rate1), (done, x, rate))
-                return done, jnp.minimum(size * factor, longest), x, rate
+                done, x, slope = select(ratio <= 1, (reach, x1, slope1), (done, x, slope))
+                return done, jnp.minimum(size * factor, longest), x, slope
 
             def running(carry: tuple) -> Any:
                 return (carry[0] < 1) & (carry[1] > epsilon())
 
-            start = jnp.zeros_like(t0), longest / 4, split(x), term.vf(t0, split(x), args)
+            start = jnp.zeros_like(t0), longest / 4, split(x), term.vf(t0, split(x), None)
             done, size, parts, _ = while_loop(running, attempt, start, self.max_steps)
             status = first_failure(
                 fail_if((done < 1) & ~(size > epsilon()), Status.NONFINITE),
@@ -81,21 +82,24 @@ class Adaptive(AbstractIntegrator):
             )
             return jnp.where(done < 1, jnp.nan, join(parts)), status
 
-        return across_jumps(advance, disturbance)
+        return across_jumps(advance, plant, disturbance)
 
 
-def _longest_step(term: Any, x: State, args: Any, t: Scalar, length: Scalar) -> Scalar:
+def _longest_step(rate: Rate, x: State, t: Scalar, length: Scalar) -> Scalar:
     """A fraction of `length` below the plant's fastest time constant, by power iteration.
 
     At rest the error estimate is zero for any step. One huge step there gives the right state, but
     amplifies rounding and has a wrong derivative.
     """
-    _, derivative = jax.linearize(lambda x: term.vf(t, x, args), x)
-    probe = derivative(derivative(jnp.asarray(np.cos(np.arange(x.size) * 2.4 + 0.5), x.dtype)))
-    later = probe / largest(probe)
-    for _ in range(4):
-        later = length * derivative(later)
-    fastest = largest(later) ** 0.25
+    _, derivative = jax.linearize(lambda x: rate(t, x), x)
+
+    def power(probe: State, _: None) -> tuple[State, Scalar]:
+        image = length * derivative(probe)
+        return image / largest(image), largest(image)
+
+    probe = jnp.asarray(np.cos(np.arange(x.size) * 2.4 + 0.5), x.dtype)
+    _, growth = lax.scan(power, probe, length=4, unroll=x.size <= TINY)
+    fastest = jnp.sqrt(growth[2] * growth[3])  # an even number of steps, for oscillators
     return jnp.where(jnp.isfinite(fastest), jnp.minimum(0.75 / fastest, 1.0), 1.0)
 
 
@@ -122,15 +126,16 @@ class FixedStep(AbstractIntegrator):
         self.rtol, self.atol = as_tolerances(rtol, atol, (1e-4, 1e-6))
 
     def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        term, split, join = _by_component(plant)
+        split, join = _by_component(plant)
 
-        def advance(x: State, args: Any, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+            term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
             h = (t1 - t0) / self.steps
 
             def step(carry: Any, index: Scalar) -> tuple[Any, None]:
                 x, worst = carry
                 t = t0 + index * h
-                x1, error, *_ = _SOLVER.step(term, t, t + h, x, args, term.vf(t, x, args), False)
+                x1, error, *_ = _SOLVER.step(term, t, t + h, x, None, term.vf(t, x, None), False)
                 for before, after, own in zip(x, x1, error, strict=True):
                     excess = jnp.abs(own) - self.rtol * (jnp.abs(before) + jnp.abs(after)) / 2
                     worst = jnp.maximum(worst, lax.stop_gradient(excess.max()))
@@ -140,11 +145,11 @@ class FixedStep(AbstractIntegrator):
             (parts, worst), _ = lax.scan(step, (split(x), jnp.zeros_like(h)), indices)
             return join(parts), fail_if(~(worst <= self.atol), Status.INACCURATE)
 
-        return across_jumps(advance, disturbance)
+        return across_jumps(advance, plant, disturbance)
 
 
-def _by_component(plant: AbstractPlant) -> tuple[Any, Any, Any]:
-    """The plant's term on a tuple of parts of x: its entries if it is tiny, or else x whole."""
+def _by_component(plant: AbstractPlant) -> tuple[Any, Any]:
+    """From x to a tuple of its entries if it is tiny, or else of x whole, and back."""
     tiny = plant.nx <= TINY
 
     def split(x: State) -> tuple:
@@ -153,5 +158,4 @@ def _by_component(plant: AbstractPlant) -> tuple[Any, Any, Any]:
     def join(parts: tuple) -> State:
         return jnp.stack(parts) if tiny else parts[0]
 
-    term = plant.term
-    return diffrax.ODETerm(lambda t, x, args: split(term.vf(t, join(x), args))), split, join
+    return split, join

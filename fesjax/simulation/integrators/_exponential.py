@@ -6,16 +6,18 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.expm import expm
 from ..._base.linalg import affine, matvec
 from ..._base.loops import while_loop
 from ..._base.status import Status, fail_if
 from ..._base.types import Input, Scalar, State
 from ...plants._base import AbstractPlant
+from ...plants._bilinear import BilinearPlant
 from ...plants._linear import AbstractLinearPlant
 from ...signals._base import AbstractSignal
 from ...signals._piece import Piece
 from ._base import AbstractIntegrator, Flow, jump_limit
+from ._collocation import collocation_flow
+from ._discretise import discretise
 from ._quadrature import response_by_quadrature
 
 
@@ -27,17 +29,21 @@ class Exponential(AbstractIntegrator):
     too, and each jump within a period costs one more exponential. Any other function of time is
     interpolated by polynomials, on intervals that are halved until it fits to about 1e-10.
 
+    For a `BilinearPlant` it treats the products as further inputs of the linear part, and solves for
+    them by collocation. A period that this does not resolve to `Adaptive`'s tolerance, or that holds
+    a jump, is handed to `Adaptive`. It is the default where the products touch few states.
+
     >>> isinstance(fes.scenarios.siso().integrator, fes.integrators.Exponential)
     True
     """
 
     def _check_plant(self, plant: AbstractPlant) -> None:
-        if not isinstance(plant, AbstractLinearPlant):
-            raise ValueError(
-                f"integrator=Exponential() needs a linear plant, but got a {type(plant).__name__}."
-            )
+        if not isinstance(plant, AbstractLinearPlant | BilinearPlant):
+            raise ValueError("integrator=Exponential() needs a linear or a bilinear plant.")
 
     def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        if isinstance(plant, BilinearPlant):
+            return collocation_flow(plant, disturbance, period)
         assert isinstance(plant, AbstractLinearPlant)
         exact = disturbance._has_formula
         piece = disturbance._piece(jnp.zeros(())) if exact else Piece(0.0, jnp.zeros(()))
@@ -53,22 +59,6 @@ class Exponential(AbstractIntegrator):
             return x1.ravel(), status
 
         return flow
-
-
-def discretise(
-    A: Array, B: Array, Bw: Array, piece: Piece, h: Scalar
-) -> tuple[Array, Array, Array]:
-    """exp(Ah), and the responses after `h` to each held input and to each term of each channel."""
-    generator, start = piece.generator()
-    n, nu, nw = A.shape[-1], B.shape[-1], Bw.shape[-1]
-    shaped = (Bw[..., None] * start).reshape(*Bw.shape[:-1], nw * len(start))
-    inlets = jnp.concatenate([B, shaped], axis=-1)
-    size = n + inlets.shape[-1]
-    joint = jnp.zeros((*A.shape[:-2], size, size)).at[..., :n, :n].set(A)
-    joint = joint.at[..., :n, n:].set(inlets)
-    joint = joint.at[..., n + nu :, n + nu :].add(jnp.kron(jnp.eye(nw), generator))
-    top = expm(joint * h)[..., :n, :]
-    return top[..., :n], top[..., n : n + nu], top[..., n + nu :]
 
 
 def _exact_response(

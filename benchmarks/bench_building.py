@@ -1,0 +1,131 @@
+"""256 four-day runs of the building (4 sampling periods x 64 seeds), against NumPy and DAQP."""
+
+import resource
+
+import daqp
+import harness
+import jax
+import numpy as np
+
+import fesjax as fes
+
+TAUS, SEEDS, DURATION = np.array([150.0, 180.0, 225.0, 300.0]), np.arange(64), 4 * 86400.0
+ROOMS, INPUTS, EPSILON, WEIGHT = 5, 8, 1e-5, 2.5e4
+POWER = np.array([1000, 1, 1 / 3, 84, 84, 84, 132, 36])
+LIMITS = np.array([1, 1000, 1000, 25, 25, 25, 25, 25.0])
+ROOM_TEMPERATURES = {"rooms": fes.metrics.Mean(lambda sample: sample.y[:ROOMS])}
+
+
+def fast_building(tau=180.0, seed=0):
+
+    return fes.scenarios.building(tau=tau, seed=seed, solver=fes.ActiveSet())
+
+
+def with_fesjax(builder, taus=TAUS, seeds=SEEDS):
+    axes = {"tau": taus, "seed": seeds}
+    grid = fes.sweep(builder, axes, duration=DURATION, metrics=ROOM_TEMPERATURES, progress=False)
+    assert (grid.status == fes.Status.OK).all()
+    return grid.rooms.values
+
+
+class Peer:
+    """All seeds at once in NumPy, with Woodbury's identity, and one DAQP call per QP."""
+
+    def __init__(self):
+        loop = fes.scenarios.building()
+        plant = loop.plant
+        self.A, self.B, self.Bw, self.x0 = map(np.array, (plant.A, plant.B, plant.Bw, loop.x0))
+        self.vent = np.array(plant.Bwu[0, :ROOMS, 0])
+        inverse = -np.linalg.inv(self.A)[:ROOMS]
+        self.by_u, self.by_w, self.by_heat = (
+            inverse @ self.B,
+            inverse @ self.Bw[:, :2],
+            inverse[:, :ROOMS],
+        )
+        self.sun = np.array(loop.disturbance.parts[3].values)
+        occupied = jax.vmap(
+            lambda seed: fes.scenarios.building(seed=seed).disturbance.parts[2].values
+        )
+        self.gains = np.array(occupied(SEEDS))
+
+    def sensitivity(self, u, ambient):
+        matrix = np.eye(ROOMS) + u[:, :1, None] * (self.by_heat * self.vent)
+        vented = u[:, :1] * ambient * (self.by_heat @ self.vent)
+        inverse = np.linalg.inv(matrix)
+        rooms = np.einsum(
+            "sij,sj->si", inverse, u @ self.by_u.T + self.by_w @ [ambient, 10] + vented
+        )
+        direct = np.repeat(self.by_u[None], len(u), axis=0)
+        direct[:, :, 0] = (self.vent * (ambient - rooms)) @ self.by_heat.T
+        return inverse @ direct
+
+    def advance(self, x, u, t, tau):
+        """Four classical Runge-Kutta steps. Every τ here divides the time between two jumps."""
+        hour = int(t // 3600)
+        now, then = self.sun[hour % 24], self.sun[(hour + 1) % 24]
+        held = u @ self.B.T + self.gains[:, int(t // 900)] @ self.Bw[:, 2:7].T + 10 * self.Bw[:, 1]
+
+        def rate(t, x):
+            outside = ambient_at(t)
+            sun = now + (then - now) * (t / 3600 - hour)
+            dx = x @ self.A.T + held + (outside * self.Bw[:, 0] + self.Bw[:, 7:] @ sun)
+            dx[:, :ROOMS] += u[:, :1] * self.vent * (outside - x[:, :ROOMS])
+            return dx
+
+        h = tau / 4
+        for s in t + h * np.arange(4):
+            a = rate(s, x)
+            b = rate(s + h / 2, x + h / 2 * a)
+            c = rate(s + h / 2, x + h / 2 * b)
+            x = x + h / 6 * (a + 2 * (b + c) + rate(s + h, x + h * c))
+        return x
+
+    def run(self, tau):
+        count, steps, n = len(SEEDS), round(DURATION / tau), INPUTS + ROOMS
+        x, u, total = np.tile(self.x0, (count, 1)), np.zeros((count, INPUTS)), 0
+        H, f, A = np.zeros((count, n, n)), np.full((count, n), WEIGHT), np.zeros((count, 10, n))
+        A[:, :, INPUTS:] = np.r_[np.eye(ROOMS), -np.eye(ROOMS)]
+        lower, upper, sense = (
+            np.full((count, n + 10), -1e30),
+            np.full((count, n + 10), 1e30),
+            np.zeros(n + 10, np.intc),
+        )
+        lower[:, INPUTS:n] = 0
+        for k in range(steps):
+            x = self.advance(x, u, k * tau, tau)
+            y, S = x[:, :ROOMS], self.sensitivity(u, ambient_at((k + 1) * tau))
+            H[:, :INPUTS, :INPUTS] = EPSILON * (np.eye(INPUTS) + S.mT @ S)
+            f[:, :INPUTS] = POWER + EPSILON * (u + np.einsum("sij,si->sj", S, y))
+            A[:, :ROOMS, :INPUTS] = A[:, ROOMS:, :INPUTS] = S
+            lower[:, :INPUTS], upper[:, :INPUTS] = -u, LIMITS - u
+            lower[:, n : n + ROOMS], upper[:, n + ROOMS :] = 20 - y, 25 - y
+            for i in range(count):
+                u[i] += daqp.solve(H[i], f[i], A[i], upper[i], lower[i], sense)[0][:INPUTS]
+            total = total + y
+        return total / steps
+
+
+def ambient_at(t):
+    return 15 - 5 * np.cos(2 * np.pi * t / 86400)
+
+
+if __name__ == "__main__":
+    harness.heading(__doc__)
+    ours = harness.timed(lambda: with_fesjax(fast_building), repeats=2)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    default = harness.timed(lambda: with_fesjax(fes.scenarios.building), repeats=1)
+    peer = Peer()
+    theirs = harness.timed_once(lambda: np.array([peer.run(tau) for tau in TAUS]))
+    print("  Errors are in K, of the mean room temperatures, against the defaults.")
+    rates = [
+        harness.row(name, timing, 256, "runs", np.abs(timing.result - default.result).max())
+        for name, timing in {
+            "fesjax.sweep, ActiveSet": ours,
+            "fesjax.sweep, the defaults": default,
+            "NumPy and DAQP": theirs,
+        }.items()
+    ]
+    harness.target("against NumPy and DAQP", rates[0] / rates[2], at_least=3)
+    print(f"  the defaults against NumPy and DAQP: {rates[1] / rates[2]:.2f}")
+    harness.target("peak memory in GiB", memory, at_most=2)
+    harness.finish()
