@@ -1,10 +1,12 @@
 """Settings for the tests and the examples in the docstrings."""
 
 import os
+import tempfile
 
 from fesjax._base.compiler import set_default_flags
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
 # The tests spend their time compiling. The benchmarks check the optimised code against their peers.
 set_default_flags(xla_backend_optimization_level=0)
 

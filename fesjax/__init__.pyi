@@ -5,6 +5,7 @@ from . import metrics as metrics
 from . import plot as plot
 from . import scenarios as scenarios
 from . import signals as signals
+from . import theory as theory
 from ._base.parametric import Parametric as Parametric
 from ._base.status import Status as Status
 from .analysis._equilibrium import Equilibrium as Equilibrium
@@ -14,6 +15,8 @@ from .analysis._linearisation import spectral_radius as spectral_radius
 from .analysis._measure import measure as measure
 from .analysis._regularity import check_game as check_game
 from .analysis._regularity import second_order as second_order
+from .analysis.certificates._certify import Certificate as Certificate
+from .analysis.certificates._certify import certify as certify
 from .analysis.metrics._verdict import Verdict as Verdict
 from .controllers._base import AbstractController as AbstractController
 from .controllers._best_response import BestResponse as BestResponse
@@ -24,6 +27,8 @@ from .controllers._sensitivity import ModelSensitivity as ModelSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
+from .plants._convert import as_plant as as_plant
+from .plants._convert import prestabilise as prestabilise
 from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant
@@ -42,4 +47,9 @@ from .qp._solvers import ActiveSet as ActiveSet
 from .simulation._loop import ClosedLoop as ClosedLoop
 from .simulation._simulate import simulate as simulate
 from .simulation._trajectory import Trajectory as Trajectory
+from .sweeps._ranges import sample as sample
 from .sweeps._sweep import sweep as sweep
+from .tuning._boundaries import certified_periods as certified_periods
+from .tuning._boundaries import stable_intervals as stable_intervals
+from .tuning._tune import Tuned as Tuned
+from .tuning._tune import tune as tune

@@ -94,9 +94,12 @@ def _isolated(run: Any, *, succeeded: Any) -> Any:
 
 @_isolated.def_jvp
 def _isolated_jvp(primals: Any, tangents: Any, *, succeeded: Any) -> Any:
-    fine = succeeded(primals[0]())
-    kept = jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), tangents)
-    return eqx.filter_jvp(lambda run: run(), primals, kept)
+    (run,), (change,) = primals, tangents
+    moving = jax.tree.map(lambda tangent: tangent is not None, change, is_leaf=lambda t: t is None)
+    varied, fixed = eqx.partition(run, moving, is_leaf=lambda leaf: leaf is None)
+    result, derivative = jax.linearize(lambda varied: eqx.combine(varied, fixed)(), varied)
+    fine = succeeded(result)
+    return result, derivative(jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), change))
 
 
 def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:

@@ -74,6 +74,21 @@ def linearise(loop: ClosedLoop, w: Disturbance | None, t: Scalar) -> tuple[Matri
     return jacobian, first_failure(rest.status, check_operating_point(loop, rest), finite)
 
 
+@eqx.filter_jit
+def algorithm_radius(loop: ClosedLoop) -> Scalar:
+    """The spectral radius of z ↦ T(z, h(q(z), w)) at its fixed point: that of an instant plant."""
+    finder, t = Finder(loop, as_controlled=True), jnp.zeros(())
+    rest = finder(finder.start(), t)
+    point, rebuild = flatten_floats(strongly_typed(finder.controller_state(rest)))
+
+    def once(point: Vector) -> Vector:
+        y = finder.steady.output(finder.controller.input(rebuild(point)), rest.w)
+        return flatten_floats(finder.controller.step(rebuild(point), y, t))[0]
+
+    jacobian, fine = value_and_jacobian(once, point)[1], rest.status == Status.OK
+    return jnp.where(fine, _radius(jnp.where(fine, jacobian, 0.0)), jnp.nan)
+
+
 def _tangent_loop(loop: ClosedLoop, rest: Equilibrium) -> ClosedLoop:
     """The loop with its plant replaced by the tangent at rest, in the deviation of x.
 

@@ -141,7 +141,7 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
     return GameConditions(
         Condition(bool(constants.strongly_monotone), f"μ = {mu:.4g} and ℓ = {ell:.4g}, {label}"),
         Condition(bool(np.isfinite(in_y)), f"F changes with y by at most {in_y:.4g}, {label}"),
-        _independence(game, found) if solved else Condition(None, "no equilibrium was found"),
+        independence(game, found) if solved else Condition(None, "no equilibrium was found"),
         *(mu, ell, in_y, constants.exact),
     )
 
@@ -158,7 +158,7 @@ def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: b
     return slope(around) if exact else jax.lax.map(slope, sample_actions(game, around)).max()
 
 
-def _independence(game: Game, found: Equilibrium) -> Condition:
+def independence(game: Game, found: Equilibrium) -> Condition:
     local = game._players.rows()
     if local is None:
         return Condition(None, "a player's set is not a polyhedron")

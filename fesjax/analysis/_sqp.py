@@ -39,21 +39,21 @@ def reduced_hessian(problem: NLP, model: SteadyModel, u: Input, force: Output) -
 
 def solve_by_sqp(problem: NLP, model: SteadyModel, ny: int, z: Vector) -> tuple[Vector, Flag]:
     start = lax.stop_gradient(problem._input(z, ny))
-    u, hessian, active, found = undifferentiated(lambda u: _iterate(problem, model, ny, u), start)
+    u, hessian, last, found = undifferentiated(lambda u: _iterate(problem, model, ny, u), start)
 
     # At the solution the step is zero whatever the Hessian, so a fixed one serves all derivatives.
     @jax.jit
-    def newton_step(u: Input) -> tuple[Input, Output, Output, Flag]:
+    def newton_step(u: Input) -> tuple[Input, Output, Output]:
         y, sensitivity = model(u)
         gradient = problem._reduced_gradient(y, u, sensitivity)
         sub = problem._subproblem(hessian, gradient, sensitivity, y, u)
-        solution = _solved(sub, cold_start(*sub.program.A.shape[::-1])._replace(active=active))
+        solution = solve_program(None, sub.program, last, jnp.array(True))
         dual = problem._gradients(y, u)[0] + sub.output_force(solution)
-        return solution.x[: len(u)], y, dual, solution.status == Status.OK
+        return solution.x[: len(u)], y, dual
 
     u, found = implicit_root(lambda u: newton_step(u)[0], u, lambda u: (u, found))
-    _, y, dual, feasible = newton_step(u)
-    return jnp.concatenate([y, u, dual]) if problem._has_output_terms else u, found & feasible
+    _, y, dual = newton_step(u)
+    return jnp.concatenate([y, u, dual]) if problem._has_output_terms else u, found
 
 
 def _solved(sub: Subproblem, warm: QPSolution) -> QPSolution:
@@ -142,9 +142,12 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         advance,
         state._replace(warm=cold_start(columns, rows)),
     )
-    hard = jax.eval_shape(
-        lambda: problem._subproblem(state.hessian, zero, jnp.zeros((ny, nu)), state.force, u)
-    )
-    same = len(hard.program.A) == rows
-    active = state.warm.active if same else jnp.zeros(len(hard.program.A), jnp.int8)
-    return problem.inputs.project(state.u), state.hessian, active, state.converged
+    u, last, found = problem.inputs.project(state.u), state.warm, state.converged
+    if problem.outputs is not None:  # the penalty has stood in for them so far
+        y, sensitivity = model(u)
+        gradient = problem._reduced_gradient(y, u, sensitivity)
+        hard = problem._subproblem(state.hessian, gradient, sensitivity, y, u)
+        last = _solved(hard, cold_start(*hard.program.A.shape[::-1]))
+        stays = largest(last.x[:nu] / jnp.maximum(jnp.abs(u), 1.0)) <= by_precision(1e-7, 1e-3)
+        found &= (last.status == Status.OK) & stays
+    return u, state.hessian, last, found

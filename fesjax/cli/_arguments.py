@@ -12,12 +12,15 @@ TARGET is siso, building, supply_chain, file.py:function, or a plant's .mat or .
 A setting names a keyword of the target or a path into its loop:
   name=0.5  name=[1,0]       a fixed value
   name=1:8:64                64 values from 1 to 8; add :log to space them geometrically
-  name=1,2,5                 these values
+  name=1,2,5                 these values; tune takes the mean loss over them
+  name=0.1:2                 a range, for tune and for sweep --samples
 
 examples:
   fesjax run siso tau=1
   fesjax sweep siso tau=0.25:8:128 gamma=0.05:1.5:128 --out maps
-  fesjax sweep study.py:loop plant.f.damping=0.1:1:32 tau=0.1:10:32:log"""
+  fesjax sweep study.py:loop plant.f.damping=0.1:1:32 tau=0.1:10:32:log
+  fesjax tune siso tau=1:8 gamma=0.05:1.5
+  fesjax certify siso gamma=0.1:1.5:15"""
 
 
 class Span(NamedTuple):
@@ -50,30 +53,26 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             name,
             help=summary,
             description=summary,
-            epilog=_SYNTAX,
+            epilog=None if name == "reproduce" else _SYNTAX,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        sub.add_argument("target", metavar="TARGET")
-        sub.add_argument("settings", nargs="*", metavar="name=value", default=[])
-        sub.add_argument(
-            "--out", type=Path, default=Path("out"), metavar="DIR", help="default: out"
-        )
-        sub.add_argument("--float32", action="store_true", help="compute in single precision")
-        sub.add_argument("--traceback", action="store_true", help="show where an error arose")
-        horizon = sub.add_mutually_exclusive_group()
-        horizon.add_argument("--steps", type=int, help="periods per run")
-        horizon.add_argument("--duration", type=float, help="time per run, in the plant's unit")
+        _add_common(sub)
+        if name != "reproduce":
+            _add_target(sub)
+        if name in ("run", "sweep", "tune"):
+            horizon = sub.add_mutually_exclusive_group()
+            horizon.add_argument("--steps", type=int, help="periods per run")
+            horizon.add_argument("--duration", type=float, help="time per run, in the plant's unit")
         return sub
 
     run = command("run", "simulate one loop; write run.png and run.nc")
     run.add_argument("--substeps", type=int, help="points per period")
-    sweep = command("sweep", "map metrics over a grid; write sweep.png and sweep.nc")
-    sweep.add_argument(
-        "--metrics", type=lambda text: text.split(","), help="names, separated by commas"
-    )
-    sweep.add_argument("--paired", action="store_true", help="vary the axes together")
-    sweep.add_argument("--quiet", action="store_true", help="show no progress bar")
+    _add_sweep(command("sweep", "map metrics over a grid; write sweep.png and sweep.nc"))
+    _add_tune(command("tune", "find the best values; write tune.json, tune.png and tune.nc"))
+    certify = command("certify", "prove stability; write certify.json and certify.png")
+    certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
+    command("reproduce", "redraw the paper's figures; write them and comparison.md")
 
     # argparse leaves over the settings that follow a flag.
     options, rest = parser.parse_known_args(argv)
@@ -81,6 +80,50 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         parser.error(f"unknown argument {unknown[0]}")
     options.settings = getattr(options, "settings", []) + rest
     return options
+
+
+def _add_common(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--out", type=Path, default=Path("out"), metavar="DIR", help="default: out")
+    sub.add_argument("--float32", action="store_true", help="compute in single precision")
+    sub.add_argument("--quiet", action="store_true", help="show no progress bar")
+    sub.add_argument("--traceback", action="store_true", help="show where an error arose")
+    cache = sub.add_mutually_exclusive_group()
+    cache.add_argument("--cache", metavar="DIR", help="of compiled code; default: ~/.cache/fesjax")
+    cache.add_argument("--no-cache", action="store_true", help="neither read nor write that cache")
+
+
+def _add_target(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("target", metavar="TARGET")
+    sub.add_argument("settings", nargs="*", metavar="name=value", default=[])
+    sub.add_argument("--disturbance", metavar="FILE", help="measured w, as CSV, TSV or xlsx")
+    sub.add_argument(
+        "--read",
+        action="append",
+        default=[],
+        metavar="OPTION=VALUE",
+        help="an option of fesjax.io.read_signal for that file, such as after=repeat",
+    )
+
+
+def _add_sweep(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--metrics", type=lambda text: text.split(","), help="names, with commas between"
+    )
+    sub.add_argument("--paired", action="store_true", help="vary the axes together")
+    sub.add_argument(
+        "--samples", type=int, metavar="N", help="quasi-random points in each name=lower:upper"
+    )
+    sub.add_argument("--store", metavar="DIR", help="a Zarr store to write to, and to resume from")
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to compute on")
+    sub.add_argument("--chunk-size", type=int, metavar="N", help="points per device at once")
+
+
+def _add_tune(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--loss", metavar="METRIC", help="default: spectral_radius, or the scenario's")
+    sub.add_argument("--worst", action="store_true", help="of the listed values, not their mean")
+    sub.add_argument("--margin", type=float, help="require a spectral radius below 1 - MARGIN")
+    sub.add_argument("--starts", type=int, default=8, help="default: 8")
+    sub.add_argument("--iterations", type=int, default=150, help="default: 150")
 
 
 def parse_settings(words: list[str]) -> tuple[dict[str, Any], dict[str, Span | list[float]]]:

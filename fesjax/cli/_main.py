@@ -7,6 +7,7 @@ import importlib
 import os
 import sys
 import traceback
+import warnings
 from pathlib import Path
 
 from .._base.compiler import set_default_flags
@@ -41,6 +42,15 @@ def _configure(options: argparse.Namespace) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", not options.float32)
+    if options.no_cache:
+        jax.config.update("jax_enable_compilation_cache", False)
+    else:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fesjax"
+        folder = options.cache or jax.config.values["jax_compilation_cache_dir"] or home
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # A cache that is read-only, full or damaged only costs time.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     forced = "device_count" in os.environ.get("XLA_FLAGS", "")
     if jax.config.values["jax_num_cpu_devices"] < 1 and not forced:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -54,7 +64,7 @@ def _describe(error: Exception, options: argparse.Namespace) -> str:
     message = " ".join(str(error).split("\n\n")[0].split())
     if isinstance(error, OSError) and error.filename and error.strerror:
         message = f"{error.filename}: {error.strerror}."
-    elif not isinstance(error, ValueError | TypeError | OSError):
+    elif not isinstance(error, ValueError | TypeError | OSError | ModuleNotFoundError):
         message = f"{type(error).__name__}: {message}"
     source = Path(getattr(options, "target", "").rpartition(":")[0])
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)

@@ -1,9 +1,15 @@
 """Writing results."""
 
+import json
+import math
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+
+from .._base.dataset import stamp
 
 
 def prepare_folder(folder: Path) -> None:
@@ -28,6 +34,22 @@ def write(path: Path, writer: Callable[[Path], Any]) -> None:
 
 def write_dataset(path: Path, dataset: Any) -> None:
     write(path, lambda partial: dataset.to_netcdf(partial, engine="h5netcdf"))
+
+
+def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: plain(own) for name, own in value.items()}
+        if isinstance(value, float) and not math.isfinite(value):
+            return None  # JSON has neither infinity nor NaN
+        return value.tolist() if hasattr(value, "tolist") else value
+
+    text = json.dumps(plain(stamp(kind) | content), indent=2) + "\n"
+    write(path, lambda partial: partial.write_text(text))
+
+
+def brief(vector: Any) -> str:
+    return np.array2string(np.asarray(vector), precision=6, threshold=8, max_line_width=200)
 
 
 def write_figure(path: Path, figure: Any) -> None:

@@ -13,7 +13,7 @@ import fesjax as fes
 from .._base.status import succeeded
 from ..analysis._measure import integrals
 from ._arguments import parse_settings
-from ._output import prepare_folder, write_dataset, write_figure
+from ._output import brief, prepare_folder, write_dataset, write_figure
 from ._targets import Target, find_target, horizon_of
 
 
@@ -25,7 +25,7 @@ def execute(options: argparse.Namespace) -> bool:
     horizon = horizon_of(options, target.run_horizon)
     if options.target == "building":
         return _run_building(options, target, fixed, horizon)
-    loop = target.fixing(fixed)()
+    loop = target.fixing(fixed, options)()
     prepare_folder(options.out)
     periods = horizon.get("steps", horizon.get("duration", 0) / float(loop.tau))
     usual = 16 if periods <= 200 else 1
@@ -33,7 +33,7 @@ def execute(options: argparse.Namespace) -> bool:
         loop, **horizon, substeps=usual if options.substeps is None else options.substeps
     )
     _report(options.target, run)
-    print(f"  last output: {_brief(run.y[-1])}\n  last input: {_brief(run.u[-1])}")
+    print(f"  last output: {brief(run.y[-1])}\n  last input: {brief(run.u[-1])}")
     print(f"  spectral radius: {_describe_radius(loop)}")
     write_dataset(options.out / "run.nc", run.to_xarray())
     draw = fes.plot.supply_chain if options.target == "supply_chain" else fes.plot.trajectory
@@ -60,7 +60,7 @@ def _run_building(
         own = {
             k: v for k, v in fixed.items() if name == names[0] or not k.startswith("controller.")
         }
-        loops[name] = target.fixing(own | {"controller": name})()
+        loops[name] = target.fixing(own | {"controller": name}, options)()
     prepare_folder(options.out)
     simulate = functools.partial(fes.simulate, **horizon, substeps=options.substeps or 1)
     with ThreadPoolExecutor() as pool:  # one compiles while the other is traced
@@ -77,10 +77,6 @@ def _run_building(
         )
     write_figure(options.out / "run.png", fes.plot.building(runs))
     return all(succeeded(run.status) for run in runs.values())
-
-
-def _brief(vector: Any) -> str:
-    return np.array2string(np.asarray(vector), precision=6, threshold=8, max_line_width=200)
 
 
 def _describe_radius(loop: "fes.ClosedLoop") -> str:

@@ -1,23 +1,35 @@
 """`fesjax sweep`."""
 
 import argparse
+import contextlib
+import math
 from typing import Any
 
 import numpy as np
 
 import fesjax as fes
 
+from .._base.extras import import_extra
 from .._base.status import succeeded
-from ._arguments import parse_settings
+from ._arguments import Span, parse_settings
 from ._output import prepare_folder, write_dataset, write_figure
-from ._targets import as_values, find_target, horizon_of
+from ._targets import as_bounds, as_values, find_target, horizon_of
+
+_MOST_SHOWN = 2**21
 
 
 def execute(options: argparse.Namespace) -> bool:
     fixed, varied = parse_settings(options.settings)
     target = find_target(options.target)
-    builder = target.fixing(fixed)
-    axes = {name: as_values(name, values) for name, values in varied.items()}
+    builder = target.fixing(fixed, options)
+    axes: dict[Any, Any] = {}
+    if options.samples is not None:
+        spans = {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}
+        if not spans:
+            raise ValueError("--samples needs ranges without a count, such as tau=1:8.")
+        axes = fes.sample(spans, options.samples)
+        varied = {name: own for name, own in varied.items() if name not in spans}
+    axes |= {name: as_values(name, values) for name, values in varied.items()}
     if not axes:
         set_already = {name.rpartition(".")[2] for name in fixed}
         defaults = target.axes(builder())
@@ -25,24 +37,48 @@ def execute(options: argparse.Namespace) -> bool:
     if not axes:
         raise ValueError("Nothing varies. Give an axis, such as tau=1:8:64.")
     prepare_folder(options.out)
-    grid = fes.sweep(
-        builder,
-        axes,
-        **horizon_of(options, target.horizon),
-        metrics={name: target.metric(name) for name in options.metrics or target.metrics},
-        paired=options.paired,
-        progress=not options.quiet,
-    )
+    with _connect(options.scheduler) as client:
+        grid = fes.sweep(
+            builder,
+            axes,
+            **horizon_of(options, target.horizon),
+            metrics={name: target.metric(name) for name in options.metrics or target.metrics},
+            store=options.store,
+            client=client,
+            paired=options.paired,
+            chunk_size=options.chunk_size,
+            progress=not options.quiet,
+        )
     grid.attrs["target"] = " ".join([options.target, *options.settings])
-    _summarise(options.target, grid)
-    write_dataset(options.out / "sweep.nc", grid)
-    write_figure(options.out / "sweep.png", fes.plot.overview(grid))
-    return bool((succeeded(grid.status) | (grid.status == fes.Status.NONFINITE)).any())
+    shown = _thinned(grid)
+    _summarise(options.target, grid, shown)
+    if options.store is None or shown is grid:
+        write_dataset(options.out / "sweep.nc", grid.drop_encoding())
+    write_figure(options.out / "sweep.png", fes.plot.overview(shown))
+    return bool((succeeded(shown.status) | (shown.status == fes.Status.NONFINITE)).any())
 
 
-def _summarise(name: str, grid: Any) -> None:
-    sizes = " x ".join(f"{size} {dim}" for dim, size in grid.status.sizes.items())
-    print(f"{name}: {grid.status.size:,} loops ({sizes})")
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    return import_extra("distributed", "cluster", "--scheduler").Client(address)
+
+
+def _thinned(grid: Any) -> Any:
+    """Every nth value of each axis, if there are more points than a figure or memory can hold."""
+    sizes, stride = grid.status.sizes, 1
+    while math.prod(-(-size // stride) for size in sizes.values()) > _MOST_SHOWN:
+        stride += 1
+    return (
+        grid if stride == 1 else grid.isel(dict.fromkeys(sizes, slice(None, None, stride))).load()
+    )
+
+
+def _summarise(name: str, whole: Any, grid: Any) -> None:
+    sizes = " x ".join(f"{size} {dim}" for dim, size in whole.status.sizes.items())
+    print(f"{name}: {whole.status.size:,} loops ({sizes})")
+    if grid is not whole:
+        print(f"  The figure and these lines cover an even selection of {grid.status.size:,}.")
     for metric, array in grid.data_vars.items():
         values = array.values
         if metric == "verdict":

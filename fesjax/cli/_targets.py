@@ -1,6 +1,7 @@
 """From TARGET and its settings to a function that builds the loop, and the target's defaults."""
 
 import argparse
+import contextlib
 import dataclasses
 import functools
 import importlib.util
@@ -14,9 +15,9 @@ import numpy as np
 
 import fesjax as fes
 
-from .._base.convert import unknown_name
+from .._base.convert import as_choice, unknown_name
 from .._base.parametric import keywords_of
-from ._arguments import Span
+from ._arguments import Span, parse_settings
 
 Builder = Callable[..., "fes.ClosedLoop"]
 Axes = dict[str, Any]
@@ -31,14 +32,18 @@ class Target:
     horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 200})
     run_horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 40})
     metrics: Any = ("spectral_radius", "tracking_error", "verdict")
+    # What `tune` does unless told otherwise.
+    bounds: dict[str, Any] = dataclasses.field(default_factory=dict)
+    loss: str = "spectral_radius"
+    margin: float | None = 0.0
 
     def metric(self, name: str) -> Any:
         """One of the target's own metrics, or else the library's of that name."""
         return self.metrics.get(name, name) if isinstance(self.metrics, dict) else name
 
-    def fixing(self, fixed: dict[str, Any]) -> Builder:
+    def fixing(self, fixed: dict[str, Any], options: argparse.Namespace) -> Builder:
         """The builder with these keywords set, and these paths of its loop replaced."""
-        known = keywords_of(self.builder)
+        known, measured = keywords_of(self.builder), _read_disturbance(options)
         keywords = {
             n: v for n, v in fixed.items() if (n.isidentifier() if known is None else n in known)
         }
@@ -53,6 +58,9 @@ class Target:
             for path in paths:
                 if path.isidentifier() and not hasattr(loop, path):
                     raise unknown_name("parameter", path, [*(known or ()), "tau", "x0", "u0"])
+            if measured is not None:
+                parts = loop.plant, loop.controller, loop.tau, measured, loop.x0, loop.u0
+                loop = fes.ClosedLoop(*parts, loop.integrator, noise=loop.noise)
             return loop.replace(paths) if paths else loop
 
         parameters = inspect.signature(self.builder).parameters
@@ -62,6 +70,24 @@ class Target:
             ):
                 raise ValueError(f"{key} must be a number, but is {value!r}.")
         return build
+
+
+def _read_disturbance(options: argparse.Namespace) -> Any:
+    if options.disturbance is None:
+        if options.read:
+            raise ValueError("--read applies to the file given with --disturbance.")
+        return None
+    fixed, listed = parse_settings(options.read)
+    chosen = fixed | listed
+    for name in chosen:
+        as_choice("option of --read", name, (keywords_of(fes.io.read_signal) or [])[1:])
+    if isinstance(chosen.get("columns"), str):
+        chosen["columns"] = chosen["columns"].split(",")
+    return fes.io.read_signal(options.disturbance, **chosen)
+
+
+def as_bounds(span: Span) -> tuple:
+    return (span.start, span.stop, "log") if span.log else (span.start, span.stop)
 
 
 def horizon_of(options: argparse.Namespace, default: dict[str, Any]) -> dict[str, Any]:
@@ -94,7 +120,7 @@ def find_target(text: str) -> Target:
 
 def _siso() -> Target:
     axes = {"tau": np.linspace(0.25, 8, 192), "gamma": np.linspace(0.05, 1.5, 128)}
-    return Target(fes.scenarios.siso, lambda _: axes, {"steps": 400})
+    return Target(fes.scenarios.siso, lambda _: axes, {"steps": 400}, bounds={"gamma": (0.05, 1.5)})
 
 
 def _supply_chain() -> Target:
@@ -103,27 +129,37 @@ def _supply_chain() -> Target:
         {"duration": 365.0},
         ("final_spectral_radius", "tracking_error", "mean_violation"),
     )
-    return Target(fes.scenarios.supply_chain, lambda _: axes, year, year, metrics)
+    gains = {"controller.gamma": (0.01, 1.0, "log"), "controller.gamma_c": (0.01, 3.0, "log")}
+    return Target(
+        fes.scenarios.supply_chain, lambda _: axes, year, year, metrics, gains, "tracking_error"
+    )
 
 
 def _building() -> Target:
     axes = {"tau": np.array([180.0, 300.0, 450.0, 900.0]), "margin": np.linspace(0, 0.7, 8)}
     days = {"duration": 4 * 86400.0}
     return Target(
-        fes.scenarios.building, lambda _: axes, days, days, fes.scenarios.BUILDING_METRICS
+        fes.scenarios.building,
+        lambda _: axes,
+        days,
+        days,
+        fes.scenarios.BUILDING_METRICS,
+        {"margin": (0, 1)},
+        "total_cost",
+        None,
     )
 
 
 _SCENARIOS = {"siso": _siso, "supply_chain": _supply_chain, "building": _building}
 
 
-def _resolution(loop: "fes.ClosedLoop") -> int:
+def resolution(loop: "fes.ClosedLoop") -> int:
     """Fewer points for larger plants, whose eigenvalues take the time."""
     return 64 if loop.plant.nx <= 16 else 32 if loop.plant.nx <= 64 else 20
 
 
 def _around(loop: "fes.ClosedLoop") -> Axes:
-    factors = np.geomspace(0.1, 10, _resolution(loop))
+    factors = np.geomspace(0.1, 10, resolution(loop))
     axes = {"tau": float(loop.tau) * factors}
     gamma = getattr(loop.controller, "gamma", None)
     if np.ndim(gamma) == 0 and hasattr(gamma, "dtype") and gamma > 0:  # type: ignore[operator, arg-type]
@@ -138,13 +174,13 @@ def _plant_target(plant: Any) -> Target:
     builder.__name__ = "regulation"  # type: ignore[attr-defined]
 
     def axes(loop: "fes.ClosedLoop") -> Axes:
-        count = _resolution(loop)
+        count = resolution(loop)
         return {
             "tau": slowest * np.geomspace(0.01, 10, count),
             "gamma": np.linspace(0.05, 2.5, count),
         }
 
-    return Target(builder, axes)
+    return Target(builder, axes, bounds={"gamma": (0.01, 2.0)})
 
 
 def _load_function(file: Path, name: str) -> Builder:
@@ -155,6 +191,10 @@ def _load_function(file: Path, name: str) -> Builder:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(file.resolve().parent))  # as when the file is run as a script
     spec.loader.exec_module(module)
+    with contextlib.suppress(ImportError):
+        import cloudpickle
+
+        cloudpickle.register_pickle_by_value(module)  # a cluster's workers lack the file
     if not callable(getattr(module, name, None)):
         functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
         raise unknown_name("function", name, functions)

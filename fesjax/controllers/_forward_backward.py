@@ -44,8 +44,8 @@ class ForwardBackward(AbstractSeeker):
     >>> costs = [lambda y, u: (u[0] - 1) ** 2, lambda y, u: (u[0] - 0.5) ** 2]
     >>> game = fes.Game(costs, coupling=fes.Polyhedron([[1, 1]], [1]))
     >>> controller = fes.ForwardBackward(game, np.eye(2))
-    >>> controller.gamma.round(4).tolist(), float(controller.gamma_c), controller.constants.exact
-    ([0.3333, 0.3333], 0.25, True)
+    >>> (1 / controller.gamma).tolist(), float(controller.gamma_c), controller.constants.exact
+    ([3.0, 3.0], 0.25, True)
     """
 
     problem: Game | GeneralizedEquation

@@ -108,9 +108,10 @@ class _Layout:
         # Rows between the header and the first good one are data too, and must not vanish.
         headers = [i for i in range(first) if self._is_header(rows[i])]
         begin = headers[-1] + 1 if headers else first
-        self.headers = [
-            rows[i] for i in headers if len(rows[i].cells) >= min(width, len(rows[first].cells))
-        ]
+        # NumPy writes "# t w", whose mark is no column.
+        above = [Row(rows[i].number, rows[i].cells[rows[i].cells[0] == "#" :]) for i in headers]
+        wide = [row for row in above if len(row.cells) >= min(width, len(rows[first].cells))]
+        self.headers = wide or [row for row in above[-1:] if not is_comment(rows[headers[-1]])]
         self.data = [row for row in rows[begin:] if not is_comment(row)]
         self.width = max([width] if not self.headers else [len(row.cells) for row in self.headers])
         for row in self.data:

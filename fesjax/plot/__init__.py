@@ -2,6 +2,15 @@
 
 from ._maps import overview, stability_map
 from ._scenarios import building, supply_chain
-from ._trajectory import trajectory
+from ._trajectory import comparison, trajectory
+from ._tuning import tuning
 
-__all__ = ["building", "overview", "stability_map", "supply_chain", "trajectory"]
+__all__ = [
+    "building",
+    "comparison",
+    "overview",
+    "stability_map",
+    "supply_chain",
+    "trajectory",
+    "tuning",
+]

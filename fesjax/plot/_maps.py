@@ -17,7 +17,9 @@ from ._style import BLACK, BLUE, GREY, ORANGE, RED, SKY, literal, own_axes
 _VERDICT_COLOURS = (BLUE, SKY, ORANGE, RED, GREY)
 
 
-def stability_map(grid: xr.Dataset, metric: str | None = None, *, ax: Axes | None = None) -> Figure:
+def stability_map(
+    grid: xr.Dataset, metric: str | None = None, *, certified: Any = None, ax: Axes | None = None
+) -> Figure:
     """One metric of a sweep, with the contour ρ = 1, and failed points crossed.
 
     Two axes give a heatmap, one a curve, and paired axes a scatter plot. With more than two, each
@@ -25,6 +27,7 @@ def stability_map(grid: xr.Dataset, metric: str | None = None, *, ax: Axes | Non
 
     Args:
         metric: The default is the spectral radius, or else the sweep's first metric.
+        certified: Hatch the periods above this: a `tau_min`, or the result of `certified_periods`.
 
     >>> axes = {"tau": np.linspace(1, 8, 5), "controller.gamma": np.linspace(0.1, 1.5, 4)}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
@@ -71,6 +74,8 @@ def stability_map(grid: xr.Dataset, metric: str | None = None, *, ax: Axes | Non
         if _is_verdict(grid[metric]):
             bar.set_ticks(range(5), labels=[Verdict(i).name.lower() for i in range(5)])
             bar.minorticks_off()
+    if certified is not None:
+        _hatch_certified(ax, grid, dims, certified)
     if crossed.any():
         ax.plot(x[crossed], y[crossed], "x", color=BLACK, markersize=3, label="failed")
     if ax.get_legend_handles_labels()[0]:
@@ -145,6 +150,28 @@ def _draw_boundary(ax: Axes, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -
     if min(radius.shape) > 1 and np.any(radius < 1) and np.any(radius > 1):
         ax.contour(x, y, radius, levels=[1.0], colors=BLACK, linewidths=1.2)
         ax.plot([], [], color=BLACK, linewidth=1.2, label="ρ = 1")
+
+
+def _hatch_certified(ax: Axes, grid: xr.Dataset, dims: tuple, tau_min: Any) -> None:
+    if "tau" not in dims:
+        raise ValueError("certified needs a grid with an axis called tau.")
+    style: Any = {
+        "facecolor": "none",
+        "edgecolor": BLACK,
+        "hatch": "//",
+        "linewidth": 0.6,
+        "label": "certified",
+    }
+    limits, longest = (ax.get_xlim(), ax.get_ylim()), float(grid.tau.max())
+    if np.ndim(tau_min) == 0:
+        (ax.axvspan if dims[0] == "tau" else ax.axhspan)(
+            min(float(tau_min), longest), longest, **style
+        )
+    else:
+        tau_min = tau_min.sortby(tau_min.dims[0])
+        fill = ax.fill_betweenx if dims[0] == "tau" else ax.fill_between
+        fill(tau_min[tau_min.dims[0]], np.minimum(tau_min.values, longest), longest, **style)
+    ax.set(xlim=limits[0], ylim=limits[1])
 
 
 def _draw_curve(ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray) -> None:

@@ -1,9 +1,10 @@
 """A run over time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -54,6 +55,32 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
     axes[-1].set_xlabel(literal(names.t))
     if run.status != Status.OK:
         figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
+    return figure
+
+
+def comparison(runs: Mapping[str, Trajectory]) -> Figure:
+    """The outputs and inputs of several runs, one row each, by their titles."""
+    figure, axes = plt.subplots(
+        len(runs),
+        2,
+        sharex=True,
+        squeeze=False,
+        figsize=(11, 0.6 + 2.2 * len(runs)),
+        layout="constrained",
+    )
+    for (title, run), (outputs, inputs) in zip(runs.items(), axes, strict=True):
+        run._require_single()
+        names, fine = run.loop.plant.names, run.between or run
+        best = _equilibrium.reference(run.loop, run.t)
+        draw(outputs, fine.t, fine.y, names.y, "output")
+        draw(inputs, run.t, run.u, names.u, "input", drawstyle="steps-post")
+        for ax, values in ((outputs, best.y), (inputs, best.u)):
+            draw_reference(ax, run.t, values)
+            ax.set_title(literal(title), fontsize="medium")
+            ax.grid(alpha=0.25)
+            side_legend(ax)
+    for ax in axes[-1]:
+        ax.set_xlabel(literal(names.t))
     return figure
 
 

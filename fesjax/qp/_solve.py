@@ -37,7 +37,10 @@ def cold_start(n: int, m: int) -> QPSolution:
 
 @functools.partial(jax.jit, static_argnums=0)
 def solve_program(solver: Any, program: Program, warm: QPSolution, wanted: Flag) -> QPSolution:
-    """Members of a batch that are not `wanted` are spared the search, and may fail."""
+    """Members of a batch that are not `wanted` are spared the search, and may fail.
+
+    Without a solver, the warm start's active set is known to be right, and is not checked.
+    """
     if len(program.A):
         return _solve(solver, program, lax.stop_gradient(warm), wanted)
     free = Program(program.Q, program.c, jnp.zeros((1, len(program.c))), -jnp.ones(1), jnp.ones(1))
@@ -53,6 +56,8 @@ def _solve(solver: Any, program: Program, warm: QPSolution, wanted: Flag) -> QPS
     sides = sides * face.active
     x, size, dual = face.minimise(program, sides, jnp.zeros_like(program.c))
     dual = program.with_signs(dual, sides)
+    if solver is None:
+        return QPSolution(x, dual, sides, as_code(Status.OK))
     solved = face.convex & program.is_solved(x, size, dual, sides, floor=0.0)
     kept = QPSolution(x, dual, sides, as_code(jnp.where(solved, Status.OK, Status.QP_FAILED)))
     search = functools.partial(_search, solver)

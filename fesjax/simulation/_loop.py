@@ -68,7 +68,9 @@ class ClosedLoop(Checked):
         noise: Any = None,
     ) -> None:
         if not isinstance(plant, AbstractPlant):
-            raise TypeError(f"plant must be a fesjax plant, but is a {type(plant).__name__}.")
+            raise TypeError(
+                f"plant must be a fesjax plant, but is a {type(plant).__name__}. See as_plant."
+            )
         if not isinstance(controller, AbstractController):
             kind = type(controller).__name__
             raise TypeError(f"controller must be an AbstractController, but is a {kind}.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,13 +14,32 @@ from .._base.status import Status
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..simulation._horizon import check_horizon, periods_within
 from ._axes import as_axes, coordinates, device_values
-from ._kernel import Kernel
-from ._study import as_metrics, as_study
+from ._kernel import Kernel, Values
+from ._study import Study, as_metrics, as_study
 from ._target import as_target
-from ._tiling import Region, Shape, fit, tile_points
+from ._tiling import Footprint, Region, Shape, fit
 
 # Small tiles are grouped, so that Python's share of each call stays small.
 _CHEAP_TILE, _TILES_PER_CALL = 512, 8
+
+
+class Recipe(NamedTuple):
+    """What any process needs to build the kernel for its own devices."""
+
+    study: Study
+    block: Shape
+    order: Shape
+    footprint: Footprint
+    chunk_size: int | None
+    lengths_differ: bool  # along the outermost axis
+
+    def kernel(self, example: Values) -> Kernel:
+        points = self.chunk_size or self.footprint.tile_points(jax.local_devices()[0])
+        # A tile runs as long as its longest member, so keep runs of different lengths apart.
+        rest = math.prod(self.block) // self.block[self.order[0]]
+        if self.lengths_differ and rest >= 32:
+            points = min(points, max(rest, points // 4))
+        return Kernel(self.study, self.block, self.order, points, example)
 
 
 class Plan:
@@ -44,6 +63,7 @@ class Plan:
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
+        self.footprint = Footprint.of(self.loop)
         if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
             raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
         if built.loop is not None and self.study.simulated:
@@ -62,22 +82,18 @@ class Plan:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def _tile_points(self) -> int:
-        return self.chunk_size or tile_points(self.loop, jax.local_devices()[0])
+    def block(self, devices: int, points: int, least_blocks: int = 1) -> Shape:
+        """The shape of the blocks for a machine with this many devices and points per tile."""
+        points = self.chunk_size or points
+        tiles = devices * (_TILES_PER_CALL if points >= _CHEAP_TILE else 1)
+        return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
-    def block(self) -> Shape:
-        """The shape of the blocks that suit this machine."""
-        points = self._tile_points()
-        tiles = jax.local_device_count() * (_TILES_PER_CALL if points >= _CHEAP_TILE else 1)
-        return fit(self.shape, points * tiles, self.order)
+    def recipe(self, block: Shape) -> "Recipe":
+        by_tau = self.study.duration is not None and "tau" in self.values[self.order[0]]
+        return Recipe(self.study, block, self.order, self.footprint, self.chunk_size, by_tau)
 
     def kernel(self, block: Shape) -> Kernel:
-        points = self._tile_points()
-        # Over a common duration, a tile runs as long as its shortest τ needs; so keep τ apart.
-        rest = math.prod(block) // block[self.order[0]]
-        if self.study.duration is not None and "tau" in self.values[self.order[0]] and rest >= 32:
-            points = min(points, max(rest, points // 4))
-        return Kernel(self.study, block, self.order, points, self.values)
+        return self.recipe(block).kernel(self.values)
 
     def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
         pairs = zip(self.values, region, strict=True)

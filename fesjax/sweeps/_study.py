@@ -37,6 +37,12 @@ class Study(eqx.Module):
     duration: Any
     simulated: dict[str, AbstractMetric]
     direct: dict[str, str | Callable[[ClosedLoop], Any]]
+    # A bound on the steps, which makes the simulation differentiable.
+    limit: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def has_horizon(self) -> bool:
+        return self.steps is not None or self.duration is not None
 
     @property
     def stages(self) -> list[str]:
@@ -45,25 +51,26 @@ class Study(eqx.Module):
     def __call__(self, stage: str, values: Mapping[str, Any]) -> Results:
         loop, status = self.target(values)
         if stage == "simulated":
-            steps, status = self._steps(loop, status)
-            return run_metrics(loop, self.simulated, steps, status)
+            steps, status = self.steps_of(loop, status)
+            return run_metrics(loop, self.simulated, steps, status, self.limit)
         results = {name: self._direct(metric, loop, status) for name, metric in self.direct.items()}
         status = first_failure(*(own for _, own in results.values()))
         return {name: value for name, (value, _) in results.items()}, status
 
-    def _steps(self, loop: ClosedLoop, status: Any) -> tuple[Count, StatusCode]:
+    def steps_of(self, loop: ClosedLoop, status: Any) -> tuple[Count, StatusCode]:
         steps = self.steps
         if steps is None:
             periods = periods_within(self.duration, loop.tau)
-            status = first_failure(status, fail_if(~(periods < MAX_STEPS), Status.INVALID_INPUT))
-            steps = jnp.where(periods < MAX_STEPS, periods, 1).astype(jnp.int32)
+            fits = periods <= (self.limit or MAX_STEPS // 2)
+            status = first_failure(status, fail_if(~fits, Status.INVALID_INPUT))
+            steps = jnp.where(fits, periods, 1).astype(jnp.int32)
         return steps, as_code(first_failure(status, check_horizon(loop, steps)))
 
     def _direct(self, metric: Any, loop: ClosedLoop, status: Any) -> tuple[Array, StatusCode]:
         if metric == "spectral_radius":
             return radius_at(loop, as_code(status), None, jnp.zeros(()))
         if metric == "final_spectral_radius":
-            steps, status = self._steps(loop, status)
+            steps, status = self.steps_of(loop, status)
             return radius_at(loop, status, None, steps * loop.tau)
         value = jnp.asarray(metric(loop), dtype=float)
         value = jnp.where(status == Status.OK, value, jnp.nan)
@@ -73,7 +80,12 @@ class Study(eqx.Module):
 def as_study(target: Target, steps: int | None, duration: Any, metrics: dict[str, Any]) -> Study:
     simulated = {name: m for name, m in metrics.items() if isinstance(m, AbstractMetric)}
     direct = {name: m for name, m in metrics.items() if name not in simulated}
-    if simulated or "final_spectral_radius" in direct.values() or (steps, duration) != (None, None):
+    if (
+        simulated
+        or "final_spectral_radius" in direct.values()
+        or steps is not None
+        or duration is not None
+    ):
         steps, duration = as_horizon(steps, duration)
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")

@@ -1,18 +1,24 @@
 """Many runs, as one labelled dataset."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import functools
+import os
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import closing
 from typing import Any
 
-import numpy as np
+import jax
 import xarray as xr
 from tqdm.auto import tqdm
 
 from .._base.types import Numbers
 from ..simulation._loop import ClosedLoop
+from ._cluster import block_for, on_cluster
 from ._kernel import Block
+from ._memory import Memory
 from ._plan import Plan
+from ._store import Store
 from ._study import DEFAULT_METRICS
-from ._tiling import Region, Shape, regions
+from ._tiling import Region, Shape
 
 
 def sweep(
@@ -20,6 +26,8 @@ def sweep(
     axes: Mapping[Any, Any],
     steps: int | None = None,
     metrics: Any = DEFAULT_METRICS,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     *,
     duration: Numbers = None,
     paired: bool = False,
@@ -48,6 +56,9 @@ def sweep(
             a tuple of lists varies them together, along a dimension `point`.
         steps: The number of periods in each run. The spectral radius needs none.
         metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
+        store: A folder to write the results to as a Zarr store, block by block. The same call
+            again computes only what is missing. Without it, the results may take up to 2 GiB.
+        client: A `distributed.Client`, whose workers then do the computing.
         duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
         paired: Vary all axes together instead of as a product.
         chunk_size: The points that one device computes at once. The default suits the device.
@@ -59,19 +70,26 @@ def sweep(
     [[True, False], [True, True]]
     """
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
-    block = plan.block()
-    arrays: dict[str, np.ndarray] = {}
-    with tqdm(total=plan.size, unit="loop", delay=1, disable=not progress, leave=False) as bar:
-        for region, results in _locally(plan, block, regions(plan.shape, block)):
-            for name, array in results.items():
-                if name not in arrays:
-                    arrays[name] = np.empty(plan.shape + array.shape[len(block) :], array.dtype)
-                arrays[name][region] = array
-            bar.update(results["status"].size)
-    return plan.dataset(arrays)
+    if client is None:
+        devices = jax.local_devices()
+        block = plan.block(len(devices), plan.footprint.tile_points(devices[0]))
+    else:
+        block = block_for(client, plan)
+    results = Memory(plan, block) if store is None else Store(plan, block, store)
+    if results.finished < plan.size:
+        compute = _locally if client is None else functools.partial(on_cluster, client)
+        shown = {"unit": "loop", "delay": 1, "disable": not progress, "leave": False}
+        with (
+            tqdm(total=plan.size, initial=results.finished, **shown) as bar,
+            closing(compute(plan, results.block, results.missing())) as blocks,
+        ):
+            for region, values in blocks:
+                results.write(region, values)
+                bar.update(values["status"].size)
+    return results.dataset()
 
 
-def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Iterator[tuple[Region, Block]]:
+def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:
     """Keep one block running while the one before is collected."""
     kernel, running = plan.kernel(block), None
     for region in todo:

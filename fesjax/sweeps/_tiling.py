@@ -8,7 +8,7 @@ depends on few axes, such as the exponential on τ alone, is computed once per v
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,19 +22,26 @@ _CPU_TILE_BYTES = 2**28
 _GPU_TILE_POINTS = 2**18
 
 
-def tile_points(loop: ClosedLoop, device: Any) -> int:
-    """How many points a tile should hold on this device."""
-    plant = loop.plant
-    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
-    point_bytes = 8 * (numbers + 8 * (plant.nx + plant.nu + plant.nw) ** 2)
-    if device.platform == "cpu":
-        ideal, budget = max(_CPU_TILE_STATES // (plant.nx + 2), 32), _CPU_TILE_BYTES
-    else:
-        ideal, budget = (
-            _GPU_TILE_POINTS,
-            (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4,
-        )
-    return max(min(ideal, budget // point_bytes), 1)
+class Footprint(NamedTuple):
+    """How large one point is: its states, and a generous bound on its bytes."""
+
+    states: int
+    bytes: int
+
+    @classmethod
+    def of(cls, loop: ClosedLoop) -> "Footprint":
+        plant = loop.plant
+        numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
+        return cls(plant.nx, 8 * (numbers + 8 * (plant.nx + plant.nu + plant.nw) ** 2))
+
+    def tile_points(self, device: Any) -> int:
+        """How many points a tile should hold on this device."""
+        if device.platform == "cpu":
+            ideal, budget = max(_CPU_TILE_STATES // (self.states + 2), 32), _CPU_TILE_BYTES
+        else:
+            memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+            ideal, budget = _GPU_TILE_POINTS, memory // 4
+        return max(min(ideal, budget // self.bytes), 1)
 
 
 def fit(shape: Shape, points: int, order: Sequence[int]) -> Shape:

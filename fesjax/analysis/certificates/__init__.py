@@ -1,0 +1,1 @@
+"""Proofs of stability. docs/certificates.md derives them."""

@@ -1,0 +1,127 @@
+"""Recognising a loop as a linear plant under a projected affine step."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._base.tracing import is_affine
+from ...controllers._forward_backward import ForwardBackward
+from ...controllers._hessian import Named
+from ...controllers._josephy_newton import JosephyNewton
+from ...controllers._proximal_gradient import ProximalGradient
+from ...controllers._sensitivity import evaluate, prepared
+from ...plants._linear import AbstractLinearPlant
+from ...problems._game import Game
+from ...problems._nlp import NLP
+from ...problems._sets import Box
+from ...signals._base import at_time, signals_in
+from ...simulation._loop import ClosedLoop
+
+
+class Unprovable(Exception):
+    """An assumption of the proof fails. The message names it."""
+
+
+class AffineLoop(NamedTuple):
+    """u⁺ = the projection, in the metric W, of u - W⁻¹ (F(u, y) + coupling terms), with F affine."""
+
+    A: np.ndarray
+    C: np.ndarray
+    by_input: np.ndarray  # X, with the steady state X u + Xw w
+    by_disturbance: np.ndarray  # Xw
+    Dw: np.ndarray
+    F_u: np.ndarray
+    F_y: np.ndarray
+    W: np.ndarray
+    coordination: np.ndarray  # γ_c AᵀA of the shared constraints
+    coupled: bool
+    biased: bool  # whether the controller's sensitivity differs from the plant's
+
+    @property
+    def gain(self) -> np.ndarray:
+        return self.C @ self.by_input
+
+    @property
+    def M(self) -> np.ndarray:
+        """The Jacobian of u ↦ F(u, h(u))."""
+        return self.F_u + self.F_y @ self.gain
+
+
+def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
+    if not isinstance(loop.plant, AbstractLinearPlant):
+        raise Unprovable("the plant is not linear")
+    if not all(signal._is_constant for signal in signals_in(loop.controller)):
+        raise Unprovable("the controller's problem or gain varies in time")
+    controller, plant = at_time(loop.controller, 0.0), loop.plant._dense()
+    nu, ny = plant.nu, plant.ny
+    _require_known_step(controller)
+    slopes = _slopes(controller, np.zeros(nu), np.zeros(ny))
+    if slopes is None:
+        raise Unprovable("the cost is not quadratic, or the sensitivity is not constant")
+    F_u, F_y, S = (np.asarray(matrix, float) for matrix in slopes)
+    A, B, C, Bw, Dw = (
+        np.asarray(m, float) for m in (plant.A, plant.B, plant.C, plant.Bw, plant.Dw)
+    )
+    X, Xw = -np.linalg.solve(A, B), -np.linalg.solve(A, Bw)
+    shared, gamma_c = np.zeros((0, nu)), 0.0
+    if isinstance(controller, JosephyNewton):
+        W = F_u + F_y @ S + np.diag(np.broadcast_to(controller.damping, nu))
+        if np.linalg.eigvalsh(F_u + F_y @ S)[0] < 0:
+            raise Unprovable("the cost is not convex under the controller's sensitivity")
+    else:
+        gamma = np.asarray(controller.gamma, float)
+        if isinstance(controller.problem, Game):
+            sizes = controller.problem.sizes
+            gamma = np.repeat(np.broadcast_to(gamma, len(sizes)), sizes)
+            shared, gamma_c = (
+                np.asarray(controller.problem._shared, float),
+                float(controller.gamma_c),
+            )
+        if np.any(gamma <= 0) or (len(shared) and gamma_c <= 0):
+            raise Unprovable("a gain is zero")
+        W = np.diag(1 / np.broadcast_to(gamma, nu))
+    biased = np.abs(S - C @ X).max() > 1e-9 * np.abs(C @ X).max()
+    return AffineLoop(
+        A, C, X, Xw, Dw, F_u, F_y, W, gamma_c * shared.T @ shared, bool(len(shared)), biased
+    )
+
+
+def _require_known_step(controller: Any) -> None:
+    problem = getattr(controller, "problem", None)
+    if isinstance(controller, JosephyNewton) and isinstance(problem, NLP):
+        if problem._has_output_terms:
+            raise Unprovable("the problem has output constraints or a penalty")
+        if not isinstance(controller.hessian, Named):
+            raise Unprovable("the Hessian is not the cost's own")
+    elif isinstance(controller, ProximalGradient):
+        if callable(controller.gamma):
+            raise Unprovable("the step size follows a schedule")
+        if np.size(controller.gamma) > 1 and not isinstance(controller.problem.inputs, Box):
+            raise Unprovable("the step sizes differ, but the inputs are not a Box")
+    elif not (isinstance(controller, ForwardBackward) and isinstance(problem, Game)):
+        raise Unprovable(
+            f"the step of this {type(controller).__name__} is not known to be a projection"
+        )
+
+
+def _field(controller: Any, u: Any, y: Any) -> Any:
+    """F(u, y), and a product with the sensitivity that is affine only if that is constant."""
+    S = evaluate(prepared(controller).sensitivity, u, y)
+    problem = controller.problem
+    own = (
+        problem.pseudo_gradient(u, y, S)
+        if isinstance(problem, Game)
+        else problem._reduced_gradient(y, u, S)
+    )
+    return jnp.concatenate([own, S @ u])
+
+
+@eqx.filter_jit
+def _slopes(controller: Any, u: Any, y: Any) -> tuple[Any, Any, Any] | None:
+    if not is_affine(lambda both: _field(controller, *jnp.split(both, [len(u)])), len(u) + len(y)):
+        return None
+    by_input, by_output = jax.jacfwd(_field, argnums=(1, 2))(controller, u, y)
+    return by_input[: len(u)], by_output[: len(u)], by_input[len(u) :]

@@ -1,0 +1,73 @@
+"""`fesjax tune`."""
+
+import argparse
+import warnings
+from typing import Any
+
+import numpy as np
+
+import fesjax as fes
+
+from ._arguments import Span, parse_settings
+from ._output import brief, prepare_folder, write_dataset, write_figure, write_json
+from ._targets import as_bounds, find_target, horizon_of, resolution
+
+
+def execute(options: argparse.Namespace) -> bool:
+    fixed, varied = parse_settings(options.settings)
+    spans = {name: own for name, own in varied.items() if isinstance(own, Span)}
+    over = {name: own for name, own in varied.items() if name not in spans}
+    target = find_target(options.target)
+    builder = target.fixing(fixed, options)
+    bounds = {name: as_bounds(span) for name, span in spans.items()}
+    bounds = bounds or {
+        name: own for name, own in target.bounds.items() if name not in (*fixed, *over)
+    }
+    if not bounds:
+        raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
+    prepare_folder(options.out)
+    name = options.loss or target.loss
+    horizon = horizon_of(options, {} if name == "spectral_radius" else target.horizon)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No point had a spectral radius")
+        best = fes.tune(
+            builder,
+            bounds,
+            target.metric(name),
+            **horizon,
+            over=over,
+            reduce="worst" if options.worst else "mean",
+            margin=target.margin if options.margin is None else options.margin,
+            starts=options.starts,
+            iterations=options.iterations,
+            progress=not options.quiet,
+        )
+    print(f"{options.target}: least {name} {best.loss:.6g}")
+    for parameter, value in best.params.items():
+        print(f"  {parameter} = {brief(value)}")
+    if not best.margin_reached:
+        print(
+            f"  No point had the stability margin. The least spectral radius was {best.radius:.6g}."
+        )
+    summary = {key: getattr(best, key) for key in ("params", "loss", "radius", "margin_reached")}
+    write_json(options.out / "tune.json", "tuning", summary)
+    write_dataset(options.out / "tune.nc", best.history)
+    grid = None
+    # A map behind the paths, where it is cheap and shows the same loss.
+    if (
+        len(bounds) <= 2
+        and not over
+        and not any(map(np.ndim, best.params.values()))
+        and best.loop.plant.nx <= 64
+    ):
+        axes = {own: _across(bounds[own], spans.get(own), best.loop) for own in bounds}
+        grid = fes.sweep(
+            builder, axes, **horizon, metrics={name: target.metric(name)}, progress=False
+        )
+    write_figure(options.out / "tune.png", best.plot(grid))
+    return best.margin_reached
+
+
+def _across(bounds: tuple, span: Span | None, loop: Any) -> np.ndarray:
+    spacing = np.geomspace if len(bounds) == 3 else np.linspace
+    return spacing(bounds[0], bounds[1], (span and span.count) or resolution(loop))

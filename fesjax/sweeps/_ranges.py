@@ -1,0 +1,89 @@
+"""Ranges of parameters, and quasi-random points in them."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import finite, ordered, positive
+from .._base.convert import as_array, as_count, common_shape, namespace
+
+
+class Range(NamedTuple):
+    """Bounds of one shape, and the scale on which the way between them is measured."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    log: bool
+
+    def at(self, share: Any) -> Any:
+        xp = namespace(share, self)
+        if self.log:
+            return self.lower * xp.exp(share * xp.log(self.upper / self.lower))
+        return self.lower + share * (self.upper - self.lower)
+
+    def share_of(self, value: np.ndarray) -> np.ndarray:
+        """The inverse of `at`, clipped to the range."""
+        scale = np.log if self.log else np.asarray
+        low, high, own = (
+            scale(v) for v in (self.lower, self.upper, np.clip(value, self.lower, self.upper))
+        )
+        return (own - low) / np.where(high > low, high - low, 1.0)
+
+
+def as_range(name: str, bounds: Any, shape: tuple[int, ...] = ()) -> Range:
+    if not (hasattr(bounds, "__len__") and (len(bounds) == 2 or list(bounds[2:]) == ["log"])):
+        raise ValueError(
+            f"The bounds of {name} must be (lower, upper) or (lower, upper, 'log'), not {bounds!r:.80}."
+        )
+    names = f"The lower bound of {name}", "its upper bound"
+    lower, upper = (np.asarray(as_array(name, own), float) for own in bounds[:2])
+    shape = common_shape(**{name: np.empty(shape), "its lower bound": lower, names[1]: upper})
+    finite(**{names[0]: lower, f"The upper bound of {name}": upper})
+    ordered(lower, upper, names)
+    if len(bounds) == 3 or name == "tau":
+        positive(**{names[0]: lower})
+    return Range(np.broadcast_to(lower, shape), np.broadcast_to(upper, shape), len(bounds) == 3)
+
+
+def as_ranges(bounds: Any, shape_of: Any = lambda name: ()) -> dict[str, Range]:
+    if not isinstance(bounds, Mapping) or not bounds:
+        raise ValueError(f"bounds must be like {{'tau': (1, 8)}}, but is {bounds!r:.80}.")
+    return {name: as_range(name, own, shape_of(name)) for name, own in bounds.items()}
+
+
+def values_at(ranges: Mapping[str, Range], shares: Any) -> dict[str, Any]:
+    """The parameters at points of the unit cube, whose coordinates are the last axis."""
+    values, start = {}, 0
+    for name, own in ranges.items():
+        part = shares[..., start : start + own.lower.size]
+        values[name] = own.at(part.reshape(shares.shape[:-1] + own.lower.shape))
+        start += own.lower.size
+    return values
+
+
+def sobol(ranges: Mapping[str, Range], count: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return qmc.Sobol(sum(own.lower.size for own in ranges.values()), rng=seed).random(count)
+
+
+def sample(bounds: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[tuple[str, ...], Any]:
+    """Axes for `sweep` that cover many parameters evenly with few points: a scrambled Sobol set.
+
+    The points lie along one dimension, `point`. Join them to other axes with `|`.
+
+    Args:
+        bounds: `(lower, upper)` or `(lower, upper, "log")` by name. Arrays give vectors.
+        count: Best a power of two.
+
+    >>> axes = fes.sample({"tau": (1, 8), "controller.gamma": (0.01, 1, "log")}, 64)
+    >>> [(name, len(values)) for key in axes for name, values in zip(key, axes[key])]
+    [('tau', 64), ('controller.gamma', 64)]
+    """
+    ranges = as_ranges(bounds)
+    values = values_at(ranges, sobol(ranges, as_count("count", count), seed))
+    return {tuple(values): tuple(values.values())}

@@ -1,0 +1,182 @@
+"""A sweep's results in a Zarr store, written so that a kill or a power cut loses no finished block.
+
+Each block is one chunk of each array. Its metrics reach the disk before its status does, and the
+status of a chunk that is not there reads as NOT_RUN. So the status alone says what is finished.
+"""
+
+import json
+import math
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._base.convert import by_precision
+from .._base.dataset import FORMAT_VERSION
+from .._base.extras import import_extra
+from .._base.status import Status
+from ._fingerprint import environment, fingerprint
+from ._kernel import Block
+from ._plan import Plan
+from ._tiling import Region, Shape, regions
+
+_DIFFERENCES = {"numbers": "numbers in the loop", "model": "model code or constants"}
+
+
+class Store:
+    def __init__(self, plan: Plan, block: Shape, path: Any) -> None:
+        self.zarr = import_extra("zarr", "store", "store=")
+        self.plan, self.path = plan, Path(path)
+        hashes, shapes = fingerprint(plan)
+        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
+            with self._writing():
+                self._create(block, hashes, shapes)
+        attrs = self._attributes()
+        # Under other versions the same model traces differently, so results must vouch for it.
+        same_build = attrs["build"] == environment()["build"]
+        for part, stored in attrs["fingerprint"].items():
+            if stored != hashes.get(part) and (same_build or part not in _DIFFERENCES):
+                raise self._refusal(_DIFFERENCES.get(part, part))
+        group = self.zarr.open_group(str(self.path), mode="r+", use_consolidated=False)
+        self.arrays = {name: group[name] for name in (*plan.metrics, "status")}
+        self.block: Shape = self.arrays["status"].chunks
+        self.todo = [region for region in regions(plan.shape, self.block) if not self._has(region)]
+        self.finished = plan.size - sum(math.prod([s.stop - s.start for s in r]) for r in self.todo)
+        if not same_build:
+            self._compare_results()
+
+    def _refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The store {self.path} holds a different study: it differs in its {difference}. "
+            "It was left untouched. Choose another store, or delete that one."
+        )
+
+    def _attributes(self) -> dict[str, Any]:
+        try:
+            attrs = json.loads((self.path / "zarr.json").read_text())["attributes"]
+            version = attrs["fesjax_format"]
+            attrs["fingerprint"] = json.loads(attrs["fingerprint"])
+        except (FileNotFoundError, NotADirectoryError, KeyError, ValueError):
+            raise ValueError(
+                f"{self.path} exists, but is not a fesjax store. It was left untouched."
+            ) from None
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"The store {self.path} has format {version}, but this fesjax knows only up to "
+                f"{FORMAT_VERSION}. Upgrade fesjax to continue it."
+            )
+        return attrs
+
+    def _create(self, block: Shape, hashes: dict[str, str], shapes: dict[str, Any]) -> None:
+        """Build the empty store beside its place, and move it there whole."""
+        shapes = shapes | {"status": np.empty((), np.int8)}
+        blanks = {
+            name: np.broadcast_to(_blank(own.dtype), self.plan.shape + own.shape)
+            for name, own in shapes.items()
+        }
+        layout = self.plan.dataset(blanks)
+        layout.attrs |= environment() | {"fingerprint": json.dumps(hashes)}
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=f".{self.path.name}-", dir=self.path.parent))
+        draft = scratch / "store"
+        try:
+            layout.drop_vars(blanks).to_zarr(draft, zarr_format=3, consolidated=False)
+            group = self.zarr.open_group(str(draft), mode="r+")
+            for name, array in layout.data_vars.items():
+                attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
+                group.create_array(
+                    name,
+                    shape=array.shape,
+                    dtype=array.dtype,
+                    chunks=block + array.shape[len(block) :],
+                    fill_value=_blank(array.dtype),
+                    dimension_names=array.dims,
+                    attributes=attrs,
+                )
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Consolidated metadata")
+                self.zarr.consolidate_metadata(str(draft))
+            for file in [*draft.rglob("*"), draft]:
+                _flush(file)
+            draft.replace(self.path)
+            _flush(self.path.parent)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+    def _has(self, region: Region) -> bool:
+        if not self._chunk("status", region).exists():
+            return False
+        try:
+            return bool(np.all(self.arrays["status"][region] != Status.NOT_RUN))
+        except (RuntimeError, ValueError):  # a chunk that a power cut left half written
+            return False
+
+    def _chunk(self, name: str, region: Region) -> Path:
+        index = [span.start // size for span, size in zip(region, self.block, strict=True)]
+        index += [0] * (self.arrays[name].ndim - len(index))
+        return self.path.joinpath(name, "c", *map(str, index))
+
+    def _compare_results(self) -> None:
+        """Compute the first and the last finished block again. Chaotic runs may differ."""
+        missing = set(map(str, self.todo))
+        done = [r for r in regions(self.plan.shape, self.block) if str(r) not in missing]
+        kernel = self.plan.kernel(self.block) if done else None
+        for region in done[:1] + done[1:][-1:]:
+            assert kernel is not None
+            for name, array in kernel.launch(self.plan.values_in(region))().items():
+                same = np.isclose(
+                    array,
+                    self.arrays[name][region],
+                    by_precision(1e-7, 1e-3),
+                    by_precision(1e-10, 1e-5),
+                    equal_nan=True,
+                )
+                if same.mean() < 0.9:
+                    raise self._refusal(f"results for {name}")
+
+    def missing(self) -> list[Region]:
+        return self.todo
+
+    def write(self, region: Region, results: Block) -> None:
+        with self._writing():
+            for name, array in self.arrays.items():  # the status comes last
+                chunk = self._chunk(name, region)
+                chunk.unlink(missing_ok=True)  # a damaged one would be read for merging
+                array.with_config({"write_empty_chunks": True})[region] = results[name]
+                for path in (chunk, *chunk.parents[: array.ndim + 1]):
+                    _flush(path)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(
+                f"The store {self.path} cannot be written to: {error.strerror or error}. "
+                "Finished chunks are kept; run the same sweep again to continue."
+            ) from error
+
+    def dataset(self) -> xr.Dataset:
+        return xr.open_zarr(self.path, chunks=None)[list(self.arrays)]
+
+
+def _blank(dtype: np.dtype) -> Any:
+    return np.array(
+        np.nan if dtype.kind == "f" else Status.NOT_RUN if dtype.kind == "i" else 0, dtype
+    )[()]
+
+
+def _flush(path: Path) -> None:
+    if os.name != "nt":  # Windows cannot open a folder, nor flush a file that is open for reading
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,1 @@
+"""Gradient descent on a loop, and the search for its stability boundaries."""

@@ -1,0 +1,199 @@
+"""Projected gradient descent from several starts at once."""
+
+import dataclasses
+import functools
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import xarray as xr
+from tqdm.auto import trange
+
+from .._base.convert import as_count
+from .._base.dataset import stamp
+from .._base.types import Numbers
+from ..analysis._linearisation import spectral_radius
+from ..simulation._loop import ClosedLoop
+from ..sweeps._ranges import sobol, values_at
+from ._objective import Objective, Setup
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIRST_RATE, _LAST_RATE = 0.08, 2e-4
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """The best point that `tune` saw.
+
+    Attributes:
+        params: Its parameters by name, as floats or NumPy arrays.
+        loop: The loop with them.
+        loss: Its loss.
+        radius: Its spectral radius, or NaN if `margin` was None or it has none.
+        margin_reached: Whether radius < 1 - margin. If no point had that, this is the most stable.
+        history: `loss`, `radius` and each parameter by `iteration` and `start`, and `seconds`.
+    """
+
+    params: dict[str, Any]
+    loop: ClosedLoop = dataclasses.field(repr=False)
+    loss: float
+    radius: float
+    margin_reached: bool
+    history: xr.Dataset = dataclasses.field(repr=False)
+
+    def plot(self, grid: xr.Dataset | None = None) -> "Figure":
+        """Draw the search; see `fesjax.plot.tuning`."""
+        from ..plot import tuning
+
+        return tuning(self.history, grid)
+
+
+def tune(
+    target: ClosedLoop | Callable[..., ClosedLoop],
+    bounds: Mapping[str, Any],
+    loss: Any = spectral_radius,
+    *,
+    steps: int | None = None,
+    duration: Numbers = None,
+    over: Mapping[Any, Any] | None = None,
+    reduce: Literal["mean", "worst"] = "mean",
+    margin: float | None = 0.0,
+    start: Mapping[str, Any] | None = None,
+    starts: int = 8,
+    iterations: int = 150,
+    optimizer: optax.GradientTransformation | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Tuned:
+    """Minimise a loss over numbers in a loop, within bounds, by its gradient.
+
+    One start is the target's own values, and the others are spread over the bounds. Only the
+    gradient's direction is used, with shrinking steps, so kinks and steep walls do no harm. A start
+    that lacks the margin descends on the spectral radius until it has it, and one that fails moves
+    halfway to the best point so far.
+
+    Args:
+        target: A loop or a function that builds one, as in `sweep`.
+        bounds: `(lower, upper)` or `(lower, upper, "log")` by path or keyword. An array is tuned
+            entry by entry, within bounds that are numbers or arrays.
+        loss: A function from the loop to a number, or any metric that `sweep` takes.
+        steps, duration: The horizon of a metric.
+        over: Values by name, such as disturbances or plant parameters, paired into one batch.
+        reduce: The `"mean"` of the batch's losses, or the `"worst"`.
+        margin: Require ρ < 1 - margin for the whole batch, with a warning if no point has it. None
+            leaves ρ out, which saves its compilation.
+        start: Other values for the first start.
+        optimizer: An optax optimiser, which acts on the bounds scaled to the unit cube. The default
+            is Adam with a rate that falls geometrically.
+
+    >>> best = fes.tune(fes.scenarios.siso(gamma=1.4), {"controller.gamma": (0.05, 1.5)})
+    >>> round(best.params["controller.gamma"], 3), round(best.loss, 3)
+    (0.736, 0.435)
+    """
+    starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
+    if margin is not None and not 0 <= margin < 1:
+        raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
+    setup = Setup(target, bounds, loss, (steps, duration), over, reduce, start or {})
+    spread = sobol(setup.ranges, starts + iterations, seed)
+    points = np.concatenate([setup.first[None], spread[: starts - 1]])
+    optimizer = optimizer or _default_optimizer(iterations)
+    state = jax.vmap(optimizer.init)(jnp.asarray(points, float))
+    limit = np.inf if margin is None else 1 - margin
+    record, best, began = [], None, time.perf_counter()
+    for iteration in trange(iterations, delay=1, disable=not progress, leave=False):
+        losses, radii, directions = _evaluate(setup, points, limit)
+        record.append((points, losses, radii, time.perf_counter() - began))
+        for point, own, radius in zip(points, losses, radii, strict=True):
+            candidate = (*_rank(own, radius, limit), own, radius, point)
+            if best is None or candidate[:2] < best[:2]:
+                best = candidate
+        assert best is not None
+        lost = ~np.isfinite(directions).all(axis=1)
+        moved, state = _descend(optimizer, state, points, np.where(lost[:, None], 0.0, directions))
+        refuge = best[-1] if np.isfinite(best[2]) else spread[starts + iteration]
+        points = np.where(lost[:, None], (points + refuge) / 2, moved)
+    assert best is not None
+    return _result(setup, best[2:], record, limit)
+
+
+def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
+    """Points with the margin come first, then those without it, then those that failed."""
+    if not np.isfinite(loss):
+        return 3, 0.0
+    if radius < limit or limit == np.inf:
+        return 0, loss
+    return (1, radius) if np.isfinite(radius) else (2, loss)
+
+
+def _evaluate(setup: Setup, points: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
+    objective, points = setup.objective, points.astype(jnp.result_type(float))
+    losses, gradients = map(np.asarray, _with_gradients(Objective.loss, objective, points))
+    gradients = np.where(np.isfinite(losses)[:, None], gradients, np.nan)
+    if setup.loss_is_radius and (objective.worst or not objective.batch):
+        return losses, losses, gradients
+    if limit == np.inf:
+        return losses, np.full_like(losses, np.nan), gradients
+    radii = np.asarray(_radii(objective, points))
+    if np.any(radii >= limit):  # compiled only if it comes to this
+        stabilising = _with_gradients(Objective.radius, objective, points)[1]
+        gradients = np.where((radii >= limit)[:, None], stabilising, gradients)
+    return losses, radii, gradients
+
+
+@eqx.filter_jit
+def _with_gradients(fn: Any, objective: Objective, points: Any) -> tuple[Any, Any]:
+    return jax.vmap(jax.value_and_grad(lambda point: fn(objective, point)))(points)
+
+
+@eqx.filter_jit
+def _radii(objective: Objective, points: Any) -> Any:
+    return jax.vmap(objective.radius)(points)
+
+
+@functools.cache
+def _default_optimizer(iterations: int) -> optax.GradientTransformation:
+    rate = optax.exponential_decay(_FIRST_RATE, iterations, _LAST_RATE / _FIRST_RATE)
+    return optax.adam(rate, b1=0.7, b2=0.95)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _descend(optimizer: Any, state: Any, points: Any, gradients: Any) -> tuple[Any, Any]:
+    def member(state: Any, point: Any, gradient: Any) -> tuple[Any, Any]:
+        blocked = (point <= 0) & (gradient > 0) | (point >= 1) & (gradient < 0)
+        gradient = jnp.where(blocked, 0.0, gradient)
+        size = jnp.abs(gradient).max()
+        update, state = optimizer.update(gradient / jnp.where(size > 0, size, 1.0), state, point)
+        return jnp.clip(point + update, 0.0, 1.0), state
+
+    return jax.vmap(member)(state, points, gradients)
+
+
+def _result(setup: Setup, best: tuple, record: list[tuple], limit: float) -> Tuned:
+    loss, radius, point = best
+    if not np.isfinite(loss):
+        raise ValueError(
+            "The loss was NaN or infinite at every point tried. Sweep the same bounds to see the "
+            "status of the runs."
+        )
+    reached = bool(radius < limit or limit == np.inf)
+    if not reached:
+        found = f"the least was {radius:.4g}" if np.isfinite(radius) else "the loop has none"
+        warnings.warn(f"No point had a spectral radius below {limit:g}: {found}.", stacklevel=3)
+    points, losses, radii, seconds = map(np.array, zip(*record, strict=True))
+    dims = "iteration", "start"
+    variables = {"loss": (dims, losses), "radius": (dims, radii), "seconds": ("iteration", seconds)}
+    for name, values in values_at(setup.ranges, points).items():
+        variables[name] = (*dims, *(f"{name}_{i}" for i in range(values.ndim - 2))), values
+    where = np.argwhere((points == point).all(axis=-1))[0].tolist()
+    attrs = stamp("tuning") | dict(zip(("best_iteration", "best_start"), where, strict=True))
+    params = {n: v if np.ndim(v) else float(v) for n, v in values_at(setup.ranges, point).items()}
+    history = xr.Dataset(variables, attrs=attrs)
+    return Tuned(params, setup.loop_with(params), float(loss), float(radius), reached, history)

@@ -1,0 +1,156 @@
+import errno
+import hashlib
+import json
+import signal
+import subprocess
+import sys
+import time
+import zipfile
+
+import numpy as np
+import pytest
+import xarray as xr
+from oracles import ROOT, lag, siso_radius
+
+import fesjax as fes
+from fesjax.scenarios import siso
+from fesjax.sweeps import _kernel, _store
+
+AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
+LAST_INPUT = {"u": fes.metrics.Final(lambda sample: sample.u)}
+
+
+def small(store, loop=None, axes=AXES, steps=20, metrics=LAST_INPUT, chunk_size=3):
+    return fes.sweep(loop or siso(), axes, steps, metrics, store=store, chunk_size=chunk_size)
+
+
+def contents(folder):
+    return {f: hashlib.md5(f.read_bytes()).digest() for f in folder.rglob("*") if f.is_file()}
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    calls, launch = [], _kernel.Kernel.launch
+    monkeypatch.setattr(_kernel.Kernel, "launch", lambda *args: calls.append(1) or launch(*args))
+    return calls
+
+
+def test_a_full_disk_loses_nothing_and_only_the_rest_is_computed(tmp_path, monkeypatch, launches):
+    store, flush = tmp_path / "study.zarr", _store._flush
+
+    def fill_up(path):
+        if path.parts[-4:] == ("c", "3", "0", "0"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        flush(path)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left.*are kept"):
+        patch.setattr(_store, "_flush", fill_up)
+        small(store)
+    partial = xr.open_zarr(store)
+    assert (partial.status[:3] == 0).all() and (partial.status[3:] == fes.Status.NOT_RUN).all()
+    assert partial.u[4:].isnull().all()
+    (store / "status/c/1/0").write_bytes(b"half")
+    launches.clear()
+    resumed = small(store)
+    assert len(launches) == 5
+    xr.testing.assert_equal(resumed, small(None))
+    assert {"fesjax_format": 1, "precision": "float64"}.items() <= resumed.attrs.items()
+    launches.clear()
+    small(store, chunk_size=100)
+    assert not launches
+
+
+def with_cost(cost):
+    return fes.ClosedLoop(lag(), fes.ProximalGradient(fes.NLP(cost), [[1]], 0.5), 1.0)
+
+
+def test_another_study_is_refused_and_the_store_left_alone(tmp_path, monkeypatch):
+    store, target = tmp_path / "study.zarr", np.array([1.0])
+    original = with_cost(lambda y, u: ((y - target) ** 2).sum())
+    small(store, original)
+    before = contents(store)
+    others = {
+        "axes": {"axes": AXES | {"tau": AXES["tau"] + 1e-9}},
+        "horizon": {"steps": 21},
+        "metrics": {"metrics": "cost"},
+        "numbers": {"loop": original.replace({"x0": 1e-9})},
+        "model code": {"loop": with_cost(lambda y, u: ((y + target) ** 2).sum())},
+        "model code or constants": {
+            "loop": with_cost(lambda y, u: ((y - np.array([1.5])) ** 2).sum())
+        },
+    }
+    for difference, changes in others.items():
+        with pytest.raises(ValueError, match=f"different study: it differs in its {difference}"):
+            small(store, **{"loop": original} | changes)
+    small(store, with_cost(lambda output, _: ((output - target) ** 2).sum()))
+    monkeypatch.setattr(_store, "environment", lambda: {"build": "after an upgrade"})
+    small(store, original)
+    with pytest.raises(ValueError, match="differs in its results for u"):
+        small(store, **others["model code"])
+    assert contents(store) == before
+
+
+def test_other_folders_and_unwritable_places(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="not a fesjax store"):
+        small(tmp_path)
+    with pytest.raises(OSError, match="cannot be written to"):
+        small(tmp_path / "notes.txt" / "study.zarr")
+    assert [file.name for file in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_a_store_of_format_1_opens_and_is_completed(tmp_path):
+    zipfile.ZipFile(ROOT / "tests/sweeps/format-1.zarr.zip").extractall(tmp_path)
+    assert (xr.open_zarr(tmp_path).status == fes.Status.NOT_RUN).sum() == 5
+    grid = small(tmp_path, steps=None, metrics="spectral_radius")
+    expected = [
+        [siso_radius(tau, gamma) for gamma in AXES["controller.gamma"]] for tau in AXES["tau"]
+    ]
+    np.testing.assert_allclose(grid.spectral_radius, expected)
+    description = json.loads((tmp_path / "zarr.json").read_text())
+    description["attributes"]["fesjax_format"] = 99
+    (tmp_path / "zarr.json").write_text(json.dumps(description))
+    with pytest.raises(ValueError, match="format 99.*Upgrade"):
+        small(tmp_path, steps=None, metrics="spectral_radius")
+
+
+def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_path):
+    def command(name):
+        settings = (
+            "siso tau=1:8:60 gamma=0.1:1.2:8 --steps 20000 --metrics cost --chunk-size 4 --quiet"
+        )
+        places = [
+            "--store",
+            tmp_path / f"{name}.zarr",
+            "--out",
+            tmp_path / name,
+            "--cache",
+            tmp_path / "cache",
+        ]
+        return [sys.executable, "-m", "fesjax", "sweep", *settings.split(), *places]
+
+    def finished():
+        return len(list((tmp_path / "broken.zarr/status/c").glob("*/0")))
+
+    subprocess.run(command("whole"), check=True, capture_output=True)
+    for chunks, stop in [(1, signal.SIGKILL), (15, signal.SIGINT), (30, signal.SIGKILL)]:
+        process = subprocess.Popen(
+            command("broken"),
+            stderr=subprocess.PIPE,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        while finished() < chunks and process.poll() is None:
+            time.sleep(0.002)
+        process.send_signal(stop)
+        error = process.communicate()[1]
+        assert chunks <= finished() < 60 and b"Traceback" not in error
+        assert process.returncode == (130 if stop == signal.SIGINT else -stop)
+    subprocess.run(command("broken"), check=True, capture_output=True)
+    whole, broken = (xr.open_zarr(tmp_path / f"{name}.zarr") for name in ("whole", "broken"))
+    xr.testing.assert_identical(whole, broken)
+    assert (broken.status == 0).all()
+
+
+def test_a_sweep_too_large_for_memory_points_to_the_store():
+    with pytest.raises(ValueError, match="above the limit of 2 GiB.*store="):
+        fes.sweep(siso(), {name: np.ones(10**4) for name in ("tau", "x0", "u0")}, 10)
