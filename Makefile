@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint notebooks benchmarks reference
 
 demo: .venv/.core
 	$(BIN)/fesjax sweep siso --out out/demo
@@ -14,8 +14,14 @@ lint: .venv/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: .venv/.notebooks
+	for notebook in notebooks/*.ipynb; do PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $$notebook || exit 1; done
+
+reference: .venv/.core
+	$(BIN)/python docs/reference.py
+
 benchmarks: .venv/.benchmarks
-	for script in benchmarks/bench_*.py; do $(BIN)/python $$script || exit 1; done
+	missed=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || missed=1; done; exit $$missed
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

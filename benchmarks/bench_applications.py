@@ -19,7 +19,10 @@ for metric in ("tracking_error", "input_error"):
         float(fes.sweep(build, unseen, duration=365, metrics=metric, progress=False)[metric].mean())
         for build in (supply_chain, functools.partial(supply_chain, **best.params))
     )
-    print(f"  supply chain, {metric}: {lemma:.3f} with Lemma 4's gains, {tuned:.3f} with {best.params}")
+    print(
+        f"  supply chain, {metric}: {lemma:.3f} with Lemma 4's gains, {tuned:.3f} with "
+        f"{best.params}"
+    )
     harness.target(f"cut in {metric}, %", 100 * (1 - tuned / lemma), at_least=30)
 
 quick, days = functools.partial(building, solver=fes.ActiveSet()), 4 * 86400
@@ -49,5 +52,9 @@ for name, options in contenders.items():
     spread = (f"{m} {grid[m].mean():.4g} ± {grid[m].std(ddof=1):.2g}" for m in BUILDING_METRICS)
     print(f"  {name:<12}{'   '.join(spread)}")
 for metric in ("total_cost", "violation"):
-    harness.target(f"tuned {metric} over the thermostat's", float(means["tuned"][metric] / means["thermostat"][metric]), at_most=1)
+    harness.target(
+        f"tuned {metric} over the thermostat's",
+        float(means["tuned"][metric] / means["thermostat"][metric]),
+        at_most=1,
+    )
 harness.finish()

@@ -25,7 +25,9 @@ for producers, (compilation, seconds, size) in results.items():
         f"  N = {producers:<6}compilation {compilation:4.1f} s   {seconds * 1e6:8,.1f} µs per step"
         f"   {size / 2**20:8.2f} MiB"
     )
-harness.target("compilation over that of N = 3", max(r[0] for r in results.values()) / results[3][0], at_most=2)
+harness.target(
+    "compilation over that of N = 3", max(r[0] for r in results.values()) / results[3][0], at_most=2
+)
 for index, name in ((1, "time"), (2, "memory")):
     growth = max(results[n][index] / results[3][index] / (n / 3) ** 2 for n in (30, 300, 3000))
     harness.target(f"{name} over N², against N = 3", growth, at_most=1)

@@ -118,7 +118,9 @@ active = report("fesjax, ActiveSet", harness.timed(with_fesjax(fes.ActiveSet()))
 default = report("fesjax, OSQP (the default)", harness.timed(with_fesjax(fes.OSQP())))
 looped = report("DAQP in a Python loop", theirs)
 interior = report("qpax, vmapped", harness.timed(vmapped(by_qpax, STEPS), repeats=1))
-plain = report("jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2)
+plain = report(
+    "jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2
+)
 harness.target("ActiveSet against DAQP", active / looped, at_least=2)
 harness.target("ActiveSet against qpax", active / interior, at_least=5)
 harness.target("the default against jaxopt", default / plain, at_least=50)

@@ -67,9 +67,7 @@ double = sweep(256, 256, both)
 with jax.enable_x64(False):
     single = sweep(256, 256, both)
 stable = double.spectral_radius.values < 0.99
-print(
-    f"  float32: radius within {np.abs(single.spectral_radius.values - double.spectral_radius.values).max():.0e}, tracking "
-    f"error within {np.abs(single.tracking_error.values / double.tracking_error.values - 1)[stable].max():.0e} "
-    "of its value where ρ < 0.99"
-)
+radius = np.abs(single.spectral_radius.values - double.spectral_radius.values).max()
+error = np.abs(single.tracking_error.values / double.tracking_error.values - 1)[stable].max()
+print(f"  float32: radius within {radius:.0e}; tracking error within {error:.0e} where ρ < 0.99")
 harness.finish()

@@ -46,10 +46,8 @@ def heading(title):
 
 def row(name, timing, count, unit, error):
     rate = count / timing.seconds
-    print(
-        f"  {name:<38}{rate:>12,.{0 if rate > 100 else 1}f} {unit}/s   compilation {timing.compilation:5.1f} s"
-        f"   error {error:.0e}"
-    )
+    speed = f"{rate:>12,.{0 if rate > 100 else 1}f} {unit}/s"
+    print(f"  {name:<38}{speed}   compilation {timing.compilation:5.1f} s   error {error:.0e}")
     return rate
 
 

@@ -53,3 +53,5 @@ from .tuning._boundaries import certified_periods as certified_periods
 from .tuning._boundaries import stable_intervals as stable_intervals
 from .tuning._tune import Tuned as Tuned
 from .tuning._tune import tune as tune
+
+__version__: str

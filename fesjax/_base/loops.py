@@ -34,16 +34,36 @@ def componentwise(example: Carry) -> tuple[Callable[[Carry], Any], Callable[[Any
     tiny = [jnp.ndim(leaf) == 1 and 0 < len(leaf) <= TINY for leaf in leaves]
 
     def split(carry: Carry) -> Any:
-        pairs = zip(structure.flatten_up_to(carry), tiny, strict=True)
+        pairs = zip(jax.tree.leaves(carry), tiny, strict=True)
         return [
             tuple(leaf[i] for i in range(len(leaf))) if apart else leaf for leaf, apart in pairs
         ]
 
     def join(parts: Any) -> Carry:
         pairs = zip(parts, tiny, strict=True)
-        return structure.unflatten([jnp.stack(part) if apart else part for part, apart in pairs])
+        return jax.tree.unflatten(
+            structure, [jnp.stack(part) if apart else part for part, apart in pairs]
+        )
 
     return split, join
+
+
+def batched_like(inputs: Any, outputs: Carry) -> Carry:
+    """`outputs`, with a leading batch axis under `vmap` whenever any of the `inputs` has one.
+
+    A `custom_jvp` function and its rule must both end in this. Under grad(jit(vmap(...))) JAX
+    assumes that they place their batch axes alike, and otherwise fails or mixes members up. XLA
+    removes the selection again.
+    """
+    anchor = jnp.array(False)
+    for leaf in jax.tree.leaves(eqx.filter(inputs, eqx.is_array)):
+        anchor |= _touch(leaf)
+    return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), outputs)
+
+
+@jax.jit
+def _touch(leaf: Any) -> Any:
+    return jnp.any(leaf.ravel()[:1] == leaf.ravel()[:1])
 
 
 def while_loop(
@@ -67,13 +87,13 @@ def _while_loop(parts: Any, *, max_steps: int) -> Any:
         lambda state: (state[0] + 1, split(body(join(state[1])))),
         (jnp.int32(0), split(init)),
     )
-    return join(final)
+    return batched_like(parts, join(final))
 
 
 @_while_loop.def_jvp
 def _while_loop_jvp(primals: Any, tangents: Any, *, max_steps: int) -> Any:
     def bounded(parts: Any) -> Any:
-        return eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded")
+        return batched_like(parts, eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded"))
 
     return eqx.filter_jvp(bounded, primals, tangents)
 
@@ -89,7 +109,7 @@ def isolating_failures(run: Callable[[], Carry], succeeded: Callable[[Carry], An
 
 @eqx.filter_custom_jvp
 def _isolated(run: Any, *, succeeded: Any) -> Any:
-    return run()
+    return batched_like(run, run())
 
 
 @_isolated.def_jvp
@@ -99,7 +119,8 @@ def _isolated_jvp(primals: Any, tangents: Any, *, succeeded: Any) -> Any:
     varied, fixed = eqx.partition(run, moving, is_leaf=lambda leaf: leaf is None)
     result, derivative = jax.linearize(lambda varied: eqx.combine(varied, fixed)(), varied)
     fine = succeeded(result)
-    return result, derivative(jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), change))
+    kept = jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), change)
+    return batched_like(run, result), derivative(kept)
 
 
 def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:

@@ -69,4 +69,5 @@ def as_function(name: str, fn: Any) -> Callable[..., Any]:
     """A callable whose only leaves are numbers, so that plain `jax.jit` accepts the loop."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but is {fn!r:.80}.")
-    return fn if isinstance(fn, eqx.Module | jax.tree_util.Partial) else Parametric(fn)
+    is_pytree = isinstance(fn, eqx.Module | jax.tree_util.Partial)
+    return fn if is_pytree else Parametric(fn)

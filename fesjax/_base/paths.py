@@ -43,9 +43,10 @@ def locate(tree: Any, path: str) -> Place:
         for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(tree))
         if eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
     }
-    name, entry = re.sub(r"\.(\d+)\b", r"[\1]", path.replace(" ", "")), ()
+    name = re.sub(r"\.(\d+)\b", r"[\1]", path.replace(" ", ""))
+    entry: tuple[int, ...] = ()
     if name not in named and (match := _ENTRY.fullmatch(name)):
-        name, entry = match[1], tuple(map(int, match[2].split(",")))  # type: ignore[assignment]
+        name, entry = match[1], tuple(map(int, match[2].split(",")))
     if name not in named and f"{name}.value" in named:
         name += ".value"  # A constant signal stands for its value.
     if name not in named:
@@ -82,7 +83,7 @@ def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
         elif is_traced(old, new):
             leaves[place.leaf] = as_array(path, old, place.dtype).at[place.entry].set(new)
         else:
-            filled = np.array(old, dtype=place.dtype)
+            filled: np.ndarray = np.array(old, dtype=place.dtype)
             filled[place.entry] = new
             leaves[place.leaf] = as_array(path, filled, place.dtype)
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)

@@ -78,7 +78,7 @@ def depends_on(fn: Callable[[Any], Any], example: Any) -> bool:
 
 
 def is_affine(fn: Callable[[Any], Any], size: int) -> bool:
-    """Whether `fn` is affine by construction. Some affine functions are missed; none is invented."""
+    """Whether `fn` is affine by construction. It may miss one, but invents none."""
     point = placeholder(size)
 
     def slope(x: Any) -> Any:

@@ -11,7 +11,7 @@ from .._base.checks import finite
 from .._base.convert import as_scalar, as_vector
 from .._base.expm import is_hurwitz
 from .._base.linalg import all_finite
-from .._base.loops import flatten_floats, select, strongly_typed
+from .._base.loops import flatten_floats, isolating_failures, strongly_typed
 from .._base.roots import implicit_root, newton
 from .._base.status import Status, as_code, fail_if, first_failure
 from .._base.types import Disturbance, Input, Numbers, Output, Scalar, State, StatusCode, Vector
@@ -58,8 +58,12 @@ def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equ
     >>> fes.equilibrium(fes.scenarios.siso(), w=0.25).u.round(9).tolist()
     [0.75]
     """
-    status = as_code(check_loop(loop))
-    return _equilibrium(loop, status, *as_point(loop, w, t))
+    status, point = as_code(check_loop(loop)), as_point(loop, w, t)
+    return isolating_failures(lambda: _equilibrium(loop, status, *point), _was_found)
+
+
+def _was_found(found: Equilibrium) -> Any:
+    return found.status == Status.OK
 
 
 def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
@@ -149,8 +153,9 @@ class Finder:
             fail_if(all_finite(u) & ~all_finite(x), Status.NO_STEADY_STATE),
             fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
         )
-        values = u, y, x, dual, z
-        u, y, x, dual, z = select(status == Status.OK, values, (jnp.nan,) * len(values))
+        u, y, x, dual, z = (
+            jnp.where(status == Status.OK, own, jnp.nan) for own in (u, y, x, dual, z)
+        )
         return Equilibrium(u, y, x, w, dual, z, status)
 
     def controller_state(self, found: Equilibrium) -> Any:

@@ -10,7 +10,7 @@ from jax import lax
 
 from .._base.convert import is_traced
 from .._base.linalg import all_finite, matvec, value_and_jacobian
-from .._base.loops import flatten_floats, isolating_failures, strongly_typed
+from .._base.loops import batched_like, flatten_floats, isolating_failures, strongly_typed
 from .._base.solve import one_by_one
 from .._base.status import Status, as_code, fail_if, first_failure
 from .._base.types import Disturbance, Matrix, Numbers, Scalar, StatusCode, Vector
@@ -107,7 +107,7 @@ def _tangent_loop(loop: ClosedLoop, rest: Equilibrium) -> ClosedLoop:
 
 @jax.custom_jvp
 def _radius(matrix: Matrix) -> Scalar:
-    return jnp.max(jnp.abs(one_by_one(jnp.linalg.eigvals)(matrix)))
+    return batched_like(matrix, jnp.max(jnp.abs(one_by_one(jnp.linalg.eigvals)(matrix))))
 
 
 @_radius.defjvp
@@ -118,4 +118,4 @@ def _radius_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar
     value, left, right = values[top], left[:, top].conj(), right[:, top]
     gradient = jnp.real(jnp.outer(left, right) * value.conj() / (jnp.abs(value) * (left @ right)))
     gradient = jnp.where(jnp.abs(value) > 0, gradient, 0.0)
-    return jnp.abs(value), jnp.sum(gradient * tangents[0])
+    return batched_like(primals, jnp.abs(value)), jnp.sum(gradient * tangents[0])

@@ -79,7 +79,8 @@ def _no_reference() -> Equilibrium:
 class _Run:
     """The fold of some metrics over a loop's samples.
 
-    The equilibrium is solved for only if a metric reads it, and only once if nothing varies in time.
+    The equilibrium is solved for only if a metric reads it, and only once if nothing varies in
+    time.
     """
 
     def __init__(self, loop: ClosedLoop, metrics: dict[str, AbstractMetric], steps: Count) -> None:

@@ -61,7 +61,7 @@ def _solved(sub: Subproblem, warm: QPSolution) -> QPSolution:
 
 
 class _Iterate(NamedTuple):
-    count: Count
+    iteration: Count
     u: Input
     force: Output
     last_step: Input
@@ -110,7 +110,7 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         step = step * jnp.minimum(radius / length, 1.0).clip(min=0.0)
         converged = length <= by_precision(1e-9, 1e-4)
         moved = _Iterate(
-            state.count + 1,
+            state.iteration + 1,
             state.u + step,
             sub.output_force(solution),
             step,
@@ -121,7 +121,7 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         )
         half = state.last_step / 2
         retreated = state._replace(
-            count=moved.count, u=state.u - half, last_step=half, radius=state.radius / 4
+            iteration=moved.iteration, u=state.u - half, last_step=half, radius=state.radius / 4
         )
         return select(all_finite(moved), moved, retreated)
 
@@ -138,7 +138,9 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
     )
     rows, columns = jax.eval_shape(subproblem_at, state)[0].program.A.shape
     state = lax.while_loop(
-        lambda state: (state.count < _MAX_ITERATIONS) & ~state.converged & (state.radius > 1e-14),
+        lambda state: (
+            (state.iteration < _MAX_ITERATIONS) & ~state.converged & (state.radius > 1e-14)
+        ),
         advance,
         state._replace(warm=cold_start(columns, rows)),
     )

@@ -28,7 +28,8 @@ def execute(options: argparse.Namespace) -> bool:
     if proven:
         covered = "covered" if certificate.covers_loop else "not covered, though it may be stable"
         print(
-            f"  tau_min = {certificate.tau_min:.6g}; the loop's tau = {certificate.tau:g} is {covered}"
+            f"  tau_min = {certificate.tau_min:.6g}; the loop's tau = {certificate.tau:g} is "
+            f"{covered}"
         )
     if options.rate is not None:
         bound = float(certificate.tracking_error(options.rate))

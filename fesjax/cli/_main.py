@@ -35,7 +35,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _configure(options: argparse.Namespace) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
-    # Importing and tracing make many lasting objects, which the collector would scan again and again.
+    # Importing and tracing make many lasting objects, which the collector would keep scanning.
     gc.set_threshold(100_000)
     # One loop is compiled for longer than it runs, and has no batch to vectorise over.
     set_default_flags(**({"xla_backend_optimization_level": 1} if options.command == "run" else {}))

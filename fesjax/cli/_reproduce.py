@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Iterator
-from pathlib import Path
 
 import fesjax as fes
 from fesjax.scenarios import building, compare_building, siso, supply_chain
@@ -16,24 +15,24 @@ def execute(options: argparse.Namespace) -> bool:
     prepare_folder(options.out)
     rows = [("Quantity", "Paper", "fesjax"), ("---", "---", "---")]
     for section in (_illustrations, _building, _supply_chain):
-        rows += section(options.out)
+        rows += section(options)
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     print(table, end="")
     write(options.out / "comparison.md", lambda path: path.write_text(table, encoding="utf-8"))
     return True
 
 
-def _illustrations(out: Path) -> Iterator[Row]:
+def _illustrations(options: argparse.Namespace) -> Iterator[Row]:
     runs = {
         f"τ = {tau:g}": fes.simulate(siso(tau=tau), duration=80, substeps=16)
         for tau in (1.0, 5.0, 8.0)
     }
-    write_figure(out / "instability.png", fes.plot.comparison(runs))
+    write_figure(options.out / "instability.png", fes.plot.comparison(runs))
     ramps = {
         "constant steps": fes.simulate(siso(slope=0.05), 40, substeps=16),
         "vanishing steps": fes.simulate(siso(slope=0.05, decay=1.0), 40, substeps=16),
     }
-    write_figure(out / "vanishing_steps.png", fes.plot.comparison(ramps))
+    write_figure(options.out / "vanishing_steps.png", fes.plot.comparison(ramps))
     stable = fes.stable_intervals(siso(), "tau", (0.1, 20)).intervals
     yield "SISO, γ = 0.8: proven stable for τ above", "5.44", f"{fes.certify(siso()).tau_min:.2f}"
     yield (
@@ -46,30 +45,30 @@ def _illustrations(out: Path) -> Iterator[Row]:
         yield f"SISO ramp, {name}: error at t = 100 and 200", claim, errors
 
 
-def _building(out: Path) -> Iterator[Row]:
+def _building(options: argparse.Namespace) -> Iterator[Row]:
     runs = {
         name: fes.simulate(building(controller=name), duration=4 * 86400)
         for name in ("newton", "thermostat")
     }
-    write_figure(out / "building.png", fes.plot.building(runs))
-    seeds = compare_building()
-    write_dataset(out / "building.nc", seeds)
+    write_figure(options.out / "building.png", fes.plot.building(runs))
+    seeds = compare_building(progress=not options.quiet)
+    write_dataset(options.out / "building.nc", seeds)
     claims = {
         "energy": ("kWh", "not given"),
         "violation": ("K·h", "-27.84 %"),
-        "total_cost": ("", "-32.29 %"),
+        "total_cost": ("kWh", "-32.29 %"),
     }
     for metric, (unit, claim) in claims.items():
         mean, spread = seeds[metric].mean("seed").values, seeds[metric].std("seed", ddof=1).values
         both = " against ".join(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, spread, strict=True))
-        ours = f"{100 * (mean[0] / mean[1] - 1):+.1f} % ({f'{both} {unit}'.strip()})"
+        ours = f"{100 * (mean[0] / mean[1] - 1):+.1f} % ({both} {unit})"
         yield f"Building, {metric.replace('_', ' ')} against the thermostat, 32 seeds", claim, ours
 
 
-def _supply_chain(out: Path) -> Iterator[Row]:
+def _supply_chain(options: argparse.Namespace) -> Iterator[Row]:
     loop = supply_chain()
     write_figure(
-        out / "supply_chain.png",
+        options.out / "supply_chain.png",
         fes.plot.supply_chain(fes.simulate(loop, duration=365, substeps=16)),
     )
     failed, fees = fes.check_game(loop, t=365).failed, fes.reference(loop, [119, 120]).dual[:, 0]

@@ -78,7 +78,7 @@ def _read_disturbance(options: argparse.Namespace) -> Any:
             raise ValueError("--read applies to the file given with --disturbance.")
         return None
     fixed, listed = parse_settings(options.read)
-    chosen = fixed | listed
+    chosen: dict[str, Any] = fixed | listed
     for name in chosen:
         as_choice("option of --read", name, (keywords_of(fes.io.read_signal) or [])[1:])
     if isinstance(chosen.get("columns"), str):

@@ -77,7 +77,8 @@ class JosephyNewton(AbstractSeeker):
         solver: `OSQP()` or `ActiveSet()`.
         damping: Added to the diagonal of H in u, as a number or a vector (nu,). It shortens the
             steps and leaves the fixed points alone.
-        softness: The weight of the fallback's penalty, as a multiple of the largest slope in the QP.
+        softness: The weight of the fallback's penalty, as a multiple of the largest slope in the
+            QP.
 
     >>> problem = fes.NLP(lambda y, u: ((y - 3) ** 2).sum(), outputs=fes.Box(upper=2.0))
     >>> controller = fes.JosephyNewton(problem, [[4.0]], solver=fes.ActiveSet())

@@ -24,7 +24,7 @@ from ..plants.buildings._parts import (
     Zone,
 )
 from ._files import PathLike, existing_file, naming
-from ._numbers import decimal_mark, is_missing, parse_number
+from ._numbers import decimal_mark, is_missing, is_number, parse_number
 from ._table import SIZE_LIMIT, Row, is_comment, read_table
 
 Part = TypeVar("Part")
@@ -86,7 +86,10 @@ def read_building(folder: PathLike) -> Building:
         )
 
     elements = read("buildingelements", _Index("element"), element)
+    touched = {side for own in elements.parts.values() for side in (own.side_a, own.side_b)}
     with naming(root):
+        if alone := [name for name in zones.names if name not in touched]:
+            raise ValueError(f"The zone {alone[0]!r} is adjacent to none of the buildingelements.")
         return Building(list(zones.parts.values()), list(elements.parts.values()))
 
 
@@ -159,6 +162,9 @@ def _records(file: Path, parameters: _Index[float]) -> list[_Record]:
     if at is None:
         raise ValueError("It has no header with a column called identifier.")
     header, data = rows[at].cells, rows[at + 1 :]
+    unnamed = data and not re.match(r"\w", data[0].at(list(map(_key, header)).index("identifier")))
+    if unnamed and not any(map(is_number, data[0].cells)):
+        data = data[1:]  # a row of units
     for row in data:
         if len(row.cells) > len(header) and _key(header[-1]) != "vertices":
             raise ValueError(f"Row {row.number} has more cells than the header's {len(header)}.")

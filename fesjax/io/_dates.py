@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 from dateutil import parser
 
@@ -23,7 +24,7 @@ def is_stamp(cell: str) -> bool:
 
 def seconds_since_first(cells: list[tuple[int, str]], dayfirst: bool | None) -> list[float]:
     """From cells with their rows. Times with a zone are compared in UTC."""
-    readings = []
+    readings: list[list[Any]] = []
     for order in (True, False) if dayfirst is None else (dayfirst,):
         stamps = [_parse(cell, order) for _, cell in cells]
         readings.append(stamps)
@@ -34,7 +35,7 @@ def seconds_since_first(cells: list[tuple[int, str]], dayfirst: bool | None) -> 
     for (row, cell), stamp in zip(cells, whole[0], strict=True):
         if _kind(stamp) != _kind(whole[0][0]):
             raise ValueError(f"Row {row}: {cell!r} is {_kind(stamp)}, unlike the first row.")
-    elapsed = [[(stamp - stamps[0]).total_seconds() for stamp in stamps] for stamps in whole]  # type: ignore[operator]
+    elapsed = [[(stamp - stamps[0]).total_seconds() for stamp in stamps] for stamps in whole]
     if elapsed[0] != elapsed[-1]:
         row, cell = next(cell for cell, a, b in zip(cells, *elapsed, strict=True) if a != b)
         raise ValueError(

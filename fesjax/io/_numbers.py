@@ -20,9 +20,15 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def _with_plain_sign(cell: str) -> str:
+    """Also for accountants' (3.5) and 3.5-."""
+    negative = re.fullmatch(r"\((\d[^()]*)\)|(\d.*)-", cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell.replace("\u2212", "-")
+
+
 def parse_number(cell: str, decimal: str) -> float | None:
     """None unless the cell is a finite number under this decimal mark."""
-    cell = cell.replace("\u2212", "-")
+    cell = _with_plain_sign(cell)
     if not _PATTERNS[decimal].fullmatch(cell):
         return None
     value = float(re.sub(rf"[^-+\deE{decimal}]", "", cell).replace(",", "."))
@@ -45,7 +51,7 @@ def decimal_mark(
     for row, cell in cells:
         if "." not in cell and "," not in cell:
             continue
-        fitting = [mark for mark in ".," if _PATTERNS[mark].fullmatch(cell.replace("\u2212", "-"))]
+        fitting = [mark for mark in ".," if _PATTERNS[mark].fullmatch(_with_plain_sign(cell))]
         if len(fitting) == 1:
             proofs.setdefault(fitting[0], (row, cell))
         elif fitting:
@@ -53,7 +59,8 @@ def decimal_mark(
     if len(proofs) == 2:
         (first, one), (second, other) = sorted(proofs.values())
         raise ValueError(
-            f"Row {first} has {one!r} but row {second} has {other!r}. Use one decimal mark throughout."
+            f"Row {first} has {one!r} but row {second} has {other!r}. Use one decimal mark "
+            "throughout."
         )
     if proofs or doubt is None:
         return next(iter(proofs), ".")

@@ -33,12 +33,13 @@ _EXPORT = "In MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B'
 def read_plant(path: PathLike) -> LinearPlant | BilinearPlant:
     """Read a continuous-time model from a MAT file (version 4 to 7.3) or an NPZ file, up to 1 GiB.
 
-    The file holds `A`, `B` and `C`, and perhaps `Bw`, `Dw` and an invertible `E` (E x' = A x + ...).
-    They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `D` or `Ts`
-    is refused.
+    The file holds `A`, `B` and `C`, and perhaps `Bw`, `Dw` and an invertible `E` (E x' = A x +
+    ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `D`
+    or `Ts` is refused.
 
     The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
-    too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not zero.
+    too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not
+    zero.
 
     >>> file = getfixture("tmp_path") / "lag.npz"
     >>> np.savez(file, A=[[-2]], B=[[1]], C=[[4]])

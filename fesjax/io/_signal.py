@@ -117,7 +117,8 @@ class _Layout:
         for row in self.data:
             if len(row.cells) > self.width:
                 raise ValueError(
-                    f"Row {row.number} has {len(row.cells)} cells, but the header has {self.width}. "
+                    f"Row {row.number} has {len(row.cells)} cells, but the header has "
+                    f"{self.width}. "
                     "A decimal comma needs another delimiter, or quotes."
                 )
 
@@ -170,11 +171,19 @@ class _Layout:
                 for own in ([columns] if isinstance(columns, str | int) else columns)
             ]
 
+        def is_channel(i: int) -> bool:
+            # A named column without values is one too; leaving it out would shift the others.
+            empty = not self._holds(i, lambda cell: not is_missing(cell))
+            return self._holds(i, _starts_like_number) or (empty and is_named(i))
+
+        def is_named(i: int) -> bool:
+            return any(row.at(i) for row in self.headers)
+
         def counts_rows(i: int) -> bool:
-            return i < times[0] and not any(row.at(i) for row in self.headers)
+            return i < times[0] and not is_named(i)
 
         numeric = [
-            i for i in range(self.width) if i not in times and self._holds(i, _starts_like_number)
+            i for i in range(self.width) if i not in times and is_channel(i)
         ]
         chosen = [i for i in numeric if not (self.headers and counts_rows(i))]
         if not chosen:
@@ -187,7 +196,8 @@ class _Layout:
             return _number(row.number, cell, mark, self.name(column))
         if gaps == "error":
             raise ValueError(
-                f"Row {row.number}: {self.name(column)} has no value. Fill the gap, or pass gaps='bridge'."
+                f"Row {row.number}: {self.name(column)} has no value. Fill the gap, or pass "
+                "gaps='bridge'."
             )
         return np.nan
 
@@ -229,7 +239,8 @@ def _check_times(
     if start is None and times[0] > times[-1] - times[0] > 0:
         raise ValueError(
             f"Row {stamps[0][0]}: the data begin at {times[0]:.15g}, long after a simulation does. "
-            f"Pass start={times[0]:.15g} to begin there, or start=0 to keep the times."
+            f"Pass start={times[0]:.15g} to begin there, or start=0 to keep the times. "
+            "Numeric times are taken in the plant's unit, not as a spreadsheet's dates."
         )
 
 

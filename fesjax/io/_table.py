@@ -23,6 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _SNIFFED_LINES = 200
 
 
@@ -35,7 +36,7 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """The rows that are neither blank nor comments, with trimmed cells and no empty ones at the end."""
+    """The rows that are not blank, with trimmed cells and no empty ones at the end."""
 
     rows: list[Row]
     delimiter: str | None  # None for a workbook
@@ -51,7 +52,7 @@ def read_table(file: Path, sheet: str | None = None) -> Table:
     # Excel's own way to name the delimiter.
     declared = re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
-    # A comment may hold an unmatched quote. Its mark may also stand before a header, as NumPy's does.
+    # A comment may hold an unmatched quote. It is kept, since NumPy writes its header as one.
     text = re.sub(r"(?m)^ *#(?!N/A|[A-Z/0]+[!?]).*$", lambda line: line[0].replace('"', ""), text)
     delimiter = declared[1] if declared else _sniff(text)
     with parsing("a table"):
@@ -97,7 +98,7 @@ def _sniff(text: str) -> str:
 def _tidy(rows: list[Row]) -> list[Row]:
     kept = []
     for number, cells in rows:
-        cells = [cell.strip() for cell in cells]
+        cells = [cell.translate(_FULL_WIDTH).strip() for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -106,7 +107,7 @@ def _tidy(rows: list[Row]) -> list[Row]:
 
 
 def is_comment(row: Row) -> bool:
-    return bool(re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//", row.cells[0]))
+    return bool(re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//|```", row.cells[0]))
 
 
 def _workbook_rows(file: Path, data: bytes, sheet: str | None) -> list[Row]:

@@ -69,7 +69,7 @@ class Weather:
         return _pvlib().solarposition.get_solarposition(times, self.latitude, self.longitude)
 
     def _minutes_into_hour(self) -> int:
-        """Where in its hour a row's sun stands: halfway, unless the radiation clearly says otherwise.
+        """Where in its hour a row's sun stands: halfway, unless the radiation says otherwise.
 
         PVGIS, for one, writes instants in UTC under a header with the local zone. At the right
         instant, global = direct · cos(zenith) + diffuse.

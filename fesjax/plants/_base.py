@@ -1,7 +1,7 @@
 """The interface that all plants share."""
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import diffrax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from .._base.checks import Checked
 from .._base.convert import as_choice, as_vector
 from .._base.status import Status
-from .._base.types import Disturbance, Gain, Input, Numbers, Output, State, Time
+from .._base.types import Disturbance, Gain, Input, Numbers, Output, State
 
 
 class Names(NamedTuple):
@@ -23,6 +23,18 @@ class Names(NamedTuple):
     y: tuple[str, ...]
     w: tuple[str, ...]
     t: str
+
+
+UNKNOWN_UNIT = "plant's unit"
+
+
+def common_unit(labels: Iterable[str]) -> str | None:
+    """The unit in brackets that all the labels end in, if there is one."""
+    units = {
+        label.rpartition("[")[2][:-1] if label.endswith("]") and " [" in label else None
+        for label in labels
+    }
+    return units.pop() if len(units) == 1 else None
 
 
 def as_names(names: Mapping[str, Any] | Names | None, **sizes: int) -> Names:
@@ -132,7 +144,7 @@ def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> A
 class _VectorField(eqx.Module):
     plant: AbstractPlant
 
-    def __call__(self, t: Time, x: State, args: tuple[Input, Any]) -> State:
+    def __call__(self, t: Any, x: State, args: tuple[Input, Any]) -> State:
         u, w = args
         value = w(t) if callable(w) else 0.0 if w is None else w
         return self.plant.dynamics(x, u, jnp.broadcast_to(value, (self.plant.nw,)))

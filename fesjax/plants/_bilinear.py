@@ -62,7 +62,7 @@ class BilinearPlant(AbstractPlant):
         Bxu = _as_tensor("Bxu", Bxu, (nu, nx, nx), "nu, nx, nx")
         Bwu = _as_tensor("Bwu", Bwu, (nu, nx, nw), "nu, nx, nw")
         products = namespace(Bxu, Bwu).concatenate([Bxu, Bwu], axis=2)
-        used = np.ones(products.shape, bool) if is_traced(products) else products != 0
+        used: Any = np.ones(products.shape, bool) if is_traced(products) else products != 0
         touched = np.flatnonzero(used.any(axis=(0, 2)) | used.any(axis=(0, 1))[:nx])
         factors = np.flatnonzero(used.any(axis=(1, 2)))
         columns = np.concatenate([touched, nx + np.arange(nw)])

@@ -72,7 +72,8 @@ def _state_space(system: Any) -> tuple[np.ndarray, ...]:
         return tuple(np.atleast_2d(getattr(system, name)) for name in "ABCD")
     if not (hasattr(system, "num") and hasattr(system, "input_labels")):
         raise TypeError(
-            f"system must be a linear model of python-control or SciPy, not a {type(system).__name__}."
+            "system must be a linear model of python-control or SciPy, not a "
+            f"{type(system).__name__}."
         )
     from scipy.signal import tf2ss
 

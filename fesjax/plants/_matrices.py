@@ -58,7 +58,8 @@ def check_hurwitz(A: Array) -> Any:
         worst.real < -epsilon() * np.abs(eigenvalues).max(),
         lambda: (
             f"The plant is unstable: A has the eigenvalue {np.real_if_close(worst):.4g}, whose "
-            "real part is not clearly negative. Stabilise it with an inner feedback first: see prestabilise."
+            "real part is not clearly negative. Stabilise it with an inner feedback first: see "
+            "prestabilise."
         ),
     )
 

@@ -70,7 +70,13 @@ def stability_map(
         x, y = across.values, np.where(np.isfinite(values), values, 0)
         _draw_curve(ax, across, grid[metric], values)
     if image is not None:
-        bar = figure.colorbar(image, ax=ax, label=_title(grid[metric]))
+        cut_off = np.any(values[np.isfinite(values)] > image.norm.vmax)
+        bar = figure.colorbar(
+            image, ax=ax, label=_title(grid[metric]), extend="max" if cut_off else "neither"
+        )
+        if isinstance(image.norm, TwoSlopeNorm):  # each side of 1 has its own scale
+            ticks = np.asarray(image.norm.inverse(np.linspace(0, 1, 7)))
+            bar.set_ticks(list(ticks), labels=[f"{tick:.3g}" for tick in ticks])
         if _is_verdict(grid[metric]):
             bar.set_ticks(range(5), labels=[Verdict(i).name.lower() for i in range(5)])
             bar.minorticks_off()
@@ -109,7 +115,8 @@ def _is_verdict(array: xr.DataArray) -> bool:
 def _title(array: xr.DataArray) -> str:
     name = str(array.name)
     plain = {"controller.gamma": "gain γ", "gamma": "gain γ"}.get(name, name.replace("_", " "))
-    unit = f" [{array.attrs['units']}]" if "units" in array.attrs else ""
+    units = array.attrs.get("units")
+    unit = f" [{'–' if units == '1' else units}]" if units else ""
     return literal(array.attrs.get("long_name", plain) + unit)
 
 

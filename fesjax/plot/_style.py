@@ -6,6 +6,8 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..plants._base import UNKNOWN_UNIT, Names, common_unit
+
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 BLUE, RED, GREEN, PINK, ORANGE, SKY, BLACK, YELLOW = PALETTE
@@ -22,8 +24,8 @@ def literal(text: Any) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def unit_of(label: str) -> str:
-    return label.partition("[")[2].rstrip("]") if label.endswith("]") else ""
+def time_label(names: Names) -> str:
+    return literal(names.t if common_unit([names.t]) else f"{names.t} [{UNKNOWN_UNIT}]")
 
 
 def stacked(rows: int, height: float = 2.1) -> tuple[Figure, list[Axes]]:

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from .._base.status import Status
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
+from ..plants._base import UNKNOWN_UNIT, common_unit
 from ..simulation._trajectory import Trajectory
-from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, unit_of
+from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, time_label
 
 
 def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
@@ -52,7 +53,7 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
         _draw_limits(axes[1], run.t, inputs)
     for ax in axes:
         side_legend(ax)
-    axes[-1].set_xlabel(literal(names.t))
+    axes[-1].set_xlabel(time_label(names))
     if run.status != Status.OK:
         figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
     return figure
@@ -80,7 +81,7 @@ def comparison(runs: Mapping[str, Trajectory]) -> Figure:
             ax.grid(alpha=0.25)
             side_legend(ax)
     for ax in axes[-1]:
-        ax.set_xlabel(literal(names.t))
+        ax.set_xlabel(time_label(names))
     return figure
 
 
@@ -90,8 +91,8 @@ def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style
     for i, name in enumerate(names):
         label = literal(name) if i < len(PALETTE) else None
         ax.plot(t, values[:, i], color=colour(i), label=label, linewidth=1.4, **style)
-    units = {unit_of(name) for name in names}
-    ax.set_ylabel(literal(f"{what} [{units.pop()}]" if len(units) == 1 and all(units) else what))
+    unit = common_unit(names) or ("as in the legend" if common_unit(names[:1]) else UNKNOWN_UNIT)
+    ax.set_ylabel(literal(what if what.endswith("]") else f"{what} [{unit}]"))
 
 
 def draw_reference(ax: Axes, t: Any, values: Any) -> None:

@@ -10,7 +10,7 @@ from ._style import BLACK, YELLOW, colour
 
 
 def tuning(history: xr.Dataset, grid: xr.Dataset | None = None) -> Figure:
-    """The loss of each start of `tune`, and its path over a sweep of one or two tuned parameters."""
+    """The loss of each start of `tune`, and its path over a sweep of one or two parameters."""
     panels = 1 if grid is None else 2
     figure, axes = plt.subplots(
         1, panels, figsize=(6 * panels, 4.4), layout="constrained", squeeze=False

@@ -19,7 +19,7 @@ from ._sets import AbstractSet, Box, as_set, check_size
 
 @final
 class Game(AbstractProblem):
-    """Player i minimises Jᵢ(y, uᵢ) over its own set, with y = h(u, w), subject to a shared A u <= b.
+    """Player i minimises Jᵢ(y, uᵢ) over its own set, with y = h(u, w) and a shared A u <= b.
 
     The solution sought is the variational equilibrium, at which all players face one multiplier:
     0 ∈ F(u, y) + Aᵀλ + N(u) and 0 ∈ b - A u + N₊(λ), in z = (u, λ). The pseudo-gradient F stacks

@@ -38,7 +38,7 @@ def subproblem(
     outputs: Rows | None,
     hinges: Hinges | None,
 ) -> Subproblem:
-    """Minimise ½ dᵀ hessian d + gradientᵀ d + hinges(y + S d), with u + d and y + S d in their sets."""
+    """Minimise ½ dᵀ hessian d + gradientᵀ d + hinges(y + S d), with u + d and y + S d feasible."""
     none = jnp.zeros(0)
     outputs = outputs or Rows(jnp.zeros((0, len(y))), none, none)
     hinges = hinges or Hinges(jnp.zeros((0, len(y))), none, none, none)
@@ -57,7 +57,7 @@ def subproblem(
 
 @jax.custom_jvp
 def made_convex(matrix: Matrix) -> Matrix:
-    """The symmetric part with its eigenvalues' signs dropped, so that steps lead away from saddles."""
+    """The symmetric part with its eigenvalues' signs dropped, so that steps leave saddles."""
     values, vectors = _eigen(matrix)
     return matmul(vectors * jnp.abs(values), vectors.T)
 

@@ -2,8 +2,8 @@
 
 It keeps the multipliers' signs right and adds one violated constraint at a time, so it can start
 from any active set and proves infeasibility as it goes. It needs strict convexity, which a tiny
-proximal term supplies. Each proximal solution only proposes an active set: what is returned has been
-solved again without that term, and has passed the KKT test.
+proximal term supplies. Each proximal solution only proposes an active set: what is returned has
+been solved again without that term, and has passed the KKT test.
 """
 
 from typing import NamedTuple
@@ -120,7 +120,7 @@ def _pivot(
     normal = matmul(entering.astype(x.dtype), program.A)
     violation = jnp.sum(normal * x) - jnp.sum(entering * program.bounds_on(entering))
 
-    # Under a multiplier t on the entering constraint, x and the others' multipliers are affine in t.
+    # Under a multiplier t on the entering constraint, x and the other multipliers are affine in t.
     along = jnp.where(face.owner < 0, matmul(face.directions, normal), 0.0)
     lengths = jnp.abs(face.directions).max(axis=1)
     independent = jnp.any(jnp.abs(along) > 10 * dependence_tolerance() * lengths)

@@ -23,9 +23,9 @@ class Face(NamedTuple):
     """A basis in which the KKT system of the active constraints is diagonal.
 
     Each active constraint owns one direction, which moves it by one and no other. The remaining
-    directions span the face and are Q-conjugate to all. Building this takes at most n rank-one updates of
-    an n × n matrix, an eighth of the work of inverting the KKT matrix. It also shows which
-    constraints depend on earlier ones, and along which directions Q is flat.
+    directions span the face and are Q-conjugate to all. Building this takes at most n rank-one
+    updates of an n × n matrix, an eighth of the work of inverting the KKT matrix. It also shows
+    which constraints depend on earlier ones, and along which directions Q is flat.
     """
 
     directions: Float[Array, "n n"]  # one per row

@@ -124,21 +124,31 @@ def _thermostat(problem: Any) -> fes.Thermostat:
     )
 
 
+# Electricity, the rooms' summed time outside the band, and the objective, whose unit is the watt.
 BUILDING_METRICS = {
-    "energy": fes.metrics.Integral(lambda s: (_POWER * s.u).sum() / (1000 * HOUR)),
-    "violation": fes.metrics.Integral(lambda s: s.problem.violation(s.y, s.u) / HOUR),
-    "total_cost": fes.metrics.Integral(lambda s: s.problem.objective(s.y, s.u) / (1000 * HOUR)),
+    "energy": fes.metrics.Integral(lambda s: (_POWER * s.u).sum() / (1000 * HOUR), units="kWh"),
+    "violation": fes.metrics.Integral(lambda s: s.problem.violation(s.y, s.u) / HOUR, units="K·h"),
+    "total_cost": fes.metrics.Integral(
+        lambda s: s.problem.objective(s.y, s.u) / (1000 * HOUR), units="kWh"
+    ),
 }
-"""Electricity in kWh, the rooms' summed time outside the band in K·h, and the objective in kWh."""
 
 
-def compare_building(seeds: Iterable[int] = range(32), **options: Any) -> "xr.Dataset":
-    """`BUILDING_METRICS` for both controllers and each seed, given keywords of `building`."""
+def compare_building(
+    seeds: Iterable[int] = range(32), *, progress: bool = True, **options: Any
+) -> "xr.Dataset":
+    """`BUILDING_METRICS` for both controllers and each seed, given keywords of `building`.
+
+    The metrics are the `energy` in kWh, the `violation` of the band in K·h summed over the rooms,
+    and the `total_cost`, which is the integral of the objective.
+    """
     import xarray as xr
 
     axes, duration = {"seed": list(seeds)}, options.get("days", 4) * DAY
     grids = []
     for name in _CONTROLLERS:
         build = functools.partial(building, controller=name, **options)
-        grids.append(fes.sweep(build, axes, duration=duration, metrics=BUILDING_METRICS))
+        grids.append(
+            fes.sweep(build, axes, duration=duration, metrics=BUILDING_METRICS, progress=progress)
+        )
     return xr.concat(grids, "controller").assign_coords(controller=list(_CONTROLLERS))

@@ -25,7 +25,8 @@ def regulation(
     So γ has no unit, and a plant that settles within one period is stable for 0 < γ < 2. With more
     inputs than outputs, the combinations that move no output decay at the same rate.
 
-    >>> loop = fes.scenarios.regulation(fes.LinearPlant([[-1]], [[50]], [[1]]), tau=40.0, gamma=0.25)
+    >>> plant = fes.LinearPlant([[-1]], [[50]], [[1]])
+    >>> loop = fes.scenarios.regulation(plant, tau=40.0, gamma=0.25)
     >>> round(float(fes.spectral_radius(loop)), 6)
     0.75
     """

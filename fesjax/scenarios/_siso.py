@@ -4,7 +4,13 @@ from typing import Any
 
 import fesjax as fes
 
-_NAMES = {"x": ["position", "velocity"], "t": "time [s]"}
+_NAMES = {
+    "x": ["position [m]", "velocity [m/s]"],
+    "y": ["position [m]"],
+    "u": ["force [N]"],
+    "w": ["load [N]"],
+    "t": "time [s]",
+}
 
 
 def _squared_error(y: Any, u: Any, reference: Any) -> Any:

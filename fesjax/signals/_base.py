@@ -84,7 +84,7 @@ class AbstractSignal(Checked):
         return Sum(other, -self)
 
     def __mul__(self, factor: Numbers) -> "AbstractSignal":
-        return Scaled(self, as_scalar_or_vector("factor", factor))
+        return Scaled((self,), as_scalar_or_vector("factor", factor))
 
     def __rmul__(self, factor: Numbers) -> "AbstractSignal":
         return self * factor
@@ -233,16 +233,12 @@ class Stack(_AbstractCombination):
 
 @final
 class Scaled(_AbstractCombination):
-    signal: AbstractSignal
+    parts: tuple[AbstractSignal]
     factor: Array
 
     def _check(self) -> Any:
-        common_shape(signal=self.signal, factor=self.factor)
+        common_shape(signal=self.parts[0], factor=self.factor)
         return finite(factor=self.factor)
-
-    @property
-    def parts(self) -> tuple[AbstractSignal, ...]:  # type: ignore[override]
-        return (self.signal,)
 
     def _place(self, index: int, value: Array) -> Array:
         return self.factor * value

@@ -24,7 +24,8 @@ def check_gain(plant: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     matrices = plant.A, plant.B, plant.C
     xp = namespace(matrices)
     A, B, C = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
-    states = solve(A, B) if xp is jnp else np.linalg.solve(A, B)
+    divide: Any = solve if xp is jnp else np.linalg.solve
+    states = divide(A, B)
     # Each entry against the largest that it could be, so that units do not matter.
     rows, columns = xp.linalg.norm(C, axis=1), xp.linalg.norm(states, axis=0)
     scale = xp.outer(rows, columns)

@@ -45,7 +45,7 @@ def simulate(
     samples, states, between, status = isolating_failures(
         lambda: _run(loop, status, steps, substeps), _completed
     )
-    return Trajectory(*samples, state=states, status=status, between=between, loop=loop)
+    return Trajectory(**samples._asdict(), state=states, status=status, between=between, loop=loop)
 
 
 def _completed(result: Any) -> Any:
@@ -57,8 +57,10 @@ def _check_size(loop: ClosedLoop, rows: int) -> None:
     size = (rows + 1) * (1 + plant.nx + plant.ny + 2 * plant.nu + plant.nw) * loop.x0.dtype.itemsize
     if size > MAX_TRAJECTORY_BYTES:
         raise ValueError(
-            f"A trajectory of {rows:,} rows needs {math.ceil(size / 2**30)} GiB, above the limit of "
-            f"{MAX_TRAJECTORY_BYTES // 2**30} GiB. Take fewer steps, or use sweep, which keeps only "
+            f"A trajectory of {rows:,} rows needs {math.ceil(size / 2**30)} GiB, above the limit "
+            "of "
+            f"{MAX_TRAJECTORY_BYTES // 2**30} GiB. Take fewer steps, or use sweep, which keeps "
+            "only "
             "metrics and can write them to store=."
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.checks import not_nan, positive
 from .._base.paths import locate, may_grow
+from ..plants._base import UNKNOWN_UNIT, common_unit
 from ..simulation._loop import ClosedLoop
 from ._target import Target, as_argument
 
@@ -104,5 +105,4 @@ def coordinates(axes: list[Axis], time_label: str) -> dict[str, Any]:
 def _described(name: str, time_label: str) -> dict[str, str]:
     if name != "tau":
         return {}
-    unit = time_label.partition("[")[2].rstrip("]")
-    return {"long_name": "sampling period τ", "units": unit or "time unit"}
+    return {"long_name": "sampling period τ", "units": common_unit([time_label]) or UNKNOWN_UNIT}

@@ -30,10 +30,11 @@ def on_cluster(
 
     # Pickled by hand, since a worker must set its precision before it unpickles any array.
     recipe = cloudpickle.dumps(plan.recipe(block))
-    setup = hashlib.sha256(recipe).hexdigest(), jax.config.jax_enable_x64
+    setup = hashlib.sha256(recipe).hexdigest(), jax.enable_x64.value
     # A task, unlike scattered data, is run again if the worker that holds it is lost.
     shared = client.submit(bytes, recipe, key=f"fesjax-study-{setup[0]}")
-    waiting, running, finishing = iter(todo), {}, distributed.as_completed(loop=client.loop)
+    running: dict[Any, Region] = {}
+    waiting, finishing = iter(todo), distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
         room = 2 * max(sum(client.nthreads().values()), 1) - len(running)

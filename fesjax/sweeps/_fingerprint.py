@@ -48,7 +48,7 @@ def environment() -> dict[str, str]:
 
 
 def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:
-    """Hashes of the study's parts by their names in an error, and each result's shape at a point."""
+    """A hash of each part of the study, and each result's shape at one point."""
     study = plan.study
     program, shapes = jax.make_jaxpr(
         lambda values: [study(stage, values) for stage in study.stages], return_shape=True

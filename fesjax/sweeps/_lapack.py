@@ -24,7 +24,7 @@ _COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "geqp3", "hessenberg", "
 
 @functools.lru_cache(maxsize=1024)
 def excess(jaxpr: Any) -> float:
-    """By what factor the largest batched call is too large to be left whole; at most 1 if none is."""
+    """The factor by which the largest batched call is too large for jaxlib to leave whole."""
     worst = max(map(excess, core.subjaxprs(jaxpr)), default=0.0)
     for equation in jaxpr.eqns:
         if cost := _COSTS.get(equation.primitive.name):

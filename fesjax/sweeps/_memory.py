@@ -22,7 +22,8 @@ class Memory:
         if (size := self.plan.size * point_bytes) > MAX_BYTES:
             raise ValueError(
                 f"The results of {self.plan.size:,} loops need {size / 2**30:,.1f} GiB, above the "
-                f"limit of {MAX_BYTES // 2**30} GiB in memory. Pass store= (--store) to write them to disk."
+                f"limit of {MAX_BYTES // 2**30} GiB in memory. Pass store= (--store) to write "
+                "them to disk."
             )
 
     def missing(self) -> Iterator[Region]:

@@ -11,7 +11,9 @@ import xarray as xr
 from .._base.convert import as_count
 from .._base.dataset import flags, stamp
 from .._base.status import Status
+from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
+from ..plants._base import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
 from ._axes import as_axes, coordinates, device_values
 from ._kernel import Kernel, Values
@@ -99,15 +101,30 @@ class Plan:
         pairs = zip(self.values, region, strict=True)
         return [{name: own[span] for name, own in axis.items()} for axis, span in pairs]
 
+    def _describe(self, name: str) -> dict[str, Any]:
+        metric, names = self.metrics.get(name), self.loop.plant.names
+        if name == "status" or isinstance(metric, Convergence):
+            return flags(Status if name == "status" else Verdict)
+        labels = {
+            "tracking_error": names.y,
+            "final_error": names.y,
+            "input_error": names.u,
+            "settling_time": [names.t],
+        }
+        known = [own for key, own in labels.items() if metric is NAMED_METRICS[key]]
+        units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
+        return {"units": "1"} if isinstance(metric, str) else {"units": units} if units else {}
+
     def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
         """The labelled result, given an array for each metric and for the status."""
         variables = {}
         for name in (*self.metrics, "status"):
             inner = (f"{name}_{i}" for i in range(arrays[name].ndim - len(self.shape)))
-            attrs = flags(Status) if name == "status" else {}
-            if isinstance(self.metrics.get(name), Convergence):
-                attrs = flags(Verdict)
-            variables[name] = (*(axis.dim for axis in self.axes), *inner), arrays[name], attrs
+            variables[name] = (
+                (*(axis.dim for axis in self.axes), *inner),
+                arrays[name],
+                self._describe(name),
+            )
         attrs = stamp("sweep")
         if self.study.steps is not None:
             attrs["steps"] = int(self.study.steps)

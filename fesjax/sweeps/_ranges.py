@@ -35,7 +35,8 @@ class Range(NamedTuple):
 def as_range(name: str, bounds: Any, shape: tuple[int, ...] = ()) -> Range:
     if not (hasattr(bounds, "__len__") and (len(bounds) == 2 or list(bounds[2:]) == ["log"])):
         raise ValueError(
-            f"The bounds of {name} must be (lower, upper) or (lower, upper, 'log'), not {bounds!r:.80}."
+            f"The bounds of {name} must be (lower, upper) or (lower, upper, 'log'), not "
+            f"{bounds!r:.80}."
         )
     names = f"The lower bound of {name}", "its upper bound"
     lower, upper = (np.asarray(as_array(name, own), float) for own in bounds[:2])

@@ -164,7 +164,7 @@ class Store:
             ) from error
 
     def dataset(self) -> xr.Dataset:
-        return xr.open_zarr(self.path, chunks=None)[list(self.arrays)]
+        return xr.open_zarr(self.path, chunks=None)
 
 
 def _blank(dtype: np.dtype) -> Any:

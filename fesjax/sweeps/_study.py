@@ -18,7 +18,7 @@ from ..simulation._horizon import as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop
 from ._target import Target
 
-DEFAULT_METRICS = ("spectral_radius", "tracking_error", "verdict")
+DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
 RADII = ("spectral_radius", "final_spectral_radius")
 MAX_STEPS = 2**31 - 2
 
@@ -72,7 +72,15 @@ class Study(eqx.Module):
         if metric == "final_spectral_radius":
             steps, status = self.steps_of(loop, status)
             return radius_at(loop, status, None, steps * loop.tau)
-        value = jnp.asarray(metric(loop), dtype=float)
+        try:
+            value = jnp.asarray(metric(loop), dtype=float)
+        except AttributeError as error:
+            if error.obj is not loop:
+                raise
+            raise TypeError(
+                f"A plain function as a metric gets the loop, which has no {error.name}. For a "
+                "function of the samples, use metrics.Mean, metrics.Max or metrics.Final."
+            ) from error
         value = jnp.where(status == Status.OK, value, jnp.nan)
         return value, first_failure(status, fail_if(jnp.isnan(value).any(), Status.NONFINITE))
 
@@ -121,6 +129,7 @@ def _as_metric(metric: Any) -> Any:
         return NAMED_METRICS.get(as_choice("metric", metric, (*RADII, *NAMED_METRICS)), metric)
     if not (isinstance(metric, AbstractMetric) or callable(metric)):
         raise TypeError(
-            f"A metric is a name, one of fesjax.metrics or a function of the loop, not {metric!r:.80}."
+            "A metric is a name, one of fesjax.metrics or a function of the loop, not "
+            f"{metric!r:.80}."
         )
     return metric

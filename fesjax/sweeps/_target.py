@@ -100,7 +100,7 @@ def as_target(target: Any, example: Mapping[str, Any]) -> tuple[Target, ClosedLo
 
 
 def as_argument(builder: Any, name: str, values: Any) -> np.ndarray:
-    """Values of a builder's keyword. Whole numbers stay whole, as seeds, unless its default is not."""
+    """Values of a builder's keyword. Whole numbers stay whole, unless its default is a float."""
     values = np.asarray(values)
     parameter = inspect.signature(builder).parameters.get(name)
     whole = values.dtype.kind in "iu" and not (parameter and isinstance(parameter.default, float))

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -116,3 +117,27 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused if the import had started
     result = subprocess.run([sys.executable, "-W", "error", "-c", program], capture_output=True)
     assert result.returncode == 0, result.stderr.decode()
     assert b"sweep" in result.stdout
+
+
+def test_a_measured_disturbance_from_a_file(tmp_path, capsys):
+    (tmp_path / "w.csv").write_text("time;load\n0;0,5\n100;0,25\n")
+    command = ["run", "siso", "--disturbance", str(tmp_path / "w.csv"), "--out", str(tmp_path)]
+    assert main(command) == 2 and "data end at t = 100" in capsys.readouterr().err
+    assert main([*command, "--read", "after=hold"]) == 0
+    assert read(tmp_path / "run.nc").u[-1, 0] == pytest.approx(0.75)
+
+
+def test_tune_and_certify_write_what_they_found(tmp_path):
+    assert main(["tune", "siso", "tau=8", "gamma=0.05:1.5", "--out", str(tmp_path)]) == 0
+    tuned = json.loads((tmp_path / "tune.json").read_text())
+    assert tuned["params"]["gamma"] == pytest.approx(0.774212, abs=1e-3)
+    assert read(tmp_path / "tune.nc").loss.min() == tuned["loss"]
+    assert main(["certify", "siso", "gamma=0.5,0.8", "--out", str(tmp_path)]) == 0
+    assert 3.4198 < json.loads((tmp_path / "certify.json").read_text())["tau_min"] < 5.44
+    assert main(["certify", "siso", "gamma=3", "--out", str(tmp_path)]) == 1
+    assert json.loads((tmp_path / "certify.json").read_text())["tau_min"] is None
+
+
+def test_the_supply_chain_is_drawn(tmp_path):
+    assert main(["run", "supply_chain", "--out", str(tmp_path)]) == 0
+    assert read(tmp_path / "run.nc").u[-1].mean() == pytest.approx(12, abs=0.1)

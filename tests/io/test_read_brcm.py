@@ -75,6 +75,13 @@ def test_faults_name_the_file_and_the_row(tmp_path, table, old, new, message):
         fes.io.read_brcm(write(tmp_path, **{table: TABLES[table].replace(old, new)}))
 
 
+def test_a_row_of_units_is_skipped_and_a_row_of_totals_is_no_zone(tmp_path):
+    zones = TABLES["zones"].replace("group\n", "group\n,,[m2],[m3],\n")
+    assert len(fes.io.read_building(write(tmp_path, zones=zones)).zones) == 2
+    with pytest.raises(ValueError, match="zone 'Total' is adjacent to none"):
+        fes.io.read_building(write(tmp_path, zones=zones + "Total,,30.5,90,\n"))
+
+
 def test_seven_zones_match_the_matlab_toolbox():
     plant, path = (
         fes.io.read_brcm(outside_data("brcm/seven-zone")),

@@ -28,6 +28,7 @@ def test_variants_give_the_same_signal(tmp_path, variant):
         (",t,w\n0,0,1\n1,24,2\n", {}),
         ("t,w\nh,kW\n0,1\n# checked\n24,2\n", {}),
         ("Latitude,45.0\nt,w\n0,1\n24,2\n", {}),
+        ("```csv\nt,w\n0,1\n２４,2\n```\n", {}),
         ("t,w\n1000,1\n1024,2\n", {"start": 1000}),
         ("date,w\n2024-02-29,1\n2024-03-01,2\n", {}),
         ("date,w\n2024-03-01,2\n2024-02-29,1\n", {}),
@@ -57,6 +58,11 @@ def test_a_workbooks_dates_and_sheets(tmp_path):
     assert signal.times.tolist() == [0, 1] and signal.values.tolist() == [[1.234]] * 2
 
 
+def test_accountants_negatives(tmp_path):
+    signal = read_signal(save(tmp_path / "w.csv", "t,w\n0,(1.5)\n1,2-\n"))
+    assert signal.values.tolist() == [[-1.5], [-2]]
+
+
 def test_gaps_are_bridged_on_request(tmp_path):
     file = save(tmp_path / "w.csv", "t,w\n0,0\n1,\n2,4\n3,4\n4,4\n9,9\n")
     np.testing.assert_allclose(read_signal(file, gaps="bridge").values[:, 0], [0, 2, 4, 4, 4, 9])
@@ -70,6 +76,7 @@ def test_gaps_are_bridged_on_request(tmp_path):
         ("t,w\n0,1\n2,2\n1,3\n", "Row 4.*comes before"),
         ("t,w\n0,1\n1,1\n2,1\n3,1\n7,1\n", "Row 6.*gap of 4"),
         ("t,w\n0,\n1,2\n2,3\n", "Row 2: w has no value"),
+        ("t,v,w\n0,,1\n1,,2\n", "Row 2: v has no value"),
         ("t,w\n0,1O\n1,2\n2,3\n", "Row 2: w is '1O'"),
         ("t,w\nO,1\n1,2\n2,3\n", "Row 2"),
         ("t,w,v\n0,1,5%\n1,2,6%\n", "Row 2: v is '5%'"),

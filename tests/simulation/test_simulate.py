@@ -55,7 +55,9 @@ def test_points_between_samples():
     np.testing.assert_allclose(run.between.t, 0.5 * np.arange(13))
     np.testing.assert_allclose(run.between.x[11], Phi @ run.x[2] + Gamma @ run.u[2], atol=1e-13)
     dataset = run.to_xarray()
-    np.testing.assert_array_equal(dataset.x_between.sel(state="velocity"), run.between.x[:, 1])
+    np.testing.assert_array_equal(
+        dataset.x_between.sel(state="velocity [m/s]"), run.between.x[:, 1]
+    )
 
 
 @pytest.mark.parametrize("plant", [siso().plant, spring_plant()], ids=["linear", "nonlinear"])
@@ -86,6 +88,24 @@ def test_a_failing_member_leaves_the_others_and_their_shared_gradient_alone():
     healthy, _ = gradient(1.0, jnp.ones(4), jnp.full(4, 0.5))
     assert [fes.Status(code).name for code in status] == ["OK", *["INVALID_INPUT"] * 2, "NONFINITE"]
     assert mixed == pytest.approx(float(healthy) / 4, rel=1e-12)
+
+
+@pytest.mark.parametrize("quantity", ["run", "radius"])
+def test_gradient_of_a_jitted_square_batch_keeps_its_members_apart(quantity):
+    def member(tau, gamma):
+        loop = regulated(siso().plant, [[1]], gamma, tau, disturbance=fes.signals.Step(2.7))
+        if quantity == "radius":
+            return fes.spectral_radius(loop)
+        run = fes.simulate(loop, 4)
+        return run.y[-1, 0] + run.t[-1]
+
+    def total(p):
+        return (
+            jax.vmap(jax.vmap(member, (None, 0)), (0, None))(*p) * np.array([[1, 2], [5, 9]])
+        ).sum()
+
+    point, total = np.array([[2.0, 5.0], [0.3, 0.6]]), jax.jit(total)
+    np.testing.assert_allclose(jax.grad(total)(point), central_difference(total, point), rtol=1e-6)
 
 
 def test_a_loop_is_a_pytree_of_numbers():

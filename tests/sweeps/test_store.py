@@ -18,6 +18,12 @@ from fesjax.sweeps import _kernel, _store
 
 AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
 LAST_INPUT = {"u": fes.metrics.Final(lambda sample: sample.u)}
+# A process in the background inherits a Ctrl-C that is ignored.
+INTERRUPTIBLE = """
+import signal, sys, fesjax.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(fesjax.cli.main())
+"""
 
 
 def small(store, loop=None, axes=AXES, steps=20, metrics=LAST_INPUT, chunk_size=3):
@@ -90,6 +96,11 @@ def test_another_study_is_refused_and_the_store_left_alone(tmp_path, monkeypatch
     assert contents(store) == before
 
 
+def test_paired_and_vector_coordinates_survive(tmp_path):
+    axes = {("tau", "x0"): ([1.0, 2.0], [[0, 1], [2, 3]]), "plant.A[1, 1]": [-1.0, -2.0]}
+    xr.testing.assert_equal(small(tmp_path, axes=axes), small(None, axes=axes))
+
+
 def test_other_folders_and_unwritable_places(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match="not a fesjax store"):
@@ -127,7 +138,7 @@ def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_pa
             "--cache",
             tmp_path / "cache",
         ]
-        return [sys.executable, "-m", "fesjax", "sweep", *settings.split(), *places]
+        return [sys.executable, "-c", INTERRUPTIBLE, "sweep", *settings.split(), *places]
 
     def finished():
         return len(list((tmp_path / "broken.zarr/status/c").glob("*/0")))
@@ -137,7 +148,6 @@ def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_pa
         process = subprocess.Popen(
             command("broken"),
             stderr=subprocess.PIPE,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
         while finished() < chunks and process.poll() is None:
             time.sleep(0.002)

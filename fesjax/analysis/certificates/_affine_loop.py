@@ -26,7 +26,7 @@ class Unprovable(Exception):
 
 
 class AffineLoop(NamedTuple):
-    """u⁺ = the projection, in the metric W, of u - W⁻¹ (F(u, y) + coupling terms), with F affine."""
+    """u⁺ = proj_W(u - W⁻¹ (F(u, y) + coupling terms)), with F affine."""
 
     A: np.ndarray
     C: np.ndarray
@@ -55,7 +55,8 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
         raise Unprovable("the plant is not linear")
     if not all(signal._is_constant for signal in signals_in(loop.controller)):
         raise Unprovable("the controller's problem or gain varies in time")
-    controller, plant = at_time(loop.controller, 0.0), loop.plant._dense()
+    controller: Any = at_time(loop.controller, 0.0)
+    plant = loop.plant._dense()
     nu, ny = plant.nu, plant.ny
     _require_known_step(controller)
     slopes = _slopes(controller, np.zeros(nu), np.zeros(ny))

@@ -94,7 +94,8 @@ def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
 
     tau_min = supplied_tau_min(constants)
     statement = (
-        f"Exponentially stable for every tau > {tau_min:.6g}, wherever the supplied constants hold. "
+        f"Exponentially stable for every tau > {tau_min:.6g}, wherever the supplied constants "
+        "hold. "
         "They were not checked; if they are local or sampled, so is this."
     )
     return Certificate(tau_min, statement, dataclasses.asdict(constants), float(loop.tau), bound)

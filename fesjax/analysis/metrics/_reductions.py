@@ -15,6 +15,7 @@ from ._base import AbstractMetric, Sample
 
 class _AbstractReduction(AbstractMetric):
     fn: Callable[[Sample], Any] = eqx.field(converter=lambda fn: as_function("fn", fn))
+    units: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def _value(self, sample: Sample) -> Array:
         return jnp.asarray(self.fn(sample), dtype=float)
@@ -31,7 +32,7 @@ class _AbstractReduction(AbstractMetric):
 
 @final
 class Mean(_AbstractReduction):
-    """The mean of `fn(sample)`.
+    """The mean of `fn(sample)`. As with the other reductions, `units` labels the result in a sweep.
 
     >>> mean_time = fes.metrics.Mean(lambda sample: sample.t)
     >>> float(fes.measure(fes.scenarios.siso(tau=2.0), mean_time, steps=3))

@@ -62,7 +62,9 @@ class Convergence(AbstractMetric):
     def init(self, sample: Sample) -> _Motion:
         signals, zero = jnp.concatenate([sample.y, sample.u]), jnp.zeros(())
         still = jnp.zeros_like(signals)
-        return _Motion(sample.x, *[signals] * 3, jnp.zeros(3), still, still, still, zero, zero)
+        return _Motion(
+            sample.x, signals, signals, signals, jnp.zeros(3), still, still, still, zero, zero
+        )
 
     def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
         motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])

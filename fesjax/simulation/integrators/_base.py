@@ -17,7 +17,7 @@ from ...signals._base import AbstractSignal
 # (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
 Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Any]]
 
-Rate = Callable[[Scalar, State], State]
+Rate = Callable[[Any, State], State]
 
 _MAX_JUMPS = 4096
 

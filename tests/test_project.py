@@ -1,0 +1,79 @@
+"""The promises that span the whole package: its names, its layers and its manual."""
+
+import ast
+import inspect
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import pytest
+from oracles import ROOT, outside_data
+
+REFERENCE = runpy.run_path(str(ROOT / "docs/reference.py"))
+LAYERS = [
+    "cli __main__",
+    "scenarios",
+    "plot io",
+    "sweeps tuning",
+    "analysis metrics theory",
+    "simulation integrators",
+    "controllers",
+    "problems",
+    "plants signals qp buildings",
+    "_base __init__",
+]
+
+
+def public_api():
+    for name, thing in REFERENCE["public_objects"]():
+        yield name + REFERENCE["signature"](thing)
+        yield from (f"{name}.{n} = {int(v)}" for n, v in getattr(thing, "__members__", {}).items())
+        if inspect.isclass(thing):
+            fields = [*getattr(thing, "__dataclass_fields__", ()), *getattr(thing, "_fields", ())]
+            yield from (f"{name}.{field}" for field in fields if field[0] != "_")
+            for own, member in REFERENCE["public_members"](thing):
+                yield f"{name}.{own}{REFERENCE['signature'](member)}"
+
+
+def test_public_names_and_signatures_are_pinned():
+    # A line of this file may gain keywords with defaults. It may never go, or change otherwise.
+    assert sorted(public_api()) == (ROOT / "tests/public_api.txt").read_text().splitlines()
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}
+    for file in (ROOT / "fesjax").rglob("*.py"):
+        parts = file.relative_to(ROOT).with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = [*parts[: -node.level], *(node.module or "__init__").split(".")]
+                on_first_use = target[1:] == ["plot"] and node.col_offset > 0
+                assert depth[target[1]] >= depth[parts[1]] or on_first_use, (file, target)
+                assert parts[1] != "scenarios" or target[1] == "scenarios", (file, target)
+            if isinstance(node, ast.Import) and any(a.name == "jaxopt" for a in node.names):
+                assert file.name == "_osqp.py"
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == REFERENCE["render"](), (
+        "make reference"
+    )
+
+
+def examples(page):
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
+
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if "seven-zone" in examples(page):
+        (tmp_path / "seven-zone").symlink_to(outside_data("brcm/seven-zone"))
+    (tmp_path / "example.py").write_text(examples(page), encoding="utf-8")
+    runpy.run_path("example.py")
+    plt.close("all")
