@@ -25,36 +25,51 @@ for metric in ("tracking_error", "input_error"):
     )
     harness.target(f"cut in {metric}, %", 100 * (1 - tuned / lemma), at_least=30)
 
-quick, days = functools.partial(building, solver=fes.ActiveSet()), 4 * 86400
-best = fes.tune(
-    quick,
-    {"margin": (0.0, 1.0), "damping": (1e-2, 1e5, "log")},
-    BUILDING_METRICS["total_cost"],
-    duration=days,
-    over={"seed": range(100, 104)},
-    margin=None,
-    starts=2,
-    iterations=40,
-    progress=False,
+# No gains can do better on the unseen surges than those tuned on them.
+cases = dict(zip(unseen, np.reshape(np.meshgrid(*unseen.values()), (2, -1)), strict=True))
+floor = fes.tune(
+    supply_chain, gains, "tracking_error", duration=365, over=cases, margin=None, progress=False
 )
-print(f"  building, tuned on 4 seeds: {best.params}; mean ± deviation on 32 others:")
-contenders = {"thermostat": {"controller": "thermostat"}, "untuned": {}, "tuned": best.params}
-means = {}
-for name, options in contenders.items():
-    grid = fes.sweep(
-        functools.partial(quick, **options),
-        {"seed": range(32)},
+print(
+    f"  supply chain, tracking_error: {floor.loss:.3f} when tuned on the unseen surges themselves"
+)
+
+
+def weighted_cost(sample, price):
+    return BUILDING_METRICS["energy"].fn(sample) + price * BUILDING_METRICS["violation"].fn(sample)
+
+
+def later_violation(sample):
+    return (sample.t > 3600) * BUILDING_METRICS["violation"].fn(sample)
+
+
+quick, days = functools.partial(building, solver=fes.ActiveSet()), 4 * 86400
+contenders = {"thermostat": {"controller": "thermostat"}, "untuned": {}}
+for price in (25.0, 1000.0):  # kWh per K·h; the first is the paper's η / 2
+    best = fes.tune(
+        quick,
+        {"margin": (0.0, 1.5), "damping": (1.0, 1e7, "log")},
+        fes.metrics.Integral(fes.Parametric(weighted_cost, price=price)),
         duration=days,
-        metrics=BUILDING_METRICS,
+        over={"seed": range(100, 104)},
+        margin=None,
+        starts=2,
+        iterations=30,
         progress=False,
     )
+    print(f"  building, tuned on 4 seeds at {price:g} kWh per K·h: {best.params}")
+    contenders[f"tuned at {price:g}"] = best.params
+
+print("  Mean ± standard deviation on 32 other seeds:")
+metrics = BUILDING_METRICS | {"after 1 h": fes.metrics.Integral(later_violation)}
+means = {}
+for name, options in contenders.items():
+    build = functools.partial(quick, **options)
+    grid = fes.sweep(build, {"seed": range(32)}, duration=days, metrics=metrics, progress=False)
     means[name] = grid.mean()
-    spread = (f"{m} {grid[m].mean():.4g} ± {grid[m].std(ddof=1):.2g}" for m in BUILDING_METRICS)
-    print(f"  {name:<12}{'   '.join(spread)}")
+    spread = (f"{m} {grid[m].mean():.4g} ± {grid[m].std(ddof=1):.2g}" for m in metrics)
+    print(f"  {name:<15}{'   '.join(spread)}")
 for metric in ("total_cost", "violation"):
-    harness.target(
-        f"tuned {metric} over the thermostat's",
-        float(means["tuned"][metric] / means["thermostat"][metric]),
-        at_most=1,
-    )
+    ratio = float(means["tuned at 1000"][metric] / means["thermostat"][metric])
+    harness.target(f"its {metric} over the thermostat's", ratio, at_most=1)
 harness.finish()

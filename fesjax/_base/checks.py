@@ -42,7 +42,7 @@ def require_each(name: str, value: Any, holds: Any, must: str) -> Any:
 
 def _require_all(must: str, test: Callable[[Any, Any], Any], values: dict[str, Any]) -> Any:
     # Optional arguments may be None, and signals and schedules check themselves.
-    arrays = {name: value for name, value in values.items() if eqx.is_array(value)}
+    arrays = {name: value for name, value in values.items() if eqx.is_array_like(value)}
     return first_failure(
         *(require_each(name, v, test(namespace(v), v), must) for name, v in arrays.items())
     )
@@ -71,7 +71,7 @@ def nonnegative(**values: Any) -> Any:
 def ordered(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")) -> Any:
     """Bounds may be infinite, but must leave room for a finite number."""
     status = not_nan(**{names[0]: lower, names[1]: upper})
-    if not (eqx.is_array(lower) and eqx.is_array(upper)):
+    if not (eqx.is_array_like(lower) and eqx.is_array_like(upper)):
         return status
     xp = namespace(lower, upper)
     lower, upper = xp.broadcast_arrays(lower, upper)

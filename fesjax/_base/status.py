@@ -56,7 +56,8 @@ _MESSAGES = {
         "No steady state of the plant was found. Check that it is stable, or give Plant a guess."
     ),
     Status.NO_EQUILIBRIUM: (
-        "No equilibrium was found. The problem may be infeasible or unbounded; try another u0."
+        "No equilibrium was found. The problem may be infeasible or unbounded, or its gradient "
+        "NaN there, as that of norm(e)**2 is at zero. Another u0 may help."
     ),
     Status.MAX_STEPS: (
         "The integrator ran out of steps. Raise max_steps, or, if the plant is stiff, "

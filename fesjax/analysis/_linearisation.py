@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -112,8 +113,9 @@ def _radius(matrix: Matrix) -> Scalar:
 
 @_radius.defjvp
 def _radius_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
+    matrix = eqxi.nondifferentiable(primals[0], msg="spectral_radius has no second derivative.")
     # JAX's own rule inverts the matrix of all eigenvectors, which saturated inputs make singular.
-    values, left, right = one_by_one(lax.linalg.eig)(primals[0])
+    values, left, right = one_by_one(lax.linalg.eig)(matrix)
     top = jnp.argmax(jnp.abs(values))
     value, left, right = values[top], left[:, top].conj(), right[:, top]
     gradient = jnp.real(jnp.outer(left, right) * value.conj() / (jnp.abs(value) * (left @ right)))

@@ -182,9 +182,7 @@ class _Layout:
         def counts_rows(i: int) -> bool:
             return i < times[0] and not is_named(i)
 
-        numeric = [
-            i for i in range(self.width) if i not in times and is_channel(i)
-        ]
+        numeric = [i for i in range(self.width) if i not in times and is_channel(i)]
         chosen = [i for i in numeric if not (self.headers and counts_rows(i))]
         if not chosen:
             raise ValueError("It has no column of numbers beside the time.")

@@ -20,9 +20,12 @@ def _box_osqp() -> Any:
 
 
 def guess_sides(
-    program: Program, x: Primal, dual: Dual, iterations: int, tolerance: float
+    program: Program, x: Primal, dual: Dual, sides: Sides, iterations: int, tolerance: float
 ) -> Sides:
-    """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program."""
+    """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program.
+
+    If they do not converge, as on nearly linear programs, the previous `sides` are the better guess.
+    """
     size = jnp.maximum(largest(program.Q), largest(program.c))
     size = jnp.where(size > 0, size, 1.0)
     solver = _box_osqp()(
@@ -36,7 +39,8 @@ def guess_sides(
     data = (program.Q / size, program.c / size), program.A, (program.lower, program.upper)
     values = jnp.clip(matmul(program.A, x), program.lower, program.upper)
     start = solver.init_params(x, *data)._replace(primal=(x, values), dual_eq=dual / size)
-    reached = solver.run(start, *data).params
+    reached, state = solver.run(start, *data)
     values, dual = reached.primal[1], reached.dual_eq
     at_upper, at_lower = program.upper - values < dual, values - program.lower < -dual
-    return at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+    guess = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)
+    return jnp.where((state.error <= tolerance) | ~sides.any(), guess, sides)

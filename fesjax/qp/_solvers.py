@@ -116,6 +116,7 @@ class OSQP(AbstractQPSolver):
 
     Args:
         max_iterations, tolerance: When OSQP hands over. They set the speed, never the accuracy.
+            Raise the first for a large program whose active set changes much at once.
 
     >>> fes.OSQP().solve(np.eye(2), [-2, -2], [[1, 1]], -np.inf, 2).dual.tolist()
     [1.0]
@@ -124,12 +125,12 @@ class OSQP(AbstractQPSolver):
     max_iterations: int = eqx.field(static=True)
     tolerance: float = eqx.field(static=True)
 
-    def __init__(self, *, max_iterations: int = 100, tolerance: float = 1e-5) -> None:
+    def __init__(self, *, max_iterations: int = 25, tolerance: float = 1e-4) -> None:
         self.max_iterations = as_count("max_iterations", max_iterations)
         self.tolerance = float(tolerance)
 
     def _search(
         self, program: Program, x: Primal, dual: Dual, sides: Sides
     ) -> tuple[Primal, Dual, Sides, StatusCode]:
-        sides = _osqp.guess_sides(program, x, dual, self.max_iterations, self.tolerance)
+        sides = _osqp.guess_sides(program, x, dual, sides, self.max_iterations, self.tolerance)
         return ActiveSet()._search(program, x, dual, sides)

@@ -75,6 +75,11 @@ def test_radius_gradient():
     np.testing.assert_allclose(jax.jit(jax.grad(radius, (0, 1)))(2.0, 0.8), expected, atol=1e-7)
 
 
+def test_a_second_derivative_of_the_radius_is_refused_rather_than_zero():
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        jax.hessian(radius)(2.0, 0.8)
+
+
 def test_nonlinear_loop_is_linearised_at_its_equilibrium():
     def expected(cubic):  # at y = 1 the stiffness is 1 + 3 cubic
         k = 1 + 3 * cubic

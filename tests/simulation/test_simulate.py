@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,6 +139,10 @@ def singular_plant():
         (lambda: fes.simulate(siso()), "either steps or duration"),
         (lambda: fes.simulate(siso(), 2.5), "steps must be a whole number"),
         (lambda: fes.simulate(siso(), 10**9), "above the limit of 4 GiB.*store="),
+        (
+            lambda: fes.simulate(eqx.tree_at(lambda a: a.tau, siso(), -2.0), 3),
+            "tau must be positive",
+        ),
         (lambda: siso().replace({"tau": -1}), "tau must be positive"),
         (lambda: siso().replace({"gamma": 1}), "Did you mean 'controller.gamma'"),
     ],
