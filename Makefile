@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks benchmarks reference
+.PHONY: demo test test-slow lint notebooks benchmarks reference
 
 demo: .venv/.core
 	$(BIN)/fesjax sweep siso --out out/demo
 
 test: .venv/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

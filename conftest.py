@@ -1,5 +1,6 @@
 """Settings for the tests and the examples in the docstrings."""
 
+import gc
 import os
 import tempfile
 
@@ -7,6 +8,7 @@ from fesjax._base.compiler import set_default_flags
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
+gc.set_threshold(100_000)
 # The tests spend their time compiling. The benchmarks check the optimised code against their peers.
 set_default_flags(xla_backend_optimization_level=0)
 

@@ -8,7 +8,15 @@ import jax.numpy as jnp
 from .types import StatusCode
 
 
-class Status(enum.IntEnum):
+class Code(enum.IntEnum):
+    """An enumeration that can be called on one entry of a JAX, NumPy or xarray result."""
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Any:
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Status(Code):
     """How a computation ended. Results hold it as an integer array, one entry per batch member.
 
     >>> fes.Status(2).message

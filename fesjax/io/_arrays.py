@@ -33,7 +33,9 @@ def read_arrays(file: Path) -> dict[str, Any]:
     with parsing("a MAT or NPZ file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _check_inflated_size(file)
-        content = scipy.io.loadmat(str(file), appendmat=False, struct_as_record=False)
+        content = scipy.io.loadmat(
+            str(file), appendmat=False, struct_as_record=False, spmatrix=False
+        )
     return {name: _from_v5(value) for name, value in content.items() if not name.startswith("__")}
 
 

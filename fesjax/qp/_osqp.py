@@ -24,7 +24,8 @@ def guess_sides(
 ) -> Sides:
     """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program.
 
-    If they do not converge, as on nearly linear programs, the previous `sides` are the better guess.
+    If they do not converge, as on nearly linear programs, the previous `sides` are the better
+    guess.
     """
     size = jnp.maximum(largest(program.Q), largest(program.c))
     size = jnp.where(size > 0, size, 1.0)

@@ -1,6 +1,5 @@
 """What is swept or tuned: a loop with its paths, or a function with its keywords."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.convert import unknown_name
+from .._base.digests import digest_program
 from .._base.parametric import keywords_of
 from .._base.paths import locate, with_values
 from .._base.tracing import depends_on, traceable
@@ -93,10 +93,7 @@ def as_target(target: Any, example: Mapping[str, Any]) -> tuple[Target, ClosedLo
         _refuse_unknown(example, keywords, known, None)
         raise
     _refuse_unknown(example, keywords, known, shapes[0])
-    digest = hashlib.sha256(str(traced).encode())
-    for constant in traced.consts:
-        digest.update(np.asarray(constant).tobytes())
-    return Target(None, target, keywords, digest.hexdigest()), shapes[0]
+    return Target(None, target, keywords, digest_program(traced)), shapes[0]
 
 
 def as_argument(builder: Any, name: str, values: Any) -> np.ndarray:

@@ -80,64 +80,63 @@ class Setup:
     ) -> None:
         (batch,) = as_axes(over, paired=True) if over else [None]
         members = {name: own[0] for name, own in batch.values.items()} if batch else {}
-        ranges = as_ranges(bounds)
-        if both := set(members) & set(ranges):
+        if both := set(members) & set(as_ranges(bounds)):
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
-        for name in start:
-            as_choice("parameter in start", name, ranges)
-        first = {name: _default(target, name, own) for name, own in ranges.items()} | dict(start)
-        self.target, abstract = as_target(target, first | members)
-        for name in set(ranges) - set(self.target.keywords):
-            if locate(abstract, name).dtype is int:
-                raise ValueError(f"{name} is a whole number, which has no gradient.")
+        guesses = {name: _default(target, name, own) for name, own in as_ranges(bounds).items()}
+        for name, value in start.items():
+            guesses[as_choice("parameter in start", name, guesses)] = value
+        self.target, abstract = as_target(target, guesses | members)
+        keywords = self.target.keywords
         # What the batch varies stays at its default in the tuned loop, if it has one.
-        self.fixed = {
-            n: v for n, v in members.items() if n in self.target.keywords and _needs(target, n)
-        }
-        base = self.loop_with(
-            {name: first[name] for name in ranges if name in self.target.keywords}
-        )
-        first |= {
-            name: value_at(base, name)
-            for name in ranges
-            if name not in (*self.target.keywords, *start)
-        }
+        self.fixed = {n: v for n, v in members.items() if n in keywords and _needs(target, n)}
+        first = self._with_the_loops_own(guesses, start)
         self.ranges = as_ranges(bounds, lambda name: np.shape(first[name]))
-        self.first = np.concatenate(
-            [
-                own.share_of(np.asarray(first[name], float)).ravel()
-                for name, own in self.ranges.items()
-            ]
-        )
+        shares = (own.share_of(np.asarray(first[name], float)) for name, own in self.ranges.items())
+        self.first = np.concatenate([share.ravel() for share in shares])
         metrics = as_metrics({"loss": loss})
         self.loss_is_radius = metrics["loss"] == RADII[0]
-        study = as_study(self.target, *horizon, metrics)
-        taus = (
-            self.ranges["tau"].lower
-            if "tau" in ranges
-            else batch.values["tau"]
-            if batch and "tau" in members
-            else base.tau
-        )
-        if study.simulated:
-            steps = (
-                study.steps
-                if study.duration is None
-                else periods_within(study.duration, np.min(taus))
-            )
-            study = dataclasses.replace(study, limit=int(steps))
-        self.objective = Objective(
-            study,
+        objective = Objective(
+            as_study(self.target, *horizon, metrics),
             self.ranges,
             device_values(batch, self.target, abstract) if batch else {},
-            tuple(ranges),
+            tuple(self.ranges),
             as_choice("reduce", reduce, ("mean", "worst")) == "worst",
         )
+        self.objective = _with_step_limit(objective, len(self.first))
+
+    def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Any:
+        """The first start: the guesses, but for each path that `start` omits the loop's value."""
+        loop = self.loop_with({n: v for n, v in guesses.items() if n in self.target.keywords})
+        paths = [name for name in guesses if name not in self.target.keywords]
+        for path in paths:
+            if locate(loop, path).dtype is int:
+                raise ValueError(f"{path} is a whole number, which has no gradient.")
+        return guesses | {path: value_at(loop, path) for path in paths if path not in start}
 
     def loop_with(self, values: Mapping[str, Any]) -> ClosedLoop:
         keywords = {name: own for name, own in values.items() if name in self.target.keywords}
         loop = self.target.loop or self.target.builder(**self.fixed, **keywords)  # type: ignore[misc]
         return loop.replace({name: own for name, own in values.items() if name not in keywords})
+
+
+def _with_step_limit(objective: Objective, size: int) -> Objective:
+    """A gradient needs a fixed length of run: that of the shortest period within bounds."""
+    study = objective.study
+    if not study.simulated:
+        return objective
+    steps = study.steps
+    if steps is None:
+        ends = np.outer([0.0, 1.0], np.ones(size))
+        steps = periods_within(study.duration, np.min(_periods(objective, ends)))
+    return dataclasses.replace(objective, study=dataclasses.replace(study, limit=int(steps)))
+
+
+@eqx.filter_jit
+def _periods(objective: Objective, points: Any) -> Any:
+    def period(values: dict[str, Any]) -> Scalar:
+        return objective.study.target(values)[0].tau
+
+    return jax.vmap(lambda point: objective._members(period, point))(points)
 
 
 def _default(target: Any, name: str, own: Range) -> np.ndarray:

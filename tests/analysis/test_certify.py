@@ -10,6 +10,7 @@ def test_siso_lies_between_the_truth_and_the_paper():
     assert 3.4198 < fes.certify(siso(gamma=0.8)).tau_min < 5.44
 
 
+@pytest.mark.slow
 def test_no_certified_period_is_unstable_and_no_error_exceeds_its_bound():
     rng, tightest, largest_radius = np.random.default_rng(0), 0.0, 0.0
     for _ in range(500):

@@ -8,6 +8,7 @@ import scipy.io
 import xarray as xr
 from oracles import integral_radius, outside_data, siso_radius, siso_run
 
+import fesjax as fes
 from fesjax.cli import main
 
 STUDY = """
@@ -57,7 +58,7 @@ def test_sweep_of_a_plant_file_matches_numpy(tmp_path, name):
         )
     settings = ["tau=0.5:50:3:log", "gamma=0.3,1.7", "--metrics", "spectral_radius"]
     assert main(["sweep", str(path), *settings, "--out", str(tmp_path)]) == 0
-    content = scipy.io.loadmat(path)
+    content = scipy.io.loadmat(path, spmatrix=False)
     A, B, C = (scipy.sparse.csc_array(content[key]).toarray().astype(float) for key in "ABC")
     inverse = np.linalg.inv(-C @ np.linalg.solve(A, B))
     expected = [
@@ -103,6 +104,7 @@ def test_bad_input_gets_one_line(arguments, message, tmp_path, monkeypatch, caps
 def test_help_does_not_import_jax_and_importing_changes_no_setting():
     program = """
 import contextlib, sys
+import fesjax as fes
 from fesjax.cli import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
@@ -140,4 +142,16 @@ def test_tune_and_certify_write_what_they_found(tmp_path):
 
 def test_the_supply_chain_is_drawn(tmp_path):
     assert main(["run", "supply_chain", "--out", str(tmp_path)]) == 0
-    assert read(tmp_path / "run.nc").u[-1].mean() == pytest.approx(12, abs=0.1)
+    expected = fes.simulate(fes.scenarios.supply_chain(), 52)
+    np.testing.assert_allclose(read(tmp_path / "run.nc").controller_dual, expected.state.dual)
+
+
+@pytest.mark.slow
+def test_reproduce_draws_each_figure_and_sets_the_numbers_side_by_side(tmp_path):
+    assert main(["reproduce", "--quiet", "--out", str(tmp_path)]) == 0
+    figures = {file.stem for file in tmp_path.glob("*.png")}
+    assert figures == {"instability", "vanishing_steps", "building", "supply_chain"}
+    table, seeds = (tmp_path / "comparison.md").read_text("utf-8"), read(tmp_path / "building.nc")
+    assert "1.5924 to 3.0866" in table and (seeds.status == 0).all() and seeds.sizes["seed"] == 32
+    newton, thermostat = seeds.total_cost.mean("seed").values
+    assert f"| -32.29 % | {100 * (newton / thermostat - 1):+.1f} %" in table

@@ -146,6 +146,7 @@ def test_a_failed_qp_holds_the_input():
         assert controller.status(state) == expected and controller.input(state)[0] == 1
 
 
+@pytest.mark.slow
 def test_derivatives_pass_through_the_qp():
     def build(p):
         problem = fes.NLP(to_one, fes.Polyhedron([[1, 1]], p[2]), penalty=fes.L1(0.1))

@@ -11,6 +11,7 @@ AREAS = np.array([84, 84, 84, 132, 36])
 LIMITS, POWER = np.r_[1, 1000, 1000, [25] * 5], np.r_[1000, 1, 1 / 3, AREAS]
 
 
+@pytest.mark.slow
 def test_one_day_matches_a_scipy_and_daqp_loop():
     # A narrow band, so that the fan, and with it the bilinear term, works as well as the radiators.
     loop = building(high=20.8)

@@ -32,6 +32,7 @@ def test_results_do_not_depend_on_chunks_or_devices(monkeypatch):
         xr.testing.assert_allclose(grid, grids[0], rtol=1e-13, atol=0)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_result_when_it_loses_a_worker(tmp_path):
     axes = {"tau": np.linspace(1, 8, 40), "noise.seed": range(4)}
     expected = fes.sweep(noisy(), axes, 3000, EFFORT, chunk_size=2)

@@ -125,6 +125,7 @@ def test_a_store_of_format_1_opens_and_is_completed(tmp_path):
         small(tmp_path, steps=None, metrics="spectral_radius")
 
 
+@pytest.mark.slow
 def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_path):
     def command(name):
         settings = (

@@ -66,8 +66,9 @@ def test_vectors_and_starts_that_are_nan():
 
 def test_the_period_is_tuned_over_a_common_duration():
     near_three = fes.metrics.Mean(lambda sample: (sample.loop.tau - 3) ** 2)
-    best = fes.tune(siso(), {"tau": (0.5, 8)}, near_three, duration=20, margin=None, starts=2)
-    assert best.params["tau"] == pytest.approx(3, abs=5e-3) and np.isfinite(best.history.loss).all()
+    build, bounds = (lambda rate: siso(tau=1 / rate)), {"rate": (0.125, 2)}
+    best = fes.tune(build, bounds, near_three, duration=20, margin=None, starts=4)
+    assert best.loop.tau == pytest.approx(3, abs=5e-3) and np.isfinite(best.history.loss).all()
 
 
 def newton(p):

@@ -82,9 +82,10 @@ class Corollary1:
         eta, lambda_min, lambda_max: The contraction rate in a norm ‖·‖_P, and P's eigenvalues.
         L_V, L_z, L_T, L_g, L_q: Lipschitz constants of V in u, z* in w, T in y, g and q.
 
-    >>> printed = fes.theory.Corollary1(
-    ...     alpha3=1.60961, alpha4=2.64039, alpha5=0.378732, eta=0.2, L_V=23.3, L_z=1, L_T=0.8,
-    L_g=1 ... ) >>> round(printed.c1, 4), round(printed.tau_min, 2) (2.3054, 5.44)
+    >>> plant = dict(alpha3=1.60961, alpha4=2.64039, alpha5=0.378732, L_V=23.3, L_g=1)
+    >>> printed = fes.theory.Corollary1(**plant, eta=0.2, L_z=1, L_T=0.8)
+    >>> round(printed.c1, 4), round(printed.tau_min, 2)
+    (2.3054, 5.44)
     """
 
     alpha3: float

@@ -62,7 +62,7 @@ class Proof(NamedTuple):
 
     @property
     def tau_min(self) -> float:
-        return max(-math.log(self.factor) / self.storage.decay, 0.0) * _SAFETY
+        return float(max(-math.log(self.factor) / self.storage.decay, 0.0) * _SAFETY)
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

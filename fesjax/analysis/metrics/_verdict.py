@@ -1,6 +1,5 @@
 """What a run did in the end, judged from its motion alone."""
 
-import enum
 from typing import NamedTuple, final
 
 import jax.numpy as jnp
@@ -8,14 +7,14 @@ from jaxtyping import Array, Float
 
 from ..._base.convert import by_precision, epsilon
 from ..._base.linalg import largest, total
-from ..._base.status import Status, succeeded
+from ..._base.status import Code, Status, succeeded
 from ..._base.types import Scalar, State, StatusCode, Vector
 from ...signals import Step
 from ...signals._base import signals_in
 from ._base import AbstractMetric, Sample
 
 
-class Verdict(enum.IntEnum):
+class Verdict(Code):
     """The values of the metric `"verdict"`; `metrics.Convergence` defines them."""
 
     # Files hold these numbers, so they never change.
