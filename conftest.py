@@ -4,13 +4,13 @@ import gc
 import os
 import tempfile
 
-from fesjax._base.compiler import set_default_flags
+from fesjax._base.compiler import prefer_quick_compilation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
 gc.set_threshold(100_000)
 # The tests spend their time compiling. The benchmarks check the optimised code against their peers.
-set_default_flags(xla_backend_optimization_level=0)
+prefer_quick_compilation(optimisation_level=0)
 
 import jax
 import jax.numpy as jnp

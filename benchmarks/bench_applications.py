@@ -70,6 +70,6 @@ for name, options in contenders.items():
     spread = (f"{m} {grid[m].mean():.4g} ± {grid[m].std(ddof=1):.2g}" for m in metrics)
     print(f"  {name:<15}{'   '.join(spread)}")
 for metric in ("total_cost", "violation"):
-    ratio = float(means["tuned at 1000"][metric] / means["thermostat"][metric])
-    harness.target(f"its {metric} over the thermostat's", ratio, at_most=1)
+    ratio = float(means["tuned at 25"][metric] / means["thermostat"][metric])
+    harness.target(f"tuned at 25, {metric} over the thermostat's", ratio, at_most=1)
 harness.finish()

@@ -20,7 +20,9 @@ def report(name, run, **options):
 
 def ours():
     axes = {"tau": taus, "controller.gamma": gammas}
-    return fes.sweep(loop, axes, oscillator.STEPS, "tracking_error").tracking_error.values
+    return fes.sweep(
+        loop, axes, oscillator.STEPS, "tracking_error", progress=False
+    ).tracking_error.values
 
 
 harness.heading(__doc__)

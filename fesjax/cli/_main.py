@@ -10,7 +10,7 @@ import traceback
 import warnings
 from pathlib import Path
 
-from .._base.compiler import set_default_flags
+from .._base.compiler import prefer_quick_compilation
 from ._arguments import parse
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -37,8 +37,9 @@ def _configure(options: argparse.Namespace) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     # Importing and tracing make many lasting objects, which the collector would keep scanning.
     gc.set_threshold(100_000)
-    # One loop is compiled for longer than it runs, and has no batch to vectorise over.
-    set_default_flags(**({"xla_backend_optimization_level": 1} if options.command == "run" else {}))
+    # Most commands compile for longer than they run, and one loop has no batch to vectorise over.
+    if getattr(options, "store", None) is None:
+        prefer_quick_compilation(1 if options.command == "run" else None)
     import jax
 
     jax.config.update("jax_enable_x64", not options.float32)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._base.compiler import cpu_options
 from .._base.status import Status, succeeded
 from ._lapack import excess
 from ._study import Study
@@ -96,9 +95,7 @@ class Kernel:
 
 
 # Not `eqx.filter_jit`, which waits for its result.
-@functools.partial(
-    jax.jit, static_argnames=("skeleton", "stage", "mesh"), compiler_options=cpu_options()
-)
+@functools.partial(jax.jit, static_argnames=("skeleton", "stage", "mesh"))
 def run_tiles(
     leaves: list[Any], tiles: list[dict[str, Any]], skeleton: Any, stage: str, mesh: Mesh
 ) -> Any:
