@@ -41,7 +41,7 @@ def with_scipy(cubic, tau, gamma):
     """One point, to 1e-12: the yardstick for accuracy."""
     x, u, squares = np.zeros(2), 0.0, 0.0
     for _ in range(STEPS):
-        x = scipy.integrate.solve_ivp(
+        x = np.errstate(invalid="ignore")(scipy.integrate.solve_ivp)(  # it divides 0 by 0 at rest
             lambda t, x, u: [x[1], u - x[0] - 0.5 * x[1] - cubic * x[0] ** 3],
             (0, tau),
             x,
