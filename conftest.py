@@ -4,7 +4,7 @@ import gc
 import os
 import tempfile
 
-from fesjax._base.compiler import prefer_quick_compilation
+from fesjax._configure import prefer_quick_compilation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")

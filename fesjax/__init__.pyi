@@ -6,8 +6,8 @@ from . import plot as plot
 from . import scenarios as scenarios
 from . import signals as signals
 from . import theory as theory
-from ._base.parametric import Parametric as Parametric
-from ._base.status import Status as Status
+from ._arguments.parametric import Parametric as Parametric
+from ._arguments.status import Status as Status
 from .analysis._equilibrium import Equilibrium as Equilibrium
 from .analysis._equilibrium import equilibrium as equilibrium
 from .analysis._equilibrium import reference as reference

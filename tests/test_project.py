@@ -20,7 +20,8 @@ LAYERS = [
     "controllers",
     "problems",
     "plants signals qp buildings",
-    "_base __init__",
+    "_arguments",
+    "_numerics _configure __init__",
 ]
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.checks import finite
-from .._base.convert import as_scalar, as_vector
-from .._base.expm import is_hurwitz
-from .._base.linalg import all_finite
-from .._base.loops import flatten_floats, isolating_failures, strongly_typed
-from .._base.roots import implicit_root, newton
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Disturbance, Input, Numbers, Output, Scalar, State, StatusCode, Vector
+from .._arguments.checks import finite
+from .._arguments.convert import as_scalar, as_vector
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.expm import is_hurwitz
+from .._numerics.linalg import all_finite
+from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed
+from .._numerics.roots import implicit_root, newton
+from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State, StatusCode, Vector
 from ..controllers._base import AbstractSeeker, problem_of
 from ..controllers._sensitivity import evaluate, prepared
 from ..plants._linear import AbstractLinearPlant

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.convert import is_traced
-from .._base.linalg import all_finite, matvec, value_and_jacobian
-from .._base.loops import batched_like, flatten_floats, isolating_failures, strongly_typed
-from .._base.solve import one_by_one
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Disturbance, Matrix, Numbers, Scalar, StatusCode, Vector
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.linalg import all_finite, matvec, value_and_jacobian
+from .._numerics.loops import batched_like, flatten_floats, isolating_failures, strongly_typed
+from .._numerics.solve import one_by_one
+from .._numerics.structure import is_traced
+from .._numerics.types import Disturbance, Matrix, Numbers, Scalar, StatusCode, Vector
 from ..plants._linear import LinearPlant
 from ..signals._base import Constant
 from ..simulation._loop import ClosedLoop, check_loop

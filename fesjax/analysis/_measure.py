@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.convert import as_choice
-from .._base.linalg import all_finite
-from .._base.loops import componentwise, isolating_failures, select, strongly_typed
-from .._base.status import Status, as_code, fail_if, first_failure, succeeded
-from .._base.types import Count, Numbers, StatusCode
+from .._arguments.convert import as_choice
+from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
+from .._numerics.linalg import all_finite
+from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
+from .._numerics.types import Count, Numbers, StatusCode
 from ..controllers._base import problem_of
 from ..signals._base import signals_in
 from ..simulation._horizon import check_horizon, known_steps

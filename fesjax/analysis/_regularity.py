@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.convert import by_precision
-from .._base.status import Status
-from .._base.types import Numbers
+from .._arguments.status import Status
+from .._numerics.precision import by_precision
+from .._numerics.types import Numbers
 from ..controllers._base import problem_of
 from ..controllers._game_constants import (
     PseudoGradient,

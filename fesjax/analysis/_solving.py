@@ -5,10 +5,10 @@ import functools
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.convert import by_precision
-from .._base.linalg import largest, norm
-from .._base.loops import undifferentiated
-from .._base.types import Flag, Input, Vector
+from .._numerics.linalg import largest, norm
+from .._numerics.loops import undifferentiated
+from .._numerics.precision import by_precision
+from .._numerics.types import Flag, Input, Vector
 from ..problems._base import AbstractProblem
 from ..problems._nlp import NLP
 from ..problems._normal_map import solve_inclusion

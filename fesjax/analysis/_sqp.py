@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.convert import by_precision
-from .._base.linalg import all_finite, largest, matvec
-from .._base.loops import select, undifferentiated
-from .._base.roots import implicit_root
-from .._base.status import Status
-from .._base.types import Count, Flag, Gain, Input, Matrix, Output, Scalar, Vector
+from .._arguments.status import Status
+from .._numerics.linalg import all_finite, largest, matvec
+from .._numerics.loops import select, undifferentiated
+from .._numerics.precision import by_precision
+from .._numerics.roots import implicit_root
+from .._numerics.types import Count, Flag, Gain, Input, Matrix, Output, Scalar, Vector
 from ..problems._nlp import NLP
 from ..problems._sets import Box
 from ..problems._subproblem import Subproblem, made_convex

@@ -10,7 +10,7 @@ import traceback
 import warnings
 from pathlib import Path
 
-from .._base.compiler import prefer_quick_compilation
+from .._configure import prefer_quick_compilation
 from ._arguments import parse
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

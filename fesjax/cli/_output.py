@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.dataset import stamp
+from ..simulation._stamp import stamp
 
 
 def prepare_folder(folder: Path) -> None:

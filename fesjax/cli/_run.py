@@ -10,7 +10,7 @@ import numpy as np
 
 import fesjax as fes
 
-from .._base.status import succeeded
+from .._arguments.status import succeeded
 from ..analysis._measure import integrals
 from ._arguments import parse_settings
 from ._output import brief, prepare_folder, write_dataset, write_figure

@@ -9,8 +9,8 @@ import numpy as np
 
 import fesjax as fes
 
-from .._base.extras import import_extra
-from .._base.status import succeeded
+from .._arguments.extras import import_extra
+from .._arguments.status import succeeded
 from ._arguments import Span, parse_settings
 from ._output import prepare_folder, write_dataset, write_figure
 from ._targets import as_bounds, as_values, find_target, horizon_of

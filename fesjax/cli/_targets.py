@@ -15,8 +15,8 @@ import numpy as np
 
 import fesjax as fes
 
-from .._base.convert import as_choice, unknown_name
-from .._base.parametric import keywords_of
+from .._arguments.convert import as_choice, unknown_name
+from .._arguments.parametric import keywords_of
 from ._arguments import Span, parse_settings
 
 Builder = Callable[..., "fes.ClosedLoop"]

@@ -5,9 +5,9 @@ from typing import Any
 
 import equinox as eqx
 
-from .._base.checks import Checked
-from .._base.status import Status
-from .._base.types import Input, Output, Time, Vector
+from .._arguments.checks import Checked
+from .._arguments.status import Status
+from .._numerics.types import Input, Output, Time, Vector
 from ..problems._base import AbstractProblem
 from ._sensitivity import check_sensitivity
 

@@ -6,11 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import finite, nonnegative, require_each
-from .._base.convert import as_scalar, as_vector, namespace
-from .._base.linalg import matvec
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Input, Numbers, Output, StatusCode, Time, Vector
+from .._arguments.checks import finite, nonnegative, require_each
+from .._arguments.convert import as_scalar, as_vector
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.linalg import matvec
+from .._numerics.structure import namespace
+from .._numerics.types import Input, Numbers, Output, StatusCode, Time, Vector
 from ..problems._game import Game
 from ..problems._normal_map import solve_inclusion
 from ..signals._base import at_time

@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import finite, nonnegative, require
-from .._base.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._base.linalg import matvec
-from .._base.status import Status, first_failure
-from .._base.types import Gain, Input, Numbers, Output, Time, Vector
+from .._arguments.checks import finite, nonnegative, require
+from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.status import Status, first_failure
+from .._numerics.linalg import matvec
+from .._numerics.types import Gain, Input, Numbers, Output, Time, Vector
 from ..problems._equation import GeneralizedEquation
 from ..problems._game import Game
 from ..signals._base import at_time

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._base.convert import by_precision
-from .._base.linalg import matmul, matvec, root, value_and_jacobian
-from .._base.solve import one_by_one
-from .._base.tracing import is_affine
-from .._base.types import Input, Matrix, Output, Scalar, Vector
+from .._numerics.linalg import matmul, matvec, root, value_and_jacobian
+from .._numerics.precision import by_precision
+from .._numerics.solve import one_by_one
+from .._numerics.structure import is_affine
+from .._numerics.types import Input, Matrix, Output, Scalar, Vector
 from ..problems._game import Game
 from ._sensitivity import count_outputs, evaluate, model_output, prepared
 

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import finite, nonnegative
-from .._base.convert import as_array, as_choice
-from .._base.linalg import matmul
-from .._base.parametric import as_function
-from .._base.status import Status, first_failure
-from .._base.types import Gain, Input, Matrix, Output
+from .._arguments.checks import finite, nonnegative
+from .._arguments.convert import as_array, as_choice
+from .._arguments.parametric import as_function
+from .._arguments.status import Status, first_failure
+from .._numerics.linalg import matmul
+from .._numerics.types import Gain, Input, Matrix, Output
 from ..problems._nlp import NLP
 from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.checks import finite, nonnegative, positive
-from .._base.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._base.linalg import largest, matmul, matvec, value_and_jacobian
-from .._base.loops import select
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import (
+from .._arguments.checks import finite, nonnegative, positive
+from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.linalg import largest, matmul, matvec, value_and_jacobian
+from .._numerics.loops import select
+from .._numerics.types import (
     Flag,
     Gain,
     Input,

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._base.checks import finite, nonnegative
-from .._base.convert import as_scalar_or_vector, as_vector
-from .._base.parametric import as_function
-from .._base.status import first_failure
-from .._base.types import Count, Input, Output, Time, Vector
+from .._arguments.checks import finite, nonnegative
+from .._arguments.convert import as_scalar_or_vector, as_vector
+from .._arguments.parametric import as_function
+from .._arguments.status import first_failure
+from .._numerics.types import Count, Input, Output, Time, Vector
 from ..problems._nlp import NLP
 from ..problems._sets import Box
 from ..signals._base import at_time

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import Checked, finite
-from .._base.convert import as_matrix, as_vector
-from .._base.linalg import matvec
-from .._base.parametric import as_function
-from .._base.tracing import result_shape
-from .._base.types import Disturbance, Gain, Input, Output
+from .._arguments.checks import Checked, finite
+from .._arguments.convert import as_matrix, as_vector
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._numerics.linalg import matvec
+from .._numerics.types import Disturbance, Gain, Input, Output
 from ..plants._base import AbstractPlant, AbstractSteadyMap
 from ..plants._linear import AbstractLinearPlant
 from ..signals._base import at_time

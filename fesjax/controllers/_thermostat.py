@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.checks import finite, nonnegative, positive
-from .._base.convert import as_count, as_matrix, as_scalar, as_vector
-from .._base.status import first_failure
-from .._base.types import Input, Numbers, Output, Scalar, Time
+from .._arguments.checks import finite, nonnegative, positive
+from .._arguments.convert import as_count, as_matrix, as_scalar, as_vector
+from .._arguments.status import first_failure
+from .._numerics.types import Input, Numbers, Output, Scalar, Time
 from ..problems._base import AbstractProblem
 from ..problems._sets import as_bound
 from ..signals._base import at_time

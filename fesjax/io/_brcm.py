@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._base.convert import unknown_name
+from .._arguments.convert import unknown_name
 from ..plants._bilinear import BilinearPlant
 from ..plants._linear import LinearPlant
 from ..plants.buildings._building import Building

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.convert import as_matrix
+from .._arguments.convert import as_matrix
 from ..plants._bilinear import BilinearPlant
 from ..plants._linear import LinearPlant
 from ..plants._matrices import require_no_feedthrough

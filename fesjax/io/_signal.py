@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from .._base.convert import as_choice, unknown_name
+from .._arguments.convert import as_choice, unknown_name
 from ..signals import Samples
 from ._dates import is_clock, is_stamp, seconds_since_first
 from ._files import PathLike, existing_file, naming

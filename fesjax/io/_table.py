@@ -9,8 +9,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._base.convert import as_choice
-from .._base.extras import import_extra
+from .._arguments.convert import as_choice
+from .._arguments.extras import import_extra
 from ._files import MIB, check_archive, parsing
 
 SIZE_LIMIT = 64 * MIB

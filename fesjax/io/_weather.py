@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._base.convert import as_count
-from .._base.extras import import_extra
-from .._base.types import Numbers
+from .._arguments.convert import as_count
+from .._arguments.extras import import_extra
+from .._numerics.types import Numbers
 from ..signals import Samples
 from ._files import PathLike, existing_file, naming
 from ._numbers import decimal_mark, parse_number

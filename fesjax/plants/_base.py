@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._base.checks import Checked
-from .._base.convert import as_choice, as_vector
-from .._base.status import Status
-from .._base.types import Disturbance, Gain, Input, Numbers, Output, State
+from .._arguments.checks import Checked
+from .._arguments.convert import as_choice, as_vector
+from .._arguments.status import Status
+from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
 
 
 class Names(NamedTuple):

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.checks import finite
-from .._base.convert import as_array, epsilon, is_traced, namespace
-from .._base.linalg import matmul, matvec
-from .._base.solve import solve
-from .._base.types import Disturbance, Input, Matrix, Numbers, Output, State, Vector
+from .._arguments.checks import finite
+from .._arguments.convert import as_array
+from .._numerics.linalg import matmul, matvec
+from .._numerics.precision import epsilon
+from .._numerics.solve import solve
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Disturbance, Input, Matrix, Numbers, Output, State, Vector
 from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
 from ._matrices import as_state_space
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._base.convert import as_choice, as_count, as_matrix
-from .._base.linalg import matmul, matvec
-from .._base.parametric import Parametric, as_function
-from .._base.types import Disturbance, Input, Numbers, Output, State
+from .._arguments.convert import as_choice, as_count, as_matrix
+from .._arguments.parametric import Parametric, as_function
+from .._numerics.linalg import matmul, matvec
+from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant
 from ._linear import LinearPlant
 from ._matrices import require_no_feedthrough

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.checks import finite
-from .._base.linalg import affine, matmul, matvec
-from .._base.solve import solve
-from .._base.types import Disturbance, Gain, Input, Numbers, Output, State
+from .._arguments.checks import finite
+from .._numerics.linalg import affine, matmul, matvec
+from .._numerics.solve import solve
+from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
 from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
 from ._matrices import as_state_space, check_hurwitz
 

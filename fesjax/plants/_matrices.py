@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._base.checks import require
-from .._base.convert import as_array, as_matrix, epsilon, is_traced
-from .._base.expm import is_hurwitz
-from .._base.status import Status
-from .._base.types import Matrix, Numbers
+from .._arguments.checks import require
+from .._arguments.convert import as_array, as_matrix
+from .._arguments.status import Status
+from .._numerics.expm import is_hurwitz
+from .._numerics.precision import epsilon
+from .._numerics.structure import is_traced
+from .._numerics.types import Matrix, Numbers
 
 
 def as_state_space(

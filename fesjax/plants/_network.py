@@ -10,11 +10,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._base.checks import finite
-from .._base.convert import as_array, as_matrix
-from .._base.linalg import affine, matmul, matvec
-from .._base.solve import solve
-from .._base.types import Disturbance, Gain, Input, Numbers, Output, State
+from .._arguments.checks import finite
+from .._arguments.convert import as_array, as_matrix
+from .._numerics.linalg import affine, matmul, matvec
+from .._numerics.solve import solve
+from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
 from ._base import AbstractSteadyMap, Names, as_names
 from ._linear import AbstractLinearPlant, LinearPlant
 

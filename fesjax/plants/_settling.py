@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import optimistix as optx
 
-from .._base.convert import by_precision
-from .._base.linalg import all_finite, largest, value_and_jacobian
-from .._base.loops import select
-from .._base.roots import implicit_root
-from .._base.solve import one_by_one, solve
-from .._base.types import Flag, Matrix, Scalar, State
+from .._numerics.linalg import all_finite, largest, value_and_jacobian
+from .._numerics.loops import select
+from .._numerics.precision import by_precision
+from .._numerics.roots import implicit_root
+from .._numerics.solve import one_by_one, solve
+from .._numerics.types import Flag, Matrix, Scalar, State
 
 _MAX_STEPS = 500
 

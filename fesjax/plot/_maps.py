@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from .._base.convert import as_choice
-from .._base.status import Status, succeeded
+from .._arguments.convert import as_choice
+from .._arguments.status import Status, succeeded
 from ..analysis.metrics._verdict import Verdict
 from ._style import BLACK, BLUE, GREY, ORANGE, RED, SKY, literal, own_axes
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._base.status import Status
+from .._arguments.status import Status
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._base import UNKNOWN_UNIT, common_unit

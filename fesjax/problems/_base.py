@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from .._base.checks import Checked
-from .._base.types import Gain, Input, Output, Scalar, Time, Vector
+from .._arguments.checks import Checked
+from .._numerics.types import Gain, Input, Output, Scalar, Time, Vector
 from ..signals._base import at_time
 
 

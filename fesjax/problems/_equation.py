@@ -5,13 +5,13 @@ from typing import Any, final
 
 import jax.numpy as jnp
 
-from .._base.checks import finite
-from .._base.convert import as_vector
-from .._base.linalg import matmul, value_and_jacobian
-from .._base.parametric import as_function
-from .._base.solve import solve
-from .._base.tracing import result_shape
-from .._base.types import Gain, Input, Numbers, Output, Vector
+from .._arguments.checks import finite
+from .._arguments.convert import as_vector
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._numerics.linalg import matmul, value_and_jacobian
+from .._numerics.solve import solve
+from .._numerics.types import Gain, Input, Numbers, Output, Vector
 from ._base import AbstractProblem
 from ._sets import AbstractSet, Box, check_size
 

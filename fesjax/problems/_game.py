@@ -6,11 +6,11 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._base.convert import as_count
-from .._base.linalg import matvec
-from .._base.parametric import as_function
-from .._base.tracing import result_shape
-from .._base.types import Gain, Input, Matrix, Output, Scalar, Vector
+from .._arguments.convert import as_count
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._numerics.linalg import matvec
+from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ._base import AbstractProblem, required
 from ._players import AbstractPlayers, BatchedPlayers, ListedPlayers
 from ._polyhedron import Polyhedron

@@ -6,10 +6,10 @@ from typing import Any, final
 import jax
 import jax.numpy as jnp
 
-from .._base.linalg import matvec
-from .._base.parametric import as_function
-from .._base.tracing import result_shape
-from .._base.types import Gain, Input, Matrix, Output, Scalar, Vector
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._numerics.linalg import matvec
+from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet
 from ._base import AbstractProblem, required

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.linalg import value_and_jacobian
-from .._base.roots import implicit_root, newton
-from .._base.types import Flag, Matrix, Vector
+from .._numerics.linalg import value_and_jacobian
+from .._numerics.roots import implicit_root, newton
+from .._numerics.types import Flag, Matrix, Vector
 
 
 def solve_inclusion(

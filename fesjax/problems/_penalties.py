@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import Checked, finite, nonnegative, ordered
-from .._base.convert import as_count, common_shape
-from .._base.linalg import clip, matmul
-from .._base.status import first_failure
-from .._base.types import Matrix, Numbers, Output, Scalar, Vector
+from .._arguments.checks import Checked, finite, nonnegative, ordered
+from .._arguments.convert import as_count, common_shape
+from .._arguments.status import first_failure
+from .._numerics.linalg import clip, matmul
+from .._numerics.types import Matrix, Numbers, Output, Scalar, Vector
 from ..signals._base import at_time
 from ._sets import as_bound
 

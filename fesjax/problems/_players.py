@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
-from .._base.linalg import matvec
-from .._base.types import Gain, Input, Output, Vector
+from .._numerics.linalg import matvec
+from .._numerics.types import Gain, Input, Output, Vector
 from ._sets import AbstractSet, Box, Rows
 
 

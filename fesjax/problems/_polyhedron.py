@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.checks import finite, not_nan, require
-from .._base.convert import as_matrix, as_vector, is_traced
-from .._base.linalg import matmul
-from .._base.status import first_failure
-from .._base.types import Numbers, Vector
+from .._arguments.checks import finite, not_nan, require
+from .._arguments.convert import as_matrix, as_vector
+from .._arguments.status import first_failure
+from .._numerics.linalg import matmul
+from .._numerics.structure import is_traced
+from .._numerics.types import Numbers, Vector
 from ..qp._program import Program
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import Checked, finite, nonnegative, ordered
-from .._base.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
-from .._base.linalg import clip, norm
-from .._base.status import first_failure
-from .._base.types import Matrix, Numbers, Scalar, Time, Vector
+from .._arguments.checks import Checked, finite, nonnegative, ordered
+from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
+from .._arguments.status import first_failure
+from .._numerics.linalg import clip, norm
+from .._numerics.types import Matrix, Numbers, Scalar, Time, Vector
 from ..signals._base import as_signal, at_time
 
 

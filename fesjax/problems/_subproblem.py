@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from .._base.linalg import matmul
-from .._base.solve import one_by_one
-from .._base.types import Gain, Input, Matrix, Output
+from .._numerics.linalg import matmul
+from .._numerics.solve import one_by_one
+from .._numerics.types import Gain, Input, Matrix, Output
 from ..qp._program import Program
 from ..qp._solve import QPSolution
 from ._penalties import Hinges

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.convert import by_precision
-from .._base.linalg import largest, matmul
-from .._base.status import Status, as_code
-from .._base.types import Count, Flag, StatusCode
+from .._arguments.status import Status, as_code
+from .._numerics.linalg import largest, matmul
+from .._numerics.precision import by_precision
+from .._numerics.types import Count, Flag, StatusCode
 from ._face import Face, dependence_tolerance
 from ._program import Dual, Primal, Program, Sides, tolerance
 

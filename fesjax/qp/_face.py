@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.convert import by_precision
-from .._base.linalg import matmul
-from .._base.types import Count, Flag, Matrix
+from .._numerics.linalg import matmul
+from .._numerics.precision import by_precision
+from .._numerics.types import Count, Flag, Matrix
 from ._program import Dual, Primal, Program, Sides
 
 _FREE, _CONJUGATED = -1, -2

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.linalg import largest, matmul
+from .._numerics.linalg import largest, matmul
 from ._program import Dual, Primal, Program, Sides
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._base.convert import by_precision
-from .._base.linalg import matmul
-from .._base.types import Flag
+from .._numerics.linalg import matmul
+from .._numerics.precision import by_precision
+from .._numerics.types import Flag
 
 Primal = Float[Array, " n"]
 Dual = Float[Array, " m"]

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.batching import only_where
-from .._base.linalg import matmul
-from .._base.status import Status, as_code
-from .._base.types import Flag, StatusCode, Vector
+from .._arguments.status import Status, as_code
+from .._numerics.batching import only_where
+from .._numerics.linalg import matmul
+from .._numerics.types import Flag, StatusCode, Vector
 from ._face import Face
 from ._program import Dual, Primal, Program, Sides
 

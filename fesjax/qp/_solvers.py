@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._base.checks import finite, not_nan, require
-from .._base.convert import as_count, as_matrix, as_vector, by_precision, is_traced
-from .._base.status import Status, as_code, first_failure
-from .._base.types import Matrix, Numbers, StatusCode
+from .._arguments.checks import finite, not_nan, require
+from .._arguments.convert import as_count, as_matrix, as_vector
+from .._arguments.status import Status, as_code, first_failure
+from .._numerics.precision import by_precision
+from .._numerics.structure import is_traced
+from .._numerics.types import Matrix, Numbers, StatusCode
 from . import _dual_method, _osqp
 from ._face import Face
 from ._program import Dual, Primal, Program, Sides

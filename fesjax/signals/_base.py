@@ -13,12 +13,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._base.checks import Checked, finite, modules_in
-from .._base.convert import as_array, as_scalar_or_vector, as_vector, common_shape
-from .._base.parametric import as_function
-from .._base.status import Status
-from .._base.tracing import result_shape
-from .._base.types import Numbers, Scalar, Time, Vector
+from .._arguments.checks import Checked, finite, modules_in
+from .._arguments.convert import as_array, as_scalar_or_vector, as_vector, common_shape
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._arguments.status import Status
+from .._numerics.types import Numbers, Scalar, Time, Vector
 from ._piece import Piece, add_pieces
 
 Tree = TypeVar("Tree")

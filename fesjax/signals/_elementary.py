@@ -6,10 +6,10 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.checks import finite, positive
-from .._base.convert import as_scalar, as_scalar_or_vector, common_shape
-from .._base.status import first_failure
-from .._base.types import Numbers, Scalar, Time
+from .._arguments.checks import finite, positive
+from .._arguments.convert import as_scalar, as_scalar_or_vector, common_shape
+from .._arguments.status import first_failure
+from .._numerics.types import Numbers, Scalar, Time
 from ._base import AbstractSignal
 from ._piece import Piece, Wave
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.types import Scalar, Time
+from .._numerics.types import Scalar, Time
 
 
 class Wave(NamedTuple):

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.checks import finite, nonnegative, positive, require, require_each
-from .._base.convert import (
+from .._arguments.checks import finite, nonnegative, positive, require, require_each
+from .._arguments.convert import (
     as_array,
     as_choice,
     as_scalar,
     as_scalar_or_vector,
     as_vector,
     common_shape,
-    epsilon,
-    namespace,
 )
-from .._base.status import Status, first_failure
-from .._base.types import Count, Numbers, Scalar, Time, Vector
+from .._arguments.status import Status, first_failure
+from .._numerics.precision import epsilon
+from .._numerics.structure import namespace
+from .._numerics.types import Count, Numbers, Scalar, Time, Vector
 from ._base import AbstractSignal
 from ._piece import Piece
 

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import require
-from .._base.convert import by_precision, is_traced, namespace
-from .._base.solve import one_by_one, solve
-from .._base.status import Status, first_failure
-from .._base.types import Input
+from .._arguments.checks import require
+from .._arguments.status import Status, first_failure
+from .._numerics.precision import by_precision
+from .._numerics.solve import one_by_one, solve
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Input
 from ..plants._base import AbstractPlant
 from ..plants._linear import LinearPlant
 from ..problems._base import AbstractProblem

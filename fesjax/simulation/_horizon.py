@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from .._base.checks import positive
-from .._base.convert import as_count, as_scalar, epsilon, is_traced, namespace
-from .._base.status import first_failure
-from .._base.types import Numbers
+from .._arguments.checks import positive
+from .._arguments.convert import as_count, as_scalar
+from .._arguments.status import first_failure
+from .._numerics.precision import epsilon
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Numbers
 from ..signals._base import signals_in
 from ._loop import ClosedLoop
 

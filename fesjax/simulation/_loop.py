@@ -5,11 +5,12 @@ from typing import Any, final
 import diffrax
 import jax
 
-from .._base.checks import Checked, check_all, differs, finite, positive
-from .._base.convert import as_scalar, as_vector, float_type
-from .._base.paths import with_values
-from .._base.status import first_failure
-from .._base.types import Input, Numbers, Scalar, State
+from .._arguments.checks import Checked, check_all, differs, finite, positive
+from .._arguments.convert import as_scalar, as_vector
+from .._arguments.paths import with_values
+from .._arguments.status import first_failure
+from .._numerics.precision import float_type
+from .._numerics.types import Input, Numbers, Scalar, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of
 from ..plants._base import AbstractPlant
 from ..plants._bilinear import BilinearPlant

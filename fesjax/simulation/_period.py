@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._base.loops import strongly_typed
-from .._base.status import as_code, first_failure
-from .._base.types import Disturbance, Input, Output, Scalar, State, StatusCode
+from .._arguments.status import as_code, first_failure
+from .._numerics.loops import strongly_typed
+from .._numerics.types import Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
 from ._loop import ClosedLoop
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._base.convert import as_count
-from .._base.linalg import all_finite
-from .._base.loops import isolating_failures
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Numbers, StatusCode
+from .._arguments.convert import as_count
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.linalg import all_finite
+from .._numerics.loops import isolating_failures
+from .._numerics.types import Numbers, StatusCode
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop
 from ._period import LoopState, PeriodMap, Signals

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.dataset import flags, stamp
-from .._base.status import Status
-from .._base.types import StatusCode
+from .._arguments.status import Status
+from .._numerics.types import StatusCode
 from ._loop import ClosedLoop
 from ._period import Signals
+from ._stamp import flags, stamp
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.checks import not_nan, positive
-from .._base.paths import locate, may_grow
+from .._arguments.checks import not_nan, positive
+from .._arguments.paths import locate, may_grow
 from ..plants._base import UNKNOWN_UNIT, common_unit
 from ..simulation._loop import ClosedLoop
 from ._target import Target, as_argument

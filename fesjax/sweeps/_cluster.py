@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from .._base.extras import import_extra
+from .._arguments.extras import import_extra
 from ._kernel import Block, Kernel, Values
 from ._plan import Plan
 from ._tiling import Footprint, Region, Shape

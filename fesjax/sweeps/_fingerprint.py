@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._base.digests import digest, digest_program
+from ._digests import digest, digest_program
 from ._plan import Plan
 
 _PACKAGES = (

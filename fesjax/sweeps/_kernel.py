@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._base.status import Status, succeeded
+from .._arguments.status import Status, succeeded
 from ._lapack import excess
 from ._study import Study
 from ._tiling import Shape, counts, fit

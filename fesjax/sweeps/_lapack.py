@@ -1,6 +1,6 @@
 """Keeps batched LAPACK calls in users' functions and implicit solvers from hanging a sweep.
 
-`_base/solve.py` describes the hang. It needs a batch with enough work for jaxlib to split it.
+`_numerics/solve.py` describes the hang. It needs a batch with enough work for jaxlib to split it.
 """
 
 import functools

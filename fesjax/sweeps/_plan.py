@@ -8,13 +8,13 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._base.convert import as_count
-from .._base.dataset import flags, stamp
-from .._base.status import Status
+from .._arguments.convert import as_count
+from .._arguments.status import Status
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._base import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
+from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
 from ._kernel import Kernel, Values
 from ._study import Study, as_metrics, as_study

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import finite, ordered, positive
-from .._base.convert import as_array, as_count, common_shape, namespace
+from .._arguments.checks import finite, ordered, positive
+from .._arguments.convert import as_array, as_count, common_shape
+from .._numerics.structure import namespace
 
 
 class Range(NamedTuple):

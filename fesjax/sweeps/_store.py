@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._base.convert import by_precision
-from .._base.dataset import FORMAT_VERSION
-from .._base.extras import import_extra
-from .._base.status import Status
+from .._arguments.extras import import_extra
+from .._arguments.status import Status
+from .._numerics.precision import by_precision
+from ..simulation._stamp import FORMAT_VERSION
 from ._fingerprint import environment, fingerprint
 from ._kernel import Block
 from ._plan import Plan

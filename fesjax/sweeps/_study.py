@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.convert import as_choice
-from .._base.status import Status, as_code, fail_if, first_failure
-from .._base.types import Count, StatusCode
+from .._arguments.convert import as_choice
+from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._numerics.types import Count, StatusCode
 from ..analysis._linearisation import radius_at, spectral_radius
 from ..analysis._measure import run_metrics
 from ..analysis.metrics._base import AbstractMetric

@@ -10,7 +10,7 @@ import jax
 import xarray as xr
 from tqdm.auto import tqdm
 
-from .._base.types import Numbers
+from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ._cluster import block_for, on_cluster
 from ._kernel import Block

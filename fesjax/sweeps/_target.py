@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.convert import unknown_name
-from .._base.digests import digest_program
-from .._base.parametric import keywords_of
-from .._base.paths import locate, with_values
-from .._base.tracing import depends_on, traceable
+from .._arguments.convert import unknown_name
+from .._arguments.functions import traceable
+from .._arguments.parametric import keywords_of
+from .._arguments.paths import locate, with_values
+from .._numerics.structure import depends_on
 from ..simulation._loop import ClosedLoop, check_loop
+from ._digests import digest_program
 
 
 class Target(eqx.Module):

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._base.convert import as_count, by_precision
+from .._arguments.convert import as_count
+from .._numerics.precision import by_precision
 from ..analysis.certificates._certify import certify
 from ..simulation._loop import ClosedLoop
 from ..sweeps._axes import as_axes

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.convert import as_choice
-from .._base.paths import locate, value_at
-from .._base.status import Status, as_code, succeeded
-from .._base.types import Scalar, Vector
+from .._arguments.convert import as_choice
+from .._arguments.paths import locate, value_at
+from .._arguments.status import Status, as_code, succeeded
+from .._numerics.types import Scalar, Vector
 from ..analysis._linearisation import radius_at
 from ..analysis._measure import varies_in_time
 from ..simulation._horizon import periods_within

@@ -15,11 +15,11 @@ import optax
 import xarray as xr
 from tqdm.auto import trange
 
-from .._base.convert import as_count
-from .._base.dataset import stamp
-from .._base.types import Numbers
+from .._arguments.convert import as_count
+from .._numerics.types import Numbers
 from ..analysis._linearisation import spectral_radius
 from ..simulation._loop import ClosedLoop
+from ..simulation._stamp import stamp
 from ..sweeps._ranges import sobol, values_at
 from ._objective import Objective, Setup
 

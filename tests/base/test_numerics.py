@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from oracles import central_difference
 
-from fesjax._base.expm import expm, is_hurwitz
-from fesjax._base.solve import solve
+from fesjax._numerics.expm import expm, is_hurwitz
+from fesjax._numerics.solve import solve
 
 seeds = st.integers(0, 2**32 - 1)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.tracing import is_affine
+from ..._numerics.structure import is_affine
 from ...controllers._forward_backward import ForwardBackward
 from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton

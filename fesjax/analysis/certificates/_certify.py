@@ -10,9 +10,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..._base.convert import float_type
-from ..._base.status import Status
-from ..._base.types import Numbers
+from ..._arguments.status import Status
+from ..._numerics.precision import float_type
+from ..._numerics.types import Numbers
 from ...simulation._loop import ClosedLoop, check_loop
 from .._equilibrium import Finder
 from .._regularity import independence

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._base.types import Numbers
+from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
 from ...plants._linear import AbstractLinearPlant
 from ...simulation._loop import ClosedLoop

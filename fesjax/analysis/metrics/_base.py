@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array
 
-from ..._base.types import Count, StatusCode
+from ..._numerics.types import Count, StatusCode
 from ...controllers._base import problem_of
 from ...problems._base import AbstractProblem
 from ...simulation._loop import ClosedLoop

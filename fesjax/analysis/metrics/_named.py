@@ -2,7 +2,7 @@
 
 from jaxtyping import Array
 
-from ..._base.linalg import norm
+from ..._numerics.linalg import norm
 from ._base import AbstractMetric, Sample
 from ._reductions import Final, Max, Mean, RootMeanSquare
 from ._settling import SettlingTime

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.linalg import root, total
-from ..._base.parametric import as_function
-from ..._base.types import StatusCode
+from ..._arguments.parametric import as_function
+from ..._numerics.linalg import root, total
+from ..._numerics.types import StatusCode
 from ._base import AbstractMetric, Sample
 
 

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.convert import epsilon
-from ..._base.linalg import norm
-from ..._base.types import StatusCode
+from ..._numerics.linalg import norm
+from ..._numerics.precision import epsilon
+from ..._numerics.types import StatusCode
 from ._base import AbstractMetric, Sample
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.convert import by_precision, epsilon
-from ..._base.linalg import largest, total
-from ..._base.status import Code, Status, succeeded
-from ..._base.types import Scalar, State, StatusCode, Vector
+from ..._arguments.status import Code, Status, succeeded
+from ..._numerics.linalg import largest, total
+from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.types import Scalar, State, StatusCode, Vector
 from ...signals import Step
 from ...signals._base import signals_in
 from ._base import AbstractMetric, Sample

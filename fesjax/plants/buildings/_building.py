@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.convert import as_choice
+from ..._arguments.convert import as_choice
 from .._bilinear import BilinearPlant
 from .._linear import LinearPlant
 from ._parts import ADIABATIC, AMBIENT, GROUND, AirHandler, Element, Zone

@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._base.convert import epsilon, float_type
-from ..._base.loops import while_loop
-from ..._base.status import Status, as_code, fail_if, first_failure
-from ..._base.types import Input, Scalar, State
+from ..._arguments.status import Status, as_code, fail_if, first_failure
+from ..._numerics.loops import while_loop
+from ..._numerics.precision import epsilon, float_type
+from ..._numerics.types import Input, Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 

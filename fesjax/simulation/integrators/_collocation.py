@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._base.expm import expm
-from ..._base.linalg import matmul
-from ..._base.loops import select
-from ..._base.status import Status, as_code
-from ..._base.types import Input, Matrix, Scalar, State
+from ..._arguments.status import Status, as_code
+from ..._numerics.expm import expm
+from ..._numerics.linalg import matmul
+from ..._numerics.loops import select
+from ..._numerics.types import Input, Matrix, Scalar, State
 from ...plants._bilinear import BilinearPlant
 from ...signals._base import AbstractSignal
 from ...signals._piece import Piece

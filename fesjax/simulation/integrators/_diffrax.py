@@ -6,9 +6,10 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._base.convert import as_count, by_precision
-from ..._base.status import Status, fail_if, first_failure
-from ..._base.types import Scalar, State
+from ..._arguments.convert import as_count
+from ..._arguments.status import Status, fail_if, first_failure
+from ..._numerics.precision import by_precision
+from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances

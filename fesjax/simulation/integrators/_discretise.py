@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.expm import expm
-from ..._base.types import Scalar
+from ..._numerics.expm import expm
+from ..._numerics.types import Scalar
 from ...signals._piece import Piece
 
 

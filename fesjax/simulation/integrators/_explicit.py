@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._base.convert import as_count, by_precision, epsilon
-from ..._base.linalg import TINY, largest
-from ..._base.loops import select, while_loop
-from ..._base.status import Status, fail_if, first_failure
-from ..._base.types import Scalar, State
+from ..._arguments.convert import as_count
+from ..._arguments.status import Status, fail_if, first_failure
+from ..._numerics.linalg import TINY, largest
+from ..._numerics.loops import select, while_loop
+from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances

@@ -6,10 +6,10 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._base.linalg import affine, matvec
-from ..._base.loops import while_loop
-from ..._base.status import Status, fail_if
-from ..._base.types import Input, Scalar, State
+from ..._arguments.status import Status, fail_if
+from ..._numerics.linalg import affine, matvec
+from ..._numerics.loops import while_loop
+from ..._numerics.types import Input, Scalar, State
 from ...plants._base import AbstractPlant
 from ...plants._bilinear import BilinearPlant
 from ...plants._linear import AbstractLinearPlant

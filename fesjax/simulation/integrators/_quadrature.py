@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from ..._base.convert import by_precision, epsilon
-from ..._base.linalg import matmul, matvec
-from ..._base.loops import while_loop
-from ..._base.status import Status, fail_if
-from ..._base.types import Scalar
+from ..._arguments.status import Status, fail_if
+from ..._numerics.linalg import matmul, matvec
+from ..._numerics.loops import while_loop
+from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.types import Scalar
 from ...plants._linear import AbstractLinearPlant
 from ...signals._base import AbstractSignal
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from .convert import by_precision
 from .linalg import largest, matmul
 from .loops import while_loop
+from .precision import by_precision
 from .types import Flag
 
 _MAX_SQUARINGS = 64

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .. import __version__
-from .convert import float_type
+from .._numerics.precision import float_type
 
 FORMAT_VERSION = 1
 

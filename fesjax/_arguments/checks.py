@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .convert import is_traced, namespace
+from .._numerics.structure import is_traced, namespace
 from .status import Status, fail_if, first_failure
 
 

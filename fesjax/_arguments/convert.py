@@ -10,28 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .types import Matrix, Numbers, Scalar, Vector
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for known values, which then stay known inside `jit`; `jax.numpy` for traced ones."""
-    return jnp if is_traced(*trees) else np
-
-
-def float_type() -> np.dtype:
-    return jnp.result_type(float)
-
-
-def epsilon() -> float:
-    return float(jnp.finfo(float_type()).eps)
-
-
-def by_precision(float64: float, float32: float) -> float:
-    return float64 if float_type() == np.float64 else float32
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Matrix, Numbers, Scalar, Vector
 
 
 def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:

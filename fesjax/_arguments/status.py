@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .types import StatusCode
+from .._numerics.types import StatusCode
 
 
 class Code(enum.IntEnum):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from .convert import by_precision
 from .linalg import as_dense, largest, norm, value_and_jacobian
+from .precision import by_precision
 from .solve import solve
 from .types import Flag, Matrix, Vector
 

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .convert import as_array, is_traced, unknown_name
+from .._numerics.structure import is_traced
+from .convert import as_array, unknown_name
 
 Tree = TypeVar("Tree")
 

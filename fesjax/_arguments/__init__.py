@@ -1,0 +1,1 @@
+"""Users' arguments: conversion, checks, statuses and paths."""

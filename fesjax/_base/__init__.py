@@ -1,1 +1,0 @@
-"""What every layer needs: statuses, input checks, and numerical building blocks."""

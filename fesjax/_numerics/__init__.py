@@ -1,0 +1,1 @@
+"""Numerical building blocks: linear algebra, roots, loops, batching and compiled programs."""
