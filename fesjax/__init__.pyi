@@ -3,6 +3,7 @@ from . import integrators as integrators
 from . import io as io
 from . import metrics as metrics
 from . import plot as plot
+from . import protocols as protocols
 from . import scenarios as scenarios
 from . import signals as signals
 from . import theory as theory
@@ -32,6 +33,7 @@ from .plants._convert import prestabilise as prestabilise
 from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant
+from .problems._base import AbstractProblem as AbstractProblem
 from .problems._equation import GeneralizedEquation as GeneralizedEquation
 from .problems._game import Game as Game
 from .problems._nlp import NLP as NLP

@@ -15,7 +15,7 @@ LAYERS = [
     "scenarios",
     "plot io",
     "sweeps tuning",
-    "analysis metrics theory",
+    "analysis metrics protocols theory",
     "simulation integrators",
     "controllers",
     "problems",

@@ -8,21 +8,23 @@ import jax
 import numpy as np
 
 from .._numerics.structure import is_traced, namespace
-from .status import Status, fail_if, first_failure
+from .status import Outcome, Status, fail_if, first_failure
 
 
 class Checked(eqx.Module):
     """A module that checks its numbers when built, and again after a sweep has replaced them."""
 
-    def _check(self) -> Any:
-        """Raise for a known bad number. Return the status of the traced ones."""
+    def check_values(self) -> Outcome:
+        """Raise a `ValueError` for a known bad number, and return the status of traced ones."""
         return Status.OK
 
     def __check_init__(self) -> None:
-        self._check()
+        self.check_values()
 
 
-def require(holds: Any, message: Callable[[], str], status: Status = Status.INVALID_INPUT) -> Any:
+def require(
+    holds: Any, message: Callable[[], str], status: Status = Status.INVALID_INPUT
+) -> Outcome:
     if is_traced(holds):
         return fail_if(~holds.all(), status)
     if not np.all(holds):
@@ -30,7 +32,7 @@ def require(holds: Any, message: Callable[[], str], status: Status = Status.INVA
     return Status.OK
 
 
-def require_each(name: str, value: Any, holds: Any, must: str) -> Any:
+def require_each(name: str, value: Any, holds: Any, must: str) -> Outcome:
     def message() -> str:
         values = np.broadcast_to(value, np.shape(holds))
         index = tuple(int(i) for i in np.argwhere(~np.asarray(holds))[0])
@@ -40,7 +42,7 @@ def require_each(name: str, value: Any, holds: Any, must: str) -> Any:
     return require(holds, message)
 
 
-def _require_all(must: str, test: Callable[[Any, Any], Any], values: dict[str, Any]) -> Any:
+def _require_all(must: str, test: Callable[[Any, Any], Any], values: dict[str, Any]) -> Outcome:
     # Optional arguments may be None, and signals and schedules check themselves.
     arrays = {name: value for name, value in values.items() if eqx.is_array_like(value)}
     return first_failure(
@@ -48,27 +50,27 @@ def _require_all(must: str, test: Callable[[Any, Any], Any], values: dict[str, A
     )
 
 
-def finite(**values: Any) -> Any:
+def finite(**values: Any) -> Outcome:
     return _require_all("be finite", lambda xp, v: xp.isfinite(v), values)
 
 
-def not_nan(**values: Any) -> Any:
+def not_nan(**values: Any) -> Outcome:
     return _require_all("be a number", lambda xp, v: ~xp.isnan(v), values)
 
 
-def positive(**values: Any) -> Any:
+def positive(**values: Any) -> Outcome:
     return _require_all(
         "be positive and finite", lambda xp, v: xp.isfinite(v) & xp.greater(v, 0), values
     )
 
 
-def nonnegative(**values: Any) -> Any:
+def nonnegative(**values: Any) -> Outcome:
     return _require_all(
         "be finite and not negative", lambda xp, v: xp.isfinite(v) & xp.greater_equal(v, 0), values
     )
 
 
-def ordered(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")) -> Any:
+def ordered(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")) -> Outcome:
     """Bounds may be infinite, but must leave room for a finite number."""
     status = not_nan(**{names[0]: lower, names[1]: upper})
     if not (eqx.is_array_like(lower) and eqx.is_array_like(upper)):
@@ -97,9 +99,9 @@ def differs(tree: Any, original: Any) -> bool:
     return any(id(leaf) not in known for leaf in jax.tree.leaves(tree))
 
 
-def check_all(tree: Any, *, checked: Any = None) -> Any:
+def check_all(tree: Any, *, checked: Any = None) -> Outcome:
     """Check each module in `tree`, except those that are unchanged from `checked`."""
     modules = [module for module in modules_in(tree) if isinstance(module, Checked)]
     if checked is not None:
         modules = [module for module in modules if differs(module, checked)]
-    return first_failure(*(module._check() for module in modules))
+    return first_failure(*(module.check_values() for module in modules))

@@ -9,6 +9,7 @@ import jax
 
 from .checks import Checked, not_nan
 from .convert import as_array, unknown_name
+from .status import Outcome
 
 
 class Parametric(Checked):
@@ -50,7 +51,7 @@ class Parametric(Checked):
         except KeyError:
             raise AttributeError(name) from None
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return not_nan(**self.values)
 
 

@@ -1,11 +1,11 @@
 """Result codes. A batch cannot raise for one member, so each member carries one of these."""
 
 import enum
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
-from .._numerics.types import StatusCode
+from .._numerics.types import Flag, StatusCode
 
 
 class Code(enum.IntEnum):
@@ -91,16 +91,20 @@ _MESSAGES = {
 }
 
 
-def fail_if(failed: Any, status: Status) -> StatusCode:
+# A status that is known, or one per member of a batch.
+Outcome: TypeAlias = Status | StatusCode
+
+
+def fail_if(failed: Flag, status: Status) -> StatusCode:
     return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
 
 
-def first_failure(*codes: Any) -> Any:
+def first_failure(*codes: Outcome) -> Outcome:
     """The first code that is not OK; a mere warning gives way to a later failure.
 
     It stays a plain `Status` while no code is an array.
     """
-    first: Any = Status.OK
+    first: Outcome = Status.OK
     for code in codes:
         if first is Status.OK:
             first = code

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -54,6 +55,11 @@ def _sum(terms: list[Array]) -> Array:
     return sum(terms[1:], terms[0])
 
 
+def at(array: Array, index: Array) -> Array:
+    """array[index], for an index that is known to be in range, which saves checking it."""
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def largest(array: Array) -> Array:
     return jnp.max(jnp.abs(array), initial=0.0)
 
@@ -78,8 +84,11 @@ def all_finite(tree: Any) -> Flag:
 
 
 def value_and_jacobian(fn: Callable[[Vector], Vector], point: Vector) -> tuple[Vector, Matrix]:
-    value, derivative = jax.linearize(fn, point)
-    return value, as_dense(derivative, point)
+    if point.size > _JACOBIAN_COLUMNS:
+        value, derivative = jax.linearize(fn, point)
+        return value, as_dense(derivative, point)
+    basis = np.eye(point.size, dtype=point.dtype)
+    return jax.vmap(lambda d: jax.jvp(fn, (point,), (d,)), out_axes=(None, -1))(basis)
 
 
 def as_dense(linear: Callable[[Vector], Vector], like: Vector) -> Matrix:

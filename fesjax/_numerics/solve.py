@@ -5,16 +5,18 @@ within that pool. Once every thread waits, the process hangs for good. So small 
 without LAPACK, which is also faster, and anything else goes through `one_by_one`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from .linalg import matmul
-from .types import Matrix
+from .linalg import at, matmul
+from .types import Count, Matrix, Scalar
 
 _SMALL = 40
 
@@ -33,28 +35,42 @@ def solve(matrix: Matrix, rhs: Array) -> Array:
         return rhs / matrix[0, 0]
     if len(matrix) == 2:
         return _solve_two(matrix, rhs)
-    approximate = inverse(matrix)
+    return solve_with(lambda x: matmul(matrix, x), inverse_and_sign(matrix)[0], rhs)
+
+
+def solve_with(
+    linear: Callable[[Array], Array], inverse: Matrix, rhs: Array, corrections: int = 2
+) -> Array:
+    """The x with linear(x) = rhs. Two corrections make an `inverse` as accurate as an LU solve."""
+
+    def refined(inverse: Matrix, apply: Callable[[Array], Array], rhs: Array) -> Array:
+        x = matmul(inverse, rhs)
+        for _ in range(corrections):
+            x = x + matmul(inverse, rhs - apply(x))
+        return x
+
     return lax.custom_linear_solve(
-        lambda x: matmul(matrix, x),
-        rhs,
-        lambda apply, b: refined(apply, approximate, b),
-        lambda apply, b: refined(apply, approximate.T, b),
+        linear, rhs, functools.partial(refined, inverse), functools.partial(refined, inverse.T)
     )
 
 
-def refined(apply: Callable[[Array], Array], approximate: Matrix, rhs: Array) -> Array:
-    """The x with apply(x) = rhs. Two corrections make an inverse as accurate as an LU solve."""
-    x = matmul(approximate, rhs)
-    for _ in range(2):
-        x = x + matmul(approximate, rhs - apply(x))
-    return x
-
-
-def inverse(matrix: Matrix) -> Matrix:
-    """The inverse, as a constant to derivatives."""
+def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    """The inverse and the sign of the determinant, as constants to derivatives."""
+    matrix = lax.stop_gradient(matrix)
+    if len(matrix) == 1:
+        return 1 / matrix, jnp.sign(matrix[0, 0])
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), jnp.sign(a * d - b * c)
     if len(matrix) > _SMALL:
-        return one_by_one(jnp.linalg.inv)(matrix)
-    return _gauss_jordan(lax.stop_gradient(matrix))
+        return one_by_one(_by_lapack)(matrix)
+    return _gauss_jordan(matrix)
+
+
+def _by_lapack(matrix: Matrix) -> tuple[Matrix, Scalar]:
+    factors, swaps = lu_factor(matrix)
+    signs = jnp.sign(jnp.diag(factors)) * jnp.where(swaps == jnp.arange(len(swaps)), 1, -1)
+    return lu_solve((factors, swaps), jnp.eye(len(matrix))), signs.prod()
 
 
 def _solve_two(matrix: Matrix, rhs: Array) -> Array:
@@ -66,20 +82,23 @@ def _solve_two(matrix: Matrix, rhs: Array) -> Array:
 
 
 @jax.jit
-def _gauss_jordan(matrix: Matrix) -> Matrix:
+def _gauss_jordan(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """Exchange each unknown for an equation, in place, with partial pivoting."""
     index = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def exchange(k: Any, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
-        table, turn = carry
+    def exchange(k: Count, carry: tuple[Matrix, Array, Scalar]) -> tuple[Matrix, Array, Scalar]:
+        table, turn, sign = carry
         column = lax.dynamic_index_in_dim(table, k, axis=1, keepdims=False)
         p = lax.argmax(jnp.where(turn < 0, jnp.abs(column), -1.0), 0, jnp.int32)
-        row, is_row, is_column = table.at[p].get(mode="promise_in_bounds"), index == p, index == k
-        row = jnp.where(is_column, -1.0, row) / lax.dynamic_index_in_dim(row, k, keepdims=False)
+        row, is_row, is_column = at(table, p), index == p, index == k
+        pivot = at(column, p)
+        row = jnp.where(is_column, -1.0, row) / pivot
         others = jnp.where(is_column, 0.0, table) - column[:, None] * row
-        return jnp.where(is_row[:, None], -row, others), jnp.where(is_row, k, turn)
+        # Each unused row above the pivot's is one swap.
+        sign = sign * jnp.sign(pivot) * jnp.where((turn < 0) & (index < p), -1, 1).prod()
+        return jnp.where(is_row[:, None], -row, others), jnp.where(is_row, k, turn), sign
 
-    size = jnp.int32(len(matrix))
-    table, turn = lax.fori_loop(jnp.int32(0), size, exchange, (matrix, jnp.full_like(index, -1)))
-    pivots = jnp.argmax(turn == index[:, None], axis=1)
-    return table[pivots][:, turn]
+    start = matrix, jnp.full_like(index, -1), jnp.ones((), matrix.dtype)
+    table, turn, sign = lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), exchange, start)
+    pivots = lax.argmax(turn == index[:, None], 1, jnp.int32)
+    return at(at(table, pivots).T, turn).T, sign

@@ -9,7 +9,7 @@ from jax import lax
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_scalar, as_vector
-from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.expm import is_hurwitz
 from .._numerics.linalg import all_finite
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed
@@ -17,7 +17,6 @@ from .._numerics.roots import implicit_root, newton
 from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State, StatusCode, Vector
 from ..controllers._base import AbstractSeeker, problem_of
 from ..controllers._sensitivity import evaluate, prepared
-from ..plants._linear import AbstractLinearPlant
 from ..signals._base import at_time
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import disturbance_at
@@ -110,8 +109,8 @@ def with_status(found: Equilibrium, status: StatusCode) -> Equilibrium:
     return eqx.tree_at(lambda e: e.status, found, status)
 
 
-def check_operating_point(loop: ClosedLoop, found: Equilibrium) -> Any:
-    if isinstance(loop.plant, AbstractLinearPlant):
+def check_operating_point(loop: ClosedLoop, found: Equilibrium) -> Outcome:
+    if loop.plant.is_linear:
         return Status.OK
     jacobian = jax.jacfwd(loop.plant.dynamics)(found.x, found.u, found.w)
     # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
@@ -128,7 +127,7 @@ class Finder:
 
     def __init__(self, loop: ClosedLoop, *, as_controlled: bool = False) -> None:
         self.loop, self.as_controlled = loop, as_controlled
-        self.steady = loop.plant._steady_map()
+        self.steady = loop.plant.steady_model()
         self.controller = prepared(loop.controller)
         self.problem = problem_of(self.controller)
         if as_controlled and not isinstance(self.controller, AbstractSeeker):
@@ -141,14 +140,14 @@ class Finder:
         if self.problem is None:
             return self._initial_state()[0]
         y = self.loop.plant.output(self.loop.x0, disturbance_at(self.loop, jnp.zeros(())))
-        return self.problem.at(0.0)._start(self.loop.u0, y)
+        return self.problem.at(0.0).start(self.loop.u0, y)
 
     def __call__(self, z: Vector, t: Scalar, w: Disturbance | None = None) -> Equilibrium:
         w = disturbance_at(self.loop, t) if w is None else w
         z, u, found = self._fixed_point(z, t, w) if self.problem is None else self._solve(z, t, w)
-        x = self.steady.state(u, w)
+        x = self.steady.state(u, w, self.steady.settle(u, w))
         y = self.loop.plant.output(x, w)
-        dual = jnp.zeros(0) if self.problem is None else self.problem.at(t)._dual(z, y)
+        dual = jnp.zeros(0) if self.problem is None else self.problem.at(t).multipliers(z, y)
         status = first_failure(
             fail_if(all_finite(u) & ~all_finite(x), Status.NO_STEADY_STATE),
             fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
@@ -169,13 +168,13 @@ class Finder:
 
         def model(u: Input) -> tuple[Output, Any]:
             if own is None:
-                return self.steady.linearised(u, w)
-            y = self.steady.output(u, w)
+                return self.steady.linearised(u, w, self.steady.settle(u, w))
+            y = self.steady.output(u, w, self.steady.settle(u, w))
             return y, evaluate(at_time(own, t), u, y)
 
         problem, ny = self.problem.at(t), self.loop.plant.ny
         z, found = solve(problem, jax.jit(model), ny, z)
-        return z, problem._input(z, ny), found
+        return z, problem.input(z, ny), found
 
     def _fixed_point(self, z: Vector, t: Scalar, w: Disturbance) -> tuple[Vector, Input, Any]:
         rebuild = self._initial_state()[1]
@@ -184,7 +183,7 @@ class Finder:
             return jnp.atleast_1d(self.controller.input(rebuild(z)))
 
         def residual(z: Vector) -> Vector:
-            y = self.steady.output(input_of(z), w)
+            y = self.steady.output(input_of(z), w, self.steady.settle(input_of(z), w))
             return z - flatten_floats(self.controller.step(rebuild(z), y, t))[0]
 
         z, found = implicit_root(residual, lax.stop_gradient(z), lambda z: newton(residual, z))

@@ -83,7 +83,8 @@ def algorithm_radius(loop: ClosedLoop) -> Scalar:
     point, rebuild = flatten_floats(strongly_typed(finder.controller_state(rest)))
 
     def once(point: Vector) -> Vector:
-        y = finder.steady.output(finder.controller.input(rebuild(point)), rest.w)
+        u = finder.controller.input(rebuild(point))
+        y = finder.steady.output(u, rest.w, finder.steady.settle(u, rest.w))
         return flatten_floats(finder.controller.step(rebuild(point), y, t))[0]
 
     jacobian, fine = value_and_jacobian(once, point)[1], rest.status == Status.OK

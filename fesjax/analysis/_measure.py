@@ -140,7 +140,7 @@ class _Run:
 def varies_in_time(loop: ClosedLoop) -> bool:
     """Whether the equilibrium can move. A controller without a problem may read the time itself."""
     signals = signals_in((loop.disturbance, loop.controller))
-    return problem_of(loop.controller) is None or not all(s._is_constant for s in signals)
+    return problem_of(loop.controller) is None or not all(s.is_constant for s in signals)
 
 
 @eqx.filter_jit

@@ -20,8 +20,8 @@ from ..controllers._game_constants import (
     spectral_norm,
 )
 from ..controllers._sensitivity import ModelSensitivity, model_output, prepared
-from ..problems._game import Game
-from ..problems._nlp import NLP
+from ..problems._game import Game, players_of
+from ..problems._nlp import NLP, cost_gradients, newton_subproblem, reduced_gradient
 from ..problems._sets import stack_rows
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet
@@ -71,15 +71,16 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
 @eqx.filter_jit
 def _local_model(loop: ClosedLoop, problem: NLP, found: Equilibrium) -> tuple[Any, Any]:
     """The reduced Hessian, and the rows of the Newton step's QP that have a multiplier."""
-    steady, u, y = loop.plant._steady_map(), found.u, found.y
-    force = found.dual - problem._gradients(y, u)[0]
-    hessian = reduced_hessian(problem, lambda u: steady.linearised(u, found.w), u, force)
-    if problem.inputs._rows(len(u)) is None:
+    steady, u, y = loop.plant.steady_model(), found.u, found.y
+    settled = steady.settle(u, found.w)
+    force = found.dual - cost_gradients(problem, y, u)[0]
+    hessian = reduced_hessian(problem, lambda u: steady.linearised(u, found.w, settled), u, force)
+    if problem.inputs.as_rows(len(u)) is None:
         return hessian, jnp.zeros((0, len(u)))
-    S = steady.sensitivity(u, found.w)
+    S = steady.sensitivity(u, found.w, settled)
     scale = jnp.where(hessian.any(), jnp.abs(hessian).max(), 1.0)
-    program, _ = problem._subproblem(
-        scale * jnp.eye(len(u)), problem._reduced_gradient(y, u, S), S, y, u
+    program, _ = newton_subproblem(
+        problem, scale * jnp.eye(len(u)), reduced_gradient(problem, y, u, S), S, y, u
     )
     solution = solve_program(
         ActiveSet(), program, cold_start(*program.A.shape[::-1]), jnp.array(True)
@@ -159,10 +160,10 @@ def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: b
 
 
 def independence(game: Game, found: Equilibrium) -> Condition:
-    local = game._players.rows()
+    local = players_of(game).rows()
     if local is None:
         return Condition(None, "a player's set is not a polyhedron")
-    rows = stack_rows([local, game.coupling._rows(game.nu)]) if game.coupling else local
+    rows = stack_rows([local, game.coupling.as_rows(game.nu)]) if game.coupling else local
     (A, lower, upper), u = map(np.asarray, rows), np.asarray(found.u)
     slack = by_precision(1e-9, 1e-4) * (np.abs(A) @ np.abs(u) + np.abs(A).max(axis=1))
     active = A[(A @ u >= upper - slack) | (A @ u <= lower + slack)]

@@ -10,8 +10,9 @@ from .._numerics.loops import undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.types import Flag, Input, Vector
 from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP
+from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..problems._normal_map import solve_inclusion
+from ..problems._sets import is_polyhedral
 from ._sqp import SteadyModel, solve_by_sqp
 
 _MAX_DESCENT = 300
@@ -20,15 +21,17 @@ _MAX_DESCENT = 300
 def solve(problem: AbstractProblem, model: SteadyModel, ny: int, z: Vector) -> tuple[Vector, Flag]:
     """The solution on the branch of `z`, and whether it was found."""
     if isinstance(problem, NLP):
-        if problem._has_output_terms or problem.inputs._projects_by_qp:
+        if has_output_terms(problem) or (
+            is_polyhedral(problem.inputs) and not problem.inputs.is_box
+        ):
             return solve_by_sqp(problem, model, ny, z)
         z = _descend(problem, model, lax.stop_gradient(z))
 
     def operator(z: Vector) -> Vector:
-        return problem.operator(z, *model(problem._input(z, ny)))
+        return problem.operator(z, *model(problem.input(z, ny)))
 
-    admissible = functools.partial(problem._admissible, ny=ny)
-    return solve_inclusion(operator, functools.partial(problem._resolve, ny=ny), admissible, z)
+    admissible = functools.partial(problem.admissible_steps, ny=ny)
+    return solve_inclusion(operator, functools.partial(problem.resolve, ny=ny), admissible, z)
 
 
 def _descend(problem: NLP, model: SteadyModel, u: Input) -> Input:
@@ -40,7 +43,7 @@ def _descend(problem: NLP, model: SteadyModel, u: Input) -> Input:
 
     def gradient_at(u: Input) -> Input:
         y, sensitivity = model(u)
-        return problem._reduced_gradient(y, u, sensitivity)
+        return reduced_gradient(problem, y, u, sensitivity)
 
     def iterate(state: tuple) -> tuple:
         count, u, gradient, step, first, _ = state

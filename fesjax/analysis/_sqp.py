@@ -13,7 +13,14 @@ from .._numerics.loops import select, undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
 from .._numerics.types import Count, Flag, Gain, Input, Matrix, Output, Scalar, Vector
-from ..problems._nlp import NLP
+from ..problems._nlp import (
+    NLP,
+    cost_gradients,
+    has_output_terms,
+    newton_subproblem,
+    reduced_gradient,
+)
+from ..problems._penalties import hinges_of
 from ..problems._sets import Box
 from ..problems._subproblem import Subproblem, made_convex
 from ..qp._solve import QPSolution, cold_start, solve_program
@@ -31,29 +38,29 @@ def reduced_hessian(problem: NLP, model: SteadyModel, u: Input, force: Output) -
 
     def gradient(u: Input) -> Input:
         y, sensitivity = model(u)
-        return problem._reduced_gradient(y, u, sensitivity) + matvec(sensitivity.T, force)
+        return reduced_gradient(problem, y, u, sensitivity) + matvec(sensitivity.T, force)
 
     hessian = jax.jacfwd(gradient)(u)
     return (hessian + hessian.T) / 2
 
 
 def solve_by_sqp(problem: NLP, model: SteadyModel, ny: int, z: Vector) -> tuple[Vector, Flag]:
-    start = lax.stop_gradient(problem._input(z, ny))
+    start = lax.stop_gradient(problem.input(z, ny))
     u, hessian, last, found = undifferentiated(lambda u: _iterate(problem, model, ny, u), start)
 
     # At the solution the step is zero whatever the Hessian, so a fixed one serves all derivatives.
     @jax.jit
     def newton_step(u: Input) -> tuple[Input, Output, Output]:
         y, sensitivity = model(u)
-        gradient = problem._reduced_gradient(y, u, sensitivity)
-        sub = problem._subproblem(hessian, gradient, sensitivity, y, u)
+        gradient = reduced_gradient(problem, y, u, sensitivity)
+        sub = newton_subproblem(problem, hessian, gradient, sensitivity, y, u)
         solution = solve_program(None, sub.program, last, jnp.array(True))
-        dual = problem._gradients(y, u)[0] + sub.output_force(solution)
+        dual = cost_gradients(problem, y, u)[0] + sub.output_force(solution)
         return solution.x[: len(u)], y, dual
 
     u, found = implicit_root(lambda u: newton_step(u)[0], u, lambda u: (u, found))
     _, y, dual = newton_step(u)
-    return jnp.concatenate([y, u, dual]) if problem._has_output_terms else u, found
+    return jnp.concatenate([y, u, dual]) if has_output_terms(problem) else u, found
 
 
 def _solved(sub: Subproblem, warm: QPSolution) -> QPSolution:
@@ -85,7 +92,7 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
 
     def subproblem_at(state: _Iterate) -> tuple[Subproblem, Matrix, Input]:
         y, sensitivity = model(state.u)
-        gradient = problem._reduced_gradient(y, state.u, sensitivity)
+        gradient = reduced_gradient(problem, y, state.u, sensitivity)
         hessian = made_convex(reduced_hessian(problem, model, state.u, state.force))
         scale = jnp.maximum(jnp.abs(state.u), jnp.where(width < 1e4, width, 1.0)).clip(min=1e-12)
         slope = jnp.maximum(largest(gradient * scale), largest(hessian * scale * scale[:, None]))
@@ -93,9 +100,9 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
         hessian += jnp.diag(by_precision(1e-9, 1e-4) * slope / scale**2)
         softness = _SOFTNESS * slope / largest(sensitivity * scale).clip(min=1e-12)
         if problem.penalty:
-            softness += 1e3 * largest(problem.penalty._hinges(ny).weight)
+            softness += 1e3 * largest(hinges_of(problem.penalty, ny).weight)
         return (
-            problem._subproblem(hessian, gradient, sensitivity, y, state.u, softness),
+            newton_subproblem(problem, hessian, gradient, sensitivity, y, state.u, softness),
             hessian,
             scale,
         )
@@ -147,8 +154,8 @@ def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
     u, last, found = problem.inputs.project(state.u), state.warm, state.converged
     if problem.outputs is not None:  # the penalty has stood in for them so far
         y, sensitivity = model(u)
-        gradient = problem._reduced_gradient(y, u, sensitivity)
-        hard = problem._subproblem(state.hessian, gradient, sensitivity, y, u)
+        gradient = reduced_gradient(problem, y, u, sensitivity)
+        hard = newton_subproblem(problem, state.hessian, gradient, sensitivity, y, u)
         last = _solved(hard, cold_start(*hard.program.A.shape[::-1]))
         stays = largest(last.x[:nu] / jnp.maximum(jnp.abs(u), 1.0)) <= by_precision(1e-7, 1e-3)
         found &= (last.status == Status.OK) & stays

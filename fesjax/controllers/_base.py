@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 
 from .._arguments.checks import Checked
-from .._arguments.status import Status
+from .._arguments.status import Outcome, Status
 from .._numerics.types import Input, Output, Time, Vector
 from ..problems._base import AbstractProblem
 from ._sensitivity import check_sensitivity
@@ -42,7 +42,7 @@ class AbstractController(Checked):
     def input(self, state: Any) -> Input:
         """The input to hold until the next sample, shape (nu,)."""
 
-    def status(self, state: Any) -> Any:
+    def status(self, state: Any) -> Outcome:
         """The `Status` of the step that led to `state`."""
         return Status.OK
 
@@ -57,7 +57,7 @@ class AbstractSeeker(AbstractController):
     def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
         """The state that corresponds to a solution."""
 
-    def _check_sizes(self, nu: int, ny: int) -> None:
+    def check_sizes(self, nu: int, ny: int) -> None:
         check_sensitivity(self.sensitivity, nu, ny)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from .._arguments.checks import finite, nonnegative, require_each
 from .._arguments.convert import as_scalar, as_vector
-from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, StatusCode, Time, Vector
-from ..problems._game import Game
+from ..problems._game import Game, players_of, responses, shared_rows
 from ..problems._normal_map import solve_inclusion
 from ..signals._base import at_time
 from ._base import AbstractSeeker
@@ -61,7 +61,7 @@ class BestResponse(AbstractSeeker):
         self.gamma = as_player_gains("gamma", gamma, game)
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
             require_each(
@@ -91,11 +91,11 @@ def _step(
     controller: BestResponse, state: BestResponseState, y: Output, t: Time
 ) -> BestResponseState:
     now = at_time(controller, t)
-    game, players = now.problem, now.problem._players
+    game, players = now.problem, players_of(now.problem)
     u = players.project(state.u)  # its set may have moved
-    S, prices = evaluate(now.sensitivity, u, y), matvec(game._shared.T, state.dual)
+    S, prices = evaluate(now.sensitivity, u, y), matvec(shared_rows(game).T, state.dual)
     best, found = solve_inclusion(
-        lambda v: game._responses(v, state.u, y, S) + prices,
+        lambda v: responses(game, v, state.u, y, S) + prices,
         lambda v, _: players.project(v),
         players.admissible,
         u,

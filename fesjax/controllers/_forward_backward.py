@@ -8,11 +8,11 @@ import numpy as np
 
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.status import Status, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.linalg import matvec
 from .._numerics.types import Gain, Input, Numbers, Output, Time, Vector
 from ..problems._equation import GeneralizedEquation
-from ..problems._game import Game
+from ..problems._game import Game, players_of, shared_excess, shared_rows
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._game_constants import GameConstants, game_constants, lemma_gains
@@ -71,7 +71,7 @@ class ForwardBackward(AbstractSeeker):
         if not isinstance(game, Game):
             raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
         self.sensitivity = as_sensitivity(sensitivity)
-        game._check_sizes(game.nu, count_outputs(self.sensitivity, game.nu))
+        game.check_sizes(game.nu, count_outputs(self.sensitivity, game.nu))
         if gamma is None or (gamma_c is None and game.coupling is not None):
             now, model = at_time((game, self.sensitivity), 0.0)
             constants = game_constants(now, model, jnp.ones(game.nu))
@@ -85,7 +85,7 @@ class ForwardBackward(AbstractSeeker):
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
         self.constants = constants
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             check_monotone(self.constants) if self.constants else Status.OK,
             nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
@@ -96,13 +96,13 @@ class ForwardBackward(AbstractSeeker):
         problem = self.problem.at(0.0)
         if isinstance(problem, Game):
             return start_game(problem, u0)
-        return problem._start(as_vector("u0", u0), jnp.zeros(0))
+        return problem.start(as_vector("u0", u0), jnp.zeros(0))
 
     def step(self, state: Any, y: Output, t: Time = 0.0) -> Any:
         return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
     def input(self, state: Any) -> Input:
-        return state.u if isinstance(self.problem, Game) else self.problem._input(state, 0)
+        return state.u if isinstance(self.problem, Game) else self.problem.input(state, 0)
 
     def player_step(
         self,
@@ -129,18 +129,18 @@ class ForwardBackward(AbstractSeeker):
             if not is_constant(now.sensitivity):
                 raise ValueError("The controller's sensitivity varies, so pass this player's own.")
             blank = jnp.zeros(game.nu), jnp.zeros(count_outputs(now.sensitivity, game.nu))
-            sensitivity = game._players.block(evaluate(now.sensitivity, *blank), player)
+            sensitivity = players_of(game).block(evaluate(now.sensitivity, *blank), player)
         block = jnp.atleast_2d(jnp.asarray(sensitivity, dtype=float))
         action, y = as_vector("action", action, block.shape[1]), as_vector("y", y, len(block))
-        prices = matvec(game._shared.T, as_vector("dual", dual, len(game._shared)))
-        return _player_step(now, player, action, y, game._players.actions(prices, player), block)
+        prices = matvec(shared_rows(game).T, as_vector("dual", dual, len(shared_rows(game))))
+        return _player_step(now, player, action, y, players_of(game).actions(prices, player), block)
 
     def coordinator_step(self, dual: Vector, u: Input, previous: Input, t: Time = 0.0) -> Vector:
         """The next λ, from the players' new actions `u` and their `previous` ones."""
         game = _game_of(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
         return raised_prices(
-            game, self.gamma_c, as_vector("dual", dual, len(game._shared)), u, previous
+            game, self.gamma_c, as_vector("dual", dual, len(shared_rows(game))), u, previous
         )
 
     def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
@@ -153,7 +153,7 @@ def _game_of(controller: ForwardBackward) -> Game:
     return controller.problem
 
 
-def check_monotone(constants: GameConstants) -> Any:
+def check_monotone(constants: GameConstants) -> Outcome:
     return require(
         constants.strongly_monotone,
         lambda: (
@@ -178,12 +178,12 @@ def as_player_gains(name: str, value: Numbers, game: Game) -> Any:
 
 def start_game(game: Game, u0: Input) -> GameState:
     return GameState(
-        game._players.project(as_vector("u0", u0, game.nu)), jnp.zeros(len(game._shared))
+        players_of(game).project(as_vector("u0", u0, game.nu)), jnp.zeros(len(shared_rows(game)))
     )
 
 
 def raised_prices(game: Game, gain: Any, dual: Vector, u: Input, previous: Input) -> Vector:
-    excess = game._excess(2 * u - previous)
+    excess = shared_excess(game, 2 * u - previous)
     raised = dual + gain * jnp.where(excess == -np.inf, -1.0, excess)
     return jnp.where(raised <= 0, 0.0, raised)
 
@@ -192,7 +192,10 @@ def _player_step(
     now: ForwardBackward, index: Any, action: Vector, y: Output, price: Vector, block: Gain
 ) -> Vector:
     game = _game_of(now)
-    player, gamma = game._players.player(index), jnp.broadcast_to(now.gamma, len(game.sizes))[index]
+    player, gamma = (
+        players_of(game).player(index),
+        jnp.broadcast_to(now.gamma, len(game.sizes))[index],
+    )
     return player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
 
 
@@ -201,9 +204,13 @@ def _step(controller: ForwardBackward, state: Any, y: Output, t: Time) -> Any:
     now = at_time(controller, t)
     if isinstance(now.problem, GeneralizedEquation):
         forward = state - now.gamma * now.problem.operator(state, y)
-        return now.problem._resolve(forward, jnp.full_like(state, now.gamma), len(y))
+        return now.problem.resolve(forward, jnp.full_like(state, now.gamma), len(y))
     game, (u, dual) = now.problem, state
-    own, S, prices = game._players, evaluate(now.sensitivity, u, y), matvec(game._shared.T, dual)
+    own, S, prices = (
+        players_of(game),
+        evaluate(now.sensitivity, u, y),
+        matvec(shared_rows(game).T, dual),
+    )
 
     def move(i: Any) -> Vector:
         seen, price = own.measurements(y, i), own.actions(prices, i)

@@ -13,7 +13,7 @@ from .._numerics.precision import by_precision
 from .._numerics.solve import one_by_one
 from .._numerics.structure import is_affine
 from .._numerics.types import Input, Matrix, Output, Scalar, Vector
-from ..problems._game import Game
+from ..problems._game import Game, players_of, shared_rows
 from ._sensitivity import count_outputs, evaluate, model_output, prepared
 
 _SAMPLES = 64
@@ -70,7 +70,7 @@ def sample_actions(game: Game, around: Input) -> Matrix:
     offsets = rng.uniform(-1, 1, (_SAMPLES, game.nu)) * np.geomspace(1 / 8, 8, _SAMPLES)[:, None]
     offsets[0] = 0
     points = around + jnp.asarray(offsets, float) * jnp.maximum(jnp.abs(around), 1.0)
-    return jax.vmap(game._players.project)(points)
+    return jax.vmap(players_of(game).project)(points)
 
 
 @eqx.filter_jit
@@ -111,7 +111,7 @@ def lemma_gains(game: Game, constants: GameConstants) -> tuple[Vector, Scalar]:
 
     Lemma 4 admits any δ > ℓ² / 2μ. Twice that bound contracts best, and keeps clear of its edge.
     """
-    players, shared = game._players, game._shared
+    players, shared = players_of(game), shared_rows(game)
     delta = constants.lipschitz**2 / constants.monotonicity
     norms = players.map(lambda i: spectral_norm(shared[:, players.actions(jnp.arange(game.nu), i)]))
     return 1 / (norms + delta), 1 / (norms.sum() + delta)

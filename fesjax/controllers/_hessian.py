@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_array, as_choice
 from .._arguments.parametric import as_function
-from .._arguments.status import Status, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.linalg import matmul
 from .._numerics.types import Gain, Input, Matrix, Output
-from ..problems._nlp import NLP
+from ..problems._nlp import NLP, cost_hessian
 from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite
 from ._sensitivity import evaluate, is_constant
@@ -40,7 +40,7 @@ def as_hessian(value: Any) -> Any:
     return matrix
 
 
-def check_hessian(hessian: Any) -> Any:
+def check_hessian(hessian: Any) -> Outcome:
     if not eqx.is_array(hessian):
         return Status.OK
     if hessian.ndim == 0:
@@ -63,7 +63,7 @@ def curvature(
         reduced = choice * (matmul(S.T, S) + jnp.eye(nu))
         return Curvature(lambda d_xi, d_u: (choice * d_xi, choice * d_u), reduced)
     if isinstance(choice, Named):
-        matrix = problem._cost_hessian(xi, u)
+        matrix = cost_hessian(problem, xi, u)
         if choice.name == "exact" and not is_constant(sensitivity):
 
             def pulled(d_u: Input) -> Input:

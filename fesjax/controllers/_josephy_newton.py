@@ -11,7 +11,7 @@ from jax import lax
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.linalg import largest, matmul, matvec, value_and_jacobian
 from .._numerics.loops import select
 from .._numerics.types import (
@@ -27,8 +27,9 @@ from .._numerics.types import (
     Vector,
 )
 from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP
+from ..problems._nlp import NLP, cost_gradients, newton_subproblem, require_polyhedral
 from ..problems._normal_map import solve_inclusion
+from ..problems._penalties import hinges_of
 from ..problems._sets import Box
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import OSQP, AbstractQPSolver
@@ -106,7 +107,7 @@ class JosephyNewton(AbstractSeeker):
         if not isinstance(problem, AbstractProblem):
             raise TypeError(f"problem must be a fesjax problem, but is {problem!r:.80}.")
         if isinstance(problem, NLP):
-            problem._require_polyhedral("For JosephyNewton")
+            require_polyhedral(problem, "For JosephyNewton")
         elif hessian is not None:
             raise ValueError("hessian applies to an NLP only. Use damping to shorten the steps.")
         if not isinstance(solver, AbstractQPSolver | None):
@@ -116,7 +117,7 @@ class JosephyNewton(AbstractSeeker):
         self.damping = as_scalar_or_vector("damping", damping)
         self.softness = as_scalar("softness", softness)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             nonnegative(damping=self.damping),
             positive(softness=self.softness),
@@ -128,7 +129,7 @@ class JosephyNewton(AbstractSeeker):
         problem, u0 = self.problem.at(0.0), as_vector("u0", u0)
         y = jnp.zeros(count_outputs(self.sensitivity, len(u0)))
         if not isinstance(problem, NLP):
-            return EquationState(problem._start(u0, y), as_code(Status.OK))
+            return EquationState(problem.start(u0, y), as_code(Status.OK))
         state = self._resting_at(problem.inputs.project(u0), y, y, u0)
         return state._replace(started=jnp.array(False))
 
@@ -137,7 +138,7 @@ class JosephyNewton(AbstractSeeker):
         return advance(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
     def input(self, state: Any) -> Input:
-        return state.u if isinstance(self.problem, NLP) else self.problem._input(state.z, 0)
+        return state.u if isinstance(self.problem, NLP) else self.problem.input(state.z, 0)
 
     def status(self, state: Any) -> StatusCode:
         return state.status
@@ -147,7 +148,7 @@ class JosephyNewton(AbstractSeeker):
         if not isinstance(problem, NLP):
             return EquationState(z, fine)
         blank = jnp.zeros((len(u), len(u))), u, jnp.zeros((len(y), len(u))), y, u
-        rows = len(jax.eval_shape(lambda: problem.at(0.0)._subproblem(*blank)).program.A)
+        rows = len(jax.eval_shape(lambda: newton_subproblem(problem.at(0.0), *blank)).program.A)
         cold = cold_start(0, rows)
         return ProgramState(y, u, dual, cold.dual, cold.active, jnp.array(True), fine)
 
@@ -171,7 +172,7 @@ def _step_program(
         raise ValueError(f"y must have shape {state.xi.shape}, but has shape {y.shape}.")
     # ξ starts at the first measurement, and λ at the cost's slope there.
     xi = jnp.where(state.started, state.xi, y)
-    by_output, by_input = problem._gradients(xi, u)
+    by_output, by_input = cost_gradients(problem, xi, u)
     dual = jnp.where(state.started, state.dual, by_output)
     S = evaluate(now.sensitivity, u, y)
     model = curvature(now.hessian, problem, now.sensitivity, S, xi, u, dual, y)
@@ -180,7 +181,7 @@ def _step_program(
     hessian = model.reduced + _damping(now, nu)
 
     def attempt(softness: Any, wanted: Any) -> tuple:
-        sub = problem._subproblem(hessian, gradient, S, y, u, softness)
+        sub = newton_subproblem(problem, hessian, gradient, S, y, u, softness)
         warm = cold_start(*sub.program.A.shape[::-1])
         if softness is None:
             warm = warm._replace(dual=state.qp_dual, active=state.active)
@@ -196,7 +197,7 @@ def _step_program(
         def soften() -> tuple:
             slope = jnp.maximum(largest(gradient), largest(hessian)) / largest(S).clip(min=1e-12)
             if problem.penalty:
-                slope = jnp.maximum(slope, largest(problem.penalty._hinges(len(y)).weight))
+                slope = jnp.maximum(slope, largest(hinges_of(problem.penalty, len(y)).weight))
             (step, force, status), _ = attempt(
                 now.softness * jnp.where(slope > 0, slope, 1.0), infeasible
             )
@@ -233,11 +234,11 @@ def _step_equation(
 ) -> EquationState:
     now, z, ny = at_time(controller, t), state.z, len(y)
     problem = now.problem
-    u = problem._input(z, ny)
+    u = problem.input(z, ny)
     S: Gain = evaluate(now.sensitivity, u, y)
 
     def predicted(z: Vector) -> Vector:
-        moved = problem._input(z, ny)
+        moved = problem.input(z, ny)
         reached = y + matvec(S, moved - u)
         return problem.operator(z, reached, evaluate(now.sensitivity, moved, reached))
 
@@ -245,8 +246,8 @@ def _step_equation(
     jacobian += _damping(now, len(z))
     stepped, found = solve_inclusion(
         lambda new: value + matmul(jacobian, new - z),
-        functools.partial(problem._resolve, ny=ny),
-        functools.partial(problem._admissible, ny=ny),
+        functools.partial(problem.resolve, ny=ny),
+        functools.partial(problem.admissible_steps, ny=ny),
         z,
     )
     return EquationState(jnp.where(found, stepped, z), fail_if(~found, Status.QP_FAILED))

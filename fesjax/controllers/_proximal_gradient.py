@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar_or_vector, as_vector
 from .._arguments.parametric import as_function
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Count, Input, Output, Time, Vector
-from ..problems._nlp import NLP
-from ..problems._sets import Box
+from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._sensitivity import as_sensitivity, evaluate
@@ -46,7 +45,7 @@ class ProximalGradient(AbstractSeeker):
     def __init__(self, problem: NLP, sensitivity: Any, gamma: Any) -> None:
         if not isinstance(problem, NLP):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
-        if problem._has_output_terms:
+        if has_output_terms(problem):
             raise ValueError(
                 "ProximalGradient cannot handle outputs or a penalty. Use JosephyNewton."
             )
@@ -55,7 +54,7 @@ class ProximalGradient(AbstractSeeker):
         convert = as_function if callable(gamma) else as_scalar_or_vector
         self.gamma = convert("gamma", gamma)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(nonnegative(gamma=self.gamma), finite(sensitivity=self.sensitivity))
 
     def init(self, u0: Input) -> ProximalGradientState:
@@ -81,7 +80,7 @@ def _step(
     gamma = jnp.asarray(now.gamma(state.samples) if callable(now.gamma) else now.gamma, u.dtype)
     if gamma.shape not in ((), (1,), u.shape):
         raise ValueError(f"gamma must be a number or have shape {u.shape}, but has {gamma.shape}.")
-    if gamma.size > 1 and not isinstance(inputs, Box):
+    if gamma.size > 1 and not inputs.is_box:
         raise ValueError("gamma must be one number unless the inputs are a Box.")
-    gradient = now.problem._reduced_gradient(y, u, evaluate(now.sensitivity, u, y))
+    gradient = reduced_gradient(now.problem, y, u, evaluate(now.sensitivity, u, y))
     return ProximalGradientState(inputs.project(u - gamma * gradient), state.samples + 1)

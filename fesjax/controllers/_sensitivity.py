@@ -10,10 +10,11 @@ from .._arguments.checks import Checked, finite
 from .._arguments.convert import as_matrix, as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
+from .._arguments.status import Outcome
 from .._numerics.linalg import matvec
 from .._numerics.types import Disturbance, Gain, Input, Output
-from ..plants._base import AbstractPlant, AbstractSteadyMap
-from ..plants._linear import AbstractLinearPlant
+from ..plants._base import AbstractPlant
+from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
 
 Tree = TypeVar("Tree")
@@ -52,7 +53,7 @@ class ModelSensitivity(Checked):
         if shape != (plant.nw,):
             raise ValueError(f"w(y) must return shape ({plant.nw},), but returns {shape}.")
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(w=self.w)
 
     def __call__(self, u: Input, y: Output) -> Gain:
@@ -60,13 +61,14 @@ class ModelSensitivity(Checked):
 
 
 class _PreparedSensitivity(eqx.Module):
-    steady: AbstractSteadyMap
+    steady: AbstractSteadyModel
     w: Any
     ny: int = eqx.field(static=True)
     constant: bool = eqx.field(static=True)
 
     def __call__(self, u: Input, y: Output) -> Gain:
-        return self.steady.sensitivity(u, _assumed(self.w, y))
+        w = _assumed(self.w, y)
+        return self.steady.sensitivity(u, w, self.steady.settle(u, w))
 
 
 def _assumed(w: Any, y: Output) -> Disturbance:
@@ -82,7 +84,7 @@ def prepared(controller: Tree) -> Tree:
     def prepare(node: Any) -> Any:
         if not is_model(node):
             return node
-        steady = node.plant._steady_map()
+        steady = node.plant.steady_model()
         return _PreparedSensitivity(steady, node.w, node.plant.ny, is_constant(node))
 
     return jax.tree.map(prepare, controller, is_leaf=is_model)
@@ -105,7 +107,7 @@ def evaluate(sensitivity: Any, u: Input, y: Output) -> Gain:
 
 def is_constant(sensitivity: Any) -> bool:
     if isinstance(sensitivity, ModelSensitivity):
-        return isinstance(sensitivity.plant, AbstractLinearPlant)
+        return sensitivity.plant.is_linear
     return (
         sensitivity.constant
         if isinstance(sensitivity, _PreparedSensitivity)
@@ -134,7 +136,8 @@ def count_outputs(sensitivity: Any, nu: int) -> int:
 def model_output(sensitivity: Any, u: Input) -> Output:
     """The steady output that a prepared sensitivity implies, taking h(0) = 0 for a matrix."""
     if isinstance(sensitivity, _PreparedSensitivity):
-        return sensitivity.steady.output(u, _assumed(sensitivity.w, jnp.zeros(sensitivity.ny)))
+        w = _assumed(sensitivity.w, jnp.zeros(sensitivity.ny))
+        return sensitivity.steady.output(u, w, sensitivity.steady.settle(u, w))
     if callable(sensitivity):
         raise ValueError(
             "The constants of a game that is not affine cannot be estimated from a function as "

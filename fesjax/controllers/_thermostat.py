@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_count, as_matrix, as_scalar, as_vector
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Input, Numbers, Output, Scalar, Time
 from ..problems._base import AbstractProblem
 from ..problems._sets import as_bound
@@ -80,7 +80,7 @@ class Thermostat(AbstractController):
         self.outside = None if outside is None else as_count("outside", outside, least=0)
         self.problem = problem
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             finite(setpoint=self.setpoint),
             positive(hysteresis=self.hysteresis),

@@ -1,100 +1,103 @@
 """The interface that all plants share."""
 
 import abc
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._arguments.checks import Checked
-from .._arguments.convert import as_choice, as_vector
-from .._arguments.status import Status
-from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
+from .._arguments.convert import as_vector
+from .._arguments.status import Outcome, Status
+from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Time, Vector
+from ._names import Names
+from ._steady import AbstractSteadyModel, SearchedSteadyModel
+
+if TYPE_CHECKING:
+    import diffrax
+
+    from ._linear import LinearPlant
 
 
-class Names(NamedTuple):
-    """Labels for a plant's signals and its time axis. A unit may follow in brackets."""
+class Products(NamedTuple):
+    """Terms M(u) x[rows] + W(u) w in the rates of x[rows]. `coupling(u)` gives M and W."""
 
-    x: tuple[str, ...]
-    u: tuple[str, ...]
-    y: tuple[str, ...]
-    w: tuple[str, ...]
-    t: str
+    rows: np.ndarray
+    coupling: Callable[[Input], tuple[Matrix, Matrix]]
 
 
-UNKNOWN_UNIT = "plant's unit"
+class LinearPart(NamedTuple):
+    """Dynamics of the form x' = A x + B drive(u) + Bw w, plus any `products`.
 
+    The matrices may have a leading axis of independent blocks, which x and w then hold one after
+    another, and which `drive(u)` has too.
+    """
 
-def common_unit(labels: Iterable[str]) -> str | None:
-    """The unit in brackets that all the labels end in, if there is one."""
-    units = {
-        label.rpartition("[")[2][:-1] if label.endswith("]") and " [" in label else None
-        for label in labels
-    }
-    return units.pop() if len(units) == 1 else None
+    A: Float[Array, "*blocks n n"]
+    B: Float[Array, "*blocks n m"]
+    Bw: Float[Array, "*blocks n q"]
+    drive: Callable[[Input], Array]
+    products: Products | None = None
 
-
-def as_names(names: Mapping[str, Any] | Names | None, **sizes: int) -> Names:
-    given = names._asdict() if isinstance(names, Names) else dict(names or {})
-    labels: dict[str, Any] = {"t": str(given.pop("t", "time"))}
-    for key in given:
-        as_choice("signal in names", key, Names._fields)
-    for key, size in sizes.items():
-        own: Sequence[str] = given.get(
-            key, [key] if size == 1 else [f"{key}{i}" for i in range(size)]
-        )
-        labels[key] = (own,) if isinstance(own, str) else tuple(map(str, own))
-        if len(labels[key]) != size or len(set(labels[key])) != size:
-            raise ValueError(
-                f"names[{key!r}] must hold {size} different names, but is {own!r:.80}."
-            )
-    return Names(**labels)
-
-
-class AbstractSteadyMap(eqx.Module):
-    """A plant at rest, with the work that depends on neither u nor w done beforehand."""
-
-    @abc.abstractmethod
-    def state(self, u: Input, w: Disturbance) -> State:
-        """p(u, w), or NaN if it was not found."""
-
-    @abc.abstractmethod
-    def output(self, u: Input, w: Disturbance) -> Output:
-        """h(u, w)."""
-
-    def sensitivity(self, u: Input, w: Disturbance) -> Gain:
-        return jax.jacfwd(self.output)(u, w)
-
-    def linearised(self, u: Input, w: Disturbance) -> tuple[Output, Gain]:
-        return self.output(u, w), self.sensitivity(u, w)
+    def by_block(self, vector: Vector) -> Array:
+        """x or w with one row per block."""
+        blocks = self.A.shape[:-2]
+        return vector.reshape(*blocks, vector.size // (blocks[0] if blocks else 1))
 
 
 class AbstractPlant(Checked):
-    """x' = f(x, u, w), y = g(x, w), with sizes `nx`, `nu`, `nw` and `ny`, and labels `names`."""
+    """x' = f(x, u, w), y = g(x, w), with sizes `nx`, `nu`, `nw` and `ny`, and labels `names`.
+
+    A subclass of your own needs `names`, `dynamics` and `output`. The other methods tell fesjax
+    what it can do faster or more surely.
+
+    >>> class Lag(fes.AbstractPlant):
+    ...     rate: jax.Array
+    ...     @property
+    ...     def names(self): return fes.protocols.Names.of(nx=1, nu=1, ny=1)
+    ...     def dynamics(self, x, u, w): return u - self.rate * x
+    ...     def output(self, x, w): return x
+    >>> Lag(jnp.array(4.0)).sensitivity(0.0).tolist()
+    [[0.25]]
+    """
 
     names: eqx.AbstractVar[Names]
 
     @abc.abstractmethod
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
-        """f(x, u, w)."""
+        """f(x, u, w), shape (nx,)."""
 
     @abc.abstractmethod
     def output(self, x: State, w: Disturbance) -> Output:
-        """g(x, w)."""
+        """g(x, w), shape (ny,)."""
 
-    @abc.abstractmethod
-    def _steady_map(self) -> AbstractSteadyMap: ...
+    def steady_model(self) -> AbstractSteadyModel:
+        """The plant at rest. The default searches from the attribute `guess`, or from zero."""
+        return SearchedSteadyModel(self, getattr(self, "guess", jnp.zeros(self.nx)))
 
-    def _held(self, u: Input) -> Callable[[State, Disturbance], State]:
+    def holding(self, u: Input) -> Callable[[State, Disturbance], State]:
         """f for one period, with the work that depends on u alone done once."""
         return lambda x, w: self.dynamics(x, u, w)
 
-    def _check_stable(self) -> Any:
-        """Check what can be told about stability without an operating point."""
+    def linear_part(self) -> LinearPart | None:
+        """The matrices of linear or bilinear dynamics, which are then integrated exactly."""
+        return None
+
+    def as_linear(self) -> "LinearPlant | None":
+        """The same plant with dense matrices, if both f and g are linear."""
+        return None
+
+    def check_stable(self) -> Outcome:
+        """Raise if the plant is known to be unstable at every input, as `check_values` does."""
         return Status.OK
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether both f and g are linear, so that the sensitivity is constant."""
+        return False
 
     @property
     def nx(self) -> int:
@@ -113,11 +116,13 @@ class AbstractPlant(Checked):
         return len(self.names.w)
 
     @property
-    def term(self) -> diffrax.ODETerm:
+    def term(self) -> "diffrax.ODETerm":
         """The dynamics for `diffrax.diffeqsolve`, with `args=(u, w)`.
 
         `w` is a vector, a function of time, or None for zero.
         """
+        import diffrax
+
         return diffrax.ODETerm(_VectorField(self))
 
     def steady_state(self, u: Numbers, w: Numbers = None) -> State:
@@ -137,14 +142,15 @@ class AbstractPlant(Checked):
 
 
 @eqx.filter_jit
-def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Any:
-    return getattr(plant._steady_map(), quantity)(u, w)
+def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
+    model = plant.steady_model()
+    return getattr(model, quantity)(u, w, model.settle(u, w))
 
 
 class _VectorField(eqx.Module):
     plant: AbstractPlant
 
-    def __call__(self, t: Any, x: State, args: tuple[Input, Any]) -> State:
+    def __call__(self, t: Time, x: State, args: tuple[Input, Any]) -> State:
         u, w = args
         value = w(t) if callable(w) else 0.0 if w is None else w
         return self.plant.dynamics(x, u, jnp.broadcast_to(value, (self.plant.nw,)))

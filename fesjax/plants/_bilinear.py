@@ -1,7 +1,7 @@
 """Plants in which the input multiplies the state and the disturbance."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,13 +10,17 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_array
+from .._arguments.status import Outcome
 from .._numerics.linalg import matmul, matvec
 from .._numerics.precision import epsilon
 from .._numerics.solve import solve
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Disturbance, Input, Matrix, Numbers, Output, State, Vector
-from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
+from ._base import AbstractPlant, LinearPart, Products
 from ._matrices import as_state_space
+from ._names import Names, as_names
+from ._settling import Settled
+from ._steady import AbstractSteadyModel
 
 
 @final
@@ -77,7 +81,7 @@ class BilinearPlant(AbstractPlant):
             and np.linalg.cond(self.A) < epsilon() ** -0.5
         )
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, Bxu=self._products)
 
     @property
@@ -103,10 +107,15 @@ class BilinearPlant(AbstractPlant):
         coupling = jnp.tensordot(weights, self._products, 1, precision="highest")
         return coupling[:, : len(self._touched)], coupling[:, len(self._touched) :]
 
-    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
-        return self._held(u)(x, w)
+    def linear_part(self) -> LinearPart:
+        return LinearPart(
+            self.A, self.B, self.Bw, lambda u: u, Products(self._rows, self._coupling)
+        )
 
-    def _held(self, u: Input) -> Callable[[State, Disturbance], State]:
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.holding(u)(x, w)
+
+    def holding(self, u: Input) -> Callable[[State, Disturbance], State]:
         driven, coupling = matvec(self.B, u), jnp.hstack(self._coupling(u))
         both, count = jnp.hstack([self.A, self.Bw]), len(self._touched)
         leading = self._touched == tuple(range(count))  # then slices do, which fuse
@@ -124,13 +133,13 @@ class BilinearPlant(AbstractPlant):
     def output(self, x: State, w: Disturbance) -> Output:
         return matvec(self.C, x) + matvec(self.Dw, w)
 
-    def _steady_map(self) -> AbstractSteadyMap:
+    def steady_model(self) -> AbstractSteadyModel:
         if not self._low_rank:
-            return _DenseSteadyMap(self)
+            return _DenseSteadyModel(self)
         inlets = jnp.hstack([self.B, self.Bw, jnp.eye(self.nx)[:, self._rows]])
         state = -solve(self.A, inlets)
         output = matmul(self.C, state).at[:, self.nu : self.nu + self.nw].add(self.Dw)
-        return _LowRankSteadyMap(self, state, state[self._rows], output)
+        return _LowRankSteadyModel(self, state, state[self._rows], output)
 
 
 def _as_tensor(name: str, value: Numbers, shape: tuple[int, ...], meaning: str) -> Array:
@@ -141,19 +150,24 @@ def _as_tensor(name: str, value: Numbers, shape: tuple[int, ...], meaning: str) 
     return tensor
 
 
-class _DenseSteadyMap(AbstractSteadyMap):
+def _products_of(plant: BilinearPlant) -> Products:
+    return cast(Products, plant.linear_part().products)
+
+
+class _DenseSteadyModel(AbstractSteadyModel):
     plant: BilinearPlant
 
-    def state(self, u: Input, w: Disturbance) -> State:
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         plant = self.plant
-        A = plant.A.at[np.ix_(plant._rows, plant._rows)].add(plant._coupling(u)[0])
+        rows, coupling = _products_of(plant)
+        A = plant.A.at[np.ix_(rows, rows)].add(coupling(u)[0])
         return -solve(A, plant.dynamics(jnp.zeros(plant.nx), u, w))
 
-    def output(self, u: Input, w: Disturbance) -> Output:
-        return self.plant.output(self.state(u, w), w)
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        return self.plant.output(self.state(u, w, found), w)
 
 
-class _LowRankSteadyMap(AbstractSteadyMap):
+class _LowRankSteadyModel(AbstractSteadyModel):
     """Takes the products as r further inputs of the linear part, and solves for those."""
 
     plant: BilinearPlant
@@ -164,15 +178,15 @@ class _LowRankSteadyMap(AbstractSteadyMap):
     def _inlets(self, u: Input, w: Disturbance) -> Vector:
         given = jnp.concatenate([u, w])
         direct, through_products = jnp.split(self.touched_gain, [given.size], axis=1)
-        on_state, on_disturbance = self.plant._coupling(u)
+        on_state, on_disturbance = _products_of(self.plant).coupling(u)
         products = solve(
             jnp.eye(len(on_state)) - matmul(on_state, through_products),
             matvec(on_state, matvec(direct, given)) + matvec(on_disturbance, w),
         )
         return jnp.concatenate([given, products])
 
-    def state(self, u: Input, w: Disturbance) -> State:
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         return matvec(self.state_gain, self._inlets(u, w))
 
-    def output(self, u: Input, w: Disturbance) -> Output:
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return matvec(self.output_gain, self._inlets(u, w))

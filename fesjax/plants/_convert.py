@@ -13,7 +13,7 @@ from .._arguments.parametric import Parametric, as_function
 from .._numerics.linalg import matmul, matvec
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant
-from ._linear import LinearPlant
+from ._linear import LinearPlant, as_one_block
 from ._matrices import require_no_feedthrough
 from ._nonlinear import Plant
 
@@ -115,9 +115,9 @@ def prestabilise(
             raise ValueError(
                 f"feedback must have shape (nu, nx) = {plant.nu, plant.nx}, but has {K.shape}."
             )
-        if isinstance(plant, LinearPlant):
-            A = plant.A - matmul(plant.B, K)
-            return LinearPlant(A, plant.B, plant.C, plant.Bw, plant.Dw, names=plant.names)
+        if linear := as_one_block(plant):
+            A = linear.A - matmul(linear.B, K)
+            return LinearPlant(A, linear.B, linear.C, linear.Bw, linear.Dw, names=plant.names)
         feedback = Parametric(_state_feedback, K=K)
     names = plant.names._asdict()
     if nu not in (None, plant.nu):

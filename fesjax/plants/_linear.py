@@ -9,37 +9,34 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
+from .._arguments.status import Outcome
 from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
-from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
+from ._base import AbstractPlant, LinearPart
 from ._matrices import as_state_space, check_hurwitz
+from ._names import Names, as_names
+from ._settling import Settled
+from ._steady import AbstractSteadyModel
 
 
 class AbstractLinearPlant(AbstractPlant):
-    """A plant whose matrices A, B and Bw may carry a leading axis of independent blocks."""
-
-    A: eqx.AbstractVar[Array]
-    B: eqx.AbstractVar[Array]
-    Bw: eqx.AbstractVar[Array]
+    """A plant whose dynamics are its `linear_part`, and whose output is linear too."""
 
     @abc.abstractmethod
-    def _drive(self, u: Input) -> Array:
-        """What B multiplies."""
+    def linear_part(self) -> LinearPart: ...
 
-    @abc.abstractmethod
-    def _dense(self) -> "LinearPlant": ...
-
-    def _by_block(self, vector: Array) -> Array:
-        blocks = self.A.shape[:-2]
-        return vector.reshape(*blocks, vector.size // (blocks[0] if blocks else 1))
+    @property
+    def is_linear(self) -> bool:
+        return True
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
-        vectors = self._by_block(x), self._drive(u), self._by_block(w)
-        return affine(None, *zip((self.A, self.B, self.Bw), vectors, strict=True)).ravel()
+        part = self.linear_part()
+        vectors = part.by_block(x), part.drive(u), part.by_block(w)
+        return affine(None, *zip(part[:3], vectors, strict=True)).ravel()
 
-    def _check_stable(self) -> Any:
-        return check_hurwitz(self.A)
+    def check_stable(self) -> Outcome:
+        return check_hurwitz(self.linear_part().A)
 
 
 @final
@@ -75,33 +72,39 @@ class LinearPlant(AbstractLinearPlant):
         (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
         self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw)
 
     def output(self, x: State, w: Disturbance) -> Output:
         return affine(None, (self.C, x), (self.Dw, w))
 
-    def _drive(self, u: Input) -> Array:
-        return u
+    def linear_part(self) -> LinearPart:
+        return LinearPart(self.A, self.B, self.Bw, lambda u: u)
 
-    def _dense(self) -> "LinearPlant":
+    def as_linear(self) -> "LinearPlant":
         return self
 
-    def _steady_map(self) -> AbstractSteadyMap:
+    def steady_model(self) -> AbstractSteadyModel:
         state = -solve(self.A, jnp.hstack([self.B, self.Bw]))
         output = matmul(self.C, state).at[:, self.nu :].add(self.Dw)
-        return LinearSteadyMap(state, output)
+        return LinearSteadyModel(state, output)
 
 
-class LinearSteadyMap(AbstractSteadyMap):
+class LinearSteadyModel(AbstractSteadyModel):
     state_gain: Float[Array, "nx nu+nw"]
     output_gain: Float[Array, "ny nu+nw"]
 
-    def state(self, u: Input, w: Disturbance) -> State:
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         return matvec(self.state_gain, jnp.concatenate([u, w]))
 
-    def output(self, u: Input, w: Disturbance) -> Output:
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return matvec(self.output_gain, jnp.concatenate([u, w]))
 
-    def sensitivity(self, u: Input, w: Disturbance) -> Gain:
-        return self.output_gain[:, : u.size]
+    def linearised(self, u: Input, w: Disturbance, found: Settled | None) -> tuple[Output, Gain]:
+        return self.output(u, w, found), self.output_gain[:, : u.size]
+
+
+def as_one_block(plant: AbstractPlant) -> LinearPlant | None:
+    """`plant.as_linear()`, unless that would fill in the zeros between independent blocks."""
+    part = plant.linear_part()
+    return plant.as_linear() if part and part.A.ndim == 2 else None

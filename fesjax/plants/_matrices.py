@@ -1,13 +1,11 @@
 """Conversion and checks of state-space matrices."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import require
 from .._arguments.convert import as_array, as_matrix
-from .._arguments.status import Status
+from .._arguments.status import Outcome, Status
 from .._numerics.expm import is_hurwitz
 from .._numerics.precision import epsilon
 from .._numerics.structure import is_traced
@@ -51,7 +49,7 @@ def match_axis(
         )
 
 
-def check_hurwitz(A: Array) -> Any:
+def check_hurwitz(A: Array) -> Outcome:
     if is_traced(A):
         return require(is_hurwitz(A), str, Status.UNSTABLE_PLANT)
     eigenvalues = np.linalg.eigvals(np.asarray(A, dtype=float)).ravel()

@@ -12,11 +12,15 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_array, as_matrix
+from .._arguments.status import Outcome
 from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
-from ._base import AbstractSteadyMap, Names, as_names
+from ._base import LinearPart
 from ._linear import AbstractLinearPlant, LinearPlant
+from ._names import Names, as_names
+from ._settling import Settled
+from ._steady import AbstractSteadyModel
 
 
 @final
@@ -71,39 +75,43 @@ class LinearNetwork(AbstractLinearPlant):
         sizes = {"x": count * n, "y": count * self.C.shape[1], "w": count * self.Bw.shape[2]}
         self.names = as_names(names, u=self.mixing.shape[1], **sizes)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, mixing=self.mixing)
 
     def output(self, x: State, w: Disturbance) -> Output:
-        return matvec(self.C, self._by_block(x)).ravel()
+        return matvec(self.C, self.linear_part().by_block(x)).ravel()
 
-    def _drive(self, u: Input) -> Array:
-        return self._by_block(matvec(self.mixing, u))
+    def linear_part(self) -> LinearPart:
+        def drive(u: Input) -> Float[Array, "N m"]:
+            return matvec(self.mixing, u).reshape(len(self.A), -1)
 
-    def _dense(self) -> LinearPlant:
+        return LinearPart(self.A, self.B, self.Bw, drive)
+
+    def as_linear(self) -> LinearPlant:
         A, B, C, Bw = (block_diag(*blocks) for blocks in (self.A, self.B, self.C, self.Bw))
         return LinearPlant(A, matmul(B, self.mixing), C, Bw, names=self.names)
 
-    def _steady_map(self) -> AbstractSteadyMap:
+    def steady_model(self) -> AbstractSteadyModel:
         gains = -jax.vmap(solve)(self.A, jnp.concatenate([self.B, self.Bw], axis=2))
         by_drive, by_disturbance = jnp.split(gains, [self.B.shape[2]], axis=2)
         mixing = self.mixing.reshape(len(self.A), 1, -1, self.nu)
         gain = jnp.sum(matmul(self.C, by_drive)[..., None] * mixing, axis=2)
-        return _NetworkSteadyMap(self, by_drive, by_disturbance, gain.reshape(self.ny, self.nu))
+        return _NetworkSteadyModel(self, by_drive, by_disturbance, gain.reshape(self.ny, self.nu))
 
 
-class _NetworkSteadyMap(AbstractSteadyMap):
+class _NetworkSteadyModel(AbstractSteadyModel):
     plant: LinearNetwork
     by_drive: Float[Array, "N n m"]
     by_disturbance: Float[Array, "N n q"]
     gain: Gain
 
-    def state(self, u: Input, w: Disturbance) -> State:
-        drive, own = self.plant._drive(u), self.plant._by_block(w)
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
+        part = self.plant.linear_part()
+        drive, own = part.drive(u), part.by_block(w)
         return affine(None, (self.by_drive, drive), (self.by_disturbance, own)).ravel()
 
-    def output(self, u: Input, w: Disturbance) -> Output:
-        return self.plant.output(self.state(u, w), w)
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        return self.plant.output(self.state(u, w, found), w)
 
-    def sensitivity(self, u: Input, w: Disturbance) -> Gain:
-        return self.gain
+    def linearised(self, u: Input, w: Disturbance, found: Settled | None) -> tuple[Output, Gain]:
+        return self.output(u, w, found), self.gain

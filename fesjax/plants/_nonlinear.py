@@ -4,18 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_count, as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._numerics.linalg import matmul, value_and_jacobian
-from .._numerics.solve import solve
-from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
-from ._base import AbstractPlant, AbstractSteadyMap, Names, as_names
-from ._settling import settle
+from .._arguments.status import Outcome
+from .._numerics.types import Disturbance, Input, Numbers, Output, State
+from ._base import AbstractPlant
+from ._names import Names, as_names
 
 
 @final
@@ -61,7 +59,7 @@ class Plant(AbstractPlant):
             raise ValueError(f"g must return a vector, but returns shape {outputs}.")
         self.names = as_names(names, x=nx, u=nu, y=outputs[0], w=nw)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(guess=self.guess)
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
@@ -69,26 +67,3 @@ class Plant(AbstractPlant):
 
     def output(self, x: State, w: Disturbance) -> Output:
         return jnp.asarray(self.g(x, w), dtype=float).reshape(self.ny)
-
-    def _steady_map(self) -> AbstractSteadyMap:
-        return SolvedSteadyMap(self)
-
-
-class SolvedSteadyMap(AbstractSteadyMap):
-    plant: Plant
-
-    @eqx.filter_jit
-    def state(self, u: Input, w: Disturbance) -> State:
-        return settle(lambda x: self.plant.dynamics(x, u, w), self.plant.guess)
-
-    def output(self, u: Input, w: Disturbance) -> Output:
-        return self.plant.output(self.state(u, w), w)
-
-    def sensitivity(self, u: Input, w: Disturbance) -> Gain:
-        return self.linearised(u, w)[1]
-
-    def linearised(self, u: Input, w: Disturbance) -> tuple[Output, Gain]:
-        x = self.state(u, w)
-        by_state, by_input = jax.jacfwd(self.plant.dynamics, argnums=(0, 1))(x, u, w)
-        y, observed = value_and_jacobian(lambda x: self.plant.output(x, w), x)
-        return y, -matmul(observed, solve(by_state, by_input))

@@ -1,115 +1,130 @@
-"""The root solve for a steady state."""
+"""The search for a steady state, by linearly implicit Euler steps that grow into Newton's.
+
+Newton's method alone overshoots on saturating dynamics, stops where the Jacobian is singular, and
+is drawn to unstable steady states as much as to stable ones. Each iteration here inverts one
+matrix, and the last of these inverses serves all derivatives.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import optimistix as optx
+from jax import lax
+from jaxtyping import Array, Float
 
-from .._numerics.linalg import all_finite, largest, value_and_jacobian
+from .._numerics.linalg import largest, matvec, value_and_jacobian
 from .._numerics.loops import select
 from .._numerics.precision import by_precision
-from .._numerics.roots import implicit_root
-from .._numerics.solve import one_by_one, solve
-from .._numerics.types import Flag, Matrix, Scalar, State
+from .._numerics.solve import inverse_and_sign, solve_with
+from .._numerics.types import Count, Flag, Matrix, Scalar, State
 
-_MAX_STEPS = 500
+_MAX_ITERATIONS = 800
 
 
-def settle(rate: Callable[[State], State], guess: State) -> State:
-    """The x with rate(x) = 0 that the dynamics lead to from `guess`; NaN if none is found."""
+class Settled(NamedTuple):
+    """A point within tolerance of a steady state, or NaN, and the inverse of ∂f/∂x there."""
 
-    def search(start: State) -> tuple[State, Flag]:
-        solver = _PseudoTransient(by_precision(1e-9, 1e-4), by_precision(1e-13, 1e-6))
-        solution: Any = optx.root_find(
-            lambda x, _: rate(x), solver, start, max_steps=_MAX_STEPS, throw=False
-        )
-        found = solution.result == optx.RESULTS.successful
-        return jnp.where(found, solution.value, jnp.nan), found
+    x: State
+    inverse: Float[Array, "nx nx"]
 
-    return implicit_root(rate, guess, search)[0]
+
+def steady_state(rate: Callable[[State], State], found: Settled) -> State:
+    """The root of `rate` next to `found`, with derivatives of all orders."""
+
+    def polish(rate: Callable[[State], State], x: State) -> State:
+        step = matvec(found.inverse, rate(x))
+        return x - jnp.where(jnp.isfinite(step), step, 0.0)  # ∂f/∂x may be singular at rest
+
+    def solve_tangent(linear: Callable[[State], State], rhs: State) -> State:
+        return solve_with(linear, found.inverse, rhs, corrections=1)
+
+    return lax.custom_root(rate, found.x, polish, solve_tangent)
 
 
 class _Search(NamedTuple):
-    """The last accepted point with its linearisation, and the time step tried from it."""
-
+    iteration: Count
+    trial: State
+    # The last accepted point with its linearisation.
     x: State
     rate: State
     jacobian: Matrix
+    # The step from there: (I / h - J)⁻¹, with h infinite for a Newton step.
+    inverse: Matrix
     time_step: Scalar
+    newton: Flag
+    repeated: Flag  # the step ran backwards, and is taken again with the shorter `time_step`
     started: Flag
+    warm: Flag
     done: Flag
 
 
-class _PseudoTransient(optx.AbstractRootFinder):
-    """Linearly implicit Euler steps that grow until they are Newton's.
+def search(rate: Callable[[State], State], guess: State, near: State | None = None) -> Settled:
+    """The x with rate(x) = 0 that the dynamics lead to from `guess`.
 
-    Newton's method alone overshoots on saturating dynamics, stops where the Jacobian is singular,
-    and is drawn to unstable steady states as much as to stable ones.
+    A steady state `near` this one, such as the last sample's, is tried first, with Newton steps.
+    If that leads nowhere, the search starts again from `guess`.
     """
+    no, square = jnp.array(False), jnp.zeros((guess.size, guess.size))
+    cold = _Search(jnp.int32(0), guess, guess, guess, square, square, jnp.ones(()), *[no] * 5)
 
-    rtol: float
-    atol: float
-    norm: Callable[..., Any] = largest
-
-    def init(self, fn: Any, y: State, *_: Any, **__: Any) -> _Search:  # type: ignore[override]
-        no = jnp.array(False)
-        return _Search(y, jnp.zeros_like(y), jnp.zeros((y.size, y.size)), jnp.ones(()), no, no)
-
-    def step(
-        self, fn: Any, y: State, args: Any, options: Any, state: _Search, tags: Any
-    ) -> tuple[State, _Search, None]:
-        rate, jacobian = value_and_jacobian(lambda x: fn(x, args)[0], y)
-        usable = all_finite((rate, jacobian))
-        # The surprise in the rate, in units of the state, against the step that led to it.
-        moved = y - state.x
-        surprise = _implicit_step(state, rate - state.rate - state.jacobian @ moved)
-        trusted = largest(surprise) <= 0.25 * largest(moved) + self.atol * largest(y)
-        first_step = 0.25 / jnp.where(largest(jacobian) > 0, jnp.abs(jacobian).sum(1).max(), 1.0)
-        time_step = jnp.where(state.started, jnp.minimum(4 * state.time_step, 1e30), first_step)
-        accepted = usable & (trusted | ~state.started)
-        state = select(
-            accepted,
-            _Search(y, rate, jacobian, time_step, jnp.array(True), state.done),
-            state._replace(time_step=state.time_step / 8),
+    def iterate(state: _Search) -> _Search:
+        state = _iterate(rate, state)
+        if near is None:
+            return state
+        lost = state.warm & ~state.done & (~state.started | (state.iteration >= _MAX_ITERATIONS))
+        return state._replace(
+            iteration=jnp.where(lost, 0, state.iteration),
+            trial=jnp.where(lost, guess, state.trial),
+            started=state.started & ~lost,
+            warm=state.warm & ~lost,
         )
-        state = state._replace(time_step=jnp.minimum(state.time_step, _safe_step(state)))
-        step = _implicit_step(state, state.rate)
-        newton = -solve(state.jacobian, state.rate)
-        tolerance = self.rtol * jnp.abs(state.x) + self.atol * jnp.maximum(largest(state.x), 1e-3)
-        at_rest = jnp.all(state.rate == 0)
-        done = state.started & (jnp.all(jnp.abs(newton) <= tolerance) | at_rest)
-        step = jnp.where(done, jnp.where(at_rest, 0.0, newton), step)
-        # A guess on the edge of the domain, such as an empty tank, is moved off it.
-        trial = jnp.where(state.started, state.x + step, y + 1.0)
-        return trial, state._replace(done=done), None
 
-    def terminate(
-        self, fn: Any, y: State, args: Any, options: Any, state: _Search, tags: Any
-    ) -> tuple[Flag, Any]:
-        return state.done, optx.RESULTS.successful
-
-    def postprocess(self, fn: Any, y: State, aux: Any, *_: Any, **__: Any) -> Any:  # type: ignore[override]
-        return y, aux, {}
+    state = lax.while_loop(
+        lambda state: ~state.done & (state.iteration < _MAX_ITERATIONS),
+        iterate,
+        cold if near is None else cold._replace(trial=near, warm=~no),
+    )
+    return Settled(jnp.where(state.done, state.x, jnp.nan), -state.inverse)
 
 
-def _implicit_step(state: _Search, rate: State) -> State:
-    return solve(jnp.eye(rate.size) / state.time_step - state.jacobian, rate)
+def _iterate(fn: Callable[[State], State], state: _Search) -> _Search:
+    rtol, atol = by_precision(1e-9, 1e-4), by_precision(1e-13, 1e-6)
+    rate, jacobian = value_and_jacobian(fn, state.trial)
+    # The surprise in the rate, in units of the state, against the step that led to it.
+    moved = state.trial - state.x
+    surprise = matvec(state.inverse, rate - state.rate - matvec(state.jacobian, moved))
+    trusted = largest(surprise) <= 0.25 * largest(moved) + atol * largest(state.trial)
+    accepted = jnp.isfinite(rate + jacobian).all() & (trusted | ~state.started)
+    x, rate, jacobian = select(
+        accepted, (state.trial, rate, jacobian), (state.x, state.rate, state.jacobian)
+    )
+    fastest = jnp.abs(jacobian).sum(1).max()
+    safe_step = 0.5 / jnp.where(fastest > 0, fastest, 1.0)
+    factor = jnp.where(state.newton | state.repeated, 1.0, jnp.where(accepted, 4.0, 1 / 8))
+    time_step = jnp.where(state.started, jnp.minimum(factor * state.time_step, 1e30), safe_step / 2)
+    allowed = rtol * jnp.abs(x) + atol * jnp.maximum(largest(x), 1e-3)
+    resting = state.newton | ~state.repeated & jnp.all(jnp.abs(moved) <= 1e3 * allowed)
+    newton = accepted & jnp.where(state.started, resting, state.warm)
 
-
-def _safe_step(state: _Search) -> Scalar:
-    """A limit on the time step while a mode grows, beyond which the step would run backwards.
-
-    The determinant of I - h J changes sign as h passes the time constant of a growing real mode.
-    """
-    matrix = jnp.eye(state.x.size) / (2 * state.time_step) - state.jacobian
-    reversed_flow = _determinant_sign(matrix) <= 0
-    return jnp.where(reversed_flow, 0.5 / jnp.abs(state.jacobian).sum(1).max(), jnp.inf)
-
-
-def _determinant_sign(matrix: Matrix) -> Scalar:
-    if len(matrix) == 1:
-        return matrix[0, 0]
-    if len(matrix) <= 3:  # closed forms
-        return jnp.linalg.det(matrix)
-    return one_by_one(lambda matrix: jnp.linalg.slogdet(matrix)[0])(matrix)
+    shift = jnp.where(newton, 0.0, 1 / time_step)
+    inverse, sign = inverse_and_sign(shift * jnp.eye(x.size) - jacobian)
+    step = matvec(inverse, rate)
+    done = newton & jnp.all((jnp.abs(step) <= allowed) | jnp.all(rate == 0))
+    # The determinant changes sign as h passes the time constant of a growing real mode.
+    backwards, started = ~(sign > 0), state.started | accepted
+    # A guess on the edge of the domain, such as an empty tank, is moved off it.
+    trial = jnp.where(started, jnp.where(backwards, x, x + step), state.trial + 1.0)
+    return _Search(
+        state.iteration + 1,
+        trial,
+        x,
+        rate,
+        jacobian,
+        jnp.where(backwards & ~done, 0.0, inverse),
+        jnp.where(backwards, safe_step, time_step),
+        newton & ~backwards,
+        backwards,
+        started,
+        state.warm,
+        done,
+    )

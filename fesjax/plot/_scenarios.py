@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis._equilibrium import reference
-from ..simulation._trajectory import Trajectory
+from ..simulation._trajectory import Trajectory, require_single
 from ._style import BLACK, GREEN, GREY, colour, literal, side_legend, stacked
 from ._trajectory import draw, draw_reference
 
 
 def supply_chain(run: Trajectory) -> Figure:
     """A run of `scenarios.supply_chain`: stocks and flows, prices, and the cap with its fee."""
-    run._require_single()
+    require_single(run)
     fine, names = run.between or run, run.loop.plant.names
     best, producers = reference(run.loop, run.t), [f"producer {i + 1}" for i in range(len(names.u))]
     figure, (stock, flows, prices, average, fee) = stacked(5, height=1.7)
@@ -50,11 +50,11 @@ def building(runs: Mapping[str, Trajectory]) -> Figure:
         figsize=(2 + 5.5 * len(runs), 11), height_ratios=[2, 1, 1, 1, 1, 1],
     )  # fmt: skip
     for (title, run), column in zip(runs.items(), axes.T, strict=True):
-        run._require_single()
+        require_single(run)
         hours, (y, u, w) = np.asarray(run.t) / 3600, map(np.asarray, (run.y, run.u, run.w))
         rooms = [name.removesuffix(" [°C]") for name in run.loop.plant.names.y[:5]]
         problem = run.loop.controller.problem  # type: ignore[attr-defined]
-        low, high = jax.vmap(lambda t, problem=problem: problem.at(t)._limits(7)[1][:2])(run.t)
+        low, high = jax.vmap(lambda t, problem=problem: problem.at(t).limits(7)[1][:2])(run.t)
         band = np.reshape(low, (len(hours), -1)).min(1), np.reshape(high, (len(hours), -1)).max(1)
         column[0].fill_between(
             hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band"

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from .._arguments.status import Status
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
-from ..plants._base import UNKNOWN_UNIT, common_unit
-from ..simulation._trajectory import Trajectory
+from ..plants._names import UNKNOWN_UNIT, common_unit
+from ..simulation._trajectory import Trajectory, require_single
 from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, time_label
 
 
@@ -28,7 +28,7 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
     >>> len(fes.plot.trajectory(fes.simulate(fes.scenarios.siso(), 20), reference=False).axes)
     2
     """
-    run._require_single()
+    require_single(run)
     names, fine = run.loop.plant.names, run.between or run
     disturbed = bool(np.any(np.asarray(fine.w) != 0))
     figure, axes = stacked(2 + disturbed)
@@ -48,7 +48,7 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
         draw_reference(axes[0], run.t, best.y)
         draw_reference(axes[1], run.t, best.u)
     if (problem := problem_of(run.loop.controller)) is not None:
-        inputs, outputs = jax.vmap(lambda t: problem.at(t)._limits(len(names.y)))(run.t)
+        inputs, outputs = jax.vmap(lambda t: problem.at(t).limits(len(names.y)))(run.t)
         _draw_limits(axes[0], run.t, outputs)
         _draw_limits(axes[1], run.t, inputs)
     for ax in axes:
@@ -70,7 +70,7 @@ def comparison(runs: Mapping[str, Trajectory]) -> Figure:
         layout="constrained",
     )
     for (title, run), (outputs, inputs) in zip(runs.items(), axes, strict=True):
-        run._require_single()
+        require_single(run)
         names, fine = run.loop.plant.names, run.between or run
         best = _equilibrium.reference(run.loop, run.t)
         draw(outputs, fine.t, fine.y, names.y, "output")

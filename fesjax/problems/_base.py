@@ -1,46 +1,68 @@
 """The generalized equation 0 ∈ G(z, y) + A(z), u = q(z), as which every problem is solved."""
 
 import abc
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax.numpy as jnp
 
 from .._arguments.checks import Checked
 from .._numerics.types import Gain, Input, Output, Scalar, Time, Vector
 from ..signals._base import at_time
+from ._sets import Bound
+
+if TYPE_CHECKING:
+    from ._game import Game
+    from ._nlp import NLP
 
 
 class AbstractProblem(Checked):
     """0 ∈ G(z, y) + A(z) with u = q(z), where A is maximal monotone.
 
-    `NLP`, `Game` and `GeneralizedEquation` are its instances.
+    `NLP`, `Game` and `GeneralizedEquation` are its instances. A subclass of your own needs only
+    `operator`; then z is u and A is zero. `ForwardBackward` and `JosephyNewton` run it.
+
+    >>> class Reach(fes.AbstractProblem):
+    ...     target: jax.Array
+    ...     def operator(self, z, y, sensitivity=None): return sensitivity.T @ (y - self.target)
+    >>> Reach(jnp.array(3.0)).residual(jnp.zeros(1), jnp.ones(1), jnp.eye(1)).tolist()
+    [-2.0]
     """
 
     @abc.abstractmethod
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
-        """G(z, y), given ∇ᵤh at that point."""
+        """G(z, y), shape (nz,), given ∇ᵤh at that point, shape (ny, nu)."""
 
-    @abc.abstractmethod
-    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
-        """The resolvent (I + step A)⁻¹ v."""
+    def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
+        """The resolvent (I + step A)⁻¹ v, shape (nz,). For a constraint it is the projection."""
+        return v
 
-    @abc.abstractmethod
-    def _start(self, u: Input, y: Output) -> Vector:
-        """A first z with q(z) near `u`."""
+    def admissible_steps(self, steps: Vector, ny: int) -> Vector:
+        """Step sizes, one per entry of z and none above `steps`, that `resolve` accepts."""
+        return jnp.full_like(steps, steps.min())
 
-    @abc.abstractmethod
-    def _input(self, z: Vector, ny: int) -> Input:
-        """q(z)."""
+    def start(self, u: Input, y: Output) -> Vector:
+        """A first z in the domain of A, with q(z) near `u`."""
+        # A step of zero leaves only the projection onto that domain.
+        return self.resolve(u, jnp.full_like(u, 1e-30), len(y))
 
-    @abc.abstractmethod
-    def _dual(self, z: Vector, y: Output) -> Vector: ...
+    def input(self, z: Vector, ny: int) -> Input:
+        """q(z), shape (nu,)."""
+        return z
 
-    @abc.abstractmethod
-    def _admissible(self, steps: Vector, ny: int) -> Vector:
-        """Step sizes, none above `steps`, that `_resolve` accepts."""
+    def multipliers(self, z: Vector, y: Output) -> Vector:
+        """What `Equilibrium.dual` reports."""
+        return jnp.zeros(0)
 
-    @abc.abstractmethod
-    def _check_sizes(self, nu: int, ny: int) -> None: ...
+    def check_sizes(self, nu: int, ny: int) -> None:
+        """Raise a `ValueError` if the problem does not fit a plant of these sizes."""
+
+    def as_program(self) -> "NLP | None":
+        """The problem as an `NLP` with the same z, if it is one. Its solutions are minimisers."""
+        return None
+
+    def as_game(self) -> "Game | None":
+        """The problem as a `Game` with the same z, if it is one."""
+        return None
 
     def at(self, t: Time) -> Self:
         """The problem at time `t`, if it holds signals."""
@@ -48,7 +70,7 @@ class AbstractProblem(Checked):
 
     def residual(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         """The natural residual z - (I + A)⁻¹ (z - G(z, y)), which is zero exactly at solutions."""
-        return z - self._resolve(z - self.operator(z, y, sensitivity), jnp.ones_like(z), len(y))
+        return z - self.resolve(z - self.operator(z, y, sensitivity), jnp.ones_like(z), len(y))
 
     def objective(self, y: Output, u: Input) -> Scalar:
         """The total cost of operating at (y, u)."""
@@ -58,7 +80,7 @@ class AbstractProblem(Checked):
         """How far (y, u) is from meeting the constraints that projection does not enforce."""
         return jnp.zeros(())
 
-    def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
+    def limits(self, ny: int) -> tuple[list[Bound], list[Bound]]:
         """The bounds that a plot draws for u and for y."""
         return [], []
 

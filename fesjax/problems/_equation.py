@@ -9,11 +9,12 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
+from .._arguments.status import Outcome
 from .._numerics.linalg import matmul, value_and_jacobian
 from .._numerics.solve import solve
-from .._numerics.types import Gain, Input, Numbers, Output, Vector
+from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Vector
 from ._base import AbstractProblem
-from ._sets import AbstractSet, Box, check_size
+from ._sets import AbstractSet, Box, admissible_steps, check_size
 
 
 @final
@@ -35,7 +36,7 @@ class GeneralizedEquation(AbstractProblem):
     """
 
     G: Callable[[Vector, Output], Vector]
-    resolvent: Any
+    resolvent: AbstractSet | Callable[[Vector, Scalar], Vector]
     q: Callable[[Vector], Input] | None
     z0: Vector | None
 
@@ -49,8 +50,9 @@ class GeneralizedEquation(AbstractProblem):
     ) -> None:
         self.G = as_function("G", G)
         resolvent = Box() if resolvent is None else resolvent
-        is_set = isinstance(resolvent, AbstractSet)
-        self.resolvent = resolvent if is_set else as_function("resolvent", resolvent)
+        if not isinstance(resolvent, AbstractSet):
+            resolvent = as_function("resolvent", resolvent)
+        self.resolvent = resolvent
         if (q is None) != (z0 is None):
             raise ValueError(
                 "Give q and z0 together. Without q, z is u and starts at the loop's u0."
@@ -58,19 +60,19 @@ class GeneralizedEquation(AbstractProblem):
         self.q = None if q is None else as_function("q", q)
         self.z0 = None if z0 is None else as_vector("z0", z0)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(z0=self.z0)
 
-    def _check_sizes(self, nu: int, ny: int) -> None:
+    def check_sizes(self, nu: int, ny: int) -> None:
         nz = nu if self.z0 is None else len(self.z0)
         if isinstance(self.resolvent, AbstractSet):
             check_size("resolvent", self.resolvent.size, nz, "unknowns")
         shapes = {
             "G": (result_shape("G", lambda z, y: self.at(0.0).operator(z, y), z=nz, y=ny), nz),
-            "q": (result_shape("q", lambda z: self._input(z, ny), z=nz), nu),
+            "q": (result_shape("q", lambda z: self.input(z, ny), z=nz), nu),
             "resolvent": (
                 result_shape(
-                    "resolvent", lambda v, s: self.at(0.0)._resolve(v, s, ny), v=nz, step=nz
+                    "resolvent", lambda v, s: self.at(0.0).resolve(v, s, ny), v=nz, step=nz
                 ),
                 nz,
             ),
@@ -82,27 +84,23 @@ class GeneralizedEquation(AbstractProblem):
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         return jnp.atleast_1d(jnp.asarray(self.G(z, y), dtype=float))
 
-    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
+    def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
         if isinstance(self.resolvent, AbstractSet):
             return self.resolvent.project(v)
         return jnp.asarray(self.resolvent(v, step[0]), dtype=float)
 
-    def _start(self, u: Input, y: Output) -> Vector:
+    def start(self, u: Input, y: Output) -> Vector:
         z = u
         if self.z0 is not None:
-            reached, jacobian = value_and_jacobian(lambda z: self._input(z, 0), self.z0)
+            reached, jacobian = value_and_jacobian(lambda z: self.input(z, 0), self.z0)
             moved = matmul(jacobian.T, solve(matmul(jacobian, jacobian.T), u - reached))
             z = self.z0 + jnp.where(jnp.isfinite(moved).all(), moved, 0.0)
-        # A step of zero leaves only the projection onto the domain of A.
-        return self._resolve(z, jnp.full_like(z, 1e-30), 0)
+        return super().start(z, y)
 
-    def _input(self, z: Vector, ny: int) -> Input:
+    def input(self, z: Vector, ny: int) -> Input:
         return z if self.q is None else jnp.atleast_1d(jnp.asarray(self.q(z), dtype=float))
 
-    def _dual(self, z: Vector, y: Output) -> Vector:
-        return jnp.zeros(0)
-
-    def _admissible(self, steps: Vector, ny: int) -> Vector:
+    def admissible_steps(self, steps: Vector, ny: int) -> Vector:
         if isinstance(self.resolvent, AbstractSet):
-            return self.resolvent._admissible(steps)
-        return jnp.full_like(steps, steps.min())
+            return admissible_steps(self.resolvent, steps)
+        return super().admissible_steps(steps, ny)

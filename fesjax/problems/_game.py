@@ -12,9 +12,9 @@ from .._arguments.parametric import as_function
 from .._numerics.linalg import matvec
 from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ._base import AbstractProblem, required
-from ._players import AbstractPlayers, BatchedPlayers, ListedPlayers
+from ._players import AbstractPlayers, BatchedPlayers, Index, ListedPlayers
 from ._polyhedron import Polyhedron
-from ._sets import AbstractSet, Box, as_set, check_size
+from ._sets import AbstractSet, Bound, Box, as_set, check_size
 
 
 @final
@@ -83,19 +83,10 @@ class Game(AbstractProblem):
         """The size of all actions together."""
         return sum(self.sizes)
 
-    @property
-    def _players(self) -> AbstractPlayers:
-        kind = BatchedPlayers if callable(self.costs) else ListedPlayers
-        return kind(self.costs, self.inputs, self.sizes, self.local_outputs)
+    def as_game(self) -> "Game":
+        return self
 
-    @property
-    def _shared(self) -> Matrix:
-        return self.coupling.A if self.coupling else jnp.zeros((0, self.nu))
-
-    def _excess(self, u: Input) -> Vector:
-        return matvec(self._shared, u) - (self.coupling.b if self.coupling else 0.0)
-
-    def _check_sizes(self, nu: int, ny: int) -> None:
+    def check_sizes(self, nu: int, ny: int) -> None:
         if nu != self.nu:
             raise ValueError(
                 f"The players' actions have {self.nu} entries, but the plant has {nu} inputs. "
@@ -109,65 +100,82 @@ class Game(AbstractProblem):
 
     def player_costs(self, y: Output, u: Input) -> Vector:
         """Jᵢ(y, uᵢ) for each player, shape (players,)."""
-        own = self._players
+        own = players_of(self)
         return own.map(lambda i: own.player(i).value(own.measurements(y, i), own.actions(u, i)))
 
     def pseudo_gradient(self, u: Input, y: Output, sensitivity: Gain) -> Input:
         """F(u, y), shape (nu,), given ∇ᵤh of shape (ny, nu)."""
-        return self._responses(u, u, y, sensitivity, foresee=False)
-
-    def _responses(self, v: Input, u: Input, y: Output, S: Gain, foresee: bool = True) -> Input:
-        """Each player's gradient if it alone moved from u to v, and y followed as S predicts."""
-        own = self._players
-
-        def gradient(i: Any) -> Vector:
-            block, action, seen = own.block(S, i), own.actions(v, i), own.measurements(y, i)
-            if foresee:
-                seen = seen + matvec(block, action - own.actions(u, i))
-            return own.player(i).gradient(seen, action, block)
-
-        return own.map(gradient)
+        return responses(self, u, u, y, sensitivity, foresee=False)
 
     def objective(self, y: Output, u: Input) -> Scalar:
         return self.player_costs(y, u).sum()
 
     def violation(self, y: Output, u: Input) -> Scalar:
         """The sum of the amounts by which u breaks the shared constraints."""
-        return jnp.maximum(self._excess(u), 0.0).sum()
+        return jnp.maximum(shared_excess(self, u), 0.0).sum()
 
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         u, dual = z[: self.nu], z[self.nu :]
-        priced = self.pseudo_gradient(u, y, required(sensitivity)) + matvec(self._shared.T, dual)
+        priced = self.pseudo_gradient(u, y, required(sensitivity)) + matvec(
+            shared_rows(self).T, dual
+        )
         # An infinite b is a constraint that never binds.
-        slack = jnp.where(self._excess(u) == -jnp.inf, 1.0, -self._excess(u))
+        slack = jnp.where(shared_excess(self, u) == -jnp.inf, 1.0, -shared_excess(self, u))
         return jnp.concatenate([priced, slack])
 
-    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
+    def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
         dual = v[self.nu :]
         return jnp.concatenate(
-            [self._players.project(v[: self.nu]), jnp.where(dual <= 0, 0.0, dual)]
+            [players_of(self).project(v[: self.nu]), jnp.where(dual <= 0, 0.0, dual)]
         )
 
-    def _start(self, u: Input, y: Output) -> Vector:
-        return jnp.concatenate([self._players.project(u), jnp.zeros(len(self._shared))])
+    def start(self, u: Input, y: Output) -> Vector:
+        return jnp.concatenate([players_of(self).project(u), jnp.zeros(len(shared_rows(self)))])
 
-    def _input(self, z: Vector, ny: int) -> Input:
+    def input(self, z: Vector, ny: int) -> Input:
         return z[: self.nu]
 
-    def _dual(self, z: Vector, y: Output) -> Vector:
+    def multipliers(self, z: Vector, y: Output) -> Vector:
         return z[self.nu :]
 
-    def _admissible(self, steps: Vector, ny: int) -> Vector:
-        return steps.at[: self.nu].set(self._players.admissible(steps[: self.nu]))
+    def admissible_steps(self, steps: Vector, ny: int) -> Vector:
+        return steps.at[: self.nu].set(players_of(self).admissible(steps[: self.nu]))
 
-    def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
+    def limits(self, ny: int) -> tuple[list[Bound], list[Bound]]:
         sets = [self.inputs] if callable(self.costs) else self.inputs
-        return [bound for own in sets for bound in own._bounds()], []
+        return [bound for own in sets for bound in own.entry_bounds() or ()], []
+
+
+def players_of(game: Game) -> AbstractPlayers:
+    kind = BatchedPlayers if callable(game.costs) else ListedPlayers
+    return kind(game.costs, game.inputs, game.sizes, game.local_outputs)
+
+
+def shared_rows(game: Game) -> Matrix:
+    """A of the shared constraints A u <= b."""
+    return game.coupling.A if game.coupling else jnp.zeros((0, game.nu))
+
+
+def shared_excess(game: Game, u: Input) -> Vector:
+    return matvec(shared_rows(game), u) - (game.coupling.b if game.coupling else 0.0)
+
+
+def responses(game: Game, v: Input, u: Input, y: Output, S: Gain, foresee: bool = True) -> Input:
+    """Each player's gradient if it alone moved from u to v, and y followed as S predicts."""
+    own = players_of(game)
+
+    def gradient(i: Index) -> Vector:
+        block, action, seen = own.block(S, i), own.actions(v, i), own.measurements(y, i)
+        if foresee:
+            seen = seen + matvec(block, action - own.actions(u, i))
+        return own.player(i).gradient(seen, action, block)
+
+    return own.map(gradient)
 
 
 def _equal_sizes(inputs: AbstractSet, players: int, size: int | None) -> tuple[int, ...]:
     given = inputs.size or 1
-    on_all = isinstance(inputs, Box) and given == players * (size or 1)
+    on_all = inputs.is_box and given == players * (size or 1)
     size = as_count("size", size) if size is not None else 1 if on_all else given
     if not on_all and inputs.size not in (None, size):
         raise ValueError(

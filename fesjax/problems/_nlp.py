@@ -1,5 +1,6 @@
 """Nonlinear programs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, final
 
@@ -13,8 +14,17 @@ from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet
 from ._base import AbstractProblem, required
-from ._penalties import AbstractPenalty, Band, Hinges
-from ._sets import AbstractSet, Box, Rows, as_set, check_size, is_polyhedral
+from ._penalties import AbstractPenalty, Hinges, check_penalty_size, hinges_of, penalty_prox
+from ._sets import (
+    AbstractSet,
+    Bound,
+    Box,
+    Rows,
+    admissible_steps,
+    as_set,
+    check_size,
+    is_polyhedral,
+)
 from ._subproblem import Subproblem, subproblem
 
 
@@ -54,120 +64,133 @@ class NLP(AbstractProblem):
         if not isinstance(penalty, AbstractPenalty | None):
             raise TypeError(f"penalty must be an L1 or a Band, but is {penalty!r:.80}.")
         self.penalty = penalty
-        if self._has_output_terms:
-            self._require_polyhedral("With outputs or a penalty")
+        if has_output_terms(self):
+            require_polyhedral(self, "With outputs or a penalty")
 
-    def _require_polyhedral(self, reason: str) -> None:
-        for name, own in (("inputs", self.inputs), ("outputs", self.outputs)):
-            if own is not None and not is_polyhedral(own):
-                kind = type(own).__name__
-                raise ValueError(f"{reason}, {name} must be a Box or a Polyhedron, not a {kind}.")
+    def as_program(self) -> "NLP":
+        return self
 
-    def _check_sizes(self, nu: int, ny: int) -> None:
+    def check_sizes(self, nu: int, ny: int) -> None:
         check_size("inputs", self.inputs.size, nu, "inputs")
         if self.outputs is not None:
             check_size("outputs", self.outputs.size, ny, "outputs")
         if self.penalty is not None:
-            self.penalty._check_size(ny)
+            check_penalty_size(self.penalty, ny)
         shape = result_shape("cost", lambda y, u: self.at(0.0).cost(y, u), y=ny, u=nu)
         if shape not in ((), (1,)):
             raise ValueError(f"cost must return one number, but returns shape {shape}. Sum it.")
 
-    @property
-    def _has_output_terms(self) -> bool:
-        return self.outputs is not None or self.penalty is not None
-
-    def _smooth(self, y: Output, u: Input) -> Scalar:
-        return jnp.asarray(self.cost(y, u), dtype=float).reshape(())
-
-    def _gradients(self, y: Output, u: Input) -> tuple[Output, Input]:
-        return jax.grad(self._smooth, argnums=(0, 1))(y, u)
-
-    def _reduced_gradient(self, y: Output, u: Input, sensitivity: Gain) -> Input:
-        by_output, by_input = self._gradients(y, u)
-        return by_input + matvec(sensitivity.T, by_output)
-
-    def _cost_hessian(self, y: Output, u: Input) -> Matrix:
-        """In (y, u)."""
-        joint = jax.hessian(lambda both: self._smooth(both[: len(y)], both[len(y) :]))
-        return joint(jnp.concatenate([y, u]))
-
-    def _subproblem(
-        self, hessian: Matrix, gradient: Input, S: Gain, y: Output, u: Input, softness: Any = None
-    ) -> Subproblem:
-        """The Newton step's QP. With `softness`, the output set is a penalty of that weight."""
-        inputs = self.inputs._rows(len(u))
-        outputs = self.outputs._rows(len(y)) if self.outputs else None
-        hinges = self.penalty._hinges(len(y)) if self.penalty else None
-        if softness is not None and outputs is not None:
-            soft = Hinges(*outputs, softness / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30))
-            hinges = jax.tree.map(
-                lambda *parts: jnp.concatenate(parts), soft, *filter(None, [hinges])
-            )
-            outputs = None
-        assert inputs is not None
-        return subproblem(hessian, gradient, S, y, u, inputs, outputs, hinges)
-
     def objective(self, y: Output, u: Input) -> Scalar:
-        return self._smooth(y, u) + (self.penalty(y) if self.penalty else 0.0)
+        return smooth_cost(self, y, u) + (self.penalty(y) if self.penalty else 0.0)
 
     def violation(self, y: Output, u: Input) -> Scalar:
         """The sum of the amounts by which y breaks the rows of `outputs` and leaves a `Band`."""
         amount = jnp.zeros(())
-        if self.outputs and (rows := self.outputs._rows(len(y))):
+        if self.outputs and (rows := self.outputs.as_rows(len(y))):
             amount += Hinges(*rows, rows.lower).excess(y).sum()
-        if isinstance(self.penalty, Band):
-            amount += self.penalty._hinges(len(y), aimed=False).excess(y).sum()
+        if self.penalty and self.penalty.limits():
+            amount += hinges_of(self.penalty, len(y), aimed=False).excess(y).sum()
         return amount
 
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
-        if not self._has_output_terms:
-            return self._reduced_gradient(y, z, required(sensitivity))
+        if not has_output_terms(self):
+            return reduced_gradient(self, y, z, required(sensitivity))
         xi, u, dual = split(z, len(y))
-        by_output, by_input = self._gradients(xi, u)
+        by_output, by_input = cost_gradients(self, xi, u)
         pulled = by_input + matvec(required(sensitivity).T, dual)
         return jnp.concatenate([by_output - dual, pulled, xi - y])
 
-    def _resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
-        if not self._has_output_terms:
+    def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
+        if not has_output_terms(self):
             return self.inputs.project(v)
         xi, u, dual = split(v, ny)
-        return jnp.concatenate([self._output_prox(xi, step[:ny]), self.inputs.project(u), dual])
+        return jnp.concatenate([_output_prox(self, xi, step[:ny]), self.inputs.project(u), dual])
 
-    def _output_prox(self, xi: Output, step: Vector) -> Output:
-        if self.outputs is None or isinstance(self.outputs, Box):
-            xi = self.penalty._prox(xi, step) if self.penalty else xi
-            return self.outputs.project(xi) if self.outputs else xi
-        ny, none = len(xi), jnp.zeros(0)
-        hinges = self.penalty._hinges(ny) if self.penalty else None
-        free, outputs = Rows(jnp.zeros((0, ny)), none, none), self.outputs._rows(ny)
-        program, _ = subproblem(
-            jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges
-        )
-        cold = cold_start(*program.A.shape[::-1])
-        return xi + solve_program(ActiveSet(), program, cold, jnp.array(True)).x[:ny]
-
-    def _start(self, u: Input, y: Output) -> Vector:
+    def start(self, u: Input, y: Output) -> Vector:
         u = self.inputs.project(u)
-        return jnp.concatenate([y, u, jnp.zeros_like(y)]) if self._has_output_terms else u
+        return jnp.concatenate([y, u, jnp.zeros_like(y)]) if has_output_terms(self) else u
 
-    def _input(self, z: Vector, ny: int) -> Input:
-        return split(z, ny)[1] if self._has_output_terms else z
+    def input(self, z: Vector, ny: int) -> Input:
+        return split(z, ny)[1] if has_output_terms(self) else z
 
-    def _dual(self, z: Vector, y: Output) -> Vector:
-        return split(z, len(y))[2] if self._has_output_terms else self._gradients(y, z)[0]
+    def multipliers(self, z: Vector, y: Output) -> Vector:
+        return split(z, len(y))[2] if has_output_terms(self) else cost_gradients(self, y, z)[0]
 
-    def _admissible(self, steps: Vector, ny: int) -> Vector:
+    def admissible_steps(self, steps: Vector, ny: int) -> Vector:
         return (
             jnp.full_like(steps, steps.min())
-            if self._has_output_terms
-            else self.inputs._admissible(steps)
+            if has_output_terms(self)
+            else admissible_steps(self.inputs, steps)
         )
 
-    def _limits(self, ny: int) -> tuple[list[Any], list[Any]]:
-        band = list(self.penalty._terms()[:2]) if isinstance(self.penalty, Band) else []
-        return self.inputs._bounds(), band + (self.outputs._bounds() if self.outputs else [])
+    def limits(self, ny: int) -> tuple[list[Bound], list[Bound]]:
+        band = self.penalty.limits() if self.penalty else None
+        outputs = self.outputs.entry_bounds() if self.outputs else None
+        return list(self.inputs.entry_bounds() or ()), [*(band or ()), *(outputs or ())]
 
 
 def split(z: Vector, ny: int) -> tuple[Output, Input, Output]:
     return z[:ny], z[ny:-ny], z[-ny:]
+
+
+def require_polyhedral(problem: NLP, reason: str) -> None:
+    for name, own in (("inputs", problem.inputs), ("outputs", problem.outputs)):
+        if own is not None and not is_polyhedral(own):
+            kind = type(own).__name__
+            raise ValueError(f"{reason}, {name} must be a Box or a Polyhedron, not a {kind}.")
+
+
+def has_output_terms(problem: NLP) -> bool:
+    return problem.outputs is not None or problem.penalty is not None
+
+
+def smooth_cost(problem: NLP, y: Output, u: Input) -> Scalar:
+    return jnp.asarray(problem.cost(y, u), dtype=float).reshape(())
+
+
+def cost_gradients(problem: NLP, y: Output, u: Input) -> tuple[Output, Input]:
+    return jax.grad(functools.partial(smooth_cost, problem), argnums=(0, 1))(y, u)
+
+
+def reduced_gradient(problem: NLP, y: Output, u: Input, sensitivity: Gain) -> Input:
+    by_output, by_input = cost_gradients(problem, y, u)
+    return by_input + matvec(sensitivity.T, by_output)
+
+
+def cost_hessian(problem: NLP, y: Output, u: Input) -> Matrix:
+    """In (y, u)."""
+    joint = jax.hessian(lambda both: smooth_cost(problem, both[: len(y)], both[len(y) :]))
+    return joint(jnp.concatenate([y, u]))
+
+
+def newton_subproblem(
+    problem: NLP,
+    hessian: Matrix,
+    gradient: Input,
+    S: Gain,
+    y: Output,
+    u: Input,
+    softness: Any = None,
+) -> Subproblem:
+    """The Newton step's QP. With `softness`, the output set is a penalty of that weight."""
+    inputs = problem.inputs.as_rows(len(u))
+    outputs = problem.outputs.as_rows(len(y)) if problem.outputs else None
+    hinges = hinges_of(problem.penalty, len(y)) if problem.penalty else None
+    if softness is not None and outputs is not None:
+        soft = Hinges(*outputs, softness / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30))
+        hinges = jax.tree.map(lambda *parts: jnp.concatenate(parts), soft, *filter(None, [hinges]))
+        outputs = None
+    assert inputs is not None
+    return subproblem(hessian, gradient, S, y, u, inputs, outputs, hinges)
+
+
+def _output_prox(problem: NLP, xi: Output, step: Vector) -> Output:
+    if problem.outputs is None or problem.outputs.is_box:
+        xi = penalty_prox(problem.penalty, xi, step) if problem.penalty else xi
+        return problem.outputs.project(xi) if problem.outputs else xi
+    ny, none = len(xi), jnp.zeros(0)
+    hinges = hinges_of(problem.penalty, ny) if problem.penalty else None
+    free, outputs = Rows(jnp.zeros((0, ny)), none, none), problem.outputs.as_rows(ny)
+    program, _ = subproblem(jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges)
+    cold = cold_start(*program.A.shape[::-1])
+    return xi + solve_program(ActiveSet(), program, cold, jnp.array(True)).x[:ny]

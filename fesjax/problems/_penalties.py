@@ -2,19 +2,20 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import Checked, finite, nonnegative, ordered
 from .._arguments.convert import as_count, common_shape
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import clip, matmul
 from .._numerics.types import Matrix, Numbers, Output, Scalar, Vector
 from ..signals._base import at_time
-from ._sets import as_bound
+from ._sets import Bound, as_bound
 
 
 class Hinges(NamedTuple):
@@ -30,45 +31,58 @@ class Hinges(NamedTuple):
         return jnp.maximum(jnp.maximum(self.low - values, values - self.high), 0.0)
 
 
+class Intervals(NamedTuple):
+    """The intervals of a penalty, and the price of each unit outside them."""
+
+    low: Bound
+    high: Bound
+    weight: Bound
+
+
 class AbstractPenalty(Checked):
     """A weighted distance of some outputs from intervals."""
 
     indices: eqx.AbstractVar[tuple[int, ...] | None]
 
     @abc.abstractmethod
-    def _terms(self) -> tuple[Any, Any, Any]:
-        """low, high and weight."""
+    def intervals(self, aimed: bool = True) -> Intervals:
+        """`low`, `high` and `weight`: those that controllers aim at, or those that costs use."""
 
-    def _aimed_terms(self) -> tuple[Any, Any, Any]:
-        """Those that the controller minimises."""
-        return self._terms()
+    def limits(self) -> tuple[Bound, Bound] | None:
+        """The bounds whose breach counts as a violation, or None if there are none."""
+        return None
 
     def __call__(self, y: Output) -> Scalar:
-        hinges = self._hinges(len(y), aimed=False)
-        return jnp.sum(hinges.weight * hinges.excess(y))
+        own = hinges_of(self, len(y), aimed=False)
+        return jnp.sum(own.weight * own.excess(y))
 
-    def _chosen(self, ny: int) -> np.ndarray:
-        return np.arange(ny) if self.indices is None else np.array(self.indices)
 
-    def _hinges(self, ny: int, aimed: bool = True) -> Hinges:
-        chosen, terms = self._chosen(ny), self._aimed_terms() if aimed else self._terms()
-        return Hinges(jnp.eye(ny)[chosen], *(jnp.full(len(chosen), own) for own in terms))
+def _chosen(penalty: AbstractPenalty, ny: int) -> np.ndarray:
+    return np.arange(ny) if penalty.indices is None else np.array(penalty.indices)
 
-    def _prox(self, y: Output, step: Vector) -> Output:
-        (low, high, weight), chosen = self._aimed_terms(), self._chosen(len(y))
-        own, reach = y[chosen], step[chosen] * weight
-        return y.at[chosen].set(own + clip(clip(own, low, high) - own, -reach, reach))
 
-    def _check_size(self, ny: int) -> None:
-        chosen = self._chosen(ny)
-        if chosen.max() >= ny:
-            raise ValueError(f"penalty has the index {chosen.max()}, but there are {ny} outputs.")
-        for own in at_time(self, 0.0)._aimed_terms():
-            if own.shape not in ((), chosen.shape):
-                raise ValueError(
-                    f"penalty has numbers of shape {own.shape}, but acts on {len(chosen)} outputs. "
-                    "Choose the outputs with indices=."
-                )
+def hinges_of(penalty: AbstractPenalty, ny: int, aimed: bool = True) -> Hinges:
+    chosen = _chosen(penalty, ny)
+    terms = (jnp.full(len(chosen), own) for own in penalty.intervals(aimed))
+    return Hinges(jnp.eye(ny)[chosen], *terms)
+
+
+def penalty_prox(penalty: AbstractPenalty, y: Output, step: Vector) -> Output:
+    (low, high, weight), chosen = penalty.intervals(), _chosen(penalty, len(y))
+    own, reach = y[chosen], step[chosen] * weight
+    return y.at[chosen].set(own + clip(clip(own, low, high) - own, -reach, reach))
+
+
+def check_penalty_size(penalty: AbstractPenalty, ny: int) -> None:
+    chosen = _chosen(penalty, ny)
+    if chosen.max() >= ny:
+        raise ValueError(f"penalty has the index {chosen.max()}, but there are {ny} outputs.")
+    for own in jax.eval_shape(lambda: at_time(penalty, 0.0).intervals()):
+        if own.shape not in ((), chosen.shape):
+            raise ValueError(
+                f"penalty has numbers of shape {own.shape}, but acts on {len(chosen)} outputs. "
+                "Choose the outputs with indices=."
+            )
 
 
 def _as_indices(indices: Sequence[int] | None) -> tuple[int, ...] | None:
@@ -94,10 +108,10 @@ class Band(AbstractPenalty):
     8.0
     """
 
-    low: Any
-    high: Any
-    weight: Any
-    margin: Any
+    low: Bound
+    high: Bound
+    weight: Bound
+    margin: Bound
     indices: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -114,18 +128,20 @@ class Band(AbstractPenalty):
         self.margin = as_bound("margin", margin)
         common_shape(low=self.low, high=self.high, weight=self.weight, margin=self.margin)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             ordered(self.low, self.high, ("low", "high")),
             nonnegative(weight=self.weight, margin=self.margin),
         )
 
-    def _terms(self) -> tuple[Any, Any, Any]:
-        return self.low, self.high, self.weight
-
-    def _aimed_terms(self) -> tuple[Any, Any, Any]:
+    def intervals(self, aimed: bool = True) -> Intervals:
+        if not aimed:
+            return Intervals(self.low, self.high, self.weight)
         margin = jnp.minimum(self.margin, (self.high - self.low) / 2)
-        return self.low + margin, self.high - margin, self.weight
+        return Intervals(self.low + margin, self.high - margin, self.weight)
+
+    def limits(self) -> tuple[Bound, Bound]:
+        return self.low, self.high
 
 
 @final
@@ -136,8 +152,8 @@ class L1(AbstractPenalty):
     2.0
     """
 
-    weight: Any
-    center: Any
+    weight: Bound
+    center: Bound
     indices: tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -147,8 +163,8 @@ class L1(AbstractPenalty):
         self.indices = _as_indices(indices)
         common_shape(weight=self.weight, center=self.center)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(nonnegative(weight=self.weight), finite(center=self.center))
 
-    def _terms(self) -> tuple[Any, Any, Any]:
-        return self.center, self.center, self.weight
+    def intervals(self, aimed: bool = True) -> Intervals:
+        return Intervals(self.center, self.center, self.weight)

@@ -2,17 +2,21 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array
 
 from .._numerics.linalg import matvec
-from .._numerics.types import Gain, Input, Output, Vector
-from ._sets import AbstractSet, Box, Rows
+from .._numerics.types import Gain, Input, Output, Scalar, Vector
+from ._sets import AbstractSet, Rows, admissible_steps
+
+# A Python number for listed players, and a traced one for batched players.
+Index: TypeAlias = Any
 
 
 class Player(eqx.Module):
@@ -21,7 +25,7 @@ class Player(eqx.Module):
     cost: Callable[[Output, Vector], Any]
     inputs: AbstractSet
 
-    def value(self, y: Output, action: Vector) -> Any:
+    def value(self, y: Output, action: Vector) -> Scalar:
         value = jnp.asarray(self.cost(y, action), dtype=float)
         if value.size != 1:
             raise ValueError(f"costs must each return one number, but one returns {value.shape}.")
@@ -40,34 +44,38 @@ class AbstractPlayers(abc.ABC):
         self.costs, self.inputs, self.sizes, self.local = costs, inputs, sizes, local
 
     @abc.abstractmethod
-    def player(self, index: Any) -> Player: ...
+    def player(self, index: Index) -> Player: ...
 
     @abc.abstractmethod
-    def actions(self, u: Vector, index: Any) -> Vector:
+    def actions(self, u: Vector, index: Index) -> Vector:
         """A player's part of a vector with one entry per input."""
 
     @abc.abstractmethod
-    def map(self, fn: Callable[[Any], Any]) -> Vector:
+    def map(self, fn: Callable[[Index], Array]) -> Vector:
         """`fn(index)` for all players, flattened and joined."""
 
-    def measurements(self, y: Output, index: Any) -> Output:
+    def measurements(self, y: Output, index: Index) -> Output:
         return y.reshape(len(self.sizes), -1)[index] if self.local else y
 
     @abc.abstractmethod
-    def block(self, sensitivity: Gain, index: Any) -> Gain:
+    def block(self, sensitivity: Gain, index: Index) -> Gain:
         """How a player's action moves its measurements."""
 
     def project(self, u: Input) -> Input:
         return self.map(lambda i: self.player(i).inputs.project(self.actions(u, i)))
 
     def admissible(self, steps: Vector) -> Vector:
-        return self.map(lambda i: self.player(i).inputs._admissible(self.actions(steps, i)))
+        return self.map(lambda i: admissible_steps(self.player(i).inputs, self.actions(steps, i)))
 
     def rows(self) -> Rows | None:
         """All local constraints, or None if a set is not a polyhedron."""
-        if isinstance(self.inputs, Box) and self.inputs.size in (None, sum(self.sizes)):
-            return self.inputs._rows(sum(self.sizes))
-        parts = [self.player(i).inputs._rows(size) for i, size in enumerate(self.sizes)]
+        if (
+            callable(self.costs)
+            and self.inputs.is_box
+            and self.inputs.size in (None, sum(self.sizes))
+        ):
+            return self.inputs.as_rows(sum(self.sizes))
+        parts = [self.player(i).inputs.as_rows(size) for i, size in enumerate(self.sizes)]
         if any(part is None for part in parts):
             return None
         matrices, lower, upper = zip(*parts, strict=True)
@@ -88,27 +96,27 @@ class ListedPlayers(AbstractPlayers):
         rows = self.measurements(np.arange(len(sensitivity)), index)  # type: ignore[arg-type]
         return sensitivity[rows[0] : rows[-1] + 1, self._span(index)]
 
-    def map(self, fn: Callable[[Any], Any]) -> Vector:
+    def map(self, fn: Callable[[Index], Array]) -> Vector:
         return jnp.concatenate([jnp.ravel(fn(index)) for index in range(len(self.sizes))])
 
 
 class BatchedPlayers(AbstractPlayers):
-    def player(self, index: Any) -> Player:
-        def own(bound: Any) -> Any:
+    def player(self, index: Index) -> Player:
+        def own(bound: Array) -> Array:
             whole = bound.size == sum(self.sizes) != self.sizes[0]
             return self.actions(bound, index) if whole else bound
 
-        inputs = jax.tree.map(own, self.inputs) if isinstance(self.inputs, Box) else self.inputs
+        inputs = jax.tree.map(own, self.inputs) if self.inputs.is_box else self.inputs
         return Player(lambda y, action: self.costs(y, action, index), inputs)
 
-    def actions(self, u: Vector, index: Any) -> Vector:
+    def actions(self, u: Vector, index: Index) -> Vector:
         return u.reshape(len(self.sizes), -1)[index]
 
-    def block(self, sensitivity: Gain, index: Any) -> Gain:
+    def block(self, sensitivity: Gain, index: Index) -> Gain:
         count, size = len(self.sizes), self.sizes[0]
         if self.local:
             return sensitivity.reshape(count, -1, count, size)[index, :, index]
         return sensitivity.reshape(-1, count, size)[:, index]
 
-    def map(self, fn: Callable[[Any], Any]) -> Vector:
+    def map(self, fn: Callable[[Index], Array]) -> Vector:
         return jax.vmap(fn)(jnp.arange(len(self.sizes))).ravel()

@@ -9,14 +9,14 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite, not_nan, require
 from .._arguments.convert import as_matrix, as_vector
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import matmul
 from .._numerics.structure import is_traced
 from .._numerics.types import Numbers, Vector
 from ..qp._program import Program
 from ..qp._solve import cold_start, solve_program
 from ..qp._solvers import ActiveSet
-from ._sets import AbstractSet, Box, Rows, as_bound, require_fixed, stack_rows
+from ._sets import AbstractSet, Bound, Box, Rows, as_bound, require_fixed, stack_rows
 
 
 @final
@@ -36,7 +36,7 @@ class Polyhedron(AbstractSet):
     """
 
     A: Float[Array, "m n"]
-    b: Any
+    b: Bound
     within: Box | None
 
     def __init__(self, A: Numbers, b: Numbers, *, within: Box | None = None) -> None:
@@ -51,7 +51,7 @@ class Polyhedron(AbstractSet):
         ):
             raise ValueError(f"within must be a Box of dimension {self.size}, but is {within}.")
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         status = first_failure(finite(A=self.A), not_nan(b=self.b))
         box = self.within or Box()
         data = self.A, self.b, box.lower, box.upper
@@ -63,22 +63,18 @@ class Polyhedron(AbstractSet):
     def size(self) -> int:
         return self.A.shape[1]
 
-    @property
-    def _projects_by_qp(self) -> bool:
-        return True
-
     def project(self, point: Vector) -> Vector:
         require_fixed(self.b)
         point = as_vector("point", point, self.size)
-        nearest = project_onto_rows(self._rows(self.size), point)
+        nearest = project_onto_rows(self.as_rows(self.size), point)
         return self.within.project(nearest) if self.within else nearest
 
-    def _rows(self, size: int) -> Rows:
+    def as_rows(self, size: int) -> Rows:
         own = Rows(self.A, jnp.full(len(self.A), -jnp.inf), jnp.full(len(self.A), self.b))
-        return stack_rows([own, self.within._rows(size)]) if self.within else own
+        return stack_rows([own, self.within.as_rows(size)]) if self.within else own
 
-    def _bounds(self) -> list[Any]:
-        return self.within._bounds() if self.within else []
+    def entry_bounds(self) -> tuple[Bound, Bound] | None:
+        return self.within.entry_bounds() if self.within else None
 
 
 def _has_point(A: Any, b: Any, lower: Any, upper: Any) -> bool:

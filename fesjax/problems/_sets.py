@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, TypeAlias, final
 
 import equinox as eqx
 import jax
@@ -11,10 +11,13 @@ import numpy as np
 
 from .._arguments.checks import Checked, finite, nonnegative, ordered
 from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import clip, norm
 from .._numerics.types import Matrix, Numbers, Scalar, Time, Vector
 from ..signals._base import as_signal, at_time
+
+# A number, a vector, or a signal of either until the set is taken at some time.
+Bound: TypeAlias = Any
 
 
 class Rows(NamedTuple):
@@ -45,21 +48,23 @@ class AbstractSet(Checked):
         """How far `point` lies outside the set."""
         return norm(as_array("point", point) - self.project(point))
 
-    def _rows(self, size: int) -> Rows | None:
+    def as_rows(self, size: int) -> Rows | None:
         """The set as linear constraints, or None if it is not a polyhedron."""
         return None
 
     @property
-    def _projects_by_qp(self) -> bool:
+    def is_box(self) -> bool:
+        """Whether each entry has its own interval, so that each may have its own step size."""
         return False
 
-    def _bounds(self) -> list[Any]:
-        """The bounds on single entries, for plots."""
-        return []
+    def entry_bounds(self) -> tuple[Bound, Bound] | None:
+        """A lower and an upper bound on each entry, or None if none are known."""
+        return None
 
-    def _admissible(self, steps: Vector) -> Vector:
-        """Step sizes, none above `steps`, for which `project` is still the right projection."""
-        return jnp.full_like(steps, jnp.min(steps))
+
+def admissible_steps(own: AbstractSet, steps: Vector) -> Vector:
+    """Step sizes, none above `steps`, for which `project` is still the right projection."""
+    return steps if own.is_box else jnp.full_like(steps, jnp.min(steps))
 
 
 def stack_rows(parts: Sequence[Rows]) -> Rows:
@@ -67,7 +72,7 @@ def stack_rows(parts: Sequence[Rows]) -> Rows:
 
 
 def is_polyhedral(own: AbstractSet) -> bool:
-    return jax.eval_shape(lambda: own.at(0.0)._rows(own.size or 1)) is not None
+    return jax.eval_shape(lambda: own.at(0.0).as_rows(own.size or 1)) is not None
 
 
 def as_set(name: str, value: Any) -> AbstractSet:
@@ -81,12 +86,12 @@ def check_size(name: str, given: int | None, size: int, noun: str) -> None:
         raise ValueError(f"{name} has dimension {given}, but the number of {noun} is {size}.")
 
 
-def as_bound(name: str, value: Any) -> Any:
+def as_bound(name: str, value: Numbers) -> Bound:
     """A number, a vector, or a signal of either."""
     return as_signal(name, value) if callable(value) else as_scalar_or_vector(name, value)
 
 
-def require_fixed(*values: Any) -> None:
+def require_fixed(*values: Bound) -> None:
     if not all(eqx.is_array(value) for value in values):
         raise ValueError("This varies in time. Call .at(t) on it first.")
 
@@ -101,14 +106,14 @@ class Box(AbstractSet):
     [1.0, 3.0]
     """
 
-    lower: Any
-    upper: Any
+    lower: Bound
+    upper: Bound
 
     def __init__(self, lower: Numbers = -np.inf, upper: Numbers = np.inf) -> None:
         self.lower, self.upper = as_bound("lower", lower), as_bound("upper", upper)
         common_shape(lower=self.lower, upper=self.upper)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return ordered(self.lower, self.upper)
 
     @property
@@ -122,14 +127,15 @@ class Box(AbstractSet):
         # Bounds that vary in time can cross long after they were checked.
         return jnp.where(self.lower <= self.upper, nearest, jnp.nan)
 
-    def _rows(self, size: int) -> Rows:
+    def as_rows(self, size: int) -> Rows:
         return Rows(jnp.eye(size), jnp.full(size, self.lower), jnp.full(size, self.upper))
 
-    def _bounds(self) -> list[Any]:
-        return [self.lower, self.upper]
+    @property
+    def is_box(self) -> bool:
+        return True
 
-    def _admissible(self, steps: Vector) -> Vector:
-        return steps
+    def entry_bounds(self) -> tuple[Bound, Bound]:
+        return self.lower, self.upper
 
 
 @final
@@ -140,8 +146,8 @@ class Ball(AbstractSet):
     [3.0, 4.0]
     """
 
-    center: Any
-    radius: Any
+    center: Bound
+    radius: Bound
 
     def __init__(self, center: Numbers = 0.0, radius: Numbers = 1.0) -> None:
         self.center = as_bound("center", center)
@@ -149,7 +155,7 @@ class Ball(AbstractSet):
             as_signal("radius", radius) if callable(radius) else as_scalar("radius", radius)
         )
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(finite(center=self.center), nonnegative(radius=self.radius))
 
     @property

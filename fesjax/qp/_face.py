@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.linalg import matmul
+from .._numerics.linalg import at, matmul
 from .._numerics.precision import by_precision
 from .._numerics.types import Count, Flag, Matrix
 from ._program import Dual, Primal, Program, Sides
@@ -42,13 +42,13 @@ class Face(NamedTuple):
         def bind(_: Count, carry: tuple) -> tuple:
             directions, owner, waiting = carry
             i = _first(waiting)
-            row = _at(A, i)
+            row = at(A, i)
             moves = matmul(directions, row)
             available = jnp.where(owner == _FREE, jnp.abs(moves), 0.0)
             j = lax.argmax(available, 0, jnp.int32)
-            scale = jnp.abs(row).max() * jnp.abs(_at(directions, j)).max()
-            usable = waiting.any() & (_at(available, j) > dependence_tolerance() * scale)
-            pivot = _at(directions, j) / _at(moves, j)
+            scale = jnp.abs(row).max() * jnp.abs(at(directions, j)).max()
+            usable = waiting.any() & (at(available, j) > dependence_tolerance() * scale)
+            pivot = at(directions, j) / at(moves, j)
             reduced = directions - jnp.where(usable, moves[:, None] * pivot, 0.0)
             chosen = usable & (index == j)
             directions = jnp.where(chosen[:, None], pivot, reduced)
@@ -57,9 +57,9 @@ class Face(NamedTuple):
         def conjugate(_: Count, carry: tuple) -> tuple:
             directions, owner, compliance, convex = carry
             j = _first(owner == _FREE)
-            chosen, direction = (owner == _FREE) & (index == j), _at(directions, j)
+            chosen, direction = (owner == _FREE) & (index == j), at(directions, j)
             moves = matmul(directions, matmul(Q, direction))
-            curvature, noise = _at(moves, j), flat * jnp.sum(direction**2)
+            curvature, noise = at(moves, j), flat * jnp.sum(direction**2)
             curved = chosen.any() & (curvature > noise)
             factors = jnp.where(curved & ~chosen, moves / curvature, 0.0)
             # In a semidefinite Q, a flat direction is conjugate to all others already.
@@ -92,7 +92,7 @@ class Face(NamedTuple):
 
     def _weights(self, force: Primal, gap: Dual) -> Primal:
         along = self.compliance * matmul(self.directions, force)
-        return jnp.where(self.owner >= 0, _at(gap, jnp.maximum(self.owner, 0)), along)
+        return jnp.where(self.owner >= 0, at(gap, jnp.maximum(self.owner, 0)), along)
 
     def move(self, force: Primal, gap: Dual) -> Primal:
         """The x with Qx + Aᵀλ = force and Ax = gap on the active rows."""
@@ -100,7 +100,7 @@ class Face(NamedTuple):
 
     def multipliers(self, force: Primal) -> Dual:
         """The λ with Aᵀλ = force, as far as the active rows can carry it."""
-        carried = _at(matmul(self.directions, force), jnp.maximum(self.slot, 0))
+        carried = at(matmul(self.directions, force), jnp.maximum(self.slot, 0))
         return jnp.where(self.active, carried, 0.0)
 
     def minimise(
@@ -135,7 +135,3 @@ def _bind_bounds(A: Matrix, wanted: Array) -> tuple[Matrix, Array, Array]:
 
 def _first(flags: Array) -> Array:
     return lax.argmax(flags, flags.ndim - 1, jnp.int32)
-
-
-def _at(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,7 +1,7 @@
 """The two solvers."""
 
 import abc
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import lax
 
 from .._arguments.checks import finite, not_nan, require
 from .._arguments.convert import as_count, as_matrix, as_vector
-from .._arguments.status import Status, as_code, first_failure
+from .._arguments.status import Outcome, Status, as_code, first_failure
 from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced
 from .._numerics.types import Matrix, Numbers, StatusCode
@@ -76,7 +76,7 @@ class AbstractQPSolver(eqx.Module):
         return QPSolution(x, dual, active, as_code(first_failure(checked, status)))
 
 
-def semidefinite(name: str, matrix: Matrix) -> Any:
+def semidefinite(name: str, matrix: Matrix) -> Outcome:
     if is_traced(matrix):
         symmetric = lax.stop_gradient(matrix + matrix.T)
         return require(Face.of(symmetric, symmetric[:1], jnp.zeros(1, bool)).convex, str)

@@ -4,7 +4,7 @@ import abc
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, final
+from typing import Any, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from .._arguments.checks import Checked, finite, modules_in
 from .._arguments.convert import as_array, as_scalar_or_vector, as_vector, common_shape
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._arguments.status import Status
+from .._arguments.status import Outcome, Status
 from .._numerics.types import Numbers, Scalar, Time, Vector
 from ._piece import Piece, add_pieces
 
@@ -34,16 +34,16 @@ class AbstractSignal(Checked):
     __array_ufunc__ = None  # so that `array * signal` reaches __rmul__
 
     @abc.abstractmethod
-    def _piece(self, t: Time) -> Any:
+    def piece(self, t: Time) -> Callable[[Time], Array]:
         """The smooth function that the signal follows from `t` up to and including its next jump.
 
-        It is a `Piece` about `t` if `_has_formula`.
+        It is a `Piece` about `t` if `has_formula`.
         """
 
     def __call__(self, t: Time) -> Array:
         """The value at one time."""
         t = jnp.asarray(t, dtype=float)
-        return self._piece(t)(t)
+        return self.piece(t)(t)
 
     def next_jump(self, t: Time) -> Scalar:
         """The first time after `t` at which the value or the slope jumps; infinity if none."""
@@ -55,19 +55,26 @@ class AbstractSignal(Checked):
         return result_shape("the signal", self, t=-1)
 
     @property
-    def _jump_count(self) -> float:
+    def jump_count(self) -> float:
         """An upper bound on the number of jumps; may be infinite."""
         return 0
 
     @property
-    def _has_formula(self) -> bool:
+    def has_formula(self) -> bool:
+        """Whether it solves a linear ODE between its jumps, so that it integrates exactly."""
         return True
 
     @property
-    def _is_constant(self) -> bool:
+    def is_constant(self) -> bool:
+        """Whether the value is the same at all times, by construction."""
         return False
 
-    def _check_horizon(self, end: Any) -> Any:
+    @property
+    def step_times(self) -> tuple[Scalar, ...]:
+        """The times of its one-off changes. A verdict judges the run after the last of these."""
+        return ()
+
+    def check_horizon(self, end: Time) -> Outcome:
         """Check that the signal is defined up to the time `end`."""
         return Status.OK
 
@@ -114,13 +121,13 @@ class Function(AbstractSignal):
         if len(self.shape) > 1:
             raise ValueError(f"A signal must be a number or a vector, but has shape {self.shape}.")
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(jumps=self.jumps)
 
     def __call__(self, t: Time) -> Array:
         return jnp.asarray(self.fn(jnp.asarray(t, dtype=float)), dtype=float)
 
-    def _piece(self, t: Time) -> Callable[[Time], Array]:
+    def piece(self, t: Time) -> Callable[[Time], Array]:
         # Stay strictly between the jumps, whichever side the function assigns them to.
         jumps, now = lax.stop_gradient((self.jumps, t))
         first = jnp.nextafter(jnp.max(jumps, where=jumps <= now, initial=-jnp.inf), jnp.inf)
@@ -131,11 +138,11 @@ class Function(AbstractSignal):
         return jnp.min(jnp.where(self.jumps > t, self.jumps, jnp.inf), initial=jnp.inf)
 
     @property
-    def _jump_count(self) -> float:
+    def jump_count(self) -> float:
         return self.jumps.size
 
     @property
-    def _has_formula(self) -> bool:
+    def has_formula(self) -> bool:
         return False
 
 
@@ -154,26 +161,27 @@ class _AbstractCombination(AbstractSignal):
     def __call__(self, t: Time) -> Array:
         return self._combine([part(t) for part in self.parts])
 
-    def _piece(self, t: Time) -> Any:
-        pieces = [part._piece(t) for part in self.parts]
-        if not self._has_formula:
+    def piece(self, t: Time) -> Callable[[Time], Array]:
+        pieces = [part.piece(t) for part in self.parts]
+        if not self.has_formula:
             return lambda s: self._combine([piece(s) for piece in pieces])
-        return add_pieces([p.map(functools.partial(self._place, i)) for i, p in enumerate(pieces)])
+        formulas = enumerate(cast(list[Piece], pieces))
+        return add_pieces([p.map(functools.partial(self._place, i)) for i, p in formulas])
 
     def next_jump(self, t: Time) -> Scalar:
         return functools.reduce(jnp.minimum, (part.next_jump(t) for part in self.parts))
 
     @property
-    def _jump_count(self) -> float:
-        return sum(part._jump_count for part in self.parts)
+    def jump_count(self) -> float:
+        return sum(part.jump_count for part in self.parts)
 
     @property
-    def _has_formula(self) -> bool:
-        return all(part._has_formula for part in self.parts)
+    def has_formula(self) -> bool:
+        return all(part.has_formula for part in self.parts)
 
     @property
-    def _is_constant(self) -> bool:
-        return all(part._is_constant for part in self.parts)
+    def is_constant(self) -> bool:
+        return all(part.is_constant for part in self.parts)
 
 
 def _as_parts(parts: tuple[Any, ...]) -> tuple[AbstractSignal, ...]:
@@ -236,7 +244,7 @@ class Scaled(_AbstractCombination):
     parts: tuple[AbstractSignal]
     factor: Array
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         common_shape(signal=self.parts[0], factor=self.factor)
         return finite(factor=self.factor)
 
@@ -257,18 +265,18 @@ class Constant(AbstractSignal):
     def __init__(self, value: Numbers) -> None:
         self.value = as_scalar_or_vector("value", value)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(value=self.value)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.value.shape
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         return Piece(t, self.value)
 
     @property
-    def _is_constant(self) -> bool:
+    def is_constant(self) -> bool:
         return True
 
 
@@ -298,3 +306,8 @@ def at_time(tree: Tree, t: Time) -> Tree:
 
 def signals_in(tree: Any) -> list[AbstractSignal]:
     return [module for module in modules_in(tree) if isinstance(module, AbstractSignal)]
+
+
+def formula_at(signal: AbstractSignal, t: Time) -> Piece:
+    """The piece of a signal that `has_formula`."""
+    return cast(Piece, signal.piece(t))

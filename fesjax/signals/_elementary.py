@@ -1,14 +1,14 @@
 """Steps, ramps and sines."""
 
 import math
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._arguments.checks import finite, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, common_shape
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Numbers, Scalar, Time
 from ._base import AbstractSignal
 from ._piece import Piece, Wave
@@ -33,17 +33,21 @@ class Step(AbstractSignal):
         self.after = as_scalar_or_vector("after", after)
         common_shape(before=self.before, after=self.after)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(time=self.time, before=self.before, after=self.after)
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         return Piece(t, jnp.where(t < self.time, self.before, self.after))
 
     def next_jump(self, t: Time) -> Scalar:
         return jnp.where(t < self.time, self.time, jnp.inf)
 
     @property
-    def _jump_count(self) -> float:
+    def step_times(self) -> tuple[Scalar, ...]:
+        return (self.time,)
+
+    @property
+    def jump_count(self) -> float:
         return 1
 
 
@@ -65,10 +69,10 @@ class Ramp(AbstractSignal):
         self.offset = as_scalar_or_vector("offset", offset)
         common_shape(slope=self.slope, offset=self.offset)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return finite(slope=self.slope, start=self.start, offset=self.offset)
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         slope = jnp.where(t < self.start, 0.0, self.slope)
         return Piece(t, self.offset + slope * (t - self.start), slope)
 
@@ -76,7 +80,7 @@ class Ramp(AbstractSignal):
         return jnp.where(t < self.start, self.start, jnp.inf)
 
     @property
-    def _jump_count(self) -> float:
+    def jump_count(self) -> float:
         return 1
 
 
@@ -108,13 +112,13 @@ class Sine(AbstractSignal):
             amplitude=self.amplitude, period=self.period, phase=self.phase, offset=self.offset
         )
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             positive(period=self.period),
             finite(amplitude=self.amplitude, phase=self.phase, offset=self.offset),
         )
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         frequency = math.tau / self.period
         angle = frequency * t + self.phase
         cosine, sine = self.amplitude * jnp.sin(angle), self.amplitude * jnp.cos(angle)

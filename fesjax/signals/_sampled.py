@@ -18,7 +18,7 @@ from .._arguments.convert import (
     as_vector,
     common_shape,
 )
-from .._arguments.status import Status, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import epsilon
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Numbers, Scalar, Time, Vector
@@ -75,14 +75,14 @@ class Samples(AbstractSignal):
         if len(self.times) < least:
             raise ValueError(f"times must have at least {least} entries, but has {len(times)}.")
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         gaps = namespace(self.times).diff(self.times, prepend=-math.inf)
         return first_failure(
             finite(times=self.times, values=self.values),
             require_each("times", self.times, gaps > 0, "increase"),
         )
 
-    def _check_horizon(self, end: Any) -> Any:
+    def check_horizon(self, end: Any) -> Outcome:
         if self.after != "error":
             return Status.OK
         last = namespace(self.times).asarray(self.times)[-1]
@@ -115,7 +115,7 @@ class Samples(AbstractSignal):
         index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
         return index, time_of(index), time_of(index + 1)
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         index, start, end = self._interval(t)
         value = self.values[jnp.maximum(index, 0)]
         if self.interpolation == "hold":
@@ -129,7 +129,7 @@ class Samples(AbstractSignal):
         return self._interval(t)[2]
 
     @property
-    def _jump_count(self) -> float:
+    def jump_count(self) -> float:
         return math.inf if self.after == "repeat" else len(self.times)
 
 
@@ -161,12 +161,12 @@ class Noise(AbstractSignal):
             raise ValueError(f"seed must be one number, but has shape {self.seed.shape}.")
         common_shape(std=self.std, mean=self.mean)
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(
             nonnegative(std=self.std), positive(period=self.period), finite(mean=self.mean)
         )
 
-    def _piece(self, t: Time) -> Piece:
+    def piece(self, t: Time) -> Piece:
         index = _whole_periods(t, 0.0, self.period).astype(jnp.uint32)
         key = jax.random.fold_in(jax.random.key(self.seed), index)
         # Drawn in float32, so that both precisions see the same noise.
@@ -177,5 +177,5 @@ class Noise(AbstractSignal):
         return (_whole_periods(t, 0.0, self.period) + 1) * self.period
 
     @property
-    def _jump_count(self) -> float:
+    def jump_count(self) -> float:
         return math.inf

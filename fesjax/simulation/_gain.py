@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import require
-from .._arguments.status import Status, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import by_precision
 from .._numerics.solve import one_by_one, solve
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input
 from ..plants._base import AbstractPlant
-from ..plants._linear import LinearPlant
+from ..plants._linear import as_one_block
 from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP
+from ..problems._nlp import has_output_terms, smooth_cost
 
 
-def check_gain(plant: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Any:
+def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Outcome:
     """Refuse a zero gain, and a singular one unless the cost has its own curvature in u."""
-    if not isinstance(plant, LinearPlant):
+    if (plant := as_one_block(given)) is None:
         return Status.OK
     matrices = plant.A, plant.B, plant.C
     xp = namespace(matrices)
@@ -44,10 +44,11 @@ def check_gain(plant: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     # Outputs that only pass a disturbance on are not meant to be steered.
     passed_on = xp.sum((rows == 0) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
     full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
-    if not isinstance(problem, NLP) or problem._has_output_terms or (not is_traced(full) and full):
+    program = problem.as_program() if problem else None
+    if program is None or has_output_terms(program) or (not is_traced(full) and full):
         return nonzero
     y = jnp.zeros(plant.ny)
-    curvature = jax.hessian(lambda u: problem.at(0.0)._smooth(y, u))(u0)
+    curvature = jax.hessian(lambda u: smooth_cost(program.at(0.0), y, u))(u0)
     regular = require(
         full | jnp.any(curvature != 0),
         lambda: (

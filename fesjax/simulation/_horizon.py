@@ -4,7 +4,7 @@ from typing import Any
 
 from .._arguments.checks import positive
 from .._arguments.convert import as_count, as_scalar
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.precision import epsilon
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Numbers
@@ -40,7 +40,7 @@ def known_steps(loop: ClosedLoop, steps: int | None, duration: Numbers) -> int:
     return int(periods_within(duration, loop.tau))
 
 
-def check_horizon(loop: ClosedLoop, steps: Any, tau: Any = None) -> Any:
+def check_horizon(loop: ClosedLoop, steps: Any, tau: Any = None) -> Outcome:
     tau = loop.tau if tau is None else tau
     end = namespace(steps, tau).multiply(steps, tau)
-    return first_failure(*(signal._check_horizon(end) for signal in signals_in(loop)))
+    return first_failure(*(signal.check_horizon(end) for signal in signals_in(loop)))

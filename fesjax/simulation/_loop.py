@@ -8,13 +8,11 @@ import jax
 from .._arguments.checks import Checked, check_all, differs, finite, positive
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import with_values
-from .._arguments.status import first_failure
+from .._arguments.status import Outcome, first_failure
 from .._numerics.precision import float_type
 from .._numerics.types import Input, Numbers, Scalar, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of
 from ..plants._base import AbstractPlant
-from ..plants._bilinear import BilinearPlant
-from ..plants._linear import AbstractLinearPlant
 from ..signals._base import AbstractSignal, as_signal
 from ._gain import check_gain
 from .integrators._base import AbstractIntegrator
@@ -87,19 +85,19 @@ class ClosedLoop(Checked):
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
         self.integrator = _as_integrator(integrator, plant)
         if (problem := problem_of(controller)) is not None:
-            problem._check_sizes(plant.nu, plant.ny)
+            problem.check_sizes(plant.nu, plant.ny)
         if isinstance(controller, AbstractSeeker):
-            controller._check_sizes(plant.nu, plant.ny)
+            controller.check_sizes(plant.nu, plant.ny)
 
     def __check_init__(self) -> None:
         self._check_plant()
 
-    def _check(self) -> Any:
+    def check_values(self) -> Outcome:
         return first_failure(positive(tau=self.tau), finite(x0=self.x0, u0=self.u0))
 
-    def _check_plant(self) -> Any:
+    def _check_plant(self) -> Outcome:
         return first_failure(
-            self.plant._check_stable(), check_gain(self.plant, problem_of(self.controller), self.u0)
+            self.plant.check_stable(), check_gain(self.plant, problem_of(self.controller), self.u0)
         )
 
     def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
@@ -113,7 +111,7 @@ class ClosedLoop(Checked):
         return loop
 
 
-def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Any:
+def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     """Raise for a known bad number, and return the status of the traced ones.
 
     Parts that are the very same in the loop `checked` are passed over.
@@ -143,10 +141,9 @@ def _sized(name: str, value: Any, size: int) -> AbstractSignal:
 
 def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
     if integrator is None:
-        nearly_linear = isinstance(plant, BilinearPlant) and len(plant._touched) <= plant.nx // 4
-        return (
-            Exponential() if nearly_linear or isinstance(plant, AbstractLinearPlant) else Adaptive()
-        )
+        part = plant.linear_part()
+        nearly_linear = part and (not part.products or len(part.products.rows) <= plant.nx // 4)
+        return Exponential() if nearly_linear else Adaptive()
     if isinstance(integrator, diffrax.AbstractSolver):
         return Diffrax(integrator)
     if not isinstance(integrator, AbstractIntegrator):
@@ -154,5 +151,5 @@ def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
             "integrator must be like fesjax.integrators.FixedStep(16) or diffrax.Kvaerno5(), "
             f"but is {integrator!r:.80}."
         )
-    integrator._check_plant(plant)
+    integrator.check_plant(plant)
     return integrator

@@ -32,7 +32,7 @@ class PeriodMap:
     def __init__(self, loop: ClosedLoop) -> None:
         self.loop = loop
         self.controller = prepared(loop.controller)
-        self.flow = loop.integrator._flow(loop.plant, loop.disturbance, loop.tau)
+        self.flow = loop.integrator.flow(loop.plant, loop.disturbance, loop.tau)
 
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))

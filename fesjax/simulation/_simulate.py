@@ -87,7 +87,7 @@ def _between(period: PeriodMap, samples: Signals, substeps: int) -> tuple[Signal
     """Integrate again from each sample, in shorter stretches."""
     loop = period.loop
     h = loop.tau / substeps
-    flow = loop.integrator._flow(loop.plant, loop.disturbance, h)
+    flow = loop.integrator.flow(loop.plant, loop.disturbance, h)
 
     def refine(sample: Signals) -> Any:
         def step(x: Any, j: Any) -> Any:

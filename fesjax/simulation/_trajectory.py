@@ -55,7 +55,7 @@ class Trajectory(eqx.Module):
         """
         import xarray as xr
 
-        self._require_single()
+        require_single(self)
         names = self.loop.plant.names
         variables: dict[str, Any] = {"status": ((), np.int8(self.status), flags(Status))}
         coords: dict[str, Any] = {}
@@ -76,12 +76,13 @@ class Trajectory(eqx.Module):
                 variables[name] = dims, np.asarray(leaf)
         return xr.Dataset(variables, coords, {**stamp("trajectory"), "tau": float(self.loop.tau)})
 
-    def _require_single(self) -> None:
-        if self.t.ndim != 1:
-            raise ValueError(
-                f"This is a batch of trajectories, of shape {self.t.shape[:-1]}. "
-                "Pick one with jax.tree.map(lambda a: a[i], batch)."
-            )
+
+def require_single(run: Trajectory) -> None:
+    if run.t.ndim != 1:
+        raise ValueError(
+            f"This is a batch of trajectories, of shape {run.t.shape[:-1]}. "
+            "Pick one with jax.tree.map(lambda a: a[i], batch)."
+        )
 
 
 _DIMENSIONS = {"x": "state", "y": "output", "u": "input", "w": "disturbance"}

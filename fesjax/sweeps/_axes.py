@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.checks import not_nan, positive
 from .._arguments.paths import locate, may_grow
-from ..plants._base import UNKNOWN_UNIT, common_unit
+from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._loop import ClosedLoop
 from ._target import Target, as_argument
 

@@ -12,7 +12,7 @@ from .._arguments.convert import as_count
 from .._arguments.status import Status
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
-from ..plants._base import UNKNOWN_UNIT, common_unit
+from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
 from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values

@@ -13,10 +13,8 @@ from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import evaluate, prepared
-from ...plants._linear import AbstractLinearPlant
-from ...problems._game import Game
-from ...problems._nlp import NLP
-from ...problems._sets import Box
+from ...problems._game import Game, shared_rows
+from ...problems._nlp import NLP, has_output_terms, reduced_gradient
 from ...signals._base import at_time, signals_in
 from ...simulation._loop import ClosedLoop
 
@@ -51,12 +49,11 @@ class AffineLoop(NamedTuple):
 
 
 def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
-    if not isinstance(loop.plant, AbstractLinearPlant):
+    if (plant := loop.plant.as_linear()) is None:
         raise Unprovable("the plant is not linear")
-    if not all(signal._is_constant for signal in signals_in(loop.controller)):
+    if not all(signal.is_constant for signal in signals_in(loop.controller)):
         raise Unprovable("the controller's problem or gain varies in time")
     controller: Any = at_time(loop.controller, 0.0)
-    plant = loop.plant._dense()
     nu, ny = plant.nu, plant.ny
     _require_known_step(controller)
     slopes = _slopes(controller, np.zeros(nu), np.zeros(ny))
@@ -78,7 +75,7 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
             sizes = controller.problem.sizes
             gamma = np.repeat(np.broadcast_to(gamma, len(sizes)), sizes)
             shared, gamma_c = (
-                np.asarray(controller.problem._shared, float),
+                np.asarray(shared_rows(controller.problem), float),
                 float(controller.gamma_c),
             )
         if np.any(gamma <= 0) or (len(shared) and gamma_c <= 0):
@@ -93,14 +90,14 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
 def _require_known_step(controller: Any) -> None:
     problem = getattr(controller, "problem", None)
     if isinstance(controller, JosephyNewton) and isinstance(problem, NLP):
-        if problem._has_output_terms:
+        if has_output_terms(problem):
             raise Unprovable("the problem has output constraints or a penalty")
         if not isinstance(controller.hessian, Named):
             raise Unprovable("the Hessian is not the cost's own")
     elif isinstance(controller, ProximalGradient):
         if callable(controller.gamma):
             raise Unprovable("the step size follows a schedule")
-        if np.size(controller.gamma) > 1 and not isinstance(controller.problem.inputs, Box):
+        if np.size(controller.gamma) > 1 and not controller.problem.inputs.is_box:
             raise Unprovable("the step sizes differ, but the inputs are not a Box")
     elif not (isinstance(controller, ForwardBackward) and isinstance(problem, Game)):
         raise Unprovable(
@@ -115,7 +112,7 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
     own = (
         problem.pseudo_gradient(u, y, S)
         if isinstance(problem, Game)
-        else problem._reduced_gradient(y, u, S)
+        else reduced_gradient(problem, y, u, S)
     )
     return jnp.concatenate([own, S @ u])
 

@@ -9,7 +9,6 @@ import scipy.linalg
 
 from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
-from ...plants._linear import AbstractLinearPlant
 from ...simulation._loop import ClosedLoop
 from .._linearisation import algorithm_radius
 from ._affine_loop import Unprovable, as_affine_loop
@@ -33,10 +32,10 @@ def lyapunov_constants(plant: AbstractPlant) -> LyapunovConstants:
     >>> fes.theory.lyapunov_constants(fes.scenarios.siso().plant).P.round(9).tolist()
     [[2.25, 0.5], [0.5, 2.0]]
     """
-    if not isinstance(plant, AbstractLinearPlant):
+    if (linear := plant.as_linear()) is None:
         raise ValueError(f"plant must be linear, but is a {type(plant).__name__}.")
-    plant._check_stable()
-    A = np.asarray(plant._dense().A, float)
+    plant.check_stable()
+    A = np.asarray(linear.A, float)
     P = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(len(A)))
     least, most = np.linalg.eigvalsh(P)[[0, -1]].tolist()
     return LyapunovConstants(P, least, most, 1 / most)

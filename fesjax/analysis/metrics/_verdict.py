@@ -9,7 +9,6 @@ from ..._arguments.status import Code, Status, succeeded
 from ..._numerics.linalg import largest, total
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Scalar, State, StatusCode, Vector
-from ...signals import Step
 from ...signals._base import signals_in
 from ._base import AbstractMetric, Sample
 
@@ -111,7 +110,7 @@ def _quarter(sample: Sample) -> Array:
     """The samples in a quarter of the run that follows the last step of any signal."""
     loop, first = sample.loop, jnp.zeros(())
     for signal in signals_in(loop):
-        if isinstance(signal, Step):
-            at = jnp.ceil(signal.time / loop.tau)
+        for time in signal.step_times:
+            at = jnp.ceil(time / loop.tau)
             first = jnp.where(at <= sample.steps, jnp.maximum(first, at), first)
     return (sample.steps - first.astype(sample.steps.dtype)) // 4

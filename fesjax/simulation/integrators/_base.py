@@ -2,12 +2,11 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._arguments.status import Status, as_code, fail_if, first_failure
+from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import epsilon, float_type
 from ..._numerics.types import Input, Scalar, State
@@ -15,43 +14,54 @@ from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 
 # (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
-Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Any]]
+Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Outcome]]
 
-Rate = Callable[[Any, State], State]
+Rate = Callable[[Scalar, State], State]
 
 _MAX_JUMPS = 4096
 
 
 class AbstractIntegrator(eqx.Module):
-    """The base class of the integrators."""
+    """A way to advance a plant over one period, with its input held.
+
+    >>> class Euler(fes.integrators.AbstractIntegrator):
+    ...     def flow(self, plant, disturbance, period):
+    ...         def advance(x, u, t0, t1):
+    ...             w = jnp.broadcast_to(disturbance(t0), plant.nw)
+    ...             return x + period * plant.dynamics(x, u, w), fes.Status.OK
+    ...         return advance
+    """
 
     @abc.abstractmethod
-    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        """Do the work that is the same in every period, and return the rest."""
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        """Do the work that is the same in every period, and return the rest as a function.
 
-    def _check_plant(self, plant: AbstractPlant) -> None:
+        That takes `(x, u, t0, t1)`, with t1 - t0 = `period`, and returns x at t1 and a `Status`.
+        """
+
+    def check_plant(self, plant: AbstractPlant) -> None:
         """Raise if this integrator cannot advance the plant."""
 
 
 def jump_limit(disturbance: AbstractSignal) -> int:
-    return int(min(disturbance._jump_count, _MAX_JUMPS))
+    return int(min(disturbance.jump_count, _MAX_JUMPS))
 
 
 def across_jumps(
-    advance: Callable[[State, Rate, Scalar, Scalar], tuple[State, Any]],
+    advance: Callable[[State, Rate, Scalar, Scalar], tuple[State, Outcome]],
     plant: AbstractPlant,
     disturbance: AbstractSignal,
 ) -> Flow:
     """The flow that calls `advance(x, rate, start, end)` on each stretch where w is smooth."""
 
-    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
-        held = plant._held(u)
+    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+        held = plant.holding(u)
 
         def rate_from(start: Scalar) -> Rate:
-            w = disturbance._piece(start)
+            w = disturbance.piece(start)
             return lambda t, x: held(x, jnp.broadcast_to(w(t), (plant.nw,)))
 
-        if disturbance._jump_count == 0:
+        if disturbance.jump_count == 0:
             return advance(x, rate_from(t0), t0, t1)
 
         def stretch(carry: tuple) -> tuple:

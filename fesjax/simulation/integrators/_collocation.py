@@ -6,7 +6,6 @@ alone. So a period costs one product with the state and a small fixed-point iter
 """
 
 import math
-from typing import Any
 
 import equinox.internal as eqxi
 import jax
@@ -15,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._arguments.status import Status, as_code
+from ..._arguments.status import Outcome, Status, as_code
 from ..._numerics.expm import expm
 from ..._numerics.linalg import matmul
 from ..._numerics.loops import select
 from ..._numerics.types import Input, Matrix, Scalar, State
-from ...plants._bilinear import BilinearPlant
-from ...signals._base import AbstractSignal
+from ...plants._base import AbstractPlant, LinearPart, Products
+from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
 from ._base import Flow
 from ._explicit import Adaptive
@@ -36,47 +35,58 @@ _TO_DERIVATIVES = np.linalg.inv(
 _LAST_TERM = np.diff(np.eye(_NODES), _NODES - 1, axis=0)[0] / (4 * (_NODES - 1))
 
 
-def _responses(plant: BilinearPlant, piece: Piece, period: Scalar) -> tuple[Array, Matrix]:
+def _responses(
+    part: LinearPart, rows: np.ndarray, piece: Piece, period: Scalar
+) -> tuple[Array, Matrix]:
     """From [x, u, w's terms, ρ's derivatives] to x[rows] at each node, and to x at the last."""
-    nx, nu, touched = plant.nx, plant.nu, len(plant._rows)
+    (nx, nu), nw, touched = part.B.shape, part.Bw.shape[1], len(rows)
     generator, start = piece.generator()
     inlets = jnp.hstack(
         [
-            plant.B * period,
-            jnp.kron(plant.Bw, start[None]) * period,
-            jnp.kron(np.eye(1, _NODES), np.eye(nx)[:, plant._rows]) * period,
+            part.B * period,
+            jnp.kron(part.Bw, start[None]) * period,
+            jnp.kron(np.eye(1, _NODES), np.eye(nx)[:, rows]) * period,
         ]
     )
     signals = jax.scipy.linalg.block_diag(
         jnp.zeros((nu, nu)),
-        jnp.kron(jnp.eye(plant.nw), generator) * period,
+        jnp.kron(jnp.eye(nw), generator) * period,
         jnp.kron(np.eye(_NODES, k=1), jnp.eye(touched)),
     )
-    joint = jnp.block([[plant.A * period, inlets], [jnp.zeros((len(signals), nx)), signals]])
+    joint = jnp.block([[part.A * period, inlets], [jnp.zeros((len(signals), nx)), signals]])
     stride = expm(joint / (_NODES - 1))
     whole, at_nodes = lax.scan(
-        lambda reached, _: (matmul(reached, stride), reached[plant._rows]),
+        lambda reached, _: (matmul(reached, stride), reached[rows]),
         jnp.eye(nx, len(joint)),
         length=_NODES - 1,
     )
-    return jnp.concatenate([at_nodes, whole[plant._rows][None]]), whole
+    return jnp.concatenate([at_nodes, whole[rows][None]]), whole
 
 
-def collocation_flow(plant: BilinearPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+def collocation_flow(
+    plant: AbstractPlant,
+    part: LinearPart,
+    terms: Products,
+    disturbance: AbstractSignal,
+    period: Scalar,
+) -> Flow:
     adaptive = Adaptive()
-    fallback = adaptive._flow(plant, disturbance, period)
-    if not disturbance._has_formula:
+    fallback = adaptive.flow(plant, disturbance, period)
+    if not disturbance.has_formula:
         return fallback
-    touched, count = len(plant._rows), _NODES * len(plant._rows)
-    at_nodes, at_end = _responses(plant, disturbance._piece(jnp.zeros(())), period)
+    rows = terms.rows
+    touched, count = len(rows), _NODES * len(rows)
+    at_nodes, at_end = _responses(part, rows, formula_at(disturbance, jnp.zeros(())), period)
     responses = jnp.concatenate([at_nodes.reshape(count, at_end.shape[1]), at_end])
     by_known, by_derivatives = jnp.split(responses, [at_end.shape[1] - count], axis=1)
     by_values = matmul(by_derivatives, jnp.kron(_TO_DERIVATIVES, jnp.eye(touched)))
     fractions, last_term = jnp.linspace(0, 1, _NODES), jnp.asarray(_LAST_TERM, float)
 
-    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
-        piece, (on_state, on_disturbance) = disturbance._piece(t0), plant._coupling(u)
-        linear = matmul(by_known, jnp.concatenate([x, u, piece.coefficients(plant.nw).ravel()]))
+    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+        piece, (on_state, on_disturbance) = formula_at(disturbance, t0), terms.coupling(u)
+        linear = matmul(
+            by_known, jnp.concatenate([x, part.drive(u), piece.coefficients(plant.nw).ravel()])
+        )
         w = jax.vmap(lambda s: jnp.broadcast_to(piece(t0 + s * period), (plant.nw,)))(fractions)
 
         def through_state(values: Array) -> Matrix:
@@ -90,11 +100,11 @@ def collocation_flow(plant: BilinearPlant, disturbance: AbstractSignal, period: 
         (products, change), _ = lax.scan(sweep, (first, first), length=_SWEEPS)
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = period * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))
-        allowed = adaptive.atol + adaptive.rtol * jnp.abs(x1[plant._rows])
+        allowed = adaptive.atol + adaptive.rtol * jnp.abs(x1[rows])
         resolved = jnp.all(error <= allowed) & (disturbance.next_jump(t0) >= t1)
         quick = x1, as_code(Status.OK)
 
-        def slowly() -> tuple[State, Any]:
+        def slowly() -> tuple[State, Outcome]:
             x1, status = fallback(x, u, t0, t1)
             return select(resolved, quick, (x1, as_code(status)))
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..._arguments.convert import as_count
-from ..._arguments.status import Status, fail_if, first_failure
+from ..._arguments.status import Outcome, Status, fail_if, first_failure
 from ..._numerics.precision import by_precision
 from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
@@ -56,8 +56,8 @@ class Diffrax(AbstractIntegrator):
         self.max_steps = as_count("max_steps", max_steps)
         self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32)
 
-    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             # A member that is already NaN would use up max_steps, and the batch would wait for it.
             alive = jnp.isfinite(rate(t0, x)).all()
             length = jnp.where(alive, t1 - t0, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from ..._arguments.convert import as_count
-from ..._arguments.status import Status, fail_if, first_failure
+from ..._arguments.status import Outcome, Status, fail_if, first_failure
 from ..._numerics.linalg import TINY, largest
 from ..._numerics.loops import select, while_loop
 from ..._numerics.precision import by_precision, epsilon
@@ -47,14 +47,14 @@ class Adaptive(AbstractIntegrator):
         self.rtol, self.atol = as_tolerances(rtol, atol, defaults)
         self.max_steps = as_count("max_steps", max_steps)
 
-    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
         split, join = _by_component(plant)
 
         def scaled_square(error: Any, before: Any, after: Any) -> Scalar:
             scale = self.atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             return jnp.sum((error / scale) ** 2)
 
-        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
             longest = lax.stop_gradient(_longest_step(rate, x, t0, t1 - t0))
@@ -126,10 +126,10 @@ class FixedStep(AbstractIntegrator):
         self.steps = as_count("steps", steps)
         self.rtol, self.atol = as_tolerances(rtol, atol, (1e-4, 1e-6))
 
-    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
         split, join = _by_component(plant)
 
-        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
             h = (t1 - t0) / self.steps
 

@@ -1,19 +1,17 @@
 """The exact flow of a linear plant."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._arguments.status import Status, fail_if
+from ..._arguments.status import Outcome, Status, fail_if
 from ..._numerics.linalg import affine, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.types import Input, Scalar, State
-from ...plants._base import AbstractPlant
-from ...plants._bilinear import BilinearPlant
-from ...plants._linear import AbstractLinearPlant
-from ...signals._base import AbstractSignal
+from ...plants._base import AbstractPlant, LinearPart
+from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
 from ._base import AbstractIntegrator, Flow, jump_limit
 from ._collocation import collocation_flow
@@ -37,49 +35,50 @@ class Exponential(AbstractIntegrator):
     True
     """
 
-    def _check_plant(self, plant: AbstractPlant) -> None:
-        if not isinstance(plant, AbstractLinearPlant | BilinearPlant):
+    def check_plant(self, plant: AbstractPlant) -> None:
+        if plant.linear_part() is None:
             raise ValueError("integrator=Exponential() needs a linear or a bilinear plant.")
 
-    def _flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        if isinstance(plant, BilinearPlant):
-            return collocation_flow(plant, disturbance, period)
-        assert isinstance(plant, AbstractLinearPlant)
-        exact = disturbance._has_formula
-        piece = disturbance._piece(jnp.zeros(())) if exact else Piece(0.0, jnp.zeros(()))
-        free, held, forced = discretise(plant.A, plant.B, plant.Bw, piece, period)
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        part = plant.linear_part()
+        assert part is not None
+        if part.products:
+            return collocation_flow(plant, part, part.products, disturbance, period)
+        exact = disturbance.has_formula
+        piece = formula_at(disturbance, jnp.zeros(())) if exact else Piece(0.0, jnp.zeros(()))
+        free, held, forced = discretise(part.A, part.B, part.Bw, piece, period)
         if exact:
-            response = _exact_response(plant, disturbance, forced)
+            response = _exact_response(part, plant.nw, disturbance, forced)
         else:
-            response = response_by_quadrature(plant, disturbance, period)
+            response = response_by_quadrature(part, plant.nw, disturbance, period)
 
-        def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Any]:
+        def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             disturbed, status = response(t0, t1)
-            x1 = affine(disturbed, (free, plant._by_block(x)), (held, plant._drive(u)))
+            x1 = affine(disturbed, (free, part.by_block(x)), (held, part.drive(u)))
             return x1.ravel(), status
 
         return flow
 
 
 def _exact_response(
-    plant: AbstractLinearPlant, disturbance: AbstractSignal, forced: Array
-) -> Callable[[Scalar, Scalar], tuple[Array, Any]]:
+    part: LinearPart, nw: int, disturbance: AbstractSignal, forced: Array
+) -> Callable[[Scalar, Scalar], tuple[Array, Outcome]]:
     """The response from rest. It is apart from x and u, so a batch of gains computes it once."""
 
     def weights(piece: Piece) -> Array:
-        return plant._by_block(piece.coefficients(plant.nw).ravel())
+        return part.by_block(piece.coefficients(nw).ravel())
 
-    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Any]:
-        smooth = matvec(forced, weights(disturbance._piece(t0)))
-        if disturbance._jump_count == 0:
+    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Outcome]:
+        smooth = matvec(forced, weights(formula_at(disturbance, t0)))
+        if disturbance.jump_count == 0:
             return smooth, Status.OK
 
         def add_jump(carry: tuple) -> tuple:
             previous, jump, state = carry
             jump = jnp.where(jump < t1, jump, t1)
-            after = disturbance._piece(jump)
-            change = weights(after) - weights(disturbance._piece(previous).moved_to(jump))
-            *_, remaining = discretise(plant.A, plant.B[..., :0], plant.Bw, after, t1 - jump)
+            after = formula_at(disturbance, jump)
+            change = weights(after) - weights(formula_at(disturbance, previous).moved_to(jump))
+            *_, remaining = discretise(part.A, part.B[..., :0], part.Bw, after, t1 - jump)
             return jump, disturbance.next_jump(jump), state + matvec(remaining, change)
 
         start = t0, disturbance.next_jump(t0), smooth

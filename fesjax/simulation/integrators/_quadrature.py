@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
-from ..._arguments.status import Status, fail_if
+from ..._arguments.status import Outcome, Status, fail_if
 from ..._numerics.linalg import matmul, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Scalar
-from ...plants._linear import AbstractLinearPlant
+from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal
 
 _DEGREE = 12
@@ -34,7 +34,7 @@ _TO_HALVES = [chebyshev.chebvander((_NODES + side) / 2, _DEGREE) @ _TO_SERIES fo
 _TO_MEAN = chebyshev.chebval(1, chebyshev.chebint(_TO_SERIES, lbnd=-1)) / 2
 
 
-def _table(plant: AbstractLinearPlant, period: Scalar, depth: int) -> tuple[Array, Array]:
+def _table(part: LinearPart, period: Scalar, depth: int) -> tuple[Array, Array]:
     """exp(Ah) - I, and the response to the value at each node, for levels 0 to `depth`."""
     first, second = (jnp.asarray(half, dtype=float) for half in _TO_HALVES)
 
@@ -46,26 +46,26 @@ def _table(plant: AbstractLinearPlant, period: Scalar, depth: int) -> tuple[Arra
         return entry, entry
 
     h = period * 2.0**-_BOTTOM
-    entry = plant.A * h, plant.Bw[..., None] * jnp.asarray(_TO_MEAN, dtype=float) * h
+    entry = part.A * h, part.Bw[..., None] * jnp.asarray(_TO_MEAN, dtype=float) * h
     entry, _ = lax.scan(lambda e, _: (double(e, _)[0], None), entry, length=_BOTTOM - depth - 1)
     _, (changes, responses) = lax.scan(double, entry, length=depth + 1, reverse=True)
     return changes, responses.reshape(*changes.shape[:-1], -1)
 
 
 def response_by_quadrature(
-    plant: AbstractLinearPlant, disturbance: AbstractSignal, period: Scalar
-) -> Callable[[Scalar, Scalar], tuple[Array, Any]]:
+    part: LinearPart, nw: int, disturbance: AbstractSignal, period: Scalar
+) -> Callable[[Scalar, Scalar], tuple[Array, Outcome]]:
     depth, tolerance = int(by_precision(44, 20)), by_precision(1e-10, 1e-5)
-    changes, responses = _table(plant, period, depth)
+    changes, responses = _table(part, period, depth)
     fractions = jnp.asarray((_NODES + 1) / 2, dtype=float)
     to_tail = jnp.asarray(_TO_SERIES[-3:], dtype=float)
 
-    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Any]:
+    def response(t0: Scalar, t1: Scalar) -> tuple[Array, Outcome]:
         def attempt(carry: tuple) -> tuple:
             done, level, peak, state = carry
             size = jnp.ldexp(jnp.ones_like(done), -level)
             times = t0 + (done + size * fractions) * period
-            values = jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), plant.nw), 0, 1)(times)
+            values = jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), nw), 0, 1)(times)
             known = lax.stop_gradient(values)
             peak = jnp.maximum(peak, jnp.abs(known).max(axis=1))
             misfit = jnp.abs(matmul(known, to_tail.T)).sum(axis=1)
@@ -74,13 +74,13 @@ def response_by_quadrature(
             rough |= disturbance.next_jump(times[0]) < times[-1]
             accept = ~rough | (level == depth) | (size * period < 4 * epsilon() * t1)
             advanced = state + matvec(changes[level], state)
-            advanced += matvec(responses[level], plant._by_block(values.ravel()))
+            advanced += matvec(responses[level], part.by_block(values.ravel()))
             done = jnp.where(accept, done + size, done)
             coarser = (level > 0) & (done % (2 * size) == 0)
             level = jnp.where(accept, level - coarser, level + 1)
             return done, level, peak, jnp.where(accept, advanced, state)
 
-        start = jnp.zeros_like(t0), jnp.int32(0), jnp.zeros(plant.nw), jnp.zeros(plant.A.shape[:-1])
+        start = jnp.zeros_like(t0), jnp.int32(0), jnp.zeros(nw), jnp.zeros(part.A.shape[:-1])
         done, _, _, state = while_loop(lambda c: c[0] < 1, attempt, start, _MAX_INTERVALS)
         return jnp.where(done < 1, jnp.nan, state), fail_if(done < 1, Status.MAX_STEPS)
 

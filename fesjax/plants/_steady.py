@@ -1,0 +1,75 @@
+"""A plant at rest."""
+
+import abc
+from typing import Protocol
+
+import equinox as eqx
+
+from .._numerics.linalg import value_and_jacobian
+from .._numerics.loops import undifferentiated
+from .._numerics.types import Disturbance, Gain, Input, Output, State
+from ._settling import Settled, search, steady_state
+
+
+class AbstractSteadyModel(eqx.Module):
+    """p(u, w) with f(p, u, w) = 0, and h(u, w) = g(p, w).
+
+    Work that depends on neither u nor w belongs in the constructor. A model with a closed form
+    needs only `state` and `output`, and ignores `found`. One that has to search does so in `settle`
+    alone, so that a program holds the search once however often it is differentiated.
+    """
+
+    def first_guess(self) -> State | None:
+        """Where `settle` starts unless told otherwise, or None if it does not search."""
+        return None
+
+    def settle(self, u: Input, w: Disturbance, near: State | None = None) -> Settled | None:
+        """Search for the steady state, from `near` if given. The result has no derivative."""
+        return None
+
+    @abc.abstractmethod
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
+        """p(u, w), shape (nx,), or NaN, given what `settle` found at this point."""
+
+    @abc.abstractmethod
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        """h(u, w), shape (ny,)."""
+
+    def linearised(self, u: Input, w: Disturbance, found: Settled | None) -> tuple[Output, Gain]:
+        """h and ∇ᵤh, shape (ny, nu). The default differentiates `output`."""
+        return value_and_jacobian(lambda u: self.output(u, w, found), u)
+
+    def sensitivity(self, u: Input, w: Disturbance, found: Settled | None) -> Gain:
+        """∇ᵤh alone."""
+        return self.linearised(u, w, found)[1]
+
+
+class Dynamics(Protocol):
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State: ...
+
+    def output(self, x: State, w: Disturbance) -> Output: ...
+
+
+class SearchedSteadyModel(AbstractSteadyModel):
+    plant: Dynamics
+    guess: State
+
+    def first_guess(self) -> State:
+        return self.guess
+
+    def settle(self, u: Input, w: Disturbance, near: State | None = None) -> Settled:
+        return _settle(self, u, w, near)
+
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
+        assert found is not None
+        return steady_state(lambda x: self.plant.dynamics(x, u, w), found)
+
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        return self.plant.output(self.state(u, w, found), w)
+
+
+@eqx.filter_jit
+def _settle(model: SearchedSteadyModel, u: Input, w: Disturbance, near: State | None) -> Settled:
+    return undifferentiated(
+        lambda: search(lambda x: model.plant.dynamics(x, u, w), model.guess, near)
+    )
