@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jaxtyping import PyTree
 
 from .precision import float_type
 
@@ -20,8 +21,26 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def known_equal(first: PyTree, second: PyTree) -> bool:
+    """Whether two pytrees are certain to be equal: traced leaves must be the very same."""
+    ones, others = jax.tree.leaves(first), jax.tree.leaves(second)
+    return len({jax.tree.structure(first), jax.tree.structure(second)}) == 1 and all(
+        one is other or not is_traced(one, other) and np.array_equal(one, other)
+        for one, other in zip(ones, others, strict=True)
+    )
+
+
 def placeholder(*shape: int) -> Any:
     return jax.ShapeDtypeStruct(shape, float_type())
+
+
+def inputs_in_use(jaxpr: core.Jaxpr) -> list[bool]:
+    """For each input, whether an output may depend on it. Inner programs count as one step."""
+    live = {id(variable) for variable in jaxpr.outvars}
+    for equation in reversed(jaxpr.eqns):
+        if any(id(variable) in live for variable in equation.outvars):
+            live.update(map(id, equation.invars))
+    return [id(variable) in live for variable in jaxpr.invars]
 
 
 def depends_on(fn: Callable[[Any], Any], example: Any) -> bool:
