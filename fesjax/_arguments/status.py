@@ -1,10 +1,12 @@
 """Result codes. A batch cannot raise for one member, so each member carries one of these."""
 
 import enum
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import jax.numpy as jnp
+import numpy as np
 
+from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Flag, StatusCode
 
 
@@ -96,7 +98,7 @@ Outcome: TypeAlias = Status | StatusCode
 
 
 def fail_if(failed: Flag, status: Status) -> StatusCode:
-    return jnp.where(failed, jnp.int32(status), jnp.int32(Status.OK))
+    return namespace(failed).where(failed, np.int32(status), np.int32(Status.OK))
 
 
 def first_failure(*codes: Outcome) -> Outcome:
@@ -109,7 +111,9 @@ def first_failure(*codes: Outcome) -> Outcome:
         if first is Status.OK:
             first = code
         elif code is not Status.OK:
-            first = jnp.where(succeeded(first) & (code != Status.OK), as_code(code), as_code(first))
+            xp = namespace(first, code)
+            first, code = (xp.asarray(own, np.int32) for own in (first, code))
+            first = xp.where(succeeded(first) & (code != Status.OK), code, first)
     return first
 
 
@@ -118,5 +122,8 @@ def succeeded(status: Any) -> Any:
     return (status == Status.OK) | (status == Status.SOFTENED)
 
 
-def as_code(status: Any) -> StatusCode:
+def as_code(status: Outcome | int) -> StatusCode:
+    """As an array. A known status becomes NumPy's, which takes no compilation."""
+    if not is_traced(status):
+        return cast(StatusCode, np.asarray(status, dtype=np.int32))
     return jnp.asarray(status, dtype=jnp.int32)

@@ -1,21 +1,26 @@
 """Loops that run fast forwards and can still be differentiated in both modes."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, PyTree
 
 from .linalg import TINY
+from .programs import at_top_level
+from .types import Count, Flag
 
 Carry = TypeVar("Carry")
 
 
-def select(condition: Any, if_true: Carry, if_false: Carry) -> Carry:
+def select(condition: Flag | bool, if_true: Carry, if_false: PyTree) -> Carry:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -24,14 +29,21 @@ def strongly_typed(tree: Carry) -> Carry:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=jnp.result_type(leaf)), tree)
 
 
-def componentwise(example: Carry) -> tuple[Callable[[Carry], Any], Callable[[Any], Carry]]:
+def blank_like(fn: Callable[..., Carry], *args: PyTree) -> Carry:
+    """Zeros in the shapes of `fn(*args)`, for a carry that the first iteration fills."""
+    return jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(fn, *args))
+
+
+def componentwise(
+    example: Carry, wanted: bool = True
+) -> tuple[Callable[[Carry], Any], Callable[[Any], Carry]]:
     """Functions that take the tiny vectors of a carry apart into scalars, and put them together.
 
     Under `vmap` each component is then an array of its own over the batch, which SIMD lanes and
     GPU warps read contiguously.
     """
     leaves, structure = jax.tree.flatten(example)
-    tiny = [jnp.ndim(leaf) == 1 and 0 < len(leaf) <= TINY for leaf in leaves]
+    tiny = [wanted and jnp.ndim(leaf) == 1 and 0 < len(leaf) <= TINY for leaf in leaves]
 
     def split(carry: Carry) -> Any:
         pairs = zip(jax.tree.leaves(carry), tiny, strict=True)
@@ -39,7 +51,7 @@ def componentwise(example: Carry) -> tuple[Callable[[Carry], Any], Callable[[Any
             tuple(leaf[i] for i in range(len(leaf))) if apart else leaf for leaf, apart in pairs
         ]
 
-    def join(parts: Any) -> Carry:
+    def join(parts: PyTree) -> Carry:
         pairs = zip(parts, tiny, strict=True)
         return jax.tree.unflatten(
             structure, [jnp.stack(part) if apart else part for part, apart in pairs]
@@ -48,7 +60,42 @@ def componentwise(example: Carry) -> tuple[Callable[[Carry], Any], Callable[[Any
     return split, join
 
 
-def batched_like(inputs: Any, outputs: Carry) -> Carry:
+def recorded(
+    step: Callable[[Carry, Count], tuple[Carry, PyTree]], carry: Carry, count: Count, capacity: int
+) -> tuple[Carry, PyTree]:
+    """`lax.scan` over the first `count` of `capacity` indices. The other rows are zero.
+
+    `count` may be traced, so one compilation serves every length. It has no reverse derivative.
+    """
+    step = jax.jit(step)  # traced once
+    row = jax.eval_shape(step, carry, jnp.int32(0))[1]
+    rows = jax.tree.map(lambda own: jnp.zeros((capacity, *own.shape), own.dtype), row)
+
+    def record(k: Count, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
+        carry, row = step(both[0], k)
+        write = functools.partial(
+            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
+        )
+        return carry, jax.tree.map(write, both[1], row)
+
+    return lax.fori_loop(jnp.int32(0), count, record, (carry, rows))
+
+
+def joined(pieces: Sequence[PyTree]) -> PyTree:
+    """The rows of several pytrees, one after another."""
+
+    def join(*parts: Array) -> Array:
+        on_host = all(isinstance(part, np.ndarray) for part in parts)
+        return (np if on_host else jnp).concatenate(parts)
+
+    return jax.tree.map(join, *pieces)
+
+
+def rows_of(tree: Carry, index: int | slice | np.ndarray | None) -> Carry:
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def batched_like(inputs: PyTree, outputs: Carry) -> Carry:
     """`outputs`, with a leading batch axis under `vmap` whenever any of the `inputs` has one.
 
     A `custom_jvp` function and its rule must both end in this. Under grad(jit(vmap(...))) JAX
@@ -62,12 +109,12 @@ def batched_like(inputs: Any, outputs: Carry) -> Carry:
 
 
 @jax.jit
-def _touch(leaf: Any) -> Any:
+def _touch(leaf: Array) -> Flag:
     return jnp.any(leaf.ravel()[:1] == leaf.ravel()[:1])
 
 
 def while_loop(
-    cond: Callable[[Carry], Any], body: Callable[[Carry], Carry], init: Carry, max_steps: int
+    cond: Callable[[Carry], Flag], body: Callable[[Carry], Carry], init: Carry, max_steps: int
 ) -> Carry:
     """`lax.while_loop` with a step limit, which becomes a nest of scans when differentiated.
 
@@ -79,7 +126,7 @@ def while_loop(
 
 
 @eqx.filter_custom_jvp
-def _while_loop(parts: Any, *, max_steps: int) -> Any:
+def _while_loop(parts: PyTree, *, max_steps: int) -> PyTree:
     cond, body, init = parts
     split, join = componentwise(init)
     _, final = lax.while_loop(
@@ -91,8 +138,8 @@ def _while_loop(parts: Any, *, max_steps: int) -> Any:
 
 
 @_while_loop.def_jvp
-def _while_loop_jvp(primals: Any, tangents: Any, *, max_steps: int) -> Any:
-    def bounded(parts: Any) -> Any:
+def _while_loop_jvp(primals: PyTree, tangents: PyTree, *, max_steps: int) -> PyTree:
+    def bounded(parts: PyTree) -> Any:
         return batched_like(parts, eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded"))
 
     return eqx.filter_jvp(bounded, primals, tangents)
@@ -104,6 +151,8 @@ def isolating_failures(run: Callable[[], Carry], succeeded: Callable[[Carry], An
     Otherwise one NaN member of a batch would spoil the gradient of every number that the members
     share, even when the loss leaves that member out.
     """
+    if at_top_level():
+        return run()
     return _isolated(eqx.filter_closure_convert(run), succeeded=succeeded)
 
 
@@ -113,7 +162,7 @@ def _isolated(run: Any, *, succeeded: Any) -> Any:
 
 
 @_isolated.def_jvp
-def _isolated_jvp(primals: Any, tangents: Any, *, succeeded: Any) -> Any:
+def _isolated_jvp(primals: PyTree, tangents: PyTree, *, succeeded: Any) -> Any:
     (run,), (change,) = primals, tangents
     moving = jax.tree.map(lambda tangent: tangent is not None, change, is_leaf=lambda t: t is None)
     varied, fixed = eqx.partition(run, moving, is_leaf=lambda leaf: leaf is None)

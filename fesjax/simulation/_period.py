@@ -1,20 +1,21 @@
 """The one-period map, which simulation, sweeps, tuning and linearisation all share."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from .._arguments.status import as_code, first_failure
 from .._numerics.loops import strongly_typed
-from .._numerics.types import Disturbance, Input, Output, Scalar, State, StatusCode
+from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
 from ._loop import ClosedLoop
 
 
 class LoopState(NamedTuple):
     x: State
-    z: Any
+    z: PyTree
     status: StatusCode
 
 
@@ -45,16 +46,17 @@ class PeriodMap:
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         _require_same_kind(state.z, z)
-        return LoopState(x, z, first_failure(state.status, integrated, self.controller.status(z)))
+        status = first_failure(state.status, integrated, self.controller.status(z))
+        return LoopState(x, z, as_code(status))
 
-    def advance(self, state: LoopState, k: Any) -> LoopState:
+    def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""
         return self(state, self.time(k), self.time(k + 1))
 
-    def time(self, k: Any) -> Scalar:
+    def time(self, k: Count) -> Scalar:
         return jnp.asarray(k, dtype=float) * self.loop.tau
 
-    def input(self, z: Any) -> Input:
+    def input(self, z: PyTree) -> Input:
         u, nu = jnp.atleast_1d(jnp.asarray(self.controller.input(z), float)), self.loop.plant.nu
         if u.shape != (nu,):
             raise ValueError(f"controller.input must return shape ({nu},), but returns {u.shape}.")
@@ -69,7 +71,7 @@ def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:
     return jnp.broadcast_to(loop.disturbance(t), (loop.plant.nw,))
 
 
-def _require_same_kind(before: Any, after: Any) -> None:
+def _require_same_kind(before: PyTree, after: PyTree) -> None:
     old, new = (jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", z) for z in (before, after))
     if old != new:
         raise ValueError(

@@ -1,33 +1,47 @@
 """One run of a loop, with every sample kept."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_count
-from .._arguments.status import Status, as_code, fail_if, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.linalg import all_finite
-from .._numerics.loops import isolating_failures
-from .._numerics.types import Numbers, StatusCode
+from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
+from .._numerics.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
+from .._numerics.structure import namespace
+from .._numerics.types import Count, Flag, Numbers, Scalar, State, StatusCode
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop
 from ._period import LoopState, PeriodMap, Signals
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
+LONG_RUN = 20_000  # periods, beyond which optimised code repays its compilation
+_PIECE_BYTES = 2**19, 2**25
+
+
+class _Rows(NamedTuple):
+    """One sample or many, each with the finer grid of the period that led to it."""
+
+    samples: Signals
+    states: PyTree
+    between: Signals | None
 
 
 def simulate(
     loop: ClosedLoop, steps: int | None = None, *, duration: Numbers = None, substeps: int = 1
 ) -> Trajectory:
-    """Run the loop from its initial condition, as one `lax.scan`.
+    """Run the loop from its initial condition, as one compiled loop.
 
     It works under `jit`, `vmap` and `grad`, with τ traced. A run that fails says so in its status,
-    and passes no derivative on.
+    and passes no derivative on. Outside these, another number of steps compiles nothing.
 
     Args:
         steps: The number of periods. The result has `steps + 1` rows, up to 4 GiB in all.
@@ -38,67 +52,126 @@ def simulate(
     >>> run.y.shape, round(float(run.y[-1, 0]), 6), fes.Status(run.status).name
     ((41, 1), 1.0, 'OK')
     """
-    status = check_loop(loop)
+    checked = check_loop(loop)
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
     _check_size(loop, steps * (substeps + (substeps > 1)))
-    status = as_code(first_failure(status, check_horizon(loop, steps)))
-    samples, states, between, status = isolating_failures(
-        lambda: _run(loop, status, steps, substeps), _completed
-    )
+    status = as_code(first_failure(checked, check_horizon(loop, steps)))
+    if at_top_level():
+        rows, status = _run_in_pieces(loop, status, steps, substeps)
+    else:
+        rows, status = isolating_failures(lambda: _run(loop, status, steps, substeps), _completed)
+    samples, states, between = rows
     return Trajectory(**samples._asdict(), state=states, status=status, between=between, loop=loop)
 
 
-def _completed(result: Any) -> Any:
-    return all_finite(result[0]) & (result[-1] != Status.INVALID_INPUT)
+def _completed(result: tuple[_Rows, StatusCode]) -> Flag:
+    return all_finite(result[0].samples) & (result[1] != Status.INVALID_INPUT)
+
+
+def _row_bytes(loop: ClosedLoop) -> int:
+    plant = loop.plant
+    return (1 + plant.nx + plant.ny + 2 * plant.nu + plant.nw) * loop.x0.dtype.itemsize
 
 
 def _check_size(loop: ClosedLoop, rows: int) -> None:
-    plant = loop.plant
-    size = (rows + 1) * (1 + plant.nx + plant.ny + 2 * plant.nu + plant.nw) * loop.x0.dtype.itemsize
-    if size > MAX_TRAJECTORY_BYTES:
+    if (size := (rows + 1) * _row_bytes(loop)) > MAX_TRAJECTORY_BYTES:
         raise ValueError(
             f"A trajectory of {rows:,} rows needs {math.ceil(size / 2**30)} GiB, above the limit "
-            "of "
-            f"{MAX_TRAJECTORY_BYTES // 2**30} GiB. Take fewer steps, or use sweep, which keeps "
-            "only "
-            "metrics and can write them to store=."
+            f"of {MAX_TRAJECTORY_BYTES // 2**30} GiB. Take fewer steps, or use sweep, which keeps "
+            "only metrics and can write them to store=."
         )
 
 
-@eqx.filter_jit
-def _run(loop: ClosedLoop, status: StatusCode, steps: int, substeps: int) -> Any:
-    period = PeriodMap(loop)
+class _Stepper:
+    def __init__(self, loop: ClosedLoop, substeps: int) -> None:
+        self.period, self.substeps, self.h = PeriodMap(loop), substeps, loop.tau / substeps
+        if substeps > 1:
+            self.fine_flow = loop.integrator.flow(loop.plant, loop.disturbance, self.h)
 
-    def step(state: LoopState, k: Any) -> tuple[LoopState, Any]:
-        state = period.advance(state, k)
-        return state, (state.x, state.z)
+    def row(self, state: LoopState, k: Count) -> _Rows:
+        period = self.period
+        return _Rows(period.observe(state.x, period.input(state.z), period.time(k)), state.z, None)
 
-    start = period.start()
-    final, later = lax.scan(step, start, jnp.arange(steps))
-    x, z = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), (start.x, start.z), later)
-    times = period.time(jnp.arange(steps + 1))
-    samples = jax.vmap(period.observe)(x, jax.vmap(period.input, axis_size=steps + 1)(z), times)
-    between, refined = _between(period, samples, substeps) if substeps > 1 else (None, Status.OK)
-    diverged = fail_if(~all_finite(samples), Status.NONFINITE)
-    return samples, z, between, first_failure(status, final.status, diverged, refined)
+    def step(self, state: LoopState, k: Count) -> tuple[LoopState, tuple[_Rows, StatusCode | None]]:
+        """The next state and its row, and how the finer integration ended."""
+        between, refined = self._refine(state, k) if self.substeps > 1 else (None, None)
+        state = self.period.advance(state, k)
+        return state, (self.row(state, k + 1)._replace(between=between), refined)
+
+    def _refine(self, state: LoopState, k: Count) -> tuple[Signals, StatusCode]:
+        """Integrate again from the sample, in shorter stretches."""
+        t0, u = self.period.time(k), self.period.input(state.z)
+
+        def stretch(x: State, j: Scalar) -> tuple[State, tuple[Signals, StatusCode]]:
+            following, status = self.fine_flow(x, u, t0 + j * self.h, t0 + (j + 1) * self.h)
+            return following, (self.period.observe(x, u, t0 + j * self.h), as_code(status))
+
+        fine, statuses = lax.scan(stretch, state.x, jnp.arange(self.substeps, dtype=float))[1]
+        return fine, statuses.max()
 
 
-def _between(period: PeriodMap, samples: Signals, substeps: int) -> tuple[Signals, StatusCode]:
-    """Integrate again from each sample, in shorter stretches."""
-    loop = period.loop
-    h = loop.tau / substeps
-    flow = loop.integrator.flow(loop.plant, loop.disturbance, h)
-
-    def refine(sample: Signals) -> Any:
-        def step(x: Any, j: Any) -> Any:
-            t = sample.t + j * h
-            following, status = flow(x, sample.u, t, sample.t + (j + 1) * h)
-            return following, (period.observe(x, sample.u, t), as_code(status))
-
-        return lax.scan(step, sample.x, jnp.arange(substeps, dtype=h.dtype))[1]
-
-    inner, statuses = lax.map(refine, jax.tree.map(lambda rows: rows[:-1], samples))
-    joined = jax.tree.map(
-        lambda fine, rows: jnp.concatenate([lax.collapse(fine, 0, 2), rows[-1:]]), inner, samples
+def _assemble(
+    first: _Rows, later: _Rows, refined: Array | None, status: Outcome
+) -> tuple[_Rows, StatusCode]:
+    """In NumPy, unless the rows are traced."""
+    samples, states = joined([rows_of(first[:2], None), later[:2]])
+    between = None
+    if later.between:
+        flat = jax.tree.map(
+            lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), later.between
+        )
+        between = joined([flat, rows_of(samples, slice(-1, None))])
+    xp = namespace(samples)
+    diverged = fail_if(
+        ~xp.array([xp.isfinite(own).all() for own in samples]).all(), Status.NONFINITE
     )
-    return joined, statuses.max()
+    status = first_failure(status, diverged, Status.OK if refined is None else refined.max())
+    return _Rows(samples, states, between), as_code(status)
+
+
+@eqx.filter_jit
+def _run(
+    loop: ClosedLoop, status: StatusCode, steps: int, substeps: int
+) -> tuple[_Rows, StatusCode]:
+    stepper = _Stepper(loop, substeps)
+    start = stepper.period.start()
+    final, (later, refined) = lax.scan(stepper.step, start, jnp.arange(steps, dtype=jnp.int32))
+    first = stepper.row(start, jnp.int32(0))
+    return _assemble(first, later, refined, first_failure(status, final.status))
+
+
+def _run_in_pieces(
+    loop: ClosedLoop, status: StatusCode, steps: int, substeps: int
+) -> tuple[_Rows, StatusCode]:
+    # Each piece discretises the plant again, which a large one must spread over many rows.
+    least, most = (size // (_row_bytes(loop) * substeps) for size in _PIECE_BYTES)
+    capacity = max(least, min(32 * loop.plant.nx, most), 1)
+    advance = _LONG_RUN if steps * substeps > LONG_RUN else _SHORT_RUN
+    state, pieces = _blank_state(loop), []
+    for done in range(0, steps, capacity):
+        count = min(capacity, steps - done)
+        state, first, rows = advance(
+            loop, state, np.array([done, count], np.int32), capacity, substeps
+        )
+        pieces.append(rows_of(to_host(rows), slice(count)))
+    later, refined = joined(pieces) if len(pieces) > 1 else pieces[0]
+    return to_device(_assemble(to_host(first), later, refined, first_failure(status, state.status)))
+
+
+@by_structure
+def _blank_state(loop: ClosedLoop) -> LoopState:
+    return PeriodMap(loop).start()
+
+
+def _advance(
+    loop: ClosedLoop, state: LoopState, span: Numbers, capacity: int, substeps: int
+) -> tuple[LoopState, _Rows, tuple[_Rows, Array | None]]:
+    """From sample span[0], which is `state` unless it is the first, over span[1] periods."""
+    stepper, (done, count) = _Stepper(loop, substeps), span
+    start = stepper.period.start()
+    state = select(done == 0, start, state)
+    state, rows = recorded(lambda state, k: stepper.step(state, done + k), state, count, capacity)
+    return state, stepper.row(start, jnp.int32(0)), rows
+
+
+_SHORT_RUN, _LONG_RUN = Executable(_advance, Effort.LEAST), Executable(_advance, Effort.SOME)

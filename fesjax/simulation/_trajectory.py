@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, final
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arguments.status import Status
 from .._numerics.types import StatusCode
@@ -36,7 +36,7 @@ class Trajectory(eqx.Module):
     y: Float[Array, "rows ny"]
     u: Float[Array, "rows nu"]
     w: Float[Array, "rows nw"]
-    state: Any
+    state: PyTree
     status: StatusCode
     between: Signals | None
     loop: ClosedLoop = eqx.field(repr=False)
