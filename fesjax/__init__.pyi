@@ -9,9 +9,9 @@ from . import signals as signals
 from . import theory as theory
 from ._arguments.parametric import Parametric as Parametric
 from ._arguments.status import Status as Status
-from .analysis._equilibrium import Equilibrium as Equilibrium
 from .analysis._equilibrium import equilibrium as equilibrium
 from .analysis._equilibrium import reference as reference
+from .analysis._finder import Equilibrium as Equilibrium
 from .analysis._linearisation import spectral_radius as spectral_radius
 from .analysis._measure import measure as measure
 from .analysis._regularity import check_game as check_game
@@ -23,8 +23,9 @@ from .controllers._base import AbstractController as AbstractController
 from .controllers._best_response import BestResponse as BestResponse
 from .controllers._forward_backward import ForwardBackward as ForwardBackward
 from .controllers._josephy_newton import JosephyNewton as JosephyNewton
+from .controllers._model_sensitivity import ModelSensitivity as ModelSensitivity
 from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
-from .controllers._sensitivity import ModelSensitivity as ModelSensitivity
+from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
@@ -43,7 +44,7 @@ from .problems._polyhedron import Polyhedron as Polyhedron
 from .problems._sets import AbstractSet as AbstractSet
 from .problems._sets import Ball as Ball
 from .problems._sets import Box as Box
-from .qp._solve import QPSolution as QPSolution
+from .qp._solution import QPSolution as QPSolution
 from .qp._solvers import OSQP as OSQP
 from .qp._solvers import ActiveSet as ActiveSet
 from .simulation._loop import ClosedLoop as ClosedLoop

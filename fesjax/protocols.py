@@ -1,9 +1,24 @@
 """What the parts of a loop tell each other. docs/own-parts.md shows how to write each part."""
 
+from .controllers._base import AbstractSeeker
+from .controllers._sensitivity import sensitivity_model
 from .plants._base import LinearPart, Products
 from .plants._names import Names
 from .plants._settling import Settled
 from .plants._steady import AbstractSteadyModel
+from .problems._base import Solution
 from .problems._sets import Rows
+from .signals._base import at_time
 
-__all__ = ["AbstractSteadyModel", "LinearPart", "Names", "Products", "Rows", "Settled"]
+__all__ = [
+    "AbstractSeeker",
+    "AbstractSteadyModel",
+    "LinearPart",
+    "Names",
+    "Products",
+    "Rows",
+    "Settled",
+    "Solution",
+    "at_time",
+    "sensitivity_model",
+]

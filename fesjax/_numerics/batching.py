@@ -2,42 +2,64 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, PyTree
+
+from .types import Flag
 
 
-def only_where(needed: Any, fn: Callable[[Any], Any], argument: Any, otherwise: Any) -> Any:
+def only_where(
+    needed: Flag | bool, fn: Callable[[PyTree], PyTree], argument: PyTree, otherwise: PyTree
+) -> PyTree:
     """`fn(argument)` if needed, else `otherwise`. It has no derivative, and `fn` closes over none.
 
     Under `vmap`, `lax.cond` would make every member pay for the slowest. Here a CPU serves just the
     members in need, one at a time, and a GPU skips the work if there is none.
     """
-    batch = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], (needed, argument, otherwise))
-    return jax.tree.map(lambda leaf: leaf[0], _over_flat_batch(fn)(*batch))
 
-
-def _over_flat_batch(fn: Callable[[Any], Any]) -> Any:
     @jax.custom_batching.custom_vmap
-    def run(needed: Any, arguments: Any, results: Any) -> Any:
+    def alone(flag: Flag, argument: PyTree, otherwise: PyTree) -> PyTree:
+        if needed is True:
+            return fn(argument)
+        return lax.cond(flag, lambda: fn(argument), lambda: otherwise)
+
+    @alone.def_vmap
+    def as_batch(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        results = _over_flat_batch(fn)(*_with_batch_axis(size, batched, args))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return alone(*jax.tree.map(jnp.asarray, (needed, argument, otherwise)))
+
+
+def _with_batch_axis(size: int, batched: PyTree, args: PyTree) -> PyTree:
+    def full(leaf: Array, has_axis: bool) -> Array:
+        return leaf if has_axis else lax.broadcast(leaf, (size,))
+
+    return jax.tree.map(full, list(args), list(batched))
+
+
+def _over_flat_batch(fn: Callable[[PyTree], PyTree]) -> PyTree:
+    @jax.custom_batching.custom_vmap
+    def run(needed: Array, arguments: PyTree, results: PyTree) -> PyTree:
         serve = _in_turn if jax.default_backend() == "cpu" else _all_at_once
         return serve(fn, needed, arguments, results)
 
     @run.def_vmap
-    def merge_axes(size: int, batched: Any, *args: Any) -> Any:
-        def flat(leaf: Any, has_axis: bool) -> Any:
-            return lax.collapse(leaf if has_axis else lax.broadcast(leaf, (size,)), 0, 2)
-
-        results = run(*jax.tree.map(flat, list(args), list(batched)))
+    def merge_axes(size: int, batched: PyTree, *args: PyTree) -> PyTree:
+        flat = jax.tree.map(lambda a: lax.collapse(a, 0, 2), _with_batch_axis(size, batched, args))
+        results = run(*flat)
         results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
     return run
 
 
-def _in_turn(fn: Callable[[Any], Any], needed: Any, arguments: Any, results: Any) -> Any:
+def _in_turn(
+    fn: Callable[[PyTree], PyTree], needed: Array, arguments: PyTree, results: PyTree
+) -> PyTree:
     def serve(carry: tuple) -> tuple:
         waiting, results = carry
         i = jnp.argmax(waiting)
@@ -47,8 +69,10 @@ def _in_turn(fn: Callable[[Any], Any], needed: Any, arguments: Any, results: Any
     return lax.while_loop(lambda carry: carry[0].any(), serve, (needed, results))[1]
 
 
-def _all_at_once(fn: Callable[[Any], Any], needed: Any, arguments: Any, results: Any) -> Any:
-    def member(needed: Any, argument: Any, result: Any) -> Any:
+def _all_at_once(
+    fn: Callable[[PyTree], PyTree], needed: Array, arguments: PyTree, results: PyTree
+) -> PyTree:
+    def member(needed: Array, argument: PyTree, result: PyTree) -> PyTree:
         return jax.tree.map(functools.partial(jnp.where, needed), fn(argument), result)
 
     return lax.cond(

@@ -60,6 +60,13 @@ def at(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def power_of_two(size: Array) -> Array:
+    """The largest power of two up to a positive `size`. Scaling by it rounds nothing."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(lax.stop_gradient(size), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, size.dtype)
+
+
 def largest(array: Array) -> Array:
     return jnp.max(jnp.abs(array), initial=0.0)
 

@@ -1,35 +1,45 @@
-"""Roots of piecewise smooth maps, and their implicit derivatives."""
+"""The pieces of a semismooth Newton method, and implicit derivatives of roots."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
-from .linalg import as_dense, largest, norm, value_and_jacobian
+from .linalg import largest, value_and_jacobian
+from .loops import batched_like, select
 from .precision import by_precision
 from .solve import solve
-from .types import Flag, Matrix, Vector
+from .types import Count, Flag, Matrix, Scalar, Vector
 
 Residual = Callable[[Vector], Vector]
 
-_MAX_ITERATIONS = 200
 _MAX_TRIALS = 60
 
 
-def implicit_root(
-    residual: Residual, start: Vector, search: Callable[[Vector], tuple[Vector, Flag]]
-) -> tuple[Vector, Flag]:
-    """The root that `search` finds, with derivatives of all orders from `residual` alone."""
+def implicit_root(residual: Residual, root: Vector) -> Vector:
+    """A known `root`, with derivatives of all orders from what `residual` closes over."""
+    root = lax.stop_gradient(root)
+    return _implicit_root((eqx.filter_closure_convert(residual, root), root))
 
-    def run(_: Residual, start: Vector) -> tuple[Vector, Vector]:
-        root, found = search(start)
-        return root, found.astype(root.dtype)  # custom_root cannot pass booleans through
 
-    def solve_tangent(linear: Residual, rhs: Vector) -> Vector:
-        return _solve_shifted(as_dense(linear, rhs), rhs, by_precision(1e-15, 1e-7))
+# Unlike `lax.custom_root`, this traces the linear solve only when it is differentiated.
+@eqx.filter_custom_jvp
+def _implicit_root(parts: tuple[Residual, Vector]) -> Vector:
+    return batched_like(parts[1], parts[1])
 
-    root, found = lax.custom_root(residual, start, run, solve_tangent, has_aux=True)
-    return root, found > 0
+
+@_implicit_root.def_jvp
+def _implicit_root_jvp(primals: PyTree, tangents: PyTree) -> tuple[Vector, Vector]:
+    ((residual, _),), ((change, _),) = primals, tangents
+    root = _implicit_root(*primals)
+    drift = eqx.filter_jvp(lambda residual: residual(root), (residual,), (change,))[1]
+    if drift is None:
+        return root, jnp.zeros_like(root)
+    jacobian = value_and_jacobian(residual, root)[1]
+    return root, -_solve_shifted(jacobian, drift, by_precision(1e-15, 1e-7))
 
 
 def _solve_shifted(matrix: Matrix, rhs: Vector, shift: float) -> Vector:
@@ -38,54 +48,54 @@ def _solve_shifted(matrix: Matrix, rhs: Vector, shift: float) -> Vector:
     return solve(matrix + jnp.diag(shift * jnp.where(rows > 0, rows, 1.0)), rhs)
 
 
-def newton(residual: Residual, start: Vector) -> tuple[Vector, Flag]:
-    """A semismooth Newton method, for a residual in the same units as its argument."""
+def newton_step(
+    point: Vector, value: Vector, jacobian: Matrix, reach: Scalar
+) -> tuple[Vector, Flag]:
+    """The step for a residual in the same units as its argument, and whether it is the last.
+
+    Beyond the size `reach`, a residual may look small only because the point has run away.
+    """
     relative, rounding = by_precision(1e-8, 3e-4), by_precision(2e-15, 2e-7)
-
-    def iterate(state: tuple) -> tuple:
-        count, point, _, _ = state
-        value, jacobian = value_and_jacobian(residual, point)
-        step = -_solve_shifted(jacobian, value, by_precision(1e-12, 1e-6))
-        size = largest(point)
-        floor = 500 * rounding * jnp.maximum(size, 1.0)
-        close = jnp.all(jnp.abs(step) <= relative * jnp.abs(point) + floor)
-        close &= largest(value) <= 100 * (relative * size + floor)
-        # Far from the start, a residual may look small only because the point has run away.
-        exact = largest(value) <= rounding * jnp.minimum(size, 4 * largest(start) + 4)
-        length = _step_length(residual, point, step, norm(value), close | exact)
-        moved = jnp.where(exact & ~close, point, point + length * step)
-        return count + 1, moved, close | exact, jnp.isfinite(moved).all() & (length > 0)
-
-    _, root, found, fine = lax.while_loop(
-        lambda state: (state[0] < _MAX_ITERATIONS) & ~state[2] & state[3],
-        iterate,
-        (0, start, jnp.array(False), jnp.array(True)),
-    )
-    return root, found & fine
+    step, size = -_solve_shifted(jacobian, value, by_precision(1e-12, 1e-6)), largest(point)
+    floor = 500 * rounding * jnp.maximum(size, 1.0)
+    close = jnp.all(jnp.abs(step) <= relative * jnp.abs(point) + floor)
+    close &= largest(value) <= 100 * (relative * size + floor)
+    exact = largest(value) <= rounding * jnp.minimum(size, reach)
+    return jnp.where(exact & ~close, 0.0, step), close | exact
 
 
-def _step_length(
-    residual: Residual, point: Vector, step: Vector, merit: Vector, whole: Flag
-) -> Vector:
-    """About the longest step that gains half of what the linearisation promises.
+class LineSearch(NamedTuple):
+    """The search for about the longest step that gains half of what the linearisation promises.
 
     On a piecewise linear map that step always passes the next kink, where plain backtracking would
-    creep up to the kink and stall.
+    creep up to the kink and stall. The caller evaluates the residual at `length` until `done`; the
+    last length tried is the one chosen.
     """
 
-    def attempt(state: tuple) -> tuple:
-        count, good, bad, bad_merit, length = state
-        reached = norm(residual(point + length * step))
+    length: Scalar
+    merit: Scalar
+    good: Scalar
+    bad: Scalar
+    bad_merit: Scalar
+    trials: Count
+    chosen: Flag
+    done: Flag
+
+    @classmethod
+    def start(cls, merit: Scalar, whole: Flag) -> "LineSearch":
+        one = jnp.ones_like(merit)
+        return cls(one, merit, 0 * one, one, one, jnp.int32(0), whole, jnp.array(False))
+
+    def after(self, reached: Scalar) -> "LineSearch":
+        """Given the residual's norm at `length`."""
+        length, merit = self.length, self.merit
         accepted = reached <= (1 - length / 2 + by_precision(1e-6, 1e-3)) * merit
-        good = jnp.where(accepted, length, good)
-        bad, bad_merit = jnp.where(accepted, bad, length), jnp.where(accepted, bad_merit, reached)
-        return count + 1, good, bad, bad_merit, jnp.where(good > 0, (good + bad) / 2, bad / 8)
-
-    def unsettled(state: tuple) -> Flag:
-        count, good, bad, bad_merit, _ = state
-        near = (bad - good <= 0.02 * good) & (bad_merit <= 1.01 * merit)
-        return ~whole & (count < _MAX_TRIALS) & (good < 1) & ~near
-
-    one = jnp.ones_like(merit)
-    _, good, bad, bad_merit, _ = lax.while_loop(unsettled, attempt, (0, 0 * one, one, one, one))
-    return jnp.where(whole | (good == 1), 1.0, jnp.where(bad_merit <= 1.01 * merit, bad, good))
+        good = jnp.where(accepted, length, self.good)
+        bad, bad_merit = select(accepted, (self.bad, self.bad_merit), (length, reached))
+        harmless = bad_merit <= 1.01 * merit
+        chosen = (good == 1) | (bad - good <= 0.02 * good) & harmless | (self.trials >= _MAX_TRIALS)
+        best = jnp.where(self.chosen, length, jnp.where(harmless & (good < 1), bad, good))
+        chosen |= self.chosen
+        following = jnp.where(chosen, best, jnp.where(good > 0, (good + bad) / 2, bad / 8))
+        done = chosen & (best == length)
+        return LineSearch(following, merit, good, bad, bad_merit, self.trials + 1, chosen, done)

@@ -1,47 +1,42 @@
 """Where the loop should come to rest."""
 
-from typing import Any, final
+import functools
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_scalar, as_vector
-from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._numerics.expm import is_hurwitz
-from .._numerics.linalg import all_finite
-from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed
-from .._numerics.roots import implicit_root, newton
-from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State, StatusCode, Vector
-from ..controllers._base import AbstractSeeker, problem_of
-from ..controllers._sensitivity import evaluate, prepared
-from ..signals._base import at_time
+from .._arguments.status import Status, first_failure
+from .._numerics.linalg import at
+from .._numerics.loops import (
+    blank_like,
+    isolating_failures,
+    joined,
+    recorded,
+    rows_of,
+    select,
+)
+from .._numerics.precision import float_type
+from .._numerics.programs import Effort, at_top_level, by_structure, executable, to_device, to_host
+from .._numerics.types import (
+    Count,
+    Disturbance,
+    Flag,
+    Numbers,
+    Scalar,
+    Time,
+    Vector,
+)
 from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._period import disturbance_at
-from ._solving import solve
+from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_status
+from ._question import Question, ask, varies_in_time
+from ._view import Attempt
 
-
-@final
-class Equilibrium(eqx.Module):
-    """A solution of the generalized equation. Its numbers are NaN if none was found.
-
-    Attributes:
-        u, y, x, w: The input, the steady output and state, and the disturbance.
-        dual: For an `NLP`, the multiplier of y = h(u, w), shape (ny,). For a `Game`, those of the
-            coupling constraints. Otherwise empty.
-        z: The equation's own unknown.
-        status: A `Status`.
-    """
-
-    u: Input
-    y: Output
-    x: State
-    w: Disturbance
-    dual: Vector
-    z: Vector
-    status: StatusCode
+_PIECE = 64
 
 
 def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equilibrium:
@@ -57,11 +52,17 @@ def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equ
     >>> fes.equilibrium(fes.scenarios.siso(), w=0.25).u.round(9).tolist()
     [0.75]
     """
-    status, point = as_code(check_loop(loop)), as_point(loop, w, t)
-    return isolating_failures(lambda: _equilibrium(loop, status, *point), _was_found)
+    checked, (w, t) = check_loop(loop), as_point(loop, w, t)
+    question = ask(loop, w, as_controlled=False)
+
+    def solve() -> Equilibrium:
+        found = find(question, t).point
+        return with_status(found, first_failure(checked, found.status))
+
+    return to_device(isolating_failures(solve, _was_found))
 
 
-def _was_found(found: Equilibrium) -> Any:
+def _was_found(found: Equilibrium) -> Flag:
     return found.status == Status.OK
 
 
@@ -74,8 +75,16 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     >>> fes.reference(fes.scenarios.siso(slope=0.25), [0, 1, 2]).u.round(9).tolist()
     [[1.0], [0.75], [0.5]]
     """
-    status, times = as_code(check_loop(loop)), as_vector("times", times)
-    return _reference(loop, as_code(first_failure(status, finite(times=times))), times)
+    checked, times = check_loop(loop), as_vector("times", times)
+    checked, question = first_failure(checked, finite(times=times)), ask(loop, as_controlled=False)
+    if not at_top_level():
+        found = _scan_times(question, times)
+    elif varies_in_time(loop):
+        found = _find_in_pieces(question, np.asarray(times))[0]
+    else:
+        once = _find_in_pieces(question, np.zeros(1))[0]
+        found = jax.tree.map(lambda row: row.repeat(len(times), axis=0), once)
+    return to_device(with_status(found, first_failure(checked, found.status)))
 
 
 def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | None, Scalar]:
@@ -84,107 +93,67 @@ def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | No
     return w, t
 
 
+def find(question: Question, t: Time) -> Rest:
+    """The answer at one time. Every analysis of a loop starts from this one program."""
+    if at_top_level():
+        return _find_in_pieces(question, np.reshape(t, 1))[1]
+    return _find_once(question, jnp.asarray(t, float))
+
+
+def _checked(question: Question, rest: Rest) -> Rest:
+    status = first_failure(rest.point.status, check_operating_point(question.plant, rest.point))
+    return rest._replace(point=with_status(rest.point, status))
+
+
 @eqx.filter_jit
-def _equilibrium(loop: ClosedLoop, status: StatusCode, w: Any, t: Scalar) -> Equilibrium:
-    finder = Finder(loop)
-    found = finder(finder.start(), t, w)
-    return with_status(
-        found, first_failure(status, found.status, check_operating_point(loop, found))
+def _find_once(question: Question, t: Scalar) -> Rest:
+    finder = Finder(question)
+    return _checked(question, finder(finder.start(t), t))
+
+
+def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
+    rest = finder(start, t)
+    return select(rest.point.status == Status.OK, rest.attempt, start), rest
+
+
+@eqx.filter_jit
+def _scan_times(question: Question, times: Vector) -> Equilibrium:
+    finder = Finder(question)
+    first = times[0] if len(times) else jnp.zeros(())
+    return lax.scan(functools.partial(_follow, finder), finder.start(first), times)[1].point
+
+
+def _find_in_pieces(question: Question, times: np.ndarray) -> tuple[Equilibrium, Rest]:
+    """A row for each time, and all that is known at the last."""
+    start, pieces = _blank_start(question), []
+    for done in range(0, max(len(times), 1), _PIECE):
+        own = times[done : done + _PIECE]
+        padded = np.pad(own, (0, _PIECE - len(own))).astype(float_type())
+        span = np.array([done, len(own)], np.int32)
+        start, last, rows = to_host(_find_at_times(question, start, padded, span))
+        pieces.append(rows_of(rows, slice(len(own))))
+    return joined(pieces), last
+
+
+@by_structure
+def _blank_start(question: Question) -> Attempt:
+    return Finder(question).start(jnp.zeros(()))
+
+
+@executable(Effort.LEAST)
+def _find_at_times(
+    question: Question, start: Attempt, times: Numbers, span: Numbers
+) -> tuple[Attempt, Rest, Equilibrium]:
+    """At the first span[1] `times`, which follow span[0] earlier ones that ended in `start`."""
+    finder = Finder(question)
+    follow = jax.jit(functools.partial(_follow, finder))
+    start = select(span[0] == 0, finder.start(times[0]), start)
+
+    def step(carry: tuple[Attempt, Rest], k: Count) -> tuple[tuple[Attempt, Rest], Equilibrium]:
+        start, rest = follow(carry[0], at(times, k))
+        return (start, rest), rest.point
+
+    (start, last), rows = recorded(
+        step, (start, blank_like(follow, start, times[0])[1]), span[1], _PIECE
     )
-
-
-@eqx.filter_jit
-def _reference(loop: ClosedLoop, status: StatusCode, times: Vector) -> Equilibrium:
-    finder = Finder(loop)
-
-    def step(z: Vector, t: Scalar) -> tuple[Vector, Equilibrium]:
-        found = finder(z, t)
-        z = jnp.where(found.status == Status.OK, found.z, z)
-        return z, with_status(found, first_failure(status, found.status))
-
-    return lax.scan(step, finder.start(), times)[1]
-
-
-def with_status(found: Equilibrium, status: StatusCode) -> Equilibrium:
-    return eqx.tree_at(lambda e: e.status, found, status)
-
-
-def check_operating_point(loop: ClosedLoop, found: Equilibrium) -> Outcome:
-    if loop.plant.is_linear:
-        return Status.OK
-    jacobian = jax.jacfwd(loop.plant.dynamics)(found.x, found.u, found.w)
-    # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
-    margin = 1e-6 * jnp.abs(jacobian).max() + jnp.finfo(jacobian.dtype).eps
-    return fail_if(~is_hurwitz(jacobian - margin * jnp.eye(len(jacobian))), Status.UNSTABLE_PLANT)
-
-
-class Finder:
-    """Finds a loop's equilibria, with the work that they share done once.
-
-    With `as_controlled`, it uses the controller's sensitivity instead of the plant's, and so finds
-    where the loop really rests.
-    """
-
-    def __init__(self, loop: ClosedLoop, *, as_controlled: bool = False) -> None:
-        self.loop, self.as_controlled = loop, as_controlled
-        self.steady = loop.plant.steady_model()
-        self.controller = prepared(loop.controller)
-        self.problem = problem_of(self.controller)
-        if as_controlled and not isinstance(self.controller, AbstractSeeker):
-            self.problem = None
-
-    def _initial_state(self) -> tuple[Vector, Any]:
-        return flatten_floats(strongly_typed(self.controller.init(self.loop.u0)))
-
-    def start(self) -> Vector:
-        if self.problem is None:
-            return self._initial_state()[0]
-        y = self.loop.plant.output(self.loop.x0, disturbance_at(self.loop, jnp.zeros(())))
-        return self.problem.at(0.0).start(self.loop.u0, y)
-
-    def __call__(self, z: Vector, t: Scalar, w: Disturbance | None = None) -> Equilibrium:
-        w = disturbance_at(self.loop, t) if w is None else w
-        z, u, found = self._fixed_point(z, t, w) if self.problem is None else self._solve(z, t, w)
-        x = self.steady.state(u, w, self.steady.settle(u, w))
-        y = self.loop.plant.output(x, w)
-        dual = jnp.zeros(0) if self.problem is None else self.problem.at(t).multipliers(z, y)
-        status = first_failure(
-            fail_if(all_finite(u) & ~all_finite(x), Status.NO_STEADY_STATE),
-            fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
-        )
-        u, y, x, dual, z = (
-            jnp.where(status == Status.OK, own, jnp.nan) for own in (u, y, x, dual, z)
-        )
-        return Equilibrium(u, y, x, w, dual, z, status)
-
-    def controller_state(self, found: Equilibrium) -> Any:
-        if isinstance(self.controller, AbstractSeeker):
-            return self.controller._resting_at(found.u, found.y, found.dual, found.z)
-        return self._initial_state()[1](found.z)
-
-    def _solve(self, z: Vector, t: Scalar, w: Disturbance) -> tuple[Vector, Input, Any]:
-        assert self.problem is not None
-        own = getattr(self.controller, "sensitivity", None) if self.as_controlled else None
-
-        def model(u: Input) -> tuple[Output, Any]:
-            if own is None:
-                return self.steady.linearised(u, w, self.steady.settle(u, w))
-            y = self.steady.output(u, w, self.steady.settle(u, w))
-            return y, evaluate(at_time(own, t), u, y)
-
-        problem, ny = self.problem.at(t), self.loop.plant.ny
-        z, found = solve(problem, jax.jit(model), ny, z)
-        return z, problem.input(z, ny), found
-
-    def _fixed_point(self, z: Vector, t: Scalar, w: Disturbance) -> tuple[Vector, Input, Any]:
-        rebuild = self._initial_state()[1]
-
-        def input_of(z: Vector) -> Input:
-            return jnp.atleast_1d(self.controller.input(rebuild(z)))
-
-        def residual(z: Vector) -> Vector:
-            y = self.steady.output(input_of(z), w, self.steady.settle(input_of(z), w))
-            return z - flatten_floats(self.controller.step(rebuild(z), y, t))[0]
-
-        z, found = implicit_root(residual, lax.stop_gradient(z), lambda z: newton(residual, z))
-        return z, input_of(z), found
+    return start, _checked(question, last), rows

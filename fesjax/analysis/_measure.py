@@ -1,26 +1,30 @@
 """A run that keeps metrics instead of samples."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
 from .._numerics.linalg import all_finite
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
-from .._numerics.types import Count, Numbers, StatusCode
-from ..controllers._base import problem_of
-from ..signals._base import signals_in
+from .._numerics.programs import Effort, Executable, at_top_level, by_structure, rehearse
+from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._horizon import check_horizon, known_steps
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, Signals
+from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
-from ._equilibrium import Equilibrium, Finder, with_status
+from ._equilibrium import find
+from ._finder import Equilibrium, Finder, Rest, with_status
+from ._question import ask, varies_in_time
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
 from .metrics._reductions import Integral
@@ -49,14 +53,19 @@ def measure(
     """
     status, steps = check_loop(loop), known_steps(loop, steps, duration)
     status = as_code(first_failure(status, check_horizon(loop, steps)))
-    metrics = {"value": as_metric(metric)}
-    values, _ = isolating_failures(
-        lambda: run_metrics(loop, metrics, jnp.int32(steps), status, limit=steps), _has_values
-    )
-    return values["value"]
+    metrics, limit = {"value": as_metric(metric)}, None if at_top_level() else steps
+    question = ask(loop, as_controlled=False) if readers_of(loop, metrics) else None
+
+    def chain() -> tuple[dict[str, Array], StatusCode]:
+        first = find(question, 0.0) if question else None
+        run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
+        return run(loop, metrics, cast(Count, np.int32(steps)), status, first, limit)
+
+    rehearse(chain)
+    return isolating_failures(chain, _has_values)[0]["value"]
 
 
-def _has_values(result: tuple[Any, StatusCode]) -> Any:
+def _has_values(result: tuple[dict[str, Array], StatusCode]) -> Flag:
     return succeeded(result[1])
 
 
@@ -76,58 +85,76 @@ def _no_reference() -> Equilibrium:
     raise _ReadsReference
 
 
+@by_structure
+def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozenset[str]:
+    """The metrics that read the equilibrium."""
+    period, one, readers = PeriodMap(loop), jnp.int32(1), set()
+    state = period.start()
+    sample = _sample(period, state, one, one, _no_reference)
+    for name, metric in metrics.items():
+        try:
+            metric.result(metric.update(metric.init(sample), sample), sample, state.status)
+        except _ReadsReference:
+            readers.add(name)
+    return frozenset(readers)
+
+
+def _sample(
+    period: PeriodMap,
+    state: LoopState,
+    k: Count,
+    steps: Count,
+    reference: Callable[[], Equilibrium],
+) -> Sample:
+    signals = period.observe(state.x, period.input(state.z), period.time(k))
+    return Sample(period.loop, k, steps, signals, state.z, reference)
+
+
+class _Carry(NamedTuple):
+    state: LoopState
+    latest: Rest | None  # if the equilibrium moves
+    sums: dict[str, PyTree]
+
+
 class _Run:
-    """The fold of some metrics over a loop's samples.
+    """The fold of some metrics over a loop's samples, given the equilibrium at the first."""
 
-    The equilibrium is solved for only if a metric reads it, and only once if nothing varies in
-    time.
-    """
+    def __init__(
+        self, loop: ClosedLoop, metrics: dict[str, AbstractMetric], steps: Count, first: Rest | None
+    ) -> None:
+        self.metrics, self.steps, self.first, self.period = metrics, steps, first, PeriodMap(loop)
+        self.readers = readers_of(loop, metrics) if first else frozenset()
+        moves = first and varies_in_time(loop)
+        self.finder = Finder(ask(loop, as_controlled=False), repeated=True) if moves else None
 
-    def __init__(self, loop: ClosedLoop, metrics: dict[str, AbstractMetric], steps: Count) -> None:
-        self.loop, self.metrics, self.steps = loop, metrics, steps
-        self.period = PeriodMap(loop)
-        self.readers: set[str] = set()
-        jax.eval_shape(self._find_readers)
-        self.finder = Finder(loop) if self.readers else None
-        self.first = self.finder(self.finder.start(), jnp.zeros(())) if self.finder else None
-        self.moves = bool(self.readers) and varies_in_time(loop)
+    def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
+        rest = latest or self.first
+        return _sample(self.period, state, k, self.steps, lambda: cast(Rest, rest).point)
 
-    def _find_readers(self) -> None:
+    def start(self) -> _Carry:
         state = self.period.start()
-        sample = self._sample(state, jnp.int32(0), _no_reference)
-        for name, metric in self.metrics.items():
-            try:
-                metric.result(metric.update(metric.init(sample), sample), sample, state.status)
-            except _ReadsReference:
-                self.readers.add(name)
-
-    def _sample(self, state: LoopState, k: Count, reference: Any) -> Sample:
-        signals = self.period.observe(state.x, self.period.input(state.z), self.period.time(k))
-        return Sample(self.loop, k, self.steps, signals, state.z, reference)
-
-    def start(self) -> Any:
-        state = self.period.start()
-        sample = self._sample(state, jnp.int32(0), lambda: self.first)
+        sample = self._sample(state, jnp.int32(0), None)
         sums = {name: metric.init(sample) for name, metric in self.metrics.items()}
-        return state, self.first if self.moves else None, strongly_typed(sums)
+        latest = self.first._replace(settled=None) if self.first and self.finder else None
+        return _Carry(state, latest, strongly_typed(sums))
 
-    def step(self, k: Count, carry: Any) -> Any:
-        state, latest, sums = carry
-        state = self.period.advance(state, k)
-        if self.finder and self.moves:
-            found = self.finder(latest.z, self.period.time(k + 1))
-            latest = with_status(found, first_failure(latest.status, found.status))
-        sample = self._sample(state, k + 1, lambda: latest or self.first)
-        sums = {name: metric.update(sums[name], sample) for name, metric in self.metrics.items()}
-        return state, latest, strongly_typed(sums)
+    def step(self, k: Count, carry: _Carry) -> _Carry:
+        state, latest = self.period.advance(carry.state, k), carry.latest
+        if self.finder and latest:
+            found, attempt, _ = self.finder(latest.attempt, self.period.time(k + 1))
+            status = first_failure(latest.point.status, found.status)
+            # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
+            latest = Rest(with_status(found, status), attempt._replace(z=found.z), None)
+        sample = self._sample(state, k + 1, latest)
+        sums = {name: own.update(carry.sums[name], sample) for name, own in self.metrics.items()}
+        return _Carry(state, latest, strongly_typed(sums))
 
-    def finish(self, carry: Any, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
+    def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
         state, latest, sums = carry
-        reference = latest or self.first
-        last = self._sample(state, self.steps, lambda: reference)
+        rest, last = latest or self.first, self._sample(state, self.steps, latest)
         diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
-        ran = first_failure(status, state.status, diverged)
-        tracked = first_failure(ran, reference.status if reference else Status.OK)
+        ran = as_code(first_failure(status, state.status, diverged))
+        tracked = as_code(first_failure(ran, rest.point.status if rest else Status.OK))
         values = {}
         for name, metric in self.metrics.items():
             own = tracked if name in self.readers else ran
@@ -137,26 +164,24 @@ class _Run:
         return values, tracked
 
 
-def varies_in_time(loop: ClosedLoop) -> bool:
-    """Whether the equilibrium can move. A controller without a problem may read the time itself."""
-    signals = signals_in((loop.disturbance, loop.controller))
-    return problem_of(loop.controller) is None or not all(s.is_constant for s in signals)
-
-
-@eqx.filter_jit
 def run_metrics(
     loop: ClosedLoop,
     metrics: dict[str, AbstractMetric],
     steps: Count,
     status: StatusCode,
-    limit: int | None = None,
+    first: Rest | None,
+    limit: int | None,
 ) -> tuple[dict[str, Array], StatusCode]:
-    """The metrics after `steps` periods. With a static `limit` on those, it is differentiable."""
-    run = _Run(loop, metrics, steps)
-    start = run.start()
-    split, join = componentwise(start)
+    """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
 
-    def step(k: Count, parts: Any) -> Any:
+    `first` is the equilibrium at t = 0, if any metric reads one.
+    """
+    run = _Run(loop, metrics, steps, first)
+    start = run.start()
+    # Only a linear plant's step is so short that the layout of the carry counts.
+    split, join = componentwise(start, wanted=loop.plant.is_linear)
+
+    def step(k: Count, parts: PyTree) -> PyTree:
         return split(run.step(k, join(parts)))
 
     if limit is None:
@@ -166,8 +191,13 @@ def run_metrics(
     return run.finish(join(parts), status)
 
 
-def _checkpointed(step: Any, carry: Any, steps: Count, limit: int) -> Any:
-    def masked(carry: Any, k: Count) -> tuple[Any, None]:
+_SHORT_RUN, _LONG_RUN = Executable(run_metrics, Effort.LEAST), Executable(run_metrics, Effort.SOME)
+
+
+def _checkpointed(
+    step: Callable[[Count, PyTree], PyTree], carry: PyTree, steps: Count, limit: int
+) -> PyTree:
+    def masked(carry: PyTree, k: Count) -> tuple[PyTree, None]:
         return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry), None
 
     if limit * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _CHECKPOINT_ABOVE:

@@ -1,7 +1,8 @@
 """The paper's sufficient conditions for an equilibrium to be strongly regular."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,15 +20,20 @@ from ..controllers._game_constants import (
     sample_actions,
     spectral_norm,
 )
-from ..controllers._sensitivity import ModelSensitivity, model_output, prepared
+from ..controllers._model_sensitivity import ModelSensitivity
+from ..problems._base import AbstractProblem
 from ..problems._game import Game, players_of
 from ..problems._nlp import NLP, cost_gradients, newton_subproblem, reduced_gradient
 from ..problems._sets import stack_rows
-from ..qp._solve import cold_start, solve_program
+from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
 from ..simulation._loop import ClosedLoop
-from ._equilibrium import Equilibrium, equilibrium
-from ._sqp import reduced_hessian
+from ._equilibrium import equilibrium
+from ._finder import Equilibrium
+from ._sqp import expand
+from ._view import SteadyView
+
+Kind = TypeVar("Kind")
 
 
 class SecondOrder(NamedTuple):
@@ -54,7 +60,10 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     >>> fes.second_order(fes.scenarios.siso())
     SecondOrder(holds=True, curvature=1.0, strict_minimum=True, constrained_curvature=1.0)
     """
-    problem, found = _problem(loop, NLP).at(t), equilibrium(loop, w, t=t)
+    problem, found = (
+        _problem(loop, "NLP", lambda own: own.as_program()).at(t),
+        equilibrium(loop, w, t=t),
+    )
     if found.status != Status.OK:
         raise ValueError(Status(int(found.status)).message)
     hessian, binding = jax.tree.map(np.asarray, _local_model(loop, problem, found))
@@ -74,17 +83,15 @@ def _local_model(loop: ClosedLoop, problem: NLP, found: Equilibrium) -> tuple[An
     steady, u, y = loop.plant.steady_model(), found.u, found.y
     settled = steady.settle(u, found.w)
     force = found.dual - cost_gradients(problem, y, u)[0]
-    hessian = reduced_hessian(problem, lambda u: steady.linearised(u, found.w, settled), u, force)
+    view = SteadyView(lambda _: settled, lambda u, _: steady.linearised(u, found.w, settled))
+    _, S, hessian = expand(problem, view, u, settled, force)
     if problem.inputs.as_rows(len(u)) is None:
         return hessian, jnp.zeros((0, len(u)))
-    S = steady.sensitivity(u, found.w, settled)
     scale = jnp.where(hessian.any(), jnp.abs(hessian).max(), 1.0)
-    program, _ = newton_subproblem(
+    program, *_ = newton_subproblem(
         problem, scale * jnp.eye(len(u)), reduced_gradient(problem, y, u, S), S, y, u
     )
-    solution = solve_program(
-        ActiveSet(), program, cold_start(*program.A.shape[::-1]), jnp.array(True)
-    )
+    solution = solve_program(ActiveSet().strategy, program)
     pull = jnp.abs(solution.dual) * jnp.abs(program.A).max(axis=1)
     return hessian, program.A * (pull > by_precision(1e-9, 1e-4) * scale)[:, None]
 
@@ -132,7 +139,7 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
     >>> fes.check_game(fes.scenarios.supply_chain()).failed
     ()
     """
-    game, found = _problem(loop, Game).at(t), equilibrium(loop, w, t=t)
+    game, found = _problem(loop, "Game", lambda own: own.as_game()).at(t), equilibrium(loop, w, t=t)
     solved = bool(found.status == Status.OK)
     around, model = found.u if solved else loop.u0, ModelSensitivity(loop.plant, found.w)
     constants = game_constants(game, model, around)
@@ -149,10 +156,10 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
 
 @eqx.filter_jit
 def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: bool) -> Any:
-    field = PseudoGradient(game, prepared(model))
+    field = PseudoGradient(game, model.prepared())
 
     def slope(u: Any) -> Any:
-        y = model_output(field.sensitivity, u)
+        y = field.sensitivity.steady_output(u)
         jacobian = jax.jacfwd(field, argnums=1)(u, y)
         return jnp.where(jnp.isfinite(jacobian).all(), spectral_norm(jacobian), jnp.inf)
 
@@ -173,8 +180,10 @@ def independence(game: Game, found: Equilibrium) -> Condition:
     )
 
 
-def _problem(loop: ClosedLoop, kind: type) -> Any:
+def _problem(
+    loop: ClosedLoop, kind: str, as_kind: Callable[[AbstractProblem], Kind | None]
+) -> Kind:
     problem = problem_of(loop.controller)
-    if not isinstance(problem, kind):
-        raise ValueError(f"This needs a loop whose controller's problem is a {kind.__name__}.")
-    return problem
+    if (own := as_kind(problem) if problem else None) is None:
+        raise ValueError(f"This needs a loop whose controller's problem is a {kind}.")
+    return own

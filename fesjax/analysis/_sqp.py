@@ -1,70 +1,76 @@
 """The equilibrium of an NLP with polyhedral constraints, by sequential quadratic programming."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._arguments.status import Status
-from .._numerics.linalg import all_finite, largest, matvec
-from .._numerics.loops import select, undifferentiated
+from .._arguments.status import Status, succeeded
+from .._numerics.linalg import largest, matvec
+from .._numerics.loops import blank_like, select, undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
 from .._numerics.types import Count, Flag, Gain, Input, Matrix, Output, Scalar, Vector
+from ..plants._settling import Settled
 from ..problems._nlp import (
     NLP,
     cost_gradients,
     has_output_terms,
     newton_subproblem,
     reduced_gradient,
+    subproblem_shape,
 )
-from ..problems._penalties import hinges_of
-from ..problems._sets import Box
-from ..problems._subproblem import Subproblem, made_convex
-from ..qp._solve import QPSolution, cold_start, solve_program
+from ..problems._sets import within_bounds
+from ..problems._subproblem import made_convex
+from ..qp._derivative import solve_on_face
+from ..qp._solution import QPSolution, cold_start
+from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
-
-# From u to h(u) at a fixed disturbance, and the sensitivity that the problem is to use.
-SteadyModel = Callable[[Input], tuple[Output, Gain]]
+from ._view import Attempt, SteadyView
 
 _MAX_ITERATIONS = 300
 _SOFTNESS = 1e6
 
 
-def reduced_hessian(problem: NLP, model: SteadyModel, u: Input, force: Output) -> Matrix:
-    """The Hessian in u of the Lagrangian along y = h(u), given the nonsmooth terms' multiplier."""
+def expand(
+    problem: NLP, view: SteadyView, u: Input, settled: Settled | None, force: Output
+) -> tuple[Output, Gain, Matrix]:
+    """h, its sensitivity, and the Hessian in u of the Lagrangian along y = h(u).
 
-    def gradient(u: Input) -> Input:
-        y, sensitivity = model(u)
-        return reduced_gradient(problem, y, u, sensitivity) + matvec(sensitivity.T, force)
+    `force` is the multiplier of the nonsmooth terms.
+    """
 
-    hessian = jax.jacfwd(gradient)(u)
-    return (hessian + hessian.T) / 2
+    def gradient(u: Input) -> tuple[Input, tuple[Output, Gain]]:
+        y, S = view.linearised(u, settled)
+        return reduced_gradient(problem, y, u, S) + matvec(S.T, force), (y, S)
+
+    hessian, (y, S) = jax.jacfwd(gradient, has_aux=True)(u)
+    return y, S, (hessian + hessian.T) / 2
 
 
-def solve_by_sqp(problem: NLP, model: SteadyModel, ny: int, z: Vector) -> tuple[Vector, Flag]:
-    start = lax.stop_gradient(problem.input(z, ny))
-    u, hessian, last, found = undifferentiated(lambda u: _iterate(problem, model, ny, u), start)
+def solve_by_sqp(
+    problem: NLP, view: SteadyView, ny: int, start: Attempt, *, repeated: bool
+) -> tuple[Attempt, Flag, Settled | None]:
+    last = undifferentiated(lambda start: _iterate(problem, view, ny, start, repeated), start)
+    nu = len(last.u)
 
     # At the solution the step is zero whatever the Hessian, so a fixed one serves all derivatives.
-    @jax.jit
-    def newton_step(u: Input) -> tuple[Input, Output, Output]:
-        y, sensitivity = model(u)
-        gradient = reduced_gradient(problem, y, u, sensitivity)
-        sub = newton_subproblem(problem, hessian, gradient, sensitivity, y, u)
-        solution = solve_program(None, sub.program, last, jnp.array(True))
-        dual = cost_gradients(problem, y, u)[0] + sub.output_force(solution)
-        return solution.x[: len(u)], y, dual
+    def residual(both: Vector) -> Vector:
+        u, force = both[:nu], both[nu:]
+        y, S = view.linearised(u, last.settled)
+        sub = newton_subproblem(problem, last.hessian, reduced_gradient(problem, y, u, S), S, y, u)
+        step, multipliers = solve_on_face(sub.program, last.warm.active)
+        return jnp.concatenate([-step[:nu], force - sub.output_force(multipliers)])
 
-    u, found = implicit_root(lambda u: newton_step(u)[0], u, lambda u: (u, found))
-    _, y, dual = newton_step(u)
-    return jnp.concatenate([y, u, dual]) if has_output_terms(problem) else u, found
-
-
-def _solved(sub: Subproblem, warm: QPSolution) -> QPSolution:
-    return solve_program(ActiveSet(), sub.program, warm, jnp.array(True))
+    u, force = jnp.split(implicit_root(residual, jnp.concatenate([last.u, last.force])), [nu])
+    z = u = within_bounds(problem.inputs, u)
+    if has_output_terms(problem):
+        y = view.linearised(u, last.settled)[0]
+        z = jnp.concatenate([y, u, cost_gradients(problem, y, u)[0] + force])
+    found = last.converged & (last.warm.status == Status.OK)
+    return Attempt(z, last.warm.active), found, last.settled
 
 
 class _Iterate(NamedTuple):
@@ -75,88 +81,76 @@ class _Iterate(NamedTuple):
     radius: Scalar
     hessian: Matrix
     warm: QPSolution
+    settled: Settled | None
     converged: Flag
 
 
-def _iterate(problem: NLP, model: SteadyModel, ny: int, u: Input) -> tuple:
+def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: bool) -> _Iterate:
     """Newton steps within a radius that doubles, and halves when a step turns back.
 
     The radius keeps the iterates on their branch. It needs no merit function, which would reject
-    good steps along curved constraints and cannot be had for a wrong sensitivity. The output set is
-    a steep penalty throughout, so that no subproblem is infeasible.
+    good steps along curved constraints and cannot be had for a wrong sensitivity. Where the
+    linearised output set cannot be met, it is a steep penalty.
     """
-    nu = len(u)
-    u = problem.inputs.project(u)
-    box = problem.inputs if isinstance(problem.inputs, Box) else Box()
-    width = jnp.broadcast_to(box.upper - box.lower, u.shape)
+    u = within_bounds(problem.inputs, problem.input(start.z, ny))
+    lower, upper = problem.inputs.entry_bounds() or (-np.inf, np.inf)
+    nu, width = len(u), jnp.broadcast_to(upper - lower, u.shape)
 
-    def subproblem_at(state: _Iterate) -> tuple[Subproblem, Matrix, Input]:
-        y, sensitivity = model(state.u)
-        gradient = reduced_gradient(problem, y, state.u, sensitivity)
-        hessian = made_convex(reduced_hessian(problem, model, state.u, state.force))
+    def advance(state: _Iterate) -> _Iterate:
+        settled = view.settle(state.u)
+        y, S, hessian = expand(problem, view, state.u, settled, state.force)
+        gradient, hessian = reduced_gradient(problem, y, state.u, S), made_convex(hessian)
         scale = jnp.maximum(jnp.abs(state.u), jnp.where(width < 1e4, width, 1.0)).clip(min=1e-12)
         slope = jnp.maximum(largest(gradient * scale), largest(hessian * scale * scale[:, None]))
         slope = jnp.where(slope > 0, slope, 1.0)
         hessian += jnp.diag(by_precision(1e-9, 1e-4) * slope / scale**2)
-        softness = _SOFTNESS * slope / largest(sensitivity * scale).clip(min=1e-12)
-        if problem.penalty:
-            softness += 1e3 * largest(hinges_of(problem.penalty, ny).weight)
-        return (
-            newton_subproblem(problem, hessian, gradient, sensitivity, y, state.u, softness),
-            hessian,
-            scale,
+        sub, softening = newton_subproblem(problem, hessian, gradient, S, y, state.u), None
+        if problem.outputs:
+            softness = _SOFTNESS * slope / largest(S * scale).clip(min=1e-12)
+            if problem.penalty:
+                softness += 1e3 * largest(problem.penalty.intervals().weight)
+            softening = sub.softening(softness)
+        solution = solve_program(
+            ActiveSet().strategy, sub.program, state.warm, softening, try_first=repeated
         )
-
-    def advance(state: _Iterate) -> _Iterate:
-        sub, hessian, scale = subproblem_at(state)
-        solution = _solved(sub, state.warm)
         step = solution.x[:nu]
         length, last = largest(step / scale), largest(state.last_step / scale)
         turned = (jnp.sum(step * state.last_step / scale**2) < 0) & (length > last / 2)
         radius = jnp.where(turned, last / 2, jnp.minimum(2 * state.radius, 4.0))
         step = step * jnp.minimum(radius / length, 1.0).clip(min=0.0)
-        converged = length <= by_precision(1e-9, 1e-4)
         moved = _Iterate(
             state.iteration + 1,
             state.u + step,
-            sub.output_force(solution),
+            sub.output_force(solution.dual),
             step,
             radius,
             hessian,
             solution,
-            converged,
+            settled,
+            length <= by_precision(1e-9, 1e-4),
         )
         half = state.last_step / 2
         retreated = state._replace(
             iteration=moved.iteration, u=state.u - half, last_step=half, radius=state.radius / 4
         )
-        return select(all_finite(moved), moved, retreated)
+        state = select(succeeded(solution.status), moved, retreated)
+        return state._replace(settled=settled)
 
-    zero = jnp.zeros(nu)
-    state = _Iterate(
-        jnp.int32(0),
-        u,
-        jnp.zeros(ny),
-        zero,
-        jnp.full((), 0.025),
-        jnp.eye(nu),
-        cold_start(0, 0),
-        jnp.array(False),
-    )
-    rows, columns = jax.eval_shape(subproblem_at, state)[0].program.A.shape
-    state = lax.while_loop(
+    warm = cold_start(*subproblem_shape(problem, nu, ny))._replace(active=start.discrete)
+    return lax.while_loop(
         lambda state: (
             (state.iteration < _MAX_ITERATIONS) & ~state.converged & (state.radius > 1e-14)
         ),
         advance,
-        state._replace(warm=cold_start(columns, rows)),
+        _Iterate(
+            jnp.int32(0),
+            u,
+            jnp.zeros(ny),
+            jnp.zeros(nu),
+            jnp.full((), 0.025),
+            jnp.eye(nu),
+            warm,
+            blank_like(view.settle, u),
+            jnp.array(False),
+        ),
     )
-    u, last, found = problem.inputs.project(state.u), state.warm, state.converged
-    if problem.outputs is not None:  # the penalty has stood in for them so far
-        y, sensitivity = model(u)
-        gradient = reduced_gradient(problem, y, u, sensitivity)
-        hard = newton_subproblem(problem, state.hessian, gradient, sensitivity, y, u)
-        last = _solved(hard, cold_start(*hard.program.A.shape[::-1]))
-        stays = largest(last.x[:nu] / jnp.maximum(jnp.abs(u), 1.0)) <= by_precision(1e-7, 1e-3)
-        found &= (last.status == Status.OK) & stays
-    return u, state.hessian, last, found

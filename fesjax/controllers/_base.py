@@ -1,15 +1,15 @@
 """The controller protocol."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
+from jaxtyping import PyTree
 
-from .._arguments.checks import Checked
+from .._arguments.checks import Checked, modules_in
 from .._arguments.status import Outcome, Status
-from .._numerics.types import Input, Output, Time, Vector
-from ..problems._base import AbstractProblem
-from ._sensitivity import check_sensitivity
+from .._numerics.types import Input, Output, Time
+from ..problems._base import AbstractProblem, Solution
+from ._sensitivity import Sensitivity
 
 
 class AbstractController(Checked):
@@ -18,7 +18,8 @@ class AbstractController(Checked):
     It needs no simulator: call `init` once, then `step` and `input` at every sample. The state is
     any pytree of arrays. Keep counters and switches in it as integers or booleans, because its
     floating-point entries are what `spectral_radius` linearises. If the controller has an
-    attribute `problem`, that defines its equilibrium, its cost and its constraints.
+    attribute `problem`, that defines its equilibrium, its cost and its constraints. One that wraps
+    a built-in controller is analysed near the equilibrium of that.
 
     >>> class Integral(fes.AbstractController):
     ...     gain: jax.Array
@@ -31,36 +32,49 @@ class AbstractController(Checked):
     """
 
     @abc.abstractmethod
-    def init(self, u0: Input) -> Any:
+    def init(self, u0: Input) -> PyTree:
         """The state in which the input is `u0`, shape (nu,), or the nearest feasible one."""
 
     @abc.abstractmethod
-    def step(self, state: Any, y: Output, t: Time = 0.0) -> Any:
+    def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
         """The state after measuring `y`, shape (ny,), at time `t`."""
 
     @abc.abstractmethod
-    def input(self, state: Any) -> Input:
+    def input(self, state: PyTree) -> Input:
         """The input to hold until the next sample, shape (nu,)."""
 
-    def status(self, state: Any) -> Outcome:
+    def status(self, state: PyTree) -> Outcome:
         """The `Status` of the step that led to `state`."""
         return Status.OK
 
 
 class AbstractSeeker(AbstractController):
-    """A controller whose fixed points are the solutions of `problem` under `sensitivity`."""
+    """A controller whose fixed points are the solutions of `problem` under `sensitivity`.
+
+    Saying so spares the analysis a search through its `step`: one equilibrium then serves all
+    gains. The built-in optimising controllers are seekers.
+    """
 
     problem: eqx.AbstractVar[AbstractProblem]
-    sensitivity: eqx.AbstractVar[Any]
+    sensitivity: eqx.AbstractVar[Sensitivity | None]
 
     @abc.abstractmethod
-    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
-        """The state that corresponds to a solution."""
+    def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
+        """The controller, and its state at a solution.
 
-    def check_sizes(self, nu: int, ny: int) -> None:
-        check_sensitivity(self.sensitivity, nu, ny)
+        Instead of itself, it may return a simpler controller whose step has the same first
+        derivatives there. It is called with `sensitivity` replaced by its tangent at the solution.
+        """
 
 
 def problem_of(controller: AbstractController) -> AbstractProblem | None:
     problem = getattr(controller, "problem", None)
     return problem if isinstance(problem, AbstractProblem) else None
+
+
+def seeker_in(controller: AbstractController) -> AbstractSeeker | None:
+    """The controller if it is a seeker, or else the one seeker that it wraps."""
+    if isinstance(controller, AbstractSeeker):
+        return controller
+    inner = [own for own in modules_in(controller) if isinstance(own, AbstractSeeker)]
+    return inner[0] if len(inner) == 1 else None

@@ -1,29 +1,36 @@
 """Simultaneous best responses."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative, require_each
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
-from .._numerics.types import Input, Numbers, Output, StatusCode, Time, Vector
+from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
+from ..problems._base import Solution
 from ..problems._game import Game, players_of, responses, shared_rows
-from ..problems._normal_map import solve_inclusion
+from ..problems._normal_map import Inclusion, solve_inclusion
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._forward_backward import as_player_gains, raised_prices, start_game
-from ._sensitivity import as_sensitivity, evaluate
+from ._sensitivity import Sensitivity, as_sensitivity, sense
+from ._state import Remembering
 
 
-class BestResponseState(NamedTuple):
+class _Entries(NamedTuple):
     u: Input
     dual: Vector
     status: StatusCode
+
+
+class BestResponseState(Remembering, _Entries):
+    """The actions, the multipliers of the shared constraints, and how the last step ended."""
 
 
 @final
@@ -46,9 +53,9 @@ class BestResponse(AbstractSeeker):
     """
 
     problem: Game
-    sensitivity: Any
-    gamma: Any
-    gamma_c: Any
+    sensitivity: Sensitivity
+    gamma: Array
+    gamma_c: Scalar
 
     def __init__(
         self, game: Game, sensitivity: Any, gamma: Numbers = 1.0, gamma_c: Numbers = None
@@ -71,7 +78,8 @@ class BestResponse(AbstractSeeker):
         )
 
     def init(self, u0: Input) -> BestResponseState:
-        return BestResponseState(*start_game(self.problem.at(0.0), u0), as_code(Status.OK))
+        start = start_game(self.problem.at(0.0), self.sensitivity, u0)
+        return BestResponseState(*start, as_code(Status.OK)).remembering(start.memory)
 
     def step(self, state: BestResponseState, y: Output, t: Time = 0.0) -> BestResponseState:
         return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
@@ -82,8 +90,8 @@ class BestResponse(AbstractSeeker):
     def status(self, state: BestResponseState) -> StatusCode:
         return state.status
 
-    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> BestResponseState:
-        return BestResponseState(u, dual, as_code(Status.OK))
+    def at_rest(self, solution: Solution, t: Time) -> tuple[Self, BestResponseState]:
+        return self, BestResponseState(solution.u, solution.dual, as_code(Status.OK))
 
 
 @eqx.filter_jit
@@ -93,14 +101,17 @@ def _step(
     now = at_time(controller, t)
     game, players = now.problem, players_of(now.problem)
     u = players.project(state.u)  # its set may have moved
-    S, prices = evaluate(now.sensitivity, u, y), matvec(shared_rows(game).T, state.dual)
-    best, found = solve_inclusion(
-        lambda v: responses(game, v, state.u, y, S) + prices,
+    memory, S = sense(now.sensitivity, state.memory, u, y)
+    prices = matvec(shared_rows(game).T, state.dual)
+    inclusion = Inclusion(
+        lambda v, _: responses(game, v, state.u, y, S) + prices,
         lambda v, _: players.project(v),
         players.admissible,
-        u,
     )
+    best, found, *_ = solve_inclusion(inclusion, u)
     shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
     moved = jnp.where(found, u + shares * (best - u), u)
     dual = raised_prices(game, now.gamma_c, state.dual, moved, u)
-    return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM))
+    return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM)).remembering(
+        memory
+    )

@@ -1,27 +1,42 @@
 """Forward-backward splitting."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Self, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.linalg import matvec
-from .._numerics.types import Gain, Input, Numbers, Output, Time, Vector
-from ..problems._equation import GeneralizedEquation
+from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
+from ..problems._base import AbstractProblem, Solution
 from ..problems._game import Game, players_of, shared_excess, shared_rows
+from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._game_constants import GameConstants, game_constants, lemma_gains
-from ._sensitivity import as_sensitivity, count_outputs, evaluate, is_constant
+from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
+from ._state import Remembering
 
 
-class GameState(NamedTuple):
+class _Entries(NamedTuple):
     u: Input
     dual: Vector
+
+
+class GameState(Remembering, _Entries):
+    """The actions, and the multipliers of the shared constraints."""
+
+
+class _Unknown(NamedTuple):
+    z: Vector
+
+
+class _EquationState(Remembering, _Unknown):
+    """For an equation whose sensitivity has a state. Otherwise the state is z itself."""
 
 
 @final
@@ -30,7 +45,7 @@ class ForwardBackward(AbstractSeeker):
 
         uᵢ⁺ = projᵢ(uᵢ - γᵢ (Fᵢ(uᵢ, y) + Aᵢᵀλ)),   λ⁺ = max(0, λ + γ_c (A (2u⁺ - u) - b)).
 
-    For a `GeneralizedEquation` it is z⁺ = (I + γA)⁻¹ (z - γ G(z, y)), with one number `gamma`.
+    For any other problem it is z⁺ = (I + γA)⁻¹ (z - γ G(z, y)), with one number `gamma`.
 
     A gain that is left out is Lemma 4's, which converges on a plant at rest. It comes from the
     game's `constants` at t = 0, which are exact for an affine game and else estimated. A game that
@@ -48,30 +63,30 @@ class ForwardBackward(AbstractSeeker):
     ([3.0, 3.0], 0.25, True)
     """
 
-    problem: Game | GeneralizedEquation
-    sensitivity: Any
-    gamma: Any
-    gamma_c: Any
+    problem: AbstractProblem
+    sensitivity: Sensitivity | None
+    gamma: Array
+    gamma_c: Scalar | None
     constants: GameConstants | None
 
     def __init__(
         self,
-        game: Game | GeneralizedEquation,
+        game: AbstractProblem,
         sensitivity: Any = None,
         gamma: Numbers = None,
         gamma_c: Numbers = None,
     ) -> None:
+        if not isinstance(game, AbstractProblem) or game.as_program():
+            raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
         self.problem, constants = game, None
-        if isinstance(game, GeneralizedEquation):
+        if (players := game.as_game()) is None:
             if gamma is None or gamma_c is not None:
                 raise ValueError("For a GeneralizedEquation, give gamma and leave out gamma_c.")
             self.sensitivity = None if sensitivity is None else as_sensitivity(sensitivity)
             self.gamma, self.gamma_c, self.constants = as_scalar("gamma", gamma), None, None
             return
-        if not isinstance(game, Game):
-            raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
-        self.sensitivity = as_sensitivity(sensitivity)
-        game.check_sizes(game.nu, count_outputs(self.sensitivity, game.nu))
+        game, self.sensitivity = players, as_sensitivity(sensitivity)
+        game.check_sizes(game.nu, _count_outputs(self, game.nu))
         if gamma is None or (gamma_c is None and game.coupling is not None):
             now, model = at_time((game, self.sensitivity), 0.0)
             constants = game_constants(now, model, jnp.ones(game.nu))
@@ -92,17 +107,23 @@ class ForwardBackward(AbstractSeeker):
             finite(sensitivity=self.sensitivity),
         )
 
-    def init(self, u0: Input) -> Any:
+    def init(self, u0: Input) -> PyTree:
         problem = self.problem.at(0.0)
-        if isinstance(problem, Game):
-            return start_game(problem, u0)
-        return problem.start(as_vector("u0", u0), jnp.zeros(0))
+        if game := problem.as_game():
+            return start_game(game, self.sensitivity, u0)
+        u0 = as_vector("u0", u0)
+        z = problem.start(u0, jnp.zeros(0))
+        memory = first_memory(_sensitivity_in_use(self), u0)
+        return z if memory is None else _EquationState(z).remembering(memory)
 
-    def step(self, state: Any, y: Output, t: Time = 0.0) -> Any:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
+        advance = _step_game if self.problem.as_game() else _step_equation
+        return advance(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
-    def input(self, state: Any) -> Input:
-        return state.u if isinstance(self.problem, Game) else self.problem.input(state, 0)
+    def input(self, state: PyTree) -> Input:
+        return (
+            state.u if self.problem.as_game() else self.problem.input(getattr(state, "z", state), 0)
+        )
 
     def player_step(
         self,
@@ -126,10 +147,11 @@ class ForwardBackward(AbstractSeeker):
         if isinstance(player, int) and not 0 <= player < len(game.sizes):
             raise ValueError(f"player must be from 0 to {len(game.sizes) - 1}, but is {player}.")
         if sensitivity is None:
-            if not is_constant(now.sensitivity):
+            model = sensitivity_model(cast(Sensitivity, now.sensitivity))
+            if not model.is_constant:
                 raise ValueError("The controller's sensitivity varies, so pass this player's own.")
-            blank = jnp.zeros(game.nu), jnp.zeros(count_outputs(now.sensitivity, game.nu))
-            sensitivity = players_of(game).block(evaluate(now.sensitivity, *blank), player)
+            blank = jnp.zeros(game.nu), jnp.zeros(model.count_outputs(game.nu))
+            sensitivity = players_of(game).block(model(*blank), player)
         block = jnp.atleast_2d(jnp.asarray(sensitivity, dtype=float))
         action, y = as_vector("action", action, block.shape[1]), as_vector("y", y, len(block))
         prices = matvec(shared_rows(game).T, as_vector("dual", dual, len(shared_rows(game))))
@@ -140,17 +162,29 @@ class ForwardBackward(AbstractSeeker):
         game = _game_of(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
         return raised_prices(
-            game, self.gamma_c, as_vector("dual", dual, len(shared_rows(game))), u, previous
+            game,
+            cast(Scalar, self.gamma_c),
+            as_vector("dual", dual, len(shared_rows(game))),
+            u,
+            previous,
         )
 
-    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
-        return GameState(u, dual) if isinstance(self.problem, Game) else z
+    def at_rest(self, solution: Solution, t: Time) -> tuple[Self, PyTree]:
+        return self, GameState(solution.u, solution.dual) if self.problem.as_game() else solution.z
 
 
 def _game_of(controller: ForwardBackward) -> Game:
-    if not isinstance(controller.problem, Game):
+    if (game := controller.problem.as_game()) is None:
         raise ValueError("Only a Game has players and a coordinator.")
-    return controller.problem
+    return game
+
+
+def _count_outputs(controller: ForwardBackward, nu: int) -> int:
+    return sensitivity_model(cast(Sensitivity, controller.sensitivity)).count_outputs(nu)
+
+
+def _sensitivity_in_use(controller: ForwardBackward) -> Sensitivity | None:
+    return controller.sensitivity if controller.problem.uses_sensitivity else None
 
 
 def check_monotone(constants: GameConstants) -> Outcome:
@@ -166,7 +200,7 @@ def check_monotone(constants: GameConstants) -> Outcome:
     )
 
 
-def as_player_gains(name: str, value: Numbers, game: Game) -> Any:
+def as_player_gains(name: str, value: Numbers, game: Game) -> Array:
     gains = as_scalar_or_vector(name, value)
     if gains.shape not in ((), (len(game.sizes),)):
         raise ValueError(
@@ -176,20 +210,19 @@ def as_player_gains(name: str, value: Numbers, game: Game) -> Any:
     return gains
 
 
-def start_game(game: Game, u0: Input) -> GameState:
-    return GameState(
-        players_of(game).project(as_vector("u0", u0, game.nu)), jnp.zeros(len(shared_rows(game)))
-    )
+def start_game(game: Game, sensitivity: Sensitivity | None, u0: Input) -> GameState:
+    u = players_of(game).project(as_vector("u0", u0, game.nu))
+    return GameState(u, jnp.zeros(len(shared_rows(game)))).remembering(first_memory(sensitivity, u))
 
 
-def raised_prices(game: Game, gain: Any, dual: Vector, u: Input, previous: Input) -> Vector:
+def raised_prices(game: Game, gain: Scalar, dual: Vector, u: Input, previous: Input) -> Vector:
     excess = shared_excess(game, 2 * u - previous)
     raised = dual + gain * jnp.where(excess == -np.inf, -1.0, excess)
     return jnp.where(raised <= 0, 0.0, raised)
 
 
 def _player_step(
-    now: ForwardBackward, index: Any, action: Vector, y: Output, price: Vector, block: Gain
+    now: ForwardBackward, index: Index, action: Vector, y: Output, price: Vector, block: Gain
 ) -> Vector:
     game = _game_of(now)
     player, gamma = (
@@ -200,21 +233,27 @@ def _player_step(
 
 
 @eqx.filter_jit
-def _step(controller: ForwardBackward, state: Any, y: Output, t: Time) -> Any:
-    now = at_time(controller, t)
-    if isinstance(now.problem, GeneralizedEquation):
-        forward = state - now.gamma * now.problem.operator(state, y)
-        return now.problem.resolve(forward, jnp.full_like(state, now.gamma), len(y))
-    game, (u, dual) = now.problem, state
-    own, S, prices = (
-        players_of(game),
-        evaluate(now.sensitivity, u, y),
-        matvec(shared_rows(game).T, dual),
-    )
+def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time) -> GameState:
+    now, (u, dual) = at_time(controller, t), state
+    game = _game_of(now)
+    memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
+    own, prices = players_of(game), matvec(shared_rows(game).T, dual)
 
-    def move(i: Any) -> Vector:
+    def move(i: Index) -> Vector:
         seen, price = own.measurements(y, i), own.actions(prices, i)
         return _player_step(now, i, own.actions(u, i), seen, price, own.block(S, i))
 
     moved = own.map(move)
-    return GameState(moved, raised_prices(game, now.gamma_c, dual, moved, u))
+    raised = raised_prices(game, cast(Scalar, now.gamma_c), dual, moved, u)
+    return GameState(moved, raised).remembering(memory)
+
+
+@eqx.filter_jit
+def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Time) -> PyTree:
+    now, z, memory, S = at_time(controller, t), getattr(state, "z", state), None, None
+    if (sensitivity := _sensitivity_in_use(now)) is not None:
+        u = now.problem.input(z, len(y))
+        memory, S = sense(sensitivity, getattr(state, "memory", None), u, y)
+    forward = z - now.gamma * now.problem.operator(z, y, S)
+    z = now.problem.resolve(forward, jnp.full_like(z, now.gamma), len(y))
+    return z if memory is None else _EquationState(z).remembering(memory)

@@ -1,6 +1,6 @@
 """The monotonicity and Lipschitz constants of a game, and the gains that follow from them."""
 
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax
@@ -11,10 +11,10 @@ from jax import lax
 from .._numerics.linalg import matmul, matvec, root, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.solve import one_by_one
-from .._numerics.structure import is_affine
-from .._numerics.types import Input, Matrix, Output, Scalar, Vector
+from .._numerics.structure import is_affine, namespace
+from .._numerics.types import Flag, Input, Matrix, Output, Scalar, Vector
 from ..problems._game import Game, players_of, shared_rows
-from ._sensitivity import count_outputs, evaluate, model_output, prepared
+from ._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
 
 _SAMPLES = 64
 
@@ -35,31 +35,34 @@ class GameConstants(eqx.Module):
     exact: bool = eqx.field(static=True)
 
     @property
-    def strongly_monotone(self) -> Any:
-        return self.monotonicity > by_precision(1e-12, 1e-6) * self.lipschitz
+    def strongly_monotone(self) -> Flag:
+        xp = namespace(self)
+        return xp.asarray(self.monotonicity) > by_precision(1e-12, 1e-6) * xp.asarray(
+            self.lipschitz
+        )
 
 
 class PseudoGradient(eqx.Module):
     """A game as a controller sees it, through its sensitivity."""
 
     game: Game
-    sensitivity: Any
+    sensitivity: AbstractSensitivity
 
     def __call__(self, u: Input, y: Output) -> Input:
-        return self.game.pseudo_gradient(u, y, evaluate(self.sensitivity, u, y))
+        return self.game.pseudo_gradient(u, y, self.sensitivity(u, y))
 
     def jacobian(self, u: Input, y: Output) -> Matrix:
         """Of 𝔽, with y following u."""
-        S = evaluate(self.sensitivity, u, y)
+        S = self.sensitivity(u, y)
         return value_and_jacobian(lambda d: self(u + d, y + matvec(S, d)), jnp.zeros_like(u))[1]
 
     def is_affine(self) -> bool:
         nu = self.game.nu
-        ny = count_outputs(self.sensitivity, nu)
+        ny = self.sensitivity.count_outputs(nu)
 
         def joined(both: Vector) -> Vector:
             u, y = both[:nu], both[nu:]
-            return jnp.concatenate([self(u, y), matvec(evaluate(self.sensitivity, u, y), u)])
+            return jnp.concatenate([self(u, y), matvec(self.sensitivity(u, y), u)])
 
         return is_affine(joined, nu + ny)
 
@@ -74,13 +77,13 @@ def sample_actions(game: Game, around: Input) -> Matrix:
 
 
 @eqx.filter_jit
-def game_constants(game: Game, sensitivity: Any, around: Input) -> GameConstants:
-    field = PseudoGradient(game, prepared(sensitivity))
+def game_constants(game: Game, sensitivity: Sensitivity, around: Input) -> GameConstants:
+    field = PseudoGradient(game, sensitivity_model(sensitivity).prepared())
     exact = field.is_affine()
 
     def constants_at(u: Input) -> tuple[Scalar, Scalar]:
-        ny = count_outputs(field.sensitivity, game.nu)
-        jacobian = field.jacobian(u, jnp.zeros(ny) if exact else model_output(field.sensitivity, u))
+        ny = field.sensitivity.count_outputs(game.nu)
+        jacobian = field.jacobian(u, jnp.zeros(ny) if exact else field.sensitivity.steady_output(u))
         return extreme_eigenvalue((jacobian + jacobian.T) / 2, 0), spectral_norm(jacobian)
 
     if exact:

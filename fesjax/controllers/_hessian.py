@@ -1,34 +1,55 @@
 """The curvature that a Josephy-Newton step uses."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_array, as_choice
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, Status, first_failure
-from .._numerics.linalg import matmul
+from .._numerics.linalg import as_dense, matmul
 from .._numerics.types import Gain, Input, Matrix, Output
 from ..problems._nlp import NLP, cost_hessian
 from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite
-from ._sensitivity import evaluate, is_constant
 
 
 class Named(eqx.Module):
     name: str = eqx.field(static=True)
 
 
+HessianChoice: TypeAlias = Named | Array | Callable[[Output, Input], Matrix]
+
+
 class Curvature(NamedTuple):
-    times: Callable[[Output, Input], tuple[Output, Input]]  # H (d_ξ, d_u)
+    full: Array  # H in (ξ, u), or a number for a multiple of the identity
     reduced: Matrix  # convex, and equal to [S; I]ᵀ H [S; I] if that is
 
+    def times(self, d_xi: Output, d_u: Input) -> tuple[Output, Input]:
+        if self.full.ndim == 0:
+            return self.full * d_xi, self.full * d_u
+        product = matmul(self.full, jnp.concatenate([d_xi, d_u]))
+        return product[: len(d_xi)], product[len(d_xi) :]
 
-def as_hessian(value: Any) -> Any:
+
+def is_exact(choice: HessianChoice) -> bool:
+    return isinstance(choice, Named) and choice.name == "exact"
+
+
+def damping_matrix(damping: Array, size: int) -> Matrix:
+    if damping.shape not in ((), (size,)):
+        raise ValueError(
+            f"damping must be a number or have shape ({size},), but has {damping.shape}."
+        )
+    return damping * np.eye(size, dtype=damping.dtype)
+
+
+def as_hessian(value: Any) -> HessianChoice:
     if value is None or isinstance(value, str):
         name = (value or "exact").lower().replace("_", "-")
         return Named(as_choice("hessian", name, ("exact", "gauss-newton")))
@@ -49,38 +70,30 @@ def check_hessian(hessian: Any) -> Outcome:
 
 
 def curvature(
-    choice: Any,
+    choice: HessianChoice,
     problem: NLP,
-    sensitivity: Any,
     S: Gain,
+    slope: Callable[[Input], Gain] | None,
     xi: Output,
     u: Input,
     dual: Output,
-    y: Output,
 ) -> Curvature:
+    """With `slope`, the change of S along a move of u, the curvature of h counts too."""
     ny, nu = S.shape
-    if eqx.is_array(choice) and choice.ndim == 0:
-        reduced = choice * (matmul(S.T, S) + jnp.eye(nu))
-        return Curvature(lambda d_xi, d_u: (choice * d_xi, choice * d_u), reduced)
     if isinstance(choice, Named):
         matrix = cost_hessian(problem, xi, u)
-        if choice.name == "exact" and not is_constant(sensitivity):
-
-            def pulled(d_u: Input) -> Input:
-                return matmul(dual, evaluate(sensitivity, u + d_u, y + matmul(S, d_u)))
-
-            matrix = matrix.at[ny:, ny:].add(jax.jacfwd(pulled)(jnp.zeros(nu)))
+        if slope:
+            matrix += jnp.pad(as_dense(lambda d: matmul(dual, slope(d)), u), (ny, 0))
+    elif callable(choice):
+        matrix = _in_both(jnp.asarray(choice(xi, u), float), ny, nu)
+    elif choice.ndim == 0:
+        return Curvature(choice, choice * (matmul(S.T, S) + jnp.eye(nu)))
     else:
-        matrix = _in_both(jnp.asarray(choice(xi, u) if callable(choice) else choice, float), ny, nu)
+        matrix = _in_both(choice, ny, nu)
     matrix = (matrix + matrix.T) / 2
     along = jnp.concatenate([S, jnp.eye(nu)])
     reduced = matmul(along.T, matmul(matrix, along))
-
-    def apply(d_xi: Output, d_u: Input) -> tuple[Output, Input]:
-        product = matmul(matrix, jnp.concatenate([d_xi, d_u]))
-        return product[:ny], product[ny:]
-
-    return Curvature(apply, reduced if eqx.is_array(choice) else made_convex(reduced))
+    return Curvature(matrix, reduced if eqx.is_array(choice) else made_convex(reduced))
 
 
 def _in_both(matrix: Matrix, ny: int, nu: int) -> Matrix:

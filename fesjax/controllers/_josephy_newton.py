@@ -1,59 +1,31 @@
 """One Newton step on the generalized equation per sample."""
 
-import functools
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
-import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
-from jax import lax
+from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._numerics.linalg import largest, matmul, matvec, value_and_jacobian
-from .._numerics.loops import select
+from .._arguments.status import Outcome, first_failure
 from .._numerics.types import (
-    Flag,
-    Gain,
     Input,
-    Matrix,
     Numbers,
     Output,
     Scalar,
     StatusCode,
     Time,
-    Vector,
 )
-from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP, cost_gradients, newton_subproblem, require_polyhedral
-from ..problems._normal_map import solve_inclusion
-from ..problems._penalties import hinges_of
-from ..problems._sets import Box
-from ..qp._solve import cold_start, solve_program
+from ..problems._base import AbstractProblem, Solution
+from ..problems._nlp import require_polyhedral
 from ..qp._solvers import OSQP, AbstractQPSolver
 from ..signals._base import at_time
-from ._base import AbstractSeeker
-from ._hessian import as_hessian, check_hessian, curvature
-from ._sensitivity import as_sensitivity, count_outputs, evaluate
-
-
-class ProgramState(NamedTuple):
-    """The state for an `NLP`: (ξ, u, λ), and the last QP's solution as a warm start."""
-
-    xi: Output
-    u: Input
-    dual: Output
-    qp_dual: Vector
-    active: Any
-    started: Flag
-    status: StatusCode
-
-
-class EquationState(NamedTuple):
-    z: Vector
-    status: StatusCode
+from ._base import AbstractController, AbstractSeeker
+from ._hessian import HessianChoice, as_hessian, check_hessian
+from ._newton_equation import NewtonOnEquation
+from ._newton_program import NewtonOnProgram
+from ._sensitivity import Sensitivity, as_sensitivity
 
 
 @final
@@ -68,7 +40,7 @@ class JosephyNewton(AbstractSeeker):
     last input and reports the QP's status.
 
     Args:
-        problem: An `NLP` with polyhedral sets. For a `GeneralizedEquation` or a `Game`, H is the
+        problem: An `NLP` with polyhedral sets. For any other problem, H is the
             Jacobian of G, which need not be symmetric, and semismooth Newton solves the step.
         sensitivity: As in `ProximalGradient`.
         hessian: `"exact"`, the Lagrangian's, which is the default; `"gauss-newton"`, the cost's,
@@ -88,9 +60,9 @@ class JosephyNewton(AbstractSeeker):
     """
 
     problem: AbstractProblem
-    sensitivity: Any
-    hessian: Any
-    damping: Any
+    sensitivity: Sensitivity
+    hessian: HessianChoice
+    damping: Array
     softness: Scalar
     solver: AbstractQPSolver = eqx.field(static=True)
 
@@ -106,8 +78,8 @@ class JosephyNewton(AbstractSeeker):
     ) -> None:
         if not isinstance(problem, AbstractProblem):
             raise TypeError(f"problem must be a fesjax problem, but is {problem!r:.80}.")
-        if isinstance(problem, NLP):
-            require_polyhedral(problem, "For JosephyNewton")
+        if program := problem.as_program():
+            require_polyhedral(program, "For JosephyNewton")
         elif hessian is not None:
             raise ValueError("hessian applies to an NLP only. Use damping to shorten the steps.")
         if not isinstance(solver, AbstractQPSolver | None):
@@ -125,129 +97,28 @@ class JosephyNewton(AbstractSeeker):
             check_hessian(self.hessian),
         )
 
-    def init(self, u0: Input) -> Any:
-        problem, u0 = self.problem.at(0.0), as_vector("u0", u0)
-        y = jnp.zeros(count_outputs(self.sensitivity, len(u0)))
-        if not isinstance(problem, NLP):
-            return EquationState(problem.start(u0, y), as_code(Status.OK))
-        state = self._resting_at(problem.inputs.project(u0), y, y, u0)
-        return state._replace(started=jnp.array(False))
+    def _method(self, t: Time) -> NewtonOnProgram | NewtonOnEquation:
+        now = at_time(self, t)
+        if program := now.problem.as_program():
+            settings = now.hessian, now.damping, now.softness, now.solver.strategy
+            return NewtonOnProgram(program, now.sensitivity, *settings)
+        return NewtonOnEquation(now.problem, now.sensitivity, now.damping)
 
-    def step(self, state: Any, y: Output, t: Time = 0.0) -> Any:
-        advance = _step_program if isinstance(self.problem, NLP) else _step_equation
-        return advance(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def init(self, u0: Input) -> PyTree:
+        return self._method(0.0).init(as_vector("u0", u0))
 
-    def input(self, state: Any) -> Input:
-        return state.u if isinstance(self.problem, NLP) else self.problem.input(state.z, 0)
+    def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
+        return self._step(state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
-    def status(self, state: Any) -> StatusCode:
+    @eqx.filter_jit
+    def _step(self, state: PyTree, y: Output, t: Time) -> PyTree:
+        return self._method(t).step(state, y)
+
+    def input(self, state: PyTree) -> Input:
+        return state.u if self.problem.as_program() else self.problem.input(state.z, 0)
+
+    def status(self, state: PyTree) -> StatusCode:
         return state.status
 
-    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> Any:
-        problem, fine = self.problem, as_code(Status.OK)
-        if not isinstance(problem, NLP):
-            return EquationState(z, fine)
-        blank = jnp.zeros((len(u), len(u))), u, jnp.zeros((len(y), len(u))), y, u
-        rows = len(jax.eval_shape(lambda: newton_subproblem(problem.at(0.0), *blank)).program.A)
-        cold = cold_start(0, rows)
-        return ProgramState(y, u, dual, cold.dual, cold.active, jnp.array(True), fine)
-
-
-def _damping(controller: JosephyNewton, size: int) -> Matrix:
-    if controller.damping.shape not in ((), (size,)):
-        raise ValueError(
-            f"damping must be a number or have shape ({size},), but has {controller.damping.shape}."
-        )
-    return controller.damping * jnp.eye(size)
-
-
-@eqx.filter_jit
-def _step_program(
-    controller: JosephyNewton, state: ProgramState, y: Output, t: Time
-) -> ProgramState:
-    now, u = at_time(controller, t), state.u
-    problem, nu = now.problem, len(state.u)
-    assert isinstance(problem, NLP)
-    if y.shape != state.xi.shape:
-        raise ValueError(f"y must have shape {state.xi.shape}, but has shape {y.shape}.")
-    # ξ starts at the first measurement, and λ at the cost's slope there.
-    xi = jnp.where(state.started, state.xi, y)
-    by_output, by_input = cost_gradients(problem, xi, u)
-    dual = jnp.where(state.started, state.dual, by_output)
-    S = evaluate(now.sensitivity, u, y)
-    model = curvature(now.hessian, problem, now.sensitivity, S, xi, u, dual, y)
-    pull_output, pull_input = model.times(y - xi, jnp.zeros(nu))
-    gradient = by_input + pull_input + matmul(by_output + pull_output, S)
-    hessian = model.reduced + _damping(now, nu)
-
-    def attempt(softness: Any, wanted: Any) -> tuple:
-        sub = newton_subproblem(problem, hessian, gradient, S, y, u, softness)
-        warm = cold_start(*sub.program.A.shape[::-1])
-        if softness is None:
-            warm = warm._replace(dual=state.qp_dual, active=state.active)
-        solution = solve_program(now.solver, sub.program, warm, jnp.asarray(wanted))
-        fine = solution.status == Status.OK
-        step, force = select(fine, (solution.x[:nu], sub.output_force(solution)), (0.0, 0.0))
-        return (step, force, solution.status), solution
-
-    result, solution = attempt(None, True)
-    if problem.outputs is not None:
-        infeasible = solution.status == Status.QP_INFEASIBLE
-
-        def soften() -> tuple:
-            slope = jnp.maximum(largest(gradient), largest(hessian)) / largest(S).clip(min=1e-12)
-            if problem.penalty:
-                slope = jnp.maximum(slope, largest(hinges_of(problem.penalty, len(y)).weight))
-            (step, force, status), _ = attempt(
-                now.softness * jnp.where(slope > 0, slope, 1.0), infeasible
-            )
-            status = jnp.where(status == Status.OK, as_code(Status.SOFTENED), status)
-            return select(infeasible, (step, force, status), result)
-
-        result = lax.cond(eqxi.unvmap_any(infeasible), soften, lambda: result)
-    step, force, status = result
-    predicted = y + matmul(S, step)
-    dual = by_output + model.times(predicted - xi, step)[0] + force
-    solved = solution.status == Status.OK
-    warm = select(solved, (solution.dual, solution.active), (state.qp_dual, state.active))
-    stepped = ProgramState(
-        predicted, u + step, dual, *lax.stop_gradient(warm), jnp.array(True), status
-    )
-    moved = (status == Status.OK) | (status == Status.SOFTENED)
-    state = select(moved, stepped, state._replace(status=status))
-    return state._replace(u=_inside(problem, state.u, moved))
-
-
-def _inside(problem: NLP, u: Input, moved: Flag) -> Input:
-    """A held input, in a set that may have moved; or a new one, without the rounding of u + d."""
-    inputs = problem.inputs
-    box = inputs if isinstance(inputs, Box) else getattr(inputs, "within", None) or Box()
-    # The derivative is the QP's: clipping by one rounding error must not cut it off.
-    exact = lax.stop_gradient(box.project(u)) + (u - lax.stop_gradient(u))
-    held = lax.cond(eqxi.unvmap_any(~moved), lambda: inputs.project(u), lambda: u)
-    return jnp.where(moved, exact, jnp.where(jnp.isfinite(held), held, u))
-
-
-@eqx.filter_jit
-def _step_equation(
-    controller: JosephyNewton, state: EquationState, y: Output, t: Time
-) -> EquationState:
-    now, z, ny = at_time(controller, t), state.z, len(y)
-    problem = now.problem
-    u = problem.input(z, ny)
-    S: Gain = evaluate(now.sensitivity, u, y)
-
-    def predicted(z: Vector) -> Vector:
-        moved = problem.input(z, ny)
-        reached = y + matvec(S, moved - u)
-        return problem.operator(z, reached, evaluate(now.sensitivity, moved, reached))
-
-    value, jacobian = value_and_jacobian(predicted, z)
-    jacobian += _damping(now, len(z))
-    stepped, found = solve_inclusion(
-        lambda new: value + matmul(jacobian, new - z),
-        functools.partial(problem.resolve, ny=ny),
-        functools.partial(problem.admissible_steps, ny=ny),
-        z,
-    )
-    return EquationState(jnp.where(found, stepped, z), fail_if(~found, Status.QP_FAILED))
+    def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
+        return self._method(t).at_rest(solution)

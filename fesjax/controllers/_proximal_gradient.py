@@ -1,24 +1,32 @@
 """The projected gradient step."""
 
-from typing import Any, NamedTuple, final
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar_or_vector, as_vector
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, first_failure
-from .._numerics.types import Count, Input, Output, Time, Vector
+from .._numerics.types import Count, Input, Output, Time
+from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..signals._base import at_time
 from ._base import AbstractSeeker
-from ._sensitivity import as_sensitivity, evaluate
+from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense
+from ._state import Remembering
 
 
-class ProximalGradientState(NamedTuple):
+class _Entries(NamedTuple):
     u: Input
     samples: Count
+
+
+class ProximalGradientState(Remembering, _Entries):
+    """The input, and the number of steps taken."""
 
 
 @final
@@ -27,8 +35,8 @@ class ProximalGradient(AbstractSeeker):
 
     Args:
         problem: An `NLP` without `outputs` or `penalty`.
-        sensitivity: S ≈ ∇ᵤh: a matrix (ny, nu), a function `(u, y) -> matrix`, or a
-            `ModelSensitivity`.
+        sensitivity: S ≈ ∇ᵤh: a matrix (ny, nu), a function `(u, y) -> matrix`, a
+            `ModelSensitivity`, or an `AbstractSensitivity` of your own.
         gamma: The step size γ. A number; a vector (nu,) if the inputs are a `Box`; or a schedule,
             such as optax's, which gets the number of steps taken so far.
 
@@ -39,8 +47,8 @@ class ProximalGradient(AbstractSeeker):
     """
 
     problem: NLP
-    sensitivity: Any
-    gamma: Any
+    sensitivity: Sensitivity
+    gamma: Array | Callable[[Count], Array]
 
     def __init__(self, problem: NLP, sensitivity: Any, gamma: Any) -> None:
         if not isinstance(problem, NLP):
@@ -59,7 +67,8 @@ class ProximalGradient(AbstractSeeker):
 
     def init(self, u0: Input) -> ProximalGradientState:
         inputs = self.problem.inputs.at(0.0)
-        return ProximalGradientState(inputs.project(as_vector("u0", u0, inputs.size)), jnp.int32(0))
+        u = inputs.project(as_vector("u0", u0, inputs.size))
+        return ProximalGradientState(u, jnp.int32(0)).remembering(first_memory(self.sensitivity, u))
 
     def step(self, state: ProximalGradientState, y: Output, t: Time = 0.0) -> ProximalGradientState:
         return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
@@ -67,8 +76,8 @@ class ProximalGradient(AbstractSeeker):
     def input(self, state: ProximalGradientState) -> Input:
         return state.u
 
-    def _resting_at(self, u: Input, y: Output, dual: Vector, z: Vector) -> ProximalGradientState:
-        return ProximalGradientState(u, jnp.int32(0))
+    def at_rest(self, solution: Solution, t: Time) -> tuple[Self, ProximalGradientState]:
+        return self, ProximalGradientState(solution.u, jnp.int32(0))
 
 
 @eqx.filter_jit
@@ -82,5 +91,6 @@ def _step(
         raise ValueError(f"gamma must be a number or have shape {u.shape}, but has {gamma.shape}.")
     if gamma.size > 1 and not inputs.is_box:
         raise ValueError("gamma must be one number unless the inputs are a Box.")
-    gradient = reduced_gradient(now.problem, y, u, evaluate(now.sensitivity, u, y))
-    return ProximalGradientState(inputs.project(u - gamma * gradient), state.samples + 1)
+    memory, S = sense(now.sensitivity, state.memory, u, y)
+    moved = inputs.project(u - gamma * reduced_gradient(now.problem, y, u, S))
+    return ProximalGradientState(moved, state.samples + 1).remembering(memory)

@@ -1,20 +1,22 @@
-"""The controller's model of ∇ᵤh."""
+"""The controller's model of ∇ᵤh: the protocol, and matrices and functions as instances of it."""
 
-from typing import Any, TypeVar, final
+import abc
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
-from .._arguments.checks import Checked, finite
-from .._arguments.convert import as_matrix, as_vector
+from .._arguments.checks import Checked
+from .._arguments.convert import as_matrix
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._arguments.status import Outcome
-from .._numerics.linalg import matvec
+from .._numerics.linalg import matmul, matvec
+from .._numerics.loops import strongly_typed
+from .._numerics.structure import placeholder
 from .._numerics.types import Disturbance, Gain, Input, Output
 from ..plants._base import AbstractPlant
-from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
 
 Tree = TypeVar("Tree")
@@ -22,75 +24,118 @@ Tree = TypeVar("Tree")
 _MOST_OUTPUTS_TRIED = 512
 
 
-@final
-class ModelSensitivity(Checked):
-    """∇ᵤh(u, w) of a model of the plant, by automatic differentiation at the present input.
+class AbstractSensitivity(Checked):
+    """S ≈ ∇ᵤh, shape (ny, nu), from what a controller knows: its input and its measurement.
 
-    The model is the controller's own copy: a sweep over `"plant..."` leaves it nominal.
+    Like a controller it is a pure map with a state, which the controller carries along. A subclass
+    of your own needs `step`, and `init` if it has a state.
 
-    Args:
-        plant: The model.
-        w: The disturbance that the controller assumes, since it never sees the true one. A nominal
-            value of shape (nw,), a function that estimates it from y, or None for zero.
-
-    >>> plant = fes.LinearPlant(A=[[-2]], B=[[1]], C=[[3]])
-    >>> fes.ModelSensitivity(plant)(jnp.zeros(1), jnp.zeros(1)).tolist()
-    [[1.5]]
+    >>> class Smoothed(fes.AbstractSensitivity):
+    ...     def init(self, u0): return jnp.ones((1, 1))
+    ...     def step(self, state, u, y):
+    ...         estimate = (state + y / u) / 2
+    ...         return estimate, estimate
+    >>> Smoothed().step(Smoothed().init(jnp.ones(1)), jnp.ones(1), jnp.array([3.0]))[1].tolist()
+    [[2.0]]
     """
 
-    plant: AbstractPlant
-    w: Any
+    def init(self, u0: Input) -> PyTree:
+        """The first state: any pytree of arrays, or None."""
+        return None
 
-    def __init__(self, plant: AbstractPlant, w: Any = None) -> None:
-        if not isinstance(plant, AbstractPlant):
-            raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
-        self.plant = plant
-        if not callable(w):
-            self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
-            return
-        self.w = as_function("w", w)
-        shape = result_shape("w", lambda y: _assumed(at_time(self.w, 0.0), y), y=plant.ny)
-        if shape != (plant.nw,):
-            raise ValueError(f"w(y) must return shape ({plant.nw},), but returns {shape}.")
-
-    def check_values(self) -> Outcome:
-        return finite(w=self.w)
+    @abc.abstractmethod
+    def step(self, state: PyTree, u: Input, y: Output) -> tuple[PyTree, Gain]:
+        """The next state and S, given the input that was held and the measurement after it."""
 
     def __call__(self, u: Input, y: Output) -> Gain:
-        return self.plant.sensitivity(u, _assumed(self.w, y))
+        """S at one point, from the first state."""
+        return sense(self, self.init(u), u, y)[1]
+
+    def prepared(self) -> "AbstractSensitivity":
+        """The same sensitivity, with the work that is the same at every sample done."""
+        return self
+
+    def is_memoryless(self, nu: int) -> bool:
+        """Whether S is a function of u and y, so that a state, if any, only saves time."""
+        return jax.eval_shape(self.init, placeholder(nu)) is None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether S is the same at every u and y."""
+        return False
+
+    def is_exact_for(self, plant: AbstractPlant, w: Disturbance) -> bool:
+        """Whether S is known to be this plant's own under the disturbance `w`."""
+        return False
+
+    def count_outputs(self, nu: int) -> int:
+        """ny, which a controller must know before its first measurement.
+
+        The default tries lengths of y until one is accepted.
+        """
+        failure = None
+        for ny in range(1, _MOST_OUTPUTS_TRIED + 1):
+            try:
+                return _shape_of(self, nu, ny)[0]
+            except ValueError as error:
+                failure = failure or error
+        raise ValueError(f"{failure} No y of up to {_MOST_OUTPUTS_TRIED} entries fits.")
+
+    def check_sizes(self, nu: int, ny: int) -> None:
+        """Raise a `ValueError` if S does not fit a plant of these sizes."""
+        require_shape(_shape_of(self, nu, ny), nu, ny)
+
+    def steady_output(self, u: Input) -> Output:
+        """The y at rest that goes with S, for estimating a game's constants."""
+        raise ValueError(
+            "The constants of a game that is not affine cannot be estimated from a function as "
+            "sensitivity. Pass a ModelSensitivity, or give gamma and gamma_c."
+        )
 
 
-class _PreparedSensitivity(eqx.Module):
-    steady: AbstractSteadyModel
-    w: Any
-    ny: int = eqx.field(static=True)
-    constant: bool = eqx.field(static=True)
-
-    def __call__(self, u: Input, y: Output) -> Gain:
-        w = _assumed(self.w, y)
-        return self.steady.sensitivity(u, w, self.steady.settle(u, w))
+# What a controller stores, so that paths such as "controller.sensitivity" reach the user's numbers.
+Sensitivity: TypeAlias = AbstractSensitivity | Gain | Callable[[Input, Output], Gain]
 
 
-def _assumed(w: Any, y: Output) -> Disturbance:
-    return jnp.atleast_1d(jnp.asarray(w(y) if callable(w) else w, dtype=float))
+class _Matrix(AbstractSensitivity):
+    matrix: Gain
+
+    def step(self, state: None, u: Input, y: Output) -> tuple[None, Gain]:
+        return None, self.matrix
+
+    @property
+    def is_constant(self) -> bool:
+        return True
+
+    def count_outputs(self, nu: int) -> int:
+        return len(self.matrix)
+
+    def check_sizes(self, nu: int, ny: int) -> None:
+        require_shape(self.matrix.shape, nu, ny)
+
+    def steady_output(self, u: Input) -> Output:
+        return matvec(self.matrix, u)
 
 
-def prepared(controller: Tree) -> Tree:
-    """The same controller with its model factorised once, instead of at every sample."""
+class _Function(AbstractSensitivity):
+    fn: Callable[[Input, Output], Gain]
 
-    def is_model(node: Any) -> bool:
-        return isinstance(node, ModelSensitivity)
-
-    def prepare(node: Any) -> Any:
-        if not is_model(node):
-            return node
-        steady = node.plant.steady_model()
-        return _PreparedSensitivity(steady, node.w, node.plant.ny, is_constant(node))
-
-    return jax.tree.map(prepare, controller, is_leaf=is_model)
+    def step(self, state: None, u: Input, y: Output) -> tuple[None, Gain]:
+        return None, self.fn(u, y)
 
 
-def as_sensitivity(value: Any) -> Any:
+def sensitivity_model(sensitivity: Sensitivity) -> AbstractSensitivity:
+    """A matrix or a function `(u, y) -> matrix` as an `AbstractSensitivity`, which stays as it is.
+
+    >>> fes.protocols.sensitivity_model(jnp.eye(1)).step(None, jnp.ones(1), jnp.ones(1))[1].tolist()
+    [[1.0]]
+    """
+    if isinstance(sensitivity, AbstractSensitivity):
+        return sensitivity
+    return _Function(sensitivity) if callable(sensitivity) else _Matrix(sensitivity)
+
+
+def as_sensitivity(value: Any) -> Sensitivity:
     if value is None or isinstance(value, AbstractPlant):
         raise TypeError("sensitivity must be a matrix, a function or ModelSensitivity(plant).")
     if callable(value):
@@ -98,68 +143,53 @@ def as_sensitivity(value: Any) -> Any:
     return as_matrix("sensitivity", value)
 
 
-def evaluate(sensitivity: Any, u: Input, y: Output) -> Gain:
-    matrix = sensitivity(u, y) if callable(sensitivity) else sensitivity
+def prepared(tree: Tree) -> Tree:
+    """The same controller with each model in it factorised once, instead of at every sample."""
+
+    def is_model(node: object) -> bool:
+        return isinstance(node, AbstractSensitivity)
+
+    return jax.tree.map(lambda a: a.prepared() if is_model(a) else a, tree, is_leaf=is_model)
+
+
+def first_memory(sensitivity: Sensitivity | None, u0: Input) -> PyTree:
+    if sensitivity is None:
+        return None
+    return strongly_typed(sensitivity_model(at_time(sensitivity, 0.0)).init(u0))
+
+
+def sense(sensitivity: Sensitivity, memory: PyTree, u: Input, y: Output) -> tuple[PyTree, Gain]:
+    """One step of any sensitivity, with the shape checked."""
+    model = sensitivity_model(sensitivity)
+    # A state that was put together by hand, or from an earlier release's fields, has no memory.
+    following, matrix = model.step(model.init(u) if memory is None else memory, u, y)
     matrix = jnp.atleast_2d(jnp.asarray(matrix, dtype=float))
-    _require_shape(matrix.shape, u.size, y.size)
-    return matrix
+    require_shape(matrix.shape, u.size, y.size)
+    return None if memory is None else following, matrix
 
 
-def is_constant(sensitivity: Any) -> bool:
-    if isinstance(sensitivity, ModelSensitivity):
-        return sensitivity.plant.is_linear
-    return (
-        sensitivity.constant
-        if isinstance(sensitivity, _PreparedSensitivity)
-        else not callable(sensitivity)
+def sense_with_slope(
+    sensitivity: Sensitivity, memory: PyTree, u: Input, y: Output
+) -> tuple[PyTree, Gain, Callable[[Input], Gain] | None]:
+    """Also how S changes as u moves and y follows it; None if it does not, or is an estimate."""
+    model = sensitivity_model(sensitivity)
+    if model.is_constant or not model.is_memoryless(len(u)):
+        return *sense(model, memory, u, y), None
+    S, slope, memory = jax.linearize(
+        lambda u, y: sense(model, memory, u, y)[::-1], u, y, has_aux=True
     )
+    return memory, S, lambda d: slope(d, matmul(S, d))
 
 
-def count_outputs(sensitivity: Any, nu: int) -> int:
-    """ny, which a controller must know before its first measurement."""
-    if isinstance(sensitivity, ModelSensitivity):
-        return sensitivity.plant.ny
-    if isinstance(sensitivity, _PreparedSensitivity):
-        return sensitivity.ny
-    if not callable(sensitivity):
-        return len(sensitivity)
-    # A function tells only by example: try lengths of y until one is accepted.
-    failure = None
-    for ny in range(1, _MOST_OUTPUTS_TRIED + 1):
-        try:
-            return _shape_of(sensitivity, nu, ny)[0]
-        except ValueError as error:
-            failure = failure or error
-    raise ValueError(f"{failure} No y of up to {_MOST_OUTPUTS_TRIED} entries fits.")
+def _shape_of(model: AbstractSensitivity, nu: int, ny: int) -> tuple[int, ...]:
+    def matrix(u: Input, y: Output) -> Gain:
+        now = at_time(model, 0.0)
+        return now.step(now.init(u), u, y)[1]
 
-
-def model_output(sensitivity: Any, u: Input) -> Output:
-    """The steady output that a prepared sensitivity implies, taking h(0) = 0 for a matrix."""
-    if isinstance(sensitivity, _PreparedSensitivity):
-        w = _assumed(sensitivity.w, jnp.zeros(sensitivity.ny))
-        return sensitivity.steady.output(u, w, sensitivity.steady.settle(u, w))
-    if callable(sensitivity):
-        raise ValueError(
-            "The constants of a game that is not affine cannot be estimated from a function as "
-            "sensitivity. Pass a ModelSensitivity, or give gamma and gamma_c."
-        )
-    return matvec(sensitivity, u)
-
-
-def _shape_of(fn: Any, nu: int, ny: int) -> tuple[int, ...]:
-    shape = result_shape("sensitivity", lambda u, y: at_time(fn, 0.0)(u, y), u=nu, y=ny)
+    shape = result_shape("sensitivity", matrix, u=nu, y=ny)
     return (1, 1, *shape)[-max(2, len(shape)) :]
 
 
-def check_sensitivity(sensitivity: Any, nu: int, ny: int) -> None:
-    if isinstance(sensitivity, ModelSensitivity):
-        _require_shape((sensitivity.plant.ny, sensitivity.plant.nu), nu, ny)
-    elif callable(sensitivity):
-        _require_shape(_shape_of(sensitivity, nu, ny), nu, ny)
-    elif sensitivity is not None:
-        _require_shape(sensitivity.shape, nu, ny)
-
-
-def _require_shape(shape: tuple[int, ...], nu: int, ny: int) -> None:
+def require_shape(shape: tuple[int, ...], nu: int, ny: int) -> None:
     if shape != (ny, nu):
         raise ValueError(f"sensitivity must have shape (ny, nu) = {ny, nu}, but has shape {shape}.")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._arguments.checks import Checked
 from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
-from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Time, Vector
+from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Vector
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel
 
@@ -150,7 +150,7 @@ def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> A
 class _VectorField(eqx.Module):
     plant: AbstractPlant
 
-    def __call__(self, t: Time, x: State, args: tuple[Input, Any]) -> State:
+    def __call__(self, t: Numbers, x: State, args: tuple[Input, Any]) -> State:
         u, w = args
         value = w(t) if callable(w) else 0.0 if w is None else w
         return self.plant.dynamics(x, u, jnp.broadcast_to(value, (self.plant.nw,)))

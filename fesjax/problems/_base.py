@@ -1,9 +1,10 @@
 """The generalized equation 0 ∈ G(z, y) + A(z), u = q(z), as which every problem is solved."""
 
 import abc
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax.numpy as jnp
+from jaxtyping import Array, Int
 
 from .._arguments.checks import Checked
 from .._numerics.types import Gain, Input, Output, Scalar, Time, Vector
@@ -13,6 +14,22 @@ from ._sets import Bound
 if TYPE_CHECKING:
     from ._game import Game
     from ._nlp import NLP
+
+
+class Solution(NamedTuple):
+    """A solution of a problem on a plant at rest.
+
+    Attributes:
+        z, u, y, dual: As in `Equilibrium`.
+        active: For a polyhedral `NLP`, +1 or -1 for each row of its Newton step's QP that rests on
+            its upper or lower bound, and else 0. Empty for any other problem.
+    """
+
+    z: Vector
+    u: Input
+    y: Output
+    dual: Vector
+    active: Int[Array, " rows"]
 
 
 class AbstractProblem(Checked):
@@ -55,6 +72,11 @@ class AbstractProblem(Checked):
 
     def check_sizes(self, nu: int, ny: int) -> None:
         """Raise a `ValueError` if the problem does not fit a plant of these sizes."""
+
+    @property
+    def uses_sensitivity(self) -> bool:
+        """Whether `operator` reads ∇ᵤh. If not, controllers need not compute it."""
+        return True
 
     def as_program(self) -> "NLP | None":
         """The problem as an `NLP` with the same z, if it is one. Its solutions are minimisers."""

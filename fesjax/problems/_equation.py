@@ -84,6 +84,10 @@ class GeneralizedEquation(AbstractProblem):
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         return jnp.atleast_1d(jnp.asarray(self.G(z, y), dtype=float))
 
+    @property
+    def uses_sensitivity(self) -> bool:
+        return False
+
     def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
         if isinstance(self.resolvent, AbstractSet):
             return self.resolvent.project(v)

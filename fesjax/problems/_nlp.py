@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._numerics.linalg import matvec
+from .._numerics.structure import placeholder
 from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
-from ..qp._solve import cold_start, solve_program
+from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
 from ._base import AbstractProblem, required
 from ._penalties import AbstractPenalty, Hinges, check_penalty_size, hinges_of, penalty_prox
@@ -164,24 +165,21 @@ def cost_hessian(problem: NLP, y: Output, u: Input) -> Matrix:
 
 
 def newton_subproblem(
-    problem: NLP,
-    hessian: Matrix,
-    gradient: Input,
-    S: Gain,
-    y: Output,
-    u: Input,
-    softness: Any = None,
+    problem: NLP, hessian: Matrix, gradient: Input, S: Gain, y: Output, u: Input
 ) -> Subproblem:
-    """The Newton step's QP. With `softness`, the output set is a penalty of that weight."""
     inputs = problem.inputs.as_rows(len(u))
     outputs = problem.outputs.as_rows(len(y)) if problem.outputs else None
     hinges = hinges_of(problem.penalty, len(y)) if problem.penalty else None
-    if softness is not None and outputs is not None:
-        soft = Hinges(*outputs, softness / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30))
-        hinges = jax.tree.map(lambda *parts: jnp.concatenate(parts), soft, *filter(None, [hinges]))
-        outputs = None
     assert inputs is not None
     return subproblem(hessian, gradient, S, y, u, inputs, outputs, hinges)
+
+
+def subproblem_shape(problem: NLP, nu: int, ny: int) -> tuple[int, int]:
+    """The numbers of variables and of rows."""
+    blank = [placeholder(*shape) for shape in ((nu, nu), (nu,), (ny, nu), (ny,), (nu,))]
+    sub = jax.eval_shape(lambda *data: newton_subproblem(problem.at(0.0), *data), *blank)
+    rows, variables = sub.program.A.shape
+    return variables, rows
 
 
 def _output_prox(problem: NLP, xi: Output, step: Vector) -> Output:
@@ -191,6 +189,5 @@ def _output_prox(problem: NLP, xi: Output, step: Vector) -> Output:
     ny, none = len(xi), jnp.zeros(0)
     hinges = hinges_of(problem.penalty, ny) if problem.penalty else None
     free, outputs = Rows(jnp.zeros((0, ny)), none, none), problem.outputs.as_rows(ny)
-    program, _ = subproblem(jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges)
-    cold = cold_start(*program.A.shape[::-1])
-    return xi + solve_program(ActiveSet(), program, cold, jnp.array(True)).x[:ny]
+    program, *_ = subproblem(jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges)
+    return xi + solve_program(ActiveSet().strategy, program).x[:ny]

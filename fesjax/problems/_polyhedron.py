@@ -14,7 +14,8 @@ from .._numerics.linalg import matmul
 from .._numerics.structure import is_traced
 from .._numerics.types import Numbers, Vector
 from ..qp._program import Program
-from ..qp._solve import cold_start, solve_program
+from ..qp._solution import cold_start
+from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
 from ._sets import AbstractSet, Bound, Box, Rows, as_bound, require_fixed, stack_rows
 
@@ -95,4 +96,4 @@ def project_onto_rows(rows: Rows, point: Vector) -> Vector:
     program = Program(jnp.eye(len(point)), -point, *rows)
     violated = (values > rows.upper).astype(jnp.int8) - (values < rows.lower).astype(jnp.int8)
     warm = cold_start(len(point), len(values))._replace(active=violated)
-    return solve_program(ActiveSet(), program, warm, jnp.array(True)).x
+    return solve_program(ActiveSet().strategy, program, warm).x

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._arguments.checks import Checked, finite, nonnegative, ordered
 from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
@@ -65,6 +66,14 @@ class AbstractSet(Checked):
 def admissible_steps(own: AbstractSet, steps: Vector) -> Vector:
     """Step sizes, none above `steps`, for which `project` is still the right projection."""
     return steps if own.is_box else jnp.full_like(steps, jnp.min(steps))
+
+
+def within_bounds(inputs: AbstractSet, u: Vector) -> Vector:
+    """u without the rounding that a step onto a bound leaves, and with its derivative uncut."""
+    if (bounds := inputs.entry_bounds()) is None:
+        return u
+    fixed, (lower, upper) = lax.stop_gradient((u, bounds))
+    return jnp.where(lower <= upper, clip(fixed, lower, upper), fixed) + (u - fixed)
 
 
 def stack_rows(parts: Sequence[Rows]) -> Rows:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Bool
 
 from .._numerics.linalg import matmul
 from .._numerics.solve import one_by_one
-from .._numerics.types import Gain, Input, Matrix, Output
+from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ..qp._program import Program
-from ..qp._solve import QPSolution
+from ..qp._softening import Softening
 from ._penalties import Hinges
 from ._sets import Rows
 
@@ -21,11 +23,17 @@ from ._sets import Rows
 class Subproblem(NamedTuple):
     program: Program
     output_rows: Matrix  # the last rows of the program, as functions of the next output
+    essential: Bool[Array, " m"]  # the rows of the input set
+    weights: Vector  # of each row when softened, per unit of softness; 0 if it stays hard
 
-    def output_force(self, solution: QPSolution) -> Output:
-        """The subgradient of the penalty and the output set that the solution picks."""
-        first = len(solution.dual) - len(self.output_rows)
-        return matmul(solution.dual[first:], self.output_rows)
+    def output_force(self, dual: Vector) -> Output:
+        """The subgradient of the penalty and the output set that these multipliers pick."""
+        return matmul(dual[len(dual) - len(self.output_rows) :], self.output_rows)
+
+    def softening(self, softness: Scalar) -> Softening:
+        """The output set as an ℓ1 penalty with this weight per unit of y."""
+        weights = jnp.where(self.weights > 0, softness * self.weights, jnp.inf)
+        return Softening(weights, self.essential)
 
 
 def subproblem(
@@ -52,7 +60,10 @@ def subproblem(
     lower = jnp.concatenate([inputs.lower, jnp.zeros_like(free), outputs.lower, hinges.low, -free])
     upper = jnp.concatenate([inputs.upper, free, outputs.upper, free, hinges.high])
     Q, c = block_diag(hessian, 0 * slacks), jnp.concatenate([gradient, hinges.weight])
-    return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs)
+    before = len(inputs.A) + len(slacks)
+    weights = jnp.pad(1 / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30), (before, 2 * len(slacks)))
+    essential = jnp.asarray(np.arange(len(A)) < len(inputs.A))
+    return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs, essential, weights)
 
 
 @jax.custom_jvp

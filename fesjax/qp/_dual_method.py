@@ -32,7 +32,7 @@ class _Search(NamedTuple):
     status: StatusCode
 
 
-def search(
+def dual_method(
     program: Program, sides: Sides, max_iterations: int
 ) -> tuple[Primal, Dual, Sides, StatusCode]:
     """Solve an equilibrated program, given a guess of its active set."""

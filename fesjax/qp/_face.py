@@ -104,12 +104,15 @@ class Face(NamedTuple):
         return jnp.where(self.active, carried, 0.0)
 
     def minimise(
-        self, program: Program, sides: Sides, start: Primal
+        self, program: Program, sides: Sides, start: Primal | None = None
     ) -> tuple[Primal, Primal, Dual]:
         """The minimiser that `start` leads to, the size of its terms, and its multipliers."""
         Q, c, A, *_ = program
         bounds = program.bounds_on(sides)
-        weights = self._weights(-c - matmul(Q, start), bounds - matmul(A, start))
+        if start is None:
+            weights, start = self._weights(-c, bounds), jnp.zeros_like(c)
+        else:
+            weights = self._weights(-c - matmul(Q, start), bounds - matmul(A, start))
         x = start + matmul(weights, self.directions)
         terms = jnp.abs(start) + matmul(jnp.abs(weights), jnp.abs(self.directions))
         # One correction, from the small residual, removes the rounding of the large terms.

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._numerics.linalg import largest, matmul
 from ._program import Dual, Primal, Program, Sides
@@ -40,7 +41,12 @@ def guess_sides(
     data = (program.Q / size, program.c / size), program.A, (program.lower, program.upper)
     values = jnp.clip(matmul(program.A, x), program.lower, program.upper)
     start = solver.init_params(x, *data)._replace(primal=(x, values), dual_eq=dual / size)
-    reached, state = solver.run(start, *data)
+    # `solver.run` would compile its first iteration a second time.
+    reached, state = lax.while_loop(
+        lambda both: (both[1].iter_num < iterations) & (both[1].error > tolerance),
+        lambda both: tuple(solver.update(*both, *data)),
+        (start, solver.init_state(start, *data)),
+    )
     values, dual = reached.primal[1], reached.dual_eq
     at_upper, at_lower = program.upper - values < dual, values - program.lower < -dual
     guess = at_upper.astype(jnp.int8) - at_lower.astype(jnp.int8)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics.linalg import matmul
+from .._numerics.linalg import matmul, power_of_two
 from .._numerics.precision import by_precision
 from .._numerics.types import Flag
 
@@ -30,6 +30,10 @@ class Program(NamedTuple):
     A: Float[Array, "m n"]
     lower: Dual
     upper: Dual
+
+    def known_sides(self, sides: Sides) -> Sides:
+        """`sides` without those whose bound is infinite."""
+        return sides * jnp.isfinite(self.bounds_on(sides))
 
     def bounds_on(self, sides: Sides) -> Dual:
         return jnp.where(sides > 0, self.upper, jnp.where(sides < 0, self.lower, 0.0))
@@ -76,9 +80,6 @@ class Program(NamedTuple):
 
         def inverse_root(size: Array) -> Array:
             return jnp.where(size > 0, lax.rsqrt(size), 1.0)
-
-        def power_of_two(factor: Array) -> Array:
-            return jnp.ldexp(jnp.ones_like(factor), jnp.frexp(factor)[1] - 1)
 
         def improve(_: int, columns: Primal) -> Primal:
             rows = jnp.where(couples, inverse_root((A * columns).max(axis=1)) ** 2, 0.0)

@@ -1,7 +1,6 @@
-"""The steps that both solvers share, and their one derivative rule."""
+"""From a program and a warm start to a checked solution, with one call site for the search."""
 
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,111 +8,78 @@ from jax import lax
 
 from .._arguments.status import Status, as_code
 from .._numerics.batching import only_where
-from .._numerics.linalg import matmul
-from .._numerics.types import Flag, StatusCode, Vector
+from .._numerics.types import Flag
+from ._derivative import differentiable
 from ._face import Face
-from ._program import Dual, Primal, Program, Sides
+from ._program import Program, Sides
+from ._search import Strategy, search
+from ._softening import Softening, on_segments, penalty_slopes, search_softly, uncrossed
+from ._solution import QPSolution, cold_start
 
 
-class QPSolution(NamedTuple):
-    """A minimiser, with Qx + c + Aᵀ dual = 0. Both are NaN unless `status` is OK.
+def solve_program(
+    strategy: Strategy,
+    program: Program,
+    warm: QPSolution | None = None,
+    softening: Softening | None = None,
+    *,
+    try_first: bool = True,
+) -> QPSolution:
+    """The solution, with derivatives of all orders.
 
-    Attributes:
-        x: Shape (n,).
-        dual: Shape (m,); positive on an upper bound and negative on a lower one.
-        active: Shape (m,); +1 on an upper bound, -1 on a lower one, and 0 otherwise.
-        status: `OK`, `QP_INFEASIBLE`, `QP_UNBOUNDED`, `QP_FAILED` or `INVALID_INPUT`.
+    With `try_first`, the active set of `warm` is tried as it is, and in a batch only the members
+    for which it is wrong are searched. That runs faster, and compiles slower. On failure x is NaN,
+    unless `softening` says otherwise.
     """
-
-    x: Primal
-    dual: Dual
-    active: Sides
-    status: StatusCode
-
-
-def cold_start(n: int, m: int) -> QPSolution:
-    return QPSolution(jnp.zeros(n), jnp.zeros(m), jnp.zeros(m, jnp.int8), as_code(Status.OK))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def solve_program(solver: Any, program: Program, warm: QPSolution, wanted: Flag) -> QPSolution:
-    """Members of a batch that are not `wanted` are spared the search, and may fail.
-
-    Without a solver, the warm start's active set is known to be right, and is not checked.
-    """
-    if len(program.A):
-        return _solve(solver, program, lax.stop_gradient(warm), wanted)
-    free = Program(program.Q, program.c, jnp.zeros((1, len(program.c))), -jnp.ones(1), jnp.ones(1))
-    x, _, _, status = _solve(solver, free, cold_start(len(program.c), 1), wanted)
-    return QPSolution(x, warm.dual, warm.active, status)
+    n, m = len(program.c), len(program.A)
+    if m:
+        return _solve(
+            strategy, try_first and bool(warm), program, warm or cold_start(n, m), softening
+        )
+    free = Program(program.Q, program.c, jnp.zeros((1, n)), -jnp.ones(1), jnp.ones(1))
+    x, dual, active, status = _solve(strategy, True, free, cold_start(n, 1), None)
+    return QPSolution(x, dual[:0], active[:0], status)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(solver: Any, program: Program, warm: QPSolution, wanted: Flag) -> QPSolution:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    strategy: Strategy,
+    try_first: bool,
+    program: Program,
+    warm: QPSolution,
+    softening: Softening | None,
+) -> QPSolution:
+    fixed, warm, weights = lax.stop_gradient((program, warm, softening))
+    inside = None if softening is None else jnp.zeros_like(warm.active)
+    needed, kept = _try_warm_start(fixed, warm) if try_first else (True, warm)
+    search = functools.partial(_search, strategy)
+    found, segments = only_where(needed, search, (fixed, warm, weights), (kept, inside))
+    if softening is None:
+        return differentiable(program, found)
+    penalised = on_segments(
+        uncrossed(program, jnp.isfinite(softening.weights)), softening, segments
+    )
+    solution = differentiable(penalised, found)
+    return solution._replace(dual=solution.dual + penalty_slopes(softening, segments))
+
+
+def _try_warm_start(program: Program, warm: QPSolution) -> tuple[Flag, QPSolution]:
     # The barrier keeps XLA from spending seconds on folding a large batch of cold starts.
-    sides = lax.optimization_barrier(warm.active * jnp.isfinite(program.bounds_on(warm.active)))
+    sides = lax.optimization_barrier(program.known_sides(warm.active))
     face = Face.of(program.Q, program.A, sides != 0)
     sides = sides * face.active
-    x, size, dual = face.minimise(program, sides, jnp.zeros_like(program.c))
+    x, size, dual = face.minimise(program, sides)
     dual = program.with_signs(dual, sides)
-    if solver is None:
-        return QPSolution(x, dual, sides, as_code(Status.OK))
     solved = face.convex & program.is_solved(x, size, dual, sides, floor=0.0)
-    kept = QPSolution(x, dual, sides, as_code(jnp.where(solved, Status.OK, Status.QP_FAILED)))
-    search = functools.partial(_search, solver)
-    x, dual, sides, status = only_where(wanted & ~solved, search, (program, warm), kept)
-    fine = status == Status.OK
-    return QPSolution(
-        jnp.where(fine, x, jnp.nan), jnp.where(fine, dual, jnp.nan), sides * fine, status
-    )
+    return ~solved, QPSolution(x, dual, sides, as_code(Status.OK))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _search(solver: Any, arguments: tuple[Program, QPSolution]) -> QPSolution:
-    program, warm = arguments
-    scaled, columns, rows = program.equilibrated()
-    sides = warm.active * jnp.isfinite(program.bounds_on(warm.active))
-    start = jnp.nan_to_num(warm.x / columns), jnp.nan_to_num(warm.dual / rows)
-    x, dual, sides, status = solver._search(scaled, *start, sides)
-    crossed = (
-        ~(program.lower <= program.upper) | (program.lower == jnp.inf) | (program.upper == -jnp.inf)
-    )
-    broken = jnp.isnan(program.lower).any() | jnp.isnan(program.upper).any()
-    status = jnp.where(
-        broken, Status.QP_FAILED, jnp.where(crossed.any(), Status.QP_INFEASIBLE, status)
-    )
-    return QPSolution(x * columns, dual * rows, sides, as_code(status))
-
-
-@_solve.defjvp
-def _solve_jvp(solver: Any, primals: tuple, tangents: tuple) -> tuple[QPSolution, QPSolution]:
-    """Differentiate the KKT equations of the active set. A failed solve has derivative zero."""
-    solution = _solve(solver, *primals)
-    fine, sides, change = solution.status == Status.OK, solution.active, tangents[0]
-    x, dual = jnp.where(fine, solution.x, 0.0), jnp.where(fine, solution.dual, 0.0)
-    program = jax.tree.map(lambda leaf: jnp.where(fine, leaf, 0.0), primals[0])
-    (Q, _, A, *_), columns, rows = program.equilibrated()
-    face = Face.of(*lax.stop_gradient((Q, A)), sides != 0)
-    A = A * face.active[:, None]
-
-    def kkt(unknowns: Vector) -> Vector:
-        dx, ddual = jnp.split(unknowns, [len(x)])
-        return jnp.concatenate([matmul(Q, dx) + matmul(ddual, A), matmul(A, dx)])
-
-    def invert(apply: Any, rhs: Vector) -> Vector:
-        def once(rhs: Vector) -> Vector:
-            force, gap = jnp.split(rhs, [len(x)])
-            dx = face.move(force, gap)
-            return jnp.concatenate([dx, face.multipliers(force - matmul(lax.stop_gradient(Q), dx))])
-
-        first = once(rhs)
-        return first + once(rhs - apply(first))
-
-    force = -(matmul(change.Q, x) + change.c + matmul(dual, change.A))
-    gap = change.bounds_on(sides) - matmul(change.A, x)
-    rhs = jnp.where(fine, force * columns, 0.0), jnp.where(face.active, gap * rows, 0.0)
-    dx, ddual = jnp.split(
-        lax.custom_linear_solve(kkt, jnp.concatenate(rhs), invert, symmetric=True), [len(x)]
-    )
-    still = (jnp.zeros(leaf.shape, jax.dtypes.float0) for leaf in solution[2:])
-    return solution, QPSolution(dx * columns, ddual * rows, *still)
+def _search(
+    strategy: Strategy, arguments: tuple[Program, QPSolution, Softening | None]
+) -> tuple[QPSolution, Sides | None]:
+    program, warm, softening = arguments
+    once = functools.partial(search, strategy)
+    if softening is None:
+        return once(program, warm), None
+    return search_softly(once, program, warm, softening)

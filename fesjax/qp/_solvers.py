@@ -13,20 +13,20 @@ from .._arguments.convert import as_count, as_matrix, as_vector
 from .._arguments.status import Outcome, Status, as_code, first_failure
 from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced
-from .._numerics.types import Matrix, Numbers, StatusCode
-from . import _dual_method, _osqp
+from .._numerics.types import Matrix, Numbers
 from ._face import Face
-from ._program import Dual, Primal, Program, Sides
-from ._solve import QPSolution, cold_start, solve_program
+from ._program import Program
+from ._search import Strategy
+from ._solution import QPSolution, cold_start
+from ._solve import solve_program
 
 
 class AbstractQPSolver(eqx.Module):
     """A solver first tries the active set of its warm start, and searches only if that fails."""
 
+    @property
     @abc.abstractmethod
-    def _search(
-        self, program: Program, x: Primal, dual: Dual, sides: Sides
-    ) -> tuple[Primal, Dual, Sides, StatusCode]: ...
+    def strategy(self) -> Strategy: ...
 
     def solve(
         self,
@@ -70,7 +70,7 @@ class AbstractQPSolver(eqx.Module):
             finite(Q=Q, c=c, A=A), not_nan(lower=lower, upper=upper), semidefinite("Q", Q)
         )
         program = Program((Q + Q.T) / 2, c, A, lower, upper)
-        x, dual, active, status = solve_program(self, program, warm, jnp.array(True))
+        x, dual, active, status = solve_program(self.strategy, program, warm)
         if checked is not Status.OK:
             x, dual = (jnp.where(checked == Status.OK, own, jnp.nan) for own in (x, dual))
         return QPSolution(x, dual, active, as_code(first_failure(checked, status)))
@@ -87,10 +87,6 @@ def semidefinite(name: str, matrix: Matrix) -> Outcome:
     )
 
 
-def _iteration_limit(given: int | None, program: Program) -> int:
-    return given or 50 + 10 * sum(program.A.shape)
-
-
 @final
 class ActiveSet(AbstractQPSolver):
     """An exact dual active-set method for small dense programs, and the faster of the two solvers.
@@ -105,11 +101,9 @@ class ActiveSet(AbstractQPSolver):
         given = max_iterations is not None
         self.max_iterations = as_count("max_iterations", max_iterations) if given else None
 
-    def _search(
-        self, program: Program, x: Primal, dual: Dual, sides: Sides
-    ) -> tuple[Primal, Dual, Sides, StatusCode]:
-        limit = _iteration_limit(self.max_iterations, program)
-        return _dual_method.search(program, sides, limit)
+    @property
+    def strategy(self) -> Strategy:
+        return Strategy(None, self.max_iterations)
 
 
 @final
@@ -131,8 +125,6 @@ class OSQP(AbstractQPSolver):
         self.max_iterations = as_count("max_iterations", max_iterations)
         self.tolerance = float(tolerance)
 
-    def _search(
-        self, program: Program, x: Primal, dual: Dual, sides: Sides
-    ) -> tuple[Primal, Dual, Sides, StatusCode]:
-        sides = _osqp.guess_sides(program, x, dual, sides, self.max_iterations, self.tolerance)
-        return ActiveSet()._search(program, x, dual, sides)
+    @property
+    def strategy(self) -> Strategy:
+        return Strategy((self.max_iterations, self.tolerance), None)

@@ -34,7 +34,7 @@ class AbstractSignal(Checked):
     __array_ufunc__ = None  # so that `array * signal` reaches __rmul__
 
     @abc.abstractmethod
-    def piece(self, t: Time) -> Callable[[Time], Array]:
+    def piece(self, t: Time) -> Piece | Callable[[Time], Array]:
         """The smooth function that the signal follows from `t` up to and including its next jump.
 
         It is a `Piece` about `t` if `has_formula`.
@@ -68,6 +68,11 @@ class AbstractSignal(Checked):
     def is_constant(self) -> bool:
         """Whether the value is the same at all times, by construction."""
         return False
+
+    @property
+    def constant_value(self) -> Array | None:
+        """The value, if the signal simply holds it; else None."""
+        return None
 
     @property
     def step_times(self) -> tuple[Scalar, ...]:
@@ -161,7 +166,7 @@ class _AbstractCombination(AbstractSignal):
     def __call__(self, t: Time) -> Array:
         return self._combine([part(t) for part in self.parts])
 
-    def piece(self, t: Time) -> Callable[[Time], Array]:
+    def piece(self, t: Time) -> Piece | Callable[[Time], Array]:
         pieces = [part.piece(t) for part in self.parts]
         if not self.has_formula:
             return lambda s: self._combine([piece(s) for piece in pieces])
@@ -274,6 +279,10 @@ class Constant(AbstractSignal):
 
     def piece(self, t: Time) -> Piece:
         return Piece(t, self.value)
+
+    @property
+    def constant_value(self) -> Array:
+        return self.value
 
     @property
     def is_constant(self) -> bool:

@@ -1,5 +1,6 @@
 """A plant and a controller, joined by a sampler and a hold."""
 
+import weakref
 from typing import Any, final
 
 import diffrax
@@ -8,10 +9,11 @@ import jax
 from .._arguments.checks import Checked, check_all, differs, finite, positive
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import with_values
-from .._arguments.status import Outcome, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import float_type
 from .._numerics.types import Input, Numbers, Scalar, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of
+from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant
 from ..signals._base import AbstractSignal, as_signal
 from ._gain import check_gain
@@ -86,19 +88,14 @@ class ClosedLoop(Checked):
         self.integrator = _as_integrator(integrator, plant)
         if (problem := problem_of(controller)) is not None:
             problem.check_sizes(plant.nu, plant.ny)
-        if isinstance(controller, AbstractSeeker):
-            controller.check_sizes(plant.nu, plant.ny)
+        if isinstance(controller, AbstractSeeker) and controller.sensitivity is not None:
+            sensitivity_model(controller.sensitivity).check_sizes(plant.nu, plant.ny)
 
     def __check_init__(self) -> None:
-        self._check_plant()
+        _check_plant(self)
 
     def check_values(self) -> Outcome:
         return first_failure(positive(tau=self.tau), finite(x0=self.x0, u0=self.u0))
-
-    def _check_plant(self) -> Outcome:
-        return first_failure(
-            self.plant.check_stable(), check_gain(self.plant, problem_of(self.controller), self.u0)
-        )
 
     def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
         """A copy with the numbers at the given attribute paths replaced.
@@ -127,7 +124,21 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     status = check_all(loop, checked=checked)
     if checked is not None and not differs(loop.plant, checked.plant):
         return status
-    return first_failure(status, loop._check_plant())
+    return first_failure(status, _check_plant(loop))
+
+
+# By identity, since the eigenvalues of a large plant take longer than a run.
+_passed: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
+
+
+def _check_plant(loop: ClosedLoop) -> Outcome:
+    if id(loop) in _passed:
+        return Status.OK
+    stable = loop.plant.check_stable()
+    status = first_failure(stable, check_gain(loop.plant, problem_of(loop.controller), loop.u0))
+    if status is Status.OK:
+        _passed[id(loop)] = loop
+    return status
 
 
 def _sized(name: str, value: Any, size: int) -> AbstractSignal:

@@ -9,7 +9,10 @@ import equinox as eqx
 import jax
 
 from ._digests import digest, digest_program
+from ._groundwork import groundwork_at
 from ._plan import Plan
+from ._study import Results
+from ._target import Point
 
 _PACKAGES = (
     "jax",
@@ -35,9 +38,12 @@ def environment() -> dict[str, str]:
 def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:
     """A hash of each part of the study, and each result's shape at one point."""
     study = plan.study
-    program, shapes = jax.make_jaxpr(
-        lambda values: [study(stage, values) for stage in study.stages], return_shape=True
-    )(plan.example)
+
+    def compute(values: Point) -> list[Results]:
+        groundwork = groundwork_at(study, values)
+        return [study(stage, values, groundwork) for stage in study.stages]
+
+    program, shapes = jax.make_jaxpr(compute, return_shape=True)(plan.example)
     axes = [part for axis in plan.values for name, own in axis.items() for part in (name, own)]
     hashes = {
         "precision": digest(str(jax.numpy.result_type(float))),

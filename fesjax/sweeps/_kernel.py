@@ -1,118 +1,136 @@
-"""The compiled program that computes one block on all devices."""
+"""The compiled programs that compute one block on all devices."""
 
 import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
-from .._arguments.status import Status, succeeded
+from .._arguments.status import first_failure
+from .._numerics.loops import joined, rows_of
+from .._numerics.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
+from ._groundwork import movers, shared_groundwork
 from ._lapack import excess
 from ._study import Study
-from ._tiling import Shape, counts, fit
+from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL
+from ._tiling import Shape, choose_tile, counts, fit
 
 Block = dict[str, np.ndarray]
 Values = list[dict[str, np.ndarray]]  # for each axis, the values of each of its parameters
 
-_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
+SMALL_TILE = 128
+
+
+# The tiles that each kind of study has been compiled for.
+_known_tiles: Recent[list[Shape]] = Recent()
 
 
 class Kernel:
-    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards."""
+    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards.
+
+    `tile_points` are how many points a tile should have, and how many it may have.
+    """
 
     def __init__(
-        self, study: Study, block: Shape, order: Shape, tile_points: int, example: Values
+        self,
+        study: Study,
+        block: Shape,
+        order: Shape,
+        tile_points: tuple[int, int],
+        example: Values,
     ) -> None:
-        devices = jax.local_devices()[: math.prod(block)]
-        self.block, self.order, self.stages = block, order, study.stages
-        self.mesh = Mesh(np.array(devices), ("tiles",))
-        arrays, rest = eqx.partition(study, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        self.leaves = jax.device_put(leaves, NamedSharding(self.mesh, _SHARED))
-        others, other_structure = jax.tree.flatten(rest)
-        self.skeleton = structure, tuple(others), other_structure
-        self._cut(min(tile_points, math.ceil(math.prod(block) / len(devices))))
-        while (too_large := self._compile(example)) > 1:
-            self._cut(max(int(math.prod(self.tile) / too_large), 1))
+        self.order, self.stages = order, study.stages
+        self.mesh = Mesh(np.array(jax.local_devices()), ("tiles",))
+        point = {name: own[0] for axis in example for name, own in axis.items()}
+        moving = movers(study, point)
+        self.moving = tuple(not moving.isdisjoint(example[axis]) for axis in order)
+        self.study, self.shared = self._replicated(study), None
 
-    def _compile(self, example: Values) -> float:
-        """Compile each stage while the next is traced, unless the tile is too large by a factor."""
+        def lay_groundwork() -> None:
+            self.shared = None if moving else self._replicated(shared_groundwork(study, point))
+
+        def compile_all() -> None:
+            lay_groundwork()
+            self._rehearse(block, example)
+
+        kind = structure_of((study, [{name: point[name] for name in example[a]} for a in order]))
+        known = _known_tiles.lookup((kind, order, self.mesh), list)
+        self.tile = choose_tile(block, *tile_points, order, self.mesh.size, known)
+        rehearse(compile_all)
+        lay_groundwork()
+        if self.tile not in known:
+            known.append(self.tile)
+
+    def _replicated(self, tree: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec())), rest)
+
+    def _rehearse(self, block: Shape, example: Values) -> None:
+        """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
         on_cpu = self.mesh.devices[0].platform == "cpu"
-        with ThreadPoolExecutor() as pool:
-            for stage in self.stages:
-                traced = run_tiles.trace(*self._arguments(example, stage))
-                if on_cpu and math.prod(self.tile) > 1 and excess(traced.jaxpr.jaxpr) > 1:
-                    return excess(traced.jaxpr.jaxpr)
-                pool.submit(traced.lower().compile)  # an error shows again at the first call
-        return 0.0
+        groundwork = self.shared
+        tiles, counts = self._tiles(example, np.zeros((len(block), 1), int))
+        for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
+            arguments = self.study, stage, self.mesh, self.moving, tiles, counts, groundwork
+            too_large = excess(self._program(stage).traced(*arguments))
+            if on_cpu and too_large > 1 and math.prod(self.tile) > 1:
+                self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
+                return self._rehearse(block, example)
+            result = self._program(stage)(*arguments)
+            groundwork = to_host(result) if stage == GROUNDWORK else groundwork
+        return None
 
-    def _cut(self, tile_points: int) -> None:
-        self.tile = fit(self.block, tile_points, self.order)
-        self.grid = counts(self.block, self.tile)
-        # Spare places repeat the last tile or value, so that every block has the same shapes.
-        tiles, devices = math.prod(self.grid), self.mesh.size
-        padded = np.minimum(np.arange(math.ceil(tiles / devices) * devices), tiles - 1)
-        self.places = np.unravel_index(padded, self.grid)
+    def _program(self, stage: str) -> Executable:
+        if math.prod(self.tile) > SMALL_TILE:
+            return RUN_TILES[Effort.SOME if stage == GROUNDWORK else Effort.FULL]
+        return RUN_TILES[Effort.SOME if stage == "simulated" else Effort.LEAST]
 
-    def _arguments(self, values: Values, stage: str) -> tuple:
+    def _slots(self, count: int) -> np.ndarray:
+        """Where each of `count` tiles goes in one call: to the devices in turn."""
+        turn, device = np.divmod(np.arange(count), self.mesh.size)
+        return device * TILES_PER_CALL + turn
+
+    def _tiles(self, values: Values, places: np.ndarray) -> tuple[Values, np.ndarray]:
+        """The values for the tiles at `places` of the grid, and how many each device has."""
+        slots = self._slots(places.shape[1])
+        padded = np.zeros((len(places), self.mesh.size * TILES_PER_CALL), int)
+        padded[:, slots] = places
         tiles = []
-        for axis in self.order:
-            index = self.places[axis][:, None] * self.tile[axis] + np.arange(self.tile[axis])
+        for axis in self.order:  # a tile that overhangs the block repeats its last value
+            index = padded[axis][:, None] * self.tile[axis] + np.arange(self.tile[axis])
             tiles.append({n: v.take(index, axis=0, mode="clip") for n, v in values[axis].items()})
-        return self.leaves, tiles, self.skeleton, stage, self.mesh
+        return tiles, np.bincount(slots // TILES_PER_CALL, minlength=self.mesh.size).astype(
+            np.int32
+        )
 
     def launch(self, values: Values) -> Callable[[], Block]:
         """Start on the block with these axis values; the function returned waits for it."""
-        running = [run_tiles(*self._arguments(values, stage)) for stage in self.stages]
         sizes = tuple(len(next(iter(axis.values()))) for axis in values)
-        return functools.partial(self._collect, running, sizes)
+        grid, per_call = counts(sizes, self.tile), self.mesh.size * TILES_PER_CALL
+        places, calls = np.indices(grid).reshape(len(grid), -1), []
+        for first in range(0, places.shape[1], per_call):
+            own = places[:, first : first + per_call]
+            common = self.mesh, self.moving, *self._tiles(values, own)
+            groundwork = self.shared or to_host(
+                self._program(GROUNDWORK)(self.study, GROUNDWORK, *common, None)
+            )
+            stages = [self._program(s)(self.study, s, *common, groundwork) for s in self.stages]
+            calls.append((stages, self._slots(own.shape[1])))
+        return functools.partial(self._collect, calls, grid, sizes)
 
-    def _collect(self, stages: list[Any], sizes: Shape) -> Block:
-        grid, tile = self.grid, self.tile
-
-        def untiled(tiles: Any) -> np.ndarray:
-            array, rank = np.asarray(tiles)[: math.prod(grid)], len(grid)
-            array = array.reshape(*grid, *array.shape[1:])
+    def _collect(self, calls: list[tuple[PyTree, np.ndarray]], grid: Shape, sizes: Shape) -> Block:
+        def untiled(array: np.ndarray) -> np.ndarray:
+            array, rank = array.reshape(*grid, *array.shape[1:]), len(grid)
             woven = [i for axis in range(rank) for i in (axis, rank + self.order.index(axis))]
             array = array.transpose(*woven, *range(2 * rank, array.ndim))
-            array = array.reshape(*np.multiply(grid, tile), *array.shape[2 * rank :])
+            array = array.reshape(*np.multiply(grid, self.tile), *array.shape[2 * rank :])
             return array[tuple(map(slice, sizes))]
 
-        block = {"status": np.full(sizes, Status.OK, np.int8)}
-        for values, status in jax.tree.map(untiled, stages):
-            first = block["status"]
-            block |= values
-            block["status"] = np.where(succeeded(first) & (status != 0), status, first).astype(
-                np.int8
-            )
-        return block
-
-
-# Not `eqx.filter_jit`, which waits for its result.
-@functools.partial(jax.jit, static_argnames=("skeleton", "stage", "mesh"))
-def run_tiles(
-    leaves: list[Any], tiles: list[dict[str, Any]], skeleton: Any, stage: str, mesh: Mesh
-) -> Any:
-    """`tiles` holds each axis's values, of shape (tiles, points along the axis, ...)."""
-    structure, others, other_structure = skeleton
-
-    def on_device(leaves: list[Any], tiles: list[dict[str, Any]]) -> Any:
-        study = eqx.combine(structure.unflatten(leaves), other_structure.unflatten(others))
-
-        def over(axes: list[dict[str, Any]], values: dict[str, Any]) -> Any:
-            if not axes:
-                return study(stage, values)
-            return jax.vmap(lambda own: over(axes[1:], values | own))(axes[0])
-
-        return lax.map(lambda tile: over(tile, {}), tiles)
-
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
-    )
-    return sharded(leaves, tiles)
+        tiles = joined([rows_of(to_host(stages), slots) for stages, slots in calls])
+        values, statuses = zip(*jax.tree.map(untiled, tiles), strict=True)
+        status = np.asarray(first_failure(*statuses), np.int8)
+        return {"status": status} | {name: own for stage in values for name, own in stage.items()}

@@ -1,13 +1,16 @@
 """A sweep's results in memory."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from ._kernel import Block
 from ._plan import Plan
 from ._tiling import Region, Shape, regions
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 MAX_BYTES = 2 * 2**30
 
@@ -39,5 +42,5 @@ class Memory:
         for name, array in results.items():
             self.arrays[name][region] = array
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self) -> "xr.Dataset":
         return self.plan.dataset(self.arrays)

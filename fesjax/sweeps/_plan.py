@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-import xarray as xr
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
@@ -16,13 +15,17 @@ from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
 from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
-from ._kernel import Kernel, Values
+from ._kernel import SMALL_TILE, Kernel, Values
 from ._study import Study, as_metrics, as_study
 from ._target import as_target
+from ._tiles import TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Small tiles are grouped, so that Python's share of each call stays small.
-_CHEAP_TILE, _TILES_PER_CALL = 512, 8
+_CHEAP_TILE = 512
 
 
 class Recipe(NamedTuple):
@@ -33,15 +36,19 @@ class Recipe(NamedTuple):
     order: Shape
     footprint: Footprint
     chunk_size: int | None
+    size: int
     lengths_differ: bool  # along the outermost axis
 
     def kernel(self, example: Values) -> Kernel:
-        points = self.chunk_size or self.footprint.tile_points(jax.local_devices()[0])
+        points = most = self.chunk_size or self.footprint.tile_points(jax.local_devices()[0])
+        if self.chunk_size is None:
+            # A modest grid gets small tiles, which compile faster and also suit the next grid.
+            points = min(points, max(SMALL_TILE, self.size**2 // 8192))
         # A tile runs as long as its longest member, so keep runs of different lengths apart.
         rest = math.prod(self.block) // self.block[self.order[0]]
         if self.lengths_differ and rest >= 32:
             points = min(points, max(rest, points // 4))
-        return Kernel(self.study, self.block, self.order, points, example)
+        return Kernel(self.study, self.block, self.order, (points, most), example)
 
 
 class Plan:
@@ -58,9 +65,9 @@ class Plan:
         self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
         first = {name: values[0] for axis in self.axes for name, values in axis.values.items()}
         built, self.loop = as_target(target, first)
-        self.study = as_study(built, steps, duration, self.metrics)
         self.values = [device_values(axis, built, self.loop) for axis in self.axes]
         self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
+        self.study = as_study(built, self.example, steps, duration, self.metrics)
         costly = [any(built.moves_flow(name, self.example) for name in a.values) for a in self.axes]
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
@@ -77,7 +84,7 @@ class Plan:
             taus = [axis["tau"].min() for axis in self.values if "tau" in axis]
             tau = float(taus[0] if taus else self.loop.tau)
             study = self.study
-            steps = study.steps if study.duration is None else periods_within(study.duration, tau)
+            steps = periods_within(study.duration, tau) if study.steps is None else study.steps
             check_horizon(self.loop, int(steps), tau)
 
     @property
@@ -87,12 +94,14 @@ class Plan:
     def block(self, devices: int, points: int, least_blocks: int = 1) -> Shape:
         """The shape of the blocks for a machine with this many devices and points per tile."""
         points = self.chunk_size or points
-        tiles = devices * (_TILES_PER_CALL if points >= _CHEAP_TILE else 1)
+        tiles = devices * (TILES_PER_CALL if points >= _CHEAP_TILE else 1)
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
     def recipe(self, block: Shape) -> "Recipe":
         by_tau = self.study.duration is not None and "tau" in self.values[self.order[0]]
-        return Recipe(self.study, block, self.order, self.footprint, self.chunk_size, by_tau)
+        return Recipe(
+            self.study, block, self.order, self.footprint, self.chunk_size, self.size, by_tau
+        )
 
     def kernel(self, block: Shape) -> Kernel:
         return self.recipe(block).kernel(self.values)
@@ -115,8 +124,10 @@ class Plan:
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
         return {"units": "1"} if isinstance(metric, str) else {"units": units} if units else {}
 
-    def dataset(self, arrays: Mapping[str, Any]) -> xr.Dataset:
+    def dataset(self, arrays: Mapping[str, Any]) -> "xr.Dataset":
         """The labelled result, given an array for each metric and for the status."""
+        import xarray as xr
+
         variables = {}
         for name in (*self.metrics, "status"):
             inner = (f"{name}_{i}" for i in range(arrays[name].ndim - len(self.shape)))

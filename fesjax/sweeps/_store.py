@@ -13,10 +13,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from .._arguments.extras import import_extra
 from .._arguments.status import Status
@@ -26,6 +25,9 @@ from ._fingerprint import environment, fingerprint
 from ._kernel import Block
 from ._plan import Plan
 from ._tiling import Region, Shape, regions
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _DIFFERENCES = {"numbers": "numbers in the loop", "model": "model code or constants"}
 
@@ -163,7 +165,9 @@ class Store:
                 "Finished chunks are kept; run the same sweep again to continue."
             ) from error
 
-    def dataset(self) -> xr.Dataset:
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
         return xr.open_zarr(self.path, chunks=None)
 
 

@@ -1,22 +1,27 @@
 """What is computed at each point of a sweep."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arguments.convert import as_choice
-from .._arguments.status import Status, as_code, fail_if, first_failure
-from .._numerics.types import Count, StatusCode
-from ..analysis._linearisation import radius_at, spectral_radius
-from ..analysis._measure import run_metrics
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.programs import by_structure
+from .._numerics.types import Count, Numbers, Scalar, StatusCode
+from ..analysis._finder import Rest
+from ..analysis._linearisation import linearisation_at, radius_of, spectral_radius
+from ..analysis._measure import readers_of, run_metrics
+from ..analysis._question import has_exact_sensitivity, rests_at_solutions, varies_in_time
+from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop
-from ._target import Target
+from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
 RADII = ("spectral_radius", "final_spectral_radius")
@@ -25,18 +30,36 @@ MAX_STEPS = 2**31 - 2
 Results = tuple[dict[str, Array], StatusCode]
 
 
+class Groundwork(NamedTuple):
+    """What the points of a study share if they differ only in τ and gains, at t = 0."""
+
+    reference: Rest | None
+    linearisation: Linearisation | None
+
+
+class Needs(NamedTuple):
+    reference: bool
+    linearisation: bool
+    # Whether the controller's sensitivity is the plant's at every point; None to see when tracing.
+    exact: bool | None
+    # Whether runs share work along some axes: an exponential, or a moving equilibrium.
+    nesting: bool
+
+
 class Study(eqx.Module):
     """A target, a horizon and metrics.
 
-    The metrics fall into two stages, each its own program. Simulation runs on any device; the
-    other needs an eigenvalue routine, which GPUs borrow from the host.
+    The metrics fall into two stages, each its own program, and both start from the `Groundwork`.
+    Simulation runs on any device; the other needs an eigenvalue routine, which GPUs borrow from the
+    host.
     """
 
     target: Target
-    steps: Any
-    duration: Any
+    steps: Count | None
+    duration: Scalar | None
     simulated: dict[str, AbstractMetric]
-    direct: dict[str, str | Callable[[ClosedLoop], Any]]
+    direct: dict[str, str | Callable[[ClosedLoop], Numbers]]
+    needs: Needs = eqx.field(static=True)
     # A bound on the steps, which makes the simulation differentiable.
     limit: int | None = eqx.field(static=True, default=None)
 
@@ -48,16 +71,21 @@ class Study(eqx.Module):
     def stages(self) -> list[str]:
         return [stage for stage in ("simulated", "direct") if getattr(self, stage)]
 
-    def __call__(self, stage: str, values: Mapping[str, Any]) -> Results:
+    def __call__(self, stage: str, values: Point, groundwork: Groundwork) -> Results:
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
-            return run_metrics(loop, self.simulated, steps, status, self.limit)
-        results = {name: self._direct(metric, loop, status) for name, metric in self.direct.items()}
+            return run_metrics(
+                loop, self.simulated, steps, status, groundwork.reference, self.limit
+            )
+        results = {
+            name: self._direct(metric, loop, status, groundwork.linearisation)
+            for name, metric in self.direct.items()
+        }
         status = first_failure(*(own for _, own in results.values()))
-        return {name: value for name, (value, _) in results.items()}, status
+        return {name: value for name, (value, _) in results.items()}, as_code(status)
 
-    def steps_of(self, loop: ClosedLoop, status: Any) -> tuple[Count, StatusCode]:
+    def steps_of(self, loop: ClosedLoop, status: Outcome) -> tuple[Count, StatusCode]:
         steps = self.steps
         if steps is None:
             periods = periods_within(self.duration, loop.tau)
@@ -66,12 +94,23 @@ class Study(eqx.Module):
             steps = jnp.where(fits, periods, 1).astype(jnp.int32)
         return steps, as_code(first_failure(status, check_horizon(loop, steps)))
 
-    def _direct(self, metric: Any, loop: ClosedLoop, status: Any) -> tuple[Array, StatusCode]:
-        if metric == "spectral_radius":
-            return radius_at(loop, as_code(status), None, jnp.zeros(()))
-        if metric == "final_spectral_radius":
+    def radius(
+        self, loop: ClosedLoop, status: Outcome, first: Linearisation | None, *, final: bool
+    ) -> tuple[Scalar, StatusCode]:
+        """At the start of the run, where the linearisation is `first`, or at its end."""
+        t = jnp.zeros(())
+        if final:
             steps, status = self.steps_of(loop, status)
-            return radius_at(loop, status, None, steps * loop.tau)
+            t = steps * loop.tau
+        if first is None or final and varies_in_time(loop):
+            first = linearisation_at(loop, t, self.needs.exact)
+        return radius_of(loop, first, as_code(status), t)
+
+    def _direct(
+        self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
+    ) -> tuple[Array, Outcome]:
+        if metric in RADII:
+            return self.radius(loop, status, first, final=metric == RADII[1])
         try:
             value = jnp.asarray(metric(loop), dtype=float)
         except AttributeError as error:
@@ -85,7 +124,10 @@ class Study(eqx.Module):
         return value, first_failure(status, fail_if(jnp.isnan(value).any(), Status.NONFINITE))
 
 
-def as_study(target: Target, steps: int | None, duration: Any, metrics: dict[str, Any]) -> Study:
+def as_study(
+    target: Target, example: Point, steps: int | None, duration: Numbers, metrics: dict[str, Any]
+) -> Study:
+    """`example` has a value for each name that will vary."""
     simulated = {name: m for name, m in metrics.items() if isinstance(m, AbstractMetric)}
     direct = {name: m for name, m in metrics.items() if name not in simulated}
     if (
@@ -97,7 +139,34 @@ def as_study(target: Target, steps: int | None, duration: Any, metrics: dict[str
         steps, duration = as_horizon(steps, duration)
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
-    return Study(target, None if steps is None else jnp.int32(steps), duration, simulated, direct)
+    reads, moves, exponential = _traits(target, example, simulated)
+    linearised = RADII[0] in direct.values() or RADII[1] in direct.values() and not moves
+    exact = None
+    if target.loop:
+        models: tuple[str, ...] = "plant", "disturbance", "controller.sensitivity"
+        if not rests_at_solutions(target.loop):
+            models += ("controller",)
+        changed = any(name.startswith(models) for name in example)
+        exact = not changed and has_exact_sensitivity(target.loop)
+    count = None if steps is None else cast(Count, np.array(steps, np.int32))
+    return Study(
+        target,
+        count,
+        duration,
+        simulated,
+        direct,
+        Needs(reads, linearised, exact, exponential or reads and moves),
+    )
+
+
+@by_structure
+def _traits(
+    target: Target, example: Point, metrics: dict[str, AbstractMetric]
+) -> tuple[bool, bool, bool]:
+    """Whether a metric reads the equilibrium, whether that moves, and whether there is an A."""
+    loop = target.build(example)
+    reads = bool(metrics and readers_of(loop, metrics))
+    return reads, varies_in_time(loop), loop.plant.linear_part() is not None
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:

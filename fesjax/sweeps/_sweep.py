@@ -4,21 +4,24 @@ import functools
 import os
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import xarray as xr
-from tqdm.auto import tqdm
 
+from .._numerics.programs import import_while_compiling
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ._cluster import block_for, on_cluster
 from ._kernel import Block
 from ._memory import Memory
 from ._plan import Plan
+from ._progress import progress_line
 from ._store import Store
 from ._study import DEFAULT_METRICS
 from ._tiling import Region, Shape
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def sweep(
@@ -33,7 +36,7 @@ def sweep(
     paired: bool = False,
     chunk_size: int | None = None,
     progress: bool = True,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Compute metrics on a grid of loops, in chunks across all devices.
 
     The result has one dimension per axis, one variable per metric, and `status`. A point that fails
@@ -62,13 +65,14 @@ def sweep(
         duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
         paired: Vary all axes together instead of as a product.
         chunk_size: The points that one device computes at once. The default suits the device.
-        progress: Show a progress bar if the sweep takes over a second.
+        progress: Show a progress line while the sweep compiles, or if it takes over a second.
 
     >>> axes = {"tau": [1.0, 5.0], "controller.gamma": [0.2, 0.8]}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
     >>> (grid.spectral_radius < 1).values.tolist()
     [[True, False], [True, True]]
     """
+    import_while_compiling("xarray")
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
     if client is None:
         devices = jax.local_devices()
@@ -78,14 +82,13 @@ def sweep(
     results = Memory(plan, block) if store is None else Store(plan, block, store)
     if results.finished < plan.size:
         compute = _locally if client is None else functools.partial(on_cluster, client)
-        shown = {"unit": "loop", "delay": 1, "disable": not progress, "leave": False}
         with (
-            tqdm(total=plan.size, initial=results.finished, **shown) as bar,
+            progress_line(plan.size, results.finished, "loop", shown=progress) as advance,
             closing(compute(plan, results.block, results.missing())) as blocks,
         ):
             for region, values in blocks:
                 results.write(region, values)
-                bar.update(values["status"].size)
+                advance(values["status"].size)
     return results.dataset()
 
 

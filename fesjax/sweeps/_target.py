@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,9 +13,14 @@ from .._arguments.convert import unknown_name
 from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import locate, with_values
+from .._arguments.status import Outcome
 from .._numerics.structure import depends_on
+from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop, check_loop
 from ._digests import digest_program
+
+# A value for each name that varies.
+Point: TypeAlias = Mapping[str, Numbers]
 
 
 class Target(eqx.Module):
@@ -31,13 +36,16 @@ class Target(eqx.Module):
     # the user has changed a global that the builder reads.
     digest: str = eqx.field(static=True, default="")
 
-    def __call__(self, values: Mapping[str, Any]) -> tuple[ClosedLoop, Any]:
+    def __call__(self, values: Point) -> tuple[ClosedLoop, Outcome]:
         """The loop, and the status of its numbers."""
-        paths = {name: value for name, value in values.items() if name not in self.keywords}
-        loop = with_values(self.base(values), paths)
+        loop = self.build(values)
         return loop, check_loop(loop, checked=self.loop)
 
-    def base(self, values: Mapping[str, Any]) -> ClosedLoop:
+    def build(self, values: Point) -> ClosedLoop:
+        paths = {name: value for name, value in values.items() if name not in self.keywords}
+        return with_values(self.base(values), paths)
+
+    def base(self, values: Point) -> ClosedLoop:
         if self.builder is None:
             assert self.loop is not None
             return self.loop
@@ -48,7 +56,7 @@ class Target(eqx.Module):
             raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
         return loop
 
-    def moves_flow(self, name: str, values: Mapping[str, Any]) -> bool:
+    def moves_flow(self, name: str, values: Point) -> bool:
         """Whether the plant must be discretised anew for each value of `name`."""
         if name not in self.keywords:
             return name.startswith(("tau", "plant."))
@@ -58,7 +66,7 @@ class Target(eqx.Module):
         return moves[0]
 
 
-def _probe(target: Target, name: str, values: Mapping[str, Any]) -> bool:
+def _probe(target: Target, name: str, values: Point) -> bool:
     def flow_data(value: Any) -> Any:
         loop = target.base({**values, name: value})
         return eqx.filter((loop.tau, loop.plant), eqx.is_array)
@@ -66,7 +74,7 @@ def _probe(target: Target, name: str, values: Mapping[str, Any]) -> bool:
     return depends_on(flow_data, values[name])
 
 
-def as_target(target: Any, example: Mapping[str, Any]) -> tuple[Target, ClosedLoop]:
+def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
     """The target, and a loop of the same shapes as its members, given a value for each name."""
     if isinstance(target, ClosedLoop):
         check_loop(target)
@@ -80,7 +88,7 @@ def as_target(target: Any, example: Mapping[str, Any]) -> tuple[Target, ClosedLo
     bare = Target(None, target, keywords)
     shapes = []
 
-    def build(values: Mapping[str, Any]) -> Any:
+    def build(values: Point) -> Any:
         arrays, rest = eqx.partition(bare.base(values), eqx.is_array)
         abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
         shapes.append(eqx.combine(abstract, rest))

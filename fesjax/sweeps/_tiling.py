@@ -20,6 +20,7 @@ Region = tuple[slice, ...]
 _CPU_TILE_STATES = 8192  # keeps a tile's working set in a core's cache
 _CPU_TILE_BYTES = 2**28
 _GPU_TILE_POINTS = 2**18
+_FEW_ROUNDS, _FEW_POINTS = 16, 256  # per device: these take less time than a compilation
 
 
 class Footprint(NamedTuple):
@@ -52,6 +53,34 @@ def fit(shape: Shape, points: int, order: Sequence[int]) -> Shape:
         box[axis] = math.ceil(shape[axis] / pieces)
         points //= box[axis]
     return tuple(box)
+
+
+def choose_tile(
+    block: Shape,
+    points: int,
+    most: int,
+    order: Sequence[int],
+    devices: int,
+    compiled: Sequence[Shape],
+) -> Shape:
+    """A tile of about `points`, or one of up to `most` that is `compiled` and wastes little."""
+    ideal = fit(block, min(points, math.ceil(math.prod(block) / devices)), order)
+
+    def rounds(tile: Shape) -> int:
+        return math.ceil(math.prod(counts(block, tile)) / devices)
+
+    def work(tile: Shape) -> int:
+        return rounds(tile) * math.prod(tile)
+
+    def suits(tile: Shape) -> bool:
+        size = math.prod(tile)
+        quick = rounds(tile) <= _FEW_ROUNDS and work(tile) <= max(
+            2 * work(ideal), _FEW_POINTS, size
+        )
+        efficient = work(tile) <= 1.25 * work(ideal) and 2 * size >= math.prod(ideal)
+        return size <= most and (quick or efficient)
+
+    return min(filter(suits, compiled), key=lambda tile: (work(tile), rounds(tile)), default=ideal)
 
 
 def counts(shape: Shape, box: Shape) -> Shape:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,38 +10,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.convert import as_choice
+from .._arguments.convert import as_array, as_choice
 from .._arguments.paths import locate, value_at
 from .._arguments.status import Status, as_code, succeeded
-from .._numerics.types import Scalar, Vector
-from ..analysis._linearisation import radius_at
-from ..analysis._measure import varies_in_time
+from .._numerics.loops import joined, rows_of
+from .._numerics.programs import Effort, executable, to_host
+from .._numerics.types import Matrix, Numbers, Scalar, Vector
+from ..analysis._linearisation import linearisation_at, radius_of
+from ..analysis._question import varies_in_time
 from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
 from ..sweeps._axes import as_axes, device_values
+from ..sweeps._groundwork import groundwork_at, movers, shared_groundwork
 from ..sweeps._ranges import Range, as_ranges, values_at
-from ..sweeps._study import RADII, Study, as_metrics, as_study
-from ..sweeps._target import as_target
+from ..sweeps._study import RADII, Groundwork, Study, as_metrics, as_study
+from ..sweeps._target import Point, as_target
 
 
 class Objective(eqx.Module):
     study: Study
     ranges: dict[str, Range]
-    batch: dict[str, Any]
+    batch: dict[str, np.ndarray]
+    # None if it depends on what is tuned. Else one for all, or one for each member of the batch.
+    groundwork: Groundwork | None
+    per_member: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)  # in the user's order, which JAX would sort
     worst: bool = eqx.field(static=True)
 
-    def _members(self, fn: Any, point: Vector) -> Vector:
-        values = values_at({name: self.ranges[name] for name in self.names}, point)
+    def members(self, fn: Callable[[Point, Groundwork], Scalar], point: Vector) -> Vector:
+        tuned = values_at({name: self.ranges[name] for name in self.names}, point)
+
+        def member(own: dict[str, Numbers], groundwork: Groundwork | None) -> Scalar:
+            return fn(tuned | own, groundwork or groundwork_at(self.study, tuned | own))
+
         if not self.batch:
-            return fn(values)[None]
-        return jax.vmap(lambda own: fn(values | own))(self.batch)
+            return member({}, self.groundwork)[None]
+        return jax.vmap(member, (0, 0 if self.per_member else None))(self.batch, self.groundwork)
 
     def loss(self, point: Vector) -> Scalar:
         """NaN if any member fails, since ignoring it would reward failure."""
 
-        def member(values: dict[str, Any]) -> Scalar:
-            results, status = self.study(self.study.stages[0], values)
+        def member(values: Point, groundwork: Groundwork) -> Scalar:
+            results, status = self.study(self.study.stages[0], values, groundwork)
             (loss,) = results.values()
             if loss.size != 1 or loss.dtype.kind != "f":
                 raise ValueError(
@@ -49,20 +59,26 @@ class Objective(eqx.Module):
                 )
             return jnp.where(succeeded(status), loss.reshape(()), jnp.nan)
 
-        losses = self._members(member, point)
+        losses = self.members(member, point)
         return losses.max() if self.worst else losses.mean()
 
     def radius(self, point: Vector) -> Scalar:
         """The largest over the batch, at the start of the run and at its end."""
 
-        def member(values: dict[str, Any]) -> Scalar:
+        def member(values: Point, groundwork: Groundwork) -> Scalar:
             loop, status = self.study.target(values)
-            times = jnp.zeros(1)
+            near, times = groundwork.linearisation, jnp.zeros(1)
+            assert near is not None
+            near = rows_of(near, None)
             if self.study.has_horizon and varies_in_time(loop):
-                times = jnp.array([0.0, self.study.steps_of(loop, Status.OK)[0] * loop.tau])
-            return jax.vmap(lambda t: radius_at(loop, as_code(status), None, t)[0])(times).max()
+                end = self.study.steps_of(loop, Status.OK)[0] * loop.tau
+                last = rows_of(linearisation_at(loop, end, self.study.needs.exact), None)
+                near, times = joined([near, last]), jnp.array([0.0, end])
+            return jax.vmap(lambda own, t: radius_of(loop, own, as_code(status), t)[0])(
+                near, times
+            ).max()
 
-        return self._members(member, point).max()
+        return self.members(member, point).max()
 
 
 class Setup:
@@ -77,6 +93,7 @@ class Setup:
         over: Mapping[Any, Any] | None,
         reduce: str,
         start: Mapping[str, Any],
+        with_radius: bool,
     ) -> None:
         (batch,) = as_axes(over, paired=True) if over else [None]
         members = {name: own[0] for name, own in batch.values.items()} if batch else {}
@@ -95,14 +112,26 @@ class Setup:
         self.first = np.concatenate([share.ravel() for share in shares])
         metrics = as_metrics({"loss": loss})
         self.loss_is_radius = metrics["loss"] == RADII[0]
-        objective = Objective(
-            as_study(self.target, *horizon, metrics),
-            self.ranges,
-            device_values(batch, self.target, abstract) if batch else {},
-            tuple(self.ranges),
-            as_choice("reduce", reduce, ("mean", "worst")) == "worst",
-        )
-        self.objective = _with_step_limit(objective, len(self.first))
+        over = device_values(batch, self.target, abstract) if batch else {}
+        example = values_at(self.ranges, self.first) | {name: own[0] for name, own in over.items()}
+        self.example = {name: as_array(name, own, _kind(own)) for name, own in example.items()}
+        study = as_study(self.target, self.example, *horizon, metrics)
+        if with_radius:
+            study = dataclasses.replace(study, needs=study.needs._replace(linearisation=True))
+        self.movers = movers(study, self.example)
+        worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
+        per_member = bool(self.movers) and self.movers.isdisjoint(self.ranges)
+        objective = Objective(study, self.ranges, over, None, per_member, tuple(self.ranges), worst)
+        self._objective = _with_step_limit(objective, len(self.first))
+
+    def objective(self) -> Objective:
+        """With the equilibria solved, if what is tuned does not move them."""
+        objective, groundwork = self._objective, None
+        if objective.per_member:
+            groundwork = _batch_groundwork(objective.study, self.example, objective.batch)
+        elif not self.movers:
+            groundwork = shared_groundwork(objective.study, self.example)
+        return dataclasses.replace(objective, groundwork=to_host(groundwork))
 
     def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Any:
         """The first start: the guesses, but for each path that `start` omits the loop's value."""
@@ -119,6 +148,15 @@ class Setup:
         return loop.replace({name: own for name, own in values.items() if name not in keywords})
 
 
+def _kind(value: np.ndarray) -> type:
+    return int if value.dtype.kind in "iub" else float
+
+
+@executable(Effort.LEAST)
+def _batch_groundwork(study: Study, example: Point, batch: Point) -> Groundwork:
+    return jax.vmap(lambda own: groundwork_at(study, {**example, **own}))(batch)
+
+
 def _with_step_limit(objective: Objective, size: int) -> Objective:
     """A gradient needs a fixed length of run: that of the shortest period within bounds."""
     study = objective.study
@@ -127,16 +165,25 @@ def _with_step_limit(objective: Objective, size: int) -> Objective:
     steps = study.steps
     if steps is None:
         ends = np.outer([0.0, 1.0], np.ones(size))
-        steps = periods_within(study.duration, np.min(_periods(objective, ends)))
+        steps = periods_within(
+            study.duration,
+            np.min(
+                np.asarray(
+                    _periods(
+                        dataclasses.replace(objective, groundwork=Groundwork(None, None)), ends
+                    )
+                )
+            ),
+        )
     return dataclasses.replace(objective, study=dataclasses.replace(study, limit=int(steps)))
 
 
-@eqx.filter_jit
-def _periods(objective: Objective, points: Any) -> Any:
-    def period(values: dict[str, Any]) -> Scalar:
+@executable(Effort.LEAST)
+def _periods(objective: Objective, points: Numbers) -> Matrix:
+    def period(values: Point, _: Groundwork) -> Scalar:
         return objective.study.target(values)[0].tau
 
-    return jax.vmap(lambda point: objective._members(period, point))(points)
+    return jax.vmap(lambda point: objective.members(period, point))(points)
 
 
 def _default(target: Any, name: str, own: Range) -> np.ndarray:

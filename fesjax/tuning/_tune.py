@@ -7,23 +7,33 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-import xarray as xr
-from tqdm.auto import trange
+from jaxtyping import PyTree
 
 from .._arguments.convert import as_count
-from .._numerics.types import Numbers
+from .._numerics.loops import select
+from .._numerics.programs import (
+    Effort,
+    Executable,
+    by_structure,
+    executable,
+    import_while_compiling,
+    rehearse,
+    to_host,
+)
+from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import spectral_radius
 from ..simulation._loop import ClosedLoop
 from ..simulation._stamp import stamp
+from ..sweeps._progress import progress_line
 from ..sweeps._ranges import sobol, values_at
 from ._objective import Objective, Setup
 
 if TYPE_CHECKING:
+    import optax
+    import xarray as xr
     from matplotlib.figure import Figure
 
 _FIRST_RATE, _LAST_RATE = 0.08, 2e-4
@@ -47,9 +57,9 @@ class Tuned:
     loss: float
     radius: float
     margin_reached: bool
-    history: xr.Dataset = dataclasses.field(repr=False)
+    history: "xr.Dataset" = dataclasses.field(repr=False)
 
-    def plot(self, grid: xr.Dataset | None = None) -> "Figure":
+    def plot(self, grid: "xr.Dataset | None" = None) -> "Figure":
         """Draw the search; see `fesjax.plot.tuning`."""
         from ..plot import tuning
 
@@ -69,7 +79,7 @@ def tune(
     start: Mapping[str, Any] | None = None,
     starts: int = 8,
     iterations: int = 150,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Tuned:
@@ -101,27 +111,47 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     if margin is not None and not 0 <= margin < 1:
         raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
-    setup = Setup(target, bounds, loss, (steps, duration), over, reduce, start or {})
-    spread = sobol(setup.ranges, starts + iterations, seed)
-    points = np.concatenate([setup.first[None], spread[: starts - 1]])
-    optimizer = optimizer or _default_optimizer(iterations)
-    state = jax.vmap(optimizer.init)(jnp.asarray(points, float))
     limit = np.inf if margin is None else 1 - margin
-    record, best, began = [], None, time.perf_counter()
-    for iteration in trange(iterations, delay=1, disable=not progress, leave=False):
-        losses, radii, directions = _evaluate(setup, points, limit)
+    with progress_line(iterations, 0, "it", shown=progress) as advance:
+        horizon = steps, duration
+        setup = Setup(target, bounds, loss, horizon, over, reduce, start or {}, margin is not None)
+        blank = np.zeros((starts, len(setup.first)))
+        rehearse(lambda: _evaluate(setup, setup.objective(), blank, limit))
+        import_while_compiling("xarray")
+        spread = sobol(setup.ranges, starts + iterations, seed)
+        points = np.concatenate([setup.first[None], spread[: starts - 1]])
+        optimizer = optimizer or _default_optimizer(iterations)
+        best, record = _search(setup, optimizer, points, spread[starts:], limit, advance)
+    return _result(setup, best, record, limit)
+
+
+def _search(
+    setup: Setup,
+    optimizer: "optax.GradientTransformation",
+    points: np.ndarray,
+    spare_points: np.ndarray,
+    limit: float,
+    advance: Callable[[int], None],
+) -> tuple[tuple, list[tuple]]:
+    """The best loss, radius and point, and those of each iteration: one per spare point."""
+    state = _blank_state(optimizer, points)
+    rehearse(lambda: _descend(optimizer, state, np.array(True), points, points))
+    objective, record, best, began = setup.objective(), [], None, time.perf_counter()
+    for iteration, spare in enumerate(spare_points):
+        losses, radii, directions = _evaluate(setup, objective, points, limit)
         record.append((points, losses, radii, time.perf_counter() - began))
         for point, own, radius in zip(points, losses, radii, strict=True):
             candidate = (*_rank(own, radius, limit), own, radius, point)
             if best is None or candidate[:2] < best[:2]:
                 best = candidate
         assert best is not None
-        lost = ~np.isfinite(directions).all(axis=1)
-        moved, state = _descend(optimizer, state, points, np.where(lost[:, None], 0.0, directions))
-        refuge = best[-1] if np.isfinite(best[2]) else spread[starts + iteration]
-        points = np.where(lost[:, None], (points + refuge) / 2, moved)
+        lost = ~np.isfinite(directions).all(axis=1, keepdims=True)
+        directions = np.where(lost, 0.0, directions).astype(float)
+        moved, state = _descend(optimizer, state, np.array(iteration == 0), points, directions)
+        points = np.where(lost, (points + (best[-1] if np.isfinite(best[2]) else spare)) / 2, moved)
+        advance(1)
     assert best is not None
-    return _result(setup, best[2:], record, limit)
+    return best[2:], record
 
 
 def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
@@ -133,40 +163,61 @@ def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
     return (1, radius) if np.isfinite(radius) else (2, loss)
 
 
-def _evaluate(setup: Setup, points: np.ndarray, limit: float) -> tuple[np.ndarray, ...]:
-    objective, points = setup.objective, points.astype(jnp.result_type(float))
-    losses, gradients = map(np.asarray, _with_gradients(Objective.loss, objective, points))
-    gradients = np.where(np.isfinite(losses)[:, None], gradients, np.nan)
+def _evaluate(
+    setup: Setup, objective: Objective, points: np.ndarray, limit: float
+) -> tuple[Numbers, Numbers, Numbers]:
+    with_gradients = _LONG_GRADIENTS if objective.study.simulated else _SHORT_GRADIENTS
+    losses, slopes = to_host(with_gradients(Objective.loss, objective, points))
+    gradients = np.where(np.isfinite(losses)[:, None], slopes, np.nan)
     if setup.loss_is_radius and (objective.worst or not objective.batch):
         return losses, losses, gradients
     if limit == np.inf:
         return losses, np.full_like(losses, np.nan), gradients
     radii = np.asarray(_radii(objective, points))
     if np.any(radii >= limit):  # compiled only if it comes to this
-        stabilising = _with_gradients(Objective.radius, objective, points)[1]
+        stabilising = _SHORT_GRADIENTS(Objective.radius, objective, points)[1]
         gradients = np.where((radii >= limit)[:, None], stabilising, gradients)
     return losses, radii, gradients
 
 
-@eqx.filter_jit
-def _with_gradients(fn: Any, objective: Objective, points: Any) -> tuple[Any, Any]:
+def _with_gradients(
+    fn: Callable[[Objective, Vector], Scalar], objective: Objective, points: Numbers
+) -> tuple[Vector, Matrix]:
     return jax.vmap(jax.value_and_grad(lambda point: fn(objective, point)))(points)
 
 
-@eqx.filter_jit
-def _radii(objective: Objective, points: Any) -> Any:
+_SHORT_GRADIENTS = Executable(_with_gradients, Effort.LEAST)
+_LONG_GRADIENTS = Executable(_with_gradients, Effort.SOME)
+
+
+@executable(Effort.LEAST)
+def _radii(objective: Objective, points: Numbers) -> Vector:
     return jax.vmap(objective.radius)(points)
 
 
 @functools.cache
-def _default_optimizer(iterations: int) -> optax.GradientTransformation:
+def _default_optimizer(iterations: int) -> "optax.GradientTransformation":
+    import optax
+
     rate = optax.exponential_decay(_FIRST_RATE, iterations, _LAST_RATE / _FIRST_RATE)
     return optax.adam(rate, b1=0.7, b2=0.95)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _descend(optimizer: Any, state: Any, points: Any, gradients: Any) -> tuple[Any, Any]:
-    def member(state: Any, point: Any, gradient: Any) -> tuple[Any, Any]:
+@by_structure
+def _blank_state(optimizer: "optax.GradientTransformation", points: Numbers) -> PyTree:
+    return jax.vmap(optimizer.init)(points)
+
+
+@executable(Effort.LEAST)
+def _descend(
+    optimizer: "optax.GradientTransformation",
+    state: PyTree,
+    first: Numbers,
+    points: Numbers,
+    gradients: Numbers,
+) -> tuple[Matrix, PyTree]:
+    def member(state: PyTree, point: Vector, gradient: Vector) -> tuple[Vector, PyTree]:
+        state = select(first, optimizer.init(point), state)
         blocked = (point <= 0) & (gradient > 0) | (point >= 1) & (gradient < 0)
         gradient = jnp.where(blocked, 0.0, gradient)
         size = jnp.abs(gradient).max()
@@ -177,6 +228,8 @@ def _descend(optimizer: Any, state: Any, points: Any, gradients: Any) -> tuple[A
 
 
 def _result(setup: Setup, best: tuple, record: list[tuple], limit: float) -> Tuned:
+    import xarray as xr
+
     loss, radius, point = best
     if not np.isfinite(loss):
         raise ValueError(

@@ -12,7 +12,7 @@ from ...controllers._forward_backward import ForwardBackward
 from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
-from ...controllers._sensitivity import evaluate, prepared
+from ...controllers._sensitivity import sensitivity_model
 from ...problems._game import Game, shared_rows
 from ...problems._nlp import NLP, has_output_terms, reduced_gradient
 from ...signals._base import at_time, signals_in
@@ -107,7 +107,7 @@ def _require_known_step(controller: Any) -> None:
 
 def _field(controller: Any, u: Any, y: Any) -> Any:
     """F(u, y), and a product with the sensitivity that is affine only if that is constant."""
-    S = evaluate(prepared(controller).sensitivity, u, y)
+    S = sensitivity_model(controller.sensitivity).prepared()(u, y)
     problem = controller.problem
     own = (
         problem.pseudo_gradient(u, y, S)

@@ -6,15 +6,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from ..._arguments.status import Status
 from ..._numerics.precision import float_type
 from ..._numerics.types import Numbers
 from ...simulation._loop import ClosedLoop, check_loop
-from .._equilibrium import Finder
+from .._equilibrium import find
+from .._finder import Equilibrium
+from .._question import ask
 from .._regularity import independence
 from ._affine_loop import AffineLoop, Unprovable, as_affine_loop
 from ._storage import Proof, error_bound, prove
@@ -108,7 +108,7 @@ def _automatic(loop: ClosedLoop) -> Certificate:
     proof = prove(affine)
     kind = "exponentially stable"
     if affine.coupled:
-        kind, rest = "convergent", _first_rest(loop)[0]
+        kind, rest = "convergent", _first_rest(loop)
         if rest.status != Status.OK:
             raise Unprovable(
                 "the game has no equilibrium; its constraints may contradict each other"
@@ -137,15 +137,11 @@ def _error_bound(
 ) -> Any:
     start = np.zeros(loop.plant.nu), np.zeros(loop.plant.nx)
     if np.isfinite(sample).any():
-        rest, u0 = _first_rest(loop)
+        rest, u0 = _first_rest(loop), loop.controller.input(loop.controller.init(loop.u0))
         error = np.asarray(u0 - rest.u)
         start = error, np.asarray(loop.x0 - rest.x) - affine.by_input @ error
     return error_bound(affine, proof, tau, rate, sample, start)
 
 
-@eqx.filter_jit
-def _first_rest(loop: ClosedLoop) -> tuple[Any, Any]:
-    finder = Finder(loop, as_controlled=True)
-    return finder(finder.start(), jnp.zeros(())), loop.controller.input(
-        loop.controller.init(loop.u0)
-    )
+def _first_rest(loop: ClosedLoop) -> Equilibrium:
+    return find(ask(loop, as_controlled=True), 0.0).point

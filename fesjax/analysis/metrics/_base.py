@@ -2,17 +2,16 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._numerics.types import Count, StatusCode
-from ...controllers._base import problem_of
+from ...controllers._base import problem_of, seeker_in
 from ...problems._base import AbstractProblem
 from ...simulation._loop import ClosedLoop
 from ...simulation._period import Signals
-from .._equilibrium import Equilibrium
+from .._finder import Equilibrium
 
 
 class Sample:
@@ -30,7 +29,7 @@ class Sample:
         k: Count,
         steps: Count,
         signals: Signals,
-        state: Any,
+        state: PyTree,
         reference: Callable[[], Equilibrium],
     ) -> None:
         self.loop, self.k, self.steps, self.state = loop, k, steps, state
@@ -44,8 +43,9 @@ class Sample:
 
     @property
     def problem(self) -> AbstractProblem:
-        """The controller's problem at this instant."""
-        problem = problem_of(self.loop.controller)
+        """The problem of the controller, or of the one that it wraps, at this instant."""
+        seeker = seeker_in(self.loop.controller)
+        problem = problem_of(self.loop.controller) or (seeker.problem if seeker else None)
         if problem is None:
             kind = type(self.loop.controller).__name__
             raise ValueError(f"This metric needs the controller's problem, but {kind} has none.")
@@ -56,13 +56,13 @@ class AbstractMetric(eqx.Module):
     """A fold over the samples of a run. For most purposes `Mean`, `Max` or `Final` will do."""
 
     @abc.abstractmethod
-    def init(self, sample: Sample) -> Any:
+    def init(self, sample: Sample) -> PyTree:
         """The accumulator, a pytree of arrays, given the initial condition."""
 
     @abc.abstractmethod
-    def update(self, accumulator: Any, sample: Sample) -> Any:
+    def update(self, accumulator: PyTree, sample: Sample) -> PyTree:
         """The accumulator after each of the samples 1 to `steps`."""
 
     @abc.abstractmethod
-    def result(self, accumulator: Any, last: Sample, status: StatusCode) -> Array:
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
         """The metric, a number or an array, given the last sample and the run's status."""

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import epsilon, float_type
-from ..._numerics.types import Input, Scalar, State
+from ..._numerics.types import Input, Numbers, Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 
 # (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
 Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Outcome]]
 
-Rate = Callable[[Scalar, State], State]
+Rate = Callable[[Numbers, State], State]
 
 _MAX_JUMPS = 4096
 
@@ -74,8 +74,8 @@ def across_jumps(
         start = t0, x, as_code(Status.OK)
         t, x, status = while_loop(lambda c: c[0] < t1, stretch, start, jump_limit(disturbance) + 1)
         unfinished = t < t1
-        status = first_failure(status, fail_if(unfinished, Status.MAX_STEPS))
-        return jnp.where(unfinished, jnp.nan, x), status
+        outcome = first_failure(status, fail_if(unfinished, Status.MAX_STEPS))
+        return jnp.where(unfinished, jnp.nan, x), outcome
 
     return flow
 

@@ -1,0 +1,188 @@
+"""The search for the answer to a `Question`."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PyTree
+
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.expm import is_hurwitz
+from .._numerics.linalg import all_finite, value_and_jacobian
+from .._numerics.loops import flatten_floats, select, strongly_typed
+from .._numerics.types import (
+    Disturbance,
+    Flag,
+    Gain,
+    Input,
+    Output,
+    Scalar,
+    State,
+    StatusCode,
+    Vector,
+)
+from ..controllers._base import AbstractController
+from ..controllers._sensitivity import prepared, sense
+from ..plants._base import AbstractPlant
+from ..plants._settling import Settled
+from ..problems._base import AbstractProblem
+from ..problems._normal_map import Inclusion, solve_inclusion
+from ..signals._base import at_time
+from ._question import Question
+from ._solving import first_attempt, solve
+from ._view import Attempt, SteadyView
+
+
+@final
+class Equilibrium(eqx.Module):
+    """A solution of the generalized equation. Its numbers are NaN if none was found.
+
+    Attributes:
+        u, y, x, w: The input, the steady output and state, and the disturbance.
+        dual: For an `NLP`, the multiplier of y = h(u, w), shape (ny,). For a `Game`, those of the
+            coupling constraints. Otherwise empty.
+        z: The equation's own unknown.
+        status: A `Status`.
+    """
+
+    u: Input
+    y: Output
+    x: State
+    w: Disturbance
+    dual: Vector
+    z: Vector
+    status: StatusCode
+
+
+class Rest(NamedTuple):
+    """An equilibrium, and what a later stage or the next search can reuse."""
+
+    point: Equilibrium
+    attempt: Attempt
+    settled: Settled | None
+
+
+def with_status(found: Equilibrium, status: Outcome) -> Equilibrium:
+    return eqx.tree_at(lambda e: e.status, found, as_code(status))
+
+
+def state_from(controller: AbstractController, u0: Input, attempt: Attempt) -> PyTree:
+    """The controller's state that an attempt stands for."""
+    floats = eqx.filter(strongly_typed(controller.init(u0)), eqx.is_inexact_array)
+    return eqx.combine(flatten_floats(floats)[1](attempt.z), attempt.discrete)
+
+
+class Finder:
+    """Finds equilibria at any time, with the work that they share done once.
+
+    `repeated` says that it runs at every sample, so that speed counts for more than size.
+    """
+
+    def __init__(self, question: Question, *, repeated: bool = False) -> None:
+        self.question, self.repeated = question, repeated
+        self.plant, self.steady = question.plant, question.plant.steady_model()
+        self.sensitivity: PyTree = prepared(question.sensitivity)
+        self.controller: PyTree = prepared(question.controller)
+
+    def disturbance(self, t: Scalar) -> Disturbance:
+        return jnp.broadcast_to(self.question.disturbance(t), (self.plant.nw,))
+
+    def start(self, t: Scalar) -> Attempt:
+        problem, u0, attempt = self.question.problem, self.question.u0, None
+        if problem is not None:
+            y = self.plant.output(self.question.x0, self.disturbance(jnp.zeros(())))
+            attempt = first_attempt(problem.at(0.0), u0, y)
+        if self.controller is None:
+            return cast(Attempt, attempt)
+        state = strongly_typed(self.controller.init(u0))
+        if attempt is not None:
+            state = self._state_near(self._solve(attempt, t).point, state, t)
+        return Attempt(
+            flatten_floats(state)[0], eqx.filter(state, eqx.is_inexact_array, inverse=True)
+        )
+
+    def _state_near(self, guide: Equilibrium, otherwise: PyTree, t: Scalar) -> PyTree:
+        """The controller's state after one step at the guide, with its counters as at the start."""
+        first = strongly_typed(self.controller.init(guide.u))
+        stepped = strongly_typed(self.controller.step(first, guide.y, t))
+        state = jax.tree.map(lambda a, b: a if a.dtype.kind in "iu" else b, first, stepped)
+        return select(all_finite(flatten_floats(state)[0]), state, otherwise)
+
+    def __call__(self, start: Attempt, t: Scalar) -> Rest:
+        return self._solve(start, t) if self.controller is None else self._fixed_point(start, t)
+
+    def _solve(self, start: Attempt, t: Scalar) -> Rest:
+        w, ny = self.disturbance(t), self.plant.ny
+        problem, own = (
+            at_time(cast(AbstractProblem, self.question.problem), t),
+            at_time(self.sensitivity, t),
+        )
+        as_controlled = own is not None and self.question.as_controlled
+
+        def linearised(u: Input, settled: Settled | None) -> tuple[Output, Gain]:
+            if as_controlled is False:
+                return self.steady.linearised(u, w, settled)
+
+            def assumed() -> tuple[Output, Gain]:
+                y = self.steady.output(u, w, settled)
+                return y, sense(own, None, u, y)[1]
+
+            if as_controlled is True:
+                return assumed()
+            return lax.cond(as_controlled, assumed, lambda: self.steady.linearised(u, w, settled))
+
+        view = SteadyView(lambda u: self.steady.settle(u, w), jax.jit(linearised))
+        attempt, found, settled = solve(problem, view, ny, start, repeated=self.repeated)
+        u, dual = problem.input(attempt.z, ny), functools.partial(problem.multipliers, attempt.z)
+        return self._rest(attempt, found, settled, u, w, dual)
+
+    def _fixed_point(self, start: Attempt, t: Scalar) -> Rest:
+        w = self.disturbance(t)
+
+        def state_of(z: Vector) -> PyTree:
+            return state_from(self.controller, self.question.u0, start._replace(z=z))
+
+        def input_of(z: Vector) -> Input:
+            return jnp.atleast_1d(self.controller.input(state_of(z)))
+
+        def residual(z: Vector, settled: Settled | None) -> Vector:
+            y = self.steady.output(input_of(z), w, settled)
+            return z - flatten_floats(self.controller.step(state_of(z), y, t))[0]
+
+        equation = Inclusion(residual, prepare=lambda z: self.steady.settle(input_of(z), w))
+        z, found, settled, _ = solve_inclusion(equation, start.z)
+        return self._rest(
+            start._replace(z=z), found, settled, input_of(z), w, lambda _: jnp.zeros(0)
+        )
+
+    def _rest(
+        self,
+        attempt: Attempt,
+        found: Flag,
+        settled: Settled | None,
+        u: Input,
+        w: Disturbance,
+        multipliers: Callable[[Output], Vector],
+    ) -> Rest:
+        x = self.steady.state(u, w, settled)
+        y = self.plant.output(x, w)
+        dual = multipliers(y)
+        status = first_failure(
+            fail_if(all_finite(u) & ~all_finite(x), Status.NO_STEADY_STATE),
+            fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
+        )
+        u, y, x, dual, z = select(status == Status.OK, (u, y, x, dual, attempt.z), (jnp.nan,) * 5)
+        return Rest(Equilibrium(u, y, x, w, dual, z, as_code(status)), attempt, settled)
+
+
+def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
+    if plant.is_linear:
+        return Status.OK
+    jacobian = value_and_jacobian(lambda x: plant.dynamics(x, found.u, found.w), found.x)[1]
+    # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
+    margin = 1e-6 * jnp.abs(jacobian).max() + jnp.finfo(jacobian.dtype).eps
+    return fail_if(~is_hurwitz(jacobian - margin * jnp.eye(len(jacobian))), Status.UNSTABLE_PLANT)

@@ -1,0 +1,119 @@
+"""What an equilibrium depends on. Loops that differ in τ or in a gain ask the same question."""
+
+from typing import cast
+
+import equinox as eqx
+import numpy as np
+
+from .._numerics.programs import at_top_level
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Disturbance, Flag, Input, State
+from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
+from ..controllers._sensitivity import Sensitivity, sensitivity_model
+from ..plants._base import AbstractPlant
+from ..problems._base import AbstractProblem
+from ..signals._base import AbstractSignal, Constant, signals_in
+from ..simulation._loop import ClosedLoop
+
+
+class Question(eqx.Module):
+    """Where `problem` is solved on `plant`, or where `controller` comes to rest on it.
+
+    With a controller, `problem` is only a guide to where the search starts. `sensitivity` is the
+    controller's own, unless that is the plant's. It counts only if `as_controlled`, which may be
+    traced, so that one program finds both the optimum and the point where the loop really rests.
+    """
+
+    plant: AbstractPlant
+    disturbance: AbstractSignal
+    x0: State
+    u0: Input
+    problem: AbstractProblem | None
+    sensitivity: Sensitivity | None
+    as_controlled: Flag | bool
+    controller: AbstractController | None
+
+
+def ask(
+    loop: ClosedLoop,
+    w: Disturbance | None = None,
+    *,
+    as_controlled: bool,
+    exact: bool | None = None,
+) -> Question:
+    """The question for the optimum, or for where the loop rests, under `w` or its own disturbance.
+
+    `exact` says whether the controller's sensitivity is the plant's, if the caller knows.
+    """
+    controller, disturbance = loop.controller, _constant(loop, w) or loop.disturbance
+    common = loop.plant, disturbance, loop.x0, loop.u0
+    problem, seeker = problem_of(controller), seeker_in(controller)
+    by_problem = rests_at_solutions(loop)
+    if problem and not by_problem and not as_controlled:
+        return Question(*common, problem, None, False, None)
+    own = seeker.sensitivity if seeker else None
+    if exact is None:
+        exact = has_exact_sensitivity(loop, w)
+    if own is not None and (exact or not sensitivity_model(own).is_memoryless(loop.plant.nu)):
+        own = None
+    if not by_problem:
+        guide = problem or _fitting_problem(seeker, loop.plant)
+        return Question(*common, guide, own if guide else None, True, controller)
+    if own is None:
+        return Question(*common, problem, None, False, None)
+    flag = cast(Flag, np.array(as_controlled)) if at_top_level() else as_controlled
+    return Question(*common, problem, own, flag, None)
+
+
+def rests_at_solutions(loop: ClosedLoop) -> bool:
+    """Whether the controller's fixed points follow from its problem and sensitivity alone."""
+    controller = loop.controller
+    if not isinstance(controller, AbstractSeeker) or {"problem", "sensitivity"} - set(
+        vars(controller)
+    ):
+        return False
+    own = controller.sensitivity
+    return own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
+
+
+def has_exact_sensitivity(loop: ClosedLoop, w: Disturbance | None = None) -> bool:
+    seeker = seeker_in(loop.controller)
+    if seeker is None or seeker.sensitivity is None:
+        return False
+    if w is None:
+        value = loop.disturbance.constant_value
+        unknown = value is None or is_traced(value)
+        w = cast(Disturbance, np.full(loop.plant.nw, np.nan if unknown else np.asarray(value)))
+    return sensitivity_model(seeker.sensitivity).is_exact_for(loop.plant, w)
+
+
+def moves_rest(loop: ClosedLoop, path: str) -> bool:
+    """Whether the number at `path` may be part of the question."""
+    if path.startswith("controller") and rests_at_solutions(loop):
+        return path.startswith(("controller.problem", "controller.sensitivity"))
+    return not path.startswith(("tau", "noise", "integrator"))
+
+
+def varies_in_time(loop: ClosedLoop) -> bool:
+    """Whether the equilibrium can move. A controller without a problem may read the time itself."""
+    signals = signals_in((loop.disturbance, loop.controller))
+    return problem_of(loop.controller) is None or not all(s.is_constant for s in signals)
+
+
+def _constant(loop: ClosedLoop, w: Disturbance | None) -> AbstractSignal | None:
+    """Constant disturbances all get one shape, so that they share a program."""
+    w = loop.disturbance.constant_value if w is None else w
+    return None if w is None else Constant(namespace(w).broadcast_to(w, (loop.plant.nw,)))
+
+
+def _fitting_problem(seeker: AbstractSeeker | None, plant: AbstractPlant) -> AbstractProblem | None:
+    """The problem of a wrapped controller, unless the wrapper changes the sizes."""
+    if seeker is None:
+        return None
+    try:
+        seeker.problem.check_sizes(plant.nu, plant.ny)
+        if seeker.sensitivity is not None:
+            sensitivity_model(seeker.sensitivity).check_sizes(plant.nu, plant.ny)
+    except ValueError:
+        return None
+    return seeker.problem

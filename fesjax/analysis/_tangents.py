@@ -1,0 +1,104 @@
+"""The plant and the sensitivity to first order at an equilibrium, as plain matrices.
+
+They depend on neither τ nor the gains, and whatever is computed from them holds no search.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._arguments.convert import as_scalar
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
+from .._numerics.programs import Effort, executable, to_host
+from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
+from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
+from ..plants._base import AbstractPlant, LinearPart
+from ..plants._linear import AbstractLinearPlant
+from ..plants._names import Names
+from ..signals._base import at_time
+from ._finder import Equilibrium, Rest
+from ._question import Question
+
+
+class TangentPlant(AbstractLinearPlant):
+    """A plant in the deviation of x from rest, where its input and output are `u` and `y`."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    u: Input
+    y: Output
+    names: Names = eqx.field(static=True)
+
+    def linear_part(self) -> LinearPart:
+        return LinearPart(self.A, self.B, self.B[:, :0], lambda u: u - self.u)
+
+    def output(self, x: State, w: Disturbance) -> Output:
+        return self.y + matvec(self.C, x)
+
+
+class TangentSensitivity(AbstractSensitivity):
+    """S at (`u`, `y`), and its derivatives in those; None for one that is zero."""
+
+    matrix: Gain
+    by_input: Float[Array, "ny nu nu"] | None
+    by_output: Float[Array, "ny nu ny"] | None
+    u: Input
+    y: Output
+
+    def step(self, state: None, u: Input, y: Output) -> tuple[None, Gain]:
+        S = self.matrix
+        for slope, change in ((self.by_input, u - self.u), (self.by_output, y - self.y)):
+            S = S if slope is None else S + matmul(slope, change)
+        return None, S
+
+    @property
+    def is_constant(self) -> bool:
+        return self.by_input is None
+
+    def count_outputs(self, nu: int) -> int:
+        return len(self.matrix)
+
+
+class Linearisation(NamedTuple):
+    rest: Rest
+    plant: TangentPlant | None  # None for a linear plant, which is its own
+    sensitivity: TangentSensitivity | None  # None if the controller's own step is differentiated
+
+
+def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> TangentPlant:
+    # A linear plant's matrices are then the same for a whole batch of equilibria.
+    x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
+    A, B = jax.jacfwd(plant.dynamics, argnums=(0, 1))(x, u, w)
+    names = plant.names._replace(w=())
+    return TangentPlant(A=A, B=B, C=jax.jacfwd(plant.output)(x, w), u=at.u, y=at.y, names=names)
+
+
+def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:
+    return Linearisation(rest, *to_host(_tangents(question, rest, as_scalar("t", t))))
+
+
+@executable(Effort.LEAST)
+def _tangents(
+    question: Question, rest: Rest, t: Scalar
+) -> tuple[TangentPlant | None, TangentSensitivity | None]:
+    plant = None if question.plant.is_linear else tangent_plant(question.plant, rest.point)
+    return plant, None if question.controller else _tangent_sensitivity(question, rest, t)
+
+
+def _tangent_sensitivity(question: Question, rest: Rest, t: Scalar) -> TangentSensitivity:
+    u, y, w = rest.point.u, rest.point.y, rest.point.w
+    if question.sensitivity is None:
+        steady = question.plant.steady_model()
+        if question.plant.is_linear:
+            return TangentSensitivity(steady.sensitivity(u, w, rest.settled), None, None, u, y)
+        S, slope = value_and_jacobian(lambda u: steady.sensitivity(u, w, rest.settled), u)
+        return TangentSensitivity(S, slope, None, u, y)
+    own = sensitivity_model(at_time(question.sensitivity, t)).prepared()
+    if own.is_constant:
+        return TangentSensitivity(own(u, y), None, None, u, y)
+    S, slopes = jax.jacfwd(lambda u, y: (own(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)[::-1]
+    return TangentSensitivity(S, slopes[0], slopes[1], u, y)

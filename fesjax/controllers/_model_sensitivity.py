@@ -1,0 +1,118 @@
+"""The sensitivity of a model of the plant."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, final
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arguments.checks import finite
+from .._arguments.convert import as_vector
+from .._arguments.functions import result_shape
+from .._arguments.parametric import as_function
+from .._arguments.status import Outcome
+from .._numerics.structure import known_equal
+from .._numerics.types import Disturbance, Gain, Input, Output, State
+from ..plants._base import AbstractPlant
+from ..plants._steady import AbstractSteadyModel
+from ..signals._base import at_time
+from ._sensitivity import AbstractSensitivity, require_shape
+
+Assumption: TypeAlias = Disturbance | Callable[[Output], Disturbance]
+
+
+class _AbstractModel(AbstractSensitivity):
+    plant: eqx.AbstractVar[AbstractPlant]
+    w: eqx.AbstractVar[Assumption]
+
+    def is_memoryless(self, nu: int) -> bool:
+        return True
+
+    @property
+    def is_constant(self) -> bool:
+        return self.plant.is_linear
+
+    def is_exact_for(self, plant: AbstractPlant, w: Disturbance) -> bool:
+        return known_equal(self.plant, plant) and (plant.is_linear or known_equal(self.w, w))
+
+    def count_outputs(self, nu: int) -> int:
+        return self.plant.ny
+
+    def check_sizes(self, nu: int, ny: int) -> None:
+        require_shape((self.plant.ny, self.plant.nu), nu, ny)
+
+
+@final
+class ModelSensitivity(_AbstractModel):
+    """∇ᵤh(u, w) of a model of the plant, by automatic differentiation at the present input.
+
+    The model is the controller's own copy: a sweep over `"plant..."` leaves it nominal. For a
+    nonlinear model, the state is its last steady state, from which the next search starts.
+
+    Args:
+        plant: The model.
+        w: The disturbance that the controller assumes, since it never sees the true one. A nominal
+            value of shape (nw,), a function that estimates it from y, or None for zero.
+
+    >>> plant = fes.LinearPlant(A=[[-2]], B=[[1]], C=[[3]])
+    >>> fes.ModelSensitivity(plant)(jnp.zeros(1), jnp.zeros(1)).tolist()
+    [[1.5]]
+    """
+
+    plant: AbstractPlant
+    w: Assumption
+
+    def __init__(self, plant: AbstractPlant, w: Any = None) -> None:
+        if not isinstance(plant, AbstractPlant):
+            raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
+        self.plant = plant
+        if not callable(w):
+            self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
+            return
+        self.w = as_function("w", w)
+        shape = result_shape("w", lambda y: _assumed(at_time(self.w, 0.0), y), y=plant.ny)
+        if shape != (plant.nw,):
+            raise ValueError(f"w(y) must return shape ({plant.nw},), but returns {shape}.")
+
+    def check_values(self) -> Outcome:
+        return finite(w=self.w)
+
+    def prepared(self) -> AbstractSensitivity:
+        return _PreparedModel(self.plant, self.w, self.plant.steady_model())
+
+    def __call__(self, u: Input, y: Output) -> Gain:
+        return self.plant.sensitivity(u, _assumed(self.w, y))
+
+    def init(self, u0: Input) -> State | None:
+        return None if self.plant.is_linear else self.prepared().init(u0)
+
+    def step(self, state: State | None, u: Input, y: Output) -> tuple[State | None, Gain]:
+        return self.prepared().step(state, u, y)
+
+    def steady_output(self, u: Input) -> Output:
+        return self.prepared().steady_output(u)
+
+
+class _PreparedModel(_AbstractModel):
+    plant: AbstractPlant
+    w: Assumption
+    steady: AbstractSteadyModel
+
+    def __call__(self, u: Input, y: Output) -> Gain:
+        return self.step(None, u, y)[1]
+
+    def init(self, u0: Input) -> State | None:
+        return self.steady.first_guess()
+
+    def step(self, state: State | None, u: Input, y: Output) -> tuple[State | None, Gain]:
+        w = _assumed(self.w, y)
+        found = self.steady.settle(u, w, state)
+        return found.x if found else None, self.steady.sensitivity(u, w, found)
+
+    def steady_output(self, u: Input) -> Output:
+        w = _assumed(self.w, jnp.zeros(self.plant.ny))
+        return self.steady.output(u, w, self.steady.settle(u, w))
+
+
+def _assumed(w: Assumption, y: Output) -> Disturbance:
+    return jnp.atleast_1d(jnp.asarray(w(y) if callable(w) else w, dtype=float))

@@ -1,0 +1,71 @@
+"""The equilibria of a study, computed at the outermost level at which their inputs vary."""
+
+import dataclasses
+
+import numpy as np
+from jax import lax
+
+from .._numerics.loops import rows_of
+from .._numerics.programs import Effort, at_top_level, executable, to_host
+from .._numerics.structure import inputs_in_use
+from ..analysis._equilibrium import find
+from ..analysis._question import ask, moves_rest
+from ..analysis._tangents import linearise
+from ..simulation._loop import ClosedLoop
+from ._study import Groundwork, Needs, Study
+from ._target import Point, Target
+
+
+def groundwork_at(study: Study, values: Point) -> Groundwork:
+    needs = study.needs
+    if not (needs.reference or needs.linearisation):
+        return Groundwork(None, None)
+    return _groundwork(study.target.build(values), needs)
+
+
+def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
+    optimum, resting = (ask(loop, as_controlled=own, exact=needs.exact) for own in (False, True))
+    if not needs.linearisation:
+        return Groundwork(find(optimum, 0.0), None)
+    if not needs.reference:
+        reference, rest = None, find(resting, 0.0)
+    elif (optimum.controller is None) != (resting.controller is None):
+        reference, rest = find(optimum, 0.0), find(resting, 0.0)
+    elif resting.controller or resting.sensitivity is None:
+        reference = rest = find(resting, 0.0)
+    elif at_top_level():
+        reference, rest = find(optimum, 0.0), find(resting, 0.0)
+    else:  # two trips through one call site
+        both = lax.map(
+            lambda flag: find(dataclasses.replace(resting, as_controlled=flag), 0.0),
+            np.array([False, True]),
+        )
+        reference, rest = rows_of(both, 0), rows_of(both, 1)
+    return Groundwork(reference, linearise(resting, rest, 0.0))
+
+
+@executable(Effort.LEAST)
+def _built_groundwork(target: Target, needs: Needs, values: Point) -> Groundwork:
+    return _groundwork(target.build(values), needs)
+
+
+def movers(study: Study, example: Point) -> set[str]:
+    """The names whose values the groundwork may depend on."""
+    target, needs = study.target, study.needs
+    if not (needs.reference or needs.linearisation):
+        return set()
+    if target.loop:
+        return {name for name in example if moves_rest(target.loop, name)}
+    # A function can hide a value in a closure, where only tracing finds it.
+    traced = _built_groundwork.traced(target, needs, example)
+    return {name for name, used in zip(sorted(example), inputs_in_use(traced), strict=True) if used}
+
+
+def shared_groundwork(study: Study, example: Point) -> Groundwork:
+    """For a study without `movers`. For a loop, the programs are those of `equilibrium`."""
+    target, needs = study.target, study.needs
+    if not (needs.reference or needs.linearisation):
+        return Groundwork(None, None)
+    if target.loop:
+        return _groundwork(target.loop, needs)
+    return to_host(_built_groundwork(target, needs, example))

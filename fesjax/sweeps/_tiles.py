@@ -1,0 +1,85 @@
+"""The program that runs one stage of a study on some tiles, on all devices."""
+
+import functools
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from .._numerics.linalg import at
+from .._numerics.loops import recorded, rows_of
+from .._numerics.programs import Effort, Executable
+from .._numerics.types import Count, Numbers
+from ._groundwork import groundwork_at
+from ._study import Groundwork, Study
+from ._target import Point
+
+TILES_PER_CALL = 8  # and per device
+GROUNDWORK = "groundwork"  # the stage before the study's own, if an axis moves the equilibrium
+
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
+
+Tiles = list[dict[str, Numbers]]
+
+
+def run_tiles(
+    study: Study,
+    stage: str,
+    mesh: Mesh,
+    moving: tuple[bool, ...],
+    tiles: Tiles,
+    counts: Int[Array, " devices"],
+    groundwork: Groundwork | None,
+) -> PyTree:
+    """One stage on the first `counts` tiles of each device.
+
+    `tiles` holds each axis's values, of shape (tiles, points along the axis, ...). If any axis is
+    `moving`, the groundwork has a dimension for the tiles and one for each such axis.
+    """
+    arrays, others = eqx.partition(study, eqx.is_array)
+
+    def on_device(arrays: PyTree, tiles: Tiles, counts: Array, groundwork: PyTree) -> PyTree:
+        study = eqx.combine(arrays, others)
+
+        def over(depth: int, tile: Tiles, values: dict[str, Array], known: PyTree) -> PyTree:
+            if depth == len(tile):
+                return (
+                    groundwork_at(study, values) if known is None else study(stage, values, known)
+                )
+
+            def inner(own: dict[str, Array], known: PyTree) -> PyTree:
+                return over(depth + 1, tile, values | own, known)
+
+            if known is None and not moving[depth]:
+                return inner(rows_of(tile[depth], 0), None)
+            return jax.vmap(inner, (0, 0 if moving[depth] else None))(tile[depth], known)
+
+        def compute(_: None, k: Count) -> tuple[None, PyTree]:
+            pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
+            if stage == "simulated" and not study.needs.nesting and not any(moving):
+                return None, _flattened(
+                    lambda values: study(stage, values, groundwork), pick(tiles)
+                )
+            return None, over(0, pick(tiles), {}, pick(groundwork) if any(moving) else groundwork)
+
+        return recorded(compute, None, counts[0], TILES_PER_CALL)[1]
+
+    specs = _SHARED, _SPLIT, _SPLIT, _SPLIT if any(moving) else _SHARED
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    return sharded(arrays, tiles, counts, groundwork)
+
+
+def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
+    """`fn` on each point of a tile, by one `vmap`, which traces faster than one per axis."""
+    shape = tuple(len(next(iter(axis.values()))) for axis in tile)
+    indices: Numbers = np.indices(shape, np.int32).reshape(len(shape), -1)
+    points = {
+        n: at(own, i) for axis, i in zip(tile, indices, strict=True) for n, own in axis.items()
+    }
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(fn)(points))
+
+
+RUN_TILES = {effort: Executable(run_tiles, effort) for effort in Effort}
