@@ -1,16 +1,18 @@
 """Settings for the tests and the examples in the docstrings."""
 
 import gc
+import importlib.metadata
 import os
 import tempfile
-
-from fesjax._configure import prefer_quick_compilation
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
 gc.set_threshold(100_000)
 # The tests spend their time compiling. The benchmarks check the optimised code against their peers.
-prefer_quick_compilation(optimisation_level=0)
+flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions abort on this flag
+    flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +22,7 @@ from hypothesis import settings
 
 import fesjax as fes
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
+fes.configure(cores=2)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -9,6 +9,7 @@ from . import signals as signals
 from . import theory as theory
 from ._arguments.parametric import Parametric as Parametric
 from ._arguments.status import Status as Status
+from ._configure import configure as configure
 from .analysis._equilibrium import equilibrium as equilibrium
 from .analysis._equilibrium import reference as reference
 from .analysis._finder import Equilibrium as Equilibrium

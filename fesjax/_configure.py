@@ -1,15 +1,106 @@
-"""XLA's flags, for a program that owns its process. They must be set before JAX starts."""
+"""JAX's settings for a program that owns its process."""
 
-import importlib.metadata
+import atexit
 import os
+import warnings
+from pathlib import Path
+
+from ._cache import tidy
 
 
-def prefer_quick_compilation(optimisation_level: int | None = None) -> None:
-    """Trade some speed of the CPU code for time to compile it. The user's own flags win."""
-    flags = []
-    # The older code generator compiles a third faster. Later versions abort on its flag.
-    if importlib.metadata.version("jaxlib").startswith("0.10."):
-        flags.append("--xla_cpu_use_fusion_emitters=false")
-    if optimisation_level is not None:
-        flags.append(f"--xla_backend_optimization_level={optimisation_level}")
-    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
+def configure(
+    *,
+    x64: bool = True,
+    cores: int | None = None,
+    cache: bool | str | os.PathLike[str] = True,
+    cache_size: int = 2**29,
+) -> None:
+    """Set JAX up for fesjax: double precision, all cores, and compiled programs kept on disk.
+
+    Call it once, before anything creates an array. Called later, it warns about what it can no
+    longer do, and does the rest. Importing fesjax changes no setting.
+
+    Args:
+        x64: Compute in float64, instead of float32.
+        cores: The number of CPU devices that a sweep is spread over. The default is one per core,
+            unless JAX has been told a number already.
+        cache: Whether to keep compiled programs for later processes, or the folder for them. The
+            default is JAX's own cache folder if one is set, and else `~/.cache/fesjax`.
+        cache_size: The bytes that the folder is cut back to, by dropping the entries that were used
+            longest ago. A folder that was set in JAX itself is not cut.
+
+    >>> fes.configure(cores=jax.device_count("cpu"))
+    """
+    for name, value in (("cores", 1 if cores is None else cores), ("cache_size", cache_size)):
+        if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, but is {value!r}.")
+    if not isinstance(cache, bool | str | os.PathLike):
+        raise TypeError(f"cache must be True, False or a folder, but is {cache!r:.80}.")
+    import jax
+
+    if cores is None and not _devices_are_set():
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    lost = []
+    if not _has_started():
+        if cores:
+            jax.config.update("jax_num_cpu_devices", int(cores))
+    else:
+        if cores and jax.default_backend() == "cpu" and jax.local_device_count() != cores:
+            lost.append(f"sweeps use {jax.local_device_count()} of the {cores} cores")
+        if jax.enable_x64.value != bool(x64):
+            lost.append("arrays that exist already keep their precision")
+    jax.config.update("jax_enable_x64", bool(x64))
+    _set_cache(cache, cache_size)
+    if lost:
+        warnings.warn(
+            f"configure() came too late: JAX has started, so {' and '.join(lost)}. Call it before "
+            "anything creates an array; in a notebook, restart the kernel first.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def _devices_are_set() -> bool:
+    import jax
+
+    forced = "device_count" in os.environ.get("XLA_FLAGS", "")
+    return forced or jax.config.values["jax_num_cpu_devices"] > 0
+
+
+def _has_started() -> bool:
+    """JAX tells only by refusing another number of devices."""
+    import jax
+
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", max(count, 0) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
+
+
+_own_folders: set[str] = set()
+
+
+def _set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
+    jax.config.update("jax_enable_compilation_cache", cache is not False)
+    if cache is False:
+        return
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if cache is not True or not folder:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "fesjax"
+        folder = os.path.abspath(os.path.expanduser(home if cache is True else cache))
+        _own_folders.add(folder)
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # A cache that is read-only or full only costs time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    limit = size if folder in _own_folders else None
+    tidy(Path(folder), limit)
+    atexit.unregister(tidy)
+    atexit.register(tidy, Path(folder), limit)

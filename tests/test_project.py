@@ -21,7 +21,7 @@ LAYERS = [
     "problems",
     "plants signals qp buildings",
     "_arguments",
-    "_numerics _configure __init__",
+    "_numerics _configure _cache __init__",
 ]
 
 

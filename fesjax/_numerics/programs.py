@@ -95,7 +95,7 @@ def _split(tree: PyTree) -> tuple[list[Array], Hashable]:
     """The arrays, and all else that a trace depends on."""
     leaves, structure = jax.tree.flatten(tree)
     arrays: list[Array] = []
-    others: list[Hashable] = []
+    others: list[tuple] = []
     for leaf in leaves:
         if eqx.is_array(leaf):
             arrays.append(leaf)

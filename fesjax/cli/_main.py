@@ -1,7 +1,6 @@
 """Start-up, errors and exit codes."""
 
 import argparse
-import contextlib
 import gc
 import importlib
 import os
@@ -10,7 +9,7 @@ import traceback
 import warnings
 from pathlib import Path
 
-from .._configure import prefer_quick_compilation
+from .._configure import configure
 from ._arguments import parse
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -37,27 +36,9 @@ def _configure(options: argparse.Namespace) -> None:
     os.environ.setdefault("MPLBACKEND", "Agg")
     # Importing and tracing make many lasting objects, which the collector would keep scanning.
     gc.set_threshold(100_000)
-    # Most commands compile for longer than they run, and one loop has no batch to vectorise over.
-    if getattr(options, "store", None) is None:
-        prefer_quick_compilation(1 if options.command == "run" else None)
-    import jax
-
-    jax.config.update("jax_enable_x64", not options.float32)
-    if options.no_cache:
-        jax.config.update("jax_enable_compilation_cache", False)
-    else:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "fesjax"
-        folder = options.cache or jax.config.values["jax_compilation_cache_dir"] or home
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # A cache that is read-only, full or damaged only costs time.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    forced = "device_count" in os.environ.get("XLA_FLAGS", "")
-    if jax.config.values["jax_num_cpu_devices"] < 1 and not forced:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        # JAX has started already if `main` is called from a running program.
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+    # JAX has started already if `main` is called from a running program.
+    warnings.filterwarnings("ignore", "configure.. came too late", module=__name__)
+    configure(x64=not options.float32, cache=not options.no_cache and (options.cache or True))
 
 
 def _describe(error: Exception, options: argparse.Namespace) -> str:
