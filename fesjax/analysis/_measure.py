@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +12,16 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._numerics.linalg import all_finite
+from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
-from .._numerics.programs import Effort, Executable, at_top_level, by_structure, rehearse
+from .._numerics.programs import (
+    Effort,
+    Executable,
+    at_top_level,
+    by_structure,
+    executable,
+    rehearse,
+)
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._horizon import check_horizon, known_steps
 from ..simulation._loop import ClosedLoop, check_loop
@@ -27,7 +33,6 @@ from ._finder import Equilibrium, Finder, Rest, with_status
 from ._question import ask, varies_in_time
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
-from .metrics._reductions import Integral
 
 # Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
 _CHECKPOINT_ABOVE = 2**16
@@ -191,9 +196,6 @@ def run_metrics(
     return run.finish(join(parts), status)
 
 
-_SHORT_RUN, _LONG_RUN = Executable(run_metrics, Effort.LEAST), Executable(run_metrics, Effort.SOME)
-
-
 def _checkpointed(
     step: Callable[[Count, PyTree], PyTree], carry: PyTree, steps: Count, limit: int
 ) -> PyTree:
@@ -208,14 +210,24 @@ def _checkpointed(
     return lax.scan(piece, carry, pieces)[0]
 
 
-@eqx.filter_jit
-def integrals(run: Trajectory, metrics: dict[str, Integral]) -> dict[str, Array]:
-    """Integrals over a run that is already at hand, for metrics that need no reference."""
+@executable(Effort.LEAST)
+def fold_over(run: Trajectory, metrics: dict[str, AbstractMetric]) -> dict[str, Array]:
+    """Metrics that read no equilibrium, over a run that is already at hand."""
+    rows, steps = (Signals(run.t, run.x, run.y, run.u, run.w), run.state), len(run.t) - 1
 
-    def integrands(k: Count, signals: Signals, state: Any) -> dict[str, Array]:
-        sample = Sample(run.loop, k, jnp.int32(len(run.t) - 1), signals, state, _no_reference)
-        return {name: metric.fn(sample) for name, metric in metrics.items()}
+    def sample(k: Count) -> Sample:
+        signals, state = jax.tree.map(lambda own: at(own, k), rows)
+        return Sample(run.loop, k, jnp.int32(steps), signals, state, _no_reference)
 
-    rows = Signals(run.t, run.x, run.y, run.u, run.w)
-    values = jax.vmap(integrands)(jnp.arange(len(run.t)), rows, run.state)
-    return {name: own[1:].sum(axis=0) * run.loop.tau for name, own in values.items()}
+    def update(k: Count, sums: dict[str, PyTree]) -> dict[str, PyTree]:
+        return strongly_typed(
+            {name: own.update(sums[name], sample(k)) for name, own in metrics.items()}
+        )
+
+    first = {name: metric.init(sample(jnp.int32(0))) for name, metric in metrics.items()}
+    sums = lax.fori_loop(jnp.int32(1), jnp.int32(steps + 1), update, strongly_typed(first))
+    last = sample(jnp.int32(steps))
+    return {name: metric.result(sums[name], last, run.status) for name, metric in metrics.items()}
+
+
+_SHORT_RUN, _LONG_RUN = Executable(run_metrics, Effort.LEAST), Executable(run_metrics, Effort.SOME)

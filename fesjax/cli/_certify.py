@@ -9,7 +9,7 @@ import fesjax as fes
 
 from ._arguments import parse_settings
 from ._output import prepare_folder, write_figure, write_json
-from ._targets import as_values, find_target
+from ._targets import as_values, find_target, fixing
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -18,7 +18,7 @@ def execute(options: argparse.Namespace) -> bool:
     others = [name for name in axes if name != "tau"]
     if len(others) > 1:
         raise ValueError(f"Vary at most one parameter besides tau, not {', '.join(others)}.")
-    builder = find_target(options.target).fixing(fixed, options)
+    builder = fixing(find_target(options.target), fixed, options)
     loop = builder()
     prepare_folder(options.out)
     certificate = fes.certify(loop)

@@ -20,6 +20,7 @@ def main(argv: list[str] | None = None) -> int:
     options = parse(argv)
     try:
         _configure(options)
+        _import_later("matplotlib.pyplot", "xarray", "h5netcdf")
         command = importlib.import_module(f"{__package__}._{options.command}")
         return 0 if command.execute(options) else FAILED
     except KeyboardInterrupt:
@@ -39,6 +40,12 @@ def _configure(options: argparse.Namespace) -> None:
     # JAX has started already if `main` is called from a running program.
     warnings.filterwarnings("ignore", "configure.. came too late", module=__name__)
     configure(x64=not options.float32, cache=not options.no_cache and (options.cache or True))
+
+
+def _import_later(*modules: str) -> None:
+    from .._numerics.programs import import_while_compiling
+
+    import_while_compiling(*modules)
 
 
 def _describe(error: Exception, options: argparse.Namespace) -> str:

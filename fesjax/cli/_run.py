@@ -1,20 +1,19 @@
 """`fesjax run`."""
 
 import argparse
-import functools
 import warnings
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 import fesjax as fes
 
 from .._arguments.status import succeeded
-from ..analysis._measure import integrals
+from .._numerics.programs import rehearse
+from ..analysis._measure import as_metric, fold_over
+from ..scenarios._scenario import Settings
 from ._arguments import parse_settings
 from ._output import brief, prepare_folder, write_dataset, write_figure
-from ._targets import Target, find_target, horizon_of
+from ._targets import find_target, fixing, horizon_of
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -22,61 +21,40 @@ def execute(options: argparse.Namespace) -> bool:
     if varied:
         raise ValueError(f"{next(iter(varied))} has several values. Use 'fesjax sweep' for that.")
     target = find_target(options.target)
-    horizon = horizon_of(options, target.run_horizon)
-    if options.target == "building":
-        return _run_building(options, target, fixed, horizon)
-    loop = target.fixing(fixed, options)()
+    horizon = horizon_of(options, target.run_horizon(fixed))
+    contenders = target.contenders(fixed) if target.contenders else {options.target: fixed}
+    loops = {name: fixing(target, own, options)() for name, own in contenders.items()}
     prepare_folder(options.out)
+
+    def simulate_all() -> dict[str, fes.Trajectory]:
+        return {name: _simulate(loop, horizon, options.substeps) for name, loop in loops.items()}
+
+    rehearse(simulate_all)
+    runs = simulate_all()
+    for index, (name, run) in enumerate(runs.items()):
+        _report(name, run)
+        if target.summary:
+            metrics = {own: as_metric(target.metric(own)) for own in target.metrics}
+            print("  " + target.summary.format(**fold_over(run, metrics)))
+        else:
+            print(f"  last output: {brief(np.asarray(run.y)[-1])}")
+            print(f"  last input: {brief(np.asarray(run.u)[-1])}")
+            print(f"  spectral radius: {_describe_radius(run.loop)}")
+        write_dataset(options.out / (f"{name}.nc" if index else "run.nc"), run.to_xarray())
+    write_figure(options.out / "run.png", target.figure(runs))
+    return all(succeeded(int(run.status)) for run in runs.values())
+
+
+def _simulate(loop: "fes.ClosedLoop", horizon: Settings, substeps: int | None) -> "fes.Trajectory":
     periods = horizon.get("steps", horizon.get("duration", 0) / float(loop.tau))
     usual = 16 if periods <= 200 else 1
-    run = fes.simulate(
-        loop, **horizon, substeps=usual if options.substeps is None else options.substeps
-    )
-    _report(options.target, run)
-    print(f"  last output: {brief(run.y[-1])}\n  last input: {brief(run.u[-1])}")
-    print(f"  spectral radius: {_describe_radius(loop)}")
-    write_dataset(options.out / "run.nc", run.to_xarray())
-    draw = fes.plot.supply_chain if options.target == "supply_chain" else fes.plot.trajectory
-    write_figure(options.out / "run.png", draw(run))
-    return bool(succeeded(run.status))
+    return fes.simulate(loop, **horizon, substeps=usual if substeps is None else substeps)
 
 
-def _report(name: str, run: Any) -> None:
+def _report(name: str, run: "fes.Trajectory") -> None:
     status = fes.Status(int(run.status))
     print(f"{name}: {len(run.t) - 1} periods of tau = {float(run.loop.tau):g}")
     print(f"  status: {status.name}" + ("" if status == fes.Status.OK else f". {status.message}"))
-
-
-def _run_building(
-    options: argparse.Namespace, target: Target, fixed: dict[str, Any], horizon: dict[str, Any]
-) -> bool:
-    """Both controllers, unless one is named."""
-    if horizon is target.run_horizon and isinstance(fixed.get("days"), int):
-        horizon = {"duration": fixed["days"] * 86400.0}
-    names = [fixed["controller"]] if "controller" in fixed else ["newton", "thermostat"]
-    loops = {}
-    for name in names:
-        # Paths into the Newton controller mean nothing to the thermostat beside it.
-        own = {
-            k: v for k, v in fixed.items() if name == names[0] or not k.startswith("controller.")
-        }
-        loops[name] = target.fixing(own | {"controller": name}, options)()
-    prepare_folder(options.out)
-    simulate = functools.partial(fes.simulate, **horizon, substeps=options.substeps or 1)
-    with ThreadPoolExecutor() as pool:  # one compiles while the other is traced
-        runs = dict(zip(names, pool.map(simulate, loops.values()), strict=True))
-    for name, run in runs.items():
-        _report(name, run)
-        totals = integrals(run, target.metrics)
-        print(
-            f"  energy {totals['energy']:.1f} kWh, violation {totals['violation']:.3f} K·h, "
-            f"total cost {totals['total_cost']:.1f}"
-        )
-        write_dataset(
-            options.out / ("run.nc" if name == names[0] else f"{name}.nc"), run.to_xarray()
-        )
-    write_figure(options.out / "run.png", fes.plot.building(runs))
-    return all(succeeded(run.status) for run in runs.values())
 
 
 def _describe_radius(loop: "fes.ClosedLoop") -> str:

@@ -13,7 +13,7 @@ from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
 from ._arguments import Span, parse_settings
 from ._output import prepare_folder, write_dataset, write_figure
-from ._targets import as_bounds, as_values, find_target, horizon_of
+from ._targets import as_bounds, as_values, find_target, fixing, horizon_of
 
 _MOST_SHOWN = 2**21
 
@@ -21,7 +21,7 @@ _MOST_SHOWN = 2**21
 def execute(options: argparse.Namespace) -> bool:
     fixed, varied = parse_settings(options.settings)
     target = find_target(options.target)
-    builder = target.fixing(fixed, options)
+    builder = fixing(target, fixed, options)
     axes: dict[Any, Any] = {}
     if options.samples is not None:
         spans = {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}

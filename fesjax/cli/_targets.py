@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import functools
 import importlib.util
 import inspect
@@ -17,59 +16,43 @@ import fesjax as fes
 
 from .._arguments.convert import as_choice, unknown_name
 from .._arguments.parametric import keywords_of
+from ..scenarios._catalogue import CATALOGUE
+from ..scenarios._scenario import Scenario
 from ._arguments import Span, parse_settings
 
 Builder = Callable[..., "fes.ClosedLoop"]
 Axes = dict[str, Any]
 
 
-@dataclasses.dataclass
-class Target:
-    """`axes` gives the default grid from the loop with the fixed settings."""
+def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace) -> Builder:
+    """The builder with these keywords set, and these paths of its loop replaced."""
+    known, measured = keywords_of(target.builder), _read_disturbance(options)
+    keywords = {
+        n: v for n, v in fixed.items() if (n.isidentifier() if known is None else n in known)
+    }
+    paths = {name: value for name, value in fixed.items() if name not in keywords}
+    name = getattr(target.builder, "__name__", "The target")
 
-    builder: Builder
-    axes: Callable[["fes.ClosedLoop"], Axes]
-    horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 200})
-    run_horizon: dict[str, Any] = dataclasses.field(default_factory=lambda: {"steps": 40})
-    metrics: Any = ("spectral_radius", "tracking_error", "verdict")
-    # What `tune` does unless told otherwise.
-    bounds: dict[str, Any] = dataclasses.field(default_factory=dict)
-    loss: str = "spectral_radius"
-    margin: float | None = 0.0
+    @functools.wraps(target.builder)
+    def build(**varied: Any) -> "fes.ClosedLoop":
+        loop = target.builder(**keywords, **varied)
+        if not isinstance(loop, fes.ClosedLoop):
+            raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
+        for path in paths:
+            if path.isidentifier() and not hasattr(loop, path):
+                raise unknown_name("parameter", path, [*(known or ()), "tau", "x0", "u0"])
+        if measured is not None:
+            parts = loop.plant, loop.controller, loop.tau, measured, loop.x0, loop.u0
+            loop = fes.ClosedLoop(*parts, loop.integrator, noise=loop.noise)
+        return loop.replace(paths) if paths else loop
 
-    def metric(self, name: str) -> Any:
-        """One of the target's own metrics, or else the library's of that name."""
-        return self.metrics.get(name, name) if isinstance(self.metrics, dict) else name
-
-    def fixing(self, fixed: dict[str, Any], options: argparse.Namespace) -> Builder:
-        """The builder with these keywords set, and these paths of its loop replaced."""
-        known, measured = keywords_of(self.builder), _read_disturbance(options)
-        keywords = {
-            n: v for n, v in fixed.items() if (n.isidentifier() if known is None else n in known)
-        }
-        paths = {name: value for name, value in fixed.items() if name not in keywords}
-        name = getattr(self.builder, "__name__", "The target")
-
-        @functools.wraps(self.builder)
-        def build(**varied: Any) -> "fes.ClosedLoop":
-            loop = self.builder(**keywords, **varied)
-            if not isinstance(loop, fes.ClosedLoop):
-                raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
-            for path in paths:
-                if path.isidentifier() and not hasattr(loop, path):
-                    raise unknown_name("parameter", path, [*(known or ()), "tau", "x0", "u0"])
-            if measured is not None:
-                parts = loop.plant, loop.controller, loop.tau, measured, loop.x0, loop.u0
-                loop = fes.ClosedLoop(*parts, loop.integrator, noise=loop.noise)
-            return loop.replace(paths) if paths else loop
-
-        parameters = inspect.signature(self.builder).parameters
-        for key, value in keywords.items():
-            if isinstance(value, str) and isinstance(
-                getattr(parameters.get(key), "default", None), float | int
-            ):
-                raise ValueError(f"{key} must be a number, but is {value!r}.")
-        return build
+    parameters = inspect.signature(target.builder).parameters
+    for key, value in keywords.items():
+        if isinstance(value, str) and isinstance(
+            getattr(parameters.get(key), "default", None), float | int
+        ):
+            raise ValueError(f"{key} must be a number, but is {value!r}.")
+    return build
 
 
 def _read_disturbance(options: argparse.Namespace) -> Any:
@@ -105,52 +88,17 @@ def as_values(name: str, varied: Span | list[float]) -> np.ndarray:
     return values.astype(int) if whole else values
 
 
-def find_target(text: str) -> Target:
-    if text in _SCENARIOS:
-        return _SCENARIOS[text]()
+def find_target(text: str) -> Scenario:
+    if text in CATALOGUE:
+        return CATALOGUE[text]
     file, _, function = text.rpartition(":")
     if file.lower().endswith(".py"):
-        return Target(_load_function(Path(file), function), _around)
+        return Scenario(_load_function(Path(file), function), _around)
     if text.lower().endswith(".py"):
         raise ValueError(f"Name the function that builds the loop: {text}:function.")
     if Path(text).suffix or Path(text).exists():
         return _plant_target(fes.io.read_plant(text))
-    raise unknown_name("target", text, [*_SCENARIOS, "file.py:function", "plant.mat", "plant.npz"])
-
-
-def _siso() -> Target:
-    axes = {"tau": np.linspace(0.25, 8, 192), "gamma": np.linspace(0.05, 1.5, 128)}
-    return Target(fes.scenarios.siso, lambda _: axes, {"steps": 400}, bounds={"gamma": (0.05, 1.5)})
-
-
-def _supply_chain() -> Target:
-    axes = {"tau": np.linspace(1, 21, 41), "gain": np.geomspace(0.25, 8, 41)}
-    year, metrics = (
-        {"duration": 365.0},
-        ("final_spectral_radius", "tracking_error", "mean_violation"),
-    )
-    gains = {"controller.gamma": (0.01, 1.0, "log"), "controller.gamma_c": (0.01, 3.0, "log")}
-    return Target(
-        fes.scenarios.supply_chain, lambda _: axes, year, year, metrics, gains, "tracking_error"
-    )
-
-
-def _building() -> Target:
-    axes = {"tau": np.array([180.0, 300.0, 450.0, 900.0]), "margin": np.linspace(0, 0.7, 8)}
-    days = {"duration": 4 * 86400.0}
-    return Target(
-        fes.scenarios.building,
-        lambda _: axes,
-        days,
-        days,
-        fes.scenarios.BUILDING_METRICS,
-        {"margin": (0, 1)},
-        "total_cost",
-        None,
-    )
-
-
-_SCENARIOS = {"siso": _siso, "supply_chain": _supply_chain, "building": _building}
+    raise unknown_name("target", text, [*CATALOGUE, "file.py:function", "plant.mat", "plant.npz"])
 
 
 def resolution(loop: "fes.ClosedLoop") -> int:
@@ -167,7 +115,7 @@ def _around(loop: "fes.ClosedLoop") -> Axes:
     return axes
 
 
-def _plant_target(plant: Any) -> Target:
+def _plant_target(plant: Any) -> Scenario:
     decay = np.abs(np.linalg.eigvals(np.asarray(plant.A, float)).real).min()
     slowest = 1 / decay if decay > 0 else 1.0
     builder = functools.partial(fes.scenarios.regulation, plant, tau=float(slowest))
@@ -180,7 +128,7 @@ def _plant_target(plant: Any) -> Target:
             "gamma": np.linspace(0.05, 2.5, count),
         }
 
-    return Target(builder, axes, bounds={"gamma": (0.01, 2.0)})
+    return Scenario(builder, axes, bounds={"gamma": (0.01, 2.0)})
 
 
 def _load_function(file: Path, name: str) -> Builder:

@@ -10,7 +10,7 @@ import fesjax as fes
 
 from ._arguments import Span, parse_settings
 from ._output import brief, prepare_folder, write_dataset, write_figure, write_json
-from ._targets import as_bounds, find_target, horizon_of, resolution
+from ._targets import as_bounds, find_target, fixing, horizon_of, resolution
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -18,7 +18,7 @@ def execute(options: argparse.Namespace) -> bool:
     spans = {name: own for name, own in varied.items() if isinstance(own, Span)}
     over = {name: own for name, own in varied.items() if name not in spans}
     target = find_target(options.target)
-    builder = target.fixing(fixed, options)
+    builder = fixing(target, fixed, options)
     bounds = {name: as_bounds(span) for name, span in spans.items()}
     bounds = bounds or {
         name: own for name, own in target.bounds.items() if name not in (*fixed, *over)

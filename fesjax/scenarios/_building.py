@@ -11,6 +11,7 @@ import numpy as np
 import fesjax as fes
 
 from ._office import AREAS, DAY, FACADES, HOUR, occupancy, office_plant, spring_sun
+from ._scenario import Comparison, Exhibit, Findings, Scenario, Settings
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -152,3 +153,55 @@ def compare_building(
             fes.sweep(build, axes, duration=duration, metrics=BUILDING_METRICS, progress=progress)
         )
     return xr.concat(grids, "controller").assign_coords(controller=list(_CONTROLLERS))
+
+
+def _findings(progress: bool) -> Findings:
+    runs = {
+        name: fes.simulate(building(controller=name), duration=4 * 86400)
+        for name in ("newton", "thermostat")
+    }
+    yield Exhibit("building", fes.plot.building(runs))
+    seeds = compare_building(progress=progress)
+    yield Exhibit("building", dataset=seeds)
+    claims = {
+        "energy": ("kWh", "not given"),
+        "violation": ("K·h", "-27.84 %"),
+        "total_cost": ("kWh", "-32.29 %"),
+    }
+    for metric, (unit, claim) in claims.items():
+        mean, spread = seeds[metric].mean("seed").values, seeds[metric].std("seed", ddof=1).values
+        both = " against ".join(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, spread, strict=True))
+        ours = f"{100 * (mean[0] / mean[1] - 1):+.1f} % ({both} {unit})"
+        yield Comparison(
+            f"Building, {metric.replace('_', ' ')} against the thermostat, 32 seeds", claim, ours
+        )
+
+
+def _contenders(settings: Settings) -> dict[str, Settings]:
+    """Both controllers, unless one is named."""
+    if "controller" in settings:
+        return {settings["controller"]: settings}
+    # Paths into the Newton controller mean nothing to the thermostat beside it.
+    shared = {name: own for name, own in settings.items() if not name.startswith("controller.")}
+    return {"newton": settings, "thermostat": shared | {"controller": "thermostat"}}
+
+
+def _whole_days(settings: Settings) -> Settings:
+    days = settings.get("days")
+    return {"duration": (days if isinstance(days, int) else 4) * DAY}
+
+
+BUILDING = Scenario(
+    building,
+    axes=lambda _: {"tau": np.array([180.0, 300, 450, 900]), "margin": np.linspace(0, 0.7, 8)},
+    horizon=_whole_days({}),
+    metrics=BUILDING_METRICS,
+    bounds={"margin": (0, 1)},
+    loss="total_cost",
+    margin=None,
+    run_horizon=_whole_days,
+    contenders=_contenders,
+    summary="energy {energy:.1f} kWh, violation {violation:.3f} K·h, total cost {total_cost:.1f}",
+    figure=lambda runs: fes.plot.building(runs),
+    findings=_findings,
+)

@@ -2,7 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 import fesjax as fes
+
+from ._scenario import Comparison, Exhibit, Findings, Scenario
 
 _NAMES = {
     "x": ["position [m]", "velocity [m/s]"],
@@ -51,3 +55,37 @@ def siso(
     controller = fes.ProximalGradient(problem, fes.ModelSensitivity(plant), gamma=gamma)
     disturbance = None if slope is None else fes.signals.Ramp(slope)
     return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance)
+
+
+def _findings(progress: bool) -> Findings:
+    runs = {
+        f"τ = {tau:g}": fes.simulate(siso(tau=tau), duration=80, substeps=16)
+        for tau in (1.0, 5.0, 8.0)
+    }
+    yield Exhibit("instability", fes.plot.comparison(runs))
+    ramps = {
+        "constant steps": fes.simulate(siso(slope=0.05), 40, substeps=16),
+        "vanishing steps": fes.simulate(siso(slope=0.05, decay=1.0), 40, substeps=16),
+    }
+    yield Exhibit("vanishing_steps", fes.plot.comparison(ramps))
+    stable = fes.stable_intervals(siso(), "tau", (0.1, 20)).intervals
+    yield Comparison(
+        "SISO, γ = 0.8: proven stable for τ above", "5.44", f"{fes.certify(siso()).tau_min:.2f}"
+    )
+    yield Comparison(
+        "SISO: stable τ up to 20",
+        "includes 5",
+        ", ".join(f"{a:.4f} to {b:.4f}" for a, b in stable),
+    )
+    for (name, run), claim in zip(ramps.items(), ("bounded", "diverges"), strict=True):
+        errors = " and ".join(f"{float(run.y[k, 0]) - 1:.3f}" for k in (20, 40))
+        yield Comparison(f"SISO ramp, {name}: error at t = 100 and 200", claim, errors)
+
+
+SISO = Scenario(
+    siso,
+    axes=lambda _: {"tau": np.linspace(0.25, 8, 192), "gamma": np.linspace(0.05, 1.5, 128)},
+    horizon={"steps": 400},
+    bounds={"gamma": (0.05, 1.5)},
+    findings=_findings,
+)

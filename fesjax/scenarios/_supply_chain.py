@@ -8,6 +8,8 @@ import numpy as np
 
 import fesjax as fes
 
+from ._scenario import Comparison, Exhibit, Findings, Scenario
+
 
 def _loss(y: Any, price: Any, producer: Any, unit_cost: Any) -> Any:
     _, demand = y
@@ -97,3 +99,35 @@ def _names(producers: int) -> dict[str, Any]:
         "w": each(("baseline demand", "units/day")),
         "t": "time [day]",
     }
+
+
+def _findings(progress: bool) -> Findings:
+    loop = supply_chain()
+    yield Exhibit(
+        "supply_chain",
+        fes.plot.supply_chain(fes.simulate(loop, duration=365, substeps=16)),
+    )
+    failed, fees = fes.check_game(loop, t=365).failed, fes.reference(loop, [119, 120]).dual[:, 0]
+    yield Comparison(
+        "Supply chain: conditions C1 to C3",
+        "hold",
+        f"{', '.join(failed)} fail" if failed else "hold",
+    )
+    yield Comparison(
+        "Supply chain: λ before and after the surge",
+        "0, then positive",
+        f"{fees[0]:.3g}, then {fees[1]:.3g}",
+    )
+
+
+SUPPLY_CHAIN = Scenario(
+    supply_chain,
+    axes=lambda _: {"tau": np.linspace(1, 21, 41), "gain": np.geomspace(0.25, 8, 41)},
+    horizon={"duration": 365.0},
+    metrics=("final_spectral_radius", "tracking_error", "mean_violation"),
+    bounds={"controller.gamma": (0.01, 1.0, "log"), "controller.gamma_c": (0.01, 3.0, "log")},
+    loss="tracking_error",
+    run_horizon=lambda _: {"duration": 365.0},
+    figure=lambda runs: fes.plot.supply_chain(*runs.values()),
+    findings=_findings,
+)

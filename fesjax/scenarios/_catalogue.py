@@ -1,0 +1,7 @@
+"""The scenarios that the command line offers, by name."""
+
+from ._building import BUILDING
+from ._siso import SISO
+from ._supply_chain import SUPPLY_CHAIN
+
+CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN)}
