@@ -197,7 +197,7 @@ class Build:
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
     # XLA spreads each compilation over the cores itself, and each takes hundreds of megabytes.
-    return ThreadPoolExecutor(1, "fesjax-compiler")
+    return ThreadPoolExecutor(2, "fesjax-compiler")
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:

@@ -1,6 +1,6 @@
 """What is traced, and what tracing a function tells without running it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -34,9 +34,9 @@ def placeholder(*shape: int) -> Any:
     return jax.ShapeDtypeStruct(shape, float_type())
 
 
-def inputs_in_use(jaxpr: core.Jaxpr) -> list[bool]:
-    """For each input, whether an output may depend on it. Inner programs count as one step."""
-    live = {id(variable) for variable in jaxpr.outvars}
+def inputs_in_use(jaxpr: core.Jaxpr, outputs: Sequence[object] | None = None) -> list[bool]:
+    """For each input, whether one of the `outputs` may depend on it, by a coarse test."""
+    live = {id(variable) for variable in (jaxpr.outvars if outputs is None else outputs)}
     for equation in reversed(jaxpr.eqns):
         if any(id(variable) in live for variable in equation.outvars):
             live.update(map(id, equation.invars))

@@ -24,8 +24,8 @@ from .._numerics.programs import (
 )
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._horizon import check_horizon, known_steps
-from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._period import LoopState, PeriodMap, Signals
+from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths
+from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
 from ._equilibrium import find
@@ -64,7 +64,12 @@ def measure(
     def chain() -> tuple[dict[str, Array], StatusCode]:
         first = find(question, 0.0) if question else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
-        return run(loop, metrics, cast(Count, np.int32(steps)), status, first, limit)
+        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit
+        if at_top_level() and (lean := without_rare_paths(loop)):
+            result = run(lean, *arguments)
+            if int(result[1]) != Status.NOT_RUN:
+                return result
+        return run(loop, *arguments)
 
     rehearse(chain)
     return isolating_failures(chain, _has_values)[0]["value"]
@@ -93,7 +98,7 @@ def _no_reference() -> Equilibrium:
 @by_structure
 def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozenset[str]:
     """The metrics that read the equilibrium."""
-    period, one, readers = PeriodMap(loop), jnp.int32(1), set()
+    period, one, readers = Observer(loop), jnp.int32(1), set()
     state = period.start()
     sample = _sample(period, state, one, one, _no_reference)
     for name, metric in metrics.items():
@@ -105,7 +110,7 @@ def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozense
 
 
 def _sample(
-    period: PeriodMap,
+    period: Observer,
     state: LoopState,
     k: Count,
     steps: Count,

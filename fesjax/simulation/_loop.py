@@ -1,10 +1,11 @@
 """A plant and a controller, joined by a sampler and a hold."""
 
 import weakref
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
-import diffrax
+import equinox as eqx
 import jax
+import numpy as np
 
 from .._arguments.checks import Checked, check_all, differs, finite, positive
 from .._arguments.convert import as_scalar, as_vector
@@ -18,9 +19,11 @@ from ..plants._base import AbstractPlant
 from ..signals._base import AbstractSignal, as_signal
 from ._gain import check_gain
 from .integrators._base import AbstractIntegrator
-from .integrators._diffrax import Diffrax
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
+
+if TYPE_CHECKING:
+    import diffrax
 
 
 @final
@@ -64,7 +67,7 @@ class ClosedLoop(Checked):
         disturbance: Any = None,
         x0: Numbers = None,
         u0: Numbers = None,
-        integrator: AbstractIntegrator | diffrax.AbstractSolver | None = None,
+        integrator: "AbstractIntegrator | diffrax.AbstractSolver | None" = None,
         *,
         noise: Any = None,
     ) -> None:
@@ -121,13 +124,21 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
             f"The loop holds {stale[0]} numbers, but JAX now computes in {float_type()}. "
             "Set jax_enable_x64 before you build any part of it."
         )
+    if id(loop) in _valid:
+        return Status.OK
     status = check_all(loop, checked=checked)
-    if checked is not None and not differs(loop.plant, checked.plant):
-        return status
-    return first_failure(status, _check_plant(loop))
+    if checked is None or differs(loop.plant, checked.plant):
+        status = first_failure(status, _check_plant(loop))
+    # NumPy's arrays can be changed in place.
+    frozen = not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(loop))
+    if status is Status.OK and checked is None and frozen:
+        _valid[id(loop)] = loop
+    return status
 
 
-# By identity, since the eigenvalues of a large plant take longer than a run.
+# The loops that have passed all checks, and those of their plant, by identity. The checks can take
+# longer than a run.
+_valid: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
 _passed: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
 
 
@@ -155,12 +166,22 @@ def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
         part = plant.linear_part()
         nearly_linear = part and (not part.products or len(part.products.rows) <= plant.nx // 4)
         return Exponential() if nearly_linear else Adaptive()
-    if isinstance(integrator, diffrax.AbstractSolver):
-        return Diffrax(integrator)
     if not isinstance(integrator, AbstractIntegrator):
+        import diffrax  # slow to import, and a linear plant does without it
+
+        from .integrators._diffrax import Diffrax
+
+        if isinstance(integrator, diffrax.AbstractSolver):
+            return Diffrax(integrator)
         raise TypeError(
             "integrator must be like fesjax.integrators.FixedStep(16) or diffrax.Kvaerno5(), "
             f"but is {integrator!r:.80}."
         )
     integrator.check_plant(plant)
     return integrator
+
+
+def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
+    """The loop to try first; see `AbstractIntegrator.without_rare_paths`."""
+    lean = loop.integrator.without_rare_paths(loop.plant)
+    return eqx.tree_at(lambda own: own.integrator, loop, lean) if lean else None

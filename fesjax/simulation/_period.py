@@ -27,17 +27,36 @@ class Signals(NamedTuple):
     w: Disturbance
 
 
-class PeriodMap:
-    """A loop with everything that is the same in each period worked out."""
+class Observer:
+    """What can be told about a loop without advancing its plant."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self.loop = loop
-        self.controller = prepared(loop.controller)
-        self.flow = loop.integrator.flow(loop.plant, loop.disturbance, loop.tau)
+        self.loop, self.controller = loop, prepared(loop.controller)
 
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))
         return LoopState(self.loop.x0, z, as_code(self.controller.status(z)))
+
+    def time(self, k: Count) -> Scalar:
+        return jnp.asarray(k, dtype=float) * self.loop.tau
+
+    def input(self, z: PyTree) -> Input:
+        u, nu = jnp.atleast_1d(jnp.asarray(self.controller.input(z), float)), self.loop.plant.nu
+        if u.shape != (nu,):
+            raise ValueError(f"controller.input must return shape ({nu},), but returns {u.shape}.")
+        return u
+
+    def observe(self, x: State, u: Input, t: Scalar) -> Signals:
+        w = disturbance_at(self.loop, t)
+        return Signals(t, x, self.loop.plant.output(x, w), u, w)
+
+
+class PeriodMap(Observer):
+    """A loop with everything that is the same in each period worked out."""
+
+    def __init__(self, loop: ClosedLoop) -> None:
+        super().__init__(loop)
+        self.flow = loop.integrator.flow(loop.plant, loop.disturbance, loop.tau)
 
     def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
         loop = self.loop
@@ -52,19 +71,6 @@ class PeriodMap:
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""
         return self(state, self.time(k), self.time(k + 1))
-
-    def time(self, k: Count) -> Scalar:
-        return jnp.asarray(k, dtype=float) * self.loop.tau
-
-    def input(self, z: PyTree) -> Input:
-        u, nu = jnp.atleast_1d(jnp.asarray(self.controller.input(z), float)), self.loop.plant.nu
-        if u.shape != (nu,):
-            raise ValueError(f"controller.input must return shape ({nu},), but returns {u.shape}.")
-        return u
-
-    def observe(self, x: State, u: Input, t: Scalar) -> Signals:
-        w = disturbance_at(self.loop, t)
-        return Signals(t, x, self.loop.plant.output(x, w), u, w)
 
 
 def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:

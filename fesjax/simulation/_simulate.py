@@ -11,15 +11,15 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_count
-from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure, succeeded
 from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
 from .._numerics.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, State, StatusCode
 from ._horizon import check_horizon, known_steps
-from ._loop import ClosedLoop, check_loop
-from ._period import LoopState, PeriodMap, Signals
+from ._loop import ClosedLoop, check_loop, without_rare_paths
+from ._period import LoopState, Observer, PeriodMap, Signals
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -57,7 +57,11 @@ def simulate(
     _check_size(loop, steps * (substeps + (substeps > 1)))
     status = as_code(first_failure(checked, check_horizon(loop, steps)))
     if at_top_level():
-        rows, status = _run_in_pieces(loop, status, steps, substeps)
+        for tried in filter(None, (without_rare_paths(loop), loop)):
+            rows, outcome = _run_in_pieces(tried, status, steps, substeps)
+            if succeeded(int(outcome)):  # an earlier failure may hide a need for the rare paths
+                break
+        status = outcome
     else:
         rows, status = isolating_failures(lambda: _run(loop, status, steps, substeps), _completed)
     samples, states, between = rows
@@ -92,7 +96,7 @@ class _Stepper:
         period = self.period
         return _Rows(period.observe(state.x, period.input(state.z), period.time(k)), state.z, None)
 
-    def step(self, state: LoopState, k: Count) -> tuple[LoopState, tuple[_Rows, StatusCode | None]]:
+    def step(self, state: LoopState, k: Count) -> tuple[LoopState, PyTree]:
         """The next state and its row, and how the finer integration ended."""
         between, refined = self._refine(state, k) if self.substeps > 1 else (None, None)
         state = self.period.advance(state, k)
@@ -107,7 +111,11 @@ class _Stepper:
             return following, (self.period.observe(x, u, t0 + j * self.h), as_code(status))
 
         fine, statuses = lax.scan(stretch, state.x, jnp.arange(self.substeps, dtype=float))[1]
-        return fine, statuses.max()
+        return fine, _worst(statuses)
+
+
+def _worst(statuses: Array) -> StatusCode:
+    return namespace(statuses).where(statuses.min() < 0, statuses.min(), statuses.max())
 
 
 def _assemble(
@@ -125,7 +133,7 @@ def _assemble(
     diverged = fail_if(
         ~xp.array([xp.isfinite(own).all() for own in samples]).all(), Status.NONFINITE
     )
-    status = first_failure(status, diverged, Status.OK if refined is None else refined.max())
+    status = first_failure(status, diverged, Status.OK if refined is None else _worst(refined))
     return _Rows(samples, states, between), as_code(status)
 
 
@@ -160,7 +168,7 @@ def _run_in_pieces(
 
 @by_structure
 def _blank_state(loop: ClosedLoop) -> LoopState:
-    return PeriodMap(loop).start()
+    return Observer(loop).start()
 
 
 def _advance(

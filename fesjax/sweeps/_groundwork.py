@@ -24,9 +24,10 @@ def groundwork_at(study: Study, values: Point) -> Groundwork:
 
 
 def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
-    optimum, resting = (ask(loop, as_controlled=own, exact=needs.exact) for own in (False, True))
+    optimum = ask(loop, as_controlled=False, exact=needs.exact)
     if not needs.linearisation:
         return Groundwork(find(optimum, 0.0), None)
+    resting = ask(loop, as_controlled=True, exact=needs.exact)
     if not needs.reference:
         reference, rest = None, find(resting, 0.0)
     elif (optimum.controller is None) != (resting.controller is None):

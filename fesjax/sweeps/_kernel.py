@@ -1,8 +1,9 @@
 """The compiled programs that compute one block on all devices."""
 
-import functools
+import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .._arguments.status import first_failure
+from .._arguments.status import Status, first_failure
 from .._numerics.loops import joined, rows_of
 from .._numerics.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
 from ._groundwork import movers, shared_groundwork
@@ -22,72 +23,82 @@ from ._tiling import Shape, choose_tile, counts, fit
 Block = dict[str, np.ndarray]
 Values = list[dict[str, np.ndarray]]  # for each axis, the values of each of its parameters
 
-SMALL_TILE = 128
+
+@dataclasses.dataclass
+class _History:
+    """What earlier sweeps of the same kind of study have compiled."""
+
+    efforts: dict[Shape, Effort] = dataclasses.field(default_factory=dict)  # by tile
+    needs_rare_paths: bool = False
 
 
-# The tiles that each kind of study has been compiled for.
-_known_tiles: Recent[list[Shape]] = Recent()
+_histories: Recent[_History] = Recent()
+
+
+class Demands(NamedTuple):
+    """How many points a tile should have and may have, and how hard to optimise for them."""
+
+    points: int
+    most: int
+    effort: Effort
 
 
 class Kernel:
-    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards.
-
-    `tile_points` are how many points a tile should have, and how many it may have.
-    """
+    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards."""
 
     def __init__(
-        self,
-        study: Study,
-        block: Shape,
-        order: Shape,
-        tile_points: tuple[int, int],
-        example: Values,
+        self, study: Study, block: Shape, order: Shape, demands: Demands, example: Values
     ) -> None:
-        self.order, self.stages = order, study.stages
+        self.block, self.order, self.stages, self.example = block, order, study.stages, example
         self.mesh = Mesh(np.array(jax.local_devices()), ("tiles",))
         point = {name: own[0] for axis in example for name, own in axis.items()}
         moving = movers(study, point)
         self.moving = tuple(not moving.isdisjoint(example[axis]) for axis in order)
-        self.study, self.shared = self._replicated(study), None
+        kind = structure_of((study, [{name: point[name] for name in example[a]} for a in order]))
+        self.history = _histories.lookup((kind, order, self.mesh), _History)
+        lean = not self.history.needs_rare_paths
+        self.study, self.shared = self._replicated(dataclasses.replace(study, lean=lean)), None
+
+        known = self.history.efforts
+        self.tile = choose_tile(block, *demands[:2], order, self.mesh.size, list(known))
+        self.effort = known.get(self.tile, demands.effort)
 
         def lay_groundwork() -> None:
-            self.shared = None if moving else self._replicated(shared_groundwork(study, point))
+            self.shared = None if moving else shared_groundwork(study, point)
 
         def compile_all() -> None:
             lay_groundwork()
-            self._rehearse(block, example)
+            self._rehearse()
 
-        kind = structure_of((study, [{name: point[name] for name in example[a]} for a in order]))
-        known = _known_tiles.lookup((kind, order, self.mesh), list)
-        self.tile = choose_tile(block, *tile_points, order, self.mesh.size, known)
-        rehearse(compile_all)
-        lay_groundwork()
         if self.tile not in known:
-            known.append(self.tile)
+            rehearse(compile_all)
+        lay_groundwork()
+        known[self.tile] = self.effort
 
     def _replicated(self, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)
         return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec())), rest)
 
-    def _rehearse(self, block: Shape, example: Values) -> None:
+    def _rehearse(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
         on_cpu = self.mesh.devices[0].platform == "cpu"
-        groundwork = self.shared
-        tiles, counts = self._tiles(example, np.zeros((len(block), 1), int))
+        groundwork, block = self.shared, self.block
+        tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
         for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
             arguments = self.study, stage, self.mesh, self.moving, tiles, counts, groundwork
             too_large = excess(self._program(stage).traced(*arguments))
             if on_cpu and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
-                return self._rehearse(block, example)
+                return self._rehearse()
             result = self._program(stage)(*arguments)
             groundwork = to_host(result) if stage == GROUNDWORK else groundwork
         return None
 
     def _program(self, stage: str) -> Executable:
-        if math.prod(self.tile) > SMALL_TILE:
-            return RUN_TILES[Effort.SOME if stage == GROUNDWORK else Effort.FULL]
-        return RUN_TILES[Effort.SOME if stage == "simulated" else Effort.LEAST]
+        """The other stages take one step per point, where a simulation takes many."""
+        if stage == "simulated":
+            return RUN_TILES[Effort.FULL if self.effort is Effort.FULL else Effort.SOME]
+        return RUN_TILES[self.effort]
 
     def _slots(self, count: int) -> np.ndarray:
         """Where each of `count` tiles goes in one call: to the devices in turn."""
@@ -120,7 +131,17 @@ class Kernel:
             )
             stages = [self._program(s)(self.study, s, *common, groundwork) for s in self.stages]
             calls.append((stages, self._slots(own.shape[1])))
-        return functools.partial(self._collect, calls, grid, sizes)
+        lean = self.study.lean
+
+        def wait() -> Block:
+            block = self._collect(calls, grid, sizes)
+            if not (lean and np.any(block["status"] == Status.NOT_RUN)):
+                return block
+            self.history.needs_rare_paths = True
+            self.study = dataclasses.replace(self.study, lean=False)
+            return self.launch(values)()
+
+        return wait
 
     def _collect(self, calls: list[tuple[PyTree, np.ndarray]], grid: Shape, sizes: Shape) -> Block:
         def untiled(array: np.ndarray) -> np.ndarray:

@@ -9,23 +9,26 @@ import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
+from .._numerics.programs import Effort
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
 from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
-from ._kernel import SMALL_TILE, Kernel, Values
+from ._kernel import Demands, Kernel, Values
 from ._study import Study, as_metrics, as_study
 from ._target import as_target
-from ._tiles import TILES_PER_CALL
+from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # Small tiles are grouped, so that Python's share of each call stays small.
-_CHEAP_TILE = 512
+_CHEAP_TILE = 256
+# Points beyond which a grid repays the slowest compilation. A linear plant's periods cost less.
+_LARGE_GRID, _LARGE_LINEAR_GRID = 2**11, 2**15
 
 
 class Recipe(NamedTuple):
@@ -37,6 +40,7 @@ class Recipe(NamedTuple):
     footprint: Footprint
     chunk_size: int | None
     size: int
+    effort: Effort
     lengths_differ: bool  # along the outermost axis
 
     def kernel(self, example: Values) -> Kernel:
@@ -48,7 +52,8 @@ class Recipe(NamedTuple):
         rest = math.prod(self.block) // self.block[self.order[0]]
         if self.lengths_differ and rest >= 32:
             points = min(points, max(rest, points // 4))
-        return Kernel(self.study, self.block, self.order, (points, most), example)
+        demands = Demands(points, most, self.effort)
+        return Kernel(self.study, self.block, self.order, demands, example)
 
 
 class Plan:
@@ -68,7 +73,7 @@ class Plan:
         self.values = [device_values(axis, built, self.loop) for axis in self.axes]
         self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
         self.study = as_study(built, self.example, steps, duration, self.metrics)
-        costly = [any(built.moves_flow(name, self.example) for name in a.values) for a in self.axes]
+        costly = [any(built.moves_flow(name) for name in a.values) for a in self.axes]
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
@@ -98,9 +103,18 @@ class Plan:
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
     def recipe(self, block: Shape) -> "Recipe":
+        large = self.size > (_LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID)
+        effort = Effort.FULL if large else Effort.LEAST
         by_tau = self.study.duration is not None and "tau" in self.values[self.order[0]]
         return Recipe(
-            self.study, block, self.order, self.footprint, self.chunk_size, self.size, by_tau
+            self.study,
+            block,
+            self.order,
+            self.footprint,
+            self.chunk_size,
+            self.size,
+            effort,
+            by_tau,
         )
 
     def kernel(self, block: Shape) -> Kernel:

@@ -20,7 +20,7 @@ from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import as_horizon, check_horizon, periods_within
-from ..simulation._loop import ClosedLoop
+from ..simulation._loop import ClosedLoop, without_rare_paths
 from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
@@ -62,6 +62,8 @@ class Study(eqx.Module):
     needs: Needs = eqx.field(static=True)
     # A bound on the steps, which makes the simulation differentiable.
     limit: int | None = eqx.field(static=True, default=None)
+    # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
+    lean: bool = eqx.field(static=True, default=False)
 
     @property
     def has_horizon(self) -> bool:
@@ -75,6 +77,7 @@ class Study(eqx.Module):
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
+            loop = without_rare_paths(loop) or loop if self.lean else loop
             return run_metrics(
                 loop, self.simulated, steps, status, groundwork.reference, self.limit
             )

@@ -1,6 +1,7 @@
 """What is swept or tuned: a loop with its paths, or a function with its keywords."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -14,7 +15,7 @@ from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import locate, with_values
 from .._arguments.status import Outcome
-from .._numerics.structure import depends_on
+from .._numerics.structure import inputs_in_use
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop, check_loop
 from ._digests import digest_program
@@ -35,6 +36,7 @@ class Target(eqx.Module):
     # What the builder computed when last traced. It keeps `jit` from reusing a stale program after
     # the user has changed a global that the builder reads.
     digest: str = eqx.field(static=True, default="")
+    flow_keywords: tuple[str, ...] = eqx.field(static=True, default=())  # that reach τ or the plant
 
     def __call__(self, values: Point) -> tuple[ClosedLoop, Outcome]:
         """The loop, and the status of its numbers."""
@@ -56,22 +58,11 @@ class Target(eqx.Module):
             raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
         return loop
 
-    def moves_flow(self, name: str, values: Point) -> bool:
+    def moves_flow(self, name: str) -> bool:
         """Whether the plant must be discretised anew for each value of `name`."""
-        if name not in self.keywords:
-            return name.startswith(("tau", "plant."))
-        # The other keywords are traced too, so that an invalid first value is not refused here.
-        moves = []
-        jax.eval_shape(lambda traced: moves.append(_probe(self, name, traced)), dict(values))
-        return moves[0]
-
-
-def _probe(target: Target, name: str, values: Point) -> bool:
-    def flow_data(value: Any) -> Any:
-        loop = target.base({**values, name: value})
-        return eqx.filter((loop.tau, loop.plant), eqx.is_array)
-
-    return depends_on(flow_data, values[name])
+        if name in self.keywords:
+            return name in self.flow_keywords
+        return name.startswith(("tau", "plant."))
 
 
 def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
@@ -92,7 +83,7 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
         arrays, rest = eqx.partition(bare.base(values), eqx.is_array)
         abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
         shapes.append(eqx.combine(abstract, rest))
-        return arrays
+        return (arrays.tau, arrays.plant), arrays
 
     try:
         traced = jax.make_jaxpr(build)(
@@ -102,7 +93,14 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
         _refuse_unknown(example, keywords, known, None)
         raise
     _refuse_unknown(example, keywords, known, shapes[0])
-    return Target(None, target, keywords, digest_program(traced)), shapes[0]
+    of_flow = len(jax.tree.leaves(eqx.filter((shapes[0].tau, shapes[0].plant), _is_shape)))
+    used = inputs_in_use(traced.jaxpr, traced.jaxpr.outvars[:of_flow])
+    moving = tuple(itertools.compress(sorted(keywords), used))
+    return Target(None, target, keywords, digest_program(traced), moving), shapes[0]
+
+
+def _is_shape(leaf: object) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct)
 
 
 def as_argument(builder: Any, name: str, values: Any) -> np.ndarray:

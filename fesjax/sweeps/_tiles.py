@@ -1,6 +1,7 @@
 """The program that runs one stage of a study on some tiles, on all devices."""
 
 import functools
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from ._study import Groundwork, Study
 from ._target import Point
 
 TILES_PER_CALL = 8  # and per device
+SMALL_TILE = 128  # points
 GROUNDWORK = "groundwork"  # the stage before the study's own, if an axis moves the equilibrium
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
@@ -39,6 +41,8 @@ def run_tiles(
     `tiles` holds each axis's values, of shape (tiles, points along the axis, ...). If any axis is
     `moving`, the groundwork has a dimension for the tiles and one for each such axis.
     """
+    points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
+    flat = points <= SMALL_TILE and not (study.needs.nesting or any(moving))
     arrays, others = eqx.partition(study, eqx.is_array)
 
     def on_device(arrays: PyTree, tiles: Tiles, counts: Array, groundwork: PyTree) -> PyTree:
@@ -59,7 +63,7 @@ def run_tiles(
 
         def compute(_: None, k: Count) -> tuple[None, PyTree]:
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
-            if stage == "simulated" and not study.needs.nesting and not any(moving):
+            if stage == "simulated" and flat:
                 return None, _flattened(
                     lambda values: study(stage, values, groundwork), pick(tiles)
                 )

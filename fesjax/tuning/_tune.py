@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -136,7 +137,7 @@ def _search(
     """The best loss, radius and point, and those of each iteration: one per spare point."""
     state = _blank_state(optimizer, points)
     rehearse(lambda: _descend(optimizer, state, np.array(True), points, points))
-    objective, record, best, began = setup.objective(), [], None, time.perf_counter()
+    objective, record, best, began = _on_device(setup.objective()), [], None, time.perf_counter()
     for iteration, spare in enumerate(spare_points):
         losses, radii, directions = _evaluate(setup, objective, points, limit)
         record.append((points, losses, radii, time.perf_counter() - began))
@@ -152,6 +153,12 @@ def _search(
         advance(1)
     assert best is not None
     return best[2:], record
+
+
+def _on_device(objective: Objective) -> Objective:
+    """So that its arrays are not copied there again at each iteration."""
+    arrays, rest = eqx.partition(objective, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays), rest)
 
 
 def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
@@ -187,7 +194,7 @@ def _with_gradients(
 
 
 _SHORT_GRADIENTS = Executable(_with_gradients, Effort.LEAST)
-_LONG_GRADIENTS = Executable(_with_gradients, Effort.SOME)
+_LONG_GRADIENTS = Executable(_with_gradients, Effort.FULL)
 
 
 @executable(Effort.LEAST)

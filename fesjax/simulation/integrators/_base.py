@@ -39,6 +39,13 @@ class AbstractIntegrator(eqx.Module):
         That takes `(x, u, t0, t1)`, with t1 - t0 = `period`, and returns x at t1 and a `Status`.
         """
 
+    def without_rare_paths(self, plant: AbstractPlant) -> "AbstractIntegrator | None":
+        """A version that compiles faster, and gives `Status.NOT_RUN` where it does not suffice.
+
+        Runs try that first, and fall back on this one. None if there is no such version.
+        """
+        return None
+
     def check_plant(self, plant: AbstractPlant) -> None:
         """Raise if this integrator cannot advance the plant."""
 

@@ -6,7 +6,9 @@ alone. So a period costs one product with the state and a small fixed-point iter
 """
 
 import math
+from collections.abc import Callable
 
+import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
@@ -14,15 +16,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from ..._arguments.status import Outcome, Status, as_code
+from ..._arguments.status import Outcome, Status, as_code, fail_if
 from ..._numerics.expm import expm
 from ..._numerics.linalg import matmul
 from ..._numerics.loops import select
-from ..._numerics.types import Input, Matrix, Scalar, State
-from ...plants._base import AbstractPlant, LinearPart, Products
+from ..._numerics.types import Flag, Input, Matrix, Scalar, State, StatusCode
+from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
-from ._base import Flow
+from ._base import AbstractIntegrator, Flow
 from ._explicit import Adaptive
 
 _NODES, _SWEEPS = 8, 6
@@ -63,18 +65,39 @@ def _responses(
     return jnp.concatenate([at_nodes, whole[rows][None]]), whole
 
 
-def collocation_flow(
-    plant: AbstractPlant,
-    part: LinearPart,
-    terms: Products,
-    disturbance: AbstractSignal,
-    period: Scalar,
-) -> Flow:
-    adaptive = Adaptive()
-    fallback = adaptive.flow(plant, disturbance, period)
-    if not disturbance.has_formula:
-        return fallback
-    rows = terms.rows
+class Collocation(AbstractIntegrator):
+    """With `fallback`, a period that it does not resolve goes to `Adaptive`."""
+
+    fallback: bool = eqx.field(static=True)
+
+    def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        if not disturbance.has_formula:
+            return Adaptive().flow(plant, disturbance, period)
+        attempt = _attempt(plant, disturbance, period)
+        slow = Adaptive().flow(plant, disturbance, period) if self.fallback else None
+
+        def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+            x1, resolved = attempt(x, u, t0, t1)
+            if slow is None:
+                return x1, fail_if(~resolved, Status.NOT_RUN)
+            quick = x1, jnp.int32(Status.OK)
+
+            def slowly() -> tuple[State, StatusCode]:
+                x1, status = slow(x, u, t0, t1)
+                return select(resolved, quick, (x1, as_code(status)))
+
+            return lax.cond(eqxi.unvmap_any(~resolved), slowly, lambda: quick)
+
+        return flow
+
+
+def _attempt(
+    plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar
+) -> Callable[[State, Input, Scalar, Scalar], tuple[State, Flag]]:
+    """The flow, and whether it met `Adaptive`'s tolerance."""
+    part, adaptive = plant.linear_part(), Adaptive()
+    assert part is not None and part.products is not None
+    rows, coupling = part.products
     touched, count = len(rows), _NODES * len(rows)
     at_nodes, at_end = _responses(part, rows, formula_at(disturbance, jnp.zeros(())), period)
     responses = jnp.concatenate([at_nodes.reshape(count, at_end.shape[1]), at_end])
@@ -82,8 +105,8 @@ def collocation_flow(
     by_values = matmul(by_derivatives, jnp.kron(_TO_DERIVATIVES, jnp.eye(touched)))
     fractions, last_term = jnp.linspace(0, 1, _NODES), jnp.asarray(_LAST_TERM, float)
 
-    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-        piece, (on_state, on_disturbance) = formula_at(disturbance, t0), terms.coupling(u)
+    def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Flag]:
+        piece, (on_state, on_disturbance) = formula_at(disturbance, t0), coupling(u)
         linear = matmul(
             by_known, jnp.concatenate([x, part.drive(u), piece.coefficients(plant.nw).ravel()])
         )
@@ -101,13 +124,6 @@ def collocation_flow(
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = period * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))
         allowed = adaptive.atol + adaptive.rtol * jnp.abs(x1[rows])
-        resolved = jnp.all(error <= allowed) & (disturbance.next_jump(t0) >= t1)
-        quick = x1, as_code(Status.OK)
-
-        def slowly() -> tuple[State, Outcome]:
-            x1, status = fallback(x, u, t0, t1)
-            return select(resolved, quick, (x1, as_code(status)))
-
-        return lax.cond(eqxi.unvmap_any(~resolved), slowly, lambda: quick)
+        return x1, jnp.all(error <= allowed) & (disturbance.next_jump(t0) >= t1)
 
     return flow

@@ -1,13 +1,14 @@
 """Explicit Runge-Kutta integration, with fixed or adaptive steps."""
 
+from collections.abc import Callable
 from typing import Any, final
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
@@ -18,9 +19,6 @@ from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
-from ._tsit5 import UnrolledTsit5
-
-_SOLVER = UnrolledTsit5()
 
 
 @final
@@ -48,14 +46,14 @@ class Adaptive(AbstractIntegrator):
         self.max_steps = as_count("max_steps", max_steps)
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        split, join = _by_component(plant)
+        (solver, as_term), (split, join) = _tsit5(), _by_component(plant)
 
         def scaled_square(error: Any, before: Any, after: Any) -> Scalar:
             scale = self.atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             return jnp.sum((error / scale) ** 2)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
+            term = as_term(lambda t, parts: split(rate(t, join(parts))))
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
             longest = lax.stop_gradient(_longest_step(rate, x, t0, t1 - t0))
 
@@ -63,7 +61,7 @@ class Adaptive(AbstractIntegrator):
                 done, size, x, slope = carry
                 reach = jnp.minimum(done + size, 1.0)
                 start, end = t0 + done * (t1 - t0), t0 + reach * (t1 - t0)
-                x1, error, _, slope1, _ = _SOLVER.step(term, start, end, x, None, slope, False)
+                x1, error, _, slope1, _ = solver.step(term, start, end, x, None, slope, False)
                 squares = sum(map(scaled_square, error, x, x1))
                 ratio = lax.stop_gradient(squares / plant.nx)
                 # Near the ideal power -1/10 of the squared error, and far cheaper than `pow`.
@@ -127,16 +125,16 @@ class FixedStep(AbstractIntegrator):
         self.rtol, self.atol = as_tolerances(rtol, atol, (1e-4, 1e-6))
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        split, join = _by_component(plant)
+        (solver, as_term), (split, join) = _tsit5(), _by_component(plant)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            term = diffrax.ODETerm(lambda t, parts, _: split(rate(t, join(parts))))
+            term = as_term(lambda t, parts: split(rate(t, join(parts))))
             h = (t1 - t0) / self.steps
 
             def step(carry: Any, index: Scalar) -> tuple[Any, None]:
                 x, worst = carry
                 t = t0 + index * h
-                x1, error, *_ = _SOLVER.step(term, t, t + h, x, None, term.vf(t, x, None), False)
+                x1, error, *_ = solver.step(term, t, t + h, x, None, term.vf(t, x, None), False)
                 for before, after, own in zip(x, x1, error, strict=True):
                     excess = jnp.abs(own) - self.rtol * (jnp.abs(before) + jnp.abs(after)) / 2
                     worst = jnp.maximum(worst, lax.stop_gradient(excess.max()))
@@ -147,6 +145,15 @@ class FixedStep(AbstractIntegrator):
             return join(parts), fail_if(~(worst <= self.atol), Status.INACCURATE)
 
         return across_jumps(advance, plant, disturbance)
+
+
+def _tsit5() -> tuple[PyTree, Callable[..., PyTree]]:
+    """The solver, and a way to make its terms. diffrax is slow to import, so it waits for this."""
+    import diffrax
+
+    from ._tsit5 import UnrolledTsit5
+
+    return UnrolledTsit5(), lambda rate: diffrax.ODETerm(lambda t, x, _: rate(t, x))
 
 
 def _by_component(plant: AbstractPlant) -> tuple[Any, Any]:

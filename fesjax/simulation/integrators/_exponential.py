@@ -14,7 +14,7 @@ from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
 from ._base import AbstractIntegrator, Flow, jump_limit
-from ._collocation import collocation_flow
+from ._collocation import Collocation
 from ._discretise import discretise
 from ._quadrature import response_by_quadrature
 
@@ -35,6 +35,10 @@ class Exponential(AbstractIntegrator):
     True
     """
 
+    def without_rare_paths(self, plant: AbstractPlant) -> AbstractIntegrator | None:
+        part = plant.linear_part()
+        return Collocation(fallback=False) if part and part.products else None
+
     def check_plant(self, plant: AbstractPlant) -> None:
         if plant.linear_part() is None:
             raise ValueError("integrator=Exponential() needs a linear or a bilinear plant.")
@@ -43,7 +47,7 @@ class Exponential(AbstractIntegrator):
         part = plant.linear_part()
         assert part is not None
         if part.products:
-            return collocation_flow(plant, part, part.products, disturbance, period)
+            return Collocation(fallback=True).flow(plant, disturbance, period)
         exact = disturbance.has_formula
         piece = formula_at(disturbance, jnp.zeros(())) if exact else Piece(0.0, jnp.zeros(()))
         free, held, forced = discretise(part.A, part.B, part.Bw, piece, period)
