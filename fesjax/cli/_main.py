@@ -1,6 +1,7 @@
 """Start-up, errors and exit codes."""
 
 import argparse
+import atexit
 import gc
 import importlib
 import os
@@ -22,6 +23,7 @@ def main(argv: list[str] | None = None) -> int:
         _configure(options)
         _import_later("matplotlib.pyplot", "xarray", "h5netcdf")
         command = importlib.import_module(f"{__package__}._{options.command}")
+        atexit.register(gc.freeze)  # which spares the interpreter a last collection
         return 0 if command.execute(options) else FAILED
     except KeyboardInterrupt:
         print("fesjax: interrupted.", file=sys.stderr)

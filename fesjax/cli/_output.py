@@ -55,5 +55,5 @@ def brief(vector: Any) -> str:
 def write_figure(path: Path, figure: Any) -> None:
     import matplotlib.pyplot as plt
 
-    write(path, lambda partial: figure.savefig(partial, dpi=130))
+    write(path, lambda partial: figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 2}))
     plt.close(figure)

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -26,16 +27,23 @@ def execute(options: argparse.Namespace) -> bool:
     loops = {name: fixing(target, own, options)() for name, own in contenders.items()}
     prepare_folder(options.out)
 
-    def simulate_all() -> dict[str, fes.Trajectory]:
-        return {name: _simulate(loop, horizon, options.substeps) for name, loop in loops.items()}
+    def compute(loop: fes.ClosedLoop) -> tuple[fes.Trajectory, str | None]:
+        run = _simulate(loop, horizon, options.substeps)
+        if target.summary is None:
+            return run, None
+        metrics = {name: as_metric(target.metric(name)) for name in target.metrics}
+        return run, target.summary.format(**fold_over(run, metrics))
 
-    rehearse(simulate_all)
-    runs = simulate_all()
-    for index, (name, run) in enumerate(runs.items()):
+    first, *others = loops.values()
+    with ThreadPoolExecutor() as pool:  # one compiles while another is traced
+        rehearse(lambda: _simulate(first, horizon, options.substeps))
+        later = pool.map(compute, others)
+        results = dict(zip(loops, [compute(first), *later], strict=True))
+    runs = {name: run for name, (run, _) in results.items()}
+    for index, (name, (run, summary)) in enumerate(results.items()):
         _report(name, run)
-        if target.summary:
-            metrics = {own: as_metric(target.metric(own)) for own in target.metrics}
-            print("  " + target.summary.format(**fold_over(run, metrics)))
+        if summary:
+            print(f"  {summary}")
         else:
             print(f"  last output: {brief(np.asarray(run.y)[-1])}")
             print(f"  last input: {brief(np.asarray(run.u)[-1])}")

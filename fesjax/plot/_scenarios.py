@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from ..analysis._equilibrium import reference
 from ..simulation._trajectory import Trajectory, require_single
 from ._style import BLACK, GREEN, GREY, colour, literal, side_legend, stacked
-from ._trajectory import draw, draw_reference
+from ._trajectory import draw, draw_reference, limits_over
 
 
 def supply_chain(run: Trajectory) -> Figure:
@@ -53,8 +52,7 @@ def building(runs: Mapping[str, Trajectory]) -> Figure:
         require_single(run)
         hours, (y, u, w) = np.asarray(run.t) / 3600, map(np.asarray, (run.y, run.u, run.w))
         rooms = [name.removesuffix(" [°C]") for name in run.loop.plant.names.y[:5]]
-        problem = run.loop.controller.problem  # type: ignore[attr-defined]
-        low, high = jax.vmap(lambda t, problem=problem: problem.at(t).limits(7)[1][:2])(run.t)
+        low, high = limits_over(run)[1][:2]
         band = np.reshape(low, (len(hours), -1)).min(1), np.reshape(high, (len(hours), -1)).max(1)
         column[0].fill_between(
             hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band"

@@ -10,9 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._arguments.status import Status
+from .._numerics.programs import to_host
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit
+from ..signals._base import signals_in
 from ..simulation._trajectory import Trajectory, require_single
 from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, time_label
 
@@ -47,14 +49,12 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
         best = _equilibrium.reference(run.loop, run.t)
         draw_reference(axes[0], run.t, best.y)
         draw_reference(axes[1], run.t, best.u)
-    if (problem := problem_of(run.loop.controller)) is not None:
-        inputs, outputs = jax.vmap(lambda t: problem.at(t).limits(len(names.y)))(run.t)
-        _draw_limits(axes[0], run.t, outputs)
-        _draw_limits(axes[1], run.t, inputs)
+    for ax, bounds in zip(axes[1::-1], limits_over(run), strict=True):
+        _draw_limits(ax, np.asarray(run.t), bounds)
     for ax in axes:
         side_legend(ax)
     axes[-1].set_xlabel(time_label(names))
-    if run.status != Status.OK:
+    if int(run.status) != Status.OK:
         figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
     return figure
 
@@ -86,7 +86,7 @@ def comparison(runs: Mapping[str, Trajectory]) -> Figure:
 
 
 def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style: Any) -> None:
-    values = np.asarray(values)
+    t, values = np.asarray(t), np.asarray(values)
     values = np.where(np.abs(values) < 1e300, values, np.nan)  # beyond that, the ticks overflow
     for i, name in enumerate(names):
         label = literal(name) if i < len(PALETTE) else None
@@ -97,7 +97,9 @@ def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style
 
 def draw_reference(ax: Axes, t: Any, values: Any) -> None:
     if np.isfinite(values).any():
-        lines = ax.plot(t, values, "--", color=BLACK, linewidth=0.9, drawstyle="steps-post")
+        lines = ax.plot(
+            *to_host((t, values)), "--", color=BLACK, linewidth=0.9, drawstyle="steps-post"
+        )
         lines[0].set_label("equilibrium")
 
 
@@ -109,3 +111,16 @@ def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
             if np.any((line > 2 * low - high) & (line < 2 * high - low)):
                 label, labelled = None if labelled else "limit", True
                 ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)
+
+
+def limits_over(run: Trajectory) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The bounds on u and on y, each with one row per sample."""
+    problem = problem_of(run.loop.controller)
+    if problem is None:
+        return [], []
+    ny = run.loop.plant.ny
+    if signals_in(problem):
+        return to_host(jax.vmap(lambda t: problem.at(t).limits(ny))(run.t))
+    return jax.tree.map(
+        lambda own: np.broadcast_to(own, (len(run.t), *np.shape(own))), problem.limits(ny)
+    )

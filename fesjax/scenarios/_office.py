@@ -94,7 +94,7 @@ def office_plant() -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _head_counts(seed: Any, days: int) -> Any:
+def _internal_gains(seed: Any, days: int) -> Any:
     hours = np.arange(round(days * DAY / _MOVE_EVERY)) * _MOVE_EVERY / HOUR % 24
     working, lunch = (hours >= 8) & (hours < 18), (hours >= 12) & (hours < 13)
     # Outside working hours, at 8:00 and around lunch, everybody moves; else one in four.
@@ -110,14 +110,14 @@ def _head_counts(seed: Any, days: int) -> Any:
         places = jnp.where(moves < restless, jnp.where(leaves < absent, away, room), places)
         return places, jnp.sum(places[:, None] == jnp.arange(away), axis=0)
 
-    return jax.lax.scan(
-        move, jnp.full(len(_DESKS), away, int), (np.arange(len(hours)), restless, absent)
-    )[1]
+    inputs = np.arange(len(hours)), restless, absent
+    heads = jax.lax.scan(move, jnp.full(len(_DESKS), away, int), inputs)[1]
+    return heads * _HEAT_PER_PERSON / np.array(list(AREAS.values()))
 
 
 def occupancy(seed: Any, days: int) -> fes.signals.Samples:
     """Internal gains in W/m², from 15 people who each follow a Markov chain over the rooms."""
-    gains = _head_counts(seed, days) * _HEAT_PER_PERSON / np.array(list(AREAS.values()))
+    gains = _internal_gains(seed, days)
     return fes.signals.Samples(np.arange(len(gains)) * _MOVE_EVERY, gains, after="repeat")
 
 

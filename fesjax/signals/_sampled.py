@@ -25,6 +25,8 @@ from .._numerics.types import Count, Numbers, Scalar, Time, Vector
 from ._base import AbstractSignal
 from ._piece import Piece
 
+_SHORT_TABLE = 512
+
 
 def _whole_periods(t: Time, start: Time, period: Scalar) -> Scalar:
     """The k with start + k period <= t < start + (k + 1) period, as these sums round."""
@@ -99,6 +101,7 @@ class Samples(AbstractSignal):
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
 
+    @jax.jit  # traced once for its several uses in a period
     def _interval(self, t: Time) -> tuple[Count, Scalar, Scalar]:
         """The index of the sample in force at `t` (-1 before all), its time, and the next one's."""
         times, last = self.times, len(self.times) - 1
@@ -111,7 +114,9 @@ class Samples(AbstractSignal):
         def time_of(index: Count) -> Scalar:
             return jnp.where(index > last, end, times[jnp.clip(index, 0, last)] + shift)
 
-        index = jnp.searchsorted(times, lax.stop_gradient(t - shift), side="right") - 1
+        # A bisection is a loop, which takes longer to compile and cannot be shared between uses.
+        method = "compare_all" if len(times) <= _SHORT_TABLE else "scan"
+        index = jnp.searchsorted(times, lax.stop_gradient(t - shift), "right", method=method) - 1
         index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
         return index, time_of(index), time_of(index + 1)
 
