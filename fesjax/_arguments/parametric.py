@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .._numerics.code import UserCode
 from .checks import Checked, not_nan
 from .convert import as_array, unknown_name
 from .status import Outcome
@@ -17,15 +18,16 @@ class Parametric(Checked):
 
     The numbers are leaves of the loop, so they can be swept and tuned by path, such as
     `"plant.f.damping"`. In a problem or a sensitivity, a value may also be a signal: the function
-    then gets its value at the controller's present time.
+    then gets its value at the controller's present time. Whatever else the function reads, such as
+    a global or an attribute, is compiled in; build the part again after changing that.
 
     >>> cost = fes.Parametric(lambda y, u, target: ((y - target) ** 2).sum(), target=2.0)
     >>> float(cost(jnp.array([5.0]), None))
     9.0
     """
 
-    fn: Callable[..., Any] = eqx.field(static=True)
     values: dict[str, Any]
+    _code: UserCode = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], /, **values: Any) -> None:
         if not callable(fn):
@@ -36,14 +38,19 @@ class Parametric(Checked):
                 raise ValueError(f"Parametric uses the name {name!r} itself; choose another.")
             if keywords is not None and name not in keywords:
                 raise unknown_name("keyword", name, keywords)
-        self.fn = fn
+        self._code = UserCode(fn)
         self.values = {
             name: value if isinstance(value, eqx.Module) else as_array(name, value)
             for name, value in values.items()
         }
 
+    @property
+    def fn(self) -> Callable[..., Any]:
+        """The function itself."""
+        return self._code.fn
+
     def __call__(self, *args: Any) -> Any:
-        return self.fn(*args, **self.values)
+        return self._code(*args, **self.values)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -70,5 +77,6 @@ def as_function(name: str, fn: Any) -> Callable[..., Any]:
     """A callable whose only leaves are numbers, so that plain `jax.jit` accepts the loop."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but is {fn!r:.80}.")
-    is_pytree = isinstance(fn, eqx.Module | jax.tree_util.Partial)
-    return fn if is_pytree else Parametric(fn)
+    if isinstance(fn, jax.tree_util.Partial):
+        return jax.tree_util.Partial(UserCode(fn.func), *fn.args, **fn.keywords)
+    return fn if isinstance(fn, eqx.Module) else Parametric(fn)

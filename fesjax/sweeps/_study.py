@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.code import UserCode
 from .._numerics.programs import by_structure
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
@@ -204,4 +205,4 @@ def _as_metric(metric: Any) -> Any:
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "
             f"{metric!r:.80}."
         )
-    return metric
+    return metric if isinstance(metric, eqx.Module) else UserCode(metric)

@@ -15,10 +15,11 @@ from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import locate, with_values
 from .._arguments.status import Outcome
+from .._numerics.digests import digest, digest_program
+from .._numerics.snapshots import snapshot
 from .._numerics.structure import inputs_in_use
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop, check_loop
-from ._digests import digest_program
 
 # A value for each name that varies.
 Point: TypeAlias = Mapping[str, Numbers]
@@ -33,8 +34,8 @@ class Target(eqx.Module):
     loop: ClosedLoop | None
     builder: Callable[..., ClosedLoop] | None = eqx.field(static=True)
     keywords: tuple[str, ...] = eqx.field(static=True)
-    # What the builder computed when last traced. It keeps `jit` from reusing a stale program after
-    # the user has changed a global that the builder reads.
+    # What the builder reads, and what it computed when last traced. It keeps a stale program from
+    # being used after the user has changed a global.
     digest: str = eqx.field(static=True, default="")
     flow_keywords: tuple[str, ...] = eqx.field(static=True, default=())  # that reach τ or the plant
 
@@ -96,7 +97,9 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
     of_flow = len(jax.tree.leaves(eqx.filter((shapes[0].tau, shapes[0].plant), _is_shape)))
     used = inputs_in_use(traced.jaxpr, traced.jaxpr.outvars[:of_flow])
     moving = tuple(itertools.compress(sorted(keywords), used))
-    return Target(None, target, keywords, digest_program(traced), moving), shapes[0]
+    return Target(
+        None, target, keywords, digest(digest_program(traced), snapshot(target)), moving
+    ), shapes[0]
 
 
 def _is_shape(leaf: object) -> bool:
