@@ -22,7 +22,7 @@ from hypothesis import settings
 
 import fesjax as fes
 
-fes.configure(cores=2)
+fes.configure(cores=2, cache=False)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -29,7 +29,7 @@ def configure(
         cache_size: The bytes that the folder is cut back to, by dropping the entries that were used
             longest ago. A folder that was set in JAX itself is not cut.
 
-    >>> fes.configure(cores=jax.device_count("cpu"))
+    >>> fes.configure(cores=2, cache=False)
     """
     for name, value in (("cores", 1 if cores is None else cores), ("cache_size", cache_size)):
         if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
@@ -87,6 +87,8 @@ def _set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
+    from ._numerics import archive
+
     compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
     jax.config.update("jax_enable_compilation_cache", cache is not False)
     if cache is False:
@@ -100,6 +102,7 @@ def _set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # A cache that is read-only or full only costs time.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    archive.folder = Path(folder)
     limit = size if folder in _own_folders else None
     tidy(Path(folder), limit)
     atexit.unregister(tidy)

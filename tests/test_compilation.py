@@ -8,13 +8,14 @@ from jax.extend import core
 from oracles import regulated, siso_radius, siso_run, spring_plant
 
 import fesjax as fes
-from fesjax._numerics import programs
+from fesjax._numerics import archive, programs
 
 
 @pytest.fixture
 def built(monkeypatch):
     """Each program that is compiled."""
     builds, compile = [], programs.Build.compiled
+    monkeypatch.setattr(archive, "folder", None)
 
     def recording(build):
         if build not in builds and build._compiled is None:

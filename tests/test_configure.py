@@ -59,3 +59,34 @@ def test_a_late_call_says_what_is_lost():
 def test_bad_input(options):
     with pytest.raises((ValueError, TypeError), match=f"{next(iter(options))} must be"):
         fes.configure(**options)
+
+
+EDITED = """
+import sys, pathlib, jax, fesjax as fes
+fes.configure(cores=2, cache=sys.argv[1])
+traced = []
+listen = jax.monitoring.register_event_duration_secs_listener
+listen(lambda name, _, fun_name="", **__: traced.append(fun_name.startswith(("advance", "run_t"))))
+
+def cost(y, u):  # reads a file, which no look at the function can see
+    return 0.5 * ((y - float(pathlib.Path(sys.argv[2]).read_text())) ** 2).sum()
+
+plant = fes.LinearPlant([[-50]], [[50]], [[1]])
+loop = fes.ClosedLoop(plant, fes.ProximalGradient(fes.NLP(cost), [[1]], 1.0), 1.0)
+grid = fes.sweep(loop, {"tau": [1, 2]}, 1, ["cost", "spectral_radius"], progress=False)
+print(fes.simulate(loop, 1).u.tolist()[1][0], grid.cost.item(1), any(traced))
+"""
+
+
+def test_a_second_process_traces_no_loop_unless_the_model_has_changed(tmp_path):
+    def run(level):
+        (tmp_path / "level").write_text(str(level))
+        return python(EDITED, tmp_path / "cache", tmp_path / "level").stdout.split()
+
+    assert run(1) == ["1.0", "0.5", "True"]
+    assert run(1) == ["1.0", "0.5", "False"]
+    assert run(2) == ["2.0", "2.0", "True"]
+    for file in (tmp_path / "cache").glob("fesjax-*"):
+        file.write_bytes(zlib.compress(b"whole, but no program"))
+    assert run(2) == ["2.0", "2.0", "True"]
+    assert run(2) == ["2.0", "2.0", "False"]

@@ -27,6 +27,8 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from . import archive
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
@@ -174,24 +176,49 @@ def to_device(tree: Result) -> Result:
 
 
 class Build:
-    """One traced version of a program."""
+    """One version of a program: traced and compiled on first use, or taken from the archive."""
 
-    def __init__(self, traced: jax.stages.Traced, effort: Effort) -> None:
-        self.traced, self._effort = traced, effort
+    def __init__(
+        self,
+        trace: Callable[[], jax.stages.Traced],
+        effort: Effort,
+        inspect: Callable[[core.Jaxpr], object],
+        entry: archive.Entry | None,
+    ) -> None:
+        self._effort, self._lock = effort, threading.Lock()
         self._compiled: Future[jax.stages.Compiled] | None = None
+        if entry and (archived := entry.load()):
+            self._compiled, (compiled, self._shapes, self.findings) = Future(), archived
+            self._compiled.set_result(compiled)
+        else:
+            with _tracing():
+                self.traced = trace()
+            plain = functools.partial(
+                jax.tree.map, lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype)
+            )
+            self._shapes, self.findings = (
+                plain(self.traced.out_info),
+                inspect(self.traced.jaxpr.jaxpr),
+            )
+            self._entry = entry if entry and entry.is_faithful() else None
+        self.zeros = _zeros(self._shapes)
 
     def compiled(self) -> Future[jax.stages.Compiled]:
         """Starts the compilation on first use."""
-        if self._compiled is None or self._compiled.done() and self._compiled.exception():
-            options = self._effort.options() if jax.default_backend() == "cpu" else None
-            with _tracing():
-                lowered = self.traced.lower()
-            self._compiled = _compilers().submit(_compile, lowered, options)
-        return self._compiled
+        with self._lock:
+            if self._compiled is None or self._compiled.done() and self._compiled.exception():
+                options = self._effort.options() if jax.default_backend() == "cpu" else None
+                with _tracing():
+                    lowered = self.traced.lower()
+                if self._entry:
+                    self._entry.drop_copies()
+                self._compiled = _compilers().submit(_compile, lowered, options)
+                self._compiled.add_done_callback(self._archive)
+            return self._compiled
 
-    @functools.cached_property
-    def zeros(self) -> PyTree:
-        return _zeros(self.traced.out_info)
+    def _archive(self, compiled: Future[jax.stages.Compiled]) -> None:
+        if self._entry and not compiled.exception():
+            self._entry.save(archive.Archived(compiled.result(), self._shapes, self.findings))
 
 
 @functools.cache
@@ -225,8 +252,14 @@ def _tracing() -> Iterator[None]:
 class Executable(Generic[Arguments, Result]):
     """`fn`, compiled once for each structure of its arguments, whose arrays may change freely."""
 
-    def __init__(self, fn: Callable[Arguments, Result], effort: Effort) -> None:
-        self._fn, self._effort, self._nested = fn, effort, eqx.filter_jit(fn)
+    def __init__(
+        self,
+        fn: Callable[Arguments, Result],
+        effort: Effort,
+        inspect: Callable[[core.Jaxpr], object] = lambda jaxpr: None,
+    ) -> None:
+        self._fn, self._effort, self._inspect = fn, effort, inspect
+        self._nested = eqx.filter_jit(fn)
         self._builds: Recent[Build] = Recent()
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -240,9 +273,9 @@ class Executable(Generic[Arguments, Result]):
             importlib.import_module(_to_import.popitem()[0])
         return compiled.result()(*arrays)
 
-    def traced(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> core.Jaxpr:
-        """The operations, without compiling them. Its inputs are the arrays in the arguments."""
-        return self._prepare(args, kwargs)[1].traced.jaxpr.jaxpr
+    def findings(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+        """What `inspect` says of the operations, whose inputs are the arrays in the arguments."""
+        return self._prepare(args, kwargs)[1].findings
 
     def _prepare(self, args: tuple, kwargs: dict) -> tuple[list[Array], Build]:
         arrays, key = _split((args, kwargs))
@@ -259,7 +292,6 @@ class Executable(Generic[Arguments, Result]):
             )
             return self._fn(*args, **kwargs)
 
-        flat.__name__ = self._fn.__name__.strip("_")
         # Weak types are dropped, so that they need not be part of the key.
         shapes = [
             jax.ShapeDtypeStruct(
@@ -269,8 +301,14 @@ class Executable(Generic[Arguments, Result]):
             )
             for a in arrays
         ]
-        with _tracing():
-            return Build(jax.jit(flat).trace(*shapes), self._effort)
+        given = iter(shapes)
+        outline = jax.tree.unflatten(
+            structure, [repr(next(given)) if a is None else a for a in static]
+        )
+        name = self._fn.__name__.strip("_")
+        entry = archive.Entry.of(name, (self._fn, self._effort, outline))
+        flat.__name__ = entry.name if entry else name
+        return Build(lambda: jax.jit(flat).trace(*shapes), self._effort, self._inspect, entry)
 
 
 def executable(

@@ -57,7 +57,8 @@ def is_library(module: str | None) -> bool:
 class Walk:
     def __init__(self) -> None:
         self._hash = hashlib.sha256()
-        self._seen: dict[int, tuple[int, object]] = {}  # holds the objects, so that ids stay apart
+        # The hash of each object by its id, with the object, so that no other takes that id.
+        self._seen: dict[int, tuple[str, object]] = {}
 
     def digest(self, value: object) -> str:
         self.visit(value)
@@ -76,14 +77,20 @@ class Walk:
             self.note(value.__name__)
             if not is_library(value.__name__):
                 self._mentioned(vars(value), names)
-        elif id(value) in self._seen:
-            self.note("again", self._seen[id(value)][0])
         else:
-            if len(self._seen) > _MOST_OBJECTS:
-                raise Opaque
-            self._seen[id(value)] = len(self._seen), value
-            for part in self.parts(value):
-                self.visit(part, names)
+            if id(value) not in self._seen:
+                self._enter(value, names)
+            self.note(self._seen[id(value)][0])
+
+    def _enter(self, value: object, names: frozenset[str]) -> None:
+        """Each object has its own hash, so that equal ones and identical ones count the same."""
+        if len(self._seen) > _MOST_OBJECTS:
+            raise Opaque
+        outer, self._hash = self._hash, hashlib.sha256()
+        self._seen[id(value)] = "a cycle", value
+        for part in self.parts(value):
+            self.visit(part, names)
+        self._seen[id(value)], self._hash = (self._hash.hexdigest(), value), outer
 
     def array(self, value: Array | np.ndarray | np.generic) -> None:
         if isinstance(value, jax.core.Tracer) or value.dtype == object:
@@ -143,7 +150,9 @@ class Walk:
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
         if state or not is_library(type(value).__module__) or dataclasses.is_dataclass(value):
-            return type(value), *(item for item in state.items() if _is_behaviour(*item))
+            return type(value), *(
+                (n, state[n]) for n in sorted(state) if _is_behaviour(n, state[n])
+            )
         try:
             return [pickle.dumps(value)]
         except Exception:  # what cannot be pickled fails in its own way

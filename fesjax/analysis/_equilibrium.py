@@ -96,7 +96,7 @@ def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | No
 def find(question: Question, t: Time) -> Rest:
     """The answer at one time. Every analysis of a loop starts from this one program."""
     if at_top_level():
-        return _find_in_pieces(question, np.reshape(t, 1))[1]
+        return _find_in_pieces(question, np.asarray(t).reshape(1))[1]
     return _find_once(question, jnp.asarray(t, float))
 
 

@@ -51,10 +51,10 @@ class Plant(AbstractPlant):
         nx, nu, nw = as_count("nx", nx), as_count("nu", nu), as_count("nw", nw, least=0)
         self.f, self.g = as_function("f", f), as_function("g", g)
         self.guess = as_vector("guess", guess, nx)
-        rates = result_shape("f", f, x=nx, u=nu, w=nw)
+        rates = result_shape("f", self.f, x=nx, u=nu, w=nw)
         if (rates or (1,)) != (nx,):
             raise ValueError(f"f must return shape ({nx},) to match nx, but returns {rates}.")
-        outputs = result_shape("g", g, x=nx, w=nw) or (1,)
+        outputs = result_shape("g", self.g, x=nx, w=nw) or (1,)
         if len(outputs) != 1 or outputs == (0,):
             raise ValueError(f"g must return a vector, but returns shape {outputs}.")
         self.names = as_names(names, x=nx, u=nu, y=outputs[0], w=nw)

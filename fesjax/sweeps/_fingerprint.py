@@ -2,12 +2,12 @@
 
 import functools
 import importlib.metadata
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 
+from .._numerics.archive import source_digest
 from .._numerics.digests import digest, digest_program
 from ._groundwork import groundwork_at
 from ._plan import Plan
@@ -31,8 +31,7 @@ _PACKAGES = (
 def environment() -> dict[str, str]:
     """The versions of the packages, and `build`, under which equal programs have equal hashes."""
     versions = {f"{name}_version": importlib.metadata.version(name) for name in _PACKAGES}
-    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.parent.rglob("*.py"))]
-    return versions | {"build": digest(versions, jax.default_backend(), *sources)}
+    return versions | {"build": digest(versions, jax.default_backend(), source_digest())}
 
 
 def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:

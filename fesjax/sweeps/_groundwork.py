@@ -1,12 +1,13 @@
 """The equilibria of a study, computed at the outermost level at which their inputs vary."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 from jax import lax
 
 from .._numerics.loops import rows_of
-from .._numerics.programs import Effort, at_top_level, executable, to_host
+from .._numerics.programs import Effort, Executable, at_top_level, to_host
 from .._numerics.structure import inputs_in_use
 from ..analysis._equilibrium import find
 from ..analysis._question import ask, moves_rest
@@ -45,9 +46,11 @@ def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
     return Groundwork(reference, linearise(resting, rest, 0.0))
 
 
-@executable(Effort.LEAST)
-def _built_groundwork(target: Target, needs: Needs, values: Point) -> Groundwork:
+def _build_groundwork(target: Target, needs: Needs, values: Point) -> Groundwork:
     return _groundwork(target.build(values), needs)
+
+
+_built_groundwork = Executable(_build_groundwork, Effort.LEAST, inputs_in_use)
 
 
 def movers(study: Study, example: Point) -> set[str]:
@@ -58,8 +61,9 @@ def movers(study: Study, example: Point) -> set[str]:
     if target.loop:
         return {name for name in example if moves_rest(target.loop, name)}
     # A function can hide a value in a closure, where only tracing finds it.
-    traced = _built_groundwork.traced(target, needs, example)
-    return {name for name, used in zip(sorted(example), inputs_in_use(traced), strict=True) if used}
+    return set(
+        itertools.compress(sorted(example), _built_groundwork.findings(target, needs, example))
+    )
 
 
 def shared_groundwork(study: Study, example: Point) -> Groundwork:

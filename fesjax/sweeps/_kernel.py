@@ -15,7 +15,6 @@ from .._arguments.status import Status, first_failure
 from .._numerics.loops import joined, rows_of
 from .._numerics.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
 from ._groundwork import movers, shared_groundwork
-from ._lapack import excess
 from ._study import Study
 from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL
 from ._tiling import Shape, choose_tile, counts, fit
@@ -86,7 +85,7 @@ class Kernel:
         tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
         for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
             arguments = self.study, stage, self.mesh, self.moving, tiles, counts, groundwork
-            too_large = excess(self._program(stage).traced(*arguments))
+            too_large = self._program(stage).findings(*arguments)
             if on_cpu and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
                 return self._rehearse()

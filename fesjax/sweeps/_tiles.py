@@ -15,6 +15,7 @@ from .._numerics.loops import recorded, rows_of
 from .._numerics.programs import Effort, Executable
 from .._numerics.types import Count, Numbers
 from ._groundwork import groundwork_at
+from ._lapack import excess
 from ._study import Groundwork, Study
 from ._target import Point
 
@@ -86,4 +87,4 @@ def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(fn)(points))
 
 
-RUN_TILES = {effort: Executable(run_tiles, effort) for effort in Effort}
+RUN_TILES = {effort: Executable(run_tiles, effort, excess) for effort in Effort}
