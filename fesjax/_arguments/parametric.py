@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -79,4 +79,4 @@ def as_function(name: str, fn: Any) -> Callable[..., Any]:
         raise TypeError(f"{name} must be a function, but is {fn!r:.80}.")
     if isinstance(fn, jax.tree_util.Partial):
         return jax.tree_util.Partial(UserCode(fn.func), *fn.args, **fn.keywords)
-    return fn if isinstance(fn, eqx.Module) else Parametric(fn)
+    return cast(Callable[..., Any], fn if isinstance(fn, eqx.Module) else Parametric(fn))

@@ -33,6 +33,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"  # these act on `jit` alone
+_HAS_OLDER_GENERATOR = jaxlib.__version__.startswith("0.10.")
 _KEPT = 64  # compiled versions of each program
 
 _to_import: dict[str, None] = {}
@@ -49,8 +50,7 @@ class Effort(enum.Enum):
 
     def options(self) -> dict[str, Any]:
         options: dict[str, Any] = {}
-        # Later versions know only the newer code generator.
-        if self is not Effort.FULL and jaxlib.__version__.startswith("0.10."):
+        if self is not Effort.FULL and _HAS_OLDER_GENERATOR:
             options["xla_cpu_use_fusion_emitters"] = False
         if self is not Effort.FULL:
             options["xla_backend_optimization_level"] = int(self is Effort.SOME)
@@ -223,8 +223,8 @@ class Build:
 
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
-    # XLA spreads each compilation over the cores itself, and each takes hundreds of megabytes.
-    return ThreadPoolExecutor(2, "fesjax-compiler")
+    # The newer code generator spreads over the cores itself, and takes a megabyte per kernel.
+    return ThreadPoolExecutor(2 if _HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:

@@ -64,7 +64,7 @@ def measure(
     def chain() -> tuple[dict[str, Array], StatusCode]:
         first = find(question, 0.0) if question else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
-        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit
+        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, not at_top_level()
         if at_top_level() and (lean := without_rare_paths(loop)):
             result = run(lean, *arguments)
             if int(result[1]) != Status.NOT_RUN:
@@ -181,15 +181,16 @@ def run_metrics(
     status: StatusCode,
     first: Rest | None,
     limit: int | None,
+    wide: bool = True,
 ) -> tuple[dict[str, Array], StatusCode]:
     """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
 
-    `first` is the equilibrium at t = 0, if any metric reads one.
+    `first` is the equilibrium at t = 0, if any metric reads one. `wide` lays the carry out for
+    a large batch, which takes longer to compile.
     """
     run = _Run(loop, metrics, steps, first)
     start = run.start()
-    # Only a linear plant's step is so short that the layout of the carry counts.
-    split, join = componentwise(start, wanted=loop.plant.is_linear)
+    split, join = componentwise(start, wanted=wide)
 
     def step(k: Count, parts: PyTree) -> PyTree:
         return split(run.step(k, join(parts)))

@@ -74,13 +74,16 @@ class Study(eqx.Module):
     def stages(self) -> list[str]:
         return [stage for stage in ("simulated", "direct") if getattr(self, stage)]
 
-    def __call__(self, stage: str, values: Point, groundwork: Groundwork) -> Results:
+    def __call__(
+        self, stage: str, values: Point, groundwork: Groundwork, wide: bool = True
+    ) -> Results:
+        """`wide` is as in `run_metrics`."""
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.lean else loop
             return run_metrics(
-                loop, self.simulated, steps, status, groundwork.reference, self.limit
+                loop, self.simulated, steps, status, groundwork.reference, self.limit, wide
             )
         results = {
             name: self._direct(metric, loop, status, groundwork.linearisation)

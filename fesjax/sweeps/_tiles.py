@@ -66,7 +66,7 @@ def run_tiles(
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
             if stage == "simulated" and flat:
                 return None, _flattened(
-                    lambda values: study(stage, values, groundwork), pick(tiles)
+                    lambda values: study(stage, values, groundwork, False), pick(tiles)
                 )
             return None, over(0, pick(tiles), {}, pick(groundwork) if any(moving) else groundwork)
 
