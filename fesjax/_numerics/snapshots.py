@@ -112,7 +112,8 @@ class Walk:
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
         if isinstance(value, types.CodeType):
-            return value.co_code, value.co_consts, value.co_names
+            signature = value.co_varnames, value.co_argcount, value.co_kwonlyargcount
+            return value.co_code, value.co_consts, value.co_names, value.co_flags, signature
         if isinstance(value, types.MethodType):
             return value.__func__, value.__self__
         if isinstance(value, functools.partial):

@@ -111,3 +111,10 @@ def test_an_unchanged_function_keeps_its_programs():
     assert snapshot(cost) == snapshot(cost) and snapshot(Model().cost) == snapshot(Model().cost)
     assert jax.tree.structure(fes.NLP(cost)) == jax.tree.structure(fes.NLP(cost))
     assert jax.tree.structure(regulated(lag())) == jax.tree.structure(regulated(lag()))
+
+
+def test_functions_that_differ_only_in_their_arguments_are_told_apart():
+    from fesjax._numerics.snapshots import snapshot
+
+    one, other = (lambda z: z[:1]), (lambda z, y: z[:1])
+    assert snapshot(one) != snapshot(other)
