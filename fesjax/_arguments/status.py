@@ -41,6 +41,8 @@ class Status(Code):
     QP_FAILED = 12
     SOFTENED = 13
     NOT_MONOTONE = 14
+    OTHER_BRANCH = 15
+    NOT_DIFFERENTIABLE = 16
     NOT_RUN = -1
 
     @property
@@ -88,7 +90,15 @@ _MESSAGES = {
         "The linearised output constraints were infeasible at some sample, "
         "where the controller minimised their violation instead."
     ),
-    Status.NOT_MONOTONE: "The game is not strongly monotone, so it has no default gains.",
+    Status.NOT_MONOTONE: "The game is not strongly monotone, or too weakly for default gains.",
+    Status.OTHER_BRANCH: (
+        "The run came to rest on another of the plant's steady states than the equilibrium is on, "
+        "so errors against that mean nothing. Give x0 and u0 on the branch that the run reaches."
+    ),
+    Status.NOT_DIFFERENTIABLE: (
+        "The plant's f or g has no derivative at rest, as sqrt, norm and atan2 have none at zero. "
+        "Smooth it there, as in sqrt(x + 1e-12), or keep the input away from that point."
+    ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }
 

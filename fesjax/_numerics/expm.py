@@ -8,9 +8,10 @@ from jaxtyping import Array, Float
 from .linalg import largest, matmul
 from .loops import while_loop
 from .precision import by_precision
+from .scaling import or_else, own_rates
 from .types import Flag
 
-_MAX_SQUARINGS = 64
+_MAX_SQUARINGS = 255  # badly matched units cost squarings, but no accuracy
 
 
 @jax.jit
@@ -39,5 +40,5 @@ def expm(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
 def is_hurwitz(matrix: Float[Array, "*blocks n n"]) -> Flag:
     """Whether x' = Mx decays, at a rate that rounding can tell from zero."""
     matrix = lax.stop_gradient(matrix)
-    horizon = by_precision(2.0**44, 2.0**20) / largest(jnp.abs(matrix).sum(axis=-1))
-    return largest(jnp.abs(expm(horizon * matrix)).sum(axis=-1)) < 0.5
+    fastest = or_else(own_rates(matrix).max(axis=-1), 1.0)[..., None, None]
+    return own_rates(expm(by_precision(2.0**44, 2.0**20) / fastest * matrix)).max() < 0.02

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from .linalg import largest, value_and_jacobian
+from .linalg import value_and_jacobian
 from .loops import batched_like, select
 from .precision import by_precision
+from .scaling import or_else, own_rates
 from .solve import solve
 from .types import Count, Flag, Matrix, Scalar, Vector
 
@@ -44,23 +45,25 @@ def _implicit_root_jvp(primals: PyTree, tangents: PyTree) -> tuple[Vector, Vecto
 
 def _solve_shifted(matrix: Matrix, rhs: Vector, shift: float) -> Vector:
     """Solve with a slight shift of each row, which picks one root where they are not isolated."""
-    rows = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-    return solve(matrix + jnp.diag(shift * jnp.where(rows > 0, rows, 1.0)), rhs)
+    rates = lax.stop_gradient(own_rates(matrix))
+    return solve(matrix + jnp.diag(shift * or_else(rates, 1.0)), rhs)
 
 
 def newton_step(
-    point: Vector, value: Vector, jacobian: Matrix, reach: Scalar
+    point: Vector, value: Vector, jacobian: Matrix, size: Vector, reach: Vector
 ) -> tuple[Vector, Flag]:
     """The step for a residual in the same units as its argument, and whether it is the last.
 
-    Beyond the size `reach`, a residual may look small only because the point has run away.
+    Each entry is judged by itself, and by the `size` of the terms whose rounding it suffers. Beyond
+    `reach`, a residual may look small only because the point has run away.
     """
     relative, rounding = by_precision(1e-8, 3e-4), by_precision(2e-15, 2e-7)
-    step, size = -_solve_shifted(jacobian, value, by_precision(1e-12, 1e-6)), largest(point)
-    floor = 500 * rounding * jnp.maximum(size, 1.0)
-    close = jnp.all(jnp.abs(step) <= relative * jnp.abs(point) + floor)
-    close &= largest(value) <= 100 * (relative * size + floor)
-    exact = largest(value) <= rounding * jnp.minimum(size, reach)
+    step = -_solve_shifted(jacobian, value, by_precision(1e-12, 1e-6))
+    allowed = relative * jnp.abs(point) + 500 * rounding * size
+    close = jnp.all(
+        (jnp.abs(step) <= allowed) & (jnp.abs(value) <= 100 * (allowed + relative * size))
+    )
+    exact = jnp.all(jnp.abs(value) <= rounding * jnp.minimum(size, reach))
     return jnp.where(exact & ~close, 0.0, step), close | exact
 
 

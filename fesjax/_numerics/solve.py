@@ -16,6 +16,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
 from .linalg import at, matmul
+from .scaling import balancing
 from .types import Count, Matrix, Scalar
 
 _SMALL = 40
@@ -62,9 +63,10 @@ def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
     if len(matrix) == 2:
         (a, b), (c, d) = matrix
         return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), jnp.sign(a * d - b * c)
-    if len(matrix) > _SMALL:
-        return one_by_one(_by_lapack)(matrix)
-    return _gauss_jordan(matrix)
+    units = balancing(jnp.asarray(matrix))
+    invert = one_by_one(_by_lapack) if len(matrix) > _SMALL else _gauss_jordan
+    inverse, sign = invert(matrix * units / units[:, None])
+    return inverse * units[:, None] / units, sign
 
 
 def _by_lapack(matrix: Matrix) -> tuple[Matrix, Scalar]:
@@ -74,11 +76,9 @@ def _by_lapack(matrix: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def _solve_two(matrix: Matrix, rhs: Array) -> Array:
-    swap = jnp.abs(matrix[1, 0]) > jnp.abs(matrix[0, 0])
-    (a, b), (c, d) = jnp.where(swap, matrix[::-1], matrix)
-    top, bottom = jnp.where(swap, rhs[::-1], rhs)
-    second = (bottom - c / a * top) / (d - c / a * b)
-    return jnp.stack([(top - b * second) / a, second])
+    """Cramer's rule, which is accurate at this size, and needs no pivot that depends on units."""
+    ((a, b), (c, d)), (top, bottom) = matrix, rhs
+    return jnp.stack([d * top - b * bottom, a * bottom - c * top]) / (a * d - b * c)
 
 
 @jax.jit
@@ -89,7 +89,9 @@ def _gauss_jordan(matrix: Matrix) -> tuple[Matrix, Scalar]:
     def exchange(k: Count, carry: tuple[Matrix, Array, Scalar]) -> tuple[Matrix, Array, Scalar]:
         table, turn, sign = carry
         column = lax.dynamic_index_in_dim(table, k, axis=1, keepdims=False)
-        p = lax.argmax(jnp.where(turn < 0, jnp.abs(column), -1.0), 0, jnp.int32)
+        # An entry off the diagonal may be large only by its units, so it must win clearly.
+        merit = jnp.abs(column) * jnp.where(index == k, 64.0, 1.0)
+        p = lax.argmax(jnp.where(turn < 0, merit, -1.0), 0, jnp.int32)
         row, is_row, is_column = at(table, p), index == p, index == k
         pivot = at(column, p)
         row = jnp.where(is_column, -1.0, row) / pivot

@@ -31,6 +31,11 @@ def as_state_space(
         nw = Dw.shape[1]
     Bw = as_matrix("Bw", np.zeros((nx, nw)) if Bw is None else Bw, flat=(-1, 1))
     Dw = as_array("Dw", np.zeros((len(C), Bw.shape[1]))) if Dw is None else Dw
+    if len(Bw) != nx and Bw.shape == (len(C), B.shape[1]):
+        raise ValueError(
+            f"Bw must have {nx} rows to match A {A.shape}, but has shape {Bw.shape}. It is the "
+            "disturbance's matrix, and not the feedthrough D; leave out a D of zeros."
+        )
     match_axis("Bw", Bw, 0, "A", A, 0)
     match_axis("Dw", Dw, 0, "C", C, 0)
     match_axis("Dw", Dw, 1, "Bw", Bw, 1)

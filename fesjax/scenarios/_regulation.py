@@ -34,8 +34,10 @@ def regulation(
     # The plain loop refuses an unstable plant or a singular gain, which the cost below would hide.
     plain = fes.NLP(lambda y, u: (y**2).sum())
     fes.ClosedLoop(plant, fes.ProximalGradient(plain, fes.ModelSensitivity(plant), 0.0), tau)
-    inverse = jnp.linalg.pinv(gain, rtol=0.0 if plant.nu == plant.ny else None)
-    idle = jnp.eye(plant.nu) - inverse @ gain
+    # A square gain may span many orders of magnitude, which an SVD does not resolve.
+    square = plant.nu == plant.ny
+    inverse = jnp.linalg.inv(gain) if square else jnp.linalg.pinv(gain)
+    idle = jnp.zeros_like(gain) if square else jnp.eye(plant.nu) - inverse @ gain
     cost = fes.Parametric(_input_error, reference=reference, inverse=inverse, idle=idle)
     controller = fes.ProximalGradient(fes.NLP(cost, inputs), gain, gamma=gamma)
     return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance)

@@ -1,7 +1,5 @@
 """Whether a linear plant's DC gain lets the controller do its job."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ import numpy as np
 from .._arguments.checks import require
 from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import by_precision
-from .._numerics.solve import one_by_one, solve
+from .._numerics.scaling import balanced_inverse, or_else
+from .._numerics.solve import inverse_and_sign, one_by_one
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input
 from ..plants._base import AbstractPlant
@@ -25,13 +24,19 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     matrices = plant.A, plant.B, plant.C
     xp = namespace(matrices)
     A, B, C = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
-    divide: Any = solve if xp is jnp else np.linalg.solve
-    states = divide(A, B)
-    # Each entry against the largest that it could be, so that units do not matter.
-    rows, columns = xp.linalg.norm(C, axis=1), xp.linalg.norm(states, axis=0)
-    scale = xp.outer(rows, columns)
+    inverse = inverse_and_sign(jnp.asarray(A))[0] if xp is jnp else balanced_inverse(np.asarray(A))
+    states = inverse @ B
+    states = states + inverse @ (B - A @ states)
+    # Each entry against the terms that it sums, so that units do not matter.
+    terms = xp.abs(C) @ (xp.abs(inverse) @ (xp.abs(A) @ xp.abs(states) + xp.abs(B)))
+    scale = xp.ones_like(terms)
+    for axis in (1, 0) * 4:  # towards equal geometric means, which no unit can bias
+        logs = xp.log(or_else(terms / scale, 1.0)).sum(axis, keepdims=True)
+        scale = scale * xp.exp(logs / xp.maximum((terms > 0).sum(axis, keepdims=True), 1))
+    for axis in (1, 0):
+        scale = scale * or_else((terms / scale).max(axis, keepdims=True), 1.0)
     singular_values = one_by_one(jnp.linalg.svdvals) if xp is jnp else np.linalg.svdvals
-    strengths = singular_values(C @ states / xp.where(scale > 0, scale, 1.0))
+    strengths = singular_values(C @ states / scale)
     rank = xp.sum(strengths > by_precision(1e-13, 1e-6))
     nonzero = require(
         rank > 0,
@@ -42,7 +47,7 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
         Status.SINGULAR_GAIN,
     )
     # Outputs that only pass a disturbance on are not meant to be steered.
-    passed_on = xp.sum((rows == 0) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
+    passed_on = xp.sum(xp.all(C == 0, axis=1) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
     full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
     program = problem.as_program() if problem else None
     if program is None or has_output_terms(program) or (not is_traced(full) and full):
