@@ -5,8 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
-import scipy.linalg
 
 from .._arguments.convert import as_choice, as_count, as_matrix
 from .._arguments.parametric import Parametric, as_function
@@ -16,6 +14,7 @@ from ._base import AbstractPlant
 from ._linear import LinearPlant, as_one_block
 from ._matrices import require_no_feedthrough
 from ._nonlinear import Plant
+from ._realisation import state_space
 
 
 def as_plant(system: Any, disturbances: Sequence[str | int] | str | int = ()) -> LinearPlant:
@@ -35,7 +34,7 @@ def as_plant(system: Any, disturbances: Sequence[str | int] | str | int = ()) ->
             f"system is discrete-time (dt = {system.dt}). fesjax needs the continuous-time model, "
             "since it chooses the sampling period itself."
         )
-    A, B, C, D = _state_space(system)
+    A, B, C, D = state_space(system)
     inputs = list(getattr(system, "input_labels", map(str, range(B.shape[1]))))
     chosen = [disturbances] if isinstance(disturbances, str | int) else disturbances
     w = [
@@ -60,39 +59,6 @@ def as_plant(system: Any, disturbances: Sequence[str | int] | str | int = ()) ->
         if len(getattr(system, "state_labels", None) or ()) == len(A):
             names["x"] = system.state_labels
     return LinearPlant(A, B[:, u], C, B[:, w], D[:, w], names=names)
-
-
-def _state_space(system: Any) -> tuple[np.ndarray, ...]:
-    system = (
-        system.to_ss()
-        if hasattr(system, "to_ss") and not hasattr(system, "input_labels")
-        else system
-    )
-    if all(hasattr(system, name) for name in "ABCD"):
-        return tuple(np.atleast_2d(getattr(system, name)) for name in "ABCD")
-    if not (hasattr(system, "num") and hasattr(system, "input_labels")):
-        raise TypeError(
-            "system must be a linear model of python-control or SciPy, not a "
-            f"{type(system).__name__}."
-        )
-    from scipy.signal import tf2ss
-
-    # Each entry gets its own states, which needs no Slycot and keeps every pole.
-    D = np.zeros((system.noutputs, system.ninputs))
-    blocks, inlets, outlets = [], [], []
-    for i, j in np.ndindex(D.shape):
-        numerator, denominator = system.num[i][j], system.den[i][j]
-        if len(denominator) == len(numerator) == 1 or not np.any(numerator):
-            D[i, j] = numerator[0] / denominator[0]
-            continue
-        a, b, c, d = tf2ss(numerator, denominator)
-        D[i, j] = d.item()
-        blocks.append(a)
-        inlets.append(b * np.eye(system.ninputs)[j])
-        outlets.append(np.eye(system.noutputs)[:, [i]] * c)
-    if not blocks:
-        raise ValueError("system is a static gain, but a plant needs dynamics.")
-    return scipy.linalg.block_diag(*blocks), np.vstack(inlets), np.hstack(outlets), D
 
 
 def prestabilise(
@@ -124,7 +90,14 @@ def prestabilise(
         del names["u"]
     f, guess = _InnerLoop(plant, as_function("feedback", feedback)), getattr(plant, "guess", 0.0)
     return Plant(
-        f, _Output(plant), nx=plant.nx, nu=nu or plant.nu, nw=plant.nw, guess=guess, names=names
+        f,
+        _Output(plant),
+        nx=plant.nx,
+        nu=nu or plant.nu,
+        nw=plant.nw,
+        guess=guess,
+        names=names,
+        scale=plant.state_scale(),
     )
 
 

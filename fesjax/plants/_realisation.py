@@ -1,0 +1,69 @@
+"""State-space matrices of python-control's and SciPy's linear models."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .._numerics.types import Numbers
+
+Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def state_space(system: Any) -> Matrices:
+    """A, B, C and D."""
+    if all(hasattr(system, name) for name in "ABCD"):
+        A, B, C, D = (np.atleast_2d(getattr(system, name)) for name in "ABCD")
+        return A, B, C, D
+    if hasattr(system, "num") and hasattr(system, "input_labels"):
+        return _entry_by_entry(system)
+    if hasattr(system, "zeros") and hasattr(system, "gain"):
+        # SciPy's own conversions drop coefficients that are small only by the unit of time.
+        numerator = system.gain * np.atleast_1d(np.poly(system.zeros))
+        return _realise(numerator.real, np.atleast_1d(np.poly(system.poles)).real)
+    if hasattr(system, "num") and hasattr(system, "den"):
+        return _realise(system.num, system.den)
+    kind = type(system).__name__
+    raise TypeError(f"system must be a linear model of python-control or SciPy, not a {kind}.")
+
+
+def _entry_by_entry(system: Any) -> Matrices:
+    """Each entry gets its own states, which needs no Slycot and keeps every pole."""
+    D = np.zeros((system.noutputs, system.ninputs))
+    blocks, inlets, outlets = [], [], []
+    for i, j in np.ndindex(D.shape):
+        numerator, denominator = system.num[i][j], system.den[i][j]
+        if len(denominator) == len(numerator) == 1 or not np.any(numerator):
+            D[i, j] = numerator[0] / denominator[0]
+            continue
+        a, b, c, d = _realise(numerator, denominator)
+        D[i, j] = d.item()
+        blocks.append(a)
+        inlets.append(b * np.eye(system.ninputs)[j])
+        outlets.append(np.eye(system.noutputs)[:, [i]] * c)
+    if not blocks:
+        raise ValueError(_STATIC)
+    return scipy.linalg.block_diag(*blocks), np.vstack(inlets), np.hstack(outlets), D
+
+
+_STATIC = "system is a static gain, but a plant needs dynamics."
+
+
+def _realise(numerators: Numbers, denominator: Numbers) -> Matrices:
+    """The controller form, in scaled time unless the poles are near one. It drops nothing."""
+    denominator = np.trim_zeros(np.atleast_1d(np.asarray(denominator, float)), "f")
+    numerators, order = np.atleast_2d(np.asarray(numerators, float)), len(denominator) - 1
+    if np.any(numerators[:, : -order - 1]):
+        raise ValueError(
+            "system is improper: its numerator has a higher degree than its denominator."
+        )
+    if order < 1:
+        raise ValueError(_STATIC)
+    padded = np.pad(numerators, ((0, 0), (order + 1, 0)))[:, -order - 1 :] / denominator[0]
+    feedback = denominator[1:] / denominator[0]
+    A = np.vstack([-feedback, np.eye(order - 1, order)])
+    C = padded[:, 1:] - padded[:, :1] * feedback
+    # The states are derivatives of one another, in a unit of time near the poles' own.
+    typical = abs(feedback[-1]) ** (1 / order) or 1.0
+    units = (1.0 if 1 / 64 <= typical <= 64 else typical) ** -np.arange(1.0, order + 1)
+    return A * units / units[:, None], np.eye(order, 1) / units[:, None], C * units, padded[:, :1]
