@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._arguments.checks import Checked
 from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
+from .._numerics.programs import Effort, executable
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Vector
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel
@@ -76,7 +77,13 @@ class AbstractPlant(Checked):
 
     def steady_model(self) -> AbstractSteadyModel:
         """The plant at rest. The default searches from the attribute `guess`, or from zero."""
-        return SearchedSteadyModel(self, getattr(self, "guess", jnp.zeros(self.nx)))
+        return SearchedSteadyModel(
+            self, getattr(self, "guess", jnp.zeros(self.nx)), self.state_scale()
+        )
+
+    def state_scale(self) -> State | None:
+        """The typical size of each state, or None to have it estimated."""
+        return None
 
     def holding(self, u: Input) -> Callable[[State, Disturbance], State]:
         """f for one period, with the work that depends on u alone done once."""
@@ -141,7 +148,7 @@ class AbstractPlant(Checked):
         return as_vector("u", u, self.nu), as_vector("w", 0.0 if w is None else w, self.nw)
 
 
-@eqx.filter_jit
+@executable(Effort.LEAST)
 def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
     model = plant.steady_model()
     return getattr(model, quantity)(u, w, model.settle(u, w))

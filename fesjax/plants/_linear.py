@@ -1,8 +1,9 @@
 """Linear time-invariant plants."""
 
 import abc
+import contextlib
 from collections.abc import Mapping
-from typing import Any, final
+from typing import Any, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
 from .._arguments.status import Outcome
+from .._arguments.warn import warn
 from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
@@ -58,6 +60,11 @@ class LinearPlant(AbstractLinearPlant):
     Dw: Float[Array, "ny nw"]
     names: Names = eqx.field(static=True, repr=False)
 
+    def __new__(cls, *args: Numbers, **keywords: Any) -> Self:
+        if len(args) == 4 and not {"Bw", "Dw"} & set(keywords):
+            _warn_if_feedthrough(*args)
+        return super().__new__(cls)
+
     def __init__(
         self,
         A: Numbers,
@@ -88,6 +95,16 @@ class LinearPlant(AbstractLinearPlant):
         state = -solve(self.A, jnp.hstack([self.B, self.Bw]))
         output = matmul(self.C, state).at[:, self.nu :].add(self.Dw)
         return LinearSteadyModel(state, output)
+
+
+def _warn_if_feedthrough(A: Numbers, B: Numbers, C: Numbers, fourth: Numbers) -> None:
+    with contextlib.suppress(ValueError):  # the constructor will say what is wrong
+        _, B, C, Bw, _ = as_state_space(A, B, C, fourth, None)
+        if fourth is not None and Bw.shape == (len(C), B.shape[1]):
+            warn(
+                "LinearPlant's fourth argument is Bw, by which a disturbance enters x', and not "
+                "the feedthrough D. Write Bw=... if you mean that, and leave out a D of zeros."
+            )
 
 
 class LinearSteadyModel(AbstractSteadyModel):

@@ -6,11 +6,11 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arguments.checks import finite
+from .._arguments.checks import finite, positive
 from .._arguments.convert import as_count, as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._arguments.status import Outcome
+from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant
 from ._names import Names, as_names
@@ -25,7 +25,10 @@ class Plant(AbstractPlant):
         g: From x and w to a vector, whose length is `ny`, or to a number.
         guess: Where the search for a steady state starts, shape (nx,). The search follows the
             dynamics, so among several steady states it prefers the stable one that attracts this.
+            In a loop it starts from `x0`, and from here only if that leads nowhere.
         names: Labels, such as `{"y": ["level [m]"], "t": "time [s]"}`.
+        scale: The typical size of each state, shape (nx,), against which errors are judged. By
+            default it is estimated as the plant runs, which works in any units.
 
     >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
     >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
@@ -35,6 +38,7 @@ class Plant(AbstractPlant):
     f: Callable[[State, Input, Disturbance], State]
     g: Callable[[State, Disturbance], Output]
     guess: State
+    scale: State | None
     names: Names = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -47,10 +51,12 @@ class Plant(AbstractPlant):
         nw: int = 0,
         guess: Numbers = 0.0,
         names: Mapping[str, Any] | Names | None = None,
+        scale: Numbers = None,
     ) -> None:
         nx, nu, nw = as_count("nx", nx), as_count("nu", nu), as_count("nw", nw, least=0)
         self.f, self.g = as_function("f", f), as_function("g", g)
         self.guess = as_vector("guess", guess, nx)
+        self.scale = None if scale is None else as_vector("scale", scale, nx)
         rates = result_shape("f", self.f, x=nx, u=nu, w=nw)
         if (rates or (1,)) != (nx,):
             raise ValueError(f"f must return shape ({nx},) to match nx, but returns {rates}.")
@@ -60,7 +66,10 @@ class Plant(AbstractPlant):
         self.names = as_names(names, x=nx, u=nu, y=outputs[0], w=nw)
 
     def check_values(self) -> Outcome:
-        return finite(guess=self.guess)
+        return first_failure(finite(guess=self.guess), positive(scale=self.scale))
+
+    def state_scale(self) -> State | None:
+        return self.scale
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         return jnp.asarray(self.f(x, u, w), dtype=float).reshape(self.nx)

@@ -9,16 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import largest, matvec, value_and_jacobian
+from .._numerics.linalg import matvec, value_and_jacobian
 from .._numerics.loops import select
-from .._numerics.precision import by_precision
+from .._numerics.precision import by_precision, epsilon
+from .._numerics.scaling import or_else, own_rates, uneven
 from .._numerics.solve import inverse_and_sign, solve_with
 from .._numerics.types import Count, Flag, Matrix, Scalar, State
 
-_MAX_ITERATIONS = 800
+_MAX_ITERATIONS, _PATIENCE = 800, 200
 
 
 class Settled(NamedTuple):
@@ -30,6 +32,8 @@ class Settled(NamedTuple):
 
 def steady_state(rate: Callable[[State], State], found: Settled) -> State:
     """The root of `rate` next to `found`, with derivatives of all orders."""
+    # A state that nothing moves has a zero column, and its rate's derivatives may be NaN.
+    live = jnp.any(found.inverse != 0, axis=0)
 
     def polish(rate: Callable[[State], State], x: State) -> State:
         step = matvec(found.inverse, rate(x))
@@ -38,7 +42,11 @@ def steady_state(rate: Callable[[State], State], found: Settled) -> State:
     def solve_tangent(linear: Callable[[State], State], rhs: State) -> State:
         return solve_with(linear, found.inverse, rhs, corrections=1)
 
-    return lax.custom_root(rate, found.x, polish, solve_tangent)
+    return lax.custom_root(lambda x: jnp.where(live, rate(x), 0.0), found.x, polish, solve_tangent)
+
+
+# f, with u and w changed by a small relative amount. That shows the size of their terms.
+WobbledRate = Callable[[State, Scalar], State]
 
 
 class _Search(NamedTuple):
@@ -48,83 +56,137 @@ class _Search(NamedTuple):
     x: State
     rate: State
     jacobian: Matrix
+    terms: State  # the size of what cancels in each rate
+    peak: State  # of |x| so far
+    stuck: Bool[Array, " nx"]  # at rest where the rate has no derivative, as an empty tank is
     # The step from there: (I / h - J)⁻¹, with h infinite for a Newton step.
     inverse: Matrix
     time_step: Scalar
     newton: Flag
     repeated: Flag  # the step ran backwards, and is taken again with the shorter `time_step`
     started: Flag
-    warm: Flag
+    may_restart: Flag
     done: Flag
 
 
-def search(rate: Callable[[State], State], guess: State, near: State | None = None) -> Settled:
-    """The x with rate(x) = 0 that the dynamics lead to from `guess`.
+def search(
+    rate: WobbledRate, guess: State, scale: State | None, start: State | None, near: bool
+) -> Settled:
+    """The x at rest that the dynamics lead to from `start`, or if that fails, from `guess`.
 
-    A steady state `near` this one, such as the last sample's, is tried first, with Newton steps.
-    If that leads nowhere, the search starts again from `guess`.
+    A start that is `near` a steady state, such as the last sample's, is tried with Newton steps.
     """
-    no, square = jnp.array(False), jnp.zeros((guess.size, guess.size))
-    cold = _Search(jnp.int32(0), guess, guess, guess, square, square, jnp.ones(()), *[no] * 5)
+    no, zero, square = jnp.array(False), jnp.zeros_like(guess), jnp.zeros((guess.size, guess.size))
+    cold = _Search(
+        jnp.int32(0),
+        guess,
+        guess,
+        zero,
+        square,
+        zero,
+        zero,
+        zero != 0,
+        square,
+        jnp.ones(()),
+        *[no] * 5,
+    )
 
     def iterate(state: _Search) -> _Search:
-        state = _iterate(rate, state)
-        if near is None:
+        state = _iterate(rate, scale, state, state.may_restart & near)
+        if start is None:
             return state
-        lost = state.warm & ~state.done & (~state.started | (state.iteration >= _MAX_ITERATIONS))
+        exhausted = (state.iteration >= _MAX_ITERATIONS) | ~state.started & (state.iteration > 1)
+        # Having started on an unstable steady state is no reason to stay there.
+        lost = state.may_restart & jnp.where(state.done, state.repeated, exhausted)
         return state._replace(
             iteration=jnp.where(lost, 0, state.iteration),
             trial=jnp.where(lost, guess, state.trial),
             started=state.started & ~lost,
-            warm=state.warm & ~lost,
+            may_restart=state.may_restart & ~lost,
+            done=state.done & ~lost,
         )
 
     state = lax.while_loop(
         lambda state: ~state.done & (state.iteration < _MAX_ITERATIONS),
         iterate,
-        cold if near is None else cold._replace(trial=near, warm=~no),
+        cold if start is None else cold._replace(trial=start, may_restart=~no),
     )
-    return Settled(jnp.where(state.done, state.x, jnp.nan), -state.inverse)
+    # A stuck state counts as constant only if nothing else moves it.
+    nudged = jnp.where(state.stuck, state.x, state.x * (1 + 1e-3 * uneven(guess.size)) + hair())
+    idle = rate(nudged, jnp.asarray(1e-3)) == 0
+    inverse = jnp.where(state.stuck, jnp.where(idle, 0.0, jnp.nan), -state.inverse)
+    return Settled(jnp.where(state.done, state.x, jnp.nan), inverse)
 
 
-def _iterate(fn: Callable[[State], State], state: _Search) -> _Search:
-    rtol, atol = by_precision(1e-9, 1e-4), by_precision(1e-13, 1e-6)
-    rate, jacobian = value_and_jacobian(fn, state.trial)
-    # The surprise in the rate, in units of the state, against the step that led to it.
-    moved = state.trial - state.x
-    surprise = matvec(state.inverse, rate - state.rate - matvec(state.jacobian, moved))
-    trusted = largest(surprise) <= 0.25 * largest(moved) + atol * largest(state.trial)
-    accepted = jnp.isfinite(rate + jacobian).all() & (trusted | ~state.started)
-    x, rate, jacobian = select(
-        accepted, (state.trial, rate, jacobian), (state.x, state.rate, state.jacobian)
-    )
-    fastest = jnp.abs(jacobian).sum(1).max()
-    safe_step = 0.5 / jnp.where(fastest > 0, fastest, 1.0)
-    factor = jnp.where(state.newton | state.repeated, 1.0, jnp.where(accepted, 4.0, 1 / 8))
-    time_step = jnp.where(state.started, jnp.minimum(factor * state.time_step, 1e30), safe_step / 2)
-    allowed = rtol * jnp.abs(x) + atol * jnp.maximum(largest(x), 1e-3)
-    resting = state.newton | ~state.repeated & jnp.all(jnp.abs(moved) <= 1e3 * allowed)
-    newton = accepted & jnp.where(state.started, resting, state.warm)
+def hair() -> float:
+    """Nothing in any likely unit, yet not zero."""
+    return by_precision(1e-40, 1e-18)
 
-    shift = jnp.where(newton, 0.0, 1 / time_step)
-    inverse, sign = inverse_and_sign(shift * jnp.eye(x.size) - jacobian)
-    step = matvec(inverse, rate)
-    done = newton & jnp.all((jnp.abs(step) <= allowed) | jnp.all(rate == 0))
-    # The determinant changes sign as h passes the time constant of a growing real mode.
-    backwards, started = ~(sign > 0), state.started | accepted
-    # A guess on the edge of the domain, such as an empty tank, is moved off it.
-    trial = jnp.where(started, jnp.where(backwards, x, x + step), state.trial + 1.0)
-    return _Search(
-        state.iteration + 1,
+
+def _iterate(fn: WobbledRate, scale: State | None, state: _Search, warm: Flag) -> _Search:
+    """Every test here judges each state by its own size, so that units do not matter."""
+    n, trial = len(state.x), state.trial
+    rate, slopes = value_and_jacobian(lambda both: fn(both[:n], both[n]), jnp.pad(trial, (0, 1)))
+    stuck = (rate == 0) & ~jnp.isfinite(slopes).all(axis=1)
+    slopes = jnp.where(stuck[:, None], -np.eye(n, n + 1, dtype=rate.dtype), slopes)
+    jacobian, terms = slopes[:, :n], matvec(jnp.abs(slopes), jnp.append(jnp.abs(trial), 1.0))
+    accepted = jnp.isfinite(rate + terms).all() & (~state.started | _is_trusted(state, rate, scale))
+    reached = (
         trial,
-        x,
         rate,
         jacobian,
-        jnp.where(backwards & ~done, 0.0, inverse),
-        jnp.where(backwards, safe_step, time_step),
-        newton & ~backwards,
-        backwards,
-        started,
-        state.warm,
-        done,
+        terms,
+        jnp.maximum(state.peak * state.started, jnp.abs(trial)),
+        stuck,
     )
+    x, rate, jacobian, terms, peak, stuck = select(accepted, reached, state[2:8])
+
+    safe_step = 0.5 / or_else(own_rates(jacobian).max(), 1.0)
+    factor = jnp.where(state.newton | state.repeated, 1.0, jnp.where(accepted, 4.0, 1 / 8))
+    time_step = jnp.where(state.started, jnp.minimum(factor * state.time_step, 1e30), safe_step / 2)
+    still = jnp.all(jnp.abs(trial - state.x) <= 1e3 * _allowed(state, scale))
+    newton = accepted & jnp.where(state.started, state.newton | ~state.repeated & still, warm)
+
+    inverse, sign = inverse_and_sign(jnp.where(newton, 0.0, 1 / time_step) * jnp.eye(n) - jacobian)
+    state = state._replace(
+        x=x, rate=rate, jacobian=jacobian, terms=terms, peak=peak, inverse=inverse
+    )
+    step = matvec(inverse, rate)
+    done = newton & jnp.all((jnp.abs(step) <= _allowed(state, scale)) | jnp.all(rate == 0))
+    # The determinant changes sign as h passes the time constant of a growing real mode.
+    backwards, started = ~(sign > 0), state.started | accepted
+    # A start on the edge of the domain is moved off it: by a hair, and then by more.
+    offset = jnp.where(state.iteration == 0, hair() + 1e3 * epsilon() * jnp.abs(trial), 1.0)
+    return state._replace(
+        iteration=state.iteration + 1,
+        trial=jnp.where(started, jnp.where(backwards, x, x + step), trial + offset),
+        stuck=stuck,
+        inverse=jnp.where(backwards & ~done, 0.0, inverse),
+        time_step=jnp.where(backwards, safe_step, time_step),
+        newton=newton & ~backwards,
+        repeated=backwards,
+        started=started,
+        done=done,
+    )
+
+
+def _allowed(state: _Search, scale: State | None) -> State:
+    """The error that counts as none: relative, or within the rounding of the terms."""
+    # For a state that ends at zero, the way that it has come is the only other measure.
+    by_peak = jnp.where(state.iteration > _PATIENCE, 1.0, 1e-17) * state.peak
+    rounding = matvec(jnp.abs(state.inverse), state.terms) if scale is None else scale
+    relative = by_precision(1e-9, 1e-4) * jnp.abs(state.x)
+    return relative + by_precision(1e-13, 1e-6) * (or_else(rounding, 0.0) + by_peak)
+
+
+def _is_trusted(state: _Search, rate: State, scale: State | None) -> Flag:
+    """Whether the surprise in the rate, in units of the state, is small against the last step."""
+    moved = state.trial - state.x
+    surprise = jnp.abs(matvec(state.inverse, rate - state.rate - matvec(state.jacobian, moved)))
+    surprise, moved = jnp.maximum(surprise - _allowed(state, scale), 0.0), jnp.abs(moved)
+    size = matvec(jnp.abs(state.inverse), state.terms) if scale is None else scale
+    size = size + jnp.maximum(state.peak, jnp.abs(state.trial))
+    # A state that others drive off zero has no size yet, and is judged at the next step.
+    driven = (state.peak == 0) & jnp.any(surprise < 0.25 * moved)
+    surprise = jnp.where(driven | (surprise == 0), 0.0, surprise / size)
+    return surprise.max() <= 0.25 * (moved / or_else(size, np.inf)).max()

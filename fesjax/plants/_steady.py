@@ -7,8 +7,9 @@ import equinox as eqx
 
 from .._numerics.linalg import value_and_jacobian
 from .._numerics.loops import undifferentiated
-from .._numerics.types import Disturbance, Gain, Input, Output, State
-from ._settling import Settled, search, steady_state
+from .._numerics.scaling import uneven
+from .._numerics.types import Disturbance, Gain, Input, Output, Scalar, State
+from ._settling import Settled, hair, search, steady_state
 
 
 class AbstractSteadyModel(eqx.Module):
@@ -23,8 +24,13 @@ class AbstractSteadyModel(eqx.Module):
         """Where `settle` starts unless told otherwise, or None if it does not search."""
         return None
 
-    def settle(self, u: Input, w: Disturbance, near: State | None = None) -> Settled | None:
-        """Search for the steady state, from `near` if given. The result has no derivative."""
+    def settle(
+        self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
+    ) -> Settled | None:
+        """Search for the steady state that `start` leads to. The result has no derivative.
+
+        `near` says that `start` is itself a steady state, of a similar input.
+        """
         return None
 
     @abc.abstractmethod
@@ -53,12 +59,15 @@ class Dynamics(Protocol):
 class SearchedSteadyModel(AbstractSteadyModel):
     plant: Dynamics
     guess: State
+    scale: State | None
 
     def first_guess(self) -> State:
         return self.guess
 
-    def settle(self, u: Input, w: Disturbance, near: State | None = None) -> Settled:
-        return _settle(self, u, w, near)
+    def settle(
+        self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
+    ) -> Settled:
+        return _settle(self, u, w, start, near)
 
     def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         assert found is not None
@@ -69,7 +78,12 @@ class SearchedSteadyModel(AbstractSteadyModel):
 
 
 @eqx.filter_jit
-def _settle(model: SearchedSteadyModel, u: Input, w: Disturbance, near: State | None) -> Settled:
-    return undifferentiated(
-        lambda: search(lambda x: model.plant.dynamics(x, u, w), model.guess, near)
-    )
+def _settle(
+    model: SearchedSteadyModel, u: Input, w: Disturbance, start: State | None, near: bool
+) -> Settled:
+    def rate(x: State, wobble: Scalar) -> State:
+        return model.plant.dynamics(
+            x, u + wobble * (u + hair()) * uneven(len(u)), w - wobble * w * uneven(len(w))
+        )
+
+    return undifferentiated(lambda: search(rate, model.guess, model.scale, start, near))
