@@ -123,7 +123,8 @@ def _attempt(
         (products, change), _ = lax.scan(sweep, (first, first), length=_SWEEPS)
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = period * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))
-        allowed = adaptive.atol + adaptive.rtol * jnp.abs(x1[rows])
+        size = jnp.abs(x[rows]) + period * jnp.abs(products).max(axis=0)
+        allowed = adaptive.atol * size + adaptive.rtol * jnp.abs(x1[rows])
         return x1, jnp.all(error <= allowed) & (disturbance.next_jump(t0) >= t1)
 
     return flow

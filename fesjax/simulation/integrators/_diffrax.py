@@ -8,11 +8,14 @@ import jax.numpy as jnp
 
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
+from ..._numerics.linalg import power_of_two
 from ..._numerics.precision import by_precision
+from ..._numerics.scaling import or_else
 from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
+from ._sizes import longest_step, sizes_for
 
 
 @final
@@ -37,6 +40,7 @@ class Diffrax(AbstractIntegrator):
     atol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
+    _relative: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -53,7 +57,7 @@ class Diffrax(AbstractIntegrator):
         self.solver = solver if adaptive else diffrax.HalfSolver(solver)
         defaults = by_precision(1e-8, 1e-5), by_precision(1e-10, 1e-6)
         self.rtol, self.atol = as_tolerances(rtol, atol, defaults)
-        self.max_steps = as_count("max_steps", max_steps)
+        self.max_steps, self._relative = as_count("max_steps", max_steps), atol is None
         self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32)
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
@@ -61,14 +65,19 @@ class Diffrax(AbstractIntegrator):
             # A member that is already NaN would use up max_steps, and the batch would wait for it.
             alive = jnp.isfinite(rate(t0, x)).all()
             length = jnp.where(alive, t1 - t0, 0.0)
-            term = diffrax.ODETerm(lambda s, x, _: length * rate(t0 + s * length, x))
+            # It solves for each state in units of its size, which also suits its linear solves.
+            step = length * longest_step(rate, x, t0, length)
+            units = power_of_two(or_else(sizes_for(plant, self._relative, rate, x, t0, step), 1.0))
+            term = diffrax.ODETerm(
+                lambda s, z, _: length * rate(t0 + s * length, z * units) / units
+            )
             solution: Any = diffrax.diffeqsolve(
                 term,
                 self.solver,
                 t0=jnp.zeros_like(t0),
                 t1=alive.astype(t0.dtype),
                 dt0=None,
-                y0=x,
+                y0=x / units,
                 stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
                 adjoint=self.adjoint,
                 max_steps=self.max_steps,
@@ -79,6 +88,6 @@ class Diffrax(AbstractIntegrator):
                 fail_if(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
                 fail_if(~solved, Status.NONFINITE),
             )
-            return jnp.where(solved, solution.ys[0], jnp.nan), status
+            return jnp.where(solved, solution.ys[0] * units, jnp.nan), status
 
         return across_jumps(advance, plant, disturbance)

@@ -4,21 +4,20 @@ from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
-from ..._numerics.linalg import TINY, largest
+from ..._numerics.linalg import TINY
 from ..._numerics.loops import select, while_loop
 from ..._numerics.precision import by_precision, epsilon
-from ..._numerics.types import Scalar, State
+from ..._numerics.types import Flag, Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
+from ._sizes import longest_step, sizes_for
 
 
 @final
@@ -27,7 +26,9 @@ class Adaptive(AbstractIntegrator):
 
     Args:
         rtol, atol: Each step's error estimate stays below atol + rtol |x|, in the root mean
-            square. The defaults are 1e-8 and 1e-10 in float64, and 1e-5 and 1e-6 in float32.
+            square. The defaults are 1e-8 and 1e-10 in float64, and 1e-5 and 1e-6 in float32. An
+            `atol` of your own is in the states' units. The default is relative to each state's
+            size: the plant's `scale`, or else an estimate at the start of each period.
         max_steps: The limit per period, beyond which the status is `MAX_STEPS`.
 
     >>> fes.integrators.Adaptive(rtol=1e-6).rtol
@@ -37,32 +38,43 @@ class Adaptive(AbstractIntegrator):
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    _relative: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self, *, rtol: float | None = None, atol: float | None = None, max_steps: int = 65536
     ) -> None:
         defaults = by_precision(1e-8, 1e-5), by_precision(1e-10, 1e-6)
         self.rtol, self.atol = as_tolerances(rtol, atol, defaults)
-        self.max_steps = as_count("max_steps", max_steps)
+        self.max_steps, self._relative = as_count("max_steps", max_steps), atol is None
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
         (solver, as_term), (split, join) = _tsit5(), _by_component(plant)
 
-        def scaled_square(error: Any, before: Any, after: Any) -> Scalar:
-            scale = self.atol + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-            return jnp.sum((error / scale) ** 2)
+        def scaled_square(
+            error: Array, before: Array, after: Array, floor: Array, tiny: Flag
+        ) -> Scalar:
+            scale = floor + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
+            # Where a state first leaves zero, no step is short enough for a relative error.
+            ignored = (error == 0) | tiny & (jnp.abs(before) < jnp.abs(after) / 2)
+            return jnp.sum(jnp.where(ignored, 0.0, error / scale) ** 2)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = as_term(lambda t, parts: split(rate(t, join(parts))))
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
-            longest = lax.stop_gradient(_longest_step(rate, x, t0, t1 - t0))
+            longest = longest_step(rate, x, t0, t1 - t0)
+            floors = split(
+                self.atol * sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
+            )
 
             def attempt(carry: tuple) -> tuple:
                 done, size, x, slope = carry
                 reach = jnp.minimum(done + size, 1.0)
                 start, end = t0 + done * (t1 - t0), t0 + reach * (t1 - t0)
                 x1, error, _, slope1, _ = solver.step(term, start, end, x, None, slope, False)
-                squares = sum(map(scaled_square, error, x, x1))
+                tiny = self._relative & (size < by_precision(1e-11, 1e-5) * longest)
+                squares = sum(
+                    scaled_square(*own, tiny) for own in zip(error, x, x1, floors, strict=True)
+                )
                 ratio = lax.stop_gradient(squares / plant.nx)
                 # Near the ideal power -1/10 of the squared error, and far cheaper than `pow`.
                 shrink = lax.rsqrt(jnp.sqrt(jnp.sqrt(ratio)))
@@ -84,24 +96,6 @@ class Adaptive(AbstractIntegrator):
         return across_jumps(advance, plant, disturbance)
 
 
-def _longest_step(rate: Rate, x: State, t: Scalar, length: Scalar) -> Scalar:
-    """A fraction of `length` below the plant's fastest time constant, by power iteration.
-
-    At rest the error estimate is zero for any step. One huge step there gives the right state, but
-    amplifies rounding and has a wrong derivative.
-    """
-    _, derivative = jax.linearize(lambda x: rate(t, x), x)
-
-    def power(probe: State, _: None) -> tuple[State, Scalar]:
-        image = length * derivative(probe)
-        return image / largest(image), largest(image)
-
-    probe = jnp.asarray(np.cos(np.arange(x.size) * 2.4 + 0.5), x.dtype)
-    _, growth = lax.scan(power, probe, length=4, unroll=x.size <= TINY)
-    fastest = jnp.sqrt(growth[2] * growth[3])  # an even number of steps, for oscillators
-    return jnp.where(jnp.isfinite(fastest), jnp.minimum(0.75 / fastest, 1.0), 1.0)
-
-
 @final
 class FixedStep(AbstractIntegrator):
     """Tsit5 with equal steps: the fastest way through a large batch of nonlinear plants.
@@ -109,8 +103,9 @@ class FixedStep(AbstractIntegrator):
     Args:
         steps: Steps per period, or per stretch between two jumps of the disturbance.
         rtol, atol: The status is `INACCURATE` if a step's error estimate exceeds atol + rtol |x|
-            in any component. The defaults are 1e-4 and 1e-6. The estimate is that of the embedded
-            fourth-order method, so the true error is usually far smaller.
+            in any component. The defaults are 1e-4 and 1e-6, the second relative to each state's
+            size as in `Adaptive`. The estimate is that of the embedded fourth-order method, so the
+            true error is usually far smaller.
 
     >>> fes.integrators.FixedStep(16).steps
     16
@@ -119,9 +114,10 @@ class FixedStep(AbstractIntegrator):
     steps: int = eqx.field(static=True)
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
+    _relative: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, steps: int, *, rtol: float | None = None, atol: float | None = None) -> None:
-        self.steps = as_count("steps", steps)
+        self.steps, self._relative = as_count("steps", steps), atol is None
         self.rtol, self.atol = as_tolerances(rtol, atol, (1e-4, 1e-6))
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
@@ -130,14 +126,17 @@ class FixedStep(AbstractIntegrator):
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = as_term(lambda t, parts: split(rate(t, join(parts))))
             h = (t1 - t0) / self.steps
+            reach = (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
+            sizes = sizes_for(plant, self._relative, rate, x, t0, reach)
+            weights = split(1 / jnp.maximum(sizes, by_precision(1e-150, 1e-18)))
 
             def step(carry: Any, index: Scalar) -> tuple[Any, None]:
                 x, worst = carry
                 t = t0 + index * h
                 x1, error, *_ = solver.step(term, t, t + h, x, None, term.vf(t, x, None), False)
-                for before, after, own in zip(x, x1, error, strict=True):
+                for before, after, own, weight in zip(x, x1, error, weights, strict=True):
                     excess = jnp.abs(own) - self.rtol * (jnp.abs(before) + jnp.abs(after)) / 2
-                    worst = jnp.maximum(worst, lax.stop_gradient(excess.max()))
+                    worst = jnp.maximum(worst, lax.stop_gradient((excess * weight).max()))
                 return (x1, worst), None
 
             indices = jnp.arange(self.steps, dtype=x.dtype)

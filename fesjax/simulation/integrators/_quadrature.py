@@ -16,12 +16,14 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from ..._arguments.status import Outcome, Status, fail_if
+from ..._numerics.expm import expm
 from ..._numerics.linalg import matmul, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Scalar
 from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal
+from ._base import jump_limit
 
 _DEGREE = 12
 _MAX_INTERVALS = 65536
@@ -82,6 +84,31 @@ def response_by_quadrature(
 
         start = jnp.zeros_like(t0), jnp.int32(0), jnp.zeros(nw), jnp.zeros(part.A.shape[:-1])
         done, _, _, state = while_loop(lambda c: c[0] < 1, attempt, start, _MAX_INTERVALS)
+        if disturbance.jump_count:
+            state += _moving_jumps(part, nw, disturbance, t0, t1)
         return jnp.where(done < 1, jnp.nan, state), fail_if(done < 1, Status.MAX_STEPS)
 
     return response
+
+
+def _moving_jumps(
+    part: LinearPart, nw: int, disturbance: AbstractSignal, t0: Scalar, t1: Scalar
+) -> Array:
+    """Zero, with the derivative that comes from jumps moving within the period.
+
+    The intervals are fixed fractions of the period, so they see no such move.
+    """
+
+    def add_jump(carry: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Array]:
+        previous, jump, total = carry
+        jump = jnp.where(jump < t1, jump, t1)
+        share, time = (jump - t0) / (t1 - t0), lax.stop_gradient(jump)
+        drop = jnp.broadcast_to(
+            disturbance.piece(previous)(time) - disturbance.piece(time)(time), nw
+        )
+        kick = matvec(expm(part.A * (t1 - time)), matvec(part.Bw, part.by_block(drop)))
+        moved = (t1 - t0) * (share - lax.stop_gradient(share))
+        return jump, disturbance.next_jump(jump), total + kick * moved
+
+    start = t0, disturbance.next_jump(t0), jnp.zeros(part.A.shape[:-1])
+    return while_loop(lambda carry: carry[1] < t1, add_jump, start, jump_limit(disturbance))[2]
