@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
-from .._numerics.types import Flag, Input, Output, Vector
+from .._numerics.types import Flag, Input, Output, Scalar, Vector
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
 from ..problems._nlp import has_output_terms, subproblem_shape
-from ..problems._normal_map import inclusion_of, solve_inclusion
+from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
 from ..problems._sets import is_polyhedral
 from ._sqp import solve_by_sqp
 from ._view import Attempt, SteadyView
@@ -31,8 +31,9 @@ def solve(
     if program and (has_output_terms(program) or has_rows and not program.inputs.is_box):
         return solve_by_sqp(program, view, ny, start, repeated=repeated)
 
-    def operator(z: Vector, settled: Settled | None) -> Vector:
-        return problem.operator(z, *view.linearised(problem.input(z, ny), settled))
+    def operator(z: Vector, settled: Settled | None, wobble: Scalar) -> Vector:
+        y, S = view.linearised(problem.input(z, ny), settled)
+        return problem.operator(z, wobbled(y, wobble), wobbled(S.ravel(), -wobble).reshape(S.shape))
 
     inclusion = inclusion_of(problem, ny, operator)
     inclusion = inclusion._replace(prepare=lambda z: view.settle(problem.input(z, ny)))

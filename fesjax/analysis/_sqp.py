@@ -8,10 +8,11 @@ import numpy as np
 from jax import lax
 
 from .._arguments.status import Status, succeeded
-from .._numerics.linalg import largest, matvec
+from .._numerics.linalg import largest, matmul, matvec
 from .._numerics.loops import blank_like, select, undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
+from .._numerics.scaling import or_else
 from .._numerics.types import Count, Flag, Gain, Input, Matrix, Output, Scalar, Vector
 from ..plants._settling import Settled
 from ..problems._nlp import (
@@ -22,9 +23,11 @@ from ..problems._nlp import (
     reduced_gradient,
     subproblem_shape,
 )
-from ..problems._sets import within_bounds
+from ..problems._penalties import hinges_of
+from ..problems._sets import widths, within_bounds
 from ..problems._subproblem import made_convex
 from ..qp._derivative import solve_on_face
+from ..qp._softening import Softening
 from ..qp._solution import QPSolution, cold_start
 from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
@@ -85,6 +88,25 @@ class _Iterate(NamedTuple):
     converged: Flag
 
 
+def input_sizes(
+    problem: NLP, u: Input, y: Output, S: Gain, gradient: Input, hessian: Matrix, force: Output
+) -> Input:
+    """A size for each input that follows its unit: how far it goes for a typical cost."""
+    curvature, width = jnp.abs(jnp.diag(hessian)), or_else(widths(problem.inputs, len(u)), np.inf)
+    by_output = jnp.abs(cost_gradients(problem, y, u)[0]) + jnp.abs(force)
+    cost = jnp.sum(by_output * jnp.abs(y)) + jnp.sum(
+        (curvature * jnp.abs(u) + jnp.abs(gradient)) * jnp.abs(u)
+    )
+    downhill = or_else(jnp.minimum(jnp.abs(gradient) / curvature, width), 0.0)
+    cost = jnp.maximum(cost, 1e-4 * jnp.sum(jnp.abs(gradient) * downhill))
+    own = jnp.minimum(or_else(jnp.sqrt(cost / curvature), np.inf), width)
+    # Without any of that, the limits on the outputs tell how far the input has to go.
+    program = newton_subproblem(problem, hessian, gradient, S, y, u).program
+    room = jnp.maximum(*(or_else(jnp.abs(own), 0.0) for own in (program.lower, program.upper)))
+    by_limits = or_else(room[:, None] / jnp.abs(program.A[:, : len(u)]), np.inf).min(axis=0)
+    return or_else(jnp.maximum(jnp.abs(u), or_else(own, or_else(by_limits, 0.0))), 1.0)
+
+
 def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: bool) -> _Iterate:
     """Newton steps within a radius that doubles, and halves when a step turns back.
 
@@ -93,23 +115,24 @@ def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: 
     linearised output set cannot be met, it is a steep penalty.
     """
     u = within_bounds(problem.inputs, problem.input(start.z, ny))
-    lower, upper = problem.inputs.entry_bounds() or (-np.inf, np.inf)
-    nu, width = len(u), jnp.broadcast_to(upper - lower, u.shape)
+    nu = len(u)
 
     def advance(state: _Iterate) -> _Iterate:
         settled = view.settle(state.u)
         y, S, hessian = expand(problem, view, state.u, settled, state.force)
-        gradient, hessian = reduced_gradient(problem, y, state.u, S), made_convex(hessian)
-        scale = jnp.maximum(jnp.abs(state.u), jnp.where(width < 1e4, width, 1.0)).clip(min=1e-12)
-        slope = jnp.maximum(largest(gradient * scale), largest(hessian * scale * scale[:, None]))
-        slope = jnp.where(slope > 0, slope, 1.0)
+        gradient = reduced_gradient(problem, y, state.u, S)
+        scale = input_sizes(problem, state.u, y, S, gradient, hessian, state.force)
+        hessian = made_convex(hessian, scale)
+        slope = or_else(largest(jnp.c_[gradient, hessian * scale] * scale[:, None]), 1.0)
         hessian += jnp.diag(by_precision(1e-9, 1e-4) * slope / scale**2)
         sub, softening = newton_subproblem(problem, hessian, gradient, S, y, state.u), None
         if problem.outputs:
-            softness = _SOFTNESS * slope / largest(S * scale).clip(min=1e-12)
             if problem.penalty:
-                softness += 1e3 * largest(problem.penalty.intervals().weight)
-            softening = sub.softening(softness)
+                hinges = hinges_of(problem.penalty, ny)
+                slope += largest(hinges.weight * matvec(jnp.abs(matmul(hinges.E, S)), scale))
+            moves = matvec(jnp.abs(sub.program.A[:, :nu]), scale)
+            weights = jnp.where(sub.weights > 0, _SOFTNESS * slope / or_else(moves, 1.0), np.inf)
+            softening = Softening(weights, sub.essential)
         solution = solve_program(
             ActiveSet().strategy, sub.program, state.warm, softening, try_first=repeated
         )

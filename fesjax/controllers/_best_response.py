@@ -15,7 +15,7 @@ from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
 from ..problems._game import Game, players_of, responses, shared_rows
-from ..problems._normal_map import Inclusion, solve_inclusion
+from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._forward_backward import as_player_gains, raised_prices, start_game
@@ -104,7 +104,9 @@ def _step(
     memory, S = sense(now.sensitivity, state.memory, u, y)
     prices = matvec(shared_rows(game).T, state.dual)
     inclusion = Inclusion(
-        lambda v, _: responses(game, v, state.u, y, S) + prices,
+        lambda v, _, wobble: (
+            responses(game, v, state.u, wobbled(y, wobble), S) + wobbled(prices, -wobble)
+        ),
         lambda v, _: players.project(v),
         players.admissible,
     )

@@ -15,6 +15,7 @@ from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.linalg import as_dense, matmul
 from .._numerics.types import Gain, Input, Matrix, Output
 from ..problems._nlp import NLP, cost_hessian
+from ..problems._sets import widths
 from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite
 
@@ -93,7 +94,10 @@ def curvature(
     matrix = (matrix + matrix.T) / 2
     along = jnp.concatenate([S, jnp.eye(nu)])
     reduced = matmul(along.T, matmul(matrix, along))
-    return Curvature(matrix, reduced if eqx.is_array(choice) else made_convex(reduced))
+    return Curvature(
+        matrix,
+        reduced if eqx.is_array(choice) else made_convex(reduced, widths(problem.inputs, nu)),
+    )
 
 
 def _in_both(matrix: Matrix, ny: int, nu: int) -> Matrix:

@@ -9,7 +9,7 @@ from .._arguments.status import Status, as_code, fail_if
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Input, Output, StatusCode, Time, Vector
 from ..problems._base import AbstractProblem, Solution
-from ..problems._normal_map import inclusion_of, solve_inclusion
+from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
 from ._base import AbstractController
 from ._hessian import damping_matrix
 from ._sensitivity import Sensitivity, first_memory, sense_with_slope, sensitivity_model
@@ -51,7 +51,9 @@ class NewtonOnEquation(AbstractController):
 
         value, jacobian = value_and_jacobian(predicted, z)
         jacobian += damping_matrix(self.damping, len(z))
-        linearised = inclusion_of(problem, ny, lambda new, _: value + matmul(jacobian, new - z))
+        linearised = inclusion_of(
+            problem, ny, lambda new, _, wobble: wobbled(value, wobble) + matmul(jacobian, new - z)
+        )
         stepped, found, *_ = solve_inclusion(linearised, z)
         status = fail_if(~found, Status.QP_FAILED)
         return EquationState(jnp.where(found, stepped, z), status).remembering(memory)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from .._arguments.checks import Checked
-from .._numerics.types import Gain, Input, Output, Scalar, Time, Vector
+from .._numerics.types import Count, Gain, Input, Output, Scalar, Time, Vector
 from ..signals._base import at_time
 from ._sets import Bound
 
@@ -23,6 +23,7 @@ class Solution(NamedTuple):
         z, u, y, dual: As in `Equilibrium`.
         active: For a polyhedral `NLP`, +1 or -1 for each row of its Newton step's QP that rests on
             its upper or lower bound, and else 0. Empty for any other problem.
+        sample: How many steps the controller is to have taken.
     """
 
     z: Vector
@@ -30,6 +31,7 @@ class Solution(NamedTuple):
     y: Output
     dual: Vector
     active: Int[Array, " rows"]
+    sample: Count
 
 
 class AbstractProblem(Checked):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from .._numerics.linalg import largest, norm
+from .._numerics.linalg import norm
 from .._numerics.loops import select
 from .._numerics.precision import by_precision
+from .._numerics.scaling import or_else
 from .._numerics.types import Count, Flag, Scalar, Vector
 
 _MAX_STEPS = 300
@@ -16,7 +17,8 @@ class Descent(NamedTuple):
     """The caller evaluates the gradient at the projection of `target` while `running`.
 
     A step counts only if the gradient changes by well under its size along it, so that it does not
-    leap into another basin. That test needs no cost, and so suits a wrong sensitivity too.
+    leap into another basin. That test needs no cost, and so suits a wrong sensitivity too. All
+    vectors are in units in which the curvature at the start is one.
     """
 
     steps: Count
@@ -29,8 +31,8 @@ class Descent(NamedTuple):
 
     @classmethod
     def start(cls, u: Vector) -> "Descent":
-        zero, horizon = jnp.zeros(()), by_precision(1e8, 1e3) * jnp.maximum(largest(u), 1.0)
-        return cls(jnp.int32(0), u, jnp.zeros_like(u), zero, zero, horizon, jnp.array(True))
+        zero = jnp.zeros(())
+        return cls(jnp.int32(0), u, jnp.zeros_like(u), zero, zero, zero, jnp.array(True))
 
     @property
     def target(self) -> Vector:
@@ -38,16 +40,18 @@ class Descent(NamedTuple):
 
     def after(self, trial: Vector, gradient: Vector) -> "Descent":
         """Given the `gradient` at the `trial` point."""
-        first, length = self.steps == 0, self.length
-        moved, turned, size = norm(trial - self.u), norm(gradient - self.gradient), norm(gradient)
+        first, length, size = self.steps == 0, self.length, norm(trial)
+        moved, turned, slope = norm(trial - self.u), norm(gradient - self.gradient), norm(gradient)
         accept = first | (length * turned <= 0.6 * moved)
-        opening = 0.03 * jnp.maximum(norm(self.u), 1.0) / jnp.where(size > 0, size, 1.0)
+        opening = 0.03 * jnp.minimum(or_else(size / slope, 1.0), 1.0)
+        horizon = jnp.where(first, by_precision(1e8, 1e3) * (size + slope), self.horizon)
         fitted = jnp.where(turned > 0, 0.5 * moved / turned, jnp.inf)
         longer = jnp.where(accept, jnp.minimum(2 * length, fitted), jnp.fmin(length / 2, fitted))
-        slope = jnp.where(first, 0.0, moved / length)
-        steepest = jnp.where(accept, jnp.maximum(self.steepest, slope), self.steepest)
-        flat = (slope <= 1e-2 * steepest) | (moved <= by_precision(1e-13, 1e-7) * largest(self.u))
+        pace = jnp.where(first, 0.0, moved / length)
+        steepest = jnp.where(accept, jnp.maximum(self.steepest, pace), self.steepest)
+        flat = (pace <= 1e-2 * steepest) | (moved <= by_precision(1e-13, 1e-7) * size)
         u, gradient = select(accept, (trial, gradient), (self.u, self.gradient))
-        ends = ~first & accept & flat | (self.steps >= _MAX_STEPS) | ~(largest(u) < self.horizon)
-        length = jnp.where(first, opening, longer)
-        return Descent(self.steps + 1, u, gradient, length, steepest, self.horizon, ~ends)
+        ends = ~first & accept & (flat | ~(size < horizon)) | (self.steps >= _MAX_STEPS)
+        ends |= first & ~jnp.isfinite(horizon)
+        length = jnp.where(first, jnp.maximum(opening, 1e-6), longer)
+        return Descent(self.steps + 1, u, gradient, length, steepest, horizon, ~ends)

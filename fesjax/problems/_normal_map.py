@@ -9,30 +9,43 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
-from .._numerics.linalg import largest, matmul, norm, value_and_jacobian
+from .._numerics.linalg import largest, matmul, matvec, norm, value_and_jacobian
 from .._numerics.loops import blank_like, undifferentiated
+from .._numerics.precision import by_precision, epsilon
 from .._numerics.roots import LineSearch, implicit_root, newton_step
+from .._numerics.scaling import or_else, uneven
 from .._numerics.types import Count, Flag, Matrix, Scalar, Vector
 from ._base import AbstractProblem
 from ._descent import Descent
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS, _PATIENCE = 200, 40
+
+
+Operator = Callable[[Vector, PyTree, Scalar], Vector]
+
+
+def wobbled(terms: Vector, wobble: Scalar) -> Vector:
+    return terms + wobble * terms * uneven(len(terms))
 
 
 class Inclusion(NamedTuple):
     """0 ∈ G(z) + A(z).
 
     If G rests on a search, as for a steady state, `prepare(z)` does that search and `operator` gets
-    its result. The method then holds one copy of the search.
+    its result. The method then holds one copy of the search. `operator` also gets a `wobble`, by
+    which it may change its large inner terms relatively; their rounding then counts as no error.
+    `is_priced` says that all entries of G(z) z have one unit, as in a gradient.
     """
 
-    operator: Callable[[Vector, PyTree], Vector]
+    operator: Operator
     resolve: Callable[[Vector, Vector], Vector] = lambda v, steps: v
     admissible: Callable[[Vector], Vector] = lambda steps: steps
     prepare: Callable[[Vector], PyTree] = lambda z: None
+    is_priced: bool = True
 
 
 class Root(NamedTuple):
@@ -42,9 +55,7 @@ class Root(NamedTuple):
     pressure: Vector  # a positive multiple, entry by entry, of the element of A(z) that balances G
 
 
-def inclusion_of(
-    problem: AbstractProblem, ny: int, operator: Callable[[Vector, PyTree], Vector]
-) -> Inclusion:
+def inclusion_of(problem: AbstractProblem, ny: int, operator: Operator) -> Inclusion:
     """The problem's A, with another G."""
     resolve = functools.partial(problem.resolve, ny=ny)
     return Inclusion(operator, resolve, functools.partial(problem.admissible_steps, ny=ny))
@@ -60,62 +71,74 @@ def solve_inclusion(inclusion: Inclusion, z: Vector, *, descend: bool = False) -
 
     def normal_map(v: Vector) -> Vector:
         z = inclusion.resolve(v, last.steps)
-        return last.steps * inclusion.operator(z, last.prepared) + (v - z)
+        return last.steps * inclusion.operator(z, last.prepared, jnp.zeros(())) + (v - z)
 
-    v = implicit_root(normal_map, last.v + last.step)
+    v = implicit_root(normal_map, last.v + jnp.where(last.found, last.step, 0.0))
     z = inclusion.resolve(v, last.steps)
     return Root(z, last.found & jnp.isfinite(v).all(), last.prepared, v - z)
 
 
 class _Iterate(NamedTuple):
-    """The first iteration only chooses σ, at the start or where the descent ends."""
+    """Iteration 0 only chooses σ. With a descent it runs that first, in the σ of iteration -1."""
 
     iteration: Count
     v: Vector
     step: Vector
     merit: Scalar
     steps: Vector  # σ
-    reach: Scalar
+    weights: Vector  # of the merit
+    peak: Vector  # of |v| and the residual so far
+    reach: Vector
     prepared: PyTree
     found: Flag
     stuck: Flag
 
 
 def _iterate(inclusion: Inclusion, start: Vector, descend: bool) -> _Iterate:
+    n = len(start)
+
     def iterate(state: _Iterate) -> _Iterate:
-        first = state.iteration == 0
+        sizing = state.iteration <= 0
         v, z, prepared, length = _next_point(inclusion, state, descend)
-        value, jacobian = value_and_jacobian(lambda z: inclusion.operator(z, prepared), z)
-        steps = jnp.where(first, inclusion.admissible(_step_sizes(z, value, jacobian)), state.steps)
-        pushed = jnp.where(first, z - steps * value, v)
+        value, slopes = value_and_jacobian(
+            lambda both: inclusion.operator(both[:n], prepared, both[n]), jnp.pad(z, (0, 1))
+        )
+        jacobian = slopes[:, :n]
+        steps = jnp.where(
+            sizing, inclusion.admissible(_step_sizes(z, value, jacobian)), state.steps
+        )
+        pushed = jnp.where(sizing, z - steps * value, v)
         held, turning = value_and_jacobian(lambda v: inclusion.resolve(v, steps), pushed)
-        residual, identity = steps * value + (v - z), jnp.eye(len(z))
-        slope = matmul(steps[:, None] * jacobian - identity, turning) + identity
-        step, found = newton_step(v, residual, slope, state.reach)
+        residual = steps * value + (v - z)
+        peak = jnp.maximum(jnp.where(sizing, 0.0, state.peak), jnp.abs(v) + jnp.abs(residual))
+        terms = or_else(steps * matvec(jnp.abs(slopes), jnp.append(jnp.abs(z), 1.0)), 0.0)
+        size = jnp.abs(v) + terms + by_precision(1e-3, 1e-1) * peak
+        reach = jnp.where(state.iteration <= 1, 4 * (peak + terms), state.reach)
+
+        def newton() -> tuple[Vector, Vector, Flag]:
+            identity = jnp.eye(n)
+            slope = matmul(steps[:, None] * jacobian - identity, turning) + identity
+            return v, *newton_step(v, residual, slope, size, jnp.maximum(reach, terms - jnp.abs(v)))
+
         # Keep the part of G that the constraints hold, and leave the rest of the step to Newton.
-        v, step = jnp.where(first, z + (pushed - held), v), jnp.where(first, 0.0, step)
+        v0 = jnp.where((state.iteration < 0) | jnp.isnan(pushed), z, z + (pushed - held))
+        v, step, found = lax.cond(sizing, lambda: (v0, 0 * z, jnp.array(False)), newton)
+        weights = lax.rsqrt(steps) if inclusion.is_priced else 1 / or_else(peak + terms, np.inf)
+        stuck = ~(jnp.isfinite(v + step).all() & (length > 0))
+        # Constants that cancel inside G leave a rounding that no term shows, as at a root of zero.
+        hopeless = stuck | (state.iteration >= _PATIENCE)
+        found |= hopeless & ~sizing & (largest(jnp.abs(step) + jnp.abs(residual)) <= 4 * epsilon())
+        merit = norm(weights * residual)
         return _Iterate(
-            state.iteration + 1,
-            v,
-            step,
-            norm(residual),
-            steps,
-            jnp.where(first, 4 * largest(v) + 4, state.reach),
-            prepared,
-            found & ~first,
-            ~(jnp.isfinite(v + step).all() & (length > 0)),
+            state.iteration + 1, v, step, merit, steps, weights, peak, reach, prepared, found, stuck
         )
 
-    zero, no = jnp.zeros(()), jnp.array(False)
-    still, ones, blank = (
-        jnp.zeros_like(start),
-        jnp.ones_like(start),
-        blank_like(inclusion.prepare, start),
-    )
+    zero, ones, no = jnp.zeros_like(start), jnp.ones_like(start), jnp.array(False)
+    blank = blank_like(inclusion.prepare, start)
     return lax.while_loop(
         lambda state: (state.iteration <= _MAX_ITERATIONS) & ~state.found & ~state.stuck,
         iterate,
-        _Iterate(jnp.int32(0), start, still, zero, ones, zero, blank, no, no),
+        _Iterate(jnp.int32(-descend), start, zero, zero[0], ones, ones, zero, zero, blank, no, no),
     )
 
 
@@ -123,24 +146,25 @@ def _next_point(
     inclusion: Inclusion, state: _Iterate, descend: bool
 ) -> tuple[Vector, Vector, PyTree, Scalar]:
     """v after the line search or the descent, its z, what was prepared there, and the length."""
-    first = state.iteration == 0
+    first, units = state.iteration == 0, jnp.sqrt(state.steps)
 
     def attempt(carry: tuple) -> tuple:
         line, descent, *_ = carry
         v = state.v + line.length * state.step
-        v = jnp.where(first, descent.target, v) if descend else v
+        v = jnp.where(first, descent.target * units, v) if descend else v
         z = inclusion.resolve(v, state.steps)
         z = z if descend else jnp.where(first, v, z)
         prepared = inclusion.prepare(z)
-        value = inclusion.operator(z, prepared)
-        line = line.after(norm(state.steps * value + (v - z)))
+        value = inclusion.operator(z, prepared, jnp.zeros(()))
+        line = line.after(norm(state.weights * (state.steps * value + (v - z))))
         if descend:
-            descent = descent.after(z, value)
+            descent = descent.after(z / units, value * units)
             line = line._replace(done=jnp.where(first, ~descent.running, line.done))
         return line, descent, v, z, prepared
 
     line = LineSearch.start(state.merit, whole=state.iteration <= 1)
-    start = line, Descent.start(state.v) if descend else None, state.v, state.v, state.prepared
+    descent = Descent.start(state.v / units) if descend else None
+    start = line, descent, state.v, state.v, state.prepared
     line, _, v, z, prepared = lax.while_loop(lambda carry: ~carry[0].done, attempt, start)
     return v, z, prepared, line.length
 
@@ -150,6 +174,6 @@ def _step_sizes(z: Vector, value: Vector, jacobian: Matrix) -> Vector:
     diagonal = jnp.abs(jnp.diag(jacobian))
     own = jnp.where(diagonal > 0, 1 / diagonal, 0.0)
     coupled = jnp.sum(jnp.abs(jacobian * jacobian.T) * own, axis=1)
-    constant = jnp.abs(value) / jnp.maximum(jnp.abs(z), 1.0)
+    constant = jnp.abs(value) / or_else(jnp.abs(z), 1.0)
     steps = 1 / jnp.where(diagonal > 0, diagonal, jnp.where(coupled > 0, coupled, constant))
     return jnp.where(jnp.isfinite(steps) & (steps > 0), steps, 1.0)

@@ -68,6 +68,12 @@ def admissible_steps(own: AbstractSet, steps: Vector) -> Vector:
     return steps if own.is_box else jnp.full_like(steps, jnp.min(steps))
 
 
+def widths(own: AbstractSet, size: int) -> Vector:
+    """The distance between the bounds on each entry. It may be infinite."""
+    lower, upper = own.entry_bounds() or (-np.inf, np.inf)
+    return jnp.broadcast_to(upper - lower, (size,))
+
+
 def within_bounds(inputs: AbstractSet, u: Vector) -> Vector:
     """u without the rounding that a step onto a bound leaves, and with its derivative uncut."""
     if (bounds := inputs.entry_bounds()) is None:

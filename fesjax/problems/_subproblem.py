@@ -8,10 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool
 
 from .._numerics.linalg import matmul
+from .._numerics.scaling import or_else
 from .._numerics.solve import one_by_one
 from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ..qp._program import Program
@@ -66,21 +68,42 @@ def subproblem(
     return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs, essential, weights)
 
 
+def made_convex(matrix: Matrix, units: Vector | None = None) -> Matrix:
+    """A symmetric matrix with its negative eigenvalues mirrored, so that steps leave saddles.
+
+    The eigenvalues are those in the given `units` of the variables, or if one is not finite, in
+    those that give a unit diagonal. So the result follows any change of units.
+    """
+    fixed = jnp.abs(lax.stop_gradient(matrix))
+    diagonal = jnp.diag(fixed)
+    implied = or_else(fixed**2 / diagonal, 0.0).max(axis=1)
+    own = lax.rsqrt(
+        or_else(jnp.abs(jnp.diag(matrix)), or_else(implied, or_else(fixed.max(axis=1), 1.0)))
+    )
+    if units is not None:
+        known = lax.stop_gradient(or_else(units, 0.0)).all()
+        own = jnp.where(known, or_else(units, 1.0), own)
+    scale = own * own[:, None]
+    return matrix + _twice_negative_part(matrix * scale) / scale
+
+
 @jax.custom_jvp
-def made_convex(matrix: Matrix) -> Matrix:
-    """The symmetric part with its eigenvalues' signs dropped, so that steps leave saddles."""
+def _twice_negative_part(matrix: Matrix) -> Matrix:
     values, vectors = _eigen(matrix)
-    return matmul(vectors * jnp.abs(values), vectors.T)
+    return matmul(vectors * (jnp.abs(values) - values), vectors.T)
 
 
-@made_convex.defjvp
-def _made_convex_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+@_twice_negative_part.defjvp
+def _twice_negative_part_jvp(
+    primals: tuple[Matrix], tangents: tuple[Matrix]
+) -> tuple[Matrix, Matrix]:
     # Daleckii and Krein's formula. JAX's rule for eigenvectors fails at repeated eigenvalues.
     values, vectors = _eigen(primals[0])
     sums = jnp.abs(values) + jnp.abs(values)[:, None]
     slopes = jnp.where(sums > 0, (values + values[:, None]) / jnp.where(sums > 0, sums, 1.0), 1.0)
     turned = matmul(vectors.T, matmul((tangents[0] + tangents[0].T) / 2, vectors))
-    return made_convex(primals[0]), matmul(vectors, matmul(slopes * turned, vectors.T))
+    change = matmul(vectors, matmul((slopes - 1) * turned, vectors.T))
+    return _twice_negative_part(primals[0]), change
 
 
 def _eigen(matrix: Matrix) -> tuple[Input, Matrix]:

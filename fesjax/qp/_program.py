@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._numerics.linalg import matmul, power_of_two
 from .._numerics.precision import by_precision
-from .._numerics.types import Flag
+from .._numerics.scaling import or_else
+from .._numerics.types import Flag, Matrix
 
 Primal = Float[Array, " n"]
 Dual = Float[Array, " m"]
@@ -68,6 +70,21 @@ class Program(NamedTuple):
         feasible = self.infeasibility(x, size, sides) <= 0
         return stationary.all() & feasible.all() & jnp.isfinite(forces).all()
 
+    def _natural_units(self, A: Matrix, couples: Array) -> Primal:
+        """A size for each variable that follows its unit. Ruiz's iteration finds none by itself.
+
+        It errs on the small side, since that iteration does enlarge what is too small.
+        """
+        spans = jnp.where(
+            (A > 0) & ~couples[:, None], (self.upper - self.lower)[:, None] / A, np.inf
+        )
+        width = or_else(spans, np.inf).min(axis=0)
+        curvature, slope = jnp.abs(jnp.diag(self.Q)), jnp.abs(self.c)
+        cost = or_else(or_else((curvature * width + slope) * width, np.inf).min(), np.inf)
+        cost = or_else(cost, or_else(or_else(slope**2 / curvature, 0.0).max(), 1.0))
+        free = or_else(jnp.sqrt(cost / curvature), or_else(cost / slope, np.inf))
+        return or_else(jnp.minimum(width, free), 1.0)
+
     def equilibrated(self) -> tuple["Program", Primal, Dual]:
         """The program in variables x / columns and multipliers λ / rows, by Ruiz's iteration.
 
@@ -76,7 +93,8 @@ class Program(NamedTuple):
         Q, A = lax.stop_gradient((jnp.abs(self.Q), jnp.abs(self.A)))
         # A bound on one variable says nothing about that variable's unit.
         couples = jnp.sum(A > 0, axis=1) > 1
-        Q = Q / jnp.where(Q.max() > 0, Q.max(), 1.0)
+        natural = lax.stop_gradient(self)._natural_units(A, couples)
+        Q = Q / or_else((Q * natural * natural[:, None]).max(), 1.0)
 
         def inverse_root(size: Array) -> Array:
             return jnp.where(size > 0, lax.rsqrt(size), 1.0)
@@ -86,7 +104,7 @@ class Program(NamedTuple):
             sizes = jnp.maximum((A * rows[:, None]).max(axis=0), (Q * columns[:, None]).max(axis=0))
             return columns * inverse_root(sizes * columns)
 
-        columns = power_of_two(lax.fori_loop(0, _RUIZ_PASSES, improve, jnp.ones_like(self.c)))
+        columns = power_of_two(lax.fori_loop(0, _RUIZ_PASSES, improve, natural))
         rows = power_of_two(inverse_root((A * columns).max(axis=1)) ** 2)
         scaled = Program(
             self.Q * columns * columns[:, None],
