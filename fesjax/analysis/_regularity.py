@@ -11,7 +11,9 @@ import numpy as np
 import scipy.linalg
 
 from .._arguments.status import Status
+from .._numerics.linalg import largest, matvec
 from .._numerics.precision import by_precision
+from .._numerics.scaling import or_else
 from .._numerics.types import Numbers
 from ..controllers._base import problem_of
 from ..controllers._game_constants import (
@@ -30,7 +32,7 @@ from ..qp._solvers import ActiveSet
 from ..simulation._loop import ClosedLoop
 from ._equilibrium import equilibrium
 from ._finder import Equilibrium
-from ._sqp import expand
+from ._sqp import expand, input_sizes
 from ._view import SteadyView
 
 Kind = TypeVar("Kind")
@@ -67,14 +69,38 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     if found.status != Status.OK:
         raise ValueError(Status(int(found.status)).message)
     hessian, binding = jax.tree.map(np.asarray, _local_model(loop, problem, found))
-    noise = by_precision(1e-12, 1e-5) * np.abs(hessian).max()
-    least = np.linalg.eigvalsh(hessian)[0]
-    rows = binding[binding.any(axis=1)]
+    # The signs are judged in the units that give a unit diagonal, and the values in the user's.
+    units = or_else(np.abs(np.diag(hessian)), 1.0) ** -0.5
+    columns = np.pad(units, (0, binding.shape[1] - len(units)), constant_values=np.nan)
+    reach = np.abs(binding[:, : len(units)] * units).max(axis=1, initial=0.0)
+    slacks = np.max(reach[:, None] * (binding != 0), axis=0, initial=0.0)
+    rows = (binding * np.where(np.isnan(columns), or_else(slacks, 1.0), columns))[
+        binding.any(axis=1)
+    ]
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)
     free = scipy.linalg.null_space(rows, 1e-10) if len(rows) else np.eye(binding.shape[1])
     free = scipy.linalg.orth(free[: len(hessian)]) if free.size else free
-    inner = np.linalg.eigvalsh(free.T @ hessian @ free)[0] if free.size else np.inf
-    return SecondOrder(bool(least > noise), float(least), bool(inner > noise), float(inner))
+    (holds, least), (strict, inner) = (
+        _least_curvature(hessian, units, own) for own in (np.eye(len(units)), free)
+    )
+    return SecondOrder(holds, least, strict, inner)
+
+
+def _least_curvature(
+    hessian: np.ndarray, units: np.ndarray, free: np.ndarray
+) -> tuple[bool, float]:
+    """Whether it is clearly positive along the orthonormal directions `free`, and its value."""
+    if not free.size:
+        return True, np.inf
+    scaled = hessian * units * units[:, None]
+    noise, reduced = by_precision(1e-12, 1e-5) * np.abs(scaled).max(), free.T @ scaled @ free
+    directions = free * units[:, None]
+    if np.linalg.eigvalsh(reduced)[0] > noise:  # the inverse's largest eigenvalue is accurate
+        return True, float(
+            1 / np.linalg.eigvalsh(directions @ np.linalg.solve(reduced, directions.T))[-1]
+        )
+    basis = np.linalg.qr(directions)[0]
+    return False, float(np.linalg.eigvalsh(basis.T @ hessian @ basis)[0])
 
 
 @eqx.filter_jit
@@ -87,13 +113,14 @@ def _local_model(loop: ClosedLoop, problem: NLP, found: Equilibrium) -> tuple[An
     _, S, hessian = expand(problem, view, u, settled, force)
     if problem.inputs.as_rows(len(u)) is None:
         return hessian, jnp.zeros((0, len(u)))
-    scale = jnp.where(hessian.any(), jnp.abs(hessian).max(), 1.0)
-    program, *_ = newton_subproblem(
-        problem, scale * jnp.eye(len(u)), reduced_gradient(problem, y, u, S), S, y, u
-    )
+    gradient = reduced_gradient(problem, y, u, S)
+    sizes = input_sizes(problem, u, y, S, gradient, hessian, force)
+    cost = or_else(largest(jnp.c_[gradient, hessian * sizes] * sizes[:, None]), 1.0)
+    program, *_ = newton_subproblem(problem, jnp.diag(cost / sizes**2), gradient, S, y, u)
     solution = solve_program(ActiveSet().strategy, program)
-    pull = jnp.abs(solution.dual) * jnp.abs(program.A).max(axis=1)
-    return hessian, program.A * (pull > by_precision(1e-9, 1e-4) * scale)[:, None]
+    moves = matvec(jnp.abs(program.A[:, : len(u)]), sizes)
+    pull = jnp.abs(solution.dual) * or_else(moves, np.inf)
+    return hessian, program.A * (pull > by_precision(1e-9, 1e-4) * cost)[:, None]
 
 
 class Condition(NamedTuple):
@@ -172,8 +199,12 @@ def independence(game: Game, found: Equilibrium) -> Condition:
         return Condition(None, "a player's set is not a polyhedron")
     rows = stack_rows([local, game.coupling.as_rows(game.nu)]) if game.coupling else local
     (A, lower, upper), u = map(np.asarray, rows), np.asarray(found.u)
-    slack = by_precision(1e-9, 1e-4) * (np.abs(A) @ np.abs(u) + np.abs(A).max(axis=1))
-    active = A[(A @ u >= upper - slack) | (A @ u <= lower + slack)]
+    # In the units in which each column of the coupling rows has a largest entry of one.
+    coupling = A * (np.count_nonzero(A, axis=1) > 1)[:, None]
+    units = 1 / or_else(np.abs(coupling).max(axis=0), 1 / or_else(np.abs(u), 1.0))
+    slack = by_precision(1e-9, 1e-4) * (np.abs(A) @ np.abs(u))
+    active = A[(A @ u >= upper - slack) | (A @ u <= lower + slack)] * units
+    active = active / or_else(np.abs(active).max(axis=1, keepdims=True), 1.0)
     rank = np.linalg.matrix_rank(active) if len(active) else 0
     return Condition(
         bool(rank == len(active)), f"{len(active)} active constraints have rank {rank}"

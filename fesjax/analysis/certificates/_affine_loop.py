@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._numerics.scaling import balanced_inverse, least_eigenvalue
 from ..._numerics.structure import is_affine
 from ...controllers._forward_backward import ForwardBackward
 from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
-from ...problems._game import Game, shared_rows
-from ...problems._nlp import NLP, has_output_terms, reduced_gradient
+from ...problems._game import shared_rows
+from ...problems._nlp import has_output_terms, reduced_gradient
 from ...signals._base import at_time, signals_in
 from ...simulation._loop import ClosedLoop
 
@@ -63,34 +64,37 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
     A, B, C, Bw, Dw = (
         np.asarray(m, float) for m in (plant.A, plant.B, plant.C, plant.Bw, plant.Dw)
     )
-    X, Xw = -np.linalg.solve(A, B), -np.linalg.solve(A, Bw)
+    inverse = balanced_inverse(A)
+    X, Xw = (-(inverse @ b + inverse @ (b - A @ (inverse @ b))) for b in (B, Bw))
     shared, gamma_c = np.zeros((0, nu)), 0.0
     if isinstance(controller, JosephyNewton):
         W = F_u + F_y @ S + np.diag(np.broadcast_to(controller.damping, nu))
-        if np.linalg.eigvalsh(F_u + F_y @ S)[0] < 0:
+        if least_eigenvalue(F_u + F_y @ S) < 0:
             raise Unprovable("the cost is not convex under the controller's sensitivity")
     else:
         gamma = np.asarray(controller.gamma, float)
-        if isinstance(controller.problem, Game):
-            sizes = controller.problem.sizes
+        if game := controller.problem.as_game():
+            sizes = game.sizes
             gamma = np.repeat(np.broadcast_to(gamma, len(sizes)), sizes)
             shared, gamma_c = (
-                np.asarray(shared_rows(controller.problem), float),
+                np.asarray(shared_rows(game), float),
                 float(controller.gamma_c),
             )
         if np.any(gamma <= 0) or (len(shared) and gamma_c <= 0):
             raise Unprovable("a gain is zero")
         W = np.diag(1 / np.broadcast_to(gamma, nu))
-    biased = np.abs(S - C @ X).max() > 1e-9 * np.abs(C @ X).max()
+    biased = bool(
+        np.any(np.abs(S - C @ X) > 1e-9 * np.abs(C) @ np.abs(inverse) @ (np.abs(A) @ np.abs(X)))
+    )
     return AffineLoop(
         A, C, X, Xw, Dw, F_u, F_y, W, gamma_c * shared.T @ shared, bool(len(shared)), biased
     )
 
 
 def _require_known_step(controller: Any) -> None:
-    problem = getattr(controller, "problem", None)
-    if isinstance(controller, JosephyNewton) and isinstance(problem, NLP):
-        if has_output_terms(problem):
+    """The proof is about these very algorithms, so here their classes are what counts."""
+    if isinstance(controller, JosephyNewton) and (program := controller.problem.as_program()):
+        if has_output_terms(program):
             raise Unprovable("the problem has output constraints or a penalty")
         if not isinstance(controller.hessian, Named):
             raise Unprovable("the Hessian is not the cost's own")
@@ -99,7 +103,7 @@ def _require_known_step(controller: Any) -> None:
             raise Unprovable("the step size follows a schedule")
         if np.size(controller.gamma) > 1 and not controller.problem.inputs.is_box:
             raise Unprovable("the step sizes differ, but the inputs are not a Box")
-    elif not (isinstance(controller, ForwardBackward) and isinstance(problem, Game)):
+    elif not (isinstance(controller, ForwardBackward) and controller.problem.as_game()):
         raise Unprovable(
             f"the step of this {type(controller).__name__} is not known to be a projection"
         )
@@ -110,9 +114,9 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
     S = sensitivity_model(controller.sensitivity).prepared()(u, y)
     problem = controller.problem
     own = (
-        problem.pseudo_gradient(u, y, S)
-        if isinstance(problem, Game)
-        else reduced_gradient(problem, y, u, S)
+        game.pseudo_gradient(u, y, S)
+        if (game := problem.as_game())
+        else reduced_gradient(problem.as_program(), y, u, S)
     )
     return jnp.concatenate([own, S @ u])
 

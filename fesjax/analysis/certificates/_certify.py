@@ -19,6 +19,7 @@ from .._regularity import independence
 from ._affine_loop import AffineLoop, Unprovable, as_affine_loop
 from ._storage import Proof, error_bound, prove
 from ._supplied import Constants, supplied_error_bound, supplied_tau_min
+from ._units import Units, in_own_units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +105,8 @@ def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
 def _automatic(loop: ClosedLoop) -> Certificate:
     if float_type() != np.float64:
         raise Unprovable("the loop is in float32, whose rounding the proof does not allow for")
-    affine = as_affine_loop(loop)
+    given = as_affine_loop(loop)
+    affine, units = in_own_units(given)
     proof = prove(affine)
     kind = "exponentially stable"
     if affine.coupled:
@@ -121,25 +123,31 @@ def _automatic(loop: ClosedLoop) -> Certificate:
     if affine.biased:
         statement += " The sensitivity is not the plant's, so y* means where the loop rests."
     constants = {
-        "mu": float(np.linalg.eigvalsh(affine.M + affine.M.T)[0] / 2),
+        "mu": float(np.linalg.eigvalsh(given.M + given.M.T)[0] / 2),
         "alpha": float(proof.storage.decay),
         "a_max": float(proof.factor),
         "c": float(proof.weight),
-        "P": proof.storage.R.T @ proof.storage.R,
-        "W": affine.W,
+        "P": proof.storage.R.T @ proof.storage.R / units.x / units.x[:, None],
+        "W": given.W,
     }
-    bound = None if affine.coupled else functools.partial(_error_bound, loop, affine, proof)
+    bound = None if affine.coupled else functools.partial(_error_bound, loop, affine, units, proof)
     return Certificate(proof.tau_min, statement, constants, float(loop.tau), bound)
 
 
 def _error_bound(
-    loop: ClosedLoop, affine: AffineLoop, proof: Proof, tau: float, rate: float, sample: np.ndarray
+    loop: ClosedLoop,
+    affine: AffineLoop,
+    units: Units,
+    proof: Proof,
+    tau: float,
+    rate: float,
+    sample: np.ndarray,
 ) -> Any:
     start = np.zeros(loop.plant.nu), np.zeros(loop.plant.nx)
     if np.isfinite(sample).any():
         rest, u0 = _first_rest(loop), loop.controller.input(loop.controller.init(loop.u0))
-        error = np.asarray(u0 - rest.u)
-        start = error, np.asarray(loop.x0 - rest.x) - affine.by_input @ error
+        error = np.asarray(u0 - rest.u) / units.u
+        start = error, np.asarray(loop.x0 - rest.x) / units.x - affine.by_input @ error
     return error_bound(affine, proof, tau, rate, sample, start)
 
 

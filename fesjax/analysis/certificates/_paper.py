@@ -2,17 +2,19 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.linalg
 
-from ..._numerics.types import Numbers
+from ..._numerics.scaling import balancing
+from ..._numerics.types import Matrix, Numbers
 from ...plants._base import AbstractPlant
 from ...simulation._loop import ClosedLoop
 from .._linearisation import algorithm_radius
 from ._affine_loop import Unprovable, as_affine_loop
 from ._storage import inverse_root
+from ._units import in_own_units
 
 
 class LyapunovConstants(NamedTuple):
@@ -36,7 +38,9 @@ def lyapunov_constants(plant: AbstractPlant) -> LyapunovConstants:
         raise ValueError(f"plant must be linear, but is a {type(plant).__name__}.")
     plant.check_stable()
     A = np.asarray(linear.A, float)
-    P = scipy.linalg.solve_continuous_lyapunov(A.T, -np.eye(len(A)))
+    units = np.asarray(balancing(cast(Matrix, A)))
+    P = scipy.linalg.solve_continuous_lyapunov((A * units / units[:, None]).T, -np.diag(units**2))
+    P = P / units / units[:, None]
     least, most = np.linalg.eigvalsh(P)[[0, -1]].tolist()
     return LyapunovConstants(P, least, most, 1 / most)
 
@@ -58,7 +62,7 @@ def contraction_rate(loop: ClosedLoop) -> ContractionRate:
     0.2
     """
     try:
-        affine = as_affine_loop(loop)
+        affine = in_own_units(as_affine_loop(loop))[0]
     except Unprovable:
         affine = None
     if affine is None or affine.coupled or np.linalg.eigvalsh(affine.W)[0] <= 0:

@@ -116,9 +116,9 @@ def _coordinates(A: np.ndarray, X: np.ndarray, E: np.ndarray) -> Iterator[np.nda
         seen, moved = np.linalg.norm(E @ vectors, axis=0), np.linalg.norm(left @ X, axis=1)
         weights = (seen + 1e-4 * seen.max() + _EPS) / (moved + 1e-4 * moved.max())
         yield from _factors((left.conj().T * weights @ left).real)
-    slowest, identity = -values.real.max(), np.eye(len(A))
+    A, identity = A / -values.real.max(), np.eye(len(A))  # time in units of the slowest mode
     for share in (0.5, 0.8, 0.95):
-        shifted = A + share * slowest * identity
+        shifted = A + share * identity
         observed, reached = (
             m / max(np.abs(m).max(), _EPS) + 1e-4 * identity for m in (E.T @ E, X @ X.T)
         )

@@ -3,12 +3,12 @@
 from typing import NamedTuple, final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
-from ..._numerics.linalg import largest, total
+from ..._numerics.linalg import largest
 from ..._numerics.precision import by_precision, epsilon
-from ..._numerics.types import Scalar, State, StatusCode, Vector
+from ..._numerics.types import StatusCode, Vector
 from ...signals._base import signals_in
 from ._base import AbstractMetric, Sample
 
@@ -26,29 +26,28 @@ class Verdict(Code):
 
 
 class _Motion(NamedTuple):
-    """The run's course so far. `signals` are y and u; the windows are its last three quarters."""
+    """The course of y and u so far. The paths are those of the run's last three quarters."""
 
-    x: State
     signals: Vector
     low: Vector
     high: Vector
-    state_energy: Float[Array, "3"]
+    second_path: Vector
     third_path: Vector
     last_path: Vector
     last_shift: Vector
-    first_move: Scalar
-    peak_move: Scalar
+    first_move: Vector
 
 
 @final
 class Convergence(AbstractMetric):
     """The `Verdict` on a run. It uses no linearisation, so it checks the spectral radius.
 
-    The run, from its last `Step` on, is cut into quarters.
+    The run, from its last `Step` on, is cut into quarters. Each entry of y and u is judged against
+    its own range, so units do not matter.
 
     - Converged: in the last quarter each entry of y and u stood still, or travelled under 0.1 % of
       its range and under half as far as in the quarter before.
-    - Diverged: the state's motion grew by over 20 % per quarter, twice, or overflowed.
+    - Diverged: the motion of the other entries grew by over 20 % per quarter, twice, or overflowed.
     - Settling: the motion shrank by over 10 %, or goes one way, as under a ramp.
     - Oscillating: it did neither. A limit cycle gets this, and so does a forced oscillation.
     - Failed: the run's status is a failure.
@@ -58,39 +57,43 @@ class Convergence(AbstractMetric):
     """
 
     def init(self, sample: Sample) -> _Motion:
-        signals, zero = jnp.concatenate([sample.y, sample.u]), jnp.zeros(())
-        still = jnp.zeros_like(signals)
-        return _Motion(
-            sample.x, signals, signals, signals, jnp.zeros(3), still, still, still, zero, zero
-        )
+        signals = jnp.concatenate([sample.y, sample.u])
+        return _Motion(signals, signals, signals, *[jnp.zeros_like(signals)] * 5)
 
     def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
         motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])
         back = (sample.steps - sample.k) // jnp.maximum(_quarter(sample), 1)
-        shift, energy = signals - motion.signals, total((sample.x - motion.x) ** 2)
+        shift = signals - motion.signals
         return _Motion(
-            sample.x,
             signals,
-            jnp.minimum(motion.low, signals),
-            jnp.maximum(motion.high, signals),
-            motion.state_energy + jnp.where(back == jnp.arange(2, -1, -1), energy, 0.0),
+            jnp.where(signals < motion.low, signals, motion.low),
+            jnp.where(signals > motion.high, signals, motion.high),
+            motion.second_path + jnp.where(back == 2, jnp.abs(shift), 0.0),
             motion.third_path + jnp.where(back == 1, jnp.abs(shift), 0.0),
             motion.last_path + jnp.where(back == 0, jnp.abs(shift), 0.0),
             motion.last_shift + jnp.where(back == 0, shift, 0.0),
-            jnp.where(motion.first_move > 0, motion.first_move, energy),
-            jnp.fmax(motion.peak_move, energy),
+            jnp.where(motion.first_move > 0, motion.first_move, jnp.abs(shift)),
         )
 
     def result(self, accumulator: _Motion, last: Sample, status: StatusCode) -> Array:
         motion, quarter = accumulator, _quarter(last)
-        size = jnp.maximum(jnp.abs(motion.low), jnp.abs(motion.high))
-        noise = by_precision(1e-9, 2e-6) * size + epsilon() * largest(size)
-        still = motion.last_path <= quarter * noise
-        small = motion.last_path <= 1e-3 * (motion.high - motion.low)
+        paths = jnp.stack([motion.second_path, motion.third_path, motion.last_path])
+        size, span = (
+            jnp.maximum(jnp.abs(motion.low), jnp.abs(motion.high)),
+            motion.high - motion.low,
+        )
+        still = motion.last_path <= quarter * by_precision(1e-9, 2e-6) * size
+        small = motion.last_path <= 1e-3 * span
         dying = small & (motion.last_path <= 0.5 * motion.third_path)
+        # An entry that is nothing but the others' rounding jitters for ever, at the same pace.
+        faint = size <= 16 * epsilon() * largest(size)
+        at_rest = jnp.all(still | faint) | jnp.all(
+            still | dying | faint & ~(paths[2] < 0.7 * paths[1])
+        )
+        still |= faint & at_rest
         drifting = jnp.abs(motion.last_shift) >= 0.9 * motion.last_path
-        second, third, fourth = jnp.sqrt(motion.state_energy)
-        exploded = motion.peak_move > 1e16 * motion.first_move
+        second, third, fourth = jnp.where(still | dying, 0.0, paths / span).sum(axis=1)
+        exploded = jnp.any(span > 1e8 * motion.first_move)
         rules = [
             ((status == Status.NONFINITE) & exploded, Verdict.DIVERGED),
             (~succeeded(status), Verdict.FAILED),
