@@ -10,7 +10,9 @@ from jaxtyping import Array, PyTree
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.status import Outcome, Status, first_failure
+from .._arguments.warn import warn
 from .._numerics.linalg import matvec
+from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
 from ..problems._base import AbstractProblem, Solution
 from ..problems._game import Game, players_of, shared_excess, shared_rows
@@ -49,7 +51,7 @@ class ForwardBackward(AbstractSeeker):
 
     A gain that is left out is Lemma 4's, which converges on a plant at rest. It comes from the
     game's `constants` at t = 0, which are exact for an affine game and else estimated. A game that
-    is not strongly monotone is then refused.
+    is not strongly monotone is then refused, and so is one whose estimated gains would not move it.
 
     Args:
         sensitivity: As in `ProximalGradient`. A `GeneralizedEquation` needs none.
@@ -91,6 +93,7 @@ class ForwardBackward(AbstractSeeker):
             now, model = at_time((game, self.sensitivity), 0.0)
             constants = game_constants(now, model, jnp.ones(game.nu))
             check_monotone(constants)
+            _warn_if_sluggish(constants)
             own, coordinator = lemma_gains(now, constants)
             gamma, gamma_c = (
                 own if gamma is None else gamma,
@@ -188,7 +191,7 @@ def _sensitivity_in_use(controller: ForwardBackward) -> Sensitivity | None:
 
 
 def check_monotone(constants: GameConstants) -> Outcome:
-    return require(
+    monotone = require(
         constants.strongly_monotone,
         lambda: (
             "The game is not strongly monotone (condition C1): the symmetric part of its "
@@ -198,6 +201,31 @@ def check_monotone(constants: GameConstants) -> Outcome:
         ),
         Status.NOT_MONOTONE,
     )
+    if constants.exact:
+        return monotone
+    useful = require(
+        _samples_to_move(constants) < 1e8, lambda: _sluggish(constants), Status.NOT_MONOTONE
+    )
+    return first_failure(monotone, useful)
+
+
+def _samples_to_move(constants: GameConstants) -> Scalar:
+    """About how many steps with Lemma 4's gains shrink the slowest error by the factor e."""
+    return namespace(constants).divide(constants.lipschitz, constants.monotonicity) ** 2
+
+
+def _sluggish(constants: GameConstants) -> str:
+    source = "" if constants.exact else ", estimated from sampled actions,"
+    return (
+        f"The game's constants{source} are μ = {float(constants.monotonicity):.3g} and ℓ = "
+        f"{float(constants.lipschitz):.3g}. With Lemma 4's gains it may take "
+        f"{float(_samples_to_move(constants)):.0e} samples to move. Pass gamma and gamma_c."
+    )
+
+
+def _warn_if_sluggish(constants: GameConstants) -> None:
+    if not is_traced(constants) and _samples_to_move(constants) > 1e5:
+        warn(_sluggish(constants))
 
 
 def as_player_gains(name: str, value: Numbers, game: Game) -> Array:

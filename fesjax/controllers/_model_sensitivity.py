@@ -5,14 +5,16 @@ from typing import Any, TypeAlias, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome
-from .._numerics.structure import known_equal
-from .._numerics.types import Disturbance, Gain, Input, Output, State
+from .._arguments.warn import warn
+from .._numerics.structure import is_traced, known_equal
+from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
 from ..plants._base import AbstractPlant
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
@@ -52,7 +54,8 @@ class ModelSensitivity(_AbstractModel):
     Args:
         plant: The model.
         w: The disturbance that the controller assumes, since it never sees the true one. A nominal
-            value of shape (nw,), a function that estimates it from y, or None for zero.
+            value of shape (nw,), a function that estimates it from y, or None for zero. With None,
+            a loop warns if its disturbance changes the sensitivity by more than a tenth.
 
     >>> plant = fes.LinearPlant(A=[[-2]], B=[[1]], C=[[3]])
     >>> fes.ModelSensitivity(plant)(jnp.zeros(1), jnp.zeros(1)).tolist()
@@ -61,11 +64,12 @@ class ModelSensitivity(_AbstractModel):
 
     plant: AbstractPlant
     w: Assumption
+    _by_default: bool = eqx.field(static=True, repr=False)
 
     def __init__(self, plant: AbstractPlant, w: Any = None) -> None:
         if not isinstance(plant, AbstractPlant):
             raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
-        self.plant = plant
+        self.plant, self._by_default = plant, w is None and plant.nw > 0 and not plant.is_linear
         if not callable(w):
             self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
             return
@@ -76,6 +80,24 @@ class ModelSensitivity(_AbstractModel):
 
     def check_values(self) -> Outcome:
         return finite(w=self.w)
+
+    def warn_if_misled(self, disturbances: Callable[[], Matrix], u0: Input) -> None:
+        if not self._by_default or is_traced(self, u0):
+            return
+        samples = np.unique(np.asarray(disturbances()), axis=0)
+        if samples.shape[1] != self.plant.nw or not samples.any():
+            return
+        extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
+        assumed = np.asarray(self.plant.sensitivity(u0))
+        for w in extremes:
+            true = np.asarray(self.plant.sensitivity(u0, w))
+            if np.isfinite(true).all() and _differ(assumed, true):
+                warn(
+                    "ModelSensitivity(plant) assumes w = 0, but the loop's disturbance changes the "
+                    f"sensitivity by over a tenth, at w = {w.tolist()}. The loop may then rest "
+                    "away from the optimum. Pass the nominal w=, or w=0 if you mean that."
+                )
+                return
 
     def prepared(self) -> AbstractSensitivity:
         return _PreparedModel(self.plant, self.w, self.plant.steady_model())
@@ -106,12 +128,19 @@ class _PreparedModel(_AbstractModel):
 
     def step(self, state: State | None, u: Input, y: Output) -> tuple[State | None, Gain]:
         w = _assumed(self.w, y)
-        found = self.steady.settle(u, w, state)
+        found = self.steady.settle(u, w, state, near=True)
         return found.x if found else None, self.steady.sensitivity(u, w, found)
 
     def steady_output(self, u: Input) -> Output:
         w = _assumed(self.w, jnp.zeros(self.plant.ny))
         return self.steady.output(u, w, self.steady.settle(u, w))
+
+
+def _differ(assumed: np.ndarray, true: np.ndarray) -> bool:
+    """Entry by entry, except for those that are mere rounding within their row and column."""
+    sizes = np.fmax(np.abs(assumed), np.abs(true))
+    noise = 1e-12 * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+    return not np.all(np.abs(assumed - true) <= 0.1 * sizes + noise)
 
 
 def _assumed(w: Assumption, y: Output) -> Disturbance:

@@ -77,7 +77,7 @@ class ProximalGradient(AbstractSeeker):
         return state.u
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, ProximalGradientState]:
-        return self, ProximalGradientState(solution.u, jnp.int32(0))
+        return self, ProximalGradientState(solution.u, solution.sample)
 
 
 @eqx.filter_jit

@@ -1,4 +1,4 @@
-"""Controllers' states: named tuples that also carry their sensitivity's state."""
+"""Controllers' states: named tuples that also carry a memory, such as their sensitivity's state."""
 
 import copy
 from collections.abc import Iterable
@@ -31,7 +31,7 @@ class Remembering:
         )
 
     def remembering(self, memory: PyTree) -> Self:
-        """A copy with this state of the sensitivity."""
+        """A copy with this memory."""
         state = copy.copy(self)
         state.memory = memory
         return state

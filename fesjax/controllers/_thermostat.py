@@ -8,18 +8,24 @@ from jaxtyping import Array, Bool, Float
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_count, as_matrix, as_scalar, as_vector
-from .._arguments.status import Outcome, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.loops import select
 from .._numerics.types import Input, Numbers, Output, Scalar, Time
 from ..problems._base import AbstractProblem
-from ..problems._sets import as_bound
+from ..problems._sets import Bound, as_bound
 from ..signals._base import at_time
 from ._base import AbstractController
+from ._state import Remembering
 
 
-class ThermostatState(NamedTuple):
+class _Entries(NamedTuple):
     u: Input
     heating: Bool[Array, " rooms"]
     cooling: Bool[Array, " rooms"]
+
+
+class ThermostatState(Remembering, _Entries):
+    """The input and the calls of each room. Its `memory` is the last step's status."""
 
 
 @final
@@ -29,6 +35,7 @@ class Thermostat(AbstractController):
     A room calls for heat from `setpoint - hysteresis` down, and for cooling from `setpoint +
     hysteresis` up, each until it is back at the set-point. An input takes the largest value that a
     calling room asks of it. A heater that rooms share stays off while any room calls for cooling.
+    If a measurement is not a number, it holds its state, with the status `NONFINITE`.
 
     Args:
         setpoint: A number, one per room, or a signal.
@@ -43,7 +50,7 @@ class Thermostat(AbstractController):
     [0.0, 25.0, 25.0, 0.0]
     """
 
-    setpoint: Any
+    setpoint: Bound
     hysteresis: Scalar
     heating: Float[Array, "rooms nu"]
     cooling: Float[Array, "rooms nu"]
@@ -89,7 +96,9 @@ class Thermostat(AbstractController):
 
     def init(self, u0: Input) -> ThermostatState:
         idle = jnp.zeros(len(self.heating), bool)
-        return ThermostatState(as_vector("u0", u0, self.heating.shape[1]), idle, idle)
+        return ThermostatState(as_vector("u0", u0, self.heating.shape[1]), idle, idle).remembering(
+            as_code(Status.OK)
+        )
 
     def step(self, state: ThermostatState, y: Output, t: Time = 0.0) -> ThermostatState:
         y, needed = as_vector("y", y), max(len(self.heating), (self.outside or 0) + 1)
@@ -104,7 +113,13 @@ class Thermostat(AbstractController):
         u = jnp.maximum(heat, (cooling[:, None] * self.cooling).max(axis=0))
         if self.outside is not None:
             u = jnp.maximum(u, jnp.any(cooling & (rooms > y[self.outside])) * self.ventilation)
-        return ThermostatState(u, heating, cooling)
+        read = above if self.outside is None else jnp.append(above, y[self.outside])
+        blind = ~jnp.isfinite(read).all()
+        entries = select(blind, tuple(state), (u, heating, cooling))
+        return ThermostatState(*entries).remembering(fail_if(blind, Status.NONFINITE))
+
+    def status(self, state: ThermostatState) -> Outcome:
+        return Status.OK if state.memory is None else state.memory
 
     def input(self, state: ThermostatState) -> Input:
         return state.u

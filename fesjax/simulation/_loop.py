@@ -1,10 +1,12 @@
 """A plant and a controller, joined by a sampler and a hold."""
 
+import functools
 import weakref
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, Any, cast, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import Checked, check_all, differs, finite, positive
@@ -12,11 +14,13 @@ from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import with_values
 from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import float_type
-from .._numerics.types import Input, Numbers, Scalar, State
-from ..controllers._base import AbstractController, AbstractSeeker, problem_of
+from .._numerics.programs import Effort, at_top_level, executable, to_host
+from .._numerics.structure import is_traced
+from .._numerics.types import Input, Matrix, Numbers, Scalar, State
+from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant
-from ..signals._base import AbstractSignal, as_signal
+from ..signals._base import AbstractSignal, as_signal, signals_in
 from ._gain import check_gain
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
@@ -96,6 +100,12 @@ class ClosedLoop(Checked):
 
     def __check_init__(self) -> None:
         _check_plant(self)
+        seeker = seeker_in(self.controller)
+        if seeker and seeker.sensitivity is not None and at_top_level() and not is_traced(self):
+            model = sensitivity_model(seeker.sensitivity)
+            model.warn_if_misled(
+                functools.partial(_some_disturbances, self), _first_input(self, seeker)
+            )
 
     def check_values(self) -> Outcome:
         return first_failure(positive(tau=self.tau), finite(x0=self.x0, u0=self.u0))
@@ -150,6 +160,28 @@ def _check_plant(loop: ClosedLoop) -> Outcome:
     if status is Status.OK:
         _passed[id(loop)] = loop
     return status
+
+
+def _some_disturbances(loop: ClosedLoop) -> Matrix:
+    if (value := loop.disturbance.constant_value) is not None:
+        return cast(Matrix, np.broadcast_to(value, (1, loop.plant.nw)))
+    # Over the first thousand periods, and after each step.
+    steps = [float(time) for own in signals_in(loop.disturbance) for time in own.step_times]
+    times = np.r_[0, np.geomspace(0.7, 1000, 63) * float(loop.tau), steps]
+    return _disturbances_at(loop.disturbance, times, loop.plant.nw)
+
+
+@executable(Effort.LEAST)
+def _disturbances_at(disturbance: AbstractSignal, times: Numbers, nw: int) -> Matrix:
+    return jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), nw))(times)
+
+
+def _first_input(loop: ClosedLoop, seeker: AbstractSeeker) -> Input:
+    """u0, within any fixed bounds."""
+    u0, bounds = np.asarray(loop.u0), seeker.problem.limits(loop.plant.ny)[0]
+    if len(bounds) == 2 and all(eqx.is_array(b) and b.shape in ((), u0.shape) for b in bounds):
+        u0 = np.clip(u0, *to_host(bounds))
+    return cast(Input, u0)
 
 
 def _sized(name: str, value: Any, size: int) -> AbstractSignal:

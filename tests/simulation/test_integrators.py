@@ -157,7 +157,9 @@ def test_derivative_at_rest_is_that_of_the_flow():
 
 def test_float32_works_or_says_that_it_cannot():
     with jax.enable_x64(False):
-        run = fes.simulate(regulated(spring_plant(), disturbance=s.Step(2.7, 0.2, -1)), 100)
+        plant = spring_plant()
+        nominal = fes.ModelSensitivity(plant, w=0)
+        run = fes.simulate(regulated(plant, nominal, disturbance=s.Step(2.7, 0.2, -1)), 100)
         assert run.x.dtype == np.float32 and run.status == fes.Status.OK
         assert run.y[-1, 0] == pytest.approx(1, abs=1e-3)
         with pytest.raises(ValueError, match="float32 cannot reach rtol = 1e-09.*jax_enable_x64"):
