@@ -54,12 +54,12 @@ def three_state():
 # For each program in turn: its name, its copies of the searches for a steady state and for an
 # active set, and the most lines that it may hand to XLA. Raise a budget only for a good reason.
 BUDGETS = [
-    ("advance", 1, 1, 5700),
-    ("find_at_times", 1, 1, 4700),
+    ("advance", 1, 1, 6300),
+    ("find_at_times", 1, 1, 5700),
     ("tangents", 0, 0, 500),
-    ("radius_of", 0, 0, 1900),
-    ("run_tiles", 1, 1, 7400),
-    ("run_tiles", 0, 0, 2800),
+    ("radius_of", 0, 0, 2000),
+    ("run_tiles", 1, 1, 8300),
+    ("run_tiles", 0, 0, 2850),
     ("with_gradients", 0, 0, 2600),
     ("descend", 0, 0, 250),
 ]

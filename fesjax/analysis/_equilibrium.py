@@ -1,5 +1,6 @@
 """Where the loop should come to rest."""
 
+import dataclasses
 import functools
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from .._numerics.loops import (
     rows_of,
     select,
 )
-from .._numerics.precision import float_type
+from .._numerics.precision import by_precision, float_type
 from .._numerics.programs import Effort, at_top_level, by_structure, executable, to_device, to_host
 from .._numerics.types import (
     Count,
@@ -33,7 +34,7 @@ from .._numerics.types import (
 )
 from ..simulation._loop import ClosedLoop, check_loop
 from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_status
-from ._question import Question, ask, varies_in_time
+from ._question import Question, ask, has_exact_sensitivity, varies_in_time
 from ._view import Attempt
 
 _PIECE = 64
@@ -42,8 +43,8 @@ _PIECE = 64
 def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equilibrium:
     """Solve 0 ∈ G(z, h(q(z), w)) + A(z) on the true plant, whatever τ and the gains are.
 
-    Of several solutions it finds the one on the branch of `loop.u0`. For a controller without a
-    `problem` it finds the fixed point of z ↦ T(z, h(q(z), w)). The result is differentiable.
+    Of several solutions it finds the one on the branch of `loop.u0` and `loop.x0`. For a controller
+    without a `problem` it finds the fixed point of z ↦ T(z, h(q(z), w)). It is differentiable.
 
     Args:
         w: The disturbance, shape (nw,). The default is the loop's own at `t`.
@@ -52,12 +53,12 @@ def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equ
     >>> fes.equilibrium(fes.scenarios.siso(), w=0.25).u.round(9).tolist()
     [0.75]
     """
-    checked, (w, t) = check_loop(loop), as_point(loop, w, t)
+    valid, (w, t) = check_loop(loop), as_point(loop, w, t)
     question = ask(loop, w, as_controlled=False)
 
     def solve() -> Equilibrium:
         found = find(question, t).point
-        return with_status(found, first_failure(checked, found.status))
+        return with_status(found, first_failure(valid, found.status))
 
     return to_device(isolating_failures(solve, _was_found))
 
@@ -75,8 +76,8 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     >>> fes.reference(fes.scenarios.siso(slope=0.25), [0, 1, 2]).u.round(9).tolist()
     [[1.0], [0.75], [0.5]]
     """
-    checked, times = check_loop(loop), as_vector("times", times)
-    checked, question = first_failure(checked, finite(times=times)), ask(loop, as_controlled=False)
+    valid, times = check_loop(loop), as_vector("times", times)
+    valid, question = first_failure(valid, finite(times=times)), ask(loop, as_controlled=False)
     if not at_top_level():
         found = _scan_times(question, times)
     elif varies_in_time(loop):
@@ -84,7 +85,7 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     else:
         once = _find_in_pieces(question, np.zeros(1))[0]
         found = jax.tree.map(lambda row: row.repeat(len(times), axis=0), once)
-    return to_device(with_status(found, first_failure(checked, found.status)))
+    return to_device(with_status(found, first_failure(valid, found.status)))
 
 
 def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | None, Scalar]:
@@ -100,7 +101,23 @@ def find(question: Question, t: Time) -> Rest:
     return _find_once(question, jnp.asarray(t, float))
 
 
-def _checked(question: Question, rest: Rest) -> Rest:
+def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
+    """Whether the controller's sensitivity is the plant's at the equilibrium.
+
+    A model of the plant searches from its own guess, which may lead to another branch than `x0`.
+    """
+    if has_exact_sensitivity(loop, w):
+        return True
+    if not (at_top_level() and has_exact_sensitivity(loop, w, on_any_branch=False)):
+        return False
+    question = ask(loop, w, as_controlled=False)
+    guess = getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
+    from_guess = dataclasses.replace(question, x0=guess)
+    one, other = (find(own, t).point.x for own in (question, from_guess))
+    return bool(np.allclose(one, other, by_precision(1e-6, 1e-3), 0, equal_nan=True))
+
+
+def checked(question: Question, rest: Rest) -> Rest:
     status = first_failure(rest.point.status, check_operating_point(question.plant, rest.point))
     return rest._replace(point=with_status(rest.point, status))
 
@@ -108,7 +125,7 @@ def _checked(question: Question, rest: Rest) -> Rest:
 @eqx.filter_jit
 def _find_once(question: Question, t: Scalar) -> Rest:
     finder = Finder(question)
-    return _checked(question, finder(finder.start(t), t))
+    return checked(question, finder(finder.start(t), t))
 
 
 def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
@@ -156,4 +173,4 @@ def _find_at_times(
     (start, last), rows = recorded(
         step, (start, blank_like(follow, start, times[0])[1]), span[1], _PIECE
     )
-    return start, _checked(question, last), rows
+    return start, checked(question, last), rows

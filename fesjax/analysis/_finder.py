@@ -12,8 +12,10 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.expm import is_hurwitz
-from .._numerics.linalg import all_finite, value_and_jacobian
+from .._numerics.linalg import all_finite, matmul, matvec, value_and_jacobian
 from .._numerics.loops import flatten_floats, select, strongly_typed
+from .._numerics.precision import by_precision
+from .._numerics.scaling import or_else, own_rates, uneven
 from .._numerics.types import (
     Disturbance,
     Flag,
@@ -30,7 +32,7 @@ from ..controllers._sensitivity import prepared, sense
 from ..plants._base import AbstractPlant
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
-from ..problems._normal_map import Inclusion, solve_inclusion
+from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..signals._base import at_time
 from ._question import Question
 from ._solving import first_attempt, solve
@@ -70,6 +72,12 @@ def with_status(found: Equilibrium, status: Outcome) -> Equilibrium:
     return eqx.tree_at(lambda e: e.status, found, as_code(status))
 
 
+def attempt_of(state: PyTree, x: State | None) -> Attempt:
+    return Attempt(
+        flatten_floats(state)[0], eqx.filter(state, eqx.is_inexact_array, inverse=True), x
+    )
+
+
 def state_from(controller: AbstractController, u0: Input, attempt: Attempt) -> PyTree:
     """The controller's state that an attempt stands for."""
     floats = eqx.filter(strongly_typed(controller.init(u0)), eqx.is_inexact_array)
@@ -93,17 +101,19 @@ class Finder:
 
     def start(self, t: Scalar) -> Attempt:
         problem, u0, attempt = self.question.problem, self.question.u0, None
+        x0 = None if self.steady.first_guess() is None else self.question.x0
         if problem is not None:
-            y = self.plant.output(self.question.x0, self.disturbance(jnp.zeros(())))
-            attempt = first_attempt(problem.at(0.0), u0, y)
+            w = self.disturbance(jnp.zeros(()))
+            # A flow through a valve has no derivative at zero, where most loops start.
+            u = u0 if x0 is None else u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(x0, u0, w)
+            y = self.plant.output(self.question.x0, w)
+            attempt = first_attempt(problem.at(0.0), u, y)._replace(x=x0)
         if self.controller is None:
             return cast(Attempt, attempt)
         state = strongly_typed(self.controller.init(u0))
         if attempt is not None:
             state = self._state_near(self._solve(attempt, t).point, state, t)
-        return Attempt(
-            flatten_floats(state)[0], eqx.filter(state, eqx.is_inexact_array, inverse=True)
-        )
+        return attempt_of(state, x0)
 
     def _state_near(self, guide: Equilibrium, otherwise: PyTree, t: Scalar) -> PyTree:
         """The controller's state after one step at the guide, with its counters as at the start."""
@@ -114,6 +124,16 @@ class Finder:
 
     def __call__(self, start: Attempt, t: Scalar) -> Rest:
         return self._solve(start, t) if self.controller is None else self._fixed_point(start, t)
+
+    def _is_smooth(self, x: State, u: Input, w: Disturbance) -> Flag:
+        def both(x: State) -> tuple[State, Output]:
+            return self.plant.dynamics(x, u, w), self.plant.output(x, w)
+
+        # One direction shows it, since NaN times zero is NaN.
+        return all_finite(jax.jvp(both, (x,), (x,))[1])
+
+    def _settle(self, start: Attempt, u: Input, w: Disturbance) -> Settled | None:
+        return self.steady.settle(u, w, start.x)
 
     def _solve(self, start: Attempt, t: Scalar) -> Rest:
         w, ny = self.disturbance(t), self.plant.ny
@@ -135,7 +155,7 @@ class Finder:
                 return assumed()
             return lax.cond(as_controlled, assumed, lambda: self.steady.linearised(u, w, settled))
 
-        view = SteadyView(lambda u: self.steady.settle(u, w), jax.jit(linearised))
+        view = SteadyView(lambda u: self._settle(start, u, w), jax.jit(linearised))
         attempt, found, settled = solve(problem, view, ny, start, repeated=self.repeated)
         u, dual = problem.input(attempt.z, ny), functools.partial(problem.multipliers, attempt.z)
         return self._rest(attempt, found, settled, u, w, dual)
@@ -149,11 +169,13 @@ class Finder:
         def input_of(z: Vector) -> Input:
             return jnp.atleast_1d(self.controller.input(state_of(z)))
 
-        def residual(z: Vector, settled: Settled | None) -> Vector:
-            y = self.steady.output(input_of(z), w, settled)
+        def residual(z: Vector, settled: Settled | None, wobble: Scalar) -> Vector:
+            y = wobbled(self.steady.output(input_of(z), w, settled), wobble)
             return z - flatten_floats(self.controller.step(state_of(z), y, t))[0]
 
-        equation = Inclusion(residual, prepare=lambda z: self.steady.settle(input_of(z), w))
+        equation = Inclusion(
+            residual, prepare=lambda z: self._settle(start, input_of(z), w), is_priced=False
+        )
         z, found, settled, _ = solve_inclusion(equation, start.z)
         return self._rest(
             start._replace(z=z), found, settled, input_of(z), w, lambda _: jnp.zeros(0)
@@ -171,8 +193,11 @@ class Finder:
         x = self.steady.state(u, w, settled)
         y = self.plant.output(x, w)
         dual = multipliers(y)
+        attempt = attempt._replace(x=x if settled else None)
+        smooth = jnp.array(True) if self.plant.is_linear else self._is_smooth(x, u, w)
         status = first_failure(
             fail_if(all_finite(u) & ~all_finite(x), Status.NO_STEADY_STATE),
+            fail_if(~found & all_finite(x) & ~smooth, Status.NOT_DIFFERENTIABLE),
             fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
         )
         u, y, x, dual, z = select(status == Status.OK, (u, y, x, dual, attempt.z), (jnp.nan,) * 5)
@@ -180,9 +205,37 @@ class Finder:
 
 
 def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
+    """Whether the plant is known to be unstable there."""
     if plant.is_linear:
         return Status.OK
     jacobian = value_and_jacobian(lambda x: plant.dynamics(x, found.u, found.w), found.x)[1]
     # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
-    margin = 1e-6 * jnp.abs(jacobian).max() + jnp.finfo(jacobian.dtype).eps
-    return fail_if(~is_hurwitz(jacobian - margin * jnp.eye(len(jacobian))), Status.UNSTABLE_PLANT)
+    fastest = own_rates(jacobian).max()
+    margin = by_precision(1e-9, 1e-4) * or_else(fastest, 1.0)
+    unstable = ~is_hurwitz(jacobian - margin * jnp.eye(len(jacobian))) & all_finite(jacobian)
+    return fail_if(unstable, Status.UNSTABLE_PLANT)
+
+
+def check_branch(plant: AbstractPlant, rest: Rest, x: State, u: Input, w: Disturbance) -> Outcome:
+    """Whether a run that ends in (x, u) rests on another branch of steady states than `rest`.
+
+    On one branch, the input's difference pushes the state from the equilibrium towards x.
+    """
+    if rest.settled is None:
+        return Status.OK
+    x, u, w, (point, _, settled) = lax.stop_gradient((x, u, w, rest))
+    inverse = cast(Settled, settled).inverse
+
+    def rate(x: State) -> State:
+        return plant.dynamics(x, u, w)
+
+    drift, push = -matmul(jax.vmap(rate)(jnp.stack([x, point.x])), inverse.T)
+    terms = jax.jvp(rate, (point.x,), (point.x * uneven(len(x)),))[1]
+    sizes = matvec(jnp.abs(inverse), jnp.abs(terms))
+    apart = jnp.abs(x - point.x)
+    at_rest = jnp.all(jnp.abs(drift) <= 1e-4 * (apart + jnp.abs(x) + sizes))
+    # Only the states that have clearly come to rest elsewhere count.
+    far = apart > jnp.maximum(1e-2 * (jnp.abs(x) + jnp.abs(point.x)), 1e-4 * sizes)
+    far &= jnp.abs(drift) < 1e-4 * apart
+    explained = jnp.any(far & (push / (x - point.x) > 1e-3))
+    return fail_if(at_rest & far.any() & ~explained, Status.OTHER_BRANCH)

@@ -1,19 +1,22 @@
 """The one-period map near the loop's fixed point."""
 
-import warnings
 from collections.abc import Callable
 from typing import cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._arguments.warn import warn
 from .._numerics.linalg import all_finite, value_and_jacobian
-from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed
+from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
 from .._numerics.programs import Effort, executable, rehearse
 from .._numerics.structure import is_traced
 from .._numerics.types import (
+    Count,
     Flag,
     Numbers,
     Scalar,
@@ -26,12 +29,12 @@ from ..controllers._sensitivity import prepared
 from ..problems._base import Solution
 from ..signals._base import Constant
 from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._period import LoopState, PeriodMap
+from ..simulation._period import LoopState, Observer, PeriodMap
 from ..simulation.integrators._exponential import Exponential
 from ._eigenvalues import largest_modulus
-from ._equilibrium import as_point, find
-from ._finder import state_from
-from ._question import ask
+from ._equilibrium import as_point, checked, find, is_exact_at
+from ._finder import Finder, attempt_of, state_from
+from ._question import ask, rests_at_solutions, varies_in_time
 from ._tangents import Linearisation, linearise, tangent_plant
 
 
@@ -39,8 +42,9 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     """ρ, the largest modulus of an eigenvalue of the one-period map's Jacobian at its fixed point.
 
     Below 1 the loop is locally exponentially stable, and errors shrink by ρ per sample. The fixed
-    point is the `equilibrium`, unless a wrong sensitivity moves it. A step-size schedule counts
-    with its first value. The result is differentiable once. It is NaN, with a warning outside
+    point is the `equilibrium`, unless a wrong sensitivity moves it. Counters, switches and
+    schedules count with their first values; `sweep` has `"final_spectral_radius"` for their last.
+    The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
 
     Args:
@@ -49,16 +53,16 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     >>> round(float(fes.spectral_radius(fes.scenarios.siso(tau=5.0, gamma=0.8))), 8)
     0.44792451
     """
-    checked, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
-    question = ask(loop, w, as_controlled=True)
+    valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
+    question = ask(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
 
     def chain() -> tuple[Scalar, StatusCode]:
-        return radius_of(loop, linearise(question, find(question, t), t), checked, t)
+        return radius_of(loop, linearise(question, find(question, t), t), valid, t)
 
     rehearse(chain)
     radius, status = isolating_failures(chain, _has_radius)
     if not is_traced(status) and int(status) != Status.OK:
-        warnings.warn(f"The spectral radius is NaN. {Status(int(status)).message}", stacklevel=2)
+        warn(f"The spectral radius is NaN. {Status(int(status)).message}")
     return radius
 
 
@@ -73,13 +77,13 @@ def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Li
 
 @executable(Effort.LEAST)
 def radius_of(
-    loop: ClosedLoop, near: Linearisation, status: StatusCode, t: Scalar
+    loop: ClosedLoop, near: Linearisation, status: Outcome, t: Scalar, sample: Count | None = None
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in (x, the controller's state), with the plant replaced by its tangent.
 
     At rest the two flows have the same derivative, and this one is exact whatever the integrator.
     """
-    controller, state = _controller_at_rest(loop, near, t)
+    controller, state = _controller_at_rest(loop, near, t, sample)
     plant = near.plant or tangent_plant(loop.plant, near.rest.point)
     period = PeriodMap(
         eqx.tree_at(
@@ -99,9 +103,40 @@ def radius_of(
     def once(both: tuple[State, PyTree]) -> tuple[State, PyTree]:
         return period(LoopState(*both, as_code(Status.OK)), t - loop.tau, t)[:2]
 
-    return _radius(
-        once, (jnp.zeros(plant.nx), state), first_failure(status, near.rest.point.status)
-    )
+    rough = fail_if(~all_finite(plant), Status.NOT_DIFFERENTIABLE)
+    status = first_failure(status, near.rest.point.status, rough)
+    return _radius(once, (jnp.zeros(plant.nx), state), status)
+
+
+def linearisation_after(
+    loop: ClosedLoop, steps: Count, exact: bool | None
+) -> tuple[Linearisation, Outcome]:
+    """At the end of a run, with the counters and switches that the controller has by then."""
+    question, t = ask(loop, as_controlled=True, exact=exact), steps * loop.tau
+    if question.controller is None or not has_switches(loop):
+        return linearise(question, find(question, t), t), Status.OK
+
+    def run() -> LoopState:
+        period = PeriodMap(loop)
+        return lax.fori_loop(
+            jnp.int32(0), steps, lambda k, own: period.advance(own, k), period.start()
+        )
+
+    finder, last = Finder(question), undifferentiated(run)
+    start = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
+    # The switches of a run that has overflowed are still those that it ran with.
+    status = jnp.where(last.status == Status.NONFINITE, Status.OK, last.status)
+    return linearise(question, checked(question, finder(start, t)), t), status
+
+
+def ends_otherwise(loop: ClosedLoop) -> bool:
+    """Whether the linearisation at the end of a run may be at another point than at its start."""
+    return varies_in_time(loop) or not rests_at_solutions(loop) and has_switches(loop)
+
+
+def has_switches(loop: ClosedLoop) -> bool:
+    state = jax.eval_shape(lambda: Observer(loop).start().z)
+    return any(not jnp.issubdtype(own.dtype, jnp.inexact) for own in jax.tree.leaves(state))
 
 
 def algorithm_radius(loop: ClosedLoop) -> Scalar:
@@ -122,7 +157,7 @@ def _algorithm_radius(loop: ClosedLoop, near: Linearisation) -> Scalar:
 
 
 def _controller_at_rest(
-    loop: ClosedLoop, near: Linearisation, t: Scalar
+    loop: ClosedLoop, near: Linearisation, t: Scalar, sample: Count | None = None
 ) -> tuple[AbstractController, PyTree]:
     point, attempt, _ = near.rest
     if near.sensitivity is None:
@@ -131,7 +166,17 @@ def _controller_at_rest(
     seeker = cast(AbstractSeeker, loop.controller)
     if seeker.sensitivity is not None:
         seeker = eqx.tree_at(lambda own: own.sensitivity, seeker, near.sensitivity)
-    return seeker.at_rest(Solution(point.z, point.u, point.y, point.dual, attempt.discrete), t)
+    return seeker.at_rest(
+        Solution(
+            point.z,
+            point.u,
+            point.y,
+            point.dual,
+            attempt.discrete,
+            jnp.int32(0) if sample is None else sample,
+        ),
+        t,
+    )
 
 
 def _radius(

@@ -29,7 +29,7 @@ from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
 from ._equilibrium import find
-from ._finder import Equilibrium, Finder, Rest, with_status
+from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
 from ._question import ask, varies_in_time
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
@@ -151,7 +151,10 @@ class _Run:
     def step(self, k: Count, carry: _Carry) -> _Carry:
         state, latest = self.period.advance(carry.state, k), carry.latest
         if self.finder and latest:
-            found, attempt, _ = self.finder(latest.attempt, self.period.time(k + 1))
+            start = latest.attempt
+            if self.finder.question.controller:  # with the run's counters and switches
+                start = start._replace(discrete=attempt_of(state.z, None).discrete)
+            found, attempt, _ = self.finder(start, self.period.time(k + 1))
             status = first_failure(latest.point.status, found.status)
             # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
             latest = Rest(with_status(found, status), attempt._replace(z=found.z), None)
@@ -164,7 +167,10 @@ class _Run:
         rest, last = latest or self.first, self._sample(state, self.steps, latest)
         diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
         ran = as_code(first_failure(status, state.status, diverged))
-        tracked = as_code(first_failure(ran, rest.point.status if rest else Status.OK))
+        tracked = ran
+        if rest:
+            branch = check_branch(self.period.loop.plant, rest, last.x, last.u, last.w)
+            tracked = as_code(first_failure(ran, rest.point.status, branch))
         values = {}
         for name, metric in self.metrics.items():
             own = tracked if name in self.readers else ran

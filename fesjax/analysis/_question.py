@@ -5,8 +5,8 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from .._numerics.programs import at_top_level
-from .._numerics.structure import is_traced, namespace
+from .._numerics.programs import at_top_level, by_structure
+from .._numerics.structure import is_traced, known_equal, namespace
 from .._numerics.types import Disturbance, Flag, Input, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
 from ..controllers._sensitivity import Sensitivity, sensitivity_model
@@ -53,7 +53,7 @@ def ask(
         return Question(*common, problem, None, False, None)
     own = seeker.sensitivity if seeker else None
     if exact is None:
-        exact = has_exact_sensitivity(loop, w)
+        exact = has_exact_sensitivity(loop, w, on_any_branch=as_controlled)
     if own is not None and (exact or not sensitivity_model(own).is_memoryless(loop.plant.nu)):
         own = None
     if not by_problem:
@@ -76,8 +76,13 @@ def rests_at_solutions(loop: ClosedLoop) -> bool:
     return own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
 
 
-def has_exact_sensitivity(loop: ClosedLoop, w: Disturbance | None = None) -> bool:
+def has_exact_sensitivity(
+    loop: ClosedLoop, w: Disturbance | None = None, *, on_any_branch: bool = True
+) -> bool:
+    """With `on_any_branch`, the plant and its model must also start their searches alike."""
     seeker = seeker_in(loop.controller)
+    if on_any_branch and not _starts_at_guess(loop):
+        return False
     if seeker is None or seeker.sensitivity is None:
         return False
     if w is None:
@@ -85,6 +90,18 @@ def has_exact_sensitivity(loop: ClosedLoop, w: Disturbance | None = None) -> boo
         unknown = value is None or is_traced(value)
         w = cast(Disturbance, np.full(loop.plant.nw, np.nan if unknown else np.asarray(value)))
     return sensitivity_model(seeker.sensitivity).is_exact_for(loop.plant, w)
+
+
+def _starts_at_guess(loop: ClosedLoop) -> bool:
+    searches = _first_guess_shape(loop.plant) is not None
+    return not searches or known_equal(
+        loop.x0, getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
+    )
+
+
+@by_structure
+def _first_guess_shape(plant: AbstractPlant) -> State | None:
+    return None if plant.is_linear else plant.steady_model().first_guess()
 
 
 def moves_rest(loop: ClosedLoop, path: str) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import PyTree
 
-from .._numerics.types import Gain, Input, Output, Vector
+from .._numerics.types import Gain, Input, Output, State, Vector
 from ..plants._settling import Settled
 
 
@@ -24,8 +24,10 @@ class Attempt(NamedTuple):
     """A start or a result of a search.
 
     For a problem, these are its unknown and the active set as in `Solution`. For a controller, they
-    are the floating-point entries of its state, and the others.
+    are the floating-point entries of its state, and the others. `x` picks the branch of a plant
+    whose steady states are searched for.
     """
 
     z: Vector
     discrete: PyTree
+    x: State | None = None
