@@ -9,7 +9,7 @@ from jax import lax
 from .._numerics.loops import rows_of
 from .._numerics.programs import Effort, Executable, at_top_level, to_host
 from .._numerics.structure import inputs_in_use
-from ..analysis._equilibrium import find
+from ..analysis._equilibrium import find, is_exact_at
 from ..analysis._question import ask, moves_rest
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
@@ -72,5 +72,6 @@ def shared_groundwork(study: Study, example: Point) -> Groundwork:
     if not (needs.reference or needs.linearisation):
         return Groundwork(None, None)
     if target.loop:
-        return _groundwork(target.loop, needs)
+        exact = is_exact_at(target.loop, None, 0.0) if needs.linearisation else None
+        return _groundwork(target.loop, needs._replace(exact=exact))
     return to_host(_built_groundwork(target, needs, example))

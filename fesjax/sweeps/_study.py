@@ -14,9 +14,14 @@ from .._numerics.code import UserCode
 from .._numerics.programs import by_structure
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
-from ..analysis._linearisation import linearisation_at, radius_of, spectral_radius
+from ..analysis._linearisation import (
+    ends_otherwise,
+    linearisation_after,
+    radius_of,
+    spectral_radius,
+)
 from ..analysis._measure import readers_of, run_metrics
-from ..analysis._question import has_exact_sensitivity, rests_at_solutions, varies_in_time
+from ..analysis._question import has_exact_sensitivity, rests_at_solutions
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
@@ -105,13 +110,13 @@ class Study(eqx.Module):
         self, loop: ClosedLoop, status: Outcome, first: Linearisation | None, *, final: bool
     ) -> tuple[Scalar, StatusCode]:
         """At the start of the run, where the linearisation is `first`, or at its end."""
-        t = jnp.zeros(())
-        if final:
-            steps, status = self.steps_of(loop, status)
-            t = steps * loop.tau
-        if first is None or final and varies_in_time(loop):
-            first = linearisation_at(loop, t, self.needs.exact)
-        return radius_of(loop, first, as_code(status), t)
+        if not final:
+            return radius_of(loop, cast(Linearisation, first), status, jnp.zeros(()))
+        steps, status = self.steps_of(loop, status)
+        if first is None or ends_otherwise(loop):
+            first, ran = linearisation_after(loop, steps, self.needs.exact)
+            status = first_failure(status, ran)
+        return radius_of(loop, first, status, steps * loop.tau, steps)
 
     def _direct(
         self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
@@ -150,7 +155,7 @@ def as_study(
     linearised = RADII[0] in direct.values() or RADII[1] in direct.values() and not moves
     exact = None
     if target.loop:
-        models: tuple[str, ...] = "plant", "disturbance", "controller.sensitivity"
+        models: tuple[str, ...] = "plant", "disturbance", "x0", "controller.sensitivity"
         if not rests_at_solutions(target.loop):
             models += ("controller",)
         changed = any(name.startswith(models) for name in example)
@@ -173,7 +178,7 @@ def _traits(
     """Whether a metric reads the equilibrium, whether that moves, and whether there is an A."""
     loop = target.build(example)
     reads = bool(metrics and readers_of(loop, metrics))
-    return reads, varies_in_time(loop), loop.plant.linear_part() is not None
+    return reads, ends_otherwise(loop), loop.plant.linear_part() is not None
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:

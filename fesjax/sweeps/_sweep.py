@@ -40,8 +40,10 @@ def sweep(
     """Compute metrics on a grid of loops, in chunks across all devices.
 
     The result has one dimension per axis, one variable per metric, and `status`. A point that fails
-    gets its own status and NaN, and leaves the others alone. These metrics have names, where y* is
-    the equilibrium at each sample and means are over the samples 1 to `steps`:
+    gets the status of its first failure, and leaves the others alone. It keeps the metrics that do
+    not rest on what failed, and the others are NaN: a run that diverges keeps its spectral radius,
+    and a loop without an equilibrium keeps its cost and its verdict. These metrics have names,
+    where y* is the equilibrium at each sample and means are over the samples 1 to `steps`:
 
     - `"spectral_radius"`, `"final_spectral_radius"`: ρ at the start and at the end of the run.
     - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.

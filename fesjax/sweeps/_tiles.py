@@ -7,6 +7,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
@@ -72,9 +73,28 @@ def run_tiles(
 
         return recorded(compute, None, counts[0], TILES_PER_CALL)[1]
 
-    specs = _SHARED, _SPLIT, _SPLIT, _SPLIT if any(moving) else _SHARED
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
-    return sharded(arrays, tiles, counts, groundwork)
+    arguments, split = (arrays, tiles, counts, groundwork), (False, True, True, any(moving))
+
+    def own_part(is_split: bool, tree: PyTree) -> PyTree:
+        def shape(a: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(
+                (len(a) // mesh.size, *a.shape[1:]) if is_split else a.shape, a.dtype
+            )
+
+        return jax.tree.map(shape, tree)
+
+    # Traced outside `shard_map`, within which lineax, and so each implicit solver, rejects its own
+    # arrays. This also reuses what has been traced for the single loop.
+    traced, result = jax.make_jaxpr(on_device, return_shape=True)(*map(own_part, split, arguments))
+    specs = tuple(_SPLIT if is_split else _SHARED for is_split in split)
+    sharded = jax.shard_map(
+        lambda *arguments: core.jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)),
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=_SPLIT,
+        check_vma=False,
+    )
+    return jax.tree.unflatten(jax.tree.structure(result), sharded(*arguments))
 
 
 def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
