@@ -12,19 +12,20 @@ import numpy as np
 
 from .._arguments.convert import as_array, as_choice
 from .._arguments.paths import locate, value_at
-from .._arguments.status import Status, as_code, succeeded
-from .._numerics.loops import joined, rows_of
+from .._arguments.status import succeeded
 from .._numerics.programs import Effort, executable, to_host
+from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
-from ..analysis._linearisation import linearisation_at, radius_of
-from ..analysis._question import varies_in_time
+from ..analysis._linearisation import ends_otherwise
 from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
 from ..sweeps._axes import as_axes, device_values
 from ..sweeps._groundwork import groundwork_at, movers, shared_groundwork
 from ..sweeps._ranges import Range, as_ranges, values_at
-from ..sweeps._study import RADII, Groundwork, Study, as_metrics, as_study
+from ..sweeps._study import MAX_STEPS, RADII, Groundwork, Study, as_metrics, as_study
 from ..sweeps._target import Point, as_target
+
+_POINTS_AT_ONCE = 8
 
 
 class Objective(eqx.Module):
@@ -67,15 +68,10 @@ class Objective(eqx.Module):
 
         def member(values: Point, groundwork: Groundwork) -> Scalar:
             loop, status = self.study.target(values)
-            near, times = groundwork.linearisation, jnp.zeros(1)
-            assert near is not None
-            near = rows_of(near, None)
-            if self.study.has_horizon and varies_in_time(loop):
-                end = self.study.steps_of(loop, Status.OK)[0] * loop.tau
-                last = rows_of(linearisation_at(loop, end, self.study.needs.exact), None)
-                near, times = joined([near, last]), jnp.array([0.0, end])
-            return jax.vmap(lambda own, t: radius_of(loop, own, as_code(status), t)[0])(
-                near, times
+            ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
+            near = groundwork.linearisation
+            return jnp.array(
+                [self.study.radius(loop, status, near, final=own)[0] for own in ends]
             ).max()
 
         return self.members(member, point).max()
@@ -122,7 +118,8 @@ class Setup:
         worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
         per_member = bool(self.movers) and self.movers.isdisjoint(self.ranges)
         objective = Objective(study, self.ranges, over, None, per_member, tuple(self.ranges), worst)
-        self._objective = _with_step_limit(objective, len(self.first))
+        corners = np.outer([0.0, 1.0], np.ones(len(self.first)))
+        self._objective = with_room_for(objective, np.vstack([self.first, corners]), spare=1.0)
 
     def objective(self) -> Objective:
         """With the equilibria solved, if what is tuned does not move them."""
@@ -157,25 +154,31 @@ def _batch_groundwork(study: Study, example: Point, batch: Point) -> Groundwork:
     return jax.vmap(lambda own: groundwork_at(study, {**example, **own}))(batch)
 
 
-def _with_step_limit(objective: Objective, size: int) -> Objective:
-    """A gradient needs a fixed length of run: that of the shortest period within bounds."""
+def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) -> Objective:
+    """A gradient needs a fixed length of run. With a duration, that must grow if τ shrinks.
+
+    Each new length is compiled, so it gets a `spare` factor.
+    """
     study = objective.study
-    if not study.simulated:
+    if not study.simulated or study.limit and study.steps is not None:
         return objective
-    steps = study.steps
-    if steps is None:
-        ends = np.outer([0.0, 1.0], np.ones(size))
-        steps = periods_within(
-            study.duration,
-            np.min(
-                np.asarray(
-                    _periods(
-                        dataclasses.replace(objective, groundwork=Groundwork(None, None)), ends
-                    )
-                )
-            ),
+    if study.steps is None:
+        unlimited = dataclasses.replace(study, limit=None)
+        bare = dataclasses.replace(objective, study=unlimited, groundwork=Groundwork(None, None))
+        pieces = np.resize(
+            points, (-(-len(points) // _POINTS_AT_ONCE), _POINTS_AT_ONCE, points.shape[1])
         )
-    return dataclasses.replace(objective, study=dataclasses.replace(study, limit=int(steps)))
+        periods = np.array([_periods(bare, own) for own in pieces])
+        steps = float(periods_within(study.duration, or_else(periods, np.inf).min()))
+    else:
+        steps, spare = float(study.steps), 1.0
+    if steps <= (study.limit or 0) or steps > MAX_STEPS // 2:
+        return objective if study.limit else _limited(objective, 1)
+    return _limited(objective, int(spare * steps))
+
+
+def _limited(objective: Objective, limit: int) -> Objective:
+    return dataclasses.replace(objective, study=dataclasses.replace(objective.study, limit=limit))
 
 
 @executable(Effort.LEAST)

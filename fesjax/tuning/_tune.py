@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments.convert import as_count
+from .._arguments.warn import warn
 from .._numerics.loops import select
 from .._numerics.programs import (
     Effort,
@@ -30,7 +30,7 @@ from ..simulation._loop import ClosedLoop
 from ..simulation._stamp import stamp
 from ..sweeps._progress import progress_line
 from ..sweeps._ranges import sobol, values_at
-from ._objective import Objective, Setup
+from ._objective import Objective, Setup, with_room_for
 
 if TYPE_CHECKING:
     import optax
@@ -139,6 +139,7 @@ def _search(
     rehearse(lambda: _descend(optimizer, state, np.array(True), points, points))
     objective, record, best, began = _on_device(setup.objective()), [], None, time.perf_counter()
     for iteration, spare in enumerate(spare_points):
+        objective = with_room_for(objective, points)
         losses, radii, directions = _evaluate(setup, objective, points, limit)
         record.append((points, losses, radii, time.perf_counter() - began))
         for point, own, radius in zip(points, losses, radii, strict=True):
@@ -246,7 +247,7 @@ def _result(setup: Setup, best: tuple, record: list[tuple], limit: float) -> Tun
     reached = bool(radius < limit or limit == np.inf)
     if not reached:
         found = f"the least was {radius:.4g}" if np.isfinite(radius) else "the loop has none"
-        warnings.warn(f"No point had a spectral radius below {limit:g}: {found}.", stacklevel=3)
+        warn(f"No point had a spectral radius below {limit:g}: {found}.")
     points, losses, radii, seconds = map(np.array, zip(*record, strict=True))
     dims = "iteration", "start"
     variables = {"loss": (dims, losses), "radius": (dims, radii), "seconds": ("iteration", seconds)}
