@@ -1,6 +1,7 @@
 """The promises that span the whole package: its names, its layers and its manual."""
 
 import ast
+import functools
 import inspect
 import re
 import runpy
@@ -8,6 +9,8 @@ import runpy
 import matplotlib.pyplot as plt
 import pytest
 from oracles import ROOT, outside_data
+
+import fesjax as fes
 
 REFERENCE = runpy.run_path(str(ROOT / "docs/reference.py"))
 LAYERS = [
@@ -73,6 +76,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(fes, "configure", functools.partial(fes.configure, cache=False))
     if "seven-zone" in examples(page):
         (tmp_path / "seven-zone").symlink_to(outside_data("brcm/seven-zone"))
     (tmp_path / "example.py").write_text(examples(page), encoding="utf-8")
