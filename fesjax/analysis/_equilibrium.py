@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -29,6 +30,7 @@ from .._numerics.types import (
     Flag,
     Numbers,
     Scalar,
+    State,
     Time,
     Vector,
 )
@@ -111,8 +113,8 @@ def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
     if not (at_top_level() and has_exact_sensitivity(loop, w, on_any_branch=False)):
         return False
     question = ask(loop, w, as_controlled=False)
-    guess = getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
-    from_guess = dataclasses.replace(question, x0=guess)
+    guess: Numbers = getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
+    from_guess = dataclasses.replace(question, x0=cast(State, guess))
     one, other = (find(own, t).point.x for own in (question, from_guess))
     return bool(np.allclose(one, other, by_precision(1e-6, 1e-3), 0, equal_nan=True))
 

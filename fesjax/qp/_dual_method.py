@@ -13,7 +13,7 @@ from jax import lax
 
 from .._arguments.status import Status, as_code
 from .._numerics.linalg import largest, matmul
-from .._numerics.precision import by_precision
+from .._numerics.precision import by_precision, epsilon
 from .._numerics.types import Count, Flag, StatusCode
 from ._face import Face, dependence_tolerance
 from ._program import Dual, Primal, Program, Sides, tolerance
@@ -26,7 +26,9 @@ class _Search(NamedTuple):
     entering: Sides  # the side of the one constraint that is being added, or all zero
     centre: Primal
     x: Primal
+    size: Primal  # of the terms that were summed to get x
     dual: Dual
+    forced: Flag  # no other constraint could have made room for the one that was added last
     verifying: Flag
     iterations: Count
     status: StatusCode
@@ -48,7 +50,9 @@ def dual_method(
         jnp.zeros_like(sides),
         jnp.zeros_like(program.c),
         jnp.zeros_like(program.c),
+        jnp.zeros_like(program.c),
         jnp.zeros_like(program.lower),
+        jnp.array(False),
         jnp.array(False),
         jnp.int32(0),
         as_code(Status.NOT_RUN),
@@ -68,18 +72,22 @@ def _iterate(original: Program, proximal: Primal, state: _Search) -> _Search:
         Q=original.Q + weight * jnp.eye(len(state.x)), c=original.c - weight * state.centre
     )
     face = Face.of(program.Q, program.A, state.sides != 0)
+    # Nearly dependent rows can pass for independent in one order and not in another.
+    contradicted = state.forced & jnp.any((state.sides != 0) & ~face.active)
     state = state._replace(sides=state.sides * face.active, iterations=state.iterations + 1)
     x, size, dual = face.minimise(program, state.sides, jnp.where(state.verifying, state.x, 0.0))
     state = lax.cond(state.verifying, _verify, _pivot, program, face, state, x, size, dual)
     broken = ~(face.convex & jnp.isfinite(x).all())
-    return state._replace(status=jnp.where(broken, as_code(Status.QP_FAILED), state.status))
+    status = jnp.where(contradicted, as_code(Status.QP_INFEASIBLE), state.status)
+    return state._replace(status=jnp.where(broken, as_code(Status.QP_FAILED), status))
 
 
 def _verify(
     program: Program, face: Face, state: _Search, x: Primal, size: Primal, dual: Dual
 ) -> _Search:
     dual = program.with_signs(dual, state.sides)
-    solved = program.is_solved(x, size, dual, state.sides, _FLOOR)
+    # A violation too small for the pivot to act on must pass here, or the two would alternate.
+    solved = program.is_solved(x, size + state.size, dual, state.sides, _FLOOR)
     endless = _is_endless_descent(program, state.x - state.centre)
     status = jnp.where(solved, Status.OK, jnp.where(endless, Status.QP_UNBOUNDED, Status.NOT_RUN))
     return state._replace(
@@ -103,7 +111,9 @@ def _pivot(
     """Drop a constraint that pulls, or else push the most violated one towards its bound."""
     sides, index = state.sides, jnp.arange(len(dual))
     droppable = (sides != 0) & (program.lower < program.upper)
-    size = size + _FLOOR * size.max()
+    # At a solution of zero, x is nothing but the rounding that its correction left.
+    terms = size + epsilon() * largest(program.c) / largest(program.Q)
+    size = terms + _FLOOR * terms.max()
     forces = program.force_sizes(size, dual)
     # The least multiplier that the KKT test would miss if it were set to zero.
     noticed = jnp.min((forces + _FLOOR * forces.max()) / jnp.abs(program.A), axis=1) * tolerance()
@@ -141,6 +151,8 @@ def _pivot(
         sides=jnp.where(leaving, 0, sides) + entering * (pushing & ~blocked),
         entering=entering * (pushing & blocked),
         x=x,
+        size=terms,
+        forced=pushing & ~releasing.any(),
         verifying=~pulling & ~pushing,
         status=jnp.where(infeasible, as_code(Status.QP_INFEASIBLE), state.status),
     )
