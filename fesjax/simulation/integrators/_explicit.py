@@ -55,16 +55,15 @@ class Adaptive(AbstractIntegrator):
         ) -> Scalar:
             scale = floor + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
             # Where a state first leaves zero, no step is short enough for a relative error.
-            ignored = (error == 0) | tiny & (jnp.abs(before) < jnp.abs(after) / 2)
-            return jnp.sum(jnp.where(ignored, 0.0, error / scale) ** 2)
+            ignored = tiny & (jnp.abs(before) < jnp.abs(after) / 2)
+            return jnp.sum((error / jnp.where(ignored, jnp.inf, scale)) ** 2)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = as_term(lambda t, parts: split(rate(t, join(parts))))
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
             longest = longest_step(rate, x, t0, t1 - t0)
-            floors = split(
-                self.atol * sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
-            )
+            sizes = sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
+            floors = split(jnp.maximum(self.atol * sizes, by_precision(1e-300, 1e-37)))
 
             def attempt(carry: tuple) -> tuple:
                 done, size, x, slope = carry
@@ -126,7 +125,8 @@ class FixedStep(AbstractIntegrator):
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             term = as_term(lambda t, parts: split(rate(t, join(parts))))
             h = (t1 - t0) / self.steps
-            reach = (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
+            # A few steps are about a time constant. Only along a chain does the difference count.
+            reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
             sizes = sizes_for(plant, self._relative, rate, x, t0, reach)
             weights = split(1 / jnp.maximum(sizes, by_precision(1e-150, 1e-18)))
 

@@ -12,7 +12,7 @@ from jax import lax
 from ..._numerics.linalg import TINY, largest, value_and_jacobian
 from ..._numerics.loops import undifferentiated
 from ..._numerics.scaling import or_else, own_rates, uneven
-from ..._numerics.types import Count, Flag, Scalar, State
+from ..._numerics.types import Count, Flag, Matrix, Scalar, State
 from ...plants._base import AbstractPlant
 from ._base import Rate
 
@@ -28,12 +28,21 @@ def longest_step(rate: Rate, x: State, t: Scalar, length: Scalar) -> Scalar:
 
     def estimate(x: State, t: Scalar, length: Scalar) -> Scalar:
         if x.size <= _DENSE:
-            fastest = length * own_rates(value_and_jacobian(lambda x: rate(t, x), x)[1]).max()
+            fastest = length * _fastest(value_and_jacobian(lambda x: rate(t, x), x)[1])
         else:
             fastest = _by_power_iteration(jax.linearize(lambda x: length * rate(t, x), x)[1], x)
         return jnp.where(jnp.isfinite(fastest), jnp.minimum(0.85 / fastest, 1.0), 1.0)
 
     return lax.stop_gradient(estimate(*lax.stop_gradient((x, t, length))))
+
+
+def _fastest(jacobian: Matrix) -> Scalar:
+    n = len(jacobian)
+    if n > 2:
+        return own_rates(jacobian).max()
+    # The same without a reduction, which is slow in a batch.
+    own = jnp.maximum(jacobian[0, 0] ** 2, jacobian[-1, -1] ** 2)
+    return jnp.sqrt(own + (n - 1) * jnp.abs(jacobian[0, -1] * jacobian[-1, 0]))
 
 
 def _by_power_iteration(derivative: Callable[[State], State], x: State) -> Scalar:
@@ -73,6 +82,17 @@ def state_sizes(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
     return undifferentiated(spread, x, t, step)
 
 
+def _sizes_of_few(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
+    """The same for one or two states, entry by entry and without a loop: far faster in a batch."""
+    x, t, step = lax.stop_gradient((x, t, step))
+    now, weights = list(rate(t, x)), 0.01 * uneven(x.size)
+    sizes = [jnp.abs(own) + or_else(step * jnp.abs(now[i]), 0.0) for i, own in enumerate(x)]
+    signs = [jnp.where(jnp.where(own == 0, now[i], own) < 0, -1, 1) for i, own in enumerate(x)]
+    moved = rate(t, jnp.stack([own + weights[i] * signs[i] * sizes[i] for i, own in enumerate(x)]))
+    driven = [or_else(100 * step * jnp.abs(own - now[i]), 0.0) for i, own in enumerate(moved)]
+    return lax.stop_gradient(jnp.stack(list(map(jnp.maximum, sizes, driven))))
+
+
 def sizes_for(
     plant: AbstractPlant, relative: bool, rate: Rate, x: State, t: Scalar, step: Scalar
 ) -> State:
@@ -80,4 +100,6 @@ def sizes_for(
     if not relative:
         return jnp.ones_like(x)
     scale = plant.state_scale()
-    return state_sizes(rate, x, t, step) if scale is None else lax.stop_gradient(scale)
+    if scale is not None:
+        return lax.stop_gradient(scale)
+    return (state_sizes if x.size > 2 else _sizes_of_few)(rate, x, t, step)
