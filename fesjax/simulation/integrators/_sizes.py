@@ -4,13 +4,15 @@ Both are the same in any units, where one absolute tolerance suits only states n
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from ..._numerics.linalg import TINY, largest, value_and_jacobian
-from ..._numerics.loops import undifferentiated
+from ..._numerics.loops import componentwise, undifferentiated
 from ..._numerics.scaling import or_else, own_rates, uneven
 from ..._numerics.types import Count, Flag, Matrix, Scalar, State
 from ...plants._base import AbstractPlant
@@ -57,40 +59,33 @@ def _by_power_iteration(derivative: Callable[[State], State], x: State) -> Scala
 
 def state_sizes(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
     """For each state, what it is or what the others could make of it within `step`."""
+    split, join = componentwise(x)
+    jump = 1e4 if x.size <= TINY else 2.0  # along a long chain, small ratios multiply
+
+    def each(fn: Callable[..., Array], *vectors: State) -> State:
+        """Entry by entry for a tiny plant, which is far faster in a batch."""
+        return join(jax.tree.map(fn, *map(split, vectors)))
 
     def spread(x: State, t: Scalar, step: Scalar) -> State:
-        now = rate(t, x)
-        direction = 0.01 * uneven(x.size) * jnp.where(jnp.where(x == 0, now, x) < 0, -1, 1)
+        now, weights = rate(t, x), cast(State, 0.01 * uneven(x.size))
 
-        jump = 1e4 if x.size <= TINY else 2.0  # along a long chain, small ratios multiply
+        def nudged(x: Array, now: Array, weight: Array, size: Array) -> Array:
+            return x + jnp.where(jnp.where(x == 0, now, x) < 0, -weight, weight) * size
+
+        def widened(size: Array, moved: Array, now: Array) -> Array:
+            return jnp.maximum(size, or_else(100 * step * jnp.abs(moved - now), 0.0))
 
         def widen(carry: tuple[Count, State, Flag]) -> tuple[Count, State, Flag]:
             count, sizes, _ = carry
-            driven = or_else(100 * step * jnp.abs(rate(t, x + direction * sizes) - now), 0.0)
+            wider = each(widened, sizes, rate(t, each(nudged, x, now, weights, sizes)), now)
             # A state that has only now got its size may drive others in turn.
-            return (
-                count + 1,
-                jnp.maximum(sizes, driven),
-                (count < x.size) & jnp.any(driven > jump * sizes),
-            )
+            return count + 1, wider, (count < x.size - 1) & jnp.any(wider > jump * sizes)
 
-        first = widen(
-            (jnp.int32(1), jnp.abs(x) + or_else(step * jnp.abs(now), 0.0), jnp.array(True))
-        )
-        return lax.while_loop(lambda carry: carry[2], widen, first)[1]
+        own = each(lambda x, now: jnp.abs(x) + or_else(step * jnp.abs(now), 0.0), x, now)
+        first = widen((jnp.int32(1), own, jnp.array(True)))
+        return (first if x.size <= 2 else lax.while_loop(lambda carry: carry[2], widen, first))[1]
 
     return undifferentiated(spread, x, t, step)
-
-
-def _sizes_of_few(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
-    """The same for one or two states, entry by entry and without a loop: far faster in a batch."""
-    x, t, step = lax.stop_gradient((x, t, step))
-    now, weights = list(rate(t, x)), 0.01 * uneven(x.size)
-    sizes = [jnp.abs(own) + or_else(step * jnp.abs(now[i]), 0.0) for i, own in enumerate(x)]
-    signs = [jnp.where(jnp.where(own == 0, now[i], own) < 0, -1, 1) for i, own in enumerate(x)]
-    moved = rate(t, jnp.stack([own + weights[i] * signs[i] * sizes[i] for i, own in enumerate(x)]))
-    driven = [or_else(100 * step * jnp.abs(own - now[i]), 0.0) for i, own in enumerate(moved)]
-    return lax.stop_gradient(jnp.stack(list(map(jnp.maximum, sizes, driven))))
 
 
 def sizes_for(
@@ -102,4 +97,4 @@ def sizes_for(
     scale = plant.state_scale()
     if scale is not None:
         return lax.stop_gradient(scale)
-    return (state_sizes if x.size > 2 else _sizes_of_few)(rate, x, t, step)
+    return state_sizes(rate, x, t, step)
