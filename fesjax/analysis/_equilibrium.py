@@ -36,7 +36,7 @@ from .._numerics.types import (
 )
 from ..simulation._loop import ClosedLoop, check_loop
 from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_status
-from ._question import Question, ask, has_exact_sensitivity, varies_in_time
+from ._question import Question, ask, first_guess, has_exact_sensitivity, varies_in_time
 from ._view import Attempt
 
 _PIECE = 64
@@ -113,8 +113,7 @@ def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
     if not (at_top_level() and has_exact_sensitivity(loop, w, on_any_branch=False)):
         return False
     question = ask(loop, w, as_controlled=False)
-    guess: Numbers = getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
-    from_guess = dataclasses.replace(question, x0=cast(State, guess))
+    from_guess = dataclasses.replace(question, x0=cast(State, first_guess(loop.plant)))
     one, other = (find(own, t).point.x for own in (question, from_guess))
     return bool(np.allclose(one, other, by_precision(1e-6, 1e-3), 0, equal_nan=True))
 

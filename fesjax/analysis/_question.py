@@ -93,14 +93,17 @@ def has_exact_sensitivity(
 
 
 def _starts_at_guess(loop: ClosedLoop) -> bool:
-    searches = _first_guess_shape(loop.plant) is not None
-    return not searches or known_equal(
-        loop.x0, getattr(loop.plant, "guess", np.zeros(loop.plant.nx))
-    )
+    guess = first_guess(loop.plant)
+    return guess is None or known_equal(loop.x0, guess)
+
+
+def first_guess(plant: AbstractPlant) -> State | None:
+    """Where a model's search starts. A steady model with a closed form is not built for this."""
+    return None if _guess_shape(plant) is None else plant.steady_model().first_guess()
 
 
 @by_structure
-def _first_guess_shape(plant: AbstractPlant) -> State | None:
+def _guess_shape(plant: AbstractPlant) -> State | None:
     return None if plant.is_linear else plant.steady_model().first_guess()
 
 

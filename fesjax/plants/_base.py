@@ -77,9 +77,8 @@ class AbstractPlant(Checked):
 
     def steady_model(self) -> AbstractSteadyModel:
         """The plant at rest. The default searches from the attribute `guess`, or from zero."""
-        return SearchedSteadyModel(
-            self, getattr(self, "guess", jnp.zeros(self.nx)), self.state_scale()
-        )
+        guess = as_vector("guess", getattr(self, "guess", 0.0), self.nx)
+        return SearchedSteadyModel(self, guess, self.state_scale())
 
     def state_scale(self) -> State | None:
         """The typical size of each state, or None to have it estimated."""
