@@ -132,7 +132,7 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     if stale := [kind for kind in kinds if kind.kind == "f" and kind != float_type()]:
         raise ValueError(
             f"The loop holds {stale[0]} numbers, but JAX now computes in {float_type()}. "
-            "Set jax_enable_x64 before you build any part of it."
+            "Call configure(), or set jax_enable_x64, before you build any part of it."
         )
     if id(loop) in _valid:
         return Status.OK

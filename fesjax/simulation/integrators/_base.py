@@ -98,6 +98,10 @@ def as_tolerances(
     if rtol < 4 * epsilon():
         raise ValueError(
             f"{float_type()} cannot reach rtol = {rtol:g}. Use at least {5 * epsilon():.0e}"
-            + (", or jax.config.update('jax_enable_x64', True)." if epsilon() > 1e-10 else ".")
+            + (
+                ", or turn float64 on by configure() or jax_enable_x64."
+                if epsilon() > 1e-10
+                else "."
+            )
         )
     return rtol, atol
