@@ -28,7 +28,8 @@ def report(name, run, **options):
 
 def ours(integrator):
     loop = fes.ClosedLoop(plant, controller, tau=1.0, integrator=integrator)
-    grid = fes.sweep(loop, {"tau": taus, "controller.gamma": gammas}, 200, "tracking_error")
+    axes = {"tau": taus, "controller.gamma": gammas}
+    grid = fes.sweep(loop, axes, 200, "tracking_error", progress=False)
     assert (grid.status == fes.Status.OK).all(), f"{int((grid.status != 0).sum())} points failed"
     return grid.tracking_error.values
 
