@@ -87,7 +87,7 @@ def _verify(
 ) -> _Search:
     dual = program.with_signs(dual, state.sides)
     # A violation too small for the pivot to act on must pass here, or the two would alternate.
-    solved = program.is_solved(x, size + state.size, dual, state.sides, _FLOOR)
+    solved = program.is_solved(x, jnp.maximum(size, state.size), dual, state.sides, _FLOOR)
     endless = _is_endless_descent(program, state.x - state.centre)
     status = jnp.where(solved, Status.OK, jnp.where(endless, Status.QP_UNBOUNDED, Status.NOT_RUN))
     return state._replace(
