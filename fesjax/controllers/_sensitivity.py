@@ -57,7 +57,8 @@ class AbstractSensitivity(Checked):
 
     def is_memoryless(self, nu: int) -> bool:
         """Whether S is a function of u and y, so that a state, if any, only saves time."""
-        return jax.eval_shape(self.init, placeholder(nu)) is None
+        has_no_init = type(self).init is AbstractSensitivity.init  # which spares a trace
+        return has_no_init or jax.eval_shape(self.init, placeholder(nu)) is None
 
     @property
     def is_constant(self) -> bool:
