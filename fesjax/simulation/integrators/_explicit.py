@@ -63,7 +63,8 @@ class Adaptive(AbstractIntegrator):
             # Steps are fractions of the stretch, so that they stretch with it when differentiated.
             longest = longest_step(rate, x, t0, t1 - t0)
             sizes = sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
-            floors = split(jnp.maximum(self.atol * sizes, by_precision(1e-300, 1e-37)))
+            least = by_precision(1e-300, 1e-37)
+            floors = [jnp.maximum(self.atol * own, least) for own in split(sizes)]
 
             def attempt(carry: tuple) -> tuple:
                 done, size, x, slope = carry
@@ -128,20 +129,20 @@ class FixedStep(AbstractIntegrator):
             # A few steps are about a time constant. Only along a chain does the difference count.
             reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
             sizes = sizes_for(plant, self._relative, rate, x, t0, reach)
-            weights = split(1 / jnp.maximum(sizes, by_precision(1e-150, 1e-18)))
+            floors = [self.atol * own for own in split(sizes)]
 
             def step(carry: Any, index: Scalar) -> tuple[Any, None]:
-                x, worst = carry
+                x, accurate = carry
                 t = t0 + index * h
                 x1, error, *_ = solver.step(term, t, t + h, x, None, term.vf(t, x, None), False)
-                for before, after, own, weight in zip(x, x1, error, weights, strict=True):
-                    excess = jnp.abs(own) - self.rtol * (jnp.abs(before) + jnp.abs(after)) / 2
-                    worst = jnp.maximum(worst, lax.stop_gradient((excess * weight).max()))
-                return (x1, worst), None
+                for before, after, own, floor in zip(x, x1, error, floors, strict=True):
+                    allowed = floor + self.rtol / 2 * (jnp.abs(before) + jnp.abs(after))
+                    accurate &= jnp.all(jnp.abs(own) <= allowed)
+                return (x1, accurate), None
 
             indices = jnp.arange(self.steps, dtype=x.dtype)
-            (parts, worst), _ = lax.scan(step, (split(x), jnp.zeros_like(h)), indices)
-            return join(parts), fail_if(~(worst <= self.atol), Status.INACCURATE)
+            (parts, accurate), _ = lax.scan(step, (split(x), jnp.array(True)), indices)
+            return join(parts), fail_if(~accurate, Status.INACCURATE)
 
         return across_jumps(advance, plant, disturbance)
 
