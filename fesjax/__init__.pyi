@@ -31,10 +31,10 @@ from .controllers._thermostat import Thermostat as Thermostat
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
 from .plants._convert import as_plant as as_plant
-from .plants._convert import prestabilise as prestabilise
 from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant
+from .plants._prestabilise import prestabilise as prestabilise
 from .problems._base import AbstractProblem as AbstractProblem
 from .problems._equation import GeneralizedEquation as GeneralizedEquation
 from .problems._game import Game as Game

@@ -58,3 +58,11 @@ def result_shape(name: str, fn: Callable[..., Any], **sizes: int) -> tuple[int, 
             shapes = ", ".join(f"{n} {a.shape}" for n, a in zip(sizes, arguments, strict=True))
             reason = str(error).splitlines()[0]
             raise ValueError(f"{call} fails for the shapes {shapes}: {reason}") from error
+
+
+def result_length(name: str, fn: Callable[..., Any], **sizes: int) -> int:
+    """For a function that returns a vector or a number."""
+    shape = result_shape(name, fn, **sizes) or (1,)
+    if len(shape) != 1 or shape == (0,):
+        raise ValueError(f"{name} must return a vector, but returns shape {shape}.")
+    return shape[0]

@@ -40,11 +40,11 @@ def balancing(matrix: Matrix) -> Vector:
     They are powers of two, and all one if M is well scaled as it is.
     """
     xp = namespace(matrix)
-    relative = xp.abs(matrix) / or_else(8 * own_rates(matrix).max(), np.inf)
+    relative = xp.abs(matrix) / or_else(8 * own_rates(matrix).max(initial=0.0), np.inf)
 
     def widen(carry: tuple[Count, Vector, Flag]) -> tuple[Count, Vector, Flag]:
         count, units, _ = carry
-        needed = (relative * units).max(axis=1)
+        needed = (relative * units).max(axis=1, initial=0.0)
         grows = needed > 2 * units
         return count + 1, xp.where(grows, needed, units), grows.any() & (count < len(matrix))
 

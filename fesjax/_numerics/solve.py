@@ -58,6 +58,8 @@ def solve_with(
 def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
     """The inverse and the sign of the determinant, as constants to derivatives."""
     matrix = lax.stop_gradient(matrix)
+    if len(matrix) == 0:
+        return matrix, jnp.ones(())
     if len(matrix) == 1:
         return 1 / matrix, jnp.sign(matrix[0, 0])
     if len(matrix) == 2:

@@ -106,7 +106,7 @@ class Finder:
             w = self.disturbance(jnp.zeros(()))
             # A flow through a valve has no derivative at zero, where most loops start.
             u = u0 if x0 is None else u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(x0, u0, w)
-            y = self.plant.output(self.question.x0, w)
+            y = self.plant.readout(self.question.x0, u, w)
             attempt = first_attempt(problem.at(0.0), u, y)._replace(x=x0)
         if self.controller is None:
             return cast(Attempt, attempt)
@@ -127,7 +127,7 @@ class Finder:
 
     def _is_smooth(self, x: State, u: Input, w: Disturbance) -> Flag:
         def both(x: State) -> tuple[State, Output]:
-            return self.plant.dynamics(x, u, w), self.plant.output(x, w)
+            return self.plant.dynamics(x, u, w), self.plant.readout(x, u, w)
 
         # One direction shows it, since NaN times zero is NaN.
         return all_finite(jax.jvp(both, (x,), (x,))[1])
@@ -191,7 +191,7 @@ class Finder:
         multipliers: Callable[[Output], Vector],
     ) -> Rest:
         x = self.steady.state(u, w, settled)
-        y = self.plant.output(x, w)
+        y = self.plant.readout(x, u, w)
         dual = multipliers(y)
         attempt = attempt._replace(x=x if settled else None)
         smooth = jnp.array(True) if self.plant.is_linear else self._is_smooth(x, u, w)

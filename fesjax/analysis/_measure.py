@@ -116,8 +116,7 @@ def _sample(
     steps: Count,
     reference: Callable[[], Equilibrium],
 ) -> Sample:
-    signals = period.observe(state.x, period.input(state.z), period.time(k))
-    return Sample(period.loop, k, steps, signals, state.z, reference)
+    return Sample(period.loop, k, steps, period.observe(state, k), state.z, reference)
 
 
 class _Carry(NamedTuple):

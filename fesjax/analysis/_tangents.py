@@ -29,6 +29,7 @@ class TangentPlant(AbstractLinearPlant):
     A: Matrix
     B: Matrix
     C: Matrix
+    D: Matrix | None
     u: Input
     y: Output
     names: Names = eqx.field(static=True)
@@ -36,8 +37,13 @@ class TangentPlant(AbstractLinearPlant):
     def linear_part(self) -> LinearPart:
         return LinearPart(self.A, self.B, self.B[:, :0], lambda u: u - self.u)
 
-    def output(self, x: State, w: Disturbance) -> Output:
-        return self.y + matvec(self.C, x)
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.D is not None
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        y = self.y + matvec(self.C, x)
+        return y if self.D is None else y + matvec(self.D, u - self.u)
 
 
 class TangentSensitivity(AbstractSensitivity):
@@ -73,8 +79,9 @@ def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> TangentPlant:
     # A linear plant's matrices are then the same for a whole batch of equilibria.
     x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
     A, B = jax.jacfwd(plant.dynamics, argnums=(0, 1))(x, u, w)
-    names = plant.names._replace(w=())
-    return TangentPlant(A=A, B=B, C=jax.jacfwd(plant.output)(x, w), u=at.u, y=at.y, names=names)
+    C = jax.jacfwd(plant.readout)(x, u, w)
+    D = jax.jacfwd(plant.readout, argnums=1)(x, u, w) if plant.has_feedthrough else None
+    return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=plant.names._replace(w=()))
 
 
 def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:

@@ -116,8 +116,8 @@ def _around(loop: "fes.ClosedLoop") -> Axes:
 
 
 def _plant_target(plant: Any) -> Scenario:
-    decay = np.abs(np.linalg.eigvals(np.asarray(plant.A, float)).real).min()
-    slowest = 1 / decay if decay > 0 else 1.0
+    decay = np.abs(np.linalg.eigvals(np.asarray(plant.A, float)).real).min(initial=np.inf)
+    slowest = 1 / decay if 0 < decay < np.inf else 1.0
     builder = functools.partial(fes.scenarios.regulation, plant, tau=float(slowest))
     builder.__name__ = "regulation"  # type: ignore[attr-defined]
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._arguments.convert import as_matrix
 from ..plants._bilinear import BilinearPlant
 from ..plants._linear import LinearPlant
-from ..plants._matrices import require_no_feedthrough
+from ..plants._matrices import unless_zero
 from ._arrays import SIZE_LIMIT, Opaque, read_arrays
 from ._files import PathLike, check_size, existing_file, naming
 
@@ -33,9 +33,9 @@ _EXPORT = "In MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B'
 def read_plant(path: PathLike) -> LinearPlant | BilinearPlant:
     """Read a continuous-time model from a MAT file (version 4 to 7.3) or an NPZ file, up to 1 GiB.
 
-    The file holds `A`, `B` and `C`, and perhaps `Bw`, `Dw` and an invertible `E` (E x' = A x +
-    ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `D`
-    or `Ts` is refused.
+    The file holds `A`, `B` and `C`, and perhaps `D`, `Bw`, `Dw` and an invertible `E` (E x' = A x +
+    ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `Ts`
+    is refused.
 
     The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
     too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not
@@ -110,9 +110,12 @@ def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
         names["y"] = [names["x"][i] for i in zones]
     if "C" not in known and "Bxu" in known and "A" in known:
         known["C"] = np.eye(len(known["A"]))
+    D = unless_zero("D", known.get("D"))
+    if D is not None and not {"A", "B", "C"} & set(known):  # a static gain
+        ny, nu = as_matrix("D", D).shape
+        known |= {"A": np.zeros((0, 0)), "B": np.zeros((0, nu)), "C": np.zeros((ny, 0))}
     if missing := [name for name in "ABC" if name not in known]:
         raise ValueError(f"It has no matrix {missing[0]}.")
-    require_no_feedthrough(known.get("D", 0))
     for name in ("Bxu", "Bwu"):
         if name in known:  # MATLAB drops a last axis of length one
             known[name] = np.moveaxis(np.atleast_3d(known[name]), -1, 0)
@@ -120,8 +123,10 @@ def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
         _divide_by_mass(known)
     matrices = {name: known.get(name) for name in ("A", "B", "C", "Bw", "Dw")}
     if np.any(known.get("Bxu", 0)) or np.any(known.get("Bwu", 0)):
+        if D is not None:
+            raise ValueError("D is not zero, and a bilinear plant has no such term. Use Plant.")
         return BilinearPlant(**matrices, Bxu=known.get("Bxu"), Bwu=known.get("Bwu"), names=names)
-    return LinearPlant(**matrices, names=names)
+    return LinearPlant(**matrices, names=names, D=D)
 
 
 def _names(identifiers: Any) -> dict[str, list[str]]:

@@ -50,10 +50,10 @@ class LinearPart(NamedTuple):
 
 
 class AbstractPlant(Checked):
-    """x' = f(x, u, w), y = g(x, w), with sizes `nx`, `nu`, `nw` and `ny`, and labels `names`.
+    """x' = f(x, u, w), y = g(x, u, w), with sizes `nx`, `nu`, `nw` and `ny`, and labels `names`.
 
-    A subclass of your own needs `names`, `dynamics` and `output`. The other methods tell fesjax
-    what it can do faster or more surely.
+    A subclass of your own needs `names`, `dynamics` and `output`; or `readout` instead of `output`,
+    if y depends on u directly. The other methods tell fesjax what it can do faster or more surely.
 
     >>> class Lag(fes.AbstractPlant):
     ...     rate: jax.Array
@@ -71,9 +71,25 @@ class AbstractPlant(Checked):
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         """f(x, u, w), shape (nx,)."""
 
-    @abc.abstractmethod
     def output(self, x: State, w: Disturbance) -> Output:
-        """g(x, w), shape (ny,)."""
+        """g(x, w), shape (ny,), of a plant without feedthrough."""
+        if self.has_feedthrough:
+            raise ValueError("This plant's output depends on u too. Call readout(x, u, w).")
+        return self.readout(x, jnp.zeros(self.nu), w)
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        """g(x, u, w), shape (ny,)."""
+        return self.output(x, w)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        """Whether y may depend on u directly. By default, whether the class defines `readout`."""
+        return type(self).readout is not AbstractPlant.readout
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        if kind.output is AbstractPlant.output and kind.readout is AbstractPlant.readout:
+            raise TypeError(f"{kind.__name__} must define output(x, w) or readout(x, u, w).")
 
     def steady_model(self) -> AbstractSteadyModel:
         """The plant at rest. The default searches from the attribute `guess`, or from zero."""
@@ -136,11 +152,11 @@ class AbstractPlant(Checked):
         return _at_rest(self, "state", *self._point(u, w))
 
     def steady_output(self, u: Numbers, w: Numbers = None) -> Output:
-        """h(u, w) = g(steady_state(u, w), w), shape (ny,)."""
+        """h(u, w) = g(steady_state(u, w), u, w), shape (ny,)."""
         return _at_rest(self, "output", *self._point(u, w))
 
     def sensitivity(self, u: Numbers, w: Numbers = None) -> Gain:
-        """∇ᵤh(u, w) = -gₓ fₓ⁻¹ fᵤ at the steady state, shape (ny, nu). It is differentiable."""
+        """∇ᵤh(u, w) = gᵤ - gₓ fₓ⁻¹ fᵤ at the steady state, shape (ny, nu). It is differentiable."""
         return _at_rest(self, "sensitivity", *self._point(u, w))
 
     def _point(self, u: Numbers, w: Numbers) -> tuple[Input, Disturbance]:

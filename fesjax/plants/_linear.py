@@ -3,10 +3,11 @@
 import abc
 import contextlib
 from collections.abc import Mapping
-from typing import Any, Self, final
+from typing import Any, Self, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
@@ -16,7 +17,7 @@ from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
 from ._base import AbstractPlant, LinearPart
-from ._matrices import as_state_space, check_hurwitz
+from ._matrices import as_feedthrough, as_state_space, check_hurwitz
 from ._names import Names, as_names
 from ._settling import Settled
 from ._steady import AbstractSteadyModel
@@ -43,10 +44,11 @@ class AbstractLinearPlant(AbstractPlant):
 
 @final
 class LinearPlant(AbstractLinearPlant):
-    """x' = A x + B u + Bw w, y = C x + Dw w.
+    """x' = A x + B u + Bw w, y = C x + D u + Dw w.
 
-    The shapes are A (nx, nx), B (nx, nu), C (ny, nx), Bw (nx, nw) and Dw (ny, nw). Matrices may be
-    lists, arrays or SciPy sparse matrices, and are stored dense. `names` is as in `Plant`.
+    The shapes are A (nx, nx), B (nx, nu), C (ny, nx), Bw (nx, nw), Dw (ny, nw) and D (ny, nu).
+    Matrices may be lists, arrays or SciPy sparse matrices, and are stored dense. `D` is a keyword,
+    and None means no feedthrough. With it, nx may be zero. `names` is as in `Plant`.
 
     >>> plant = fes.LinearPlant(A=[[0, 1], [-4, -0.5]], B=[[0], [1]], C=[[1, 0]])
     >>> plant.sensitivity(0.0).tolist()
@@ -58,6 +60,7 @@ class LinearPlant(AbstractLinearPlant):
     C: Float[Array, "ny nx"]
     Bw: Float[Array, "nx nw"]
     Dw: Float[Array, "ny nw"]
+    D: Float[Array, "ny nu"] | None
     names: Names = eqx.field(static=True, repr=False)
 
     def __new__(cls, *args: Numbers, **keywords: Any) -> Self:
@@ -74,16 +77,24 @@ class LinearPlant(AbstractLinearPlant):
         Dw: Numbers = None,
         *,
         names: Mapping[str, Any] | Names | None = None,
+        D: Numbers = None,
     ) -> None:
-        self.A, self.B, self.C, self.Bw, self.Dw = as_state_space(A, B, C, Bw, Dw)
+        matrices = as_state_space(A, B, C, Bw, Dw, may_be_static=D is not None)
+        self.A, self.B, self.C, self.Bw, self.Dw = matrices
         (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
+        self.D = None if D is None else as_feedthrough(D, ny, nu)
         self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
 
     def check_values(self) -> Outcome:
-        return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw)
+        return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, D=self.D)
 
-    def output(self, x: State, w: Disturbance) -> Output:
-        return affine(None, (self.C, x), (self.Dw, w))
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.D is not None
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        direct = [] if self.D is None else [(self.D, u)]
+        return affine(None, (self.C, x), (self.Dw, w), *direct)
 
     def linear_part(self) -> LinearPart:
         return LinearPart(self.A, self.B, self.Bw, lambda u: u)
@@ -94,6 +105,8 @@ class LinearPlant(AbstractLinearPlant):
     def steady_model(self) -> AbstractSteadyModel:
         state = -solve(self.A, jnp.hstack([self.B, self.Bw]))
         output = matmul(self.C, state).at[:, self.nu :].add(self.Dw)
+        if self.D is not None:
+            output = output.at[:, : self.nu].add(self.D)
         return LinearSteadyModel(state, output)
 
 
@@ -103,7 +116,7 @@ def _warn_if_feedthrough(A: Numbers, B: Numbers, C: Numbers, fourth: Numbers) ->
         if fourth is not None and Bw.shape == (len(C), B.shape[1]):
             warn(
                 "LinearPlant's fourth argument is Bw, by which a disturbance enters x', and not "
-                "the feedthrough D. Write Bw=... if you mean that, and leave out a D of zeros."
+                "the feedthrough D. Write Bw=... or D=... to say which you mean."
             )
 
 
@@ -125,3 +138,7 @@ def as_one_block(plant: AbstractPlant) -> LinearPlant | None:
     """`plant.as_linear()`, unless that would fill in the zeros between independent blocks."""
     part = plant.linear_part()
     return plant.as_linear() if part and part.A.ndim == 2 else None
+
+
+def feedthrough_of(plant: LinearPlant) -> Gain:
+    return cast(Gain, np.zeros((plant.ny, plant.nu), plant.C.dtype)) if plant.D is None else plant.D

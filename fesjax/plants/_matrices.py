@@ -13,18 +13,24 @@ from .._numerics.types import Matrix, Numbers
 
 
 def as_state_space(
-    A: Numbers, B: Numbers, C: Numbers, Bw: Numbers, Dw: Numbers, nw: int = 0
+    A: Numbers,
+    B: Numbers,
+    C: Numbers,
+    Bw: Numbers,
+    Dw: Numbers,
+    nw: int = 0,
+    may_be_static: bool = False,
 ) -> tuple[Matrix, Matrix, Matrix, Matrix, Matrix]:
     """The five matrices, with zeros for those left out; `nw` counts if Bw and Dw both are."""
     A = as_matrix("A", A)
     nx = len(A)
-    if A.shape != (nx, nx) or nx == 0:
+    if A.shape != (nx, nx) or nx == 0 and not may_be_static:
         raise ValueError(f"A must be square and not empty, but has shape {A.shape}.")
     B, C = as_matrix("B", B, flat=(-1, 1)), as_matrix("C", C, flat=(1, -1))
     match_axis("B", B, 0, "A", A, 0)
     match_axis("C", C, 1, "A", A, 1)
-    for name, matrix in (("B", B), ("C", C)):
-        if matrix.size == 0:
+    for name, matrix, signals in (("B", B, B.shape[1]), ("C", C, len(C))):
+        if signals == 0:
             raise ValueError(f"{name} must not be empty, but has shape {matrix.shape}.")
     if Dw is not None:
         Dw = as_matrix("Dw", Dw, flat=(1, -1) if len(C) == 1 else (-1, 1))
@@ -34,7 +40,7 @@ def as_state_space(
     if len(Bw) != nx and Bw.shape == (len(C), B.shape[1]):
         raise ValueError(
             f"Bw must have {nx} rows to match A {A.shape}, but has shape {Bw.shape}. It is the "
-            "disturbance's matrix, and not the feedthrough D; leave out a D of zeros."
+            "disturbance's matrix, and not the feedthrough D; pass that as D=."
         )
     match_axis("Bw", Bw, 0, "A", A, 0)
     match_axis("Dw", Dw, 0, "C", C, 0)
@@ -55,6 +61,8 @@ def match_axis(
 
 
 def check_hurwitz(A: Array) -> Outcome:
+    if A.size == 0:
+        return Status.OK
     if is_traced(A):
         return require(is_hurwitz(A), str, Status.UNSTABLE_PLANT)
     eigenvalues = np.linalg.eigvals(np.asarray(A, dtype=float)).ravel()
@@ -69,9 +77,17 @@ def check_hurwitz(A: Array) -> Outcome:
     )
 
 
-def require_no_feedthrough(D: Numbers) -> None:
-    if np.any(np.asarray(as_array("D", D)) != 0):
-        raise ValueError(
-            "D is not zero, but a plant's output y = g(x, w) cannot depend on u directly. "
-            "Put a fast lag, such as the actuator's or the sensor's, in series with the model."
-        )
+def as_feedthrough(D: Numbers, ny: int, nu: int) -> Matrix:
+    """A bare 0 stands for zeros, as it does in other libraries."""
+    if not is_traced(D) and as_array("D", D).shape == () and D == 0:
+        D = np.zeros((ny, nu))
+    matrix = as_matrix("D", D, flat=(1, -1) if ny == 1 else (-1, 1))
+    if matrix.shape != (ny, nu):
+        raise ValueError(f"D must have shape (ny, nu) = {ny, nu}, but has shape {matrix.shape}.")
+    return matrix
+
+
+def unless_zero(name: str, value: Numbers) -> Array | None:
+    """None for numbers that are missing or known to be zero, so that they cost nothing."""
+    array = None if value is None else as_array(name, value)
+    return array if array is None or is_traced(array) or np.asarray(array).any() else None

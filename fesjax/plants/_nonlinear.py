@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .._arguments.checks import finite, positive
 from .._arguments.convert import as_count, as_vector
-from .._arguments.functions import result_shape
+from .._arguments.functions import result_length, result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
@@ -29,6 +29,7 @@ class Plant(AbstractPlant):
         names: Labels, such as `{"y": ["level [m]"], "t": "time [s]"}`.
         scale: The typical size of each state, shape (nx,), against which errors are judged. By
             default it is estimated as the plant runs, which works in any units.
+        feedthrough: Whether y depends on u directly. Then g takes x, u and w.
 
     >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
     >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
@@ -36,10 +37,11 @@ class Plant(AbstractPlant):
     """
 
     f: Callable[[State, Input, Disturbance], State]
-    g: Callable[[State, Disturbance], Output]
+    g: Callable[..., Output]
     guess: State
     scale: State | None
     names: Names = eqx.field(static=True, repr=False)
+    feedthrough: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -52,6 +54,7 @@ class Plant(AbstractPlant):
         guess: Numbers = 0.0,
         names: Mapping[str, Any] | Names | None = None,
         scale: Numbers = None,
+        feedthrough: bool = False,
     ) -> None:
         nx, nu, nw = as_count("nx", nx), as_count("nu", nu), as_count("nw", nw, least=0)
         self.f, self.g = as_function("f", f), as_function("g", g)
@@ -60,10 +63,15 @@ class Plant(AbstractPlant):
         rates = result_shape("f", self.f, x=nx, u=nu, w=nw)
         if (rates or (1,)) != (nx,):
             raise ValueError(f"f must return shape ({nx},) to match nx, but returns {rates}.")
-        outputs = result_shape("g", self.g, x=nx, w=nw) or (1,)
-        if len(outputs) != 1 or outputs == (0,):
-            raise ValueError(f"g must return a vector, but returns shape {outputs}.")
-        self.names = as_names(names, x=nx, u=nu, y=outputs[0], w=nw)
+        self.feedthrough = bool(feedthrough)
+        sizes = {"x": nx, "u": nu, "w": nw} if feedthrough else {"x": nx, "w": nw}
+        try:
+            ny = result_length("g", self.g, **sizes)
+        except ValueError as error:
+            if feedthrough or "missing 1 required positional" not in str(error):
+                raise
+            raise ValueError(f"{error}. If g takes x, u and w, pass feedthrough=True.") from None
+        self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
 
     def check_values(self) -> Outcome:
         return first_failure(finite(guess=self.guess), positive(scale=self.scale))
@@ -74,5 +82,10 @@ class Plant(AbstractPlant):
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         return jnp.asarray(self.f(x, u, w), dtype=float).reshape(self.nx)
 
-    def output(self, x: State, w: Disturbance) -> Output:
-        return jnp.asarray(self.g(x, w), dtype=float).reshape(self.ny)
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.feedthrough
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        y = self.g(x, u, w) if self.feedthrough else self.g(x, w)
+        return jnp.asarray(y, dtype=float).reshape(self.ny)

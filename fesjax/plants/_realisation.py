@@ -14,6 +14,8 @@ def state_space(system: Any) -> Matrices:
     """A, B, C and D."""
     if all(hasattr(system, name) for name in "ABCD"):
         A, B, C, D = (np.atleast_2d(getattr(system, name)) for name in "ABCD")
+        if A.size == 0:
+            return np.zeros((0, 0)), D[:0], D[:, :0], D
         return A, B, C, D
     if hasattr(system, "num") and hasattr(system, "input_labels"):
         return _entry_by_entry(system)
@@ -30,7 +32,7 @@ def state_space(system: Any) -> Matrices:
 def _entry_by_entry(system: Any) -> Matrices:
     """Each entry gets its own states, which needs no Slycot and keeps every pole."""
     D = np.zeros((system.noutputs, system.ninputs))
-    blocks, inlets, outlets = [], [], []
+    blocks, inlets, outlets = [np.zeros((0, 0))], [D[:0]], [D[:, :0]]
     for i, j in np.ndindex(D.shape):
         numerator, denominator = system.num[i][j], system.den[i][j]
         if len(denominator) == len(numerator) == 1 or not np.any(numerator):
@@ -41,12 +43,7 @@ def _entry_by_entry(system: Any) -> Matrices:
         blocks.append(a)
         inlets.append(b * np.eye(system.ninputs)[j])
         outlets.append(np.eye(system.noutputs)[:, [i]] * c)
-    if not blocks:
-        raise ValueError(_STATIC)
     return scipy.linalg.block_diag(*blocks), np.vstack(inlets), np.hstack(outlets), D
-
-
-_STATIC = "system is a static gain, but a plant needs dynamics."
 
 
 def _realise(numerators: Numbers, denominator: Numbers) -> Matrices:
@@ -57,9 +54,9 @@ def _realise(numerators: Numbers, denominator: Numbers) -> Matrices:
         raise ValueError(
             "system is improper: its numerator has a higher degree than its denominator."
         )
-    if order < 1:
-        raise ValueError(_STATIC)
     padded = np.pad(numerators, ((0, 0), (order + 1, 0)))[:, -order - 1 :] / denominator[0]
+    if order == 0:
+        return np.zeros((0, 0)), np.zeros((0, 1)), padded[:, :0], padded
     feedback = denominator[1:] / denominator[0]
     A = np.vstack([-feedback, np.eye(order - 1, order)])
     C = padded[:, 1:] - padded[:, :1] * feedback

@@ -13,7 +13,7 @@ from ._settling import Settled, hair, search, steady_state
 
 
 class AbstractSteadyModel(eqx.Module):
-    """p(u, w) with f(p, u, w) = 0, and h(u, w) = g(p, w).
+    """p(u, w) with f(p, u, w) = 0, and h(u, w) = g(p, u, w).
 
     Work that depends on neither u nor w belongs in the constructor. A model with a closed form
     needs only `state` and `output`, and ignores `found`. One that has to search does so in `settle`
@@ -53,7 +53,7 @@ class AbstractSteadyModel(eqx.Module):
 class Dynamics(Protocol):
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State: ...
 
-    def output(self, x: State, w: Disturbance) -> Output: ...
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output: ...
 
 
 class SearchedSteadyModel(AbstractSteadyModel):
@@ -74,7 +74,7 @@ class SearchedSteadyModel(AbstractSteadyModel):
         return steady_state(lambda x: self.plant.dynamics(x, u, w), found)
 
     def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
-        return self.plant.output(self.state(u, w, found), w)
+        return self.plant.readout(self.state(u, w, found), u, w)
 
 
 @eqx.filter_jit

@@ -12,7 +12,7 @@ from .._numerics.solve import inverse_and_sign, one_by_one
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input
 from ..plants._base import AbstractPlant
-from ..plants._linear import as_one_block
+from ..plants._linear import as_one_block, feedthrough_of
 from ..problems._base import AbstractProblem
 from ..problems._nlp import has_output_terms, smooth_cost
 
@@ -21,14 +21,14 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     """Refuse a zero gain, and a singular one unless the cost has its own curvature in u."""
     if (plant := as_one_block(given)) is None:
         return Status.OK
-    matrices = plant.A, plant.B, plant.C
+    matrices = plant.A, plant.B, plant.C, feedthrough_of(plant)
     xp = namespace(matrices)
-    A, B, C = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
+    A, B, C, D = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
     inverse = inverse_and_sign(jnp.asarray(A))[0] if xp is jnp else balanced_inverse(np.asarray(A))
     states = inverse @ B
     states = states + inverse @ (B - A @ states)
     # Each entry against the terms that it sums, so that units do not matter.
-    terms = xp.abs(C) @ (xp.abs(inverse) @ (xp.abs(A) @ xp.abs(states) + xp.abs(B)))
+    terms = xp.abs(C) @ (xp.abs(inverse) @ (xp.abs(A) @ xp.abs(states) + xp.abs(B))) + xp.abs(D)
     scale = xp.ones_like(terms)
     for axis in (1, 0) * 4:  # towards equal geometric means, which no unit can bias
         logs = xp.log(or_else(terms / scale, 1.0)).sum(axis, keepdims=True)
@@ -36,18 +36,19 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     for axis in (1, 0):
         scale = scale * or_else((terms / scale).max(axis, keepdims=True), 1.0)
     singular_values = one_by_one(jnp.linalg.svdvals) if xp is jnp else np.linalg.svdvals
-    strengths = singular_values(C @ states / scale)
+    strengths = singular_values((D - C @ states) / scale)
     rank = xp.sum(strengths > by_precision(1e-13, 1e-6))
     nonzero = require(
         rank > 0,
         lambda: (
-            "The plant's DC gain -C A⁻¹ B is zero: no constant input moves the output, so no "
+            "The plant's DC gain D - C A⁻¹ B is zero: no constant input moves the output, so no "
             "steady-state controller can act on it. Choose other inputs or outputs."
         ),
         Status.SINGULAR_GAIN,
     )
     # Outputs that only pass a disturbance on are not meant to be steered.
-    passed_on = xp.sum(xp.all(C == 0, axis=1) & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
+    unmoved = xp.all(xp.hstack([C, D]) == 0, axis=1)
+    passed_on = xp.sum(unmoved & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
     full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
     program = problem.as_program() if problem else None
     if program is None or has_output_terms(program) or (not is_traced(full) and full):
@@ -57,7 +58,7 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     regular = require(
         full | jnp.any(curvature != 0),
         lambda: (
-            f"The plant's DC gain -C A⁻¹ B is singular: it is {plant.ny} x {plant.nu} with rank "
+            f"The plant's DC gain D - C A⁻¹ B is singular: it is {plant.ny} x {plant.nu} with rank "
             f"{rank}, so the outputs cannot be set independently and the best input is not unique. "
             "Drop an input or an output, or add a term in u to the cost."
         ),

@@ -35,7 +35,9 @@ class ClosedLoop(Checked):
     """The sampled-data loop. With t[k] = k τ and u[k] = q(z[k]) held between samples,
 
         x[k+1] = the flow of x' = f(x, u[k], w(t)) from t[k] to t[k+1],
-        z[k+1] = T(z[k], g(x[k+1], w(t[k+1]))).
+        z[k+1] = T(z[k], g(x[k+1], u[k], w(t[k+1]))).
+
+    So the measurement is taken just before the input is updated.
 
     Args:
         tau: The sampling period, in the plant's unit of time.

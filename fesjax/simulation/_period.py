@@ -6,17 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arguments.status import as_code, first_failure
+from .._arguments.status import Status, as_code, first_failure
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
 from ._loop import ClosedLoop
+from .integrators._base import Flow
 
 
 class LoopState(NamedTuple):
     x: State
     z: PyTree
     status: StatusCode
+    y: Output | None = None  # kept if it depends on the input from before the update
 
 
 class Signals(NamedTuple):
@@ -35,7 +37,10 @@ class Observer:
 
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))
-        return LoopState(self.loop.x0, z, as_code(self.controller.status(z)))
+        loop, y = self.loop, None
+        if loop.plant.has_feedthrough:
+            y = loop.plant.readout(loop.x0, self.input(z), disturbance_at(loop, jnp.zeros(())))
+        return LoopState(loop.x0, z, as_code(self.controller.status(z)), y)
 
     def time(self, k: Count) -> Scalar:
         return jnp.asarray(k, dtype=float) * self.loop.tau
@@ -46,9 +51,11 @@ class Observer:
             raise ValueError(f"controller.input must return shape ({nu},), but returns {u.shape}.")
         return u
 
-    def observe(self, x: State, u: Input, t: Scalar) -> Signals:
+    def observe(self, state: LoopState, k: Count) -> Signals:
+        t, u = self.time(k), self.input(state.z)
         w = disturbance_at(self.loop, t)
-        return Signals(t, x, self.loop.plant.output(x, w), u, w)
+        y = self.loop.plant.readout(state.x, u, w) if state.y is None else state.y
+        return Signals(t, state.x, y, u, w)
 
 
 class PeriodMap(Observer):
@@ -56,21 +63,27 @@ class PeriodMap(Observer):
 
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)
-        self.flow = loop.integrator.flow(loop.plant, loop.disturbance, loop.tau)
+        self.flow = flow_of(loop, loop.tau)
 
     def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
-        loop = self.loop
-        x, integrated = self.flow(state.x, self.input(state.z), t0, t1)
-        y = loop.plant.output(x, disturbance_at(loop, t1))
+        loop, u = self.loop, self.input(state.z)
+        x, integrated = self.flow(state.x, u, t0, t1)
+        y = loop.plant.readout(x, u, disturbance_at(loop, t1))
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         _require_same_kind(state.z, z)
         status = first_failure(state.status, integrated, self.controller.status(z))
-        return LoopState(x, z, as_code(status))
+        return LoopState(x, z, as_code(status), y if loop.plant.has_feedthrough else None)
 
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""
         return self(state, self.time(k), self.time(k + 1))
+
+
+def flow_of(loop: ClosedLoop, period: Scalar) -> Flow:
+    if loop.plant.nx == 0:
+        return lambda x, u, t0, t1: (x, Status.OK)
+    return loop.integrator.flow(loop.plant, loop.disturbance, period)
 
 
 def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:

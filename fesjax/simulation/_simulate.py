@@ -16,10 +16,10 @@ from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
 from .._numerics.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
 from .._numerics.structure import namespace
-from .._numerics.types import Count, Flag, Numbers, Scalar, State, StatusCode
+from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, without_rare_paths
-from ._period import LoopState, Observer, PeriodMap, Signals
+from ._period import LoopState, Observer, PeriodMap, Signals, disturbance_at, flow_of
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -90,11 +90,10 @@ class _Stepper:
     def __init__(self, loop: ClosedLoop, substeps: int) -> None:
         self.period, self.substeps, self.h = PeriodMap(loop), substeps, loop.tau / substeps
         if substeps > 1:
-            self.fine_flow = loop.integrator.flow(loop.plant, loop.disturbance, self.h)
+            self.fine_flow = flow_of(loop, self.h)
 
     def row(self, state: LoopState, k: Count) -> _Rows:
-        period = self.period
-        return _Rows(period.observe(state.x, period.input(state.z), period.time(k)), state.z, None)
+        return _Rows(self.period.observe(state, k), state.z, None)
 
     def step(self, state: LoopState, k: Count) -> tuple[LoopState, PyTree]:
         """The next state and its row, and how the finer integration ended."""
@@ -104,13 +103,16 @@ class _Stepper:
 
     def _refine(self, state: LoopState, k: Count) -> tuple[Signals, StatusCode]:
         """Integrate again from the sample, in shorter stretches."""
-        t0, u = self.period.time(k), self.period.input(state.z)
+        loop, sample = self.period.loop, self.period.observe(state, k)
 
-        def stretch(x: State, j: Scalar) -> tuple[State, tuple[Signals, StatusCode]]:
-            following, status = self.fine_flow(x, u, t0 + j * self.h, t0 + (j + 1) * self.h)
-            return following, (self.period.observe(x, u, t0 + j * self.h), as_code(status))
+        def stretch(start: Signals, j: Scalar) -> tuple[Signals, tuple[Signals, StatusCode]]:
+            t = sample.t + j * self.h
+            x, status = self.fine_flow(start.x, sample.u, start.t, t)
+            w = disturbance_at(loop, t)
+            end = Signals(t, x, loop.plant.readout(x, sample.u, w), sample.u, w)
+            return end, (start, as_code(status))
 
-        fine, statuses = lax.scan(stretch, state.x, jnp.arange(self.substeps, dtype=float))[1]
+        fine, statuses = lax.scan(stretch, sample, jnp.arange(1, self.substeps + 1, dtype=float))[1]
         return fine, _worst(statuses)
 
 

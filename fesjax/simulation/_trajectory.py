@@ -23,7 +23,8 @@ class Trajectory(eqx.Module):
     """The samples of a run, time first. Row 0 is the initial condition.
 
     Attributes:
-        t, x, y, w: Time, state, noise-free output and disturbance at each sample.
+        t, x, y, w: Time, state, noise-free output and disturbance at each sample. With feedthrough,
+            y is that under the input from before the update; row 0 uses u[0].
         u: The input that is held from that sample on.
         state: The controller's state at each sample.
         status: The first `Status` of the run that is not OK, or OK.

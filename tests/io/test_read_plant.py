@@ -77,7 +77,7 @@ def test_brcm_matrices_have_their_input_index_last(tmp_path):
 @pytest.mark.parametrize(
     ("save", "content", "message"),
     [
-        (scipy.io.savemat, MODEL | {"D": 0.5}, "D is not zero"),
+        (scipy.io.savemat, MODEL | {"D": np.ones((3, 3))}, "D must have shape"),
         (scipy.io.savemat, MODEL | {"Ts": 0.1}, "discrete-time"),
         (scipy.io.savemat, MODEL | {"E": np.diag([1, 0])}, "E is singular"),
         (scipy.io.savemat, MODEL | {"InputDelay": 1}, "InputDelay is not zero"),

@@ -57,7 +57,6 @@ def test_transfer_functions_keep_their_frequency_response(system, expected):
     [
         (control.tf([1], [1, -0.5], 0.1), "discrete-time"),
         (scipy.signal.dlti([1], [1, -0.5]), "discrete-time"),
-        (control.tf([1, 1], [1, 2]), "D is not zero"),
     ],
 )
 def test_refusals(system, message):

@@ -52,6 +52,8 @@ class AffineLoop(NamedTuple):
 def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
     if (plant := loop.plant.as_linear()) is None:
         raise Unprovable("the plant is not linear")
+    if plant.has_feedthrough:
+        raise Unprovable("the plant has feedthrough")
     if not all(signal.is_constant for signal in signals_in(loop.controller)):
         raise Unprovable("the controller's problem or gain varies in time")
     controller: Any = at_time(loop.controller, 0.0)

@@ -1,0 +1,101 @@
+"""Stable plants from unstable ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from .._arguments.convert import as_matrix
+from .._arguments.parametric import Parametric, as_function
+from .._numerics.linalg import matmul, matvec
+from .._numerics.types import Disturbance, Input, Numbers, Output, State
+from ._base import AbstractPlant
+from ._linear import LinearPlant, as_one_block
+from ._names import Names, as_names
+from ._nonlinear import Plant
+
+
+def prestabilise(
+    plant: AbstractPlant, feedback: Numbers | Callable[..., Any], *, nu: int | None = None
+) -> Any:
+    """The plant under an inner, continuous state feedback u = k(x, v), with v as its new input.
+
+    Args:
+        feedback: A matrix K (nu, nx) for u = v - K x, which keeps a linear plant linear. Or the
+            function k, which may be a `Parametric`; its numbers are then at `"plant.f.feedback"`.
+        nu: The size of v, if k takes another than the plant's.
+
+    >>> stable = fes.prestabilise(fes.LinearPlant([[1]], [[1]], [[1]]), [[3]])
+    >>> stable.A.tolist()
+    [[-2.0]]
+    """
+    if not callable(feedback):
+        K = as_matrix("feedback", feedback, flat=(1, -1))
+        if K.shape != (plant.nu, plant.nx) or nu not in (None, plant.nu):
+            raise ValueError(
+                f"feedback must have shape (nu, nx) = {plant.nu, plant.nx}, but has {K.shape}."
+            )
+        if linear := as_one_block(plant):
+            A = linear.A - matmul(linear.B, K)
+            C = linear.C if linear.D is None else linear.C - matmul(linear.D, K)
+            return LinearPlant(A, linear.B, C, linear.Bw, linear.Dw, names=plant.names, D=linear.D)
+        feedback = Parametric(_state_feedback, K=K)
+    names = plant.names._asdict()
+    if nu not in (None, plant.nu):
+        del names["u"]
+    f, guess = _InnerLoop(plant, as_function("feedback", feedback)), getattr(plant, "guess", 0.0)
+    if plant.has_feedthrough:
+        return _Stabilised(f, as_names(names, x=plant.nx, u=nu or plant.nu, y=plant.ny, w=plant.nw))
+    return Plant(
+        f,
+        _Output(plant),
+        nx=plant.nx,
+        nu=nu or plant.nu,
+        nw=plant.nw,
+        guess=guess,
+        names=names,
+        scale=plant.state_scale(),
+    )
+
+
+def _state_feedback(x: State, v: Input, K: Any) -> Input:
+    return v - matvec(K, x)
+
+
+class _InnerLoop(eqx.Module):
+    plant: AbstractPlant
+    feedback: Callable[[State, Input], Input]
+
+    def input(self, x: State, v: Input) -> Input:
+        return jnp.asarray(self.feedback(x, v), float).reshape(self.plant.nu)
+
+    def __call__(self, x: State, v: Input, w: Disturbance) -> State:
+        return self.plant.dynamics(x, self.input(x, v), w)
+
+
+class _Output(eqx.Module):
+    plant: AbstractPlant
+
+    def __call__(self, x: State, w: Disturbance) -> Output:
+        return self.plant.output(x, w)
+
+
+class _Stabilised(AbstractPlant):
+    """With feedthrough, f and g must share one copy of the feedback's numbers."""
+
+    f: _InnerLoop
+    names: Names = eqx.field(static=True, repr=False)
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.f(x, u, w)
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        return self.f.plant.readout(x, self.f.input(x, u), w)
+
+    def state_scale(self) -> State | None:
+        return self.f.plant.state_scale()
+
+    @property
+    def guess(self) -> Numbers:
+        return getattr(self.f.plant, "guess", 0.0)
