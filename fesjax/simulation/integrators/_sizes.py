@@ -59,11 +59,11 @@ def _by_power_iteration(derivative: Callable[[State], State], x: State) -> Scala
 
 def state_sizes(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
     """For each state, what it is or what the others could make of it within `step`."""
-    split, join = componentwise(x)
+    split, join = componentwise(x, wanted=x.size <= 2)
     jump = 1e4 if x.size <= TINY else 2.0  # along a long chain, small ratios multiply
 
     def each(fn: Callable[..., Array], *vectors: State) -> State:
-        """Entry by entry for a tiny plant, which is far faster in a batch."""
+        """Entry by entry for up to two states, which is faster in a batch but more to compile."""
         return join(jax.tree.map(fn, *map(split, vectors)))
 
     def spread(x: State, t: Scalar, step: Scalar) -> State:
