@@ -35,6 +35,8 @@ from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant
 from .plants._prestabilise import prestabilise as prestabilise
+from .plants._static import AlgebraicPlant as AlgebraicPlant
+from .plants._static import StaticPlant as StaticPlant
 from .problems._base import AbstractProblem as AbstractProblem
 from .problems._equation import GeneralizedEquation as GeneralizedEquation
 from .problems._game import Game as Game

@@ -2,7 +2,7 @@
 
 from .controllers._base import AbstractSeeker
 from .controllers._sensitivity import sensitivity_model
-from .plants._base import LinearPart, Products
+from .plants._base import LinearPart, MovingPart, Products
 from .plants._names import Names
 from .plants._settling import Settled
 from .plants._steady import AbstractSteadyModel
@@ -14,6 +14,7 @@ __all__ = [
     "AbstractSeeker",
     "AbstractSteadyModel",
     "LinearPart",
+    "MovingPart",
     "Names",
     "Products",
     "Rows",

@@ -43,6 +43,7 @@ class Status(Code):
     NOT_MONOTONE = 14
     OTHER_BRANCH = 15
     NOT_DIFFERENTIABLE = 16
+    NO_SOLUTION = 17
     NOT_RUN = -1
 
     @property
@@ -98,6 +99,10 @@ _MESSAGES = {
     Status.NOT_DIFFERENTIABLE: (
         "The plant's f or g has no derivative at rest, as sqrt, norm and atan2 have none at zero. "
         "Smooth it there, as in sqrt(x + 1e-12), or keep the input away from that point."
+    ),
+    Status.NO_SOLUTION: (
+        "The plant's algebraic equations lost their solution, as at a voltage collapse. Keep the "
+        "inputs within tighter bounds; if it happens at the start, give a better guess."
     ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }

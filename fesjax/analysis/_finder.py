@@ -12,10 +12,10 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.expm import is_hurwitz
-from .._numerics.linalg import all_finite, matmul, matvec, value_and_jacobian
+from .._numerics.linalg import all_finite
 from .._numerics.loops import flatten_floats, select, strongly_typed
 from .._numerics.precision import by_precision
-from .._numerics.scaling import or_else, own_rates, uneven
+from .._numerics.scaling import or_else, own_rates
 from .._numerics.types import (
     Disturbance,
     Flag,
@@ -29,7 +29,7 @@ from .._numerics.types import (
 )
 from ..controllers._base import AbstractController
 from ..controllers._sensitivity import prepared, sense
-from ..plants._base import AbstractPlant
+from ..plants._base import AbstractPlant, slopes_at
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
@@ -105,7 +105,9 @@ class Finder:
         if problem is not None:
             w = self.disturbance(jnp.zeros(()))
             # A flow through a valve has no derivative at zero, where most loops start.
-            u = u0 if x0 is None else u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(x0, u0, w)
+            u = u0
+            if x0 is not None or self.plant.has_feedthrough and not self.plant.is_linear:
+                u = u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(self.question.x0, u0, w)
             y = self.plant.readout(self.question.x0, u, w)
             attempt = first_attempt(problem.at(0.0), u, y)._replace(x=x0)
         if self.controller is None:
@@ -126,11 +128,12 @@ class Finder:
         return self._solve(start, t) if self.controller is None else self._fixed_point(start, t)
 
     def _is_smooth(self, x: State, u: Input, w: Disturbance) -> Flag:
-        def both(x: State) -> tuple[State, Output]:
+        def both(x: State, u: Input = u) -> tuple[State, Output]:
             return self.plant.dynamics(x, u, w), self.plant.readout(x, u, w)
 
         # One direction shows it, since NaN times zero is NaN.
-        return all_finite(jax.jvp(both, (x,), (x,))[1])
+        point = (x, u) if self.plant.has_feedthrough else (x,)
+        return all_finite(jax.jvp(both, point, point)[1])
 
     def _settle(self, start: Attempt, u: Input, w: Disturbance) -> Settled | None:
         return self.steady.settle(u, w, start.x)
@@ -206,9 +209,9 @@ class Finder:
 
 def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
     """Whether the plant is known to be unstable there."""
-    if plant.is_linear:
+    if plant.is_linear or plant.algebraic.all():
         return Status.OK
-    jacobian = value_and_jacobian(lambda x: plant.dynamics(x, found.u, found.w), found.x)[1]
+    jacobian = slopes_at(plant, found.x, found.u, found.w)[0]
     # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
     fastest = own_rates(jacobian).max()
     margin = by_precision(1e-9, 1e-4) * or_else(fastest, 1.0)
@@ -217,25 +220,8 @@ def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
 
 
 def check_branch(plant: AbstractPlant, rest: Rest, x: State, u: Input, w: Disturbance) -> Outcome:
-    """Whether a run that ends in (x, u) rests on another branch of steady states than `rest`.
-
-    On one branch, the input's difference pushes the state from the equilibrium towards x.
-    """
+    """Whether a run that ends in (x, u) rests on another branch of steady states than `rest`."""
     if rest.settled is None:
         return Status.OK
-    x, u, w, (point, _, settled) = lax.stop_gradient((x, u, w, rest))
-    inverse = cast(Settled, settled).inverse
-
-    def rate(x: State) -> State:
-        return plant.dynamics(x, u, w)
-
-    drift, push = -matmul(jax.vmap(rate)(jnp.stack([x, point.x])), inverse.T)
-    terms = jax.jvp(rate, (point.x,), (point.x * uneven(len(x)),))[1]
-    sizes = matvec(jnp.abs(inverse), jnp.abs(terms))
-    apart = jnp.abs(x - point.x)
-    at_rest = jnp.all(jnp.abs(drift) <= 1e-4 * (apart + jnp.abs(x) + sizes))
-    # Only the states that have clearly come to rest elsewhere count.
-    far = apart > jnp.maximum(1e-2 * (jnp.abs(x) + jnp.abs(point.x)), 1e-4 * sizes)
-    far &= jnp.abs(drift) < 1e-4 * apart
-    explained = jnp.any(far & (push / (x - point.x) > 1e-3))
-    return fail_if(at_rest & far.any() & ~explained, Status.OTHER_BRANCH)
+    elsewhere = plant.steady_model().rests_elsewhere(*lax.stop_gradient((rest.settled, x, u, w)))
+    return fail_if(elsewhere, Status.OTHER_BRANCH)

@@ -3,6 +3,7 @@
 They depend on neither τ nor the gains, and whatever is computed from them holds no search.
 """
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.programs import Effort, executable, to_host
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
-from ..plants._base import AbstractPlant, LinearPart
+from ..plants._base import AbstractPlant, LinearPart, slopes_at
 from ..plants._linear import AbstractLinearPlant
 from ..plants._names import Names
 from ..signals._base import at_time
@@ -78,10 +79,9 @@ class Linearisation(NamedTuple):
 def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> TangentPlant:
     # A linear plant's matrices are then the same for a whole batch of equilibria.
     x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
-    A, B = jax.jacfwd(plant.dynamics, argnums=(0, 1))(x, u, w)
-    C = jax.jacfwd(plant.readout)(x, u, w)
-    D = jax.jacfwd(plant.readout, argnums=1)(x, u, w) if plant.has_feedthrough else None
-    return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=plant.names._replace(w=()))
+    A, B, C, D = slopes_at(plant, x, u, w)
+    names = plant.names._replace(x=tuple(itertools.compress(plant.names.x, ~plant.algebraic)), w=())
+    return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=names)
 
 
 def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -47,6 +48,18 @@ class LinearPart(NamedTuple):
         """x or w with one row per block."""
         blocks = self.A.shape[:-2]
         return vector.reshape(*blocks, vector.size // (blocks[0] if blocks else 1))
+
+
+class MovingPart(NamedTuple):
+    """What an integrator has to advance: a `plant` whose states are x[rows].
+
+    Its input is `inlet(x, u, w)` at the start of a period, and stays the same while u is held. It
+    takes all of w, or none.
+    """
+
+    plant: "AbstractPlant"
+    rows: slice = slice(None)
+    inlet: Callable[[State, Input, Disturbance], Input] | None = None
 
 
 class AbstractPlant(Checked):
@@ -95,6 +108,26 @@ class AbstractPlant(Checked):
         """The plant at rest. The default searches from the attribute `guess`, or from zero."""
         guess = as_vector("guess", getattr(self, "guess", 0.0), self.nx)
         return SearchedSteadyModel(self, guess, self.state_scale())
+
+    def first_state(self) -> State:
+        """Where a loop starts unless it is given `x0`."""
+        return as_vector("x0", 0.0, self.nx)
+
+    @property
+    def algebraic(self) -> np.ndarray:
+        """For each state, whether `solved` sets it. Its entry of `dynamics` is then zero."""
+        return np.zeros(self.nx, bool)
+
+    def solved(self, x: State, u: Input, w: Disturbance, *, follow: bool = True) -> State:
+        """x with its algebraic entries solved for, starting from their values; NaN if that fails.
+
+        With `follow`, they are an earlier solution, and the new one must lie on the same branch.
+        """
+        return x
+
+    def moving_part(self, w_is_constant: bool = False) -> MovingPart | None:
+        """What needs an integrator, or None if nothing does."""
+        return None if self.algebraic.all() else MovingPart(self)
 
     def state_scale(self) -> State | None:
         """The typical size of each state, or None to have it estimated."""
@@ -167,6 +200,24 @@ class AbstractPlant(Checked):
 def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
     model = plant.steady_model()
     return getattr(model, quantity)(u, w, model.settle(u, w))
+
+
+def slopes_at(
+    plant: AbstractPlant, x: State, u: Input, w: Disturbance
+) -> tuple[Matrix, Matrix, Matrix, Gain | None]:
+    """A, B, C and D at one point, with the algebraic states eliminated."""
+    if not plant.algebraic.any():
+        A, B = jax.jacfwd(plant.dynamics, argnums=(0, 1))(x, u, w)
+        D = jax.jacfwd(plant.readout, argnums=1)(x, u, w) if plant.has_feedthrough else None
+        return A, B, jax.jacfwd(plant.readout)(x, u, w), D
+    rows = np.flatnonzero(~plant.algebraic)
+
+    def both(own: State, u: Input) -> tuple[State, Output]:
+        whole = plant.solved(x.at[rows].set(own), u, w)
+        return plant.dynamics(whole, u, w)[rows], plant.readout(whole, u, w)
+
+    (A, B), (C, D) = jax.jacfwd(both, argnums=(0, 1))(x[rows], u)
+    return A, B, C, D if plant.has_feedthrough else None
 
 
 class _VectorField(eqx.Module):

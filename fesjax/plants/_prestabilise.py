@@ -30,6 +30,8 @@ def prestabilise(
     >>> stable.A.tolist()
     [[-2.0]]
     """
+    if plant.nx == 0 or plant.algebraic.any():
+        raise ValueError("prestabilise needs a plant with states, none of which is algebraic.")
     if not callable(feedback):
         K = as_matrix("feedback", feedback, flat=(1, -1))
         if K.shape != (plant.nu, plant.nx) or nu not in (None, plant.nu):

@@ -8,17 +8,18 @@ matrix, and the last of these inverses serves all derivatives.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.linalg import matvec, value_and_jacobian
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.loops import select
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.scaling import or_else, own_rates, uneven
 from .._numerics.solve import inverse_and_sign, solve_with
-from .._numerics.types import Count, Flag, Matrix, Scalar, State
+from .._numerics.types import Count, Disturbance, Flag, Input, Matrix, Scalar, State
 
 _MAX_ITERATIONS, _PATIENCE = 800, 200
 
@@ -45,8 +46,33 @@ def steady_state(rate: Callable[[State], State], found: Settled) -> State:
     return lax.custom_root(lambda x: jnp.where(live, rate(x), 0.0), found.x, polish, solve_tangent)
 
 
+def on_another_branch(rate: Callable[[State], State], found: Settled, x: State) -> Flag:
+    """Whether x is a root of `rate` that `found`, a root for another input, does not lead to.
+
+    On one branch, the input's difference pushes the state from `found` towards x.
+    """
+    drift, push = -matmul(jax.vmap(rate)(jnp.stack([x, found.x])), found.inverse.T)
+    terms = jax.jvp(rate, (found.x,), (found.x * uneven(len(x)),))[1]
+    sizes = matvec(jnp.abs(found.inverse), jnp.abs(terms))
+    apart = jnp.abs(x - found.x)
+    at_rest = jnp.all(jnp.abs(drift) <= 1e-4 * (apart + jnp.abs(x) + sizes))
+    # Only the states that have clearly come to rest elsewhere count.
+    far = apart > jnp.maximum(1e-2 * (jnp.abs(x) + jnp.abs(found.x)), 1e-4 * sizes)
+    far &= jnp.abs(drift) < 1e-4 * apart
+    explained = jnp.any(far & (push / (x - found.x) > 1e-3))
+    return at_rest & far.any() & ~explained
+
+
 # f, with u and w changed by a small relative amount. That shows the size of their terms.
 WobbledRate = Callable[[State, Scalar], State]
+
+
+def with_wobble(
+    fn: Callable[[State, Input, Disturbance], State], u: Input, w: Disturbance
+) -> WobbledRate:
+    return lambda x, wobble: fn(
+        x, u + wobble * (u + hair()) * uneven(len(u)), w - wobble * w * uneven(len(w))
+    )
 
 
 class _Search(NamedTuple):

@@ -7,9 +7,8 @@ import equinox as eqx
 
 from .._numerics.linalg import value_and_jacobian
 from .._numerics.loops import undifferentiated
-from .._numerics.scaling import uneven
-from .._numerics.types import Disturbance, Gain, Input, Output, Scalar, State
-from ._settling import Settled, hair, search, steady_state
+from .._numerics.types import Disturbance, Flag, Gain, Input, Output, State
+from ._settling import Settled, on_another_branch, search, steady_state, with_wobble
 
 
 class AbstractSteadyModel(eqx.Module):
@@ -49,6 +48,10 @@ class AbstractSteadyModel(eqx.Module):
         """∇ᵤh alone."""
         return self.linearised(u, w, found)[1]
 
+    def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
+        """Whether x is at rest under u and w, but on another branch than `found`."""
+        return False
+
 
 class Dynamics(Protocol):
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State: ...
@@ -76,14 +79,13 @@ class SearchedSteadyModel(AbstractSteadyModel):
     def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return self.plant.readout(self.state(u, w, found), u, w)
 
+    def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag:
+        return on_another_branch(lambda x: self.plant.dynamics(x, u, w), found, x)
+
 
 @eqx.filter_jit
 def _settle(
     model: SearchedSteadyModel, u: Input, w: Disturbance, start: State | None, near: bool
 ) -> Settled:
-    def rate(x: State, wobble: Scalar) -> State:
-        return model.plant.dynamics(
-            x, u + wobble * (u + hair()) * uneven(len(u)), w - wobble * w * uneven(len(w))
-        )
-
+    rate = with_wobble(model.plant.dynamics, u, w)
     return undifferentiated(lambda: search(rate, model.guess, model.scale, start, near))

@@ -43,7 +43,7 @@ class ClosedLoop(Checked):
         tau: The sampling period, in the plant's unit of time.
         disturbance: w, as a signal, a function of t, or a constant. Its shape is (nw,), or () to
             drive every channel. The default is zero.
-        x0: The initial state, shape (nx,). The default is zero.
+        x0: The initial state, shape (nx,). The default is zero, or an `AlgebraicPlant`'s guess.
         u0: The first input, shape (nu,), which the controller makes feasible. The default is zero.
         integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
             for a linear plant and `Adaptive` for any other.
@@ -92,9 +92,9 @@ class ClosedLoop(Checked):
             "disturbance", 0.0 if disturbance is None else disturbance, plant.nw
         )
         self.noise = None if noise is None else _sized("noise", noise, plant.ny)
-        self.x0 = as_vector("x0", 0.0 if x0 is None else x0, plant.nx)
+        self.x0 = plant.first_state() if x0 is None else as_vector("x0", x0, plant.nx)
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
-        self.integrator = _as_integrator(integrator, plant)
+        self.integrator = _as_integrator(integrator, integrated_plant(self))
         if (problem := problem_of(controller)) is not None:
             problem.check_sizes(plant.nu, plant.ny)
         if isinstance(controller, AbstractSeeker) and controller.sensitivity is not None:
@@ -195,8 +195,16 @@ def _sized(name: str, value: Any, size: int) -> AbstractSignal:
     return signal
 
 
-def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
+def integrated_plant(loop: ClosedLoop) -> AbstractPlant | None:
+    """The plant that the loop's integrator gets, or None if it has nothing to do."""
+    moving = loop.plant.moving_part(loop.disturbance.is_constant)
+    return moving.plant if moving else None
+
+
+def _as_integrator(integrator: Any, plant: AbstractPlant | None) -> AbstractIntegrator:
     if integrator is None:
+        if plant is None:
+            return Exponential()
         part = plant.linear_part()
         nearly_linear = part and (not part.products or len(part.products.rows) <= plant.nx // 4)
         return Exponential() if nearly_linear else Adaptive()
@@ -211,11 +219,13 @@ def _as_integrator(integrator: Any, plant: AbstractPlant) -> AbstractIntegrator:
             "integrator must be like fesjax.integrators.FixedStep(16) or diffrax.Kvaerno5(), "
             f"but is {integrator!r:.80}."
         )
-    integrator.check_plant(plant)
+    if plant is not None:
+        integrator.check_plant(plant)
     return integrator
 
 
 def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     """The loop to try first; see `AbstractIntegrator.without_rare_paths`."""
-    lean = loop.integrator.without_rare_paths(loop.plant)
+    plant = integrated_plant(loop)
+    lean = loop.integrator.without_rare_paths(plant) if plant else None
     return eqx.tree_at(lambda own: own.integrator, loop, lean) if lean else None

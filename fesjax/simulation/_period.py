@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arguments.status import Status, as_code, first_failure
+from .._arguments.status import as_code, first_failure
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
 from ._loop import ClosedLoop
-from .integrators._base import Flow
+from ._motion import Motion, disturbance_at, solution_at
 
 
 class LoopState(NamedTuple):
@@ -38,9 +38,13 @@ class Observer:
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))
         loop, y = self.loop, None
-        if loop.plant.has_feedthrough:
-            y = loop.plant.readout(loop.x0, self.input(z), disturbance_at(loop, jnp.zeros(())))
-        return LoopState(loop.x0, z, as_code(self.controller.status(z)), y)
+        plant, x, status = loop.plant, loop.x0, self.controller.status(z)
+        if plant.has_feedthrough or plant.algebraic.any():
+            u, w = self.input(z), disturbance_at(loop, jnp.zeros(()))
+            x, solvable = solution_at(plant, x, u, w, follow=False)
+            y = plant.readout(x, u, w) if plant.has_feedthrough else None
+            status = first_failure(status, solvable)
+        return LoopState(x, z, as_code(status), y)
 
     def time(self, k: Count) -> Scalar:
         return jnp.asarray(k, dtype=float) * self.loop.tau
@@ -63,12 +67,11 @@ class PeriodMap(Observer):
 
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)
-        self.flow = flow_of(loop, loop.tau)
+        self.motion = Motion(loop, loop.tau)
 
     def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
         loop, u = self.loop, self.input(state.z)
-        x, integrated = self.flow(state.x, u, t0, t1)
-        y = loop.plant.readout(x, u, disturbance_at(loop, t1))
+        x, y, integrated = self.motion(state.x, u, t0, t1)
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         _require_same_kind(state.z, z)
@@ -78,16 +81,6 @@ class PeriodMap(Observer):
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""
         return self(state, self.time(k), self.time(k + 1))
-
-
-def flow_of(loop: ClosedLoop, period: Scalar) -> Flow:
-    if loop.plant.nx == 0:
-        return lambda x, u, t0, t1: (x, Status.OK)
-    return loop.integrator.flow(loop.plant, loop.disturbance, period)
-
-
-def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:
-    return jnp.broadcast_to(loop.disturbance(t), (loop.plant.nw,))
 
 
 def _require_same_kind(before: PyTree, after: PyTree) -> None:

@@ -19,7 +19,8 @@ from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, without_rare_paths
-from ._period import LoopState, Observer, PeriodMap, Signals, disturbance_at, flow_of
+from ._motion import Motion, disturbance_at
+from ._period import LoopState, Observer, PeriodMap, Signals
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -90,7 +91,7 @@ class _Stepper:
     def __init__(self, loop: ClosedLoop, substeps: int) -> None:
         self.period, self.substeps, self.h = PeriodMap(loop), substeps, loop.tau / substeps
         if substeps > 1:
-            self.fine_flow = flow_of(loop, self.h)
+            self.fine_motion = Motion(loop, self.h)
 
     def row(self, state: LoopState, k: Count) -> _Rows:
         return _Rows(self.period.observe(state, k), state.z, None)
@@ -107,9 +108,8 @@ class _Stepper:
 
         def stretch(start: Signals, j: Scalar) -> tuple[Signals, tuple[Signals, StatusCode]]:
             t = sample.t + j * self.h
-            x, status = self.fine_flow(start.x, sample.u, start.t, t)
-            w = disturbance_at(loop, t)
-            end = Signals(t, x, loop.plant.readout(x, sample.u, w), sample.u, w)
+            x, y, status = self.fine_motion(start.x, sample.u, start.t, t)
+            end = Signals(t, x, y, sample.u, disturbance_at(loop, t))
             return end, (start, as_code(status))
 
         fine, statuses = lax.scan(stretch, sample, jnp.arange(1, self.substeps + 1, dtype=float))[1]

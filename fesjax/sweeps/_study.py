@@ -26,7 +26,7 @@ from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import as_horizon, check_horizon, periods_within
-from ..simulation._loop import ClosedLoop, without_rare_paths
+from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
 from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
@@ -178,7 +178,8 @@ def _traits(
     """Whether a metric reads the equilibrium, whether that moves, and whether there is an A."""
     loop = target.build(example)
     reads = bool(metrics and readers_of(loop, metrics))
-    return reads, ends_otherwise(loop), loop.plant.linear_part() is not None
+    plant = integrated_plant(loop)
+    return reads, ends_otherwise(loop), bool(plant and plant.linear_part())
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:
