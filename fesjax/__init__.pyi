@@ -30,6 +30,7 @@ from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
+from .plants._connect import series as series
 from .plants._convert import as_plant as as_plant
 from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork

@@ -46,7 +46,7 @@ def prestabilise(
     names = plant.names._asdict()
     if nu not in (None, plant.nu):
         del names["u"]
-    f, guess = _InnerLoop(plant, as_function("feedback", feedback)), getattr(plant, "guess", 0.0)
+    f, guess = _InnerLoop(plant, as_function("feedback", feedback)), _guess_of(plant)
     if plant.has_feedthrough:
         return _Stabilised(f, as_names(names, x=plant.nx, u=nu or plant.nu, y=plant.ny, w=plant.nw))
     return Plant(
@@ -59,6 +59,11 @@ def prestabilise(
         names=names,
         scale=plant.state_scale(),
     )
+
+
+def _guess_of(plant: AbstractPlant) -> Numbers:
+    guess = None if plant.is_linear else plant.steady_model().first_guess()
+    return 0.0 if guess is None else guess
 
 
 def _state_feedback(x: State, v: Input, K: Any) -> Input:
@@ -100,4 +105,4 @@ class _Stabilised(AbstractPlant):
 
     @property
     def guess(self) -> Numbers:
-        return getattr(self.f.plant, "guess", 0.0)
+        return _guess_of(self.f.plant)
