@@ -1,7 +1,9 @@
 """Attribute paths, such as "controller.gamma" or "plant.A[1, 1]", to the numbers in a module."""
 
+import functools
+import operator
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -38,7 +40,27 @@ def _spelled(keys: tuple[Any, ...]) -> str:
     return path.lstrip(".")
 
 
+def absent(meaning: float) -> Any:
+    """A field that costs nothing while it is None, and that a path to it sets to `meaning`."""
+    return eqx.field(metadata={"absent": meaning})
+
+
+def filled(tree: Tree, paths: Iterable[str]) -> Tree:
+    """A copy with a number in each `absent` field that one of the paths names."""
+    for path in paths:
+        name = path.replace(" ", "").partition("[")[0]
+        parent = functools.reduce(
+            lambda own, key: getattr(own, key, None), name.split(".")[:-1], tree
+        )
+        field = getattr(parent, "__dataclass_fields__", {}).get(name.rpartition(".")[2])
+        if field and "absent" in field.metadata and getattr(parent, field.name) is None:
+            value = as_array(path, field.metadata["absent"])
+            tree = eqx.tree_at(operator.attrgetter(name), tree, value, is_leaf=lambda n: n is None)
+    return tree
+
+
 def locate(tree: Any, path: str) -> Place:
+    tree = filled(tree, [path])
     named = {
         _spelled(keys): (position, leaf)
         for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(tree))
@@ -63,16 +85,19 @@ def locate(tree: Any, path: str) -> Place:
 
 def may_grow(path: str, place: Place) -> bool:
     """Whether a number may give way to a vector, as a bound or a gain may."""
-    return not place.shape and not place.entry and "." in path
+    return not place.shape and not place.entry and ("." in path or path == "delay")
 
 
 def value_at(tree: Any, path: str) -> Array:
     place = locate(tree, path)
-    return as_array(path, jax.tree.leaves(tree)[place.leaf], place.dtype)[place.entry]
+    return as_array(path, jax.tree.leaves(filled(tree, [path]))[place.leaf], place.dtype)[
+        place.entry
+    ]
 
 
 def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
     """A copy with new numbers at the paths. One number fills a whole array."""
+    tree = filled(tree, values)
     leaves, structure = jax.tree.flatten(tree)
     for path, value in values.items():
         place = locate(tree, path)
@@ -84,7 +109,7 @@ def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
         elif is_traced(old, new):
             leaves[place.leaf] = as_array(path, old, place.dtype).at[place.entry].set(new)
         else:
-            filled: np.ndarray = np.array(old, dtype=place.dtype)
-            filled[place.entry] = new
-            leaves[place.leaf] = as_array(path, filled, place.dtype)
+            entries: np.ndarray = np.array(old, dtype=place.dtype)
+            entries[place.entry] = new
+            leaves[place.leaf] = as_array(path, entries, place.dtype)
     return jax.tree.unflatten(structure, leaves)
