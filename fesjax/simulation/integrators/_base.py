@@ -5,16 +5,23 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
 
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import epsilon, float_type
-from ..._numerics.types import Input, Numbers, Scalar, State
+from ..._numerics.types import Input, Matrix, Numbers, Scalar, State, Vector
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 
 # (x, u, t0, t1) -> (x at t1, status), with u held and t1 - t0 the period it was prepared for.
 Flow = Callable[[State, Input, Scalar, Scalar], tuple[State, Outcome]]
+
+# The same for an input that switches: it gets one row of u for each stretch.
+SwitchedFlow = Callable[
+    [State, Float[Array, "stretches nu"], Scalar, Scalar], tuple[State, Outcome]
+]
 
 Rate = Callable[[Numbers, State], State]
 
@@ -38,6 +45,34 @@ class AbstractIntegrator(eqx.Module):
 
         That takes `(x, u, t0, t1)`, with t1 - t0 = `period`, and returns x at t1 and a `Status`.
         """
+
+    def switched_flow(
+        self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar, switches: Vector
+    ) -> SwitchedFlow:
+        """As `flow`, for an input that switches at these rising times after t0, as delays make it.
+
+        The function gets one row of u more than there are switches. The default calls `flow` on
+        each stretch.
+        """
+        edges = jnp.concatenate([jnp.zeros(1), switches, period[None]])
+
+        def flow(x: State, inputs: Matrix, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+            def stretch(carry: tuple[State, Outcome], row: tuple) -> tuple[tuple, None]:
+                (x, status), (u, start, length) = carry, row
+                x1, outcome = self.flow(plant, disturbance, length)(x, u, start, start + length)
+                # An empty stretch may be skipped, but the state still has a slope in its length.
+                w, empty = (
+                    jnp.broadcast_to(disturbance(start), (plant.nw,)),
+                    start + length <= start,
+                )
+                slope = plant.dynamics(x, u, w)
+                x1 = jnp.where(empty, x + length * slope, x1)
+                return (x1, as_code(first_failure(status, jnp.where(empty, 0, outcome)))), None
+
+            rows = inputs, t0 + edges[:-1], jnp.diff(edges)
+            return lax.scan(stretch, (x, as_code(Status.OK)), rows)[0]
+
+        return flow
 
     def without_rare_paths(self, plant: AbstractPlant) -> "AbstractIntegrator | None":
         """A version that compiles faster, and gives `Status.NOT_RUN` where it does not suffice.

@@ -3,19 +3,21 @@
 from collections.abc import Callable
 from typing import final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arguments.status import Outcome, Status, fail_if
 from ..._numerics.linalg import affine, matvec
 from ..._numerics.loops import while_loop
-from ..._numerics.types import Input, Scalar, State
+from ..._numerics.types import Input, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
-from ._base import AbstractIntegrator, Flow, jump_limit
+from ._base import AbstractIntegrator, Flow, SwitchedFlow, jump_limit
 from ._collocation import Collocation
 from ._discretise import discretise
+from ._explicit import Adaptive
 from ._quadrature import response_by_quadrature
 
 
@@ -60,6 +62,25 @@ class Exponential(AbstractIntegrator):
             disturbed, status = response(t0, t1)
             x1 = affine(disturbed, (free, part.by_block(x)), (held, part.drive(u)))
             return x1.ravel(), status
+
+        return flow
+
+    def switched_flow(
+        self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar, switches: Vector
+    ) -> SwitchedFlow:
+        part = plant.linear_part()
+        assert part is not None
+        if part.products:
+            return Adaptive().switched_flow(plant, disturbance, period, switches)
+        unswitched, nothing = self.flow(plant, disturbance, period), Piece(0.0, jnp.zeros(()))
+        responses = jax.vmap(lambda h: discretise(part.A, part.B, part.Bw[..., :0], nothing, h)[1])(
+            period - switches
+        )
+
+        def flow(x: State, inputs: Matrix, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+            x1, status = unswitched(x, inputs[0], t0, t1)
+            changes = jnp.diff(jax.vmap(part.drive)(inputs), axis=0)
+            return x1 + jax.vmap(matvec)(responses, changes).sum(axis=0).ravel(), status
 
         return flow
 
