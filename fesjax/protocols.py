@@ -2,7 +2,7 @@
 
 from .controllers._base import AbstractSeeker
 from .controllers._sensitivity import sensitivity_model
-from .plants._base import LinearPart, MovingPart, Products
+from .plants._base import DeadTimes, LinearPart, MovingPart, Products
 from .plants._names import Names
 from .plants._settling import Settled
 from .plants._steady import AbstractSteadyModel
@@ -13,6 +13,7 @@ from .signals._base import at_time
 __all__ = [
     "AbstractSeeker",
     "AbstractSteadyModel",
+    "DeadTimes",
     "LinearPart",
     "MovingPart",
     "Names",

@@ -108,3 +108,30 @@ def regulated(plant, sensitivity=None, gamma=0.5, tau=2.0, limit=10.0, **options
 
 def lag(size=1, rate=1.0):
     return fes.LinearPlant(-rate * np.eye(size), rate * np.eye(size), np.eye(size))
+
+
+def delayed_loop(f, g, update, x0, u0, tau, steps, delays, sources=None, w=lambda t: 0.0):
+    """y and u at the samples. f and g take (x, v, w), with v[i] = u[sources[i]](t - delays[i])."""
+    sources = range(len(u0)) if sources is None else sources
+    delays, x, us = (
+        np.broadcast_to(delays, len(sources)),
+        np.array(x0, float),
+        [np.array(u0, float)],
+    )
+
+    def arrived(t):
+        rows = np.maximum(np.floor((t - delays) / tau), 0).astype(int)
+        return np.array([us[row][source] for row, source in zip(rows, sources, strict=True)])
+
+    ys = [g(x, arrived(0.0), w(0.0))]
+    for k in range(steps):
+        inner = {round(own % tau / tau, 9) % 1 for own in delays}
+        edges = tau * (k + np.array([*sorted(inner | {0.0}), 1.0]))
+        for a, b in zip(edges, edges[1:], strict=False):
+            v = arrived((a + b) / 2)
+            x = scipy.integrate.solve_ivp(
+                lambda t, x, v=v: f(x, v, w(t)), (a, b), x, "DOP853", rtol=1e-11, atol=1e-12
+            ).y[:, -1]
+        ys.append(g(x, v, w(edges[-1])))
+        us.append(np.array(update(us[-1], ys[-1]), float))
+    return np.reshape(ys, (steps + 1, -1)), np.array(us)

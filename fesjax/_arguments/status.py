@@ -44,6 +44,7 @@ class Status(Code):
     OTHER_BRANCH = 15
     NOT_DIFFERENTIABLE = 16
     NO_SOLUTION = 17
+    DELAY_TOO_LONG = 18
     NOT_RUN = -1
 
     @property
@@ -103,6 +104,10 @@ _MESSAGES = {
     Status.NO_SOLUTION: (
         "The plant's algebraic equations lost their solution, as at a voltage collapse. Keep the "
         "inputs within tighter bounds; if it happens at the start, give a better guess."
+    ),
+    Status.DELAY_TOO_LONG: (
+        "A dead time spans more periods than the loop's max_delay_periods, or needs more past "
+        "inputs than the 2,048 that a spectral radius allows. Take a longer period."
     ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }

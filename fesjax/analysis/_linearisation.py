@@ -20,7 +20,6 @@ from .._numerics.types import (
     Flag,
     Numbers,
     Scalar,
-    State,
     StatusCode,
     Time,
 )
@@ -28,6 +27,7 @@ from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._sensitivity import prepared
 from ..problems._base import Solution
 from ..signals._base import Constant
+from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap
 from ..simulation.integrators._exponential import Exponential
@@ -37,12 +37,15 @@ from ._finder import Finder, attempt_of, state_from
 from ._question import ask, rests_at_solutions, varies_in_time
 from ._tangents import Linearisation, linearise, tangent_plant
 
+_MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
+
 
 def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Scalar:
     """ρ, the largest modulus of an eigenvalue of the one-period map's Jacobian at its fixed point.
 
     Below 1 the loop is locally exponentially stable, and errors shrink by ρ per sample. The fixed
-    point is the `equilibrium`, unless a wrong sensitivity moves it. Counters, switches and
+    point is the `equilibrium`, unless a wrong sensitivity moves it. The past inputs that a
+    dead time holds count as states. Counters, switches and
     schedules count with their first values; `sweep` has `"final_spectral_radius"` for their last.
     The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
@@ -54,6 +57,7 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     0.44792451
     """
     valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
+    loop = with_history(loop)
     question = ask(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
 
     def chain() -> tuple[Scalar, StatusCode]:
@@ -79,10 +83,12 @@ def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Li
 def radius_of(
     loop: ClosedLoop, near: Linearisation, status: Outcome, t: Scalar, sample: Count | None = None
 ) -> tuple[Scalar, StatusCode]:
-    """ρ of the Jacobian in (x, the controller's state), with the plant replaced by its tangent.
+    """ρ of the Jacobian in x, the controller's state and any past inputs.
 
-    At rest the two flows have the same derivative, and this one is exact whatever the integrator.
+    The plant is replaced by its tangent. At rest the two flows have the same derivative, and this
+    one is exact whatever the integrator.
     """
+    loop = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     controller, state = _controller_at_rest(loop, near, t, sample)
     plant = near.plant or tangent_plant(loop.plant, near.rest.point)
     period = PeriodMap(
@@ -100,12 +106,14 @@ def radius_of(
         )
     )
 
-    def once(both: tuple[State, PyTree]) -> tuple[State, PyTree]:
-        return period(LoopState(*both, as_code(Status.OK)), t - loop.tau, t)[:2]
+    def once(state: LoopState) -> LoopState:
+        after = period(state, t - loop.tau, t)
+        return after._replace(y=None)
 
     rough = fail_if(~all_finite(plant), Status.NOT_DIFFERENTIABLE)
-    status = first_failure(status, near.rest.point.status, rough)
-    return _radius(once, (jnp.zeros(plant.nx), state), status)
+    status = first_failure(status, check_history(loop), near.rest.point.status, rough)
+    past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
+    return _radius(once, LoopState(jnp.zeros(plant.nx), state, jnp.int32(0), None, past), status)
 
 
 def linearisation_after(

@@ -23,6 +23,7 @@ from .._numerics.programs import (
     rehearse,
 )
 from .._numerics.types import Count, Flag, Numbers, StatusCode
+from ..simulation._history import with_history
 from ..simulation._horizon import check_horizon, known_steps
 from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
@@ -56,7 +57,8 @@ def measure(
     >>> round(float(fes.measure(fes.scenarios.siso(), "final_error", steps=40)), 9)
     0.0
     """
-    status, steps = check_loop(loop), known_steps(loop, steps, duration)
+    status, loop = check_loop(loop), with_history(loop)
+    steps = known_steps(loop, steps, duration)
     status = as_code(first_failure(status, check_horizon(loop, steps)))
     metrics, limit = {"value": as_metric(metric)}, None if at_top_level() else steps
     question = ask(loop, as_controlled=False) if readers_of(loop, metrics) else None

@@ -111,7 +111,7 @@ def moves_rest(loop: ClosedLoop, path: str) -> bool:
     """Whether the number at `path` may be part of the question."""
     if path.startswith("controller") and rests_at_solutions(loop):
         return path.startswith(("controller.problem", "controller.sensitivity"))
-    return not path.startswith(("tau", "noise", "integrator"))
+    return not path.startswith(("tau", "delay", "noise", "integrator"))
 
 
 def varies_in_time(loop: ClosedLoop) -> bool:

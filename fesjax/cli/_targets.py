@@ -23,6 +23,8 @@ from ._arguments import Span, parse_settings
 Builder = Callable[..., "fes.ClosedLoop"]
 Axes = dict[str, Any]
 
+_KEPT = "noise", "delay", "max_delay_periods"
+
 
 def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace) -> Builder:
     """The builder with these keywords set, and these paths of its loop replaced."""
@@ -40,10 +42,12 @@ def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace)
             raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
         for path in paths:
             if path.isidentifier() and not hasattr(loop, path):
-                raise unknown_name("parameter", path, [*(known or ()), "tau", "x0", "u0"])
+                raise unknown_name("parameter", path, [*(known or ()), "tau", "delay", "x0", "u0"])
         if measured is not None:
             parts = loop.plant, loop.controller, loop.tau, measured, loop.x0, loop.u0
-            loop = fes.ClosedLoop(*parts, loop.integrator, noise=loop.noise)
+            loop = fes.ClosedLoop(
+                *parts, loop.integrator, **{name: getattr(loop, name) for name in _KEPT}
+            )
         return loop.replace(paths) if paths else loop
 
     parameters = inspect.signature(target.builder).parameters

@@ -62,6 +62,14 @@ class MovingPart(NamedTuple):
     inlet: Callable[[State, Input, Disturbance], Input] | None = None
 
 
+class DeadTimes(NamedTuple):
+    """Input i of `plant` is u[sources[i]], delayed by delays[i]."""
+
+    plant: "AbstractPlant"
+    sources: tuple[int, ...]
+    delays: Float[Array, " channels"]
+
+
 class AbstractPlant(Checked):
     """x' = f(x, u, w), y = g(x, u, w), with sizes `nx`, `nu`, `nw` and `ny`, and labels `names`.
 
@@ -128,6 +136,10 @@ class AbstractPlant(Checked):
     def moving_part(self, w_is_constant: bool = False) -> MovingPart | None:
         """What needs an integrator, or None if nothing does."""
         return None if self.algebraic.all() else MovingPart(self)
+
+    def dead_times(self) -> DeadTimes | None:
+        """The plant behind its dead times, if it has any. The other methods leave them out."""
+        return None
 
     def state_scale(self) -> State | None:
         """The typical size of each state, or None to have it estimated."""

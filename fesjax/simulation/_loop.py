@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._arguments.checks import Checked, check_all, differs, finite, positive
-from .._arguments.convert import as_scalar, as_vector
-from .._arguments.paths import with_values
+from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.paths import absent, with_values
 from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.precision import float_type
 from .._numerics.programs import Effort, at_top_level, executable, to_host
@@ -22,6 +23,7 @@ from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant
 from ..signals._base import AbstractSignal, as_signal, signals_in
 from ._gain import check_gain
+from ._history import check_delay, needed_history, sets_delay_periods, with_history
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
@@ -48,6 +50,13 @@ class ClosedLoop(Checked):
         integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
             for a linear plant and `Adaptive` for any other.
         noise: A signal of shape (ny,) or (), added to the measurement that the controller gets.
+        delay: The dead time of the inputs: any number from zero up, or one per input. The plant
+            gets u(t - delay), exactly, and u[0] for the time before the start.
+        max_delay_periods: The most periods that a dead time may span. It is also how many past
+            inputs are kept if the loop is built under your own `jit`, `vmap` or `grad`.
+
+    Attributes:
+        history: How many past inputs are kept for the dead times. It is 0 without any.
 
     >>> plant = fes.LinearPlant(A=[[-1]], B=[[1]], C=[[1]])
     >>> problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum())
@@ -64,6 +73,9 @@ class ClosedLoop(Checked):
     u0: Input
     integrator: AbstractIntegrator
     noise: AbstractSignal | None
+    delay: Array | None = absent(0.0)
+    max_delay_periods: int = eqx.field(static=True, repr=False)
+    history: int = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -76,6 +88,8 @@ class ClosedLoop(Checked):
         integrator: "AbstractIntegrator | diffrax.AbstractSolver | None" = None,
         *,
         noise: Any = None,
+        delay: Numbers = None,
+        max_delay_periods: int = 1000,
     ) -> None:
         if not isinstance(plant, AbstractPlant):
             raise TypeError(
@@ -94,6 +108,9 @@ class ClosedLoop(Checked):
         self.noise = None if noise is None else _sized("noise", noise, plant.ny)
         self.x0 = plant.first_state() if x0 is None else as_vector("x0", x0, plant.nx)
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
+        self.delay = None if delay is None else as_scalar_or_vector("delay", delay)
+        self.max_delay_periods = as_count("max_delay_periods", max_delay_periods, least=0)
+        self.history = needed_history(self, self.max_delay_periods + 1)
         self.integrator = _as_integrator(integrator, integrated_plant(self))
         if (problem := problem_of(controller)) is not None:
             problem.check_sizes(plant.nu, plant.ny)
@@ -110,7 +127,8 @@ class ClosedLoop(Checked):
             )
 
     def check_values(self) -> Outcome:
-        return first_failure(positive(tau=self.tau), finite(x0=self.x0, u0=self.u0))
+        numbers = positive(tau=self.tau), finite(x0=self.x0, u0=self.u0)
+        return first_failure(*numbers, check_delay(self))
 
     def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
         """A copy with the numbers at the given attribute paths replaced.
@@ -120,7 +138,9 @@ class ClosedLoop(Checked):
         """
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
-        return loop
+        if not any(map(sets_delay_periods, changes)):
+            return loop
+        return with_history(loop, needed_history(loop, loop.max_delay_periods + 1))
 
 
 def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
@@ -197,7 +217,8 @@ def _sized(name: str, value: Any, size: int) -> AbstractSignal:
 
 def integrated_plant(loop: ClosedLoop) -> AbstractPlant | None:
     """The plant that the loop's integrator gets, or None if it has nothing to do."""
-    moving = loop.plant.moving_part(loop.disturbance.is_constant)
+    own = loop.plant.dead_times()
+    moving = (own.plant if own else loop.plant).moving_part(loop.disturbance.is_constant)
     return moving.plant if moving else None
 
 
@@ -227,5 +248,5 @@ def _as_integrator(integrator: Any, plant: AbstractPlant | None) -> AbstractInte
 def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     """The loop to try first; see `AbstractIntegrator.without_rare_paths`."""
     plant = integrated_plant(loop)
-    lean = loop.integrator.without_rare_paths(plant) if plant else None
+    lean = loop.integrator.without_rare_paths(plant) if plant and not loop.history else None
     return eqx.tree_at(lambda own: own.integrator, loop, lean) if lean else None

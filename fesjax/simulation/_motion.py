@@ -1,12 +1,17 @@
-"""The plant's side of a period: from one state to the next, under a held input."""
+"""The plant's side of a period: its motion under a held and perhaps delayed input."""
 
+import functools
+from typing import cast
+
+import jax
 import jax.numpy as jnp
 
 from .._arguments.status import Outcome, Status, fail_if, first_failure
-from .._numerics.linalg import all_finite
+from .._numerics.linalg import all_finite, clip
 from .._numerics.types import Disturbance, Input, Output, Scalar, State
 from ..plants._base import AbstractPlant
 from ..signals._base import Constant
+from ._delay import DelayLine, Past, channels_of
 from ._loop import ClosedLoop
 
 
@@ -15,23 +20,38 @@ def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:
 
 
 class Motion:
-    """Advances a loop's plant over stretches of one `length`."""
+    """Advances a loop's plant over a period, or over a `window` of it: its offset and length."""
 
-    def __init__(self, loop: ClosedLoop, length: Scalar) -> None:
-        self.loop, self.plant = loop, loop.plant
+    def __init__(self, loop: ClosedLoop, window: tuple[Scalar, Scalar] | None = None) -> None:
+        channels, length = channels_of(loop.plant, loop.delay), window[1] if window else loop.tau
+        self.loop, self.plant = loop, channels.plant if channels else loop.plant
+        self.line = DelayLine(channels, loop.tau) if channels else None
+        self.end = window[0] + length if window else None
         self.moving = self.plant.moving_part(loop.disturbance.is_constant)
-        if self.moving:
-            unmoved = self.moving.plant.nw < self.plant.nw
-            disturbance = Constant(0.0) if unmoved else loop.disturbance
-            self.flow = loop.integrator.flow(self.moving.plant, disturbance, length)
+        if not self.moving:
+            return
+        plant, integrator = self.moving.plant, loop.integrator
+        disturbance = Constant(0.0) if plant.nw < self.plant.nw else loop.disturbance
+        if self.line is None:
+            self.flow = integrator.flow(plant, disturbance, length)
+            return
+        switches = self.line.switches
+        switches = clip(switches - window[0], 0.0, length) if window else switches
+        self.flow = integrator.switched_flow(plant, disturbance, length, switches)
 
-    def __call__(self, x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Output, Outcome]:
+    def __call__(
+        self, x: State, u: Input, past: Past | None, t0: Scalar, t1: Scalar
+    ) -> tuple[State, Output, Outcome]:
         """x and y at t1."""
-        status: Outcome = Status.OK
+        inputs, status = u, cast(Outcome, Status.OK)
+        if self.line and past is not None:
+            inputs, u = self.line.stretches(u, past), self.line.just_before(self.end, u, past)
         if self.moving:
             _, rows, inlet = self.moving
-            own = u if inlet is None else inlet(x, u, disturbance_at(self.loop, t0))
-            moved, status = self.flow(x[rows], own, t0, t1)
+            if inlet:
+                own = functools.partial(inlet, x, w=disturbance_at(self.loop, t0))
+                inputs = (jax.vmap(own) if self.line else own)(inputs)
+            moved, status = self.flow(x[rows], inputs, t0, t1)
             x = moved if moved.shape == x.shape else x.at[rows].set(moved)
         w = disturbance_at(self.loop, t1)
         x, solvable = solution_at(self.plant, x, u, w, follow=True)

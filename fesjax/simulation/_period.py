@@ -10,6 +10,8 @@ from .._arguments.status import as_code, first_failure
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
+from ._delay import Past, shifted
+from ._history import check_history
 from ._loop import ClosedLoop
 from ._motion import Motion, disturbance_at, solution_at
 
@@ -19,6 +21,7 @@ class LoopState(NamedTuple):
     z: PyTree
     status: StatusCode
     y: Output | None = None  # kept if it depends on the input from before the update
+    past: Past | None = None  # kept if there is a dead time
 
 
 class Signals(NamedTuple):
@@ -44,7 +47,8 @@ class Observer:
             x, solvable = solution_at(plant, x, u, w, follow=False)
             y = plant.readout(x, u, w) if plant.has_feedthrough else None
             status = first_failure(status, solvable)
-        return LoopState(x, z, as_code(status), y)
+        past = jnp.tile(self.input(z), (loop.history, 1)) if loop.history else None
+        return LoopState(x, z, as_code(first_failure(check_history(loop), status)), y, past)
 
     def time(self, k: Count) -> Scalar:
         return jnp.asarray(k, dtype=float) * self.loop.tau
@@ -67,16 +71,17 @@ class PeriodMap(Observer):
 
     def __init__(self, loop: ClosedLoop) -> None:
         super().__init__(loop)
-        self.motion = Motion(loop, loop.tau)
+        self.motion = Motion(loop)
 
     def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
         loop, u = self.loop, self.input(state.z)
-        x, y, integrated = self.motion(state.x, u, t0, t1)
+        x, y, integrated = self.motion(state.x, u, state.past, t0, t1)
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         _require_same_kind(state.z, z)
         status = first_failure(state.status, integrated, self.controller.status(z))
-        return LoopState(x, z, as_code(status), y if loop.plant.has_feedthrough else None)
+        kept = y if loop.plant.has_feedthrough else None
+        return LoopState(x, z, as_code(status), kept, shifted(state.past, u))
 
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""

@@ -17,6 +17,7 @@ from .._numerics.loops import isolating_failures, joined, recorded, rows_of, sel
 from .._numerics.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ._history import with_history
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, without_rare_paths
 from ._motion import Motion, disturbance_at
@@ -53,7 +54,7 @@ def simulate(
     >>> run.y.shape, round(float(run.y[-1, 0]), 6), fes.Status(run.status).name
     ((41, 1), 1.0, 'OK')
     """
-    checked = check_loop(loop)
+    checked, loop = check_loop(loop), with_history(loop)
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
     _check_size(loop, steps * (substeps + (substeps > 1)))
     status = as_code(first_failure(checked, check_horizon(loop, steps)))
@@ -90,8 +91,8 @@ def _check_size(loop: ClosedLoop, rows: int) -> None:
 class _Stepper:
     def __init__(self, loop: ClosedLoop, substeps: int) -> None:
         self.period, self.substeps, self.h = PeriodMap(loop), substeps, loop.tau / substeps
-        if substeps > 1:
-            self.fine_motion = Motion(loop, self.h)
+        if substeps > 1 and not loop.history:
+            self.fine_motion = Motion(loop, (jnp.zeros(()), self.h))
 
     def row(self, state: LoopState, k: Count) -> _Rows:
         return _Rows(self.period.observe(state, k), state.z, None)
@@ -108,7 +109,9 @@ class _Stepper:
 
         def stretch(start: Signals, j: Scalar) -> tuple[Signals, tuple[Signals, StatusCode]]:
             t = sample.t + j * self.h
-            x, y, status = self.fine_motion(start.x, sample.u, start.t, t)
+            # With a dead time, each stretch of a period has switches of its own.
+            motion = Motion(loop, ((j - 1) * self.h, self.h)) if loop.history else self.fine_motion
+            x, y, status = motion(start.x, sample.u, state.past, start.t, t)
             end = Signals(t, x, y, sample.u, disturbance_at(loop, t))
             return end, (start, as_code(status))
 

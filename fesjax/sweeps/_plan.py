@@ -16,6 +16,7 @@ from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
 from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
+from ._history import has_dead_time, with_history_for
 from ._kernel import Demands, Kernel, Values
 from ._study import Study, as_metrics, as_study
 from ._target import as_target
@@ -72,12 +73,14 @@ class Plan:
         built, self.loop = as_target(target, first)
         self.values = [device_values(axis, built, self.loop) for axis in self.axes]
         self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
+        if has_dead_time(self.loop, self.example):
+            built = with_history_for(built, self.values)
         self.study = as_study(built, self.example, steps, duration, self.metrics)
         costly = [any(built.moves_flow(name) for name in a.values) for a in self.axes]
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-        self.footprint = Footprint.of(self.loop)
+        self.footprint = Footprint.of(self.loop, built.history)
         if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
             raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
         if built.loop is not None and self.study.simulated:

@@ -19,6 +19,7 @@ from .._numerics.digests import digest, digest_program
 from .._numerics.snapshots import snapshot
 from .._numerics.structure import inputs_in_use
 from .._numerics.types import Numbers
+from ..simulation._history import with_history
 from ..simulation._loop import ClosedLoop, check_loop
 
 # A value for each name that varies.
@@ -38,6 +39,7 @@ class Target(eqx.Module):
     # being used after the user has changed a global.
     digest: str = eqx.field(static=True, default="")
     flow_keywords: tuple[str, ...] = eqx.field(static=True, default=())  # that reach τ or the plant
+    history: int = eqx.field(static=True, default=0)  # the past inputs that every point keeps
 
     def __call__(self, values: Point) -> tuple[ClosedLoop, Outcome]:
         """The loop, and the status of its numbers."""
@@ -46,7 +48,8 @@ class Target(eqx.Module):
 
     def build(self, values: Point) -> ClosedLoop:
         paths = {name: value for name, value in values.items() if name not in self.keywords}
-        return with_values(self.base(values), paths)
+        loop = with_values(self.base(values), paths)
+        return with_history(loop, self.history) if self.history else loop
 
     def base(self, values: Point) -> ClosedLoop:
         if self.builder is None:
@@ -63,7 +66,7 @@ class Target(eqx.Module):
         """Whether the plant must be discretised anew for each value of `name`."""
         if name in self.keywords:
             return name in self.flow_keywords
-        return name.startswith(("tau", "plant."))
+        return name.startswith(("tau", "delay", "plant."))
 
 
 def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
@@ -84,7 +87,7 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
         arrays, rest = eqx.partition(bare.base(values), eqx.is_array)
         abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), arrays)
         shapes.append(eqx.combine(abstract, rest))
-        return (arrays.tau, arrays.plant), arrays
+        return (arrays.tau, arrays.delay, arrays.plant), arrays
 
     try:
         traced = jax.make_jaxpr(build)(
@@ -94,7 +97,9 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
         _refuse_unknown(example, keywords, known, None)
         raise
     _refuse_unknown(example, keywords, known, shapes[0])
-    of_flow = len(jax.tree.leaves(eqx.filter((shapes[0].tau, shapes[0].plant), _is_shape)))
+    of_flow = len(
+        jax.tree.leaves(eqx.filter((shapes[0].tau, shapes[0].delay, shapes[0].plant), _is_shape))
+    )
     used = inputs_in_use(traced.jaxpr, traced.jaxpr.outvars[:of_flow])
     moving = tuple(itertools.compress(sorted(keywords), used))
     return Target(

@@ -30,10 +30,11 @@ class Footprint(NamedTuple):
     bytes: int
 
     @classmethod
-    def of(cls, loop: ClosedLoop) -> "Footprint":
+    def of(cls, loop: ClosedLoop, history: int) -> "Footprint":
         plant = loop.plant
         numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
-        return cls(plant.nx, 8 * (numbers + 8 * (plant.nx + plant.nu + plant.nw) ** 2))
+        states = plant.nx + history * plant.nu
+        return cls(states, 8 * (numbers + 8 * (states + plant.nu + plant.nw) ** 2))
 
     def tile_points(self, device: Any) -> int:
         """How many points a tile should hold on this device."""

@@ -21,9 +21,10 @@ from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
 from ..sweeps._axes import as_axes, device_values
 from ..sweeps._groundwork import groundwork_at, movers, shared_groundwork
+from ..sweeps._history import has_dead_time, with_history_for
 from ..sweeps._ranges import Range, as_ranges, values_at
 from ..sweeps._study import MAX_STEPS, RADII, Groundwork, Study, as_metrics, as_study
-from ..sweeps._target import Point, as_target
+from ..sweeps._target import Point, Target, as_target
 
 _POINTS_AT_ONCE = 8
 
@@ -111,6 +112,12 @@ class Setup:
         over = device_values(batch, self.target, abstract) if batch else {}
         example = values_at(self.ranges, self.first) | {name: own[0] for name, own in over.items()}
         self.example = {name: as_array(name, own, _kind(own)) for name, own in example.items()}
+        size = len(self.first)
+        corners = np.vstack([self.first, np.zeros(size), np.ones(size)])
+        if has_dead_time(abstract, self.example):
+            # For two parameters, these add the longest delay at the shortest period.
+            corners = np.vstack([corners, np.eye(size), 1 - np.eye(size)])
+            self.target = _with_history(self.target, self.ranges, over, corners)
         study = as_study(self.target, self.example, *horizon, metrics)
         if with_radius:
             study = dataclasses.replace(study, needs=study.needs._replace(linearisation=True))
@@ -118,8 +125,7 @@ class Setup:
         worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
         per_member = bool(self.movers) and self.movers.isdisjoint(self.ranges)
         objective = Objective(study, self.ranges, over, None, per_member, tuple(self.ranges), worst)
-        corners = np.outer([0.0, 1.0], np.ones(len(self.first)))
-        self._objective = with_room_for(objective, np.vstack([self.first, corners]), spare=1.0)
+        self._objective = with_room_for(objective, corners, spare=1.0)
 
     def objective(self) -> Objective:
         """With the equilibria solved, if what is tuned does not move them."""
@@ -154,12 +160,25 @@ def _batch_groundwork(study: Study, example: Point, batch: Point) -> Groundwork:
     return jax.vmap(lambda own: groundwork_at(study, {**example, **own}))(batch)
 
 
+def _with_history(
+    target: Target, ranges: dict[str, Range], batch: Point, points: np.ndarray
+) -> Target:
+    axes = [own for own in (values_at(ranges, points), batch) if own]
+    return with_history_for(target, to_host(axes))
+
+
 def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) -> Objective:
     """A gradient needs a fixed length of run. With a duration, that must grow if τ shrinks.
 
-    Each new length is compiled, so it gets a `spare` factor.
+    Each new length is compiled, so it gets a `spare` factor. The history of a dead time may
+    have to grow too.
     """
     study = objective.study
+    if study.target.history:
+        ranges = {name: objective.ranges[name] for name in objective.names}
+        target = _with_history(study.target, ranges, objective.batch, points)
+        study = dataclasses.replace(study, target=target)
+        objective = dataclasses.replace(objective, study=study)
     if not study.simulated or study.limit and study.steps is not None:
         return objective
     if study.steps is None:

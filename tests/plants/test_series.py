@@ -40,7 +40,7 @@ def test_linear_parts_give_python_controls_series():
     loops = [fes.scenarios.regulation(own, gamma=0.2) for own in (plant, fes.as_plant(both))]
     assert plant.is_linear and isinstance(loops[0].integrator, Exponential)
     np.testing.assert_allclose(*(fes.simulate(loop, 20).y for loop in loops), atol=1e-10)
-    assert fes.spectral_radius(loops[0]) == pytest.approx(fes.spectral_radius(loops[1]))
+    assert fes.spectral_radius(loops[0]) == pytest.approx(float(fes.spectral_radius(loops[1])))
 
 
 def test_each_part_keeps_its_disturbances():

@@ -11,6 +11,7 @@ import numpy as np
 from ..._arguments.status import Status
 from ..._numerics.precision import float_type
 from ..._numerics.types import Numbers
+from ...simulation._history import delay_periods
 from ...simulation._loop import ClosedLoop, check_loop
 from .._equilibrium import find
 from .._finder import Equilibrium
@@ -82,6 +83,8 @@ def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate
     """
     check_loop(loop)
     try:
+        if delay_periods(loop) is not None:
+            raise Unprovable("the loop has a dead time")
         certificate = _automatic(loop) if constants is None else _supplied(loop, constants)
     except Unprovable as failure:
         hint = "" if constants else " Constants of your own can be passed as theory.Constants."

@@ -1,0 +1,53 @@
+"""How many past inputs the points of a study need for their dead times."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments.paths import filled
+from .._numerics.programs import Effort, executable
+from .._numerics.types import Scalar
+from ..simulation._history import delay_periods, history_for, sets_delay_periods
+from ..simulation._loop import ClosedLoop
+from ._target import Point, Target
+
+_POINTS_AT_ONCE = 4096
+
+
+def has_dead_time(loop: ClosedLoop, names: Iterable[str]) -> bool:
+    """Whether a loop has one, or gets one from the paths that vary."""
+    return bool(loop.history) or filled(loop, names).delay is not None
+
+
+def with_history_for(target: Target, axes: Sequence[Point]) -> Target:
+    """The target with room for every point of the grid of `axes`, and no less than before."""
+
+    def counts(name: str) -> bool:
+        return target.moves_flow(name) if name in target.keywords else sets_delay_periods(name)
+
+    shape = [len(next(iter(axis.values()))) if any(map(counts, axis)) else 1 for axis in axes]
+    periods, size = 0.0, math.prod(shape)
+    for first in range(0, size, _POINTS_AT_ONCE):
+        places = np.unravel_index(np.arange(first, first + _POINTS_AT_ONCE) % size, shape)
+        points = {
+            n: own[at] for axis, at in zip(axes, places, strict=True) for n, own in axis.items()
+        }
+        periods = max(periods, float(_most_periods(dataclasses.replace(target, history=0), points)))
+    return dataclasses.replace(target, history=max(history_for(periods), target.history))
+
+
+@executable(Effort.LEAST)
+def _most_periods(target: Target, points: Point) -> Scalar:
+    """Of the points within the limit. The others get a status."""
+
+    def periods(values: Point) -> Scalar:
+        loop = target.build(values)
+        own = cast(Scalar, delay_periods(loop))
+        return jnp.where(own <= loop.max_delay_periods, own, 0.0)
+
+    return jax.vmap(periods)(points).max()
