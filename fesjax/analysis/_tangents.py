@@ -3,12 +3,14 @@
 They depend on neither τ nor the gains, and whatever is computed from them holds no search.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.convert import as_scalar
@@ -17,6 +19,7 @@ from .._numerics.programs import Effort, executable, to_host
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
+from ..plants._delayed import behind
 from ..plants._linear import AbstractLinearPlant
 from ..plants._names import Names
 from ..signals._base import at_time
@@ -72,11 +75,14 @@ class TangentSensitivity(AbstractSensitivity):
 
 class Linearisation(NamedTuple):
     rest: Rest
-    plant: TangentPlant | None  # None for a linear plant, which is its own
+    plant: AbstractPlant | None  # None for a linear plant, which is its own
     sensitivity: TangentSensitivity | None  # None if the controller's own step is differentiated
 
 
-def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> TangentPlant:
+def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
+    if own := plant.dead_times():
+        arrived = dataclasses.replace(at, u=at.u[np.array(own.sources)])
+        return behind(tangent_plant(own.plant, arrived), own.delays, own.sources, plant.names.u)
     # A linear plant's matrices are then the same for a whole batch of equilibria.
     x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
     A, B, C, D = slopes_at(plant, x, u, w)
@@ -91,7 +97,7 @@ def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:
 @executable(Effort.LEAST)
 def _tangents(
     question: Question, rest: Rest, t: Scalar
-) -> tuple[TangentPlant | None, TangentSensitivity | None]:
+) -> tuple[AbstractPlant | None, TangentSensitivity | None]:
     plant = None if question.plant.is_linear else tangent_plant(question.plant, rest.point)
     return plant, None if question.controller else _tangent_sensitivity(question, rest, t)
 

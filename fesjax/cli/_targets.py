@@ -119,9 +119,12 @@ def _around(loop: "fes.ClosedLoop") -> Axes:
     return axes
 
 
-def _plant_target(plant: Any) -> Scenario:
-    decay = np.abs(np.linalg.eigvals(np.asarray(plant.A, float)).real).min(initial=np.inf)
-    slowest = 1 / decay if 0 < decay < np.inf else 1.0
+def _plant_target(plant: "fes.AbstractPlant") -> Scenario:
+    dead = plant.dead_times()
+    part = (dead.plant if dead else plant).linear_part()
+    assert part is not None
+    decay = np.abs(np.linalg.eigvals(np.asarray(part.A, float)).real).min(initial=np.inf)
+    slowest = max(1 / decay if decay > 0 else 0.0, np.max(dead.delays) if dead else 0.0) or 1.0
     builder = functools.partial(fes.scenarios.regulation, plant, tau=float(slowest))
     builder.__name__ = "regulation"  # type: ignore[attr-defined]
 

@@ -5,8 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.convert import as_matrix
+from .._arguments.checks import nonnegative
+from .._arguments.convert import as_array, as_matrix
+from ..plants._base import AbstractPlant
 from ..plants._bilinear import BilinearPlant
+from ..plants._delayed import with_delays
 from ..plants._linear import LinearPlant
 from ..plants._matrices import unless_zero
 from ._arrays import SIZE_LIMIT, Opaque, read_arrays
@@ -25,17 +28,23 @@ _NAMES = {
     "Bwu": ["Bwu", "Bvu"],
     "Ts": ["Ts", "dt"],
     "identifiers": ["identifiers"],
+    "InputDelay": ["InputDelay"],
+    "OutputDelay": ["OutputDelay"],
+    "IODelay": ["IODelay", "ioDelayMatrix"],
 }
-_UNSUPPORTED = ("Cxu", "Dvu", "InputDelay", "OutputDelay", "InternalDelay")
-_EXPORT = "In MATLAB, run [A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D')."
+_UNSUPPORTED = ("Cxu", "Dvu", "InternalDelay")
+_EXPORT = (
+    "In MATLAB, run [A, B, C, D] = ssdata(sys); IODelay = totaldelay(sys); "
+    "save('plant.mat', 'A', 'B', 'C', 'D', 'IODelay')."
+)
 
 
-def read_plant(path: PathLike) -> LinearPlant | BilinearPlant:
+def read_plant(path: PathLike) -> AbstractPlant:
     """Read a continuous-time model from a MAT file (version 4 to 7.3) or an NPZ file, up to 1 GiB.
 
     The file holds `A`, `B` and `C`, and perhaps `D`, `Bw`, `Dw` and an invertible `E` (E x' = A x +
     ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `Ts`
-    is refused.
+    is refused. `InputDelay`, `OutputDelay` and `IODelay` add up to the `delays` of `as_plant`.
 
     The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
     too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not
@@ -48,7 +57,8 @@ def read_plant(path: PathLike) -> LinearPlant | BilinearPlant:
     """
     file = existing_file(path, SIZE_LIMIT)
     with naming(file):
-        return _build(_recognise(_find_model(read_arrays(file))))
+        known = _recognise(_find_model(read_arrays(file)))
+        return _delayed(_build(known), known)
 
 
 def _find_model(content: dict[str, Any]) -> dict[str, Any]:
@@ -127,6 +137,28 @@ def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
             raise ValueError("D is not zero, and a bilinear plant has no such term. Use Plant.")
         return BilinearPlant(**matrices, Bxu=known.get("Bxu"), Bwu=known.get("Bwu"), names=names)
     return LinearPlant(**matrices, names=names, D=D)
+
+
+def _delayed(plant: AbstractPlant, known: dict[str, Any]) -> AbstractPlant:
+    shapes = {
+        "InputDelay": (plant.nu,),
+        "OutputDelay": (plant.ny, 1),
+        "IODelay": (plant.ny, plant.nu),
+    }
+    total = None
+    for name, shape in shapes.items():
+        if unless_zero(name, known.get(name)) is None:
+            continue
+        delays = np.asarray(as_array(name, known[name]))
+        nonnegative(**{name: delays})
+        wanted = tuple(size for size in shape if size > 1)
+        if delays.squeeze().shape not in ((), wanted):
+            raise ValueError(f"{name} must have shape {wanted}, but has shape {delays.shape}.")
+        if name == "OutputDelay" and plant.nw:
+            raise ValueError("OutputDelay would delay the disturbances too. Give it as IODelay.")
+        own = delays.reshape(shape) if delays.size > 1 else delays.item()
+        total = np.zeros(plant.nu) + own + (0 if total is None else total)
+    return plant if total is None else with_delays(plant, total)
 
 
 def _names(identifiers: Any) -> dict[str, list[str]]:

@@ -190,6 +190,8 @@ class AbstractPlant(Checked):
         """
         import diffrax
 
+        if self.dead_times() or self.algebraic.any():
+            raise ValueError("A plant with dead times or algebraic states is not an ODE.")
         return diffrax.ODETerm(_VectorField(self))
 
     def steady_state(self, u: Numbers, w: Numbers = None) -> State:

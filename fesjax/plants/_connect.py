@@ -2,8 +2,18 @@
 
 import functools
 
-from ._base import AbstractPlant
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.structure import namespace
+from .._numerics.types import Disturbance, Input, Output
+from ._base import AbstractPlant, DeadTimes
+from ._delayed import behind, by_output
+from ._linear import LinearPlant
 from ._series import Series
+from ._static import StaticPlant
 
 
 def series(first: AbstractPlant, second: AbstractPlant, *others: AbstractPlant) -> AbstractPlant:
@@ -14,6 +24,9 @@ def series(first: AbstractPlant, second: AbstractPlant, *others: AbstractPlant) 
 
     Linear parts that follow each other are integrated exactly, also between static or algebraic
     maps. The exception is a map before them that a changing disturbance moves.
+
+    If a part has dead times, they move to the inputs, at `"plant.delays"`, and the parts are at
+    `"plant.undelayed"`. The parts before it must then be linear or static, without disturbances.
 
     >>> actuator = fes.LinearPlant([[-1]], [[2]], [[1]])
     >>> plant = fes.series(actuator, fes.StaticPlant(lambda u, w: u**2, nu=1))
@@ -32,4 +45,40 @@ def _pair(first: AbstractPlant, second: AbstractPlant) -> AbstractPlant:
         raise ValueError(
             f"A plant with {first.ny} outputs cannot drive one with {second.nu} inputs."
         )
+    if later := second.dead_times():
+        return _before_dead_times(first, later)
+    if own := first.dead_times():
+        return behind(Series(own.plant, second), own.delays, own.sources, first.names.u)
     return Series(first, second)
+
+
+def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
+    """A delay commutes with a time-invariant plant, so each channel gets a copy that runs late."""
+    own = first.dead_times() or DeadTimes(first, tuple(range(first.nu)), np.zeros(first.nu))
+    linear, picks = own.plant.as_linear(), np.array(later.sources)
+    if first.nw or linear is None and first.nx:
+        raise ValueError(
+            "Before a plant with dead times, series takes a linear or a static plant without "
+            "disturbances. Else put the dead time on the inputs, with ClosedLoop(delay=)."
+        )
+    copies: AbstractPlant
+    if linear is None:
+        copies = StaticPlant(_ByChannel(own.plant, later.sources), nu=len(picks) * own.plant.nu)
+    else:
+        xp = namespace(linear)
+        C, D = (None if m is None else xp.asarray(m)[picks] for m in (linear.C, linear.D))
+        copies = by_output(LinearPlant(linear.A, linear.B, C, D=D, names={"t": first.names.t}))
+    delays = namespace(own.delays, later.delays).add(later.delays[:, None], own.delays)
+    return behind(Series(copies, later.plant), delays, own.sources * len(picks), first.names.u)
+
+
+class _ByChannel(eqx.Module):
+    """One output of a static plant for each channel, from inputs of the channel's own."""
+
+    plant: AbstractPlant
+    outputs: tuple[int, ...] = eqx.field(static=True)
+
+    def __call__(self, u: Input, w: Disturbance) -> Output:
+        count = len(self.outputs)
+        each = jax.vmap(lambda own: self.plant.readout(jnp.zeros(0), own, w))(u.reshape(count, -1))
+        return each[np.arange(count), np.array(self.outputs)]

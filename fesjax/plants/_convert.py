@@ -1,26 +1,47 @@
 """Plants from other libraries' models."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
-from .._arguments.convert import as_choice, as_count
+import numpy as np
+
+from .._arguments.convert import as_array, as_choice, as_count
+from .._numerics.structure import namespace
+from .._numerics.types import Numbers
+from ._base import AbstractPlant
+from ._delayed import with_delays
 from ._linear import LinearPlant
 from ._matrices import unless_zero
 from ._realisation import state_space
 
+Chosen = Sequence[str | int] | str | int
 
-def as_plant(system: Any, disturbances: Sequence[str | int] | str | int = ()) -> LinearPlant:
+
+@overload
+def as_plant(system: Any, disturbances: Chosen = (), *, delays: None = None) -> LinearPlant: ...
+@overload
+def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers) -> AbstractPlant: ...
+def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers = None) -> AbstractPlant:
     """A continuous-time state-space or transfer-function model of python-control or SciPy.
 
     Signal names carry over. A discrete-time model is refused.
 
     Args:
         disturbances: The model's inputs that are w instead of u, by name or by position.
+        delays: The dead time of each entry of the transfer matrix, shape (ny, nu); or one per
+            input, or one for all. Their path is `"plant.delays"`, and the matrices are then at
+            `"plant.undelayed"`. With this argument, `system` may also be a fesjax plant.
 
     >>> import scipy.signal
     >>> fes.as_plant(scipy.signal.lti([3], [1, 2])).sensitivity(0.0).tolist()
     [[1.5]]
     """
+    if isinstance(system, AbstractPlant) and delays is not None:
+        if disturbances != () or system.dead_times():
+            raise ValueError(
+                "A fesjax plant keeps its own disturbances, and takes delays only once."
+            )
+        return with_delays(system, delays)
     if getattr(system, "dt", None):
         raise ValueError(
             f"system is discrete-time (dt = {system.dt}). fesjax needs the continuous-time model, "
@@ -49,4 +70,12 @@ def as_plant(system: Any, disturbances: Sequence[str | int] | str | int = ()) ->
         }
         if len(getattr(system, "state_labels", None) or ()) == len(A):
             names["x"] = system.state_labels
-    return LinearPlant(A, B[:, u], C, B[:, w], D[:, w], names=names, D=unless_zero("D", D[:, u]))
+    plant = LinearPlant(A, B[:, u], C, B[:, w], D[:, w], names=names, D=unless_zero("D", D[:, u]))
+    if delays is None:
+        return plant
+    delays = as_array("delays", delays)
+    if w and delays.shape[-1:] == (len(inputs),):  # with columns for the disturbances too
+        if unless_zero("delays", delays[..., np.array(w)]) is not None:
+            raise ValueError("A disturbance cannot have a dead time. Shift its signal instead.")
+        delays = namespace(delays).asarray(delays)[..., u]
+    return with_delays(plant, delays)

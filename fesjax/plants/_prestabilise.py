@@ -30,6 +30,10 @@ def prestabilise(
     >>> stable.A.tolist()
     [[-2.0]]
     """
+    if plant.dead_times():
+        raise ValueError(
+            "An inner feedback cannot act through a dead time. Add the delay afterwards."
+        )
     if plant.nx == 0 or plant.algebraic.any():
         raise ValueError("prestabilise needs a plant with states, none of which is algebraic.")
     if not callable(feedback):

@@ -12,14 +12,15 @@ from .._numerics.solve import inverse_and_sign, one_by_one
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input
 from ..plants._base import AbstractPlant
-from ..plants._linear import as_one_block, feedthrough_of
+from ..plants._delayed import linear_without_delays
+from ..plants._linear import feedthrough_of
 from ..problems._base import AbstractProblem
 from ..problems._nlp import has_output_terms, smooth_cost
 
 
 def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Outcome:
     """Refuse a zero gain, and a singular one unless the cost has its own curvature in u."""
-    if (plant := as_one_block(given)) is None:
+    if (plant := linear_without_delays(given)) is None:
         return Status.OK
     matrices = plant.A, plant.B, plant.C, feedthrough_of(plant)
     xp = namespace(matrices)

@@ -1,0 +1,155 @@
+"""Plants with dead times of their own."""
+
+from collections.abc import Sequence
+from typing import final
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array
+
+from .._arguments.checks import nonnegative
+from .._arguments.convert import as_array, as_vector
+from .._arguments.status import Outcome
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
+from ._base import AbstractPlant, DeadTimes
+from ._linear import LinearPlant, as_one_block
+from ._names import Names
+from ._settling import Settled
+from ._steady import AbstractSteadyModel
+
+
+@final
+class DelayedPlant(AbstractPlant):
+    """Input i of `undelayed` is u[sources[i]], after entry i of the flattened `delays`."""
+
+    undelayed: AbstractPlant
+    delays: Array
+    sources: tuple[int, ...] = eqx.field(static=True, repr=False)
+    names: Names = eqx.field(static=True, repr=False)
+
+    def check_values(self) -> Outcome:
+        return nonnegative(delays=self.delays)
+
+    def dead_times(self) -> DeadTimes:
+        flat = namespace(self.delays).asarray(self.delays).ravel()
+        return DeadTimes(self.undelayed, self.sources, flat)
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.undelayed.dynamics(x, u[np.array(self.sources)], w)
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        return self.undelayed.readout(x, u[np.array(self.sources)], w)
+
+    def solved(self, x: State, u: Input, w: Disturbance, *, follow: bool = True) -> State:
+        return self.undelayed.solved(x, u[np.array(self.sources)], w, follow=follow)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.undelayed.has_feedthrough
+
+    @property
+    def algebraic(self) -> np.ndarray:
+        return self.undelayed.algebraic
+
+    @property
+    def is_linear(self) -> bool:
+        return self.undelayed.is_linear
+
+    def first_state(self) -> State:
+        return self.undelayed.first_state()
+
+    def check_stable(self) -> Outcome:
+        return self.undelayed.check_stable()
+
+    def steady_model(self) -> AbstractSteadyModel:
+        return _DelayedModel(self.undelayed.steady_model(), self.sources)
+
+
+class _DelayedModel(AbstractSteadyModel):
+    undelayed: AbstractSteadyModel
+    sources: tuple[int, ...] = eqx.field(static=True)
+
+    def first_guess(self) -> State | None:
+        return self.undelayed.first_guess()
+
+    def settle(
+        self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
+    ) -> Settled | None:
+        return self.undelayed.settle(u[np.array(self.sources)], w, start, near=near)
+
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
+        return self.undelayed.state(u[np.array(self.sources)], w, found)
+
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        return self.undelayed.output(u[np.array(self.sources)], w, found)
+
+    def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
+        return self.undelayed.rests_elsewhere(found, x, u[np.array(self.sources)], w)
+
+
+def behind(
+    plant: AbstractPlant, delays: Numbers, sources: Sequence[int], inputs: tuple[str, ...]
+) -> DelayedPlant:
+    names = plant.names._replace(u=inputs)
+    return DelayedPlant(plant, as_array("delays", delays), tuple(map(int, sources)), names)
+
+
+def with_delays(plant: AbstractPlant, delays: Numbers) -> AbstractPlant:
+    """`delays` is a number, one per input, or for a linear plant one per output and input."""
+    delays, (ny, nu) = as_array("delays", delays), (plant.ny, plant.nu)
+    if delays.shape in ((), (nu,)):
+        return behind(plant, as_vector("delays", delays, nu), range(nu), plant.names.u)
+    if delays.shape != (ny, nu):
+        raise ValueError(
+            f"delays must be one number, or have shape (nu,) or (ny, nu) = {ny, nu}, but has "
+            f"shape {delays.shape}."
+        )
+    if (linear := plant.as_linear()) is None:
+        raise ValueError("Only a linear plant can have other dead times for each output.")
+    return behind(by_output(linear), delays, [*range(nu)] * ny, plant.names.u)
+
+
+def by_output(plant: LinearPlant) -> LinearPlant:
+    """The plant with inputs of its own for each output, and copies of the states that it sees."""
+    xp = namespace(plant)
+    diagonal = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
+    A, B, C, Bw = (xp.asarray(own) for own in (plant.A, plant.B, plant.C, plant.Bw))
+    kept = _seen_states(A, C) if not is_traced(A, C) else [np.arange(plant.nx)] * plant.ny
+    labels = [plant.names.x[state] for own in kept for state in own]
+    return LinearPlant(
+        diagonal(*(A[np.ix_(own, own)] for own in kept)),
+        diagonal(*(B[own] for own in kept)),
+        diagonal(*(C[i, own][None] for i, own in enumerate(kept))),
+        xp.vstack([Bw[own] for own in kept]),
+        plant.Dw,
+        names={"y": plant.names.y, "w": plant.names.w, "t": plant.names.t}
+        | ({"x": labels} if len(set(labels)) == len(labels) else {}),
+        D=None if plant.D is None else diagonal(*xp.asarray(plant.D)[:, None]),
+    )
+
+
+def _seen_states(A: Numbers, C: Numbers) -> list[np.ndarray]:
+    """For each output. Those that none sees go with the first, since they may be unstable."""
+
+    def with_their_causes(seen: np.ndarray) -> np.ndarray:
+        while np.any((wider := seen | seen @ (np.asarray(A) != 0)) != seen):
+            seen = wider
+        return seen
+
+    seen = with_their_causes(np.asarray(C) != 0)
+    seen[0] |= with_their_causes(~seen.any(axis=0))
+    return [np.flatnonzero(own) for own in seen]
+
+
+def linear_without_delays(plant: AbstractPlant) -> LinearPlant | None:
+    """As `as_one_block`, with any dead times left out."""
+    if (own := plant.dead_times()) is None:
+        return as_one_block(plant)
+    if (linear := as_one_block(own.plant)) is None:
+        return None
+    xp, picks = namespace(linear), np.eye(plant.nu)[list(own.sources)]
+    B, D = (None if m is None else xp.asarray(m) @ picks for m in (linear.B, linear.D))
+    return LinearPlant(linear.A, B, linear.C, linear.Bw, linear.Dw, names=plant.names, D=D)
