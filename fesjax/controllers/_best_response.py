@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative, require_each
 from .._arguments.convert import as_scalar, as_vector
+from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
@@ -18,9 +19,10 @@ from ..problems._game import Game, players_of, responses, shared_rows
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..signals._base import at_time
 from ._base import AbstractSeeker
-from ._forward_backward import as_player_gains, raised_prices, start_game
+from ._forward_backward import as_player_gains, limited_action, raised_prices, start_game
 from ._sensitivity import Sensitivity, as_sensitivity, sense
 from ._state import Remembering
+from ._step_limit import as_max_step, check_max_step
 
 
 class _Entries(NamedTuple):
@@ -45,6 +47,7 @@ class BestResponse(AbstractSeeker):
     Args:
         gamma: The share of the way to go, from 0 to 1: one number, or one per player.
         gamma_c: The coordinator's gain, which a game with `coupling` needs.
+        max_step: As in `ForwardBackward`.
 
     >>> game = fes.Game([lambda y, u: (u[0] - y[1]) ** 2, lambda y, u: (u[0] - 2) ** 2])
     >>> controller = fes.BestResponse(game, np.eye(2))
@@ -56,9 +59,16 @@ class BestResponse(AbstractSeeker):
     sensitivity: Sensitivity
     gamma: Array
     gamma_c: Scalar
+    max_step: Array | None = absent(np.inf)
 
     def __init__(
-        self, game: Game, sensitivity: Any, gamma: Numbers = 1.0, gamma_c: Numbers = None
+        self,
+        game: Game,
+        sensitivity: Any,
+        gamma: Numbers = 1.0,
+        gamma_c: Numbers = None,
+        *,
+        max_step: Numbers = None,
     ) -> None:
         if not isinstance(game, Game):
             raise TypeError(f"game must be a Game, but is {game!r:.80}.")
@@ -67,6 +77,7 @@ class BestResponse(AbstractSeeker):
         self.problem, self.sensitivity = game, as_sensitivity(sensitivity)
         self.gamma = as_player_gains("gamma", gamma, game)
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
+        self.max_step = as_max_step(max_step)
 
     def check_values(self) -> Outcome:
         return first_failure(
@@ -75,6 +86,7 @@ class BestResponse(AbstractSeeker):
                 "gamma", self.gamma, namespace(self.gamma).less_equal(self.gamma, 1), "be at most 1"
             ),
             finite(sensitivity=self.sensitivity),
+            check_max_step(self.max_step),
         )
 
     def init(self, u0: Input) -> BestResponseState:
@@ -113,6 +125,13 @@ def _step(
     best, found, *_ = solve_inclusion(inclusion, u)
     shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
     moved = jnp.where(found, u + shares * (best - u), u)
+    if now.max_step is not None:
+        ends = state.u, moved
+        moved = players.map(
+            lambda i: limited_action(
+                game, i, *(players.actions(own, i) for own in ends), now.max_step
+            )
+        )
     dual = raised_prices(game, now.gamma_c, state.dual, moved, u)
     return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM)).remembering(
         memory

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, first_failure
 from .._arguments.warn import warn
 from .._numerics.linalg import matvec
@@ -22,6 +23,7 @@ from ._base import AbstractSeeker
 from ._game_constants import GameConstants, game_constants, lemma_gains
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
 from ._state import Remembering
+from ._step_limit import as_max_step, check_max_step, limited, limited_unknown, per_input
 
 
 class _Entries(NamedTuple):
@@ -57,6 +59,8 @@ class ForwardBackward(AbstractSeeker):
         sensitivity: As in `ProximalGradient`. A `GeneralizedEquation` needs none.
         gamma: One number, or one per player.
         gamma_c: The coordinator's gain.
+        max_step: As in `ProximalGradient`, for each player in its own set. The step of an equation
+            is shortened as a whole.
 
     >>> costs = [lambda y, u: (u[0] - 1) ** 2, lambda y, u: (u[0] - 0.5) ** 2]
     >>> game = fes.Game(costs, coupling=fes.Polyhedron([[1, 1]], [1]))
@@ -70,6 +74,7 @@ class ForwardBackward(AbstractSeeker):
     gamma: Array
     gamma_c: Scalar | None
     constants: GameConstants | None
+    max_step: Array | None = absent(np.inf)
 
     def __init__(
         self,
@@ -77,10 +82,12 @@ class ForwardBackward(AbstractSeeker):
         sensitivity: Any = None,
         gamma: Numbers = None,
         gamma_c: Numbers = None,
+        *,
+        max_step: Numbers = None,
     ) -> None:
         if not isinstance(game, AbstractProblem) or game.as_program():
             raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
-        self.problem, constants = game, None
+        self.problem, self.max_step, constants = game, as_max_step(max_step), None
         if (players := game.as_game()) is None:
             if gamma is None or gamma_c is not None:
                 raise ValueError("For a GeneralizedEquation, give gamma and leave out gamma_c.")
@@ -108,6 +115,7 @@ class ForwardBackward(AbstractSeeker):
             check_monotone(self.constants) if self.constants else Status.OK,
             nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
             finite(sensitivity=self.sensitivity),
+            check_max_step(self.max_step),
         )
 
     def init(self, u0: Input) -> PyTree:
@@ -257,7 +265,18 @@ def _player_step(
         players_of(game).player(index),
         jnp.broadcast_to(now.gamma, len(game.sizes))[index],
     )
-    return player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
+    target = player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
+    return limited_action(game, index, action, target, now.max_step)
+
+
+def limited_action(
+    game: Game, index: Index, action: Vector, target: Vector, max_step: Array | None
+) -> Vector:
+    if max_step is None:
+        return target
+    players = players_of(game)
+    own = players.actions(per_input(max_step, game.nu), index)
+    return limited(players.player(index).inputs, action, target, own)
 
 
 @eqx.filter_jit
@@ -283,5 +302,6 @@ def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Tim
         u = now.problem.input(z, len(y))
         memory, S = sense(sensitivity, getattr(state, "memory", None), u, y)
     forward = z - now.gamma * now.problem.operator(z, y, S)
-    z = now.problem.resolve(forward, jnp.full_like(z, now.gamma), len(y))
+    target = now.problem.resolve(forward, jnp.full_like(z, now.gamma), len(y))
+    z = limited_unknown(now.problem, z, target, len(y), now.max_step)
     return z if memory is None else _EquationState(z).remembering(memory)

@@ -4,10 +4,12 @@ from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
 from .._numerics.types import (
     Input,
@@ -26,6 +28,7 @@ from ._hessian import HessianChoice, as_hessian, check_hessian
 from ._newton_equation import NewtonOnEquation
 from ._newton_program import NewtonOnProgram
 from ._sensitivity import Sensitivity, as_sensitivity
+from ._step_limit import as_max_step, check_max_step
 
 
 @final
@@ -52,6 +55,8 @@ class JosephyNewton(AbstractSeeker):
             steps and leaves the fixed points alone.
         softness: The weight of the fallback's penalty, as a multiple of the largest slope in the
             QP.
+        max_step: The most that an input may move per sample: a number, or one per input. For an
+            `NLP`, |d_u| <= max_step is a constraint of the QP. Any other step is shortened.
 
     >>> problem = fes.NLP(lambda y, u: ((y - 3) ** 2).sum(), outputs=fes.Box(upper=2.0))
     >>> controller = fes.JosephyNewton(problem, [[4.0]], solver=fes.ActiveSet())
@@ -64,6 +69,7 @@ class JosephyNewton(AbstractSeeker):
     hessian: HessianChoice
     damping: Array
     softness: Scalar
+    max_step: Array | None = absent(np.inf)
     solver: AbstractQPSolver = eqx.field(static=True)
 
     def __init__(
@@ -75,6 +81,7 @@ class JosephyNewton(AbstractSeeker):
         *,
         damping: Numbers = 0.0,
         softness: Numbers = 1e6,
+        max_step: Numbers = None,
     ) -> None:
         if not isinstance(problem, AbstractProblem):
             raise TypeError(f"problem must be a fesjax problem, but is {problem!r:.80}.")
@@ -88,6 +95,7 @@ class JosephyNewton(AbstractSeeker):
         self.hessian, self.solver = as_hessian(hessian), solver or OSQP()
         self.damping = as_scalar_or_vector("damping", damping)
         self.softness = as_scalar("softness", softness)
+        self.max_step = as_max_step(max_step)
 
     def check_values(self) -> Outcome:
         return first_failure(
@@ -95,14 +103,15 @@ class JosephyNewton(AbstractSeeker):
             positive(softness=self.softness),
             finite(sensitivity=self.sensitivity),
             check_hessian(self.hessian),
+            check_max_step(self.max_step),
         )
 
     def _method(self, t: Time) -> NewtonOnProgram | NewtonOnEquation:
         now = at_time(self, t)
         if program := now.problem.as_program():
-            settings = now.hessian, now.damping, now.softness, now.solver.strategy
+            settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
             return NewtonOnProgram(program, now.sensitivity, *settings)
-        return NewtonOnEquation(now.problem, now.sensitivity, now.damping)
+        return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)
 
     def init(self, u0: Input) -> PyTree:
         return self._method(0.0).init(as_vector("u0", u0))

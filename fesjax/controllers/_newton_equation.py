@@ -14,6 +14,7 @@ from ._base import AbstractController
 from ._hessian import damping_matrix
 from ._sensitivity import Sensitivity, first_memory, sense_with_slope, sensitivity_model
 from ._state import Remembering
+from ._step_limit import limited_unknown
 
 
 class _Entries(NamedTuple):
@@ -31,6 +32,7 @@ class NewtonOnEquation(AbstractController):
     problem: AbstractProblem
     sensitivity: Sensitivity
     damping: Array
+    max_step: Array | None
 
     def init(self, u0: Input) -> EquationState:
         y = jnp.zeros(sensitivity_model(self.sensitivity).count_outputs(len(u0)))
@@ -55,6 +57,7 @@ class NewtonOnEquation(AbstractController):
             problem, ny, lambda new, _, wobble: wobbled(value, wobble) + matmul(jacobian, new - z)
         )
         stepped, found, *_ = solve_inclusion(linearised, z)
+        stepped = limited_unknown(problem, z, stepped, ny, self.max_step)
         status = fail_if(~found, Status.QP_FAILED)
         return EquationState(jnp.where(found, stepped, z), status).remembering(memory)
 

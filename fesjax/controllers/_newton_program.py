@@ -25,6 +25,7 @@ from ._base import AbstractController
 from ._hessian import Curvature, HessianChoice, curvature, damping_matrix, is_exact
 from ._sensitivity import Sensitivity, first_memory, sense, sense_with_slope, sensitivity_model
 from ._state import Remembering
+from ._step_limit import within_reach
 
 
 class _Entries(NamedTuple):
@@ -75,12 +76,14 @@ class NewtonOnProgram(AbstractController):
     hessian: HessianChoice
     damping: Array
     softness: Scalar
+    max_step: Array | None
     strategy: Strategy = eqx.field(static=True)
 
     def init(self, u0: Input) -> ProgramState:
         y = jnp.zeros(sensitivity_model(self.sensitivity).count_outputs(len(u0)))
         u = self.problem.inputs.project(u0)
-        _, dual, active, fine = cold_start(*subproblem_shape(self.problem, len(u), len(y)))
+        shape = subproblem_shape(within_reach(self.problem, u, self.max_step), len(u), len(y))
+        _, dual, active, fine = cold_start(*shape)
         state = ProgramState(y, u, y, dual, active, jnp.array(False), fine)
         return state.remembering(first_memory(self.sensitivity, u))
 
@@ -99,7 +102,7 @@ class NewtonOnProgram(AbstractController):
         return memory, S, model._replace(reduced=damped)
 
     def step(self, state: ProgramState, y: Output, t: Time = 0.0) -> ProgramState:
-        problem, u = self.problem, state.u
+        problem, u = within_reach(self.problem, state.u, self.max_step), state.u
         if y.shape != state.xi.shape:
             raise ValueError(f"y must have shape {state.xi.shape}, but has shape {y.shape}.")
         # ξ starts at the first measurement, and λ at the cost's slope there.

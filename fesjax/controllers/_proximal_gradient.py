@@ -5,19 +5,22 @@ from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar_or_vector, as_vector
 from .._arguments.parametric import as_function
+from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
-from .._numerics.types import Count, Input, Output, Time
+from .._numerics.types import Count, Input, Numbers, Output, Time
 from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense
 from ._state import Remembering
+from ._step_limit import as_max_step, check_max_step, limited
 
 
 class _Entries(NamedTuple):
@@ -39,6 +42,9 @@ class ProximalGradient(AbstractSeeker):
             `ModelSensitivity`, or an `AbstractSensitivity` of your own.
         gamma: The step size γ. A number; a vector (nu,) if the inputs are a `Box`; or a schedule,
             such as optax's, which gets the number of steps taken so far.
+        max_step: The most that an input may move per sample: a number, or one per input. In a
+            `Box` each input is limited by itself; in any other set the whole step is shortened.
+            Fixed points and the spectral radius stay the same. If the set moves, it wins.
 
     >>> problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), inputs=fes.Box(-10, 10))
     >>> controller = fes.ProximalGradient(problem, [[1.0]], gamma=0.8)
@@ -49,8 +55,11 @@ class ProximalGradient(AbstractSeeker):
     problem: NLP
     sensitivity: Sensitivity
     gamma: Array | Callable[[Count], Array]
+    max_step: Array | None = absent(np.inf)
 
-    def __init__(self, problem: NLP, sensitivity: Any, gamma: Any) -> None:
+    def __init__(
+        self, problem: NLP, sensitivity: Any, gamma: Any, *, max_step: Numbers = None
+    ) -> None:
         if not isinstance(problem, NLP):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
         if has_output_terms(problem):
@@ -60,10 +69,14 @@ class ProximalGradient(AbstractSeeker):
         self.problem = problem
         self.sensitivity = as_sensitivity(sensitivity)
         convert = as_function if callable(gamma) else as_scalar_or_vector
-        self.gamma = convert("gamma", gamma)
+        self.gamma, self.max_step = convert("gamma", gamma), as_max_step(max_step)
 
     def check_values(self) -> Outcome:
-        return first_failure(nonnegative(gamma=self.gamma), finite(sensitivity=self.sensitivity))
+        return first_failure(
+            nonnegative(gamma=self.gamma),
+            finite(sensitivity=self.sensitivity),
+            check_max_step(self.max_step),
+        )
 
     def init(self, u0: Input) -> ProximalGradientState:
         inputs = self.problem.inputs.at(0.0)
@@ -93,4 +106,5 @@ def _step(
         raise ValueError("gamma must be one number unless the inputs are a Box.")
     memory, S = sense(now.sensitivity, state.memory, u, y)
     moved = inputs.project(u - gamma * reduced_gradient(now.problem, y, u, S))
+    moved = limited(inputs, u, moved, now.max_step)
     return ProximalGradientState(moved, state.samples + 1).remembering(memory)

@@ -4,18 +4,21 @@ from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_count, as_matrix, as_scalar, as_vector
+from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.loops import select
 from .._numerics.types import Input, Numbers, Output, Scalar, Time
 from ..problems._base import AbstractProblem
-from ..problems._sets import Bound, as_bound
+from ..problems._sets import Bound, Box, as_bound
 from ..signals._base import at_time
 from ._base import AbstractController
 from ._state import Remembering
+from ._step_limit import as_max_step, check_max_step, limited
 
 
 class _Entries(NamedTuple):
@@ -43,6 +46,7 @@ class Thermostat(AbstractController):
         ventilation: Shape (nu,). It is asked for while a room that calls for cooling is warmer than
             the output with index `outside`.
         problem: What its runs are judged by in metrics. It does not steer.
+        max_step: The most that an input may move per sample: a number, or one per input.
 
     >>> thermostat = fes.Thermostat(22.5, heating=[[25.0]])
     >>> state = thermostat.init([0.0])
@@ -56,6 +60,7 @@ class Thermostat(AbstractController):
     cooling: Float[Array, "rooms nu"]
     ventilation: Input
     problem: AbstractProblem | None
+    max_step: Array | None = absent(np.inf)
     outside: int | None = eqx.field(static=True)
 
     def __init__(
@@ -68,6 +73,7 @@ class Thermostat(AbstractController):
         ventilation: Numbers = None,
         outside: int | None = None,
         problem: AbstractProblem | None = None,
+        max_step: Numbers = None,
     ) -> None:
         self.setpoint, self.hysteresis = (
             as_bound("setpoint", setpoint),
@@ -85,12 +91,13 @@ class Thermostat(AbstractController):
             raise ValueError("Give ventilation and outside together.")
         self.ventilation = as_vector("ventilation", 0.0 if ventilation is None else ventilation, nu)
         self.outside = None if outside is None else as_count("outside", outside, least=0)
-        self.problem = problem
+        self.problem, self.max_step = problem, as_max_step(max_step)
 
     def check_values(self) -> Outcome:
         return first_failure(
             finite(setpoint=self.setpoint),
             positive(hysteresis=self.hysteresis),
+            check_max_step(self.max_step),
             nonnegative(heating=self.heating, cooling=self.cooling, ventilation=self.ventilation),
         )
 
@@ -113,6 +120,8 @@ class Thermostat(AbstractController):
         u = jnp.maximum(heat, (cooling[:, None] * self.cooling).max(axis=0))
         if self.outside is not None:
             u = jnp.maximum(u, jnp.any(cooling & (rooms > y[self.outside])) * self.ventilation)
+        if self.max_step is not None:
+            u = limited(Box(), state.u, u, self.max_step)
         read = above if self.outside is None else jnp.append(above, y[self.outside])
         blind = ~jnp.isfinite(read).all()
         entries = select(blind, tuple(state), (u, heating, cooling))

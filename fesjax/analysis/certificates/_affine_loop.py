@@ -109,6 +109,8 @@ def _require_known_step(controller: Any) -> None:
         raise Unprovable(
             f"the step of this {type(controller).__name__} is not known to be a projection"
         )
+    if controller.max_step is not None and np.isfinite(controller.max_step).any():
+        raise Unprovable("max_step makes the step depend on the last input, unlike a projection")
 
 
 def _field(controller: Any, u: Any, y: Any) -> Any:
