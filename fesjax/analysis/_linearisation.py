@@ -70,6 +70,11 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     return radius
 
 
+def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:
+    """Errors shrink like exp(-rate · t)."""
+    return -jnp.log(radius) / tau
+
+
 def _has_radius(result: tuple[Scalar, StatusCode]) -> Flag:
     return result[1] == Status.OK
 

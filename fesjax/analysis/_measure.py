@@ -31,12 +31,15 @@ from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
 from ._equilibrium import find
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
+from ._linearisation import decay_rate, spectral_radius
 from ._question import ask, varies_in_time
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
 
 # Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
 _CHECKPOINT_ABOVE = 2**16
+# The metrics that come from the linearisation at t = 0, and need no run.
+AT_THE_START = "spectral_radius", "decay_rate"
 
 
 def measure(
@@ -52,11 +55,14 @@ def measure(
 
     Args:
         metric: A name, as listed under `sweep`, or one of `fesjax.metrics`.
-        steps, duration: As in `simulate`.
+        steps, duration: As in `simulate`. `"spectral_radius"` and `"decay_rate"` need neither.
 
     >>> round(float(fes.measure(fes.scenarios.siso(), "final_error", steps=40)), 9)
     0.0
     """
+    if isinstance(metric, str) and metric in AT_THE_START:
+        radius = spectral_radius(loop)
+        return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
     status, loop = check_loop(loop), with_history(loop)
     steps = known_steps(loop, steps, duration)
     status = as_code(first_failure(status, check_horizon(loop, steps)))

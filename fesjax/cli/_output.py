@@ -57,3 +57,7 @@ def write_figure(path: Path, figure: Any) -> None:
 
     write(path, lambda partial: figure.savefig(partial, dpi=130, pil_kwargs={"compress_level": 2}))
     plt.close(figure)
+
+
+def best_word(metric: str) -> str:
+    return "largest" if metric == "decay_rate" else "least"

@@ -12,7 +12,7 @@ import fesjax as fes
 from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
 from ._arguments import Span, parse_settings
-from ._output import prepare_folder, write_dataset, write_figure
+from ._output import best_word, prepare_folder, write_dataset, write_figure
 from ._targets import as_bounds, as_values, find_target, fixing, horizon_of
 
 _MOST_SHOWN = 2**21
@@ -88,10 +88,12 @@ def _summarise(name: str, whole: Any, grid: Any) -> None:
             )
             print(f"  verdict: {', '.join(shares)}")
         elif metric != "status" and np.isfinite(values).any():
-            best = array[np.unravel_index(np.nanargmin(values), values.shape)]
+            word = best_word(metric)
+            place = np.nanargmin(values) if word == "least" else np.nanargmax(values)
+            best = array[np.unravel_index(place, values.shape)]
             where = ", ".join(f"{n} = {float(c):.4g}" for n, c in best.coords.items())
             stable = f"{np.mean(values < 1):.1%} stable; " if metric.endswith("radius") else ""
-            print(f"  {metric}: {stable}least {float(best):.4g} at {where}")
+            print(f"  {metric}: {stable}{word} {float(best):.4g} at {where}")
     for code, count in zip(*np.unique(grid.status, return_counts=True), strict=True):
         if code != fes.Status.OK:
             print(f"  {count:,} with status {fes.Status(code).name}. {fes.Status(code).message}")

@@ -8,8 +8,9 @@ import numpy as np
 
 import fesjax as fes
 
+from ..analysis._measure import AT_THE_START
 from ._arguments import Span, parse_settings
-from ._output import brief, prepare_folder, write_dataset, write_figure, write_json
+from ._output import best_word, brief, prepare_folder, write_dataset, write_figure, write_json
 from ._targets import as_bounds, find_target, fixing, horizon_of, resolution
 
 
@@ -27,7 +28,7 @@ def execute(options: argparse.Namespace) -> bool:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
     prepare_folder(options.out)
     name = options.loss or target.loss
-    horizon = horizon_of(options, {} if name == "spectral_radius" else target.horizon)
+    horizon = horizon_of(options, {} if name in AT_THE_START else target.horizon)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No point had a spectral radius")
         best = fes.tune(
@@ -42,9 +43,11 @@ def execute(options: argparse.Namespace) -> bool:
             iterations=options.iterations,
             progress=not options.quiet,
         )
-    print(f"{options.target}: least {name} {best.loss:.6g}")
+    print(f"{options.target}: {best_word(name)} {name} {best.loss:.6g}")
     for parameter, value in best.params.items():
         print(f"  {parameter} = {brief(value)}")
+    if "tau" in bounds and name == "spectral_radius":
+        print("  The radius is per sample, so it favours long periods. Try --loss decay_rate.")
     if not best.margin_reached:
         print(
             f"  No point had the stability margin. The least spectral radius was {best.radius:.6g}."

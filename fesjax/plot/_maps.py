@@ -23,7 +23,7 @@ def stability_map(
     """One metric of a sweep, with the contour ρ = 1, and failed points crossed.
 
     Two axes give a heatmap, one a curve, and paired axes a scatter plot. With more than two, each
-    cell shows the largest value over the others; use `grid.sel` for a slice instead.
+    cell shows the worst value over the others; use `grid.sel` for a slice instead.
 
     Args:
         metric: The default is the spectral radius, or else the sweep's first metric.
@@ -45,7 +45,8 @@ def stability_map(
     grid = grid.sortby([dim for dim in dims if dim in grid.coords])
 
     def worst(array: xr.DataArray) -> np.ndarray:
-        return array.max([dim for dim in array.dims if dim not in dims], skipna=False).values
+        extreme = array.min if array.name == "decay_rate" else array.max
+        return extreme([dim for dim in array.dims if dim not in dims], skipna=False).values
 
     failed = ~succeeded(grid.status) & (grid.status != Status.NOT_RUN)
     if "verdict" in grid:
@@ -60,6 +61,8 @@ def stability_map(
         image: Any = ax.pcolormesh(_edges(across), _edges(up), values.T, rasterized=True, **colours)
         if radius is not None:
             _draw_boundary(ax, x, y, worst(grid[radius]))
+        elif "decay_rate" in grid:
+            _draw_boundary(ax, x, y, -worst(grid.decay_rate), level=0.0)
         _label(ax, across, up)
     elif len(paired) >= 2:
         x, y = paired[0].values, paired[1].values
@@ -74,7 +77,7 @@ def stability_map(
         bar = figure.colorbar(
             image, ax=ax, label=_title(grid[metric]), extend="max" if cut_off else "neither"
         )
-        if isinstance(image.norm, TwoSlopeNorm):  # each side of 1 has its own scale
+        if isinstance(image.norm, TwoSlopeNorm):  # each side of the boundary has its own scale
             ticks = np.asarray(image.norm.inverse(np.linspace(0, 1, 7)))
             bar.set_ticks(list(ticks), labels=[f"{tick:.3g}" for tick in ticks])
         if _is_verdict(grid[metric]):
@@ -87,7 +90,8 @@ def stability_map(
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="lower right", fontsize="small")
     if hidden := [str(dim) for dim in grid[metric].dims if dim not in dims]:
-        ax.set_title(literal(f"largest over {', '.join(hidden)}"), fontsize="medium")
+        extreme = "least" if metric == "decay_rate" else "largest"
+        ax.set_title(literal(f"{extreme} over {', '.join(hidden)}"), fontsize="medium")
     return figure
 
 
@@ -147,15 +151,23 @@ def _colours(array: xr.DataArray, values: np.ndarray) -> dict[str, Any]:
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
     if str(array.name).endswith("spectral_radius"):
         return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1.0, min(low, 0.99), np.clip(high, 1.01, 3))}
+    if array.name == "decay_rate":
+        most = max(abs(high), 1e-300)
+        return {
+            "cmap": "RdBu",
+            "norm": TwoSlopeNorm(0.0, np.clip(low, -3 * most, -most / 100), most),
+        }
     if low > 0 and high > 50 * low:
         # Diverged runs would otherwise take up the whole scale.
         return {"cmap": "viridis", "norm": LogNorm(low, min(high, 1e4 * np.quantile(finite, 0.1)))}
     return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
-def _draw_boundary(ax: Axes, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> None:
-    if min(radius.shape) > 1 and np.any(radius < 1) and np.any(radius > 1):
-        ax.contour(x, y, radius, levels=[1.0], colors=BLACK, linewidths=1.2)
+def _draw_boundary(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, level: float = 1.0
+) -> None:
+    if min(values.shape) > 1 and np.any(values < level) and np.any(values > level):
+        ax.contour(x, y, values, levels=[level], colors=BLACK, linewidths=1.2)
         ax.plot([], [], color=BLACK, linewidth=1.2, label="ρ = 1")
 
 

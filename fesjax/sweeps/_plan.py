@@ -131,6 +131,8 @@ class Plan:
         metric, names = self.metrics.get(name), self.loop.plant.names
         if name == "status" or isinstance(metric, Convergence):
             return flags(Status if name == "status" else Verdict)
+        if metric == "decay_rate":
+            return {"units": f"1/{common_unit([names.t]) or 'time'}"}
         labels = {
             "tracking_error": names.y,
             "final_error": names.y,

@@ -15,12 +15,13 @@ from .._numerics.programs import by_structure
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
+    decay_rate,
     ends_otherwise,
     linearisation_after,
     radius_of,
     spectral_radius,
 )
-from ..analysis._measure import readers_of, run_metrics
+from ..analysis._measure import AT_THE_START, readers_of, run_metrics
 from ..analysis._question import has_exact_sensitivity, rests_at_solutions
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
@@ -30,7 +31,7 @@ from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
 from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
-RADII = ("spectral_radius", "final_spectral_radius")
+_FINAL = "final_spectral_radius"
 MAX_STEPS = 2**31 - 2
 
 Results = tuple[dict[str, Array], StatusCode]
@@ -121,8 +122,9 @@ class Study(eqx.Module):
     def _direct(
         self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
     ) -> tuple[Array, Outcome]:
-        if metric in RADII:
-            return self.radius(loop, status, first, final=metric == RADII[1])
+        if isinstance(metric, str):
+            radius, status = self.radius(loop, status, first, final=metric == _FINAL)
+            return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius, status
         try:
             value = jnp.asarray(metric(loop), dtype=float)
         except AttributeError as error:
@@ -142,17 +144,12 @@ def as_study(
     """`example` has a value for each name that will vary."""
     simulated = {name: m for name, m in metrics.items() if isinstance(m, AbstractMetric)}
     direct = {name: m for name, m in metrics.items() if name not in simulated}
-    if (
-        simulated
-        or "final_spectral_radius" in direct.values()
-        or steps is not None
-        or duration is not None
-    ):
+    if simulated or _FINAL in direct.values() or steps is not None or duration is not None:
         steps, duration = as_horizon(steps, duration)
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
     reads, moves, exponential = _traits(target, example, simulated)
-    linearised = RADII[0] in direct.values() or RADII[1] in direct.values() and not moves
+    linearised = any(own in AT_THE_START or own == _FINAL and not moves for own in direct.values())
     exact = None
     if target.loop:
         models: tuple[str, ...] = "plant", "disturbance", "x0", "controller.sensitivity"
@@ -208,7 +205,9 @@ def _as_metric(metric: Any) -> Any:
     if metric is spectral_radius:
         return "spectral_radius"
     if isinstance(metric, str):
-        return NAMED_METRICS.get(as_choice("metric", metric, (*RADII, *NAMED_METRICS)), metric)
+        return NAMED_METRICS.get(
+            as_choice("metric", metric, (*AT_THE_START, _FINAL, *NAMED_METRICS)), metric
+        )
     if not (isinstance(metric, AbstractMetric) or callable(metric)):
         raise TypeError(
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "

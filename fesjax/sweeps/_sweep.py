@@ -46,6 +46,7 @@ def sweep(
     where y* is the equilibrium at each sample and means are over the samples 1 to `steps`:
 
     - `"spectral_radius"`, `"final_spectral_radius"`: ρ at the start and at the end of the run.
+    - `"decay_rate"`: -ln ρ / τ, the rate per unit of time. Unlike ρ, it compares periods fairly.
     - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.
     - `"final_error"`: ‖y - y*‖ at the last sample.
     - `"settling_time"`: see `metrics.SettlingTime`.
@@ -59,7 +60,7 @@ def sweep(
             keywords or paths into that loop.
         axes: Values by name, of shape (n,) or, for an array, (n, *its shape). A tuple of names with
             a tuple of lists varies them together, along a dimension `point`.
-        steps: The number of periods in each run. The spectral radius needs none.
+        steps: The number of periods in each run. The spectral radius and decay rate need none.
         metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
         store: A folder to write the results to as a Zarr store, block by block. The same call
             again computes only what is missing. Without it, the results may take up to 2 GiB.

@@ -23,7 +23,7 @@ from ..sweeps._axes import as_axes, device_values
 from ..sweeps._groundwork import groundwork_at, movers, shared_groundwork
 from ..sweeps._history import has_dead_time, with_history_for
 from ..sweeps._ranges import Range, as_ranges, values_at
-from ..sweeps._study import MAX_STEPS, RADII, Groundwork, Study, as_metrics, as_study
+from ..sweeps._study import MAX_STEPS, Groundwork, Study, as_metrics, as_study
 from ..sweeps._target import Point, Target, as_target
 
 _POINTS_AT_ONCE = 8
@@ -59,6 +59,8 @@ class Objective(eqx.Module):
                 raise ValueError(
                     f"loss must be one real number, but is {loss.dtype}{list(loss.shape)}."
                 )
+            if "decay_rate" in self.study.direct.values():  # it is infinite where ρ = 0
+                loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
             return jnp.where(succeeded(status), loss.reshape(()), jnp.nan)
 
         losses = self.members(member, point)
@@ -108,7 +110,8 @@ class Setup:
         shares = (own.share_of(np.asarray(first[name], float)) for name, own in self.ranges.items())
         self.first = np.concatenate([share.ravel() for share in shares])
         metrics = as_metrics({"loss": loss})
-        self.loss_is_radius = metrics["loss"] == RADII[0]
+        self.loss_is_radius = metrics["loss"] == "spectral_radius"
+        self.loss_is_rate = metrics["loss"] == "decay_rate"
         over = device_values(batch, self.target, abstract) if batch else {}
         example = values_at(self.ranges, self.first) | {name: own[0] for name, own in over.items()}
         self.example = {name: as_array(name, own, _kind(own)) for name, own in example.items()}

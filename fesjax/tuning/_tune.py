@@ -47,7 +47,7 @@ class Tuned:
     Attributes:
         params: Its parameters by name, as floats or NumPy arrays.
         loop: The loop with them.
-        loss: Its loss.
+        loss: Its loss. For `"decay_rate"` it is the rate itself, which was maximised.
         radius: Its spectral radius, or NaN if `margin` was None or it has none.
         margin_reached: Whether radius < 1 - margin. If no point had that, this is the most stable.
         history: `loss`, `radius` and each parameter by `iteration` and `start`, and `seconds`.
@@ -96,6 +96,7 @@ def tune(
         bounds: `(lower, upper)` or `(lower, upper, "log")` by path or keyword. An array is tuned
             entry by entry, within bounds that are numbers or arrays.
         loss: A function from the loop to a number, or any metric that `sweep` takes.
+            `"decay_rate"` is maximised. Use it if τ is tuned, since ρ favours long periods.
         steps, duration: The horizon of a metric.
         over: Values by name, such as disturbances or plant parameters, paired into one batch.
         reduce: The `"mean"` of the batch's losses, or the `"worst"`.
@@ -250,6 +251,8 @@ def _result(setup: Setup, best: tuple, record: list[tuple], limit: float) -> Tun
         warn(f"No point had a spectral radius below {limit:g}: {found}.")
     points, losses, radii, seconds = map(np.array, zip(*record, strict=True))
     dims = "iteration", "start"
+    if setup.loss_is_rate:
+        loss, losses = -loss, -losses
     variables = {"loss": (dims, losses), "radius": (dims, radii), "seconds": ("iteration", seconds)}
     for name, values in values_at(setup.ranges, points).items():
         variables[name] = (*dims, *(f"{name}_{i}" for i in range(values.ndim - 2))), values

@@ -126,3 +126,16 @@ def test_published_stable_intervals(gamma, expected):
 def test_bad_input(bounds, options, message):
     with pytest.raises(ValueError, match=message):
         fes.tune(siso(), bounds, **options)
+
+
+def test_the_decay_rate_compares_periods_fairly():
+    taus, gammas = np.linspace(0.5, 20, 79), np.linspace(0.05, 1.5, 59)
+    rates = np.array([[-np.log(siso_radius(t, g)) / t for g in gammas] for t in taus])
+    loop, bounds = fes.scenarios.siso(), {"tau": (0.5, 20), "controller.gamma": (0.05, 1.5)}
+    grid = fes.sweep(loop, {"tau": taus, "controller.gamma": gammas}, metrics="decay_rate")
+    np.testing.assert_allclose(grid.decay_rate, rates, atol=1e-9)
+    assert grid.decay_rate.units == "1/s"
+    best = fes.tune(loop, bounds, "decay_rate", progress=False)
+    assert rates.max() <= best.loss == pytest.approx(float(fes.measure(best.loop, "decay_rate")))
+    assert best.history.loss.max() == best.loss and best.radius < 1
+    assert best.params["tau"] < 10 < fes.tune(loop, bounds, progress=False).params["tau"]
