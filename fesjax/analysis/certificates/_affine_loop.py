@@ -1,22 +1,27 @@
 """Recognising a loop as a linear plant under a projected affine step."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
-from ..._numerics.scaling import balanced_inverse, least_eigenvalue
+from ..._numerics.scaling import balanced_inverse, balancing, least_eigenvalue
 from ..._numerics.structure import is_affine
+from ..._numerics.types import Matrix, Vector
 from ...controllers._forward_backward import ForwardBackward
 from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
+from ...plants._base import AbstractPlant
+from ...plants._linear import LinearPlant, feedthrough_of
 from ...problems._game import shared_rows
 from ...problems._nlp import has_output_terms, reduced_gradient
 from ...signals._base import at_time, signals_in
+from ...simulation._delay import Channels, channels_of
 from ...simulation._loop import ClosedLoop
 
 
@@ -31,6 +36,7 @@ class AffineLoop(NamedTuple):
     C: np.ndarray
     by_input: np.ndarray  # X, with the steady state X u + Xw w
     by_disturbance: np.ndarray  # Xw
+    D: np.ndarray
     Dw: np.ndarray
     F_u: np.ndarray
     F_y: np.ndarray
@@ -38,10 +44,14 @@ class AffineLoop(NamedTuple):
     coordination: np.ndarray  # γ_c AᵀA of the shared constraints
     coupled: bool
     biased: bool  # whether the controller's sensitivity differs from the plant's
+    dead_time: float  # the longest, θ
+    # Over θ, the distance from rest becomes Φ η - X̃ Δ after a step Δ. Without delay, I and X.
+    carried: np.ndarray
+    kicked: np.ndarray
 
     @property
     def gain(self) -> np.ndarray:
-        return self.C @ self.by_input
+        return self.C @ self.by_input + self.D
 
     @property
     def M(self) -> np.ndarray:
@@ -50,24 +60,31 @@ class AffineLoop(NamedTuple):
 
 
 def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
-    if (plant := loop.plant.as_linear()) is None:
-        raise Unprovable("the plant is not linear")
-    if plant.has_feedthrough:
-        raise Unprovable("the plant has feedthrough")
+    channels = channels_of(loop.plant, loop.delay) or Channels(
+        loop.plant, np.arange(loop.plant.nu), np.zeros(())
+    )
+    plant = _as_linear(channels.plant)
     if not all(signal.is_constant for signal in signals_in(loop.controller)):
         raise Unprovable("the controller's problem or gain varies in time")
     controller: Any = at_time(loop.controller, 0.0)
-    nu, ny = plant.nu, plant.ny
+    nu, ny = loop.plant.nu, loop.plant.ny
     _require_known_step(controller)
     slopes = _slopes(controller, np.zeros(nu), np.zeros(ny))
     if slopes is None:
         raise Unprovable("the cost is not quadratic, or the sensitivity is not constant")
     F_u, F_y, S = (np.asarray(matrix, float) for matrix in slopes)
-    A, B, C, Bw, Dw = (
-        np.asarray(m, float) for m in (plant.A, plant.B, plant.C, plant.Bw, plant.Dw)
+    A, B, C, Bw, Dw, D = (
+        np.asarray(m, float)
+        for m in (plant.A, plant.B, plant.C, plant.Bw, plant.Dw, feedthrough_of(plant))
     )
     inverse = balanced_inverse(A)
     X, Xw = (-(inverse @ b + inverse @ (b - A @ (inverse @ b))) for b in (B, Bw))
+    picks, delays = np.eye(nu)[channels.sources], np.broadcast_to(channels.delays, plant.nu)
+    longest = float(delays.max())
+    since = {delay: _exponential(A, longest - delay) for delay in {0.0, *delays}}
+    kicked = np.stack([since[delay] @ X[:, i] for i, delay in enumerate(delays)], axis=1) @ picks
+    terms = (np.abs(C) @ np.abs(inverse) @ (np.abs(A) @ np.abs(X)) + np.abs(D)) @ picks
+    X, D = X @ picks, D @ picks
     shared, gamma_c = np.zeros((0, nu)), 0.0
     if isinstance(controller, JosephyNewton):
         W = F_u + F_y @ S + np.diag(np.broadcast_to(controller.damping, nu))
@@ -85,12 +102,35 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
         if np.any(gamma <= 0) or (len(shared) and gamma_c <= 0):
             raise Unprovable("a gain is zero")
         W = np.diag(1 / np.broadcast_to(gamma, nu))
-    biased = bool(
-        np.any(np.abs(S - C @ X) > 1e-9 * np.abs(C) @ np.abs(inverse) @ (np.abs(A) @ np.abs(X)))
-    )
-    return AffineLoop(
-        A, C, X, Xw, Dw, F_u, F_y, W, gamma_c * shared.T @ shared, bool(len(shared)), biased
-    )
+    biased = bool(np.any(np.abs(S - C @ X - D) > 1e-9 * terms))
+    step = F_u, F_y, W, gamma_c * shared.T @ shared, bool(len(shared)), biased
+    return AffineLoop(A, C, X, Xw, D, Dw, *step, longest, since[0.0], kicked)
+
+
+def _exponential(A: np.ndarray, time: float) -> np.ndarray:
+    if time == 0 or not len(A):
+        return np.eye(len(A))
+    units = np.asarray(balancing(cast(Matrix, A)))
+    return scipy.linalg.expm(time * A * units / units[:, None]) * units[:, None] / units
+
+
+def _as_linear(plant: AbstractPlant) -> LinearPlant:
+    """Also a plant whose functions are affine by construction. Offsets do not matter."""
+    if linear := plant.as_linear():
+        return linear
+    nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
+
+    def both(point: Vector) -> Vector:
+        x, u, w = jnp.split(point, [nx, nx + nu])
+        return jnp.concatenate([plant.dynamics(x, u, w), plant.readout(x, u, w)])
+
+    if plant.algebraic.any() or not is_affine(both, size):
+        raise Unprovable("the plant is not linear")
+    slopes = np.asarray(jax.jacfwd(both)(jnp.zeros(size)))
+    (A, B, Bw), (C, D, Dw) = (np.hsplit(own, [nx, nx + nu]) for own in np.vsplit(slopes, [nx]))
+    if nx and np.linalg.eigvals(A).real.max() >= 0:
+        raise Unprovable("the plant is not stable")
+    return LinearPlant(A, B, C, Bw, Dw, D=D)
 
 
 def _require_known_step(controller: Any) -> None:

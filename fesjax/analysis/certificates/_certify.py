@@ -11,7 +11,7 @@ import numpy as np
 from ..._arguments.status import Status
 from ..._numerics.precision import float_type
 from ..._numerics.types import Numbers
-from ...simulation._history import delay_periods
+from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
 from .._equilibrium import find
 from .._finder import Equilibrium
@@ -51,7 +51,7 @@ class Certificate:
         """A bound on ‖y - y*‖ at the samples, under any disturbance with ‖w'‖ <= rate.
 
         It is infinite where nothing is proven: for τ <= `tau_min`, for a game with shared
-        constraints, and for a loop with measurement noise.
+        constraints, and for a loop with measurement noise or a dead time.
 
         Args:
             tau: The default is the loop's.
@@ -74,8 +74,9 @@ def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate
 
     The proof is automatic, and global, for a linear plant with a constant sensitivity under
     `ProximalGradient` or `JosephyNewton` on a strongly convex quadratic cost, or `ForwardBackward`
-    on a strongly monotone affine game. It covers saturation, which `spectral_radius` does not. Any
-    other loop needs `theory.Constants`, and the result then holds as far as those do.
+    on a strongly monotone affine game. It covers saturation, which `spectral_radius` does not. The
+    plant may be static, or have feedthrough or dead times; `tau_min` is then above the longest of
+    those. Any other loop needs `theory.Constants`, and the result then holds as far as those do.
 
     >>> certificate = fes.certify(fes.scenarios.siso(gamma=0.8))
     >>> 3.4198 < certificate.tau_min < 5.44, certificate.covers_loop
@@ -83,8 +84,6 @@ def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate
     """
     check_loop(loop)
     try:
-        if delay_periods(loop) is not None:
-            raise Unprovable("the loop has a dead time")
         certificate = _automatic(loop) if constants is None else _supplied(loop, constants)
     except Unprovable as failure:
         hint = "" if constants else " Constants of your own can be passed as theory.Constants."
@@ -93,7 +92,12 @@ def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate
 
 
 def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
+    if (channels := channels_of(loop.plant, loop.delay)) and np.any(channels.delays):
+        raise Unprovable("the loop has a dead time, which the supplied constants do not describe")
+
     def bound(tau: float, rate: float, sample: np.ndarray) -> Any:
+        if loop.plant.has_feedthrough and constants.L_u is None:
+            raise ValueError("With feedthrough, the tracking bound needs the constant L_u too.")
         return np.where(np.isinf(sample), supplied_error_bound(constants, tau, rate), np.inf)[()]
 
     tau_min = supplied_tau_min(constants)
@@ -111,7 +115,7 @@ def _automatic(loop: ClosedLoop) -> Certificate:
     given = as_affine_loop(loop)
     affine, units = in_own_units(given)
     proof = prove(affine)
-    kind = "exponentially stable"
+    kind, tau_min = "exponentially stable", affine.dead_time + proof.settling
     if affine.coupled:
         kind, rest = "convergent", _first_rest(loop)
         if rest.status != Status.OK:
@@ -120,9 +124,9 @@ def _automatic(loop: ClosedLoop) -> Certificate:
             )
         if independence(loop.controller.problem.at(0.0), rest).holds is False:  # type: ignore[attr-defined]
             raise Unprovable("the active constraints are dependent (condition C3)")
-    statement = (
-        f"Globally {kind} for every tau > {proof.tau_min:.6g}, under any constant disturbance."
-    )
+    statement = f"Globally {kind} for every tau > {tau_min:.6g}, under any constant disturbance."
+    if affine.dead_time:
+        statement += " The proof needs a period longer than the dead time."
     if affine.biased:
         statement += " The sensitivity is not the plant's, so y* means where the loop rests."
     constants = {
@@ -133,8 +137,9 @@ def _automatic(loop: ClosedLoop) -> Certificate:
         "P": proof.storage.R.T @ proof.storage.R / units.x / units.x[:, None],
         "W": given.W,
     }
-    bound = None if affine.coupled else functools.partial(_error_bound, loop, affine, units, proof)
-    return Certificate(proof.tau_min, statement, constants, float(loop.tau), bound)
+    bound = functools.partial(_error_bound, loop, affine, units, proof)
+    tracks = not (affine.coupled or affine.dead_time)
+    return Certificate(tau_min, statement, constants, float(loop.tau), bound if tracks else None)
 
 
 def _error_bound(

@@ -19,7 +19,8 @@ class Storage(NamedTuple):
 
     R: np.ndarray
     decay: float  # α, with ‖exp(At)‖_P <= exp(-αt)
-    X: np.ndarray
+    carried: np.ndarray
+    X: np.ndarray  # with a dead time, X̃
     E: np.ndarray
     M: np.ndarray
     step_cost: np.ndarray
@@ -29,9 +30,9 @@ class Storage(NamedTuple):
 
         e is the input's error before the step, and η the state's distance from rest.
         """
-        nx, nu = self.X.shape
-        base = np.block([[np.eye(nu) - self.M - self.M.T, -self.E], [-self.E.T, c * np.eye(nx)]])
-        cross = np.hstack([self.M, self.E + c * self.X.T])
+        kept = c * self.carried.T @ self.carried
+        base = np.block([[np.eye(len(self.M)) - self.M - self.M.T, -self.E], [-self.E.T, kept]])
+        cross = np.hstack([self.M, self.E + c * self.X.T @ self.carried])
         return base + cross.T @ np.linalg.solve(self.step_cost - c * self.X.T @ self.X, cross)
 
     def allowed_factor(self, c: float) -> float:
@@ -40,12 +41,8 @@ class Storage(NamedTuple):
         slack = np.eye(nu) - K[:nu, :nu]
         if np.linalg.eigvalsh(slack)[0] <= 1e3 * _EPS:
             return 0.0
-        return math.sqrt(
-            c
-            / np.linalg.eigvalsh(K[nu:, nu:] + K[nu:, :nu] @ np.linalg.solve(slack, K[:nu, nu:]))[
-                -1
-            ]
-        )
+        needed = K[nu:, nu:] + K[nu:, :nu] @ np.linalg.solve(slack, K[:nu, nu:])
+        return math.sqrt(c / max(np.linalg.eigvalsh(needed)[-1], c))
 
     def contraction(self, c: float, factor: float) -> float:
         """κ, by which the root of the storage shrinks per period if exp(-ατ) <= factor."""
@@ -61,7 +58,8 @@ class Proof(NamedTuple):
     factor: float
 
     @property
-    def tau_min(self) -> float:
+    def settling(self) -> float:
+        """The time that the plant needs after its longest dead time."""
         return float(max(-math.log(self.factor) / self.storage.decay, 0.0) * _SAFETY)
 
 
@@ -81,6 +79,8 @@ def prove(loop: AffineLoop) -> Proof:
     if np.linalg.eigvalsh((spare + spare.T) / 2)[0] <= 1e-9:
         raise Unprovable("the gains are too large for the algorithm to converge on a plant at rest")
     X, E = loop.by_input @ unit, unit @ loop.F_y @ loop.C
+    if not len(X):  # a static plant is always at rest
+        return Proof(Storage(loop.A, math.inf, loop.A, X, E, M, step_cost), 1.0, 1.0)
     proofs = []
     for R in _coordinates(loop.A, X, E):
         inverse = np.linalg.inv(R)
@@ -89,16 +89,16 @@ def prove(loop: AffineLoop) -> Proof:
         rounding = 10 * _EPS * np.linalg.cond(R) * np.linalg.norm(A, 2)
         decay = -np.linalg.eigvalsh(A + A.T)[-1] / 2 - rounding
         if decay > 0:
-            proofs.append(_best_weight(Storage(R, decay, R @ X, E @ inverse, M, step_cost), spare))
+            moved = R @ loop.carried @ inverse, R @ loop.kicked @ unit, E @ inverse
+            proofs.append(_best_weight(Storage(R, decay, *moved, M, step_cost), spare))
     if not (proofs := [proof for proof in proofs if proof.factor > 0]):
         raise Unprovable("A is too badly conditioned for a Lyapunov function to be verified")
-    return min(proofs, key=lambda proof: proof.tau_min)
+    return min(proofs, key=lambda proof: proof.settling)
 
 
 def _best_weight(storage: Storage, spare: np.ndarray) -> Proof:
-    top = (
-        1 / scipy.linalg.eigh(storage.X.T @ storage.X, (spare + spare.T) / 2, eigvals_only=True)[-1]
-    )
+    kicks = scipy.linalg.eigh(storage.X.T @ storage.X, (spare + spare.T) / 2, eigvals_only=True)
+    top = 1 / (kicks[-1] if kicks[-1] > 0 else _EPS)  # u may reach y through D alone
     best = scipy.optimize.minimize_scalar(
         lambda log_share: -storage.allowed_factor(top * math.exp(log_share)),
         bounds=(-12, -1e-3),
@@ -114,7 +114,7 @@ def _coordinates(A: np.ndarray, X: np.ndarray, E: np.ndarray) -> Iterator[np.nda
     if np.linalg.cond(vectors) < 1e7:
         left = np.linalg.inv(vectors)
         seen, moved = np.linalg.norm(E @ vectors, axis=0), np.linalg.norm(left @ X, axis=1)
-        weights = (seen + 1e-4 * seen.max() + _EPS) / (moved + 1e-4 * moved.max())
+        weights = (seen + 1e-4 * seen.max() + _EPS) / (moved + 1e-4 * (moved.max() or 1.0))
         yield from _factors((left.conj().T * weights @ left).real)
     A, identity = A / -values.real.max(), np.eye(len(A))  # time in units of the slowest mode
     for share in (0.5, 0.8, 0.95):
@@ -154,8 +154,10 @@ def error_bound(
     for factor in np.linspace(max(decayed, 1e-3 * proof.factor), proof.factor, 12, endpoint=False):
         if (kappa := storage.contraction(c, factor)) < 1:
             drift = rate * math.hypot(moves, math.sqrt(c) * lags / factor)
+            # Feedthrough shows the input from before the step, which has not yet shrunk its error.
+            steps, last = (np.maximum(sample - 1, 0), 1.0) if loop.D.any() else (sample, kappa)
             bounds.append(
-                seen * (kappa**sample * first + kappa * (1 - kappa**sample) / (1 - kappa) * drift)
+                seen * (kappa**steps * first + last * (1 - kappa**sample) / (1 - kappa) * drift)
             )
     return np.min(bounds, axis=0)
 

@@ -17,6 +17,7 @@ class Constants:
         L_T, L_g, L_p, L_q: Lipschitz constants of the step T in y, of g in x, of p in u, and of q.
         L_z, L_w: Only for the tracking bound. L_z is the Lipschitz constant of z* in w. A changing
             w adds at most L_w ‖w'‖ to ‖x - p‖.
+        L_u: Only for the tracking bound with feedthrough: the Lipschitz constant of g in u.
     """
 
     alpha3: float
@@ -29,6 +30,7 @@ class Constants:
     L_q: float = 1.0
     L_z: float | None = None
     L_w: float | None = None
+    L_u: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -58,4 +60,5 @@ def supplied_error_bound(k: Constants, tau: float, rate: float) -> float:
     kicked = through * (1 + k.eta) / (1 - k.eta) * moved
     lag = (decayed * kicked + k.L_w * rate) / (1 - decayed * _loop_gain(k))
     error = (k.eta * moved + k.L_T * k.L_g * lag) / (1 - k.eta)
-    return k.L_g * (_loop_gain(k) * lag + kicked + through * error)
+    direct = (k.L_u or 0.0) * k.L_q * (error + moved)
+    return k.L_g * (_loop_gain(k) * lag + kicked + through * error) + direct

@@ -21,7 +21,7 @@ def in_own_units(loop: AffineLoop) -> tuple[AffineLoop, Units]:
     """W gets a unit diagonal, and each state is as easily moved as it is felt."""
     u = or_else(np.abs(np.diag(loop.W)), 1.0) ** -0.5
     x = np.asarray(balancing(cast(Matrix, loop.A)))
-    for _ in range(3):  # each pass solves the Lyapunov equations more accurately
+    for _ in range(3 if len(x) else 0):  # each pass solves the Lyapunov equations more accurately
         x = x * _balance(_rescaled(loop, Units(x, u)))
     return _rescaled(loop, Units(x, u)), Units(x, u)
 
@@ -58,6 +58,9 @@ def _rescaled(loop: AffineLoop, units: Units) -> AffineLoop:
         C=loop.C * x,
         by_input=loop.by_input * u / x[:, None],
         by_disturbance=loop.by_disturbance / x[:, None],
+        D=loop.D * u,
+        carried=loop.carried * x / x[:, None],
+        kicked=loop.kicked * u / x[:, None],
         F_u=loop.F_u * u * u[:, None],
         F_y=loop.F_y * u[:, None],
         W=loop.W * u * u[:, None],
