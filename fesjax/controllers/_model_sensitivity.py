@@ -13,19 +13,24 @@ from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome
 from .._arguments.warn import warn
+from .._numerics.linalg import matmul
+from .._numerics.programs import Effort, executable
+from .._numerics.solve import solve
 from .._numerics.structure import is_traced, known_equal
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
-from ..plants._base import AbstractPlant
+from ..plants._base import AbstractPlant, slopes_at
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
 from ._sensitivity import AbstractSensitivity, require_shape
 
 Assumption: TypeAlias = Disturbance | Callable[[Output], Disturbance]
+Estimate: TypeAlias = Callable[[Output], State]
 
 
 class _AbstractModel(AbstractSensitivity):
     plant: eqx.AbstractVar[AbstractPlant]
     w: eqx.AbstractVar[Assumption]
+    state: eqx.AbstractVar[Estimate | None]
 
     def is_memoryless(self, nu: int) -> bool:
         return True
@@ -35,7 +40,8 @@ class _AbstractModel(AbstractSensitivity):
         return self.plant.is_linear
 
     def is_exact_for(self, plant: AbstractPlant, w: Disturbance) -> bool:
-        return known_equal(self.plant, plant) and (plant.is_linear or known_equal(self.w, w))
+        same_point = self.state is None and known_equal(self.w, w)
+        return known_equal(self.plant, plant) and (plant.is_linear or same_point)
 
     def count_outputs(self, nu: int) -> int:
         return self.plant.ny
@@ -49,13 +55,16 @@ class ModelSensitivity(_AbstractModel):
     """∇ᵤh(u, w) of a model of the plant, by automatic differentiation at the present input.
 
     The model is the controller's own copy: a sweep over `"plant..."` leaves it nominal. For a
-    nonlinear model, the state is its last steady state, from which the next search starts.
+    nonlinear model, it remembers its last steady state, from which the next search starts.
 
     Args:
         plant: The model.
         w: The disturbance that the controller assumes, since it never sees the true one. A nominal
             value of shape (nw,), a function that estimates it from y, or None for zero. With None,
             a loop warns if its disturbance changes the sensitivity by more than a tenth.
+        state: A function that estimates x, shape (nx,), from y. Then S = gᵤ - gₓ fₓ⁻¹ fᵤ is taken
+            there, and no steady state is searched for. Use it if disturbances that the controller
+            does not know keep the plant far from the model's steady state.
 
     >>> plant = fes.LinearPlant(A=[[-2]], B=[[1]], C=[[3]])
     >>> fes.ModelSensitivity(plant)(jnp.zeros(1), jnp.zeros(1)).tolist()
@@ -64,19 +73,20 @@ class ModelSensitivity(_AbstractModel):
 
     plant: AbstractPlant
     w: Assumption
+    state: Estimate | None
     _by_default: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, plant: AbstractPlant, w: Any = None) -> None:
+    def __init__(
+        self, plant: AbstractPlant, w: Any = None, state: Callable[..., Any] | None = None
+    ) -> None:
         if not isinstance(plant, AbstractPlant):
             raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
         self.plant, self._by_default = plant, w is None and plant.nw > 0 and not plant.is_linear
-        if not callable(w):
+        self.state = None if state is None else _as_estimate("state", state, plant.nx, plant.ny)
+        if callable(w):
+            self.w = _as_estimate("w", w, plant.nw, plant.ny)
+        else:
             self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
-            return
-        self.w = as_function("w", w)
-        shape = result_shape("w", lambda y: _assumed(at_time(self.w, 0.0), y), y=plant.ny)
-        if shape != (plant.nw,):
-            raise ValueError(f"w(y) must return shape ({plant.nw},), but returns {shape}.")
 
     def check_values(self) -> Outcome:
         return finite(w=self.w)
@@ -88,10 +98,13 @@ class ModelSensitivity(_AbstractModel):
         if samples.shape[1] != self.plant.nw or not samples.any():
             return
         extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
-        assumed = np.asarray(self.plant.sensitivity(u0))
         for w in extremes:
             true = np.asarray(self.plant.sensitivity(u0, w))
-            if np.isfinite(true).all() and _differ(assumed, true):
+            if self.state is None:
+                assumed = self.plant.sensitivity(u0)
+            else:  # as if the estimate were right
+                assumed = _at_state(self.plant, self.plant.steady_state(u0, w), u0, 0 * w)
+            if np.isfinite(true).all() and _differ(np.asarray(assumed), true):
                 warn(
                     "ModelSensitivity(plant) assumes w = 0, but the loop's disturbance changes the "
                     f"sensitivity by over a tenth, at w = {w.tolist()}. The loop may then rest "
@@ -100,10 +113,13 @@ class ModelSensitivity(_AbstractModel):
                 return
 
     def prepared(self) -> AbstractSensitivity:
-        return _PreparedModel(self.plant, self.w, self.plant.steady_model())
+        return _PreparedModel(self.plant, self.w, self.state, self.plant.steady_model())
 
     def __call__(self, u: Input, y: Output) -> Gain:
-        return self.plant.sensitivity(u, _assumed(self.w, y))
+        w = _assumed(self.w, y)
+        if self.state is None or self.plant.is_linear:
+            return self.plant.sensitivity(u, w)
+        return _at_state(self.plant, _assumed(self.state, y), as_vector("u", u, self.plant.nu), w)
 
     def init(self, u0: Input) -> State | None:
         return None if self.plant.is_linear else self.prepared().init(u0)
@@ -118,22 +134,47 @@ class ModelSensitivity(_AbstractModel):
 class _PreparedModel(_AbstractModel):
     plant: AbstractPlant
     w: Assumption
+    state: Estimate | None
     steady: AbstractSteadyModel
 
     def __call__(self, u: Input, y: Output) -> Gain:
         return self.step(None, u, y)[1]
 
     def init(self, u0: Input) -> State | None:
-        return self.steady.first_guess()
+        return self.steady.first_guess() if self.state is None else None
 
     def step(self, state: State | None, u: Input, y: Output) -> tuple[State | None, Gain]:
         w = _assumed(self.w, y)
+        if self.state is not None and not self.plant.is_linear:
+            return None, _linearised_at(self.plant, self.steady, _assumed(self.state, y), u, w)
         found = self.steady.settle(u, w, state, near=True)
         return found.x if found else None, self.steady.sensitivity(u, w, found)
 
     def steady_output(self, u: Input) -> Output:
         w = _assumed(self.w, jnp.zeros(self.plant.ny))
         return self.steady.output(u, w, self.steady.settle(u, w))
+
+
+def _as_estimate(name: str, fn: Callable[..., Any], size: int, ny: int) -> Callable[..., Any]:
+    fn = as_function(name, fn)
+    shape = result_shape(name, lambda y: _assumed(at_time(fn, 0.0), y), y=ny)
+    if shape != (size,):
+        raise ValueError(f"{name}(y) must return shape ({size},), but returns {shape}.")
+    return fn
+
+
+def _linearised_at(
+    plant: AbstractPlant, steady: AbstractSteadyModel, x: State, u: Input, w: Disturbance
+) -> Gain:
+    if (quick := steady.sensitivity_at(x, u, w)) is not None:
+        return quick
+    A, B, C, D = slopes_at(plant, x, u, w)
+    return (0.0 if D is None else D) - matmul(C, solve(A, B))
+
+
+@executable(Effort.LEAST)
+def _at_state(plant: AbstractPlant, x: State, u: Input, w: Disturbance) -> Gain:
+    return _linearised_at(plant, plant.steady_model(), x, u, w)
 
 
 def _differ(assumed: np.ndarray, true: np.ndarray) -> bool:

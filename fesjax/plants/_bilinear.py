@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 from .._arguments.checks import finite
 from .._arguments.convert import as_array
 from .._arguments.status import Outcome
-from .._numerics.linalg import matmul, matvec
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.precision import epsilon
 from .._numerics.solve import solve
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Disturbance, Input, Matrix, Numbers, Output, State, Vector
+from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Vector
 from ._base import AbstractPlant, LinearPart, Products
 from ._matrices import as_state_space
 from ._names import Names, as_names
@@ -190,3 +190,11 @@ class _LowRankSteadyModel(AbstractSteadyModel):
 
     def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return matvec(self.output_gain, self._inlets(u, w))
+
+    def sensitivity_at(self, x: State, u: Input, w: Disturbance) -> Gain:
+        (rows, coupling), nu, given = _products_of(self.plant), len(u), len(u) + len(w)
+        both = jnp.concatenate([x[rows], w])
+        by_input = value_and_jacobian(lambda u: matvec(jnp.hstack(coupling(u)), both), u)[1]
+        fed_back = matmul(coupling(u)[0], self.touched_gain)
+        products = solve(jnp.eye(len(rows)) - fed_back[:, given:], fed_back[:, :nu] + by_input)
+        return self.output_gain[:, :nu] + matmul(self.output_gain[:, given:], products)

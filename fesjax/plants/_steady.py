@@ -48,6 +48,10 @@ class AbstractSteadyModel(eqx.Module):
         """∇ᵤh alone."""
         return self.linearised(u, w, found)[1]
 
+    def sensitivity_at(self, x: State, u: Input, w: Disturbance) -> Gain | None:
+        """gᵤ - gₓ fₓ⁻¹ fᵤ at any x, if the model has a quicker way than a dense solve."""
+        return None
+
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
         """Whether x is at rest under u and w, but on another branch than `found`."""
         return False
