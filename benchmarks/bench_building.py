@@ -17,7 +17,6 @@ ROOM_TEMPERATURES = {"rooms": fes.metrics.Mean(lambda sample: sample.y[:ROOMS])}
 
 
 def fast_building(tau=180.0, seed=0):
-
     return fes.scenarios.building(tau=tau, seed=seed, solver=fes.ActiveSet())
 
 
@@ -37,27 +36,18 @@ class Peer:
         self.A, self.B, self.Bw, self.x0 = map(np.array, (plant.A, plant.B, plant.Bw, loop.x0))
         self.vent = np.array(plant.Bwu[0, :ROOMS, 0])
         inverse = -np.linalg.inv(self.A)[:ROOMS]
-        self.by_u, self.by_w, self.by_heat = (
-            inverse @ self.B,
-            inverse @ self.Bw[:, :2],
-            inverse[:, :ROOMS],
-        )
+        self.by_u, self.by_heat = inverse @ self.B, inverse[:, :ROOMS]
         self.sun = np.array(loop.disturbance.parts[3].values)
         occupied = jax.vmap(
             lambda seed: fes.scenarios.building(seed=seed).disturbance.parts[2].values
         )
         self.gains = np.array(occupied(SEEDS))
 
-    def sensitivity(self, u, ambient):
+    def sensitivity(self, u, rooms, ambient):
         matrix = np.eye(ROOMS) + u[:, :1, None] * (self.by_heat * self.vent)
-        vented = u[:, :1] * ambient * (self.by_heat @ self.vent)
-        inverse = np.linalg.inv(matrix)
-        rooms = np.einsum(
-            "sij,sj->si", inverse, u @ self.by_u.T + self.by_w @ [ambient, 10] + vented
-        )
         direct = np.repeat(self.by_u[None], len(u), axis=0)
         direct[:, :, 0] = (self.vent * (ambient - rooms)) @ self.by_heat.T
-        return inverse @ direct
+        return np.linalg.solve(matrix, direct)
 
     def advance(self, x, u, t, tau):
         """Four classical Runge-Kutta steps. Every τ here divides the time between two jumps."""
@@ -93,7 +83,8 @@ class Peer:
         lower[:, INPUTS:n] = 0
         for k in range(steps):
             x = self.advance(x, u, k * tau, tau)
-            y, S = x[:, :ROOMS], self.sensitivity(u, ambient_at((k + 1) * tau))
+            y = x[:, :ROOMS]
+            S = self.sensitivity(u, y, ambient_at((k + 1) * tau))
             H[:, :INPUTS, :INPUTS] = EPSILON * (np.eye(INPUTS) + S.mT @ S)
             f[:, :INPUTS] = POWER + EPSILON * (u + np.einsum("sij,si->sj", S, y))
             A[:, :ROOMS, :INPUTS] = A[:, ROOMS:, :INPUTS] = S

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROOMS = len(AREAS)
+_WALLS = 108  # states
 _LIMITS = np.array([1.0, 1000.0, 1000.0, *[25.0] * _ROOMS])
 # Electric watts per unit of each input: the fan, the heater, a chiller with a COP of 3, radiators.
 _POWER = np.array([1000.0, 1.0, 1 / 3, *AREAS.values()])
@@ -30,6 +31,11 @@ def _energy_cost(y: Any, u: Any, prices: Any, epsilon: Any) -> Any:
 
 def _measured_weather(y: Any) -> Any:
     return jnp.pad(y[_ROOMS:], (0, _ROOMS + len(FACADES)))
+
+
+def _measured_rooms(y: Any) -> Any:
+    """The walls are left at zero, since the fan's effect does not depend on them."""
+    return jnp.pad(y[:_ROOMS], (0, _WALLS))
 
 
 def building(
@@ -50,12 +56,13 @@ def building(
     days: int = 4,
     solver: Any = None,
     integrator: Any = None,
+    sensitivity: str = "measured",
 ) -> fes.ClosedLoop:
     """A five-room office with 113 states, 8 inputs, 10 disturbances and 7 outputs; time in seconds.
 
     It minimises ε/2 ‖(y, u)‖² + cᵀu + η/2 Σ max(0, low - Tᵢ, Tᵢ - high), where cᵀu is the electric
     power in W times `prices`. The controller's Hessian is ε I. Its sensitivity is the model's, at
-    the present input and the measured ambient and ground temperatures, without sun or occupants.
+    the present input and the measured temperatures of the rooms, the ambient air and the ground.
 
     Args:
         controller: `"newton"` for `JosephyNewton`, or `"thermostat"`.
@@ -69,6 +76,8 @@ def building(
         weather: None for a periodic spring day with ambient 15 - 5 cos(2π t / 24 h) °C. Or an EPW
             file, of which `days` from the date `start` are read. Or a `fesjax.io.Weather`.
         solver, integrator: As in `JosephyNewton` and `ClosedLoop`.
+        sensitivity: With `"model"`, it is taken at the model's own steady state instead of at the
+            `"measured"` rooms. That has no sun or occupants, so by day the fan gets the wrong sign.
 
     >>> plant = fes.scenarios.building().plant
     >>> plant.nx, plant.nu, plant.nw, plant.ny
@@ -76,6 +85,8 @@ def building(
     """
     if controller not in _CONTROLLERS:
         raise ValueError(f"controller must be 'newton' or 'thermostat', but is {controller!r}.")
+    if sensitivity not in ("measured", "model"):
+        raise ValueError(f"sensitivity must be 'measured' or 'model', but is {sensitivity!r}.")
     if not isinstance(days, int) or days < 1:
         raise ValueError(f"days must be a whole number of at least 1, but is {days!r}.")
     plant = office_plant()
@@ -88,7 +99,8 @@ def building(
     if controller == "thermostat":
         control = _thermostat(problem)
     else:
-        model = fes.ModelSensitivity(plant, _measured_weather)
+        rooms = _measured_rooms if sensitivity == "measured" else None
+        model = fes.ModelSensitivity(plant, _measured_weather, rooms)
         control = fes.JosephyNewton(problem, model, epsilon, solver, damping=damping / _LIMITS**2)
     if weather is None:
         ambient: Any = fes.signals.Sine(5.0, DAY, -math.pi / 2, _MEAN_AMBIENT)

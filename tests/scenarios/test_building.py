@@ -7,6 +7,7 @@ from oracles import central_difference, outside_data, scipy_loop
 import fesjax as fes
 from fesjax.scenarios import building
 
+FAN_ON = np.zeros(8)
 AREAS = np.array([84, 84, 84, 132, 36])
 LIMITS, POWER = np.r_[1, 1000, 1000, [25] * 5], np.r_[1000, 1, 1 / 3, AREAS]
 
@@ -24,8 +25,7 @@ def test_one_day_matches_a_scipy_and_daqp_loop():
 
     def update(u, y, t):
         known, vented = np.r_[y[5:], np.zeros(8)], A + u[0] * Bxu[0]
-        rest = np.linalg.solve(vented, -(B @ u + (Bw + u[0] * Bwu[0]) @ known))
-        S = -np.linalg.solve(vented, B + (Bxu @ rest + Bwu @ known).T)[:5]
+        S = -np.linalg.solve(vented, B + (Bxu[..., :5] @ y[:5] + Bwu @ known).T)[:5]
         # The subproblem in (d_ξ, d_u, σ) as the paper has it, with the constraint on d_ξ kept.
         H, c = np.diag([1e-5] * 13 + [0] * 5), np.r_[1e-5 * y[:5], POWER + 1e-5 * u, [2.5e4] * 5]
         one, no, big = np.eye(5), np.zeros((5, 8)), np.full(5, 1e30)
@@ -50,14 +50,33 @@ def test_one_day_matches_a_scipy_and_daqp_loop():
     assert (run.u >= 0).all() and (run.u <= LIMITS).all()
 
 
-def test_the_sensitivity_uses_measured_weather_alone():
-    loop, u = building(), np.array([0.3, 200, 50, 5, 6, 7, 8, 9])
+def test_the_models_own_sensitivity_uses_measured_weather_alone():
+    loop, u = building(sensitivity="model"), np.array([0.3, 200, 50, 5, 6, 7, 8, 9])
     expected = central_difference(
         lambda u: loop.plant.steady_output(u, np.r_[3, 10, [0] * 8]), u, 1e-5
     )
     np.testing.assert_allclose(
         loop.controller.sensitivity(u, np.r_[[22.0] * 5, 3, 10]), expected, atol=1e-6
     )
+
+
+def test_the_fan_cools_warm_rooms():
+    y = np.r_[[26.0] * 5, 18, 10]
+    models = (building(sensitivity=own).controller.sensitivity for own in ("measured", "model"))
+    measured, cold = (float(own(FAN_ON, y)[0, 0]) for own in models)
+    assert (measured, cold) == pytest.approx((-19.1, 5.2), abs=0.05)
+
+
+def banded(low=20.0, high=25.0, start_temperature=20.0):
+    return building(low=low, high=high, start_temperature=start_temperature)
+
+
+def test_the_reference_figures_for_four_bands():
+    cases = [20, 20, 21, 21.5], [25, 25, 24, 23.5], [20, 26, 21, 26]
+    axes, metrics = {("low", "high", "start_temperature"): cases}, fes.scenarios.BUILDING_METRICS
+    grid = fes.sweep(banded, axes, duration=4 * 86400, metrics=metrics, progress=False)
+    assert [float(f"{own:.3g}") for own in grid.violation.values] == [6.00, 2.13, 8.03, 28.9]
+    assert grid.total_cost.round().values.tolist() == [230, 66, 309, 772]
 
 
 def test_fifteen_people_keep_office_hours():
