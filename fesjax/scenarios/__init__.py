@@ -1,8 +1,17 @@
 """Ready-made loops, each a function of its parameters that returns a `ClosedLoop`."""
 
 from ._building import BUILDING_METRICS, building, compare_building
+from ._column import column
 from ._regulation import regulation
 from ._siso import siso
 from ._supply_chain import supply_chain
 
-__all__ = ["BUILDING_METRICS", "building", "compare_building", "regulation", "siso", "supply_chain"]
+__all__ = [
+    "BUILDING_METRICS",
+    "building",
+    "column",
+    "compare_building",
+    "regulation",
+    "siso",
+    "supply_chain",
+]

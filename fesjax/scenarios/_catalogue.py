@@ -1,7 +1,8 @@
 """The scenarios that the command line offers, by name."""
 
 from ._building import BUILDING
+from ._column import COLUMN
 from ._siso import SISO
 from ._supply_chain import SUPPLY_CHAIN
 
-CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN)}
+CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN)}

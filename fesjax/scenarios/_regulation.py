@@ -19,11 +19,14 @@ def regulation(
     reference: Any = 1.0,
     limit: Any = jnp.inf,
     disturbance: Any = None,
+    delay: Any = None,
+    max_step: Any = None,
 ) -> fes.ClosedLoop:
     """u ← proj(u - γ G⁺ (y - reference)), where G⁺ is the pseudo-inverse of the DC gain at u = 0.
 
     So γ has no unit, and a plant that settles within one period is stable for 0 < γ < 2. With more
-    inputs than outputs, the combinations that move no output decay at the same rate.
+    inputs than outputs, the combinations that move no output decay at the same rate. `delay` is as
+    in `ClosedLoop`, and `max_step` as in `ProximalGradient`.
 
     >>> plant = fes.LinearPlant([[-1]], [[50]], [[1]])
     >>> loop = fes.scenarios.regulation(plant, tau=40.0, gamma=0.25)
@@ -39,5 +42,5 @@ def regulation(
     inverse = jnp.linalg.inv(gain) if square else jnp.linalg.pinv(gain)
     idle = jnp.zeros_like(gain) if square else jnp.eye(plant.nu) - inverse @ gain
     cost = fes.Parametric(_input_error, reference=reference, inverse=inverse, idle=idle)
-    controller = fes.ProximalGradient(fes.NLP(cost, inputs), gain, gamma=gamma)
-    return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance)
+    controller = fes.ProximalGradient(fes.NLP(cost, inputs), gain, gamma=gamma, max_step=max_step)
+    return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance, delay=delay)

@@ -155,3 +155,16 @@ def test_reproduce_draws_each_figure_and_sets_the_numbers_side_by_side(tmp_path)
     assert "1.5924 to 3.0866" in table and (seeds.status == 0).all() and seeds.sizes["seed"] == 32
     newton, thermostat = seeds.total_cost.mean("seed").values
     assert f"| -32.29 % | {100 * (newton / thermostat - 1):+.1f} %" in table
+
+
+def test_the_column_over_period_and_delay(tmp_path, capsys):
+    assert main(["sweep", "column", "tau=1,2,5,20", "delay=0:10:3", "--out", str(tmp_path)]) == 0
+    radii = read(tmp_path / "sweep.nc").spectral_radius
+    expected = [0.99113781, 0.96447792, 0.87772386, 0.78144829]
+    np.testing.assert_allclose(radii.sel(delay=0), expected, atol=1e-8)
+    assert radii.sel(tau=1, delay=10) > 1
+    words = ["tune", "column", "tau=1:20", "--iterations", "30", "--out", str(tmp_path)]
+    assert main(words) == 0 and "--loss decay_rate" in capsys.readouterr().out
+    assert main([*words, "--loss", "decay_rate"]) == 0
+    assert "largest decay_rate" in capsys.readouterr().out
+    assert json.loads((tmp_path / "tune.json").read_text())["params"]["tau"] < 10
