@@ -1,6 +1,5 @@
 """Attribute paths, such as "controller.gamma" or "plant.A[1, 1]", to the numbers in a module."""
 
-import functools
 import operator
 import re
 from collections.abc import Iterable, Mapping
@@ -49,9 +48,9 @@ def filled(tree: Tree, paths: Iterable[str]) -> Tree:
     """A copy with a number in each `absent` field that one of the paths names."""
     for path in paths:
         name = path.replace(" ", "").partition("[")[0]
-        parent = functools.reduce(
-            lambda own, key: getattr(own, key, None), name.split(".")[:-1], tree
-        )
+        parent: object = tree
+        for key in name.split(".")[:-1]:
+            parent = getattr(parent, key, None)
         field = getattr(parent, "__dataclass_fields__", {}).get(name.rpartition(".")[2])
         if field and "absent" in field.metadata and getattr(parent, field.name) is None:
             value = as_array(path, field.metadata["absent"])

@@ -117,7 +117,7 @@ _MESSAGES = {
 Outcome: TypeAlias = Status | StatusCode
 
 
-def fail_if(failed: Flag, status: Status) -> StatusCode:
+def fail_if(failed: Flag | bool, status: Status) -> StatusCode:
     return namespace(failed).where(failed, np.int32(status), np.int32(Status.OK))
 
 

@@ -17,6 +17,7 @@ from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, 
 from ..problems._base import Solution
 from ..problems._game import Game, players_of, responses, shared_rows
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
+from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._forward_backward import as_player_gains, limited_action, raised_prices, start_game
@@ -125,13 +126,12 @@ def _step(
     best, found, *_ = solve_inclusion(inclusion, u)
     shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
     moved = jnp.where(found, u + shares * (best - u), u)
-    if now.max_step is not None:
-        ends = state.u, moved
-        moved = players.map(
-            lambda i: limited_action(
-                game, i, *(players.actions(own, i) for own in ends), now.max_step
-            )
-        )
+
+    def limit(i: Index) -> Vector:
+        action, target = players.actions(state.u, i), players.actions(moved, i)
+        return limited_action(game, i, action, target, now.max_step)
+
+    moved = moved if now.max_step is None else players.map(limit)
     dual = raised_prices(game, now.gamma_c, state.dual, moved, u)
     return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM)).remembering(
         memory

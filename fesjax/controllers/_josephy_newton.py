@@ -69,8 +69,8 @@ class JosephyNewton(AbstractSeeker):
     hessian: HessianChoice
     damping: Array
     softness: Scalar
-    max_step: Array | None = absent(np.inf)
     solver: AbstractQPSolver = eqx.field(static=True)
+    max_step: Array | None = absent(np.inf)
 
     def __init__(
         self,

@@ -60,8 +60,8 @@ class Thermostat(AbstractController):
     cooling: Float[Array, "rooms nu"]
     ventilation: Input
     problem: AbstractProblem | None
-    max_step: Array | None = absent(np.inf)
     outside: int | None = eqx.field(static=True)
+    max_step: Array | None = absent(np.inf)
 
     def __init__(
         self,

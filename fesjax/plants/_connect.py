@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._arguments.convert import as_vector
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output
 from ._base import AbstractPlant, DeadTimes
@@ -54,7 +55,9 @@ def _pair(first: AbstractPlant, second: AbstractPlant) -> AbstractPlant:
 
 def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
     """A delay commutes with a time-invariant plant, so each channel gets a copy that runs late."""
-    own = first.dead_times() or DeadTimes(first, tuple(range(first.nu)), np.zeros(first.nu))
+    own = first.dead_times() or DeadTimes(
+        first, tuple(range(first.nu)), as_vector("", 0.0, first.nu)
+    )
     linear, picks = own.plant.as_linear(), np.array(later.sources)
     if first.nw or linear is None and first.nx:
         raise ValueError(

@@ -94,7 +94,12 @@ def behind(
     plant: AbstractPlant, delays: Numbers, sources: Sequence[int], inputs: tuple[str, ...]
 ) -> DelayedPlant:
     names = plant.names._replace(u=inputs)
-    return DelayedPlant(plant, as_array("delays", delays), tuple(map(int, sources)), names)
+    return DelayedPlant(
+        undelayed=plant,
+        delays=as_array("delays", delays),
+        sources=tuple(map(int, sources)),
+        names=names,
+    )
 
 
 def with_delays(plant: AbstractPlant, delays: Numbers) -> AbstractPlant:
@@ -140,7 +145,7 @@ def _seen_states(A: Numbers, C: Numbers) -> list[np.ndarray]:
         return seen
 
     seen = with_their_causes(np.asarray(C) != 0)
-    seen[0] |= with_their_causes(~seen.any(axis=0))
+    seen[0] |= with_their_causes(np.asarray(~seen.any(axis=0)))
     return [np.flatnonzero(own) for own in seen]
 
 

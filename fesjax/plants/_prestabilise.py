@@ -52,7 +52,9 @@ def prestabilise(
         del names["u"]
     f, guess = _InnerLoop(plant, as_function("feedback", feedback)), _guess_of(plant)
     if plant.has_feedthrough:
-        return _Stabilised(f, as_names(names, x=plant.nx, u=nu or plant.nu, y=plant.ny, w=plant.nw))
+        return _Stabilised(
+            f=f, names=as_names(names, x=plant.nx, u=nu or plant.nu, y=plant.ny, w=plant.nw)
+        )
     return Plant(
         f,
         _Output(plant),

@@ -98,7 +98,9 @@ class Series(AbstractPlant):
         middle = functools.reduce(Series, stages[start:stop])
         nx, nw = (sum(getattr(own, size) for own in stages[:start]) for size in ("nx", "nw"))
         if middle.nw not in (0, self.nw):
-            middle = _AmongDisturbances(middle, nw, middle.names._replace(w=self.names.w))
+            middle = _AmongDisturbances(
+                plant=middle, start=nw, names=middle.names._replace(w=self.names.w)
+            )
 
         def inlet(x: State, u: Input, w: Disturbance) -> Input:
             before = functools.reduce(Series, stages[:start])

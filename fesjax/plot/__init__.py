@@ -1,6 +1,6 @@
 """Figures, drawn with matplotlib. Each function returns its `Figure`."""
 
-from ._maps import overview, stability_map
+from ._maps import overview, savings, stability_map
 from ._scenarios import building, supply_chain
 from ._trajectory import comparison, trajectory
 from ._tuning import tuning
@@ -9,6 +9,7 @@ __all__ = [
     "building",
     "comparison",
     "overview",
+    "savings",
     "stability_map",
     "supply_chain",
     "trajectory",

@@ -1,5 +1,6 @@
 """A sweep over its parameters."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -79,7 +80,7 @@ def stability_map(
         )
         if isinstance(image.norm, TwoSlopeNorm):  # each side of the boundary has its own scale
             ticks = np.asarray(image.norm.inverse(np.linspace(0, 1, 7)))
-            bar.set_ticks(list(ticks), labels=[f"{tick:.3g}" for tick in ticks])
+            bar.set_ticks(list(ticks), labels=[f"{tick:.4g}" for tick in ticks])
         if _is_verdict(grid[metric]):
             bar.set_ticks(range(5), labels=[Verdict(i).name.lower() for i in range(5)])
             bar.minorticks_off()
@@ -103,6 +104,36 @@ def overview(grid: xr.Dataset) -> Figure:
     figure = plt.figure(figsize=(5.4 * columns, 4.2 * rows), layout="constrained")
     for i, name in enumerate(names):
         stability_map(grid, name, ax=figure.add_subplot(rows, columns, i + 1))
+    return figure
+
+
+def savings(grid: xr.Dataset, marks: Mapping[str, float]) -> Figure:
+    """By how many per cent the first controller beats the second, over two axes.
+
+    Args:
+        grid: Two sweeps, joined along a dimension `controller`.
+        marks: The metrics to draw, each with the saving that gets a contour.
+    """
+    figure = plt.figure(figsize=(5.8 * len(marks), 4.4), layout="constrained")
+    for index, (metric, mark) in enumerate(marks.items()):
+        ax = figure.add_subplot(1, len(marks), index + 1)
+        own, other = grid[metric].transpose("controller", ...)
+        across, up = (grid[dim] for dim in own.dims)
+        with np.errstate(all="ignore"):
+            saved = np.where(own == other, 0.0, 100 * (1 - own.values / other.values)).clip(
+                min=-101
+            )
+        colours: Any = {"cmap": "RdBu", "vmin": -100, "vmax": 100, "rasterized": True}
+        image = ax.pcolormesh(_edges(across), _edges(up), saved.T, **colours)
+        figure.colorbar(
+            image, ax=ax, label=literal(f"less {metric.replace('_', ' ')} [%]"), extend="min"
+        )
+        x, y = np.meshgrid(across, up, indexing="ij")
+        _draw_boundary(ax, x, y, saved, mark, f"{mark:g} %")
+        _label(ax, across, up)
+        ax.set_title(literal(f"{own.controller.item()} against {other.controller.item()}"))
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(loc="lower right", fontsize="small")
     return figure
 
 
@@ -164,11 +195,16 @@ def _colours(array: xr.DataArray, values: np.ndarray) -> dict[str, Any]:
 
 
 def _draw_boundary(
-    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, level: float = 1.0
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    values: np.ndarray,
+    level: float = 1.0,
+    label: str = "ρ = 1",
 ) -> None:
     if min(values.shape) > 1 and np.any(values < level) and np.any(values > level):
-        ax.contour(x, y, values, levels=[level], colors=BLACK, linewidths=1.2)
-        ax.plot([], [], color=BLACK, linewidth=1.2, label="ρ = 1")
+        ax.contour(x, y, values, levels=[level], colors=BLACK, linewidths=1.2, linestyles="solid")
+        ax.plot([], [], color=BLACK, linewidth=1.2, label=label)
 
 
 def _hatch_certified(ax: Axes, grid: xr.Dataset, dims: tuple, tau_min: Any) -> None:

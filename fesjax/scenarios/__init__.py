@@ -1,6 +1,7 @@
 """Ready-made loops, each a function of its parameters that returns a `ClosedLoop`."""
 
-from ._building import BUILDING_METRICS, building, compare_building
+from ._building import building
+from ._building_study import BUILDING_METRICS, compare_building
 from ._column import column
 from ._regulation import regulation
 from ._siso import siso

@@ -1,32 +1,26 @@
 """The paper's smart building."""
 
-import functools
 import math
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 import fesjax as fes
 
-from ._office import AREAS, DAY, FACADES, HOUR, occupancy, office_plant, spring_sun
-from ._scenario import Comparison, Exhibit, Findings, Scenario, Settings
-
-if TYPE_CHECKING:
-    import xarray as xr
+from ._office import AREAS, DAY, FACADES, occupancy, office_plant, spring_sun
 
 _ROOMS = len(AREAS)
 _WALLS = 108  # states
 _LIMITS = np.array([1.0, 1000.0, 1000.0, *[25.0] * _ROOMS])
 # Electric watts per unit of each input: the fan, the heater, a chiller with a COP of 3, radiators.
-_POWER = np.array([1000.0, 1.0, 1 / 3, *AREAS.values()])
+POWER = np.array([1000.0, 1.0, 1 / 3, *AREAS.values()])
 _GROUND, _MEAN_AMBIENT = 10.0, 15.0
-_CONTROLLERS = ("newton", "thermostat")
+CONTROLLERS = ("newton", "thermostat")
 
 
 def _energy_cost(y: Any, u: Any, prices: Any, epsilon: Any) -> Any:
-    return epsilon / 2 * ((y**2).sum() + (u**2).sum()) + (prices * _POWER * u).sum()
+    return epsilon / 2 * ((y**2).sum() + (u**2).sum()) + (prices * POWER * u).sum()
 
 
 def _measured_weather(y: Any) -> Any:
@@ -83,7 +77,7 @@ def building(
     >>> plant.nx, plant.nu, plant.nw, plant.ny
     (113, 8, 10, 7)
     """
-    if controller not in _CONTROLLERS:
+    if controller not in CONTROLLERS:
         raise ValueError(f"controller must be 'newton' or 'thermostat', but is {controller!r}.")
     if sensitivity not in ("measured", "model"):
         raise ValueError(f"sensitivity must be 'measured' or 'model', but is {sensitivity!r}.")
@@ -135,85 +129,3 @@ def _thermostat(problem: Any) -> fes.Thermostat:
         outside=_ROOMS,
         problem=problem,
     )
-
-
-# Electricity, the rooms' summed time outside the band, and the objective, whose unit is the watt.
-BUILDING_METRICS = {
-    "energy": fes.metrics.Integral(lambda s: (_POWER * s.u).sum() / (1000 * HOUR), units="kWh"),
-    "violation": fes.metrics.Integral(lambda s: s.problem.violation(s.y, s.u) / HOUR, units="K·h"),
-    "total_cost": fes.metrics.Integral(
-        lambda s: s.problem.objective(s.y, s.u) / (1000 * HOUR), units="kWh"
-    ),
-}
-
-
-def compare_building(
-    seeds: Iterable[int] = range(32), *, progress: bool = True, **options: Any
-) -> "xr.Dataset":
-    """`BUILDING_METRICS` for both controllers and each seed, given keywords of `building`.
-
-    The metrics are the `energy` in kWh, the `violation` of the band in K·h summed over the rooms,
-    and the `total_cost`, which is the integral of the objective.
-    """
-    import xarray as xr
-
-    axes, duration = {"seed": list(seeds)}, options.get("days", 4) * DAY
-    grids = []
-    for name in _CONTROLLERS:
-        build = functools.partial(building, controller=name, **options)
-        grids.append(
-            fes.sweep(build, axes, duration=duration, metrics=BUILDING_METRICS, progress=progress)
-        )
-    return xr.concat(grids, "controller").assign_coords(controller=list(_CONTROLLERS))
-
-
-def _findings(progress: bool) -> Findings:
-    runs = {
-        name: fes.simulate(building(controller=name), duration=4 * 86400)
-        for name in ("newton", "thermostat")
-    }
-    yield Exhibit("building", fes.plot.building(runs))
-    seeds = compare_building(progress=progress)
-    yield Exhibit("building", dataset=seeds)
-    claims = {
-        "energy": ("kWh", "not given"),
-        "violation": ("K·h", "-27.84 %"),
-        "total_cost": ("kWh", "-32.29 %"),
-    }
-    for metric, (unit, claim) in claims.items():
-        mean, spread = seeds[metric].mean("seed").values, seeds[metric].std("seed", ddof=1).values
-        both = " against ".join(f"{m:.4g} ± {s:.2g}" for m, s in zip(mean, spread, strict=True))
-        ours = f"{100 * (mean[0] / mean[1] - 1):+.1f} % ({both} {unit})"
-        yield Comparison(
-            f"Building, {metric.replace('_', ' ')} against the thermostat, 32 seeds", claim, ours
-        )
-
-
-def _contenders(settings: Settings) -> dict[str, Settings]:
-    """Both controllers, unless one is named."""
-    if "controller" in settings:
-        return {settings["controller"]: settings}
-    # Paths into the Newton controller mean nothing to the thermostat beside it.
-    shared = {name: own for name, own in settings.items() if not name.startswith("controller.")}
-    return {"newton": settings, "thermostat": shared | {"controller": "thermostat"}}
-
-
-def _whole_days(settings: Settings) -> Settings:
-    days = settings.get("days")
-    return {"duration": (days if isinstance(days, int) else 4) * DAY}
-
-
-BUILDING = Scenario(
-    building,
-    axes=lambda _: {"tau": np.array([180.0, 300, 450, 900]), "margin": np.linspace(0, 0.7, 8)},
-    horizon=_whole_days({}),
-    metrics=BUILDING_METRICS,
-    bounds={"margin": (0, 1)},
-    loss="total_cost",
-    margin=None,
-    run_horizon=_whole_days,
-    contenders=_contenders,
-    summary="energy {energy:.1f} kWh, violation {violation:.3f} K·h, total cost {total_cost:.1f}",
-    figure=lambda runs: fes.plot.building(runs),
-    findings=_findings,
-)

@@ -1,6 +1,6 @@
 """The scenarios that the command line offers, by name."""
 
-from ._building import BUILDING
+from ._building_study import BUILDING
 from ._column import COLUMN
 from ._siso import SISO
 from ._supply_chain import SUPPLY_CHAIN

@@ -32,8 +32,8 @@ def column(
 ) -> fes.ClosedLoop:
     """Wood and Berry's column under u ← u - γ K⁻¹ (y - reference); time in minutes.
 
-    Entry (i, j) of the plant is Kᵢⱼ exp(-θᵢⱼ s) / (Tᵢⱼ s + 1). The inputs are the flows of reflux and
-    steam, and the outputs the methanol at the top and the bottom, all as deviations.
+    Entry (i, j) of the plant is Kᵢⱼ exp(-θᵢⱼ s) / (Tᵢⱼ s + 1). The inputs are the flows of
+    reflux and steam, and the outputs the methanol at the top and the bottom, all as deviations.
 
     Args:
         delay: More dead time at the inputs, on top of the plant's own 1 to 7 minutes.

@@ -73,9 +73,9 @@ class ClosedLoop(Checked):
     u0: Input
     integrator: AbstractIntegrator
     noise: AbstractSignal | None
-    delay: Array | None = absent(0.0)
     max_delay_periods: int = eqx.field(static=True, repr=False)
     history: int = eqx.field(static=True, repr=False)
+    delay: Array | None = absent(0.0)
 
     def __init__(
         self,

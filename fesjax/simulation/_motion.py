@@ -1,6 +1,5 @@
 """The plant's side of a period: its motion under a held and perhaps delayed input."""
 
-import functools
 from typing import cast
 
 import jax
@@ -49,8 +48,8 @@ class Motion:
         if self.moving:
             _, rows, inlet = self.moving
             if inlet:
-                own = functools.partial(inlet, x, w=disturbance_at(self.loop, t0))
-                inputs = (jax.vmap(own) if self.line else own)(inputs)
+                through = jax.vmap(inlet, (None, 0, None)) if self.line else inlet
+                inputs = through(x, inputs, disturbance_at(self.loop, t0))
             moved, status = self.flow(x[rows], inputs, t0, t1)
             x = moved if moved.shape == x.shape else x.at[rows].set(moved)
         w = disturbance_at(self.loop, t1)

@@ -103,6 +103,7 @@ def coordinates(axes: list[Axis], time_label: str) -> dict[str, Any]:
 
 
 def _described(name: str, time_label: str) -> dict[str, str]:
-    if name != "tau":
+    times = {"tau": "sampling period τ", "delay": "dead time"}
+    if name not in times:
         return {}
-    return {"long_name": "sampling period τ", "units": common_unit([time_label]) or UNKNOWN_UNIT}
+    return {"long_name": times[name], "units": common_unit([time_label]) or UNKNOWN_UNIT}

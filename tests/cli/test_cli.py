@@ -150,7 +150,9 @@ def test_the_supply_chain_is_drawn(tmp_path):
 def test_reproduce_draws_each_figure_and_sets_the_numbers_side_by_side(tmp_path):
     assert main(["reproduce", "--quiet", "--out", str(tmp_path)]) == 0
     figures = {file.stem for file in tmp_path.glob("*.png")}
-    assert figures == {"instability", "vanishing_steps", "building", "supply_chain"}
+    assert figures == {"instability", "vanishing_steps", "building", "savings", "supply_chain"}
+    narrow = read(tmp_path / "savings.nc").sel(width=2, start_temperature=26)
+    assert narrow.total_cost.round().values.tolist() == [772, 1730]
     table, seeds = (tmp_path / "comparison.md").read_text("utf-8"), read(tmp_path / "building.nc")
     assert "1.5924 to 3.0866" in table and (seeds.status == 0).all() and seeds.sizes["seed"] == 32
     newton, thermostat = seeds.total_cost.mean("seed").values

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from ..._arguments.convert import as_scalar
 from ..._numerics.scaling import balanced_inverse, balancing, least_eigenvalue
 from ..._numerics.structure import is_affine
 from ..._numerics.types import Matrix, Vector
@@ -60,9 +61,8 @@ class AffineLoop(NamedTuple):
 
 
 def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
-    channels = channels_of(loop.plant, loop.delay) or Channels(
-        loop.plant, np.arange(loop.plant.nu), np.zeros(())
-    )
+    delay = as_scalar("delay", 0.0) if loop.delay is None else loop.delay
+    channels = cast(Channels, channels_of(loop.plant, delay))
     plant = _as_linear(channels.plant)
     if not all(signal.is_constant for signal in signals_in(loop.controller)):
         raise Unprovable("the controller's problem or gain varies in time")
