@@ -4,6 +4,7 @@ import gc
 import importlib.metadata
 import os
 import tempfile
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
@@ -21,6 +22,7 @@ import pytest
 from hypothesis import settings
 
 import fesjax as fes
+from fesjax._numerics.programs import Recent
 
 fes.configure(cores=2, cache=False)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -30,3 +32,16 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(fes=fes, jax=jax, jnp=jnp, np=np)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_more_programs():
+    """Each compiled kernel maps memory, and Linux ends a process at about 65,000 mappings."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        for own in gc.get_objects():
+            if type(own) is Recent:
+                own.clear()
+        jax.clear_caches()
+        gc.collect()
