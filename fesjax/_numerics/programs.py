@@ -243,7 +243,9 @@ def _tracing() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        yield
+        # A function that steps out of the trace to compute a constant must not get zeros for it.
+        with _setting(_rehearsing, False):
+            yield
     finally:
         if collecting:
             gc.enable()
