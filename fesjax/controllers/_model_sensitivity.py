@@ -1,7 +1,7 @@
 """The sensitivity of a model of the plant."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, final
+from typing import Any, TypeAlias, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .._numerics.programs import Effort, executable
 from .._numerics.solve import solve
 from .._numerics.structure import is_traced, known_equal
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
-from ..plants._base import AbstractPlant, slopes_at
+from ..plants._base import AbstractPlant, or_nominal, slopes_at
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
 from ._sensitivity import AbstractSensitivity, require_shape
@@ -43,6 +43,9 @@ class _AbstractModel(AbstractSensitivity):
         same_point = self.state is None and known_equal(self.w, w)
         return known_equal(self.plant, plant) and (plant.is_linear or same_point)
 
+    def count_inputs(self) -> int:
+        return self.plant.nu
+
     def count_outputs(self, nu: int) -> int:
         return self.plant.ny
 
@@ -60,8 +63,9 @@ class ModelSensitivity(_AbstractModel):
     Args:
         plant: The model.
         w: The disturbance that the controller assumes, since it never sees the true one. A nominal
-            value of shape (nw,), a function that estimates it from y, or None for zero. With None,
-            a loop warns if its disturbance changes the sensitivity by more than a tenth.
+            value of shape (nw,), a function that estimates it from y, or None for zero or a grid's
+            own loads. With None, a loop warns if its disturbance changes the sensitivity by more
+            than a tenth.
         state: A function that estimates x, shape (nx,), from y. Then S = gᵤ - gₓ fₓ⁻¹ fᵤ is taken
             there, and no steady state is searched for. Use it if disturbances that the controller
             does not know keep the plant far from the model's steady state.
@@ -86,7 +90,7 @@ class ModelSensitivity(_AbstractModel):
         if callable(w):
             self.w = _as_estimate("w", w, plant.nw, plant.ny)
         else:
-            self.w = as_vector("w", 0.0 if w is None else w, plant.nw)
+            self.w = as_vector("w", or_nominal(plant, w), plant.nw)
 
     def check_values(self) -> Outcome:
         return finite(w=self.w)
@@ -95,7 +99,7 @@ class ModelSensitivity(_AbstractModel):
         if not self._by_default or is_traced(self, u0):
             return
         samples = np.unique(np.asarray(disturbances()), axis=0)
-        if samples.shape[1] != self.plant.nw or not samples.any():
+        if samples.shape[1] != self.plant.nw or np.all(samples == np.asarray(self.w)):
             return
         extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
         for w in extremes:
@@ -103,12 +107,15 @@ class ModelSensitivity(_AbstractModel):
             if self.state is None:
                 assumed = self.plant.sensitivity(u0)
             else:  # as if the estimate were right
-                assumed = _at_state(self.plant, self.plant.steady_state(u0, w), u0, 0 * w)
+                assumed = _at_state(
+                    self.plant, self.plant.steady_state(u0, w), u0, cast(Disturbance, self.w)
+                )
             if np.isfinite(true).all() and _differ(np.asarray(assumed), true):
+                default = "the nominal w" if np.any(np.asarray(self.w)) else "w = 0"
                 warn(
-                    "ModelSensitivity(plant) assumes w = 0, but the loop's disturbance changes the "
-                    f"sensitivity by over a tenth, at w = {w.tolist()}. The loop may then rest "
-                    "away from the optimum. Pass the nominal w=, or w=0 if you mean that."
+                    f"ModelSensitivity(plant) assumes {default}, but the loop's disturbance "
+                    f"changes the sensitivity by over a tenth, at w = {w.tolist()}. The loop may "
+                    "then rest away from the optimum. Pass the nominal w=, or w=0 if you mean that."
                 )
                 return
 

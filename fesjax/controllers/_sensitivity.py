@@ -69,6 +69,10 @@ class AbstractSensitivity(Checked):
         """Whether S is known to be this plant's own under the disturbance `w`."""
         return False
 
+    def count_inputs(self) -> int | None:
+        """nu, if the sensitivity knows it."""
+        return None
+
     def count_outputs(self, nu: int) -> int:
         """ny, which a controller must know before its first measurement.
 
@@ -90,9 +94,9 @@ class AbstractSensitivity(Checked):
         """Called when a loop is built. `disturbances()` gives samples of its w, one per row."""
 
     def steady_output(self, u: Input) -> Output:
-        """The y at rest that goes with S, for estimating a game's constants."""
+        """The y at rest that goes with S, for estimating a problem's constants."""
         raise ValueError(
-            "The constants of a game that is not affine cannot be estimated from a function as "
+            "The constants of a problem that is not affine cannot be estimated from a function as "
             "sensitivity. Pass a ModelSensitivity, or give gamma and gamma_c."
         )
 
@@ -110,6 +114,9 @@ class _Matrix(AbstractSensitivity):
     @property
     def is_constant(self) -> bool:
         return True
+
+    def count_inputs(self) -> int:
+        return self.matrix.shape[1]
 
     def count_outputs(self, nu: int) -> int:
         return len(self.matrix)

@@ -121,6 +121,15 @@ class AbstractPlant(Checked):
         """Where a loop starts unless it is given `x0`."""
         return as_vector("x0", 0.0, self.nx)
 
+    def nominal_disturbance(self) -> Disturbance | None:
+        """The w that counts wherever none is given, or None for zero."""
+        return None
+
+    @property
+    def dense_size(self) -> int:
+        """The side of the dense matrices that one run needs. A sweep sizes its chunks by it."""
+        return self.nx
+
     @property
     def algebraic(self) -> np.ndarray:
         """For each state, whether `solved` sets it. Its entry of `dynamics` is then zero."""
@@ -195,7 +204,7 @@ class AbstractPlant(Checked):
         return diffrax.ODETerm(_VectorField(self))
 
     def steady_state(self, u: Numbers, w: Numbers = None) -> State:
-        """The x with f(x, u, w) = 0, shape (nx,); NaN if there is none. `w` defaults to zero."""
+        """The x with f(x, u, w) = 0, shape (nx,); NaN if there is none."""
         return _at_rest(self, "state", *self._point(u, w))
 
     def steady_output(self, u: Numbers, w: Numbers = None) -> Output:
@@ -207,7 +216,12 @@ class AbstractPlant(Checked):
         return _at_rest(self, "sensitivity", *self._point(u, w))
 
     def _point(self, u: Numbers, w: Numbers) -> tuple[Input, Disturbance]:
-        return as_vector("u", u, self.nu), as_vector("w", 0.0 if w is None else w, self.nw)
+        return as_vector("u", u, self.nu), as_vector("w", or_nominal(self, w), self.nw)
+
+
+def or_nominal(plant: AbstractPlant, w: Numbers) -> Numbers:
+    w = plant.nominal_disturbance() if w is None else w
+    return 0.0 if w is None else w
 
 
 @executable(Effort.LEAST)

@@ -61,6 +61,13 @@ class DelayedPlant(AbstractPlant):
     def first_state(self) -> State:
         return self.undelayed.first_state()
 
+    def nominal_disturbance(self) -> Disturbance | None:
+        return self.undelayed.nominal_disturbance()
+
+    @property
+    def dense_size(self) -> int:
+        return self.undelayed.dense_size
+
     def check_stable(self) -> Outcome:
         return self.undelayed.check_stable()
 

@@ -7,14 +7,13 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 
-from .._arguments.convert import as_array
+from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import matmul
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, State, Vector
-from ._base import AbstractPlant, LinearPart, MovingPart
+from ._base import AbstractPlant, LinearPart, MovingPart, or_nominal
 from ._linear import LinearPlant, feedthrough_of
 from ._names import Names
 from ._settling import Settled
@@ -68,6 +67,16 @@ class Series(AbstractPlant):
 
     def first_state(self) -> State:
         return _stacked(self.first.first_state(), self.second.first_state())
+
+    def nominal_disturbance(self) -> Disturbance | None:
+        parts = self.first, self.second
+        if all(own.nominal_disturbance() is None for own in parts):
+            return None
+        return _stacked(*(as_vector("w", or_nominal(own, None), own.nw) for own in parts))
+
+    @property
+    def dense_size(self) -> int:
+        return self.first.dense_size + self.second.dense_size
 
     def state_scale(self) -> State | None:
         scales = [own.state_scale() for own in _stages(self) if own.nx]
@@ -188,7 +197,7 @@ class _Stage(NamedTuple):
 
 
 class _SeriesModel(AbstractSteadyModel):
-    """Each part rests by its own model. What they find stands side by side in one `Settled`."""
+    """Each part rests by its own model. What they find is kept as a pair, as the inverse."""
 
     plant: Series
     first: AbstractSteadyModel
@@ -212,24 +221,16 @@ class _SeriesModel(AbstractSteadyModel):
         starts = (None, None) if start is None else _halves(start, nx)
         one = self.first.settle(u, w1, starts[0], near=near)
         other = self.second.settle(self.first.output(u, w1, one), w2, starts[1], near=near)
-        parts = [
-            own or Settled(jnp.zeros(n), jnp.zeros((n, n)))
-            for own, n in ((one, nx), (other, self.plant.second.nx))
-        ]
-        states, inverses = zip(*parts, strict=True)
-        return Settled(jnp.concatenate(states), block_diag(*inverses))
-
-    def _shares(self, found: Settled | None) -> list[Settled | None]:
-        nx = self.plant.first.nx
-        return [
-            None
-            if found is None or model.first_guess() is None
-            else Settled(found.x[rows], found.inverse[rows, rows])
-            for model, rows in ((self.first, slice(nx)), (self.second, slice(nx, None)))
-        ]
+        x1, x2 = (
+            own.x if own else jnp.zeros(n) for own, n in ((one, nx), (other, self.plant.second.nx))
+        )
+        return Settled(jnp.concatenate([x1, x2]), (one, other))
 
     def _stages(self, u: Input, w: Disturbance, found: Settled | None) -> tuple[_Stage, _Stage]:
-        (w1, w2), (one, other) = _halves(w, self.plant.first.nw), self._shares(found)
+        (w1, w2), (one, other) = (
+            _halves(w, self.plant.first.nw),
+            found.inverse if found else (None, None),
+        )
         return _Stage(u, w1, one), _Stage(self.first.output(u, w1, one), w2, other)
 
     def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
@@ -240,7 +241,7 @@ class _SeriesModel(AbstractSteadyModel):
         return self.second.output(*self._stages(u, w, found)[1])
 
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
-        first, (one, other) = self.plant.first, self._shares(found)
+        first, (one, other) = self.plant.first, found.inverse
         (x1, x2), (w1, w2) = _halves(x, first.nx), _halves(w, first.nw)
         elsewhere = self.first.rests_elsewhere(one, x1, u, w1) if one else False
         if other:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, PyTree
 
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.loops import select
@@ -25,10 +25,13 @@ _MAX_ITERATIONS, _PATIENCE = 800, 200
 
 
 class Settled(NamedTuple):
-    """A point within tolerance of a steady state, or NaN, and the inverse of ∂f/∂x there."""
+    """A point within tolerance of a steady state, or NaN, and the inverse of ∂f/∂x there.
+
+    Only the model that found it reads `inverse`, so that may keep something else in its place.
+    """
 
     x: State
-    inverse: Float[Array, "nx nx"]
+    inverse: PyTree
 
 
 def steady_state(rate: Callable[[State], State], found: Settled) -> State:

@@ -20,7 +20,7 @@ from .._numerics.structure import is_traced
 from .._numerics.types import Input, Matrix, Numbers, Scalar, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
 from ..controllers._sensitivity import sensitivity_model
-from ..plants._base import AbstractPlant
+from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, as_signal, signals_in
 from ._gain import check_gain
 from ._history import check_delay, needed_history, sets_delay_periods, with_history
@@ -44,7 +44,7 @@ class ClosedLoop(Checked):
     Args:
         tau: The sampling period, in the plant's unit of time.
         disturbance: w, as a signal, a function of t, or a constant. Its shape is (nw,), or () to
-            drive every channel. The default is zero.
+            drive every channel. The default is zero, or a grid's own loads.
         x0: The initial state, shape (nx,). The default is zero, or an `AlgebraicPlant`'s guess.
         u0: The first input, shape (nu,), which the controller makes feasible. The default is zero.
         integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
@@ -102,9 +102,7 @@ class ClosedLoop(Checked):
             raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
         self.plant, self.controller = plant, controller
         self.tau = as_scalar("tau", tau)
-        self.disturbance = _sized(
-            "disturbance", 0.0 if disturbance is None else disturbance, plant.nw
-        )
+        self.disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
         self.noise = None if noise is None else _sized("noise", noise, plant.ny)
         self.x0 = plant.first_state() if x0 is None else as_vector("x0", x0, plant.nx)
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)

@@ -33,8 +33,9 @@ class Footprint(NamedTuple):
     def of(cls, loop: ClosedLoop, history: int) -> "Footprint":
         plant = loop.plant
         numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
-        states = plant.nx + history * plant.nu
-        return cls(states, 8 * (numbers + 8 * (states + plant.nu + plant.nw) ** 2))
+        past = history * plant.nu
+        side = plant.dense_size + past + plant.nu + min(plant.nw, 4 * plant.dense_size)
+        return cls(plant.nx + past, 8 * (numbers + 8 * side**2 + 64 * (plant.nx + plant.nw)))
 
     def tile_points(self, device: Any) -> int:
         """How many points a tile should hold on this device."""
