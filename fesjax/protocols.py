@@ -7,12 +7,13 @@ from .plants._names import Names
 from .plants._settling import Settled
 from .plants._steady import AbstractSteadyModel
 from .problems._base import Solution
-from .problems._sets import Rows
+from .problems._sets import Curved, Rows
 from .signals._base import at_time
 
 __all__ = [
     "AbstractSeeker",
     "AbstractSteadyModel",
+    "Curved",
     "DeadTimes",
     "LinearPart",
     "MovingPart",

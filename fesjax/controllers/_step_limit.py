@@ -17,8 +17,8 @@ from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Scalar, Vector
 from ..problems._base import AbstractProblem
 from ..problems._nlp import NLP
-from ..problems._polyhedron import project_onto_rows
-from ..problems._sets import AbstractSet, Bound, Box, Rows, stack_rows
+from ..problems._polyhedron import RowSet
+from ..problems._sets import AbstractSet, Box, Rows, stack_rows
 
 
 def as_max_step(value: Numbers) -> Array | None:
@@ -74,22 +74,6 @@ def _share(step: Input, most: Input) -> Scalar:
     return jnp.min(jnp.where(beyond, most, 1.0) / jnp.where(beyond, jnp.abs(step), 1.0))
 
 
-class _Reachable(AbstractSet):
-    """The points of a polyhedron that one step reaches, as rows of a QP."""
-
-    inputs: AbstractSet
-    steps: Box
-
-    def project(self, point: Vector) -> Vector:
-        return project_onto_rows(self.as_rows(len(point)), point)
-
-    def as_rows(self, size: int) -> Rows:
-        return stack_rows([cast(Rows, self.inputs.as_rows(size)), self.steps.as_rows(size)])
-
-    def entry_bounds(self) -> tuple[Bound, Bound] | None:
-        return self.inputs.entry_bounds()
-
-
 def within_reach(problem: NLP, u: Input, max_step: Array | None) -> NLP:
     """The program with its inputs kept to one step from u."""
     if max_step is None:
@@ -99,5 +83,6 @@ def within_reach(problem: NLP, u: Input, max_step: Array | None) -> NLP:
     if inputs.is_box:
         near = Box(inputs.project(u - most), inputs.project(u + most))
     else:
-        near = _Reachable(inputs, Box(u - most, u + most))
+        rows = cast(Rows, inputs.as_rows(len(u))), Box(u - most, u + most).as_rows(len(u))
+        near = RowSet(stack_rows(rows), inputs.entry_bounds())
     return eqx.tree_at(lambda own: own.inputs, problem, near)

@@ -24,6 +24,7 @@ from ._sets import (
     admissible_steps,
     as_set,
     check_size,
+    is_curved,
     is_polyhedral,
 )
 from ._subproblem import Subproblem, subproblem
@@ -66,7 +67,8 @@ class NLP(AbstractProblem):
             raise TypeError(f"penalty must be an L1 or a Band, but is {penalty!r:.80}.")
         self.penalty = penalty
         if has_output_terms(self):
-            require_polyhedral(self, "With outputs or a penalty")
+            curved = is_curved(self.inputs)
+            require_polyhedral(self, "With outputs or a penalty", inputs=not curved)
 
     def as_program(self) -> "NLP":
         return self
@@ -87,7 +89,9 @@ class NLP(AbstractProblem):
     def violation(self, y: Output, u: Input) -> Scalar:
         """The sum of the amounts by which y breaks the rows of `outputs` and leaves a `Band`."""
         amount = jnp.zeros(())
-        if self.outputs and (rows := self.outputs.as_rows(len(y))):
+        if self.outputs and self.outputs.is_box:
+            amount += jnp.abs(y - self.outputs.project(y)).sum()
+        elif self.outputs and (rows := self.outputs.as_rows(len(y))):
             amount += Hinges(*rows, rows.lower).excess(y).sum()
         if self.penalty and self.penalty.limits():
             amount += hinges_of(self.penalty, len(y), aimed=False).excess(y).sum()
@@ -134,8 +138,8 @@ def split(z: Vector, ny: int) -> tuple[Output, Input, Output]:
     return z[:ny], z[ny:-ny], z[-ny:]
 
 
-def require_polyhedral(problem: NLP, reason: str) -> None:
-    for name, own in (("inputs", problem.inputs), ("outputs", problem.outputs)):
+def require_polyhedral(problem: NLP, reason: str, *, inputs: bool = True) -> None:
+    for name, own in (("inputs", problem.inputs if inputs else None), ("outputs", problem.outputs)):
         if own is not None and not is_polyhedral(own):
             kind = type(own).__name__
             raise ValueError(f"{reason}, {name} must be a Box or a Polyhedron, not a {kind}.")

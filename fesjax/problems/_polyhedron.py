@@ -78,6 +78,22 @@ class Polyhedron(AbstractSet):
         return self.within.entry_bounds() if self.within else None
 
 
+class RowSet(AbstractSet):
+    """A polyhedron that a solver puts together, and any bounds that its rows imply."""
+
+    rows: Rows
+    bounds: tuple[Bound, Bound] | None = None
+
+    def project(self, point: Vector) -> Vector:
+        return project_onto_rows(self.rows, point)
+
+    def as_rows(self, size: int) -> Rows:
+        return self.rows
+
+    def entry_bounds(self) -> tuple[Bound, Bound] | None:
+        return self.bounds
+
+
 def _has_point(A: Any, b: Any, lower: Any, upper: Any) -> bool:
     from scipy.optimize import linprog
 

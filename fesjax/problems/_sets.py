@@ -1,7 +1,7 @@
 """Closed convex sets."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias, final
 
 import equinox as eqx
@@ -29,6 +29,14 @@ class Rows(NamedTuple):
     upper: Vector
 
 
+class Curved(NamedTuple):
+    """The points of a `box` with values(v) <= upper, where `values` is smooth and convex."""
+
+    box: "Box"
+    values: Callable[[Vector], Vector]
+    upper: Vector
+
+
 class AbstractSet(Checked):
     """A closed convex set. A subclass of your own needs only `project`."""
 
@@ -51,6 +59,10 @@ class AbstractSet(Checked):
 
     def as_rows(self, size: int) -> Rows | None:
         """The set as linear constraints, or None if it is not a polyhedron."""
+        return None
+
+    def as_curved(self, size: int) -> Curved | None:
+        """The set as smooth constraints. Beside `outputs`, any but a polyhedron needs this."""
         return None
 
     @property
@@ -88,6 +100,12 @@ def stack_rows(parts: Sequence[Rows]) -> Rows:
 
 def is_polyhedral(own: AbstractSet) -> bool:
     return jax.eval_shape(lambda: own.at(0.0).as_rows(own.size or 1)) is not None
+
+
+def is_curved(own: AbstractSet) -> bool:
+    return (
+        jax.eval_shape(lambda: own.at(0.0).as_curved(own.size or 1) is not None or None) is not None
+    )
 
 
 def as_set(name: str, value: Any) -> AbstractSet:
@@ -176,6 +194,11 @@ class Ball(AbstractSet):
     @property
     def size(self) -> int | None:
         return self.center.shape[0] if self.center.shape else None
+
+    def as_curved(self, size: int) -> Curved:
+        return Curved(
+            Box(), lambda v: jnp.sum((v - self.center) ** 2)[None], self.radius[None] ** 2
+        )
 
     def project(self, point: Vector) -> Vector:
         require_fixed(self.center, self.radius)
