@@ -73,7 +73,8 @@ def rests_at_solutions(loop: ClosedLoop) -> bool:
     ):
         return False
     own = controller.sensitivity
-    return own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
+    memoryless = own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
+    return controller.rests_at_solutions and memoryless
 
 
 def has_exact_sensitivity(

@@ -58,6 +58,11 @@ class AbstractSeeker(AbstractController):
     problem: eqx.AbstractVar[AbstractProblem]
     sensitivity: eqx.AbstractVar[Sensitivity | None]
 
+    @property
+    def rests_at_solutions(self) -> bool:
+        """False if some setting moves its fixed points, so that they must be searched for."""
+        return True
+
     @abc.abstractmethod
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
         """The controller, and its state at a solution.

@@ -16,6 +16,7 @@ from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Count, Input, Numbers, Output, Time
 from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
+from ..problems._sets import AbstractSet
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense
@@ -64,7 +65,8 @@ class ProximalGradient(AbstractSeeker):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
         if has_output_terms(problem):
             raise ValueError(
-                "ProximalGradient cannot handle outputs or a penalty. Use JosephyNewton."
+                "ProximalGradient cannot handle outputs or a penalty. "
+                "Use PrimalDual or JosephyNewton."
             )
         self.problem = problem
         self.sensitivity = as_sensitivity(sensitivity)
@@ -93,6 +95,14 @@ class ProximalGradient(AbstractSeeker):
         return self, ProximalGradientState(solution.u, solution.sample)
 
 
+def step_sizes(gamma: Array, inputs: AbstractSet, nu: int) -> Array:
+    if gamma.shape not in ((), (1,), (nu,)):
+        raise ValueError(f"gamma must be a number or have shape ({nu},), but has {gamma.shape}.")
+    if gamma.size > 1 and not inputs.is_box:
+        raise ValueError("gamma must be one number unless the inputs are a Box.")
+    return gamma
+
+
 @eqx.filter_jit
 def _step(
     controller: ProximalGradient, state: ProximalGradientState, y: Output, t: Time
@@ -100,10 +110,7 @@ def _step(
     now = at_time(controller, t)
     u, inputs = state.u, now.problem.inputs
     gamma = jnp.asarray(now.gamma(state.samples) if callable(now.gamma) else now.gamma, u.dtype)
-    if gamma.shape not in ((), (1,), u.shape):
-        raise ValueError(f"gamma must be a number or have shape {u.shape}, but has {gamma.shape}.")
-    if gamma.size > 1 and not inputs.is_box:
-        raise ValueError("gamma must be one number unless the inputs are a Box.")
+    gamma = step_sizes(gamma, inputs, len(u))
     memory, S = sense(now.sensitivity, state.memory, u, y)
     moved = inputs.project(u - gamma * reduced_gradient(now.problem, y, u, S))
     moved = limited(inputs, u, moved, now.max_step)

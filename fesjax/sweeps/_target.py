@@ -13,7 +13,7 @@ import numpy as np
 from .._arguments.convert import unknown_name
 from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
-from .._arguments.paths import locate, with_values
+from .._arguments.paths import filled, locate, with_values
 from .._arguments.status import Outcome
 from .._numerics.digests import digest, digest_program
 from .._numerics.snapshots import snapshot
@@ -73,6 +73,7 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
     """The target, and a loop of the same shapes as its members, given a value for each name."""
     if isinstance(target, ClosedLoop):
         check_loop(target)
+        target = filled(target, example)
         return Target(target, None, ()), target
     if not callable(target):
         raise TypeError(

@@ -1,0 +1,210 @@
+"""Gradient steps on the inputs, and on the multipliers of the output limits."""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._arguments.checks import finite, nonnegative
+from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.paths import absent
+from .._arguments.status import Outcome, first_failure
+from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
+from .._numerics.precision import by_precision
+from .._numerics.scaling import or_else
+from .._numerics.solve import one_by_one
+from .._numerics.types import Gain, Input, Matrix, Numbers, Output, Scalar, Time, Vector
+from ..problems._base import Solution
+from ..problems._nlp import NLP, cost_gradients
+from ..signals._base import at_time
+from ._base import AbstractController, AbstractSeeker
+from ._output_limits import OutputLimits, default_gains
+from ._proximal_gradient import step_sizes
+from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
+from ._state import Remembering
+from ._step_limit import as_max_step, check_max_step, limited
+
+
+class _Entries(NamedTuple):
+    u: Input
+    dual: Vector
+
+
+class PrimalDualState(Remembering, _Entries):
+    """The input, and the multipliers: those of all upper limits, then those of all lower ones."""
+
+
+@final
+class PrimalDual(AbstractSeeker):
+    """With the output limits as c(y) <= 0, their Jacobian C, and the cost's gradient g in u:
+
+        λ⁺ = max(0, λ + γ_c c(y)),   u⁺ = proj(u - γ (g + Sᵀ Cᵀ λ⁺)).
+
+    It solves no QP, and meets the limits at rest but not on the way. A penalty's multipliers stay
+    below its weights. The spectral radius leaves out changes of λ that never move u, as when two
+    outputs with the same value rest on the same limit.
+
+    Args:
+        problem: An `NLP` whose cost is strongly convex in u. `inputs` may be any set.
+        sensitivity, max_step: As in `ProximalGradient`.
+        gamma: A number, or for a `Box` one per input. The default is 1 / 2L, where L is the cost's
+            largest curvature in u.
+        gamma_c: The default is 1 / (2γ ‖C S‖²). The defaults converge on a quadratic problem whose
+            plant settles within a period. They are taken in the middle of the input set.
+        regularisation: ε, which puts c(y) - ε λ in the place of c(y). It damps λ and keeps it
+            finite if the limits cannot be met, but leaves them broken by ε λ at rest.
+
+    >>> problem = fes.NLP(lambda y, u: ((u - 3) ** 2).sum(), outputs=fes.Box(upper=2.0))
+    >>> plant = fes.StaticPlant(lambda u, w: u, nu=1)
+    >>> run = fes.simulate(fes.ClosedLoop(plant, fes.PrimalDual(problem, [[1]]), 1.0), 80)
+    >>> run.u[-1].round(9).tolist(), run.state.dual[-1].round(9).tolist()
+    ([2.0], [2.0, 0.0])
+    """
+
+    problem: NLP
+    sensitivity: Sensitivity
+    gamma: Array
+    gamma_c: Scalar
+    regularisation: Scalar | None = absent(0.0)
+    max_step: Array | None = absent(np.inf)
+
+    def __init__(
+        self,
+        problem: NLP,
+        sensitivity: Any,
+        gamma: Numbers = None,
+        gamma_c: Numbers = None,
+        *,
+        regularisation: Numbers = None,
+        max_step: Numbers = None,
+    ) -> None:
+        if not isinstance(problem, NLP):
+            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
+        self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
+        if gamma is None or gamma_c is None:
+            gamma, gamma_c = default_gains(problem, self.sensitivity, gamma, gamma_c)
+        self.gamma, self.gamma_c = (
+            as_scalar_or_vector("gamma", gamma),
+            as_scalar("gamma_c", gamma_c),
+        )
+        self.regularisation = (
+            None if regularisation is None else as_scalar("regularisation", regularisation)
+        )
+        self.max_step = as_max_step(max_step)
+
+    def check_values(self) -> Outcome:
+        return first_failure(
+            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c, regularisation=self.regularisation),
+            finite(sensitivity=self.sensitivity),
+            check_max_step(self.max_step),
+        )
+
+    @property
+    def rests_at_solutions(self) -> bool:
+        return self.regularisation is None
+
+    def init(self, u0: Input) -> PrimalDualState:
+        problem = self.problem.at(0.0)
+        u = problem.inputs.project(as_vector("u0", u0, problem.inputs.size))
+        limits = OutputLimits.of(problem, sensitivity_model(self.sensitivity).count_outputs(len(u)))
+        state = PrimalDualState(u, jnp.zeros(2 * len(limits.cap)))
+        return state.remembering(first_memory(self.sensitivity, u))
+
+    def step(self, state: PrimalDualState, y: Output, t: Time = 0.0) -> PrimalDualState:
+        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+
+    def input(self, state: PrimalDualState) -> Input:
+        return state.u
+
+    def at_rest(
+        self, solution: Solution, t: Time
+    ) -> tuple[AbstractController, tuple[Input, Input]]:
+        now, u, y = at_time(self, t), solution.u, solution.y
+        S, limits = sense(now.sensitivity, None, u, y)[1], OutputLimits.of(now.problem, len(y))
+        by_output, by_input = cost_gradients(now.problem, y, u)
+        force = solution.dual - by_output
+        turning = value_and_jacobian(now.problem.inputs.project, _pushed(now, u, y, S, force))[1]
+        slopes = jnp.abs(by_input) + matvec(jnp.abs(S.T), jnp.abs(by_output) + jnp.abs(force))
+        touched = limits.touched(
+            y, jnp.abs(y) + matvec(jnp.abs(S), jnp.abs(u) + now.gamma * slopes)
+        )
+        pushes = matmul(turning, (touched[:, None] * limits.values(S)).T)
+        return _PrimalDualAtRest(now, y, force, pushes, _onto_range(pushes)), (u, jnp.zeros_like(u))
+
+
+def _pushed(now: PrimalDual, u: Input, y: Output, S: Gain, force: Output) -> Input:
+    gamma = step_sizes(now.gamma, now.problem.inputs, len(u))
+    by_output, by_input = cost_gradients(now.problem, y, u)
+    return u - gamma * (by_input + matvec(S.T, by_output + force))
+
+
+@eqx.filter_jit
+def _step(controller: PrimalDual, state: PrimalDualState, y: Output, t: Time) -> PrimalDualState:
+    now, (u, dual) = at_time(controller, t), state
+    memory, S = sense(now.sensitivity, state.memory, u, y)
+    limits, dual = OutputLimits.of(now.problem, len(y)), dual.reshape(2, -1)
+    values, bounds = limits.values(y), jnp.stack([limits.upper, -limits.lower])
+    # An equality has one multiplier of either sign, since two would drift together.
+    equal = limits.lower == limits.upper
+    counts = jnp.isfinite(bounds) & ~(equal & np.array([[False], [True]]))
+    excess = jnp.stack([values, -values]) - jnp.where(counts, bounds, 0.0)
+    if now.regularisation is not None:
+        excess -= now.regularisation * dual
+    raised, floor = dual + now.gamma_c * excess, jnp.where(equal, -limits.cap, 0.0)
+    dual = jnp.where(
+        counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
+    )
+    target = now.problem.inputs.project(_pushed(now, u, y, S, limits.force(dual[0] - dual[1], y)))
+    moved = limited(now.problem.inputs, u, target, now.max_step)
+    return PrimalDualState(moved, dual.ravel()).remembering(memory)
+
+
+class _PrimalDualAtRest(AbstractController):
+    """The same derivatives, with the push of the multipliers on u as the state in their place.
+
+    Its size does not grow with the number of limits.
+    """
+
+    now: PrimalDual
+    y: Output
+    force: Output
+    pushes: Float[Array, "nu rows"]  # on u, of each multiplier that is free to move
+    reachable: Matrix  # the projector onto what they can do
+
+    def init(self, u0: Input) -> tuple[Input, Input]:
+        raise TypeError("A step at rest has no start of its own.")
+
+    def input(self, state: tuple[Input, Input]) -> Input:
+        return state[0]
+
+    def step(self, state: tuple[Input, Input], y: Output, t: Time = 0.0) -> tuple[Input, Input]:
+        now, (u, push) = self.now, state
+        excess = OutputLimits.of(now.problem, len(y)).values(y - self.y)
+        push = matvec(self.reachable, push) + now.gamma_c * matvec(self.pushes, excess)
+        S = sense(now.sensitivity, None, u, y)[1]
+        return now.problem.inputs.project(
+            _pushed(now, u, y, S, self.force)
+        ) - now.gamma * push, push
+
+
+def _onto_range(columns: Matrix) -> Matrix:
+    """A projector onto their span, with its first derivative. Units do not decide the rank."""
+
+    def sizes(matrix: Matrix, axis: int) -> Matrix:
+        return or_else(
+            jnp.abs(lax.stop_gradient(matrix)).max(axis, keepdims=True, initial=0.0), 1.0
+        )
+
+    units = sizes(columns / sizes(columns, 0), 1)
+    scaled = columns / units / sizes(columns / units, 0)
+    gram = matmul(scaled, scaled.T)
+    values, vectors = one_by_one(lambda own: tuple(jnp.linalg.eigh(own)))(gram)
+    kept = values > by_precision(1e-14, 1e-6) * values.max()
+    projector, inverse = (
+        matmul(vectors * own, vectors.T) for own in (kept, kept / or_else(values, 1.0))
+    )
+    turn = matmul(jnp.eye(len(gram)) - projector, matmul(gram - lax.stop_gradient(gram), inverse))
+    return units * (projector + turn + turn.T) / units.T
