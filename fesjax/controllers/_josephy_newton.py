@@ -21,7 +21,7 @@ from .._numerics.types import (
 )
 from ..problems._base import AbstractProblem, Solution
 from ..problems._nlp import require_polyhedral
-from ..qp._solvers import OSQP, AbstractQPSolver
+from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._hessian import HessianChoice, as_hessian, check_hessian
@@ -89,10 +89,8 @@ class JosephyNewton(AbstractSeeker):
             require_polyhedral(program, "For JosephyNewton")
         elif hessian is not None:
             raise ValueError("hessian applies to an NLP only. Use damping to shorten the steps.")
-        if not isinstance(solver, AbstractQPSolver | None):
-            raise TypeError(f"solver must be OSQP() or ActiveSet(), but is {solver!r:.80}.")
         self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
-        self.hessian, self.solver = as_hessian(hessian), solver or OSQP()
+        self.hessian, self.solver = as_hessian(hessian), as_solver(solver)
         self.damping = as_scalar_or_vector("damping", damping)
         self.softness = as_scalar("softness", softness)
         self.max_step = as_max_step(max_step)

@@ -128,3 +128,9 @@ class OSQP(AbstractQPSolver):
     @property
     def strategy(self) -> Strategy:
         return Strategy((self.max_iterations, self.tolerance), None)
+
+
+def as_solver(solver: object) -> AbstractQPSolver:
+    if not isinstance(solver, AbstractQPSolver | None):
+        raise TypeError(f"solver must be OSQP() or ActiveSet(), but is {solver!r:.80}.")
+    return solver or OSQP()
