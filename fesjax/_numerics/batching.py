@@ -1,4 +1,4 @@
-"""Work that only a few members of a batch need."""
+"""Functions that treat a batch otherwise than `vmap` would."""
 
 import functools
 from collections.abc import Callable
@@ -78,3 +78,28 @@ def _all_at_once(
     return lax.cond(
         needed.any(), lambda: jax.vmap(member)(needed, arguments, results), lambda: results
     )
+
+
+def batch_last(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn(shared, *arrays)`, which under `vmap` gets the batch as a last axis of all the arrays.
+
+    XLA would put it first, where gathers move single numbers instead of whole rows. The result has
+    no derivative.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def batched(shared: PyTree, *arrays: Array) -> Array:
+        return fn(shared, *arrays)
+
+    @batched.def_vmap
+    def rule(size: int, mapped: list, shared: PyTree, *arrays: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(mapped[0])):
+            axes = jax.tree.map(lambda own: 0 if own else None, tuple(mapped))
+            return jax.vmap(fn, axes)(shared, *arrays), True
+        pairs = zip(arrays, mapped[1:], strict=True)
+        whole = (own if has else jnp.broadcast_to(own, (size, *own.shape)) for own, has in pairs)
+        return jnp.moveaxis(
+            batched(shared, *(jnp.moveaxis(own, 0, -1) for own in whole)), -1, 0
+        ), True
+
+    return batched

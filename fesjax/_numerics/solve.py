@@ -71,10 +71,18 @@ def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
     return inverse * units[:, None] / units, sign
 
 
-def _by_lapack(matrix: Matrix) -> tuple[Matrix, Scalar]:
+def solve_and_sign(matrix: Matrix, rhs: Array) -> tuple[Array, Scalar]:
+    """For a well-scaled matrix: matrix⁻¹ rhs and the determinant's sign, without derivatives."""
+    if len(matrix) > _SMALL:
+        return one_by_one(_by_lapack)(matrix, rhs)
+    inverse, sign = inverse_and_sign(matrix)
+    return matmul(inverse, rhs), sign
+
+
+def _by_lapack(matrix: Matrix, rhs: Array | None = None) -> tuple[Array, Scalar]:
     factors, swaps = lu_factor(matrix)
     signs = jnp.sign(jnp.diag(factors)) * jnp.where(swaps == jnp.arange(len(swaps)), 1, -1)
-    return lu_solve((factors, swaps), jnp.eye(len(matrix))), signs.prod()
+    return lu_solve((factors, swaps), jnp.eye(len(matrix)) if rhs is None else rhs), signs.prod()
 
 
 def _solve_two(matrix: Matrix, rhs: Array) -> Array:
