@@ -1,0 +1,142 @@
+"""A power flow as an algebraic plant, and the lags of its inverters."""
+
+from collections.abc import Sequence
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._arguments.checks import positive
+from .._arguments.convert import as_array
+from .._arguments.status import Outcome
+from .._numerics.linalg import all_finite
+from .._numerics.structure import namespace
+from .._numerics.types import Disturbance, Input, Output, State
+from ..plants._base import AbstractPlant, LinearPart
+from ..plants._linear import AbstractLinearPlant, LinearSteadyModel
+from ..plants._names import Names, as_names
+from ..plants._settling import Settled
+from ..plants._steady import AbstractSteadyModel
+from ._readings import AbstractReading, reading
+from ._solvers import AbstractSolver, first_voltages
+from ._tables import Tables
+from ._wiring import Setting, Wiring
+
+
+@final
+class GridPlant(AbstractPlant):
+    """x holds the real parts of the nodes' voltages, and then the imaginary ones."""
+
+    solver: AbstractSolver
+    wiring: Wiring
+    readings: tuple[AbstractReading, ...]
+    guess: State
+    nominal: Disturbance
+    names: Names = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        tables: Tables,
+        solver: AbstractSolver,
+        inputs: Sequence[Setting],
+        disturbances: Sequence[Setting | None],
+        outputs: Sequence[str],
+        buses: np.ndarray,
+    ) -> None:
+        self.solver, self.wiring = solver, Wiring(tables, inputs, disturbances)
+        self.readings, quantities = zip(
+            *(reading(tables, own, buses) for own in outputs), strict=True
+        )
+        start = first_voltages(tables)
+        self.guess = as_array("", np.r_[start.real, start.imag])
+        self.nominal = as_array("", [own.value if own else 1.0 for own in disturbances])
+        labels = {
+            "x": [f"{part} {node}" for part in ("re", "im") for node in range(len(start))],
+            "u": [own.quantity.name for own in inputs],
+            "y": [own.name for kind in quantities for own in kind],
+            "w": [own.quantity.name if own else "load scale" for own in disturbances],
+        }
+        sizes = {key: len(own) for key, own in labels.items()}
+        self.names = as_names({**labels, "t": "time [s]"}, **sizes)
+
+    def first_state(self) -> State:
+        return self.guess
+
+    def nominal_disturbance(self) -> Disturbance:
+        return self.nominal
+
+    @property
+    def dense_size(self) -> int:
+        return self.solver.dense_size
+
+    @property
+    def algebraic(self) -> np.ndarray:
+        return np.ones(self.nx, bool)
+
+    def solved(self, x: State, u: Input, w: Disturbance, *, follow: bool = True) -> State:
+        return _GridModel(self).state(u, w, _power_flow(self, u, w, x, follow))
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return jnp.zeros(self.nx)
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        given = self.wiring(u, w)
+        return jnp.concatenate([own(x.reshape(2, -1), given) for own in self.readings])
+
+    def steady_model(self) -> AbstractSteadyModel:
+        return _GridModel(self)
+
+
+@eqx.filter_jit
+def _power_flow(plant: GridPlant, u: Input, w: Disturbance, start: State, follow: bool) -> Settled:
+    solver, given, start = lax.stop_gradient((plant.solver, plant.wiring(u, w), start))
+    return Settled(solver.search(given, start.reshape(2, -1), follow).ravel(), None)
+
+
+class _GridModel(AbstractSteadyModel):
+    plant: GridPlant
+
+    def first_guess(self) -> State:
+        return self.plant.guess
+
+    def settle(
+        self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
+    ) -> Settled:
+        guess = self.plant.guess
+        start = guess if start is None else jnp.where(all_finite(start), start, guess)
+        return _power_flow(self.plant, u, w, start, False)
+
+    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
+        assert found is not None
+        return self.plant.solver.attach(self.plant.wiring(u, w), found.x.reshape(2, -1)).ravel()
+
+    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
+        return self.plant.readout(self.state(u, w, found), u, w)
+
+
+@final
+class Lags(AbstractLinearPlant):
+    """lag · x' = u - x for each input, from its value in the source."""
+
+    lag: Array
+    start: State
+    names: Names = eqx.field(static=True, repr=False)
+
+    def check_values(self) -> Outcome:
+        return positive(lag=self.lag)
+
+    def first_state(self) -> State:
+        return self.start
+
+    def linear_part(self) -> LinearPart:
+        rates = namespace(self.lag).eye(self.nx) / namespace(self.lag).asarray(self.lag)
+        return LinearPart(-rates, rates, rates[:, :0], lambda u: u)
+
+    def output(self, x: State, w: Disturbance) -> Output:
+        return x
+
+    def steady_model(self) -> AbstractSteadyModel:
+        return LinearSteadyModel(jnp.eye(self.nx), jnp.eye(self.nx))
