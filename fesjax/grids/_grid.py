@@ -1,0 +1,272 @@
+"""A grid, and the plants and limits that it gives."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, final
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._arguments.checks import finite, nonnegative
+from .._arguments.convert import as_array, as_choice, as_count, as_scalar_or_vector, as_vector
+from .._arguments.status import Status
+from .._numerics.programs import Effort, executable, to_host
+from .._numerics.types import Input, Numbers, Output, State
+from ..plants._base import AbstractPlant
+from ..plants._connect import series
+from ..problems._sets import Box
+from ._capability import Capability
+from ._plant import GridPlant, Lags
+from ._readings import KINDS, Quantity, reading
+from ._solvers import solver_for
+from ._tables import Device, Tables, energised
+from ._wiring import Choice, Setting, disturbance_settings, input_settings, listed
+
+
+class PowerFlow(NamedTuple):
+    """The result of `Grid.power_flow`. Its numbers are NaN if there is no solution.
+
+    Attributes:
+        vm, va: The voltage of each bus in p.u. and in degrees, in the source's order. They are NaN
+            for a bus that is out of service, or that no slack reaches.
+        losses: In all branches, in MW.
+        status: `Status.OK` or `Status.NO_SOLUTION`.
+    """
+
+    vm: np.ndarray
+    va: np.ndarray
+    losses: float
+    status: Status
+
+
+class Limits(NamedTuple):
+    """A plant's limits as the source gives them, in the order in which `NLP` takes them."""
+
+    inputs: Box
+    outputs: Box
+
+
+@final
+class Grid:
+    """A balanced AC grid, from `io.read_grid` or `from_pandapower`. It is never changed.
+
+    Buses go by their numbers in the source. Devices go by labels such as `"sgen 3"`: pandapower's
+    table and index. For MATPOWER they are `"gen"` with the row, from 1, and `"load"` with the bus.
+
+    >>> grid = fes.scenarios.baran_wu()
+    >>> flow = grid.power_flow()
+    >>> round(flow.losses, 7), round(float(flow.vm.min()), 7), int(grid.buses[flow.vm.argmin()])
+    (0.2026771, 0.9130905, 18)
+    """
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = energised(tables)
+
+    def __repr__(self) -> str:
+        branches, devices = len(self._tables.branches.labels), len(self.devices)
+        return f"Grid({len(self.buses)} buses, {branches} branches, {devices} devices)"
+
+    @property
+    def buses(self) -> np.ndarray:
+        """The number of each bus, in the source's order."""
+        return self._tables.buses.labels.copy()
+
+    @property
+    def devices(self) -> tuple[str, ...]:
+        """The labels of the loads and generators that are in service."""
+        return tuple(own.label for own in self._tables.devices)
+
+    def with_inverters(self, buses: Iterable[int], *, p_max: Numbers, q_max: Numbers) -> "Grid":
+        """A copy with a controllable `"inverter <bus>"` at each of the buses, at zero power.
+
+        Each has 0 <= p <= `p_max` in MW and |q| <= `q_max` in Mvar; a number, or one per inverter.
+        """
+        tables, rows = self._tables, self._rows(buses)
+        limits = {
+            n: np.asarray(as_vector(n, v, len(rows)))
+            for n, v in (("p_max", p_max), ("q_max", q_max))
+        }
+        nonnegative(**limits)
+        added = [
+            Device(
+                f"inverter {tables.buses.labels[row]}", int(tables.buses.nodes[row]), 0.0, 0.0,
+                "injection", p_limits=(0.0, p), q_limits=(-q, q), rating=max(p, q),
+                controllable=True,
+            )
+            for row, p, q in zip(rows, *(own.tolist() for own in limits.values()), strict=True)
+        ]  # fmt: skip
+        if len({*self.devices, *(own.label for own in added)}) < len(self.devices) + len(added):
+            raise ValueError("A bus can have only one inverter. Give that one their sum.")
+        return Grid(tables._replace(devices=(*tables.devices, *added)))
+
+    def with_loads(self, factor: float) -> "Grid":
+        """A copy in which p and q of every load are multiplied by `factor`."""
+        finite(factor=(factor := float(factor)))
+        devices = tuple(
+            own._replace(p=factor * own.p, q=factor * own.q) if own.role == "load" else own
+            for own in self._tables.devices
+        )
+        return Grid(self._tables._replace(devices=devices))
+
+    def power_flow(self, *, reactive_limits: bool = False, method: str | None = None) -> PowerFlow:
+        """Solve the case as it is given. The arguments are those of `plant`."""
+        tables = self._tables
+        solver = solver_for(tables, method, reactive_limits)
+        x, y = to_host(_base_case(GridPlant(tables, solver, [], [], ["losses"], np.zeros(0, int))))
+        voltages = np.append(np.dot([1, 1j], x.reshape(2, -1)), np.nan)[tables.buses.nodes]
+        status = Status.OK if np.isfinite(x).all() else Status.NO_SOLUTION
+        return PowerFlow(np.abs(voltages), np.angle(voltages, deg=True), float(y[0]), status)
+
+    def plant(
+        self,
+        *,
+        p: Choice = None,
+        q: Choice = None,
+        voltages: Choice = (),
+        outputs: Choice = "vm",
+        buses: Iterable[int] | None = None,
+        disturbances: Choice = (),
+        lag: Numbers = None,
+        reactive_limits: bool = False,
+        method: str | None = None,
+    ) -> AbstractPlant:
+        """The power flow as an algebraic plant. `plant.names` tells what each entry is.
+
+        u holds the chosen p in MW, then the q in Mvar, then the voltages in p.u. They replace the
+        source's values. Devices are chosen by label, or by their kind alone, as in `p="sgen"`.
+
+        Args:
+            p, q: The default is the controllable generators; for q, those that hold no voltage.
+            voltages: The slacks and generators whose set-points are inputs.
+            outputs: In order, any of `"vm"`; `"loading"` of each rated branch, in per cent;
+                `"losses"` in MW; and `"slack"`, which is p and then q of each slack.
+            buses: Those whose `"vm"` is measured. The default is all that are alive.
+            disturbances: In order, any of: devices, such as `"load"`, for their p and then their q;
+                `"load scale"`, one factor on all other loads; and `"available"`, the power that
+                caps each input p. Where no w is given, it has the source's values.
+            lag: The time constant with which the devices follow u, in seconds: one, or one per
+                input. The grid is then the `second` part of a `series`, after `"plant.first.lag"`.
+            reactive_limits: Let a generator's voltage go when its q reaches a limit.
+            method: `"newton"`, for up to 2,000 buses, or the far faster `"fixed-point"`, for up to
+                10,000. The default is the second, unless generators hold their voltage.
+        """
+        tables = self._tables
+        if not (inputs := input_settings(tables, p, q, voltages)):
+            raise ValueError(
+                "The grid has no controllable generator. Choose devices with p=, q= or voltages=, "
+                "or add some by with_inverters."
+            )
+        if not listed(outputs):
+            raise ValueError(f"outputs must name at least one of {', '.join(KINDS)}.")
+        rows = np.flatnonzero(tables.buses.nodes >= 0) if buses is None else self._rows(buses)
+        solver, varied = (
+            solver_for(tables, method, reactive_limits),
+            disturbance_settings(tables, disturbances, inputs),
+        )
+        plant = GridPlant(tables, solver, inputs, varied, listed(outputs), rows)
+        if plant.ny == 0:
+            raise ValueError(
+                "The plant would have no output: no bus is chosen, or no branch is rated."
+            )
+        if lag is None:
+            return plant
+        lag, own = as_scalar_or_vector("lag", lag), plant.names.u
+        if lag.shape not in ((), (plant.nu,)):
+            raise ValueError(
+                f"lag must be a number or have shape ({plant.nu},), but has {lag.shape}."
+            )
+        names = plant.names._replace(x=own, y=own, w=())
+        return series(Lags(lag=lag, start=self.set_points(plant), names=names), plant)
+
+    def set_points(self, plant: AbstractPlant) -> Input:
+        """The values that the inputs of one of this grid's plants have in the source."""
+        return as_array("", [own.value for own in self._inputs(plant)])
+
+    def limits(self, plant: AbstractPlant) -> Limits:
+        """The source's limits on u and y of one of this grid's plants; infinite where it has none.
+
+        A voltage that is an input has the limits of its bus.
+        """
+        tables, known = self._tables, dict[str, Quantity]()
+        for kind in KINDS:
+            known |= {
+                own.name: own
+                for own in reading(tables, kind, np.flatnonzero(tables.buses.nodes >= 0))[1]
+            }
+
+        def of_input(own: Setting) -> Quantity:
+            here = tables.buses.nodes == own.device.node
+            band = (
+                tables.buses.low[here].max(initial=-np.inf),
+                tables.buses.high[here].min(initial=np.inf),
+            )
+            return Quantity("", *band) if own.what == "vm" else own.quantity
+
+        outputs = [known[as_choice("output", name, known)] for name in plant.names.y]
+        inputs = [of_input(own) for own in self._inputs(plant)]
+        return Limits(
+            *(Box([q.low for q in own], [q.high for q in own]) for own in (inputs, outputs))
+        )
+
+    def capability(self, plant: AbstractPlant, available: Any = None) -> Capability:
+        """The `Capability` of the devices whose p and then q are the plant's inputs.
+
+        Args:
+            available: In MW, as numbers or a signal. The default is the source's limit on p.
+        """
+        inputs = self._inputs(plant)
+        devices = [own.device for own in inputs[: len(inputs) // 2]]
+        if inputs != [Setting(own, what) for what in "pq" for own in devices]:
+            raise ValueError("The plant's inputs must be p and then q of the same devices.")
+        if unrated := [own.label for own in devices if not own.rating > 0]:
+            raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
+        if available is None:
+            available = [Setting(own, "available").value for own in devices]
+        reactive = [min(-own.q_limits[0], own.q_limits[1]) for own in devices]
+        return Capability([own.rating for own in devices], available, reactive)
+
+    def distances(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each bus, the impedance to the nearest slack in p.u., and the row of the bus before.
+
+        Those are NaN and -1 where there is none. `plot.voltages` draws the feeder by them.
+        """
+        from scipy.sparse.csgraph import dijkstra
+
+        nodes = self._tables.buses.nodes
+        lengths, before, _ = dijkstra(
+            self._tables.links(), False, self._tables.nodes_with("slack"), True, min_only=True
+        )
+        rows = {node: row for row, node in enumerate(nodes)}
+
+        def upstream(node: int) -> int:
+            while node >= 0 and (node := before[node]) not in rows:  # a winding's star is no bus
+                pass
+            return rows[node] if node >= 0 else -1
+
+        return np.append(lengths, np.nan)[nodes], np.array([upstream(own) for own in nodes])
+
+    def bus_of(self, device: str) -> int:
+        """The number of the bus that a device is connected to."""
+        node = self._tables.devices[
+            self.devices.index(as_choice("device", device, self.devices))
+        ].node
+        return int(self.buses[np.argmax(self._tables.buses.nodes == node)])
+
+    def _rows(self, buses: Iterable[int]) -> np.ndarray:
+        labels, nodes, *_ = self._tables.buses
+        alive = {label: row for row, label in enumerate(labels.tolist()) if nodes[row] >= 0}
+        wanted = [as_count("A bus's number", own, 0) for own in buses]
+        if missing := [own for own in wanted if own not in alive]:
+            raise ValueError(f"The grid has no bus {missing[0]} that is alive.")
+        return np.array([alive[own] for own in wanted], int)
+
+    def _inputs(self, plant: AbstractPlant) -> list[Setting]:
+        settings = (Setting(own, what) for own in self._tables.devices for what in ("p", "q", "vm"))
+        known = {own.quantity.name: own for own in settings}
+        return [known[as_choice("input", name, known)] for name in plant.names.u]
+
+
+@executable(Effort.SOME)
+def _base_case(plant: GridPlant) -> tuple[State, Output]:
+    nothing = jnp.zeros(0)
+    x = plant.solved(plant.guess, nothing, nothing, follow=False)
+    return x, plant.readout(x, nothing, nothing)
