@@ -1,4 +1,5 @@
 from . import buildings as buildings
+from . import grids as grids
 from . import integrators as integrators
 from . import io as io
 from . import metrics as metrics
@@ -25,7 +26,9 @@ from .controllers._best_response import BestResponse as BestResponse
 from .controllers._forward_backward import ForwardBackward as ForwardBackward
 from .controllers._josephy_newton import JosephyNewton as JosephyNewton
 from .controllers._model_sensitivity import ModelSensitivity as ModelSensitivity
+from .controllers._primal_dual import PrimalDual as PrimalDual
 from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
+from .controllers._safe_gradient import SafeGradient as SafeGradient
 from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
 from .plants._base import AbstractPlant as AbstractPlant

@@ -135,3 +135,18 @@ def delayed_loop(f, g, update, x0, u0, tau, steps, delays, sources=None, w=lambd
         ys.append(g(x, v, w(edges[-1])))
         us.append(np.array(update(us[-1], ys[-1]), float))
     return np.reshape(ys, (steps + 1, -1)), np.array(us)
+
+
+def pypower_flow(case):
+    """The voltages in p.u. and in degrees, and the losses."""
+    from pypower.api import ppoption, runpf
+
+    case = {name: np.array(case[name], float) for name in ("bus", "gen", "branch")} | {
+        "baseMVA": float(case["baseMVA"]),
+        "version": "2",
+    }
+    case["gen"] = np.pad(case["gen"][:, :10], ((0, 0), (0, 11)))
+    case["branch"] = np.pad(case["branch"][:, :11], ((0, 0), (0, 2)))
+    result, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30))
+    assert converged
+    return result["bus"][:, 7], result["bus"][:, 8], result["branch"][:, [13, 15]].sum()

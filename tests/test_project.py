@@ -17,6 +17,7 @@ LAYERS = [
     "cli __main__",
     "scenarios",
     "plot io",
+    "grids",
     "sweeps tuning",
     "analysis metrics protocols theory",
     "simulation integrators",
