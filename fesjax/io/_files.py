@@ -1,6 +1,8 @@
 """Opening a file, within a size limit, with errors that name it."""
 
+import codecs
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +11,13 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 MIB = 2**20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def existing_file(path: PathLike, limit: int) -> Path:
@@ -52,3 +61,17 @@ def parsing(kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"It cannot be read as {kind}: {error}") from None
+
+
+def decoded(data: bytes, complaint: str = "It is not text.") -> str:
+    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:200]:
+        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if not re.search(r"[\x00-\x08]", text):
+            return text
+    raise ValueError(complaint)

@@ -1,6 +1,5 @@
 """Rows of text from a CSV, TSV or xlsx file, however it was saved."""
 
-import codecs
 import csv
 import datetime
 import io
@@ -11,17 +10,10 @@ from typing import Any, NamedTuple
 
 from .._arguments.convert import as_choice
 from .._arguments.extras import import_extra
-from ._files import MIB, check_archive, parsing
+from ._files import MIB, check_archive, decoded, parsing
 
 SIZE_LIMIT = 64 * MIB
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _SNIFFED_LINES = 200
@@ -48,7 +40,9 @@ def read_table(file: Path, sheet: str | None = None) -> Table:
         return Table(_tidy(_workbook_rows(file, data, sheet)), None)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or protected Excel workbook. Save it as .xlsx or .csv.")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(data)).translate(_INVISIBLE)
+    text = re.sub(
+        r"\r+\n|\r", "\n", decoded(data, "It is neither text nor an xlsx workbook.")
+    ).translate(_INVISIBLE)
     # Excel's own way to name the delimiter.
     declared = re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
@@ -57,20 +51,6 @@ def read_table(file: Path, sheet: str | None = None) -> Table:
     delimiter = declared[1] if declared else _sniff(text)
     with parsing("a table"):
         return Table(_tidy(_split(text, delimiter)), delimiter)
-
-
-def _decode(data: bytes) -> str:
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if not re.search(r"[\x00-\x08]", text):
-            return text
-    raise ValueError("It is neither text nor an xlsx workbook.")
 
 
 def _split(text: str, delimiter: str) -> list[Row]:

@@ -1,0 +1,142 @@
+"""Power grids from MATPOWER's and pandapower's files."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from .._arguments.extras import import_extra
+from ..grids._grid import Grid
+from ..grids._matpower import from_matpower
+from ..grids._pandapower import from_pandapower
+from ._arrays import SIZE_LIMIT, read_arrays
+from ._files import MIB, PathLike, decoded, existing_file, naming, parsing
+from ._matlab import read_script
+
+_SIZE_LIMIT = 128 * MIB
+
+
+def _numbered(names: str, first: int = 1) -> list[tuple[str, int]]:
+    return [(name, i) for i, name in enumerate(names.split(), first)]
+
+
+# What MATPOWER's idx_ functions return, in their order: types, and the numbers of columns.
+_DEFINITIONS = {
+    "idx_bus": _numbered("PQ PV REF NONE")
+    + _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q")
+    + _numbered("MU_VMAX MU_VMIN", 16),
+    "idx_brch": _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    + _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    + _numbered("ANGMIN ANGMAX", 12)
+    + _numbered("MU_ANGMIN MU_ANGMAX", 20),
+    "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"),
+}
+_DTYPES = {"bool", "float64", "float32", "int64", "int32", "uint32", "Int64", "boolean"}
+
+
+def read_grid(path: PathLike) -> Grid:
+    """Read a MATPOWER case (`.m` or `.mat`) or a pandapower net (JSON), of up to 128 MiB.
+
+    No code from the file is run. In a `.m` file, tables, plain arithmetic and conversions of units
+    such as `mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3` are worked out, and any other
+    statement is refused with its line. Of a JSON file only the tables are read, so no class that it
+    names is imported. That format needs the extra `grid`; see `grids.from_pandapower`.
+
+    >>> file = getfixture("tmp_path") / "two.m"
+    >>> _ = file.write_text('''mpc.baseMVA = 1;
+    ... mpc.bus = [1 3 0 0 0 0 1 1 0 1 1 1 1; 2 1 160/1e3 0 0 0 1 1 0 1 1 1.1 0.9];
+    ... mpc.gen = [1 0 0 9 -9 1 1 1 9 0]; mpc.branch = [1 2 1 0 0 0 0 0 0 0 1];''')
+    >>> fes.io.read_grid(file).power_flow().vm.round(9).tolist()
+    [1.0, 0.8]
+    """
+    file = existing_file(path, _SIZE_LIMIT)
+    with naming(file):
+        if file.suffix.lower() in (".mat", ".npz"):
+            return from_matpower(_case_among(read_arrays(file)))
+        text = decoded(file.read_bytes())
+        if text.lstrip().startswith("{"):
+            return from_pandapower(_net_of(text))
+        values = read_script(text, _DEFINITIONS)
+        structs: dict[str, Any] = {name: own for name, own in values.items() if "." not in name}
+        for name, own in values.items():
+            if "." in name:
+                struct, field = name.split(".", 1)
+                structs[f"struct {struct}"] = structs.get(f"struct {struct}", {}) | {field: own}
+        return from_matpower(_case_among(structs))
+
+
+def holds_grid(path: PathLike) -> bool:
+    """Whether a file is for `read_grid`, and not for `read_plant`."""
+    file = existing_file(path, SIZE_LIMIT)
+    if file.suffix.lower() != ".mat":
+        return file.suffix.lower() in (".m", ".json")
+    with naming(file):
+        return bool(_cases_among(read_arrays(file)))
+
+
+def _cases_among(content: dict[str, Any]) -> list[dict[str, Any]]:
+    structs = [own for own in content.values() if isinstance(own, dict) and "bus" in own]
+    return structs or ([content] if "bus" in content else [])
+
+
+def _case_among(content: dict[str, Any]) -> dict[str, Any]:
+    if len(cases := _cases_among(content)) != 1:
+        raise ValueError(f"It must hold one MATPOWER case, with a table bus, but has {len(cases)}.")
+    return cases[0]
+
+
+def _net_of(text: str) -> Any:
+    """pandapower's own loader imports the modules that a file names, so it is not used."""
+    pandapower = import_extra("pandapower", "grid", "A pandapower file")
+    net = pandapower.create_empty_network()
+    with parsing("a pandapower net"):
+        content = json.loads(text)
+        content = content.get("_object", content)
+        content = json.loads(content) if isinstance(content, str) else content
+        if not isinstance(content.get("bus"), dict):
+            raise ValueError("it has no table bus")
+        net.pop("format_version", None)
+        for name, own in content.items():
+            if isinstance(own, dict) and own.get("_class") == "DataFrame":
+                if not name.startswith(("res_", "_")) and "geodata" not in name:
+                    net[name] = _frame(name, own)
+            elif name in ("version", "format_version", "f_hz", "sn_mva", "user_pf_options"):
+                net[name] = _plain(name, own)
+        pandapower.convert_format(net)
+    return net
+
+
+def _plain(place: str, value: Any) -> Any:
+    """A value without the wrapper of a NumPy number. Any other object is refused."""
+    if isinstance(value, list):
+        return [_plain(place, own) for own in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value:
+        return {name: _plain(place, own) for name, own in value.items()}
+    if value["_module"] == "numpy" and isinstance(value.get("_object"), int | float):
+        return value["_object"]
+    kind = f"{value['_module']}.{value.get('_class')}"
+    raise ValueError(f"{place} holds an object of the class {kind:.80}, which is not loaded")
+
+
+def _frame(name: str, stored: dict[str, Any]) -> Any:
+    import pandas
+
+    table = json.loads(stored["_object"])
+    if stored.get("orient") != "split":
+        frame = pandas.DataFrame(table).rename(index=int)
+    else:
+        frame = pandas.DataFrame(
+            table["data"], table["index"] or np.zeros(0, int), table["columns"]
+        )
+    if name == "controller":  # only whether they are in service matters
+        return frame.assign(object=None).iloc[
+            : len(frame) * bool(np.any(frame.get("in_service", True)))
+        ]
+    for column in frame:
+        if (kind := stored.get("dtype", {}).get(column)) in _DTYPES:
+            frame[column] = frame[column].astype(kind)
+        elif frame[column].dtype == object and column != "geo":
+            frame[column] = [_plain(name, own) for own in frame[column]]
+    return frame
