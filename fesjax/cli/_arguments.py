@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 from .. import __version__
 
 _SYNTAX = """\
-TARGET is siso, building, supply_chain, column, file.py:function, or a .mat or .npz file.
+TARGET is siso, building, supply_chain, column, feeder, file.py:function, a plant's .mat or .npz
+file, or a grid's .m, .mat or .json file.
 A setting names a keyword of the target or a path into its loop:
   name=0.5  name=[1,0]       a fixed value
   name=1:8:64                64 values from 1 to 8; add :log to space them geometrically
@@ -19,6 +20,7 @@ examples:
   fesjax run siso tau=1
   fesjax sweep siso tau=0.25:8:128 gamma=0.05:1.5:128 --out maps
   fesjax sweep study.py:loop plant.f.damping=0.1:1:32 tau=0.1:10:32:log
+  fesjax sweep case.m inverters=[18,33] p_max=2
   fesjax tune siso tau=1:8 gamma=0.05:1.5
   fesjax certify siso gamma=0.1:1.5:15"""
 

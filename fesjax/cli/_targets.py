@@ -17,6 +17,7 @@ import fesjax as fes
 from .._arguments.convert import as_choice, unknown_name
 from .._arguments.parametric import keywords_of
 from ..scenarios._catalogue import CATALOGUE
+from ..scenarios._feeder import on_grid
 from ..scenarios._scenario import Scenario
 from ._arguments import Span, parse_settings
 
@@ -101,8 +102,14 @@ def find_target(text: str) -> Scenario:
     if text.lower().endswith(".py"):
         raise ValueError(f"Name the function that builds the loop: {text}:function.")
     if Path(text).suffix or Path(text).exists():
+        from ..io._grid import holds_grid
+
+        if holds_grid(text):
+            return _grid_target(fes.io.read_grid(text))
         return _plant_target(fes.io.read_plant(text))
-    raise unknown_name("target", text, [*CATALOGUE, "file.py:function", "plant.mat", "plant.npz"])
+    raise unknown_name(
+        "target", text, [*CATALOGUE, "file.py:function", "plant.mat", "plant.npz", "case.m"]
+    )
 
 
 def resolution(loop: "fes.ClosedLoop") -> int:
@@ -136,6 +143,12 @@ def _plant_target(plant: "fes.AbstractPlant") -> Scenario:
         }
 
     return Scenario(builder, axes, bounds={"gamma": (0.01, 2.0)})
+
+
+def _grid_target(grid: "fes.grids.Grid") -> Scenario:
+    builder = functools.partial(fes.scenarios.voltage_control, grid)
+    builder.__name__ = "voltage_control"  # type: ignore[attr-defined]
+    return on_grid(builder, lambda: grid, 24 if len(grid.buses) <= 100 else 16)
 
 
 def _load_function(file: Path, name: str) -> Builder:

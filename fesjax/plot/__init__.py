@@ -4,6 +4,7 @@ from ._maps import overview, savings, stability_map
 from ._scenarios import building, supply_chain
 from ._trajectory import comparison, trajectory
 from ._tuning import tuning
+from ._voltages import voltages
 
 __all__ = [
     "building",
@@ -14,4 +15,5 @@ __all__ = [
     "supply_chain",
     "trajectory",
     "tuning",
+    "voltages",
 ]

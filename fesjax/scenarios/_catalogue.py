@@ -2,7 +2,8 @@
 
 from ._building_study import BUILDING
 from ._column import COLUMN
+from ._feeder import FEEDER
 from ._siso import SISO
 from ._supply_chain import SUPPLY_CHAIN
 
-CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN)}
+CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN, FEEDER)}

@@ -170,3 +170,29 @@ def test_the_column_over_period_and_delay(tmp_path, capsys):
     assert main([*words, "--loss", "decay_rate"]) == 0
     assert "largest decay_rate" in capsys.readouterr().out
     assert json.loads((tmp_path / "tune.json").read_text())["params"]["tau"] < 10
+
+
+def test_a_grid_file_as_the_target(tmp_path, capsys):
+    case, out = str(outside_data("grids/case533mt_hi.m")), ["--out", str(tmp_path)]
+    assert main(["run", case, *out]) == 2 and "inverters" in capsys.readouterr().err
+    assert main(["run", case, "inverters=[100,250,400]", *out]) == 0
+    assert read(tmp_path / "run.nc").y[-1].max() == pytest.approx(1.05)
+    assert main(["sweep", case, "inverters=[100,400]", "gamma=0.3,1.2", "gamma_c=100", *out]) == 0
+    grid = read(tmp_path / "sweep.nc")
+    assert grid.spectral_radius[0] < 1 < grid.spectral_radius[1] and grid.final_error[0] < 1e-3
+
+
+def test_a_grid_in_a_mat_file_and_the_feeder(tmp_path, capsys):
+    bus = [[1, 3, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1, 1], [2, 1, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1.1, 0.9]]
+    tables = {"bus": bus, "gen": [1, 0, 0, 9, -9, 1, 1, 1, 9, 0], "branch": [1, 2, 1, *[0] * 7, 1]}
+    scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables | {"baseMVA": 1}})
+    out = ["--out", str(tmp_path)]
+    assert main(["run", str(tmp_path / "two.mat"), "inverters=2", "q_max=0", *out]) == 0
+    assert read(tmp_path / "run.nc").u[-1, 0] == pytest.approx(1.1 * 0.1)
+    assert main(["sweep", str(tmp_path / "two.mat"), "inverters=1,2", *out]) == 2
+    assert "inverters=[" in capsys.readouterr().err
+    assert main(["sweep", "feeder", *out]) == 0
+    grid = read(tmp_path / "sweep.nc")
+    assert (
+        grid.status.dims == ("gamma", "gamma_c") and 0.3 < (grid.spectral_radius < 1).mean() < 0.8
+    )

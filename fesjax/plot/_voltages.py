@@ -1,0 +1,87 @@
+"""A run on a power grid."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from .._arguments.status import Status
+from ..grids._grid import Grid
+from ..grids._readings import voltage_name
+from ..simulation._trajectory import Trajectory, require_single
+from ._style import BLACK, BLUE, GREEN, GREY, RED, literal, side_legend, time_label
+from ._trajectory import draw, limits_over
+
+
+def voltages(run: Trajectory, grid: Grid) -> Figure:
+    """The voltages over time with their band, their profile along the feeder, and the inputs.
+
+    The profile is drawn at the sample with the highest voltage, and at the last.
+
+    >>> run = fes.simulate(fes.scenarios.feeder(), steps=20)
+    >>> len(fes.plot.voltages(run, fes.scenarios.baran_wu()).axes)
+    4
+    """
+    require_single(run)
+    names, t = run.loop.plant.names, np.asarray(run.t)
+    rows = {voltage_name(bus): row for row, bus in enumerate(grid.buses)}
+    if not (measured := [i for i, name in enumerate(names.y) if name in rows]):
+        raise ValueError("The run has no voltage of this grid among its outputs.")
+    figure, ((course, profile), (active, others)) = plt.subplots(
+        2, 2, figsize=(13, 7.5), layout="constrained"
+    )
+    vm, u = np.asarray(run.y)[:, measured], np.asarray(run.u)
+    _draw_course(
+        course, t, vm, [np.reshape(own, (len(t), -1)) for own in limits_over(run)[1][:2]], measured
+    )
+    by_bus = np.full((len(t), len(rows)), np.nan)
+    by_bus[:, [rows[names.y[i]] for i in measured]] = vm
+    _draw_profile(profile, t, by_bus, grid)
+    is_p = np.array([name.startswith("p ") for name in names.u])
+    for ax, chosen, what in ((active, is_p, "p"), (others, ~is_p, "q and set-points")):
+        labels = [name for name, own in zip(names.u, chosen, strict=True) if own]
+        what = "q" if all(name.startswith("q ") for name in labels) else what
+        draw(ax, t, u[:, chosen], labels, what, drawstyle="steps-post")
+    for ax in figure.axes:
+        ax.set_xlabel(ax.get_xlabel() or time_label(names))
+        ax.grid(alpha=0.25)
+        side_legend(ax)
+    if int(run.status) != Status.OK:
+        figure.suptitle(literal(Status(int(run.status)).message), fontsize="medium", wrap=True)
+    return figure
+
+
+def _draw_course(
+    ax: Axes, t: np.ndarray, vm: np.ndarray, bounds: list[np.ndarray], measured: list[int]
+) -> None:
+    ax.plot(t, vm[:, :: -(-vm.shape[1] // 60)], color=GREY, linewidth=0.4, alpha=0.6)
+    ax.plot(t, vm.max(axis=1), color=RED, label="highest")
+    ax.plot(t, vm.min(axis=1), color=BLUE, label="lowest")
+    if bounds:  # the band that most buses have
+        low, high = (
+            np.median(own[:, measured] if own.shape[1] > 1 else own, axis=1) for own in bounds
+        )
+        ends = np.nanmin(vm, initial=1.0) - 0.01, np.nanmax(vm, initial=1.0) + 0.01
+        low, high = (
+            np.where(np.isfinite(own), own, end) for own, end in zip((low, high), ends, strict=True)
+        )
+        ax.fill_between(t, low, high, color=GREEN, alpha=0.12, linewidth=0, label="band")
+    ax.set_ylabel("voltage [p.u.]")
+
+
+def _draw_profile(ax: Axes, t: np.ndarray, vm: np.ndarray, grid: Grid) -> None:
+    distance, upstream = grid.distances()
+    fed, peaks = np.flatnonzero(upstream >= 0), np.nan_to_num(vm).max(axis=1)
+    last = np.flatnonzero(peaks).max(initial=0)
+    for sample, colour in {int(peaks.argmax()): RED, int(last): BLACK}.items():
+        points = np.c_[distance, vm[sample]]
+        ax.add_collection(
+            LineCollection(
+                list(np.stack([points[upstream[fed]], points[fed]], axis=1)),
+                colors=colour,
+                linewidths=0.9,
+            )
+        )
+        ax.plot(*points.T, ".", color=colour, markersize=3, label=f"t = {t[sample]:g}")
+    ax.set(xlabel="impedance from the slack [p.u.]", ylabel="voltage [p.u.]")

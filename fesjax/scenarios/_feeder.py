@@ -1,0 +1,218 @@
+"""Voltage control by inverters: on any grid, and on Baran and Wu's feeder."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fesjax as fes
+
+from ._baran_wu import baran_wu
+from ._scenario import Scenario, Settings
+
+_CONTROLLERS = "primal-dual", "safe-gradient", "newton", "droop"
+_INVERTERS, _DAY = (14, 18, 25, 30, 33), 86400.0
+
+
+def _curtailment(y: Any, u: Any, wanted: Any, weights: Any) -> Any:
+    return (weights * (u - wanted) ** 2).sum()
+
+
+def _controller(
+    name: str, grid: fes.grids.Grid, plant: Any, problem: fes.NLP, sensitivity: Any, gains: Settings
+) -> fes.AbstractController:
+    gamma = gains["gamma"]
+    if name == "primal-dual":
+        return fes.PrimalDual(problem, sensitivity, gamma, gains["gamma_c"])
+    if name == "safe-gradient":
+        return fes.SafeGradient(problem, sensitivity, gamma, gains["approach"])
+    if name == "newton":
+        return fes.JosephyNewton(problem, sensitivity, "gauss-newton")
+    if name != "droop":
+        raise ValueError(f"controller must be one of {', '.join(_CONTROLLERS)}, but is {name!r}.")
+    devices = (
+        own.removeprefix("p ").removesuffix(" [MW]") for own in plant.names.u if own[0] == "p"
+    )
+    measured = [plant.names.y.index(f"vm {grid.bus_of(own)} [p.u.]") for own in devices]
+    return fes.grids.VoltVar(problem, measured, gamma=0.5 if gamma is None else gamma)
+
+
+def _sensitivity(name: str, plant: Any, u0: Any) -> Any:
+    if name == "model":
+        return fes.ModelSensitivity(plant, plant.nominal_disturbance())
+    if name != "frozen":
+        raise ValueError(f"sensitivity must be 'model' or 'frozen', but is {name!r}.")
+    with jax.core.eval_context():  # once, and not within each program of a sweep
+        return plant.sensitivity(u0)
+
+
+def voltage_control(
+    grid: fes.grids.Grid,
+    *,
+    inverters: Any = (),
+    p_max: Any = 1.0,
+    q_max: Any = None,
+    controller: str = "primal-dual",
+    tau: Any = 1.0,
+    gamma: Any = None,
+    gamma_c: Any = None,
+    approach: Any = 0.2,
+    low: Any = None,
+    high: Any = None,
+    lag: Any = None,
+    sensitivity: str = "frozen",
+) -> fes.ClosedLoop:
+    """Minimise Σ (p_max - p)² + ½ Σ q², in MW and Mvar, with each voltage within its limits.
+
+    The inputs are those of `grid.plant()`, and they start at the source's values. A generator
+    without a limit on p takes its p in the source as that limit.
+
+    Args:
+        inverters: Buses at which to add one, of `p_max` MW and `q_max` Mvar; by default 0.3 p_max.
+        controller: `"primal-dual"`, `"safe-gradient"`, `"newton"` or `"droop"`.
+        gamma, gamma_c, approach: The gains of the controllers that have them, or their defaults.
+        low, high: The limits on the voltages. The default is the source's, or else 0.95 and 1.05.
+        lag: The inverters' time constant, in seconds.
+        sensitivity: `"frozen"` at the start, or that of a `"model"` at the present input.
+    """
+    if isinstance(inverters, jax.core.Tracer):
+        raise ValueError("inverters cannot vary. Write several as a list: inverters=[18,33].")
+    if len(buses := np.ravel(inverters)):
+        grid = grid.with_inverters(
+            buses, p_max=p_max, q_max=0.3 * np.asarray(p_max) if q_max is None else q_max
+        )
+    static = grid.plant()
+    plant, u0 = static if lag is None else grid.plant(lag=lag), np.asarray(grid.set_points(static))
+    inputs, outputs = grid.limits(static)
+    is_p, lower, upper = (
+        np.array([own[0] == "p" for own in plant.names.u]),
+        *map(np.asarray, inputs.entry_bounds()),
+    )
+    upper = np.where(is_p & np.isinf(upper), u0, upper)
+    lower = np.where(is_p & np.isinf(lower), np.minimum(upper, 0), lower)
+    band = [
+        np.where(np.isfinite(own), own, usual) if given is None else given
+        for given, own, usual in zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
+    ]
+    cost = fes.Parametric(
+        _curtailment, wanted=np.where(is_p, upper, 0), weights=np.where(is_p, 1, 0.5)
+    )
+    problem = fes.NLP(cost, fes.Box(lower, upper), fes.Box(*band))
+    model, gains = (
+        _sensitivity(sensitivity, static, u0),
+        {"gamma": gamma, "gamma_c": gamma_c, "approach": approach},
+    )
+    return fes.ClosedLoop(
+        plant, _controller(controller, grid, plant, problem, model, gains), tau, u0=u0
+    )
+
+
+@functools.cache
+def _feeder_grid() -> fes.grids.Grid:
+    return baran_wu().with_loads(0.5).with_inverters(_INVERTERS, p_max=1.0, q_max=0.3)
+
+
+def _cloudy_day(seed: int) -> tuple[Any, Any]:
+    """The inverters' available power in MW and the factor on the loads, minute by minute."""
+    rng, times = np.random.default_rng(seed), np.arange(0, _DAY, 60)
+    hours, kernel = times / 3600, np.hanning(31) / np.linalg.norm(np.hanning(31))
+    sun = np.clip(np.cos(np.pi * (hours - 13) / 14), 0, None) ** 1.3 * (np.abs(hours - 13) < 7)
+    cover = np.convolve(rng.normal(size=len(times) + 38), kernel, "valid")
+    # The same clouds pass the five inverters two minutes apart.
+    shade = np.stack([cover[2 * i :][: len(times)] for i in range(len(_INVERTERS))], axis=1)
+    available = sun[:, None] * (1 - 0.75 / (1 + np.exp(-5 * (shade - 0.5))))
+    loads = (
+        0.7 + 0.3 * np.exp(-(((hours - 8) / 2) ** 2)) + 0.6 * np.exp(-(((hours - 19) / 2.5) ** 2))
+    )
+    options: Settings = {"interpolation": "linear", "after": "repeat"}
+    return fes.signals.Samples(times, available, **options), fes.signals.Samples(
+        times, loads, **options
+    )
+
+
+def feeder(
+    *,
+    controller: str = "primal-dual",
+    tau: Any = 10.0,
+    gamma: Any = 0.2,
+    gamma_c: Any = 20.0,
+    approach: Any = 0.2,
+    start_power: Any = None,
+    lag: Any = None,
+    sensitivity: str = "model",
+    cloudy: bool = False,
+    seed: int = 0,
+) -> fes.ClosedLoop:
+    """Baran and Wu's feeder at half its load, with five inverters; time in seconds.
+
+    They stand at the buses 14, 18, 25, 30 and 33, with 0 <= p <= 1 MW and |q| <= 0.3 Mvar. The goal
+    is the least Σ (1 - p)² + ½ Σ q² with all voltages from 0.95 to 1.05. The keywords that it
+    shares with `voltage_control` mean the same, and a sensitivity is frozen at p = 1 and q = 0.
+
+    Args:
+        start_power: Each first p. The default is 1, or for the safe gradient a safe 0.5.
+        cloudy: Let the sun, passing clouds and the loads follow a day of our own making. The
+            available power then bounds p, and takes the place of the 1 in the cost.
+        seed: Of the clouds.
+
+    >>> np.asarray(fes.equilibrium(fes.scenarios.feeder()).u)[:5].round(6).tolist()
+    [0.858164, 0.799186, 0.988432, 0.961001, 0.962117]
+    """
+    grid, is_p, disturbance = _feeder_grid(), np.repeat([1.0, 0.0], len(_INVERTERS)), None
+    varied = ("available", "load scale") if cloudy else ()
+    static = grid.plant(disturbances=varied)
+    plant = static if lag is None else grid.plant(disturbances=varied, lag=lag)
+    inputs, outputs = grid.limits(static)
+    wanted: Any = is_p
+    if cloudy:
+        available, loads = _cloudy_day(seed)
+        disturbance = fes.signals.Stack(available, loads)
+        wanted = fes.signals.Stack(available, np.zeros(len(_INVERTERS)))
+        inputs = fes.Box(
+            inputs.lower, fes.signals.Stack(available, np.asarray(inputs.upper)[is_p == 0])
+        )
+    problem = fes.NLP(
+        fes.Parametric(_curtailment, wanted=wanted, weights=(1 + is_p) / 2), inputs, outputs
+    )
+    model, gains = (
+        _sensitivity(sensitivity, static, is_p),
+        {"gamma": gamma, "gamma_c": gamma_c, "approach": approach},
+    )
+    if start_power is None:
+        start_power = 0.5 if controller == "safe-gradient" else 1.0
+    control, u0 = _controller(controller, grid, plant, problem, model, gains), start_power * is_p
+    x0 = None if lag is None else jnp.concatenate([u0 * (not cloudy), static.first_state()])
+    return fes.ClosedLoop(plant, control, tau, disturbance, x0, u0)
+
+
+def _gain_axes(loop: fes.ClosedLoop, count: int) -> Settings:
+    """Around the gains that the controller has."""
+    if hasattr(loop.controller, "gamma_c"):
+        gamma_c = float(loop.controller.gamma_c)
+        return {
+            "gamma": np.linspace(0.025, 1.2, count),
+            "gamma_c": gamma_c * np.geomspace(0.1, 300, count),
+        }
+    if hasattr(loop.controller, "gamma"):
+        return {"gamma": np.linspace(0.025, 1.0, count)}
+    return {"controller.damping": np.geomspace(0.01, 10, count)}
+
+
+def on_grid(builder: Any, grid: Any, count: int) -> Scenario:
+    """The default studies of a loop on the grid that `grid()` gives."""
+    return Scenario(
+        builder,
+        axes=lambda loop: _gain_axes(loop, count),
+        horizon={"steps": 100},
+        metrics=("spectral_radius", "final_error"),
+        bounds={"gamma": (0.02, 1.0), "gamma_c": (1.0, 1e4, "log")},
+        run_horizon=lambda settings: (
+            {"duration": _DAY} if settings.get("cloudy") else {"steps": 250}
+        ),
+        figure=lambda runs: fes.plot.voltages(next(iter(runs.values())), grid()),
+    )
+
+
+FEEDER = on_grid(feeder, _feeder_grid, 24)
