@@ -147,6 +147,8 @@ def pypower_flow(case):
     }
     case["gen"] = np.pad(case["gen"][:, :10], ((0, 0), (0, 11)))
     case["branch"] = np.pad(case["branch"][:, :11], ((0, 0), (0, 2)))
-    result, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=30))
+    # Where a branch has next to no impedance, rounding keeps its mismatch above 1e-10.
+    tolerance = max(1e-10, 1e-15 / np.hypot(*case["branch"][:, 2:4].T).min())
+    result, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=tolerance, PF_MAX_IT=30))
     assert converged
     return result["bus"][:, 7], result["bus"][:, 8], result["branch"][:, [13, 15]].sum()

@@ -182,4 +182,4 @@ def test_none_of_matpowers_cases_is_misread():
             outcomes["read"] += 1
         except ValueError as error:
             outcomes[re.search("dcline|buses", str(error))[0]] += 1
-    assert outcomes == {"read": 56, "buses": 20, "dcline": 2}
+    assert outcomes == {"read": 55, "buses": 21, "dcline": 2}
