@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Matrix, Numbers, Scalar, Vector
+from .._numerics.types import Count, Matrix, Numbers, Scalar, Vector
 
 
 def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:
@@ -108,3 +108,9 @@ def as_choice(name: str, value: str, choices: Iterable[str]) -> str:
     if value not in choices:
         raise unknown_name(name, str(value), choices)
     return value
+
+
+def as_seed(seed: Numbers) -> Count:
+    if (own := as_array("seed", seed, int)).ndim:
+        raise ValueError(f"seed must be one number, but has shape {own.shape}.")
+    return own

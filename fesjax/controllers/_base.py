@@ -47,6 +47,12 @@ class AbstractController(Checked):
         """The `Status` of the step that led to `state`."""
         return Status.OK
 
+    @property
+    def has_radius(self) -> bool:
+        """False if no linearisation describes its stability. By default, as for those it wraps."""
+        inner = modules_in(list(vars(self).values()))
+        return all(own.has_radius for own in inner if isinstance(own, AbstractController))
+
 
 class AbstractSeeker(AbstractController):
     """A controller whose fixed points are the solutions of `problem` under `sensitivity`.

@@ -21,7 +21,7 @@ from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._forward_backward import as_player_gains, limited_action, raised_prices, start_game
-from ._sensitivity import Sensitivity, as_sensitivity, sense
+from ._sensitivity import Sensitivity, as_sensitivity, nudged, sense
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step
 
@@ -126,6 +126,7 @@ def _step(
     best, found, *_ = solve_inclusion(inclusion, u)
     shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
     moved = jnp.where(found, u + shares * (best - u), u)
+    moved = nudged(now.sensitivity, memory, players.project, moved)
 
     def limit(i: Index) -> Vector:
         action, target = players.actions(state.u, i), players.actions(moved, i)

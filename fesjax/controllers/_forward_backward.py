@@ -20,8 +20,16 @@ from ..problems._game import Game, players_of, shared_excess, shared_rows
 from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
+from ._dither import nudged_unknown
 from ._game_constants import GameConstants, game_constants, lemma_gains
-from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
+from ._sensitivity import (
+    Sensitivity,
+    as_sensitivity,
+    first_memory,
+    nudge_of,
+    sense,
+    sensitivity_model,
+)
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, limited, limited_unknown, per_input
 
@@ -258,7 +266,13 @@ def raised_prices(game: Game, gain: Scalar, dual: Vector, u: Input, previous: In
 
 
 def _player_step(
-    now: ForwardBackward, index: Index, action: Vector, y: Output, price: Vector, block: Gain
+    now: ForwardBackward,
+    index: Index,
+    action: Vector,
+    y: Output,
+    price: Vector,
+    block: Gain,
+    nudge: Vector | None = None,
 ) -> Vector:
     game = _game_of(now)
     player, gamma = (
@@ -266,6 +280,7 @@ def _player_step(
         jnp.broadcast_to(now.gamma, len(game.sizes))[index],
     )
     target = player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
+    target = target if nudge is None else player.inputs.project(target + nudge)
     return limited_action(game, index, action, target, now.max_step)
 
 
@@ -286,9 +301,12 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
     memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
     own, prices = players_of(game), matvec(shared_rows(game).T, dual)
 
+    nudge = nudge_of(now.sensitivity, memory)
+
     def move(i: Index) -> Vector:
         seen, price = own.measurements(y, i), own.actions(prices, i)
-        return _player_step(now, i, own.actions(u, i), seen, price, own.block(S, i))
+        extra = None if nudge is None else own.actions(nudge, i)
+        return _player_step(now, i, own.actions(u, i), seen, price, own.block(S, i), extra)
 
     moved = own.map(move)
     raised = raised_prices(game, cast(Scalar, now.gamma_c), dual, moved, u)
@@ -303,5 +321,6 @@ def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Tim
         memory, S = sense(sensitivity, getattr(state, "memory", None), u, y)
     forward = z - now.gamma * now.problem.operator(z, y, S)
     target = now.problem.resolve(forward, jnp.full_like(z, now.gamma), len(y))
+    target = nudged_unknown(now.problem, target, nudge_of(sensitivity, memory), len(y))
     z = limited_unknown(now.problem, z, target, len(y), now.max_step)
     return z if memory is None else _EquationState(z).remembering(memory)

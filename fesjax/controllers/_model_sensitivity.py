@@ -24,13 +24,13 @@ from ..signals._base import at_time
 from ._sensitivity import AbstractSensitivity, require_shape
 
 Assumption: TypeAlias = Disturbance | Callable[[Output], Disturbance]
-Estimate: TypeAlias = Callable[[Output], State]
+StateEstimate: TypeAlias = Callable[[Output], State]
 
 
 class _AbstractModel(AbstractSensitivity):
     plant: eqx.AbstractVar[AbstractPlant]
     w: eqx.AbstractVar[Assumption]
-    state: eqx.AbstractVar[Estimate | None]
+    state: eqx.AbstractVar[StateEstimate | None]
 
     def is_memoryless(self, nu: int) -> bool:
         return True
@@ -77,7 +77,7 @@ class ModelSensitivity(_AbstractModel):
 
     plant: AbstractPlant
     w: Assumption
-    state: Estimate | None
+    state: StateEstimate | None
     _by_default: bool = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -141,7 +141,7 @@ class ModelSensitivity(_AbstractModel):
 class _PreparedModel(_AbstractModel):
     plant: AbstractPlant
     w: Assumption
-    state: Estimate | None
+    state: StateEstimate | None
     steady: AbstractSteadyModel
 
     def __call__(self, u: Input, y: Output) -> Gain:

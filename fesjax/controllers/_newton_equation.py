@@ -11,8 +11,9 @@ from .._numerics.types import Input, Output, StatusCode, Time, Vector
 from ..problems._base import AbstractProblem, Solution
 from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
 from ._base import AbstractController
+from ._dither import nudged_unknown
 from ._hessian import damping_matrix
-from ._sensitivity import Sensitivity, first_memory, sense_with_slope, sensitivity_model
+from ._sensitivity import Sensitivity, first_memory, nudge_of, sense_with_slope, sensitivity_model
 from ._state import Remembering
 from ._step_limit import limited_unknown
 
@@ -57,6 +58,7 @@ class NewtonOnEquation(AbstractController):
             problem, ny, lambda new, _, wobble: wobbled(value, wobble) + matmul(jacobian, new - z)
         )
         stepped, found, *_ = solve_inclusion(linearised, z)
+        stepped = nudged_unknown(problem, stepped, nudge_of(self.sensitivity, memory), ny)
         stepped = limited_unknown(problem, z, stepped, ny, self.max_step)
         status = fail_if(~found, Status.QP_FAILED)
         return EquationState(jnp.where(found, stepped, z), status).remembering(memory)

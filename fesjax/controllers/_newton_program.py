@@ -23,7 +23,14 @@ from ..qp._solution import cold_start
 from ..qp._solve import solve_program
 from ._base import AbstractController
 from ._hessian import Curvature, HessianChoice, curvature, damping_matrix, is_exact
-from ._sensitivity import Sensitivity, first_memory, sense, sense_with_slope, sensitivity_model
+from ._sensitivity import (
+    Sensitivity,
+    first_memory,
+    nudged,
+    sense,
+    sense_with_slope,
+    sensitivity_model,
+)
 from ._state import Remembering
 from ._step_limit import within_reach
 
@@ -120,6 +127,7 @@ class NewtonOnProgram(AbstractController):
         kept = select(solution.status == Status.OK, solution[1:3], warm[1:3])
         # After a failure the step only leads back into the input set, which may have moved.
         u = within_bounds(problem.inputs, u + jnp.where(jnp.isfinite(step), step, 0.0))
+        u = nudged(self.sensitivity, memory, problem.inputs.project, u)
         entries = xi, u, dual, *lax.stop_gradient(kept), state.started | moved, solution.status
         return ProgramState(*entries).remembering(memory)
 

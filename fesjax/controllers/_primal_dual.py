@@ -23,7 +23,14 @@ from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._output_limits import OutputLimits, default_gains
 from ._proximal_gradient import step_sizes
-from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
+from ._sensitivity import (
+    Sensitivity,
+    as_sensitivity,
+    first_memory,
+    nudged,
+    sense,
+    sensitivity_model,
+)
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, limited
 
@@ -158,6 +165,7 @@ def _step(controller: PrimalDual, state: PrimalDualState, y: Output, t: Time) ->
         counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
     )
     target = now.problem.inputs.project(_pushed(now, u, y, S, limits.force(dual[0] - dual[1], y)))
+    target = nudged(now.sensitivity, memory, now.problem.inputs.project, target)
     moved = limited(now.problem.inputs, u, target, now.max_step)
     return PrimalDualState(moved, dual.ravel()).remembering(memory)
 

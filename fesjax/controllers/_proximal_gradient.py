@@ -19,7 +19,7 @@ from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..problems._sets import AbstractSet
 from ..signals._base import at_time
 from ._base import AbstractSeeker
-from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense
+from ._sensitivity import Sensitivity, as_sensitivity, first_memory, nudged, sense
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, limited
 
@@ -113,5 +113,6 @@ def _step(
     gamma = step_sizes(gamma, inputs, len(u))
     memory, S = sense(now.sensitivity, state.memory, u, y)
     moved = inputs.project(u - gamma * reduced_gradient(now.problem, y, u, S))
+    moved = nudged(now.sensitivity, memory, inputs.project, moved)
     moved = limited(inputs, u, moved, now.max_step)
     return ProximalGradientState(moved, state.samples + 1).remembering(memory)

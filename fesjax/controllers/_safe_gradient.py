@@ -36,7 +36,14 @@ from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._output_limits import default_gains
 from ._proximal_gradient import step_sizes
-from ._sensitivity import Sensitivity, as_sensitivity, first_memory, sense, sensitivity_model
+from ._sensitivity import (
+    Sensitivity,
+    as_sensitivity,
+    first_memory,
+    nudged,
+    sense,
+    sensitivity_model,
+)
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, within_reach
 
@@ -164,6 +171,7 @@ def _step(
     solution = solve_program(now.solver.strategy, sub.program, warm, softening)
     kept = lax.stop_gradient(select(solution.status == Status.OK, solution[1:3], warm[1:3]))
     u = within_bounds(problem.inputs, u + jnp.where(jnp.isfinite(solution.x), solution.x, 0.0))
+    u = nudged(now.sensitivity, memory, problem.inputs.project, u)
     return SafeGradientState(u, *kept, solution.status).remembering(memory)
 
 

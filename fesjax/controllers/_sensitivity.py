@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,14 @@ class AbstractSensitivity(Checked):
     def __call__(self, u: Input, y: Output) -> Gain:
         """S at one point, from the first state."""
         return sense(self, self.init(u), u, y)[1]
+
+    def nudge(self, state: PyTree) -> Input | None:
+        """What the controller is to add to its next input, given the state after a step."""
+        return None
+
+    def prior(self) -> "Sensitivity | None":
+        """If it learns the plant's own sensitivity, the one that it corrects. Else None."""
+        return None
 
     def prepared(self) -> "AbstractSensitivity":
         """The same sensitivity, with the work that is the same at every sample done."""
@@ -177,6 +185,19 @@ def sense(sensitivity: Sensitivity, memory: PyTree, u: Input, y: Output) -> tupl
     matrix = jnp.atleast_2d(jnp.asarray(matrix, dtype=float))
     require_shape(matrix.shape, u.size, y.size)
     return None if memory is None else following, matrix
+
+
+def nudge_of(sensitivity: Sensitivity | None, memory: PyTree) -> Input | None:
+    known = sensitivity is not None and memory is not None
+    return sensitivity_model(cast(Sensitivity, sensitivity)).nudge(memory) if known else None
+
+
+def nudged(
+    sensitivity: Sensitivity, memory: PyTree, project: Callable[[Input], Input], u: Input
+) -> Input:
+    """The next input with any dither that the sensitivity asks for, within its set."""
+    nudge = nudge_of(sensitivity, memory)
+    return u if nudge is None else project(u + nudge)
 
 
 def sense_with_slope(

@@ -33,12 +33,10 @@ def check_max_step(max_step: Array | None) -> Outcome:
     )
 
 
-def per_input(max_step: Array, nu: int) -> Input:
-    if max_step.shape not in ((), (nu,)):
-        raise ValueError(
-            f"max_step must be a number or have shape ({nu},), but has {max_step.shape}."
-        )
-    return jnp.broadcast_to(max_step, (nu,))
+def per_input(values: Array, nu: int, name: str = "max_step") -> Input:
+    if values.shape not in ((), (nu,)):
+        raise ValueError(f"{name} must be a number or have shape ({nu},), but has {values.shape}.")
+    return jnp.broadcast_to(values, (nu,))
 
 
 def limited(inputs: AbstractSet, u: Input, target: Input, max_step: Array | None) -> Input:

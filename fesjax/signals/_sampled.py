@@ -15,6 +15,7 @@ from .._arguments.convert import (
     as_choice,
     as_scalar,
     as_scalar_or_vector,
+    as_seed,
     as_vector,
     common_shape,
 )
@@ -160,10 +161,8 @@ class Noise(AbstractSignal):
     ) -> None:
         self.std = as_scalar_or_vector("std", std)
         self.period = as_scalar("period", period)
-        self.seed = as_array("seed", seed, int)
+        self.seed = as_seed(seed)
         self.mean = as_scalar_or_vector("mean", mean)
-        if self.seed.ndim:
-            raise ValueError(f"seed must be one number, but has shape {self.seed.shape}.")
         common_shape(std=self.std, mean=self.mean)
 
     def check_values(self) -> Outcome:

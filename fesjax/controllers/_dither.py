@@ -1,0 +1,37 @@
+"""Seeded probing of the inputs, for controllers and sensitivities that learn from its echo."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._arguments.checks import modules_in
+from .._numerics.linalg import matmul, value_and_jacobian
+from .._numerics.solve import solve
+from .._numerics.types import Count, Input, Vector
+from ..problems._base import AbstractProblem
+
+
+class Dithering(eqx.Module):
+    """A part that keeps the inputs moving, by about `dither`."""
+
+    dither: eqx.AbstractVar[Array]
+    seed: eqx.AbstractVar[Count]
+
+    def key(self, sample: Count) -> Array:
+        """It depends on the seed and the sample's number alone, and so not on the batch."""
+        # Its own stream, apart from a `Noise` with the same seed.
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), 2**32 - 1), sample)
+
+
+def dithering_in(controller: PyTree) -> Dithering | None:
+    return next((own for own in modules_in(controller) if isinstance(own, Dithering)), None)
+
+
+def nudged_unknown(problem: AbstractProblem, z: Vector, nudge: Input | None, ny: int) -> Vector:
+    """An equation's z, moved as little as moves q(z) by the nudge, and within the domain."""
+    if nudge is None:
+        return z
+    slope = value_and_jacobian(lambda z: problem.input(z, ny), z)[1]
+    moved = z + matmul(slope.T, solve(matmul(slope, slope.T), nudge))
+    return problem.resolve(moved, jnp.full_like(z, 1e-30), ny)
