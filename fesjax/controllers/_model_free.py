@@ -1,0 +1,124 @@
+"""Optimisation from the measured cost alone."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._arguments.checks import nonnegative, positive
+from .._arguments.convert import as_scalar_or_vector, as_seed, as_vector
+from .._arguments.paths import absent
+from .._arguments.status import Outcome, first_failure
+from .._numerics.linalg import norm
+from .._numerics.scaling import or_else
+from .._numerics.types import Count, Input, Numbers, Output, Scalar, Time
+from ..problems._nlp import NLP, smooth_cost
+from ..problems._penalties import hinges_of
+from ..signals._base import at_time
+from ._base import AbstractController
+from ._dither import Dithering
+from ._proximal_gradient import step_sizes
+from ._step_limit import as_max_step, check_max_step, limited, per_input
+
+
+class ModelFreeState(NamedTuple):
+    """The input, which is `centre` plus a probe in `direction`, and the last measured cost."""
+
+    u: Input
+    centre: Input
+    direction: Input
+    cost: Scalar
+    samples: Count
+
+
+@final
+class ModelFree(AbstractController, Dithering):
+    """Residual feedback, after He, Bolognani, He, Dörfler and Guan. It needs no sensitivity.
+
+    It applies u = proj(v + δ e), with e uniform on the unit sphere, measures the cost φ, and steps
+
+        v⁺ = proj(v - γ (nu / δ) (φ[k] - φ[k-1]) e).
+
+    On average that is a gradient step. It is noisy, so γ must be well below `ProximalGradient`'s.
+    Its stability depends on that noise, so it has no spectral radius. Judge it by the metrics
+    `"verdict"` and `"regret"`.
+
+    Args:
+        problem: An `NLP` without `outputs`. Limits on y go into its `penalty`.
+        gamma: A number, or for a `Box` one per input.
+        dither: δ, in the inputs' units: a number, or one per input.
+        max_step: As in `ProximalGradient`. It should be above twice the dither.
+
+    >>> problem = fes.NLP(lambda y, u: ((y - 6) ** 2).sum(), fes.Box(-5, 5))
+    >>> controller = fes.ModelFree(problem, gamma=2e-4, dither=0.1)
+    >>> loop = fes.ClosedLoop(fes.StaticPlant(lambda u, w: -3 * u, nu=1), controller, 1.0)
+    >>> round(float(fes.simulate(loop, 3000).state.centre[-1, 0]), 2)
+    -2.0
+    """
+
+    problem: NLP
+    gamma: Array
+    dither: Array
+    seed: Count
+    max_step: Array | None = absent(np.inf)
+
+    def __init__(
+        self,
+        problem: NLP,
+        gamma: Numbers,
+        dither: Numbers,
+        seed: Numbers = 0,
+        *,
+        max_step: Numbers = None,
+    ) -> None:
+        if not isinstance(problem, NLP):
+            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
+        if problem.outputs is not None:
+            raise ValueError(
+                "ModelFree cannot keep to outputs. Give the limits as penalty=Band(...)."
+            )
+        self.problem, self.gamma = problem, as_scalar_or_vector("gamma", gamma)
+        self.dither, self.seed = as_scalar_or_vector("dither", dither), as_seed(seed)
+        self.max_step = as_max_step(max_step)
+
+    def check_values(self) -> Outcome:
+        return first_failure(
+            nonnegative(gamma=self.gamma),
+            positive(dither=self.dither),
+            check_max_step(self.max_step),
+        )
+
+    @property
+    def has_radius(self) -> bool:
+        return False
+
+    def init(self, u0: Input) -> ModelFreeState:
+        inputs = self.problem.inputs.at(0.0)
+        u = inputs.project(as_vector("u0", u0, inputs.size))
+        return ModelFreeState(u, u, jnp.zeros_like(u), jnp.zeros(()), jnp.int32(0))
+
+    def step(self, state: ModelFreeState, y: Output, t: Time = 0.0) -> ModelFreeState:
+        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+
+    def input(self, state: ModelFreeState) -> Input:
+        return state.u
+
+
+@eqx.filter_jit
+def _step(controller: ModelFree, state: ModelFreeState, y: Output, t: Time) -> ModelFreeState:
+    now, nu = at_time(controller, t), len(state.u)
+    problem, inputs, dither = now.problem, now.problem.inputs, per_input(now.dither, nu, "dither")
+    cost = smooth_cost(problem, y, state.u)
+    if problem.penalty:
+        hinges = hinges_of(problem.penalty, len(y))
+        cost += jnp.sum(hinges.weight * hinges.excess(y))
+    slope = nu * (cost - state.cost) * state.direction / dither
+    centre = inputs.project(state.centre - step_sizes(now.gamma, inputs, nu) * slope)
+    centre = limited(inputs, state.centre, centre, now.max_step)
+    draw = jax.random.normal(now.key(state.samples), (nu,), jnp.float32).astype(dither.dtype)
+    direction = draw / or_else(norm(draw), 1.0)
+    u = limited(inputs, state.u, inputs.project(centre + dither * direction), now.max_step)
+    return ModelFreeState(u, centre, direction, cost, state.samples + 1)
