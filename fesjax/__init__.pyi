@@ -13,6 +13,8 @@ from ._arguments.status import Status as Status
 from ._configure import configure as configure
 from .analysis._equilibrium import equilibrium as equilibrium
 from .analysis._equilibrium import reference as reference
+from .analysis._estimate import Estimate as Estimate
+from .analysis._estimate import estimate_sensitivity as estimate_sensitivity
 from .analysis._finder import Equilibrium as Equilibrium
 from .analysis._linearisation import spectral_radius as spectral_radius
 from .analysis._measure import measure as measure
@@ -25,6 +27,8 @@ from .controllers._base import AbstractController as AbstractController
 from .controllers._best_response import BestResponse as BestResponse
 from .controllers._forward_backward import ForwardBackward as ForwardBackward
 from .controllers._josephy_newton import JosephyNewton as JosephyNewton
+from .controllers._learned_sensitivity import LearnedSensitivity as LearnedSensitivity
+from .controllers._model_free import ModelFree as ModelFree
 from .controllers._model_sensitivity import ModelSensitivity as ModelSensitivity
 from .controllers._primal_dual import PrimalDual as PrimalDual
 from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
