@@ -24,6 +24,7 @@ from .._numerics.types import (
     Time,
 )
 from ..controllers._base import AbstractController, AbstractSeeker
+from ..controllers._dither import dithering_in
 from ..controllers._sensitivity import prepared
 from ..problems._base import Solution
 from ..signals._base import Constant
@@ -34,7 +35,7 @@ from ..simulation.integrators._exponential import Exponential
 from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find, is_exact_at
 from ._finder import Finder, attempt_of, state_from
-from ._question import ask, rests_at_solutions, varies_in_time
+from ._question import ask, prior_of, rests_at_solutions, varies_in_time
 from ._tangents import Linearisation, linearise, tangent_plant
 
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
@@ -50,6 +51,9 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
 
+    With a `LearnedSensitivity`, it is that of the loop without dither, with S held at the learned
+    value. `ModelFree` has none.
+
     Args:
         w, t: The disturbance and the time at which the loop is frozen, as in `equilibrium`.
 
@@ -57,6 +61,7 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     0.44792451
     """
     valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
+    require_radius(loop)
     loop = with_history(loop)
     question = ask(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
 
@@ -64,10 +69,29 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
         return radius_of(loop, linearise(question, find(question, t), t), valid, t)
 
     rehearse(chain)
-    radius, status = isolating_failures(chain, _has_radius)
+    radius, status = isolating_failures(chain, _succeeded)
     if not is_traced(status) and int(status) != Status.OK:
         warn(f"The spectral radius is NaN. {Status(int(status)).message}")
     return radius
+
+
+def has_radius(loop: ClosedLoop) -> bool:
+    """Under a dither it needs a seeker, which can be taken at the solution without one."""
+    controller = loop.controller
+    return controller.has_radius and (dithering_in(controller) is None or rests_at_solutions(loop))
+
+
+def require_radius(loop: ClosedLoop) -> None:
+    if not has_radius(loop):
+        raise ValueError(
+            f"Under this {type(loop.controller).__name__} the loop has no spectral radius, since "
+            "its dither never lets it rest. Use the metrics 'verdict' and 'regret' instead."
+        )
+
+
+def radius_label(loop: ClosedLoop) -> str:
+    """What the radius leaves out, to follow its name."""
+    return "" if prior_of(loop) is None else " without dither, as learned"
 
 
 def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:
@@ -75,7 +99,7 @@ def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:
     return -jnp.log(radius) / tau
 
 
-def _has_radius(result: tuple[Scalar, StatusCode]) -> Flag:
+def _succeeded(result: tuple[Scalar, StatusCode]) -> Flag:
     return result[1] == Status.OK
 
 

@@ -32,6 +32,7 @@ class Question(eqx.Module):
     sensitivity: Sensitivity | None
     as_controlled: Flag | bool
     controller: AbstractController | None
+    prior: Sensitivity | None = None  # what a learned sensitivity corrects, for its tangent
 
 
 def ask(
@@ -60,7 +61,9 @@ def ask(
         guide = problem or _fitting_problem(seeker, loop.plant)
         return Question(*common, guide, own if guide else None, True, controller)
     if own is None:
-        return Question(*common, problem, None, False, None)
+        return Question(
+            *common, problem, None, False, None, prior_of(loop) if as_controlled else None
+        )
     flag = cast(Flag, np.array(as_controlled)) if at_top_level() else as_controlled
     return Question(*common, problem, own, flag, None)
 
@@ -74,7 +77,14 @@ def rests_at_solutions(loop: ClosedLoop) -> bool:
         return False
     own = controller.sensitivity
     memoryless = own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
-    return controller.rests_at_solutions and memoryless
+    return controller.rests_at_solutions and (memoryless or prior_of(loop) is not None)
+
+
+def prior_of(loop: ClosedLoop) -> Sensitivity | None:
+    """None unless the controller learns its sensitivity."""
+    seeker = seeker_in(loop.controller)
+    own = seeker.sensitivity if seeker else None
+    return None if own is None else sensitivity_model(own).prior()
 
 
 def has_exact_sensitivity(
@@ -111,7 +121,8 @@ def _guess_shape(plant: AbstractPlant) -> State | None:
 def moves_rest(loop: ClosedLoop, path: str) -> bool:
     """Whether the number at `path` may be part of the question."""
     if path.startswith("controller") and rests_at_solutions(loop):
-        return path.startswith(("controller.problem", "controller.sensitivity"))
+        model = "controller.sensitivity" + ("" if prior_of(loop) is None else ".initial")
+        return path.startswith(("controller.problem", model))
     return not path.startswith(("tau", "delay", "noise", "integrator"))
 
 

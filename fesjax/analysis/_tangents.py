@@ -17,7 +17,7 @@ from .._arguments.convert import as_scalar
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.programs import Effort, executable, to_host
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
-from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
+from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
 from ..plants._delayed import behind
 from ..plants._linear import AbstractLinearPlant
@@ -104,13 +104,20 @@ def _tangents(
 
 def _tangent_sensitivity(question: Question, rest: Rest, t: Scalar) -> TangentSensitivity:
     u, y, w = rest.point.u, rest.point.y, rest.point.w
-    if question.sensitivity is None:
-        steady = question.plant.steady_model()
-        if question.plant.is_linear:
-            return TangentSensitivity(steady.sensitivity(u, w, rest.settled), None, None, u, y)
-        S, slope = value_and_jacobian(lambda u: steady.sensitivity(u, w, rest.settled), u)
-        return TangentSensitivity(S, slope, None, u, y)
-    own = sensitivity_model(at_time(question.sensitivity, t)).prepared()
+    if question.sensitivity is not None:
+        return _tangent_of(question.sensitivity, u, y, t)
+    steady = question.plant.steady_model()
+    if question.prior is not None:  # the learned correction is held
+        tangent = _tangent_of(question.prior, u, y, t)
+        return dataclasses.replace(tangent, matrix=steady.sensitivity(u, w, rest.settled))
+    if question.plant.is_linear:
+        return TangentSensitivity(steady.sensitivity(u, w, rest.settled), None, None, u, y)
+    S, slope = value_and_jacobian(lambda u: steady.sensitivity(u, w, rest.settled), u)
+    return TangentSensitivity(S, slope, None, u, y)
+
+
+def _tangent_of(sensitivity: Sensitivity, u: Input, y: Output, t: Scalar) -> TangentSensitivity:
+    own = sensitivity_model(at_time(sensitivity, t)).prepared()
     if own.is_constant:
         return TangentSensitivity(own(u, y), None, None, u, y)
     S, slopes = jax.jacfwd(lambda u, y: (own(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)[::-1]

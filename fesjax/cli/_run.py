@@ -10,6 +10,7 @@ import fesjax as fes
 
 from .._arguments.status import succeeded
 from .._numerics.programs import rehearse
+from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import as_metric, fold_over
 from ..scenarios._scenario import Settings
 from ._arguments import parse_settings
@@ -47,7 +48,7 @@ def execute(options: argparse.Namespace) -> bool:
         else:
             print(f"  last output: {brief(np.asarray(run.y)[-1])}")
             print(f"  last input: {brief(np.asarray(run.u)[-1])}")
-            print(f"  spectral radius: {_describe_radius(run.loop)}")
+            print(f"  spectral radius{radius_label(run.loop)}: {_describe_radius(run.loop)}")
         write_dataset(options.out / (f"{name}.nc" if index else "run.nc"), run.to_xarray())
     write_figure(options.out / "run.png", target.figure(runs))
     return all(succeeded(int(run.status)) for run in runs.values())
@@ -66,6 +67,8 @@ def _report(name: str, run: "fes.Trajectory") -> None:
 
 
 def _describe_radius(loop: "fes.ClosedLoop") -> str:
+    if not has_radius(loop):
+        return "none, because of the dither"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         radius = float(fes.spectral_radius(loop))

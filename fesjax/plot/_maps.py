@@ -19,7 +19,12 @@ _VERDICT_COLOURS = (BLUE, SKY, ORANGE, RED, GREY)
 
 
 def stability_map(
-    grid: xr.Dataset, metric: str | None = None, *, certified: Any = None, ax: Axes | None = None
+    grid: xr.Dataset,
+    metric: str | None = None,
+    *,
+    certified: Any = None,
+    ax: Axes | None = None,
+    quantile: float | None = None,
 ) -> Figure:
     """One metric of a sweep, with the contour ρ = 1, and failed points crossed.
 
@@ -29,6 +34,8 @@ def stability_map(
     Args:
         metric: The default is the spectral radius, or else the sweep's first metric.
         certified: Hatch the periods above this: a `tau_min`, or the result of `certified_periods`.
+        quantile: Beside other axes, one whose name ends in `seed` is averaged over, and the verdict
+            is its worst. With a quantile from 0 to 1, that is shown instead of the mean.
 
     >>> axes = {"tau": np.linspace(1, 8, 5), "controller.gamma": np.linspace(0.1, 1.5, 4)}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
@@ -40,6 +47,7 @@ def stability_map(
     metric = as_choice("metric", metric or radius or next(iter(names), ""), names)
     radius = metric if metric.endswith("spectral_radius") else radius
     grid = grid.squeeze() if grid.status.size > 1 else grid
+    grid, summary = _over_seeds(grid, quantile)
     dims = grid.status.dims[:2]
     if not dims:
         raise ValueError("grid must keep at least one axis to be drawn.")
@@ -92,8 +100,31 @@ def stability_map(
         ax.legend(loc="lower right", fontsize="small")
     if hidden := [str(dim) for dim in grid[metric].dims if dim not in dims]:
         extreme = "least" if metric == "decay_rate" else "largest"
-        ax.set_title(literal(f"{extreme} over {', '.join(hidden)}"), fontsize="medium")
+        summary = [*summary, f"{extreme} over {', '.join(hidden)}"]
+    if summary:
+        ax.set_title(literal("; ".join(summary)), fontsize="medium")
     return figure
+
+
+def _over_seeds(grid: xr.Dataset, quantile: float | None) -> tuple[xr.Dataset, list[str]]:
+    """The grid without its axes of seeds, and words for that."""
+    seeds = [str(dim) for dim in grid.status.dims if str(dim).endswith("seed")]
+    if len(seeds) in (0, grid.status.ndim):
+        if quantile is not None:
+            raise ValueError("quantile needs an axis of seeds beside other axes.")
+        return grid, []
+
+    def reduced(array: xr.DataArray) -> xr.DataArray:
+        if array.name == "status":  # any failure, and not a mere warning
+            return array.where(~succeeded(array), Status.OK).max(seeds)
+        if _is_verdict(array):
+            return array.max(seeds)
+        if quantile is None:
+            return array.mean(seeds, skipna=False)
+        return array.quantile(quantile, seeds, skipna=False).drop_vars("quantile")
+
+    what = "mean" if quantile is None else f"{quantile:g} quantile"
+    return grid.map(reduced, keep_attrs=True), [f"{what} over {', '.join(seeds)}"]
 
 
 def overview(grid: xr.Dataset) -> Figure:

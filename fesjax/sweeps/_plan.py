@@ -10,6 +10,7 @@ import numpy as np
 from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._numerics.programs import Effort
+from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
@@ -18,7 +19,7 @@ from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
 from ._history import has_dead_time, with_history_for
 from ._kernel import Demands, Kernel, Values
-from ._study import Study, as_metrics, as_study
+from ._study import DEFAULT_METRICS, Study, as_metrics, as_study
 from ._target import as_target
 from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
@@ -71,6 +72,8 @@ class Plan:
         self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
         first = {name: values[0] for axis in self.axes for name, values in axis.values.items()}
         built, self.loop = as_target(target, first)
+        if metrics is DEFAULT_METRICS and not has_radius(self.loop):
+            del self.metrics["spectral_radius"]
         self.values = [device_values(axis, built, self.loop) for axis in self.axes]
         self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
         if has_dead_time(self.loop, self.example):
@@ -131,8 +134,12 @@ class Plan:
         metric, names = self.metrics.get(name), self.loop.plant.names
         if name == "status" or isinstance(metric, Convergence):
             return flags(Status if name == "status" else Verdict)
-        if metric == "decay_rate":
-            return {"units": f"1/{common_unit([names.t]) or 'time'}"}
+        if isinstance(metric, str):
+            unit = f"1/{common_unit([names.t]) or 'time'}" if metric == "decay_rate" else "1"
+            label = radius_label(self.loop)
+            return {"units": unit} | (
+                {"long_name": name.replace("_", " ") + label} if label else {}
+            )
         labels = {
             "tracking_error": names.y,
             "final_error": names.y,
@@ -141,7 +148,7 @@ class Plan:
         }
         known = [own for key, own in labels.items() if metric is NAMED_METRICS[key]]
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
-        return {"units": "1"} if isinstance(metric, str) else {"units": units} if units else {}
+        return {"units": units} if units else {}
 
     def dataset(self, arrays: Mapping[str, Any]) -> "xr.Dataset":
         """The labelled result, given an array for each metric and for the status."""

@@ -19,6 +19,7 @@ from ..analysis._linearisation import (
     ends_otherwise,
     linearisation_after,
     radius_of,
+    require_radius,
     spectral_radius,
 )
 from ..analysis._measure import AT_THE_START, readers_of, run_metrics
@@ -148,7 +149,8 @@ def as_study(
         steps, duration = as_horizon(steps, duration)
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
-    reads, moves, exponential = _traits(target, example, simulated)
+    by_radius = any(isinstance(own, str) for own in direct.values())
+    reads, moves, exponential = _traits(target, example, simulated, by_radius)
     linearised = any(own in AT_THE_START or own == _FINAL and not moves for own in direct.values())
     exact = None
     if target.loop:
@@ -170,10 +172,12 @@ def as_study(
 
 @by_structure
 def _traits(
-    target: Target, example: Point, metrics: dict[str, AbstractMetric]
+    target: Target, example: Point, metrics: dict[str, AbstractMetric], by_radius: bool
 ) -> tuple[bool, bool, bool]:
     """Whether a metric reads the equilibrium, whether that moves, and whether there is an A."""
     loop = target.build(example)
+    if by_radius:
+        require_radius(loop)
     reads = bool(metrics and readers_of(loop, metrics))
     plant = integrated_plant(loop)
     return reads, ends_otherwise(loop), bool(plant and plant.linear_part())

@@ -51,6 +51,7 @@ def sweep(
     - `"final_error"`: ‖y - y*‖ at the last sample.
     - `"settling_time"`: see `metrics.SettlingTime`.
     - `"cost"`: the mean of the problem's objective.
+    - `"regret"`: the mean of that above the equilibrium's. Breaking a limit can make it negative.
     - `"constraint_violation"`, `"mean_violation"`: the peak and the mean of its violation.
     - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
 
@@ -62,6 +63,7 @@ def sweep(
             a tuple of lists varies them together, along a dimension `point`.
         steps: The number of periods in each run. The spectral radius and decay rate need none.
         metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
+            The default leaves the radius out for a loop that has none.
         store: A folder to write the results to as a Zarr store, block by block. The same call
             again computes only what is missing. Without it, the results may take up to 2 GiB.
         client: A `distributed.Client`, whose workers then do the computing.

@@ -16,7 +16,7 @@ from .._arguments.status import succeeded
 from .._numerics.programs import Effort, executable, to_host
 from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
-from ..analysis._linearisation import ends_otherwise
+from ..analysis._linearisation import ends_otherwise, has_radius
 from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
 from ..sweeps._axes import as_axes, device_values
@@ -122,7 +122,8 @@ class Setup:
             corners = np.vstack([corners, np.eye(size), 1 - np.eye(size)])
             self.target = _with_history(self.target, self.ranges, over, corners)
         study = as_study(self.target, self.example, *horizon, metrics)
-        if with_radius:
+        self.with_radius = with_radius and has_radius(abstract)
+        if self.with_radius:
             study = dataclasses.replace(study, needs=study.needs._replace(linearisation=True))
         self.movers = movers(study, self.example)
         worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"

@@ -102,6 +102,7 @@ def tune(
         reduce: The `"mean"` of the batch's losses, or the `"worst"`.
         margin: Require ρ < 1 - margin for the whole batch, with a warning if no point has it. None
             leaves ρ out, which saves its compilation.
+            It does not apply to a loop without a radius.
         start: Other values for the first start.
         optimizer: An optax optimiser, which acts on the bounds scaled to the unit cube. The default
             is Adam with a rate that falls geometrically.
@@ -113,10 +114,10 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     if margin is not None and not 0 <= margin < 1:
         raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
-    limit = np.inf if margin is None else 1 - margin
     with progress_line(iterations, 0, "it", shown=progress) as advance:
         horizon = steps, duration
         setup = Setup(target, bounds, loss, horizon, over, reduce, start or {}, margin is not None)
+        limit = 1 - margin if margin is not None and setup.with_radius else np.inf
         blank = np.zeros((starts, len(setup.first)))
         rehearse(lambda: _evaluate(setup, setup.objective(), blank, limit))
         import_while_compiling("xarray")

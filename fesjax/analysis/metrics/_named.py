@@ -17,12 +17,18 @@ def _violation(sample: Sample) -> Array:
     return sample.problem.violation(sample.y, sample.u)
 
 
+def _regret(sample: Sample) -> Array:
+    problem, best = sample.problem, sample.reference
+    return problem.objective(sample.y, sample.u) - problem.objective(best.y, best.u)
+
+
 NAMED_METRICS: dict[str, AbstractMetric] = {
     "tracking_error": RootMeanSquare(_output_error),
     "input_error": RootMeanSquare(lambda sample: sample.u - sample.reference.u),
     "final_error": Final(lambda sample: norm(_output_error(sample))),
     "settling_time": SettlingTime(),
     "cost": Mean(lambda sample: sample.problem.objective(sample.y, sample.u)),
+    "regret": Mean(_regret),
     "constraint_violation": Max(_violation),
     "mean_violation": Mean(_violation),
     "verdict": Convergence(),

@@ -1,14 +1,16 @@
 """What a run did in the end, judged from its motion alone."""
 
-from typing import NamedTuple, final
+from typing import NamedTuple, cast, final
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from ..._arguments.status import Code, Status, succeeded
 from ..._numerics.linalg import largest
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import StatusCode, Vector
+from ...controllers._dither import Dithering, dithering_in
 from ...signals._base import signals_in
 from ._base import AbstractMetric, Sample
 
@@ -36,6 +38,8 @@ class _Motion(NamedTuple):
     last_path: Vector
     last_shift: Vector
     first_move: Vector
+    # Under a dither: the sums of u - u0 and of its square, in the last quarter and the one before.
+    moments: Float[Array, "2 2 nu"] | None
 
 
 @final
@@ -52,18 +56,30 @@ class Convergence(AbstractMetric):
     - Oscillating: it did neither. A limit cycle gets this, and so does a forced oscillation.
     - Failed: the run's status is a failure.
 
+    A dither never lets a loop rest. Such a run has converged if, in its last quarter, each dithered
+    input has a standard deviation of at most three dithers, and its mean has moved by at most two
+    since the quarter before. It is settling if that mean moved by more than the deviation.
+
     >>> fes.Verdict(fes.measure(fes.scenarios.siso(tau=1.0), "verdict", steps=400)).name
     'OSCILLATING'
     """
 
     def init(self, sample: Sample) -> _Motion:
         signals = jnp.concatenate([sample.y, sample.u])
-        return _Motion(signals, signals, signals, *[jnp.zeros_like(signals)] * 5)
+        zero = jnp.zeros_like(signals)
+        dithered = dithering_in(sample.loop.controller) is not None
+        moments = jnp.zeros((2, 2, len(sample.u))) if dithered else None
+        return _Motion(signals, signals, signals, zero, zero, zero, zero, zero, moments)
 
     def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
         motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])
         back = (sample.steps - sample.k) // jnp.maximum(_quarter(sample), 1)
-        shift = signals - motion.signals
+        shift, moments = signals - motion.signals, motion.moments
+        if moments is not None:
+            own = sample.u - sample.loop.u0
+            moments += jnp.where(
+                (back == np.arange(2))[:, None], jnp.stack([own, own**2])[:, None], 0.0
+            )
         return _Motion(
             signals,
             jnp.where(signals < motion.low, signals, motion.low),
@@ -73,6 +89,7 @@ class Convergence(AbstractMetric):
             motion.last_path + jnp.where(back == 0, jnp.abs(shift), 0.0),
             motion.last_shift + jnp.where(back == 0, shift, 0.0),
             jnp.where(motion.first_move > 0, motion.first_move, jnp.abs(shift)),
+            moments,
         )
 
     def result(self, accumulator: _Motion, last: Sample, status: StatusCode) -> Array:
@@ -99,6 +116,7 @@ class Convergence(AbstractMetric):
             (~succeeded(status), Verdict.FAILED),
             (quarter < 2, Verdict.SETTLING),
             (jnp.all(still | dying), Verdict.CONVERGED),
+            *_under_dither(motion, last, quarter),
             (~jnp.isfinite(fourth), Verdict.DIVERGED),
             ((fourth > 1.2 * third) & (third > 1.2 * second) & (second > 0), Verdict.DIVERGED),
             ((fourth < 0.9 * third) | jnp.all(still | dying | drifting), Verdict.SETTLING),
@@ -107,6 +125,28 @@ class Convergence(AbstractMetric):
         for applies, outcome in reversed(rules):
             verdict = jnp.where(applies, jnp.int8(outcome), verdict)
         return verdict
+
+
+def _under_dither(motion: _Motion, last: Sample, quarter: Array) -> list[tuple[Array, Verdict]]:
+    """The rules that come first, where the paths are mostly the dither's own."""
+    if motion.moments is None:
+        return []
+    dither = jnp.broadcast_to(
+        cast(Dithering, dithering_in(last.loop.controller)).dither, last.u.shape
+    )
+    means, squares = motion.moments / jnp.maximum(quarter, 1)
+    (spread, before), drift = (
+        jnp.sqrt(jnp.maximum(squares - means**2, 0.0)),
+        jnp.abs(means[0] - means[1]),
+    )
+    quiet = (dither == 0) | (spread <= 3 * dither) & (drift <= 2 * dither)
+    calming = (drift > spread) & (spread <= 1.2 * before + dither) | (spread < 0.5 * before)
+    applies = jnp.any(dither > 0)
+    return [
+        (applies & quiet.all(), Verdict.CONVERGED),
+        (applies & jnp.all(quiet | calming), Verdict.SETTLING),
+        (applies & jnp.all(quiet | (spread <= 2 * before)), Verdict.OSCILLATING),
+    ]
 
 
 def _quarter(sample: Sample) -> Array:
