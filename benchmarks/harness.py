@@ -54,7 +54,7 @@ def row(name, timing, count, unit, error):
 def target(name, value, *, at_least=None, at_most=None):
     met = value >= at_least if at_most is None else value <= at_most
     goal = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
-    print(f"  {name}: {value:.3g} ({goal}: {'met' if met else 'MISSED'})")
+    print(f"  {name}: {value:.4g} ({goal}: {'met' if met else 'MISSED'})")
     if not met:
         _missed.append(name)
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 from .. import __version__
 
 _SYNTAX = """\
-TARGET is siso, building, supply_chain, column, feeder, file.py:function, a plant's .mat or .npz
-file, or a grid's .m, .mat or .json file.
+TARGET is siso, building, supply_chain, column, feeder, reactor, file.py:function, a plant's .mat
+or .npz file, or a grid's .m, .mat or .json file.
 A setting names a keyword of the target or a path into its loop:
   name=0.5  name=[1,0]       a fixed value
   name=1:8:64                64 values from 1 to 8; add :log to space them geometrically

@@ -5,6 +5,7 @@ from ._building import building
 from ._building_study import BUILDING_METRICS, compare_building
 from ._column import column
 from ._feeder import feeder, voltage_control
+from ._reactor import reactor
 from ._regulation import regulation
 from ._siso import siso
 from ._supply_chain import supply_chain
@@ -16,6 +17,7 @@ __all__ = [
     "column",
     "compare_building",
     "feeder",
+    "reactor",
     "regulation",
     "siso",
     "supply_chain",

@@ -3,7 +3,10 @@
 from ._building_study import BUILDING
 from ._column import COLUMN
 from ._feeder import FEEDER
+from ._reactor import REACTOR
 from ._siso import SISO
 from ._supply_chain import SUPPLY_CHAIN
 
-CATALOGUE = {own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN, FEEDER)}
+CATALOGUE = {
+    own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN, FEEDER, REACTOR)
+}

@@ -104,3 +104,13 @@ def test_a_sweep_of_the_builder_keeps_the_frozen_sensitivity():
     grid = fes.sweep(build, {"gamma": [0.2, 0.3]}, 100, "final_error", progress=False)
     expected = fes.measure(build(0.2), "final_error", 100)
     assert grid.final_error[0] == pytest.approx(float(expected), rel=1e-6)
+
+
+def test_half_the_true_sensitivity_is_enough_to_learn_from():
+    loop = feeder(sensitivity="frozen")
+    learned = fes.LearnedSensitivity(loop.controller.sensitivity / 2, dither=1e-3)
+    controller = fes.PrimalDual(loop.controller.problem, learned, 0.2, 20.0)
+    run = fes.simulate(fes.ClosedLoop(loop.plant, controller, 10.0, u0=loop.u0), 600)
+    assert cost(run.u[-1]) == pytest.approx(0.14443410, rel=5e-3) and run.y[-50:].max() < 1.0503
+    true = loop.plant.sensitivity(np.array(OPTIMUM))
+    np.testing.assert_allclose(run.state.memory.estimate[-1], true, atol=1e-4)
