@@ -35,6 +35,7 @@ from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
 from .controllers._safe_gradient import SafeGradient as SafeGradient
 from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
+from .plants._algebraic import AlgebraicPlant as AlgebraicPlant
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
 from .plants._connect import series as series
@@ -43,7 +44,6 @@ from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant
 from .plants._prestabilise import prestabilise as prestabilise
-from .plants._static import AlgebraicPlant as AlgebraicPlant
 from .plants._static import StaticPlant as StaticPlant
 from .problems._base import AbstractProblem as AbstractProblem
 from .problems._equation import GeneralizedEquation as GeneralizedEquation

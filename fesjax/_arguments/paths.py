@@ -89,9 +89,8 @@ def may_grow(path: str, place: Place) -> bool:
 
 def value_at(tree: Any, path: str) -> Array:
     place = locate(tree, path)
-    return as_array(path, jax.tree.leaves(filled(tree, [path]))[place.leaf], place.dtype)[
-        place.entry
-    ]
+    leaves = jax.tree.leaves(filled(tree, [path]))
+    return as_array(path, leaves[place.leaf], place.dtype)[place.entry]
 
 
 def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:

@@ -12,10 +12,10 @@ from jaxtyping import Array
 from .._arguments.checks import positive
 from .._arguments.convert import as_array
 from .._arguments.status import Outcome
-from .._numerics.linalg import all_finite
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output, State
-from ..plants._base import AbstractPlant, LinearPart
+from ..plants._algebraic import AbstractAlgebraicPlant
+from ..plants._base import LinearPart
 from ..plants._linear import AbstractLinearPlant, LinearSteadyModel
 from ..plants._names import Names, as_names
 from ..plants._settling import Settled
@@ -27,7 +27,7 @@ from ._wiring import Setting, Wiring
 
 
 @final
-class GridPlant(AbstractPlant):
+class GridPlant(AbstractAlgebraicPlant):
     """x holds the real parts of the nodes' voltages, and then the imaginary ones."""
 
     solver: AbstractSolver
@@ -62,9 +62,6 @@ class GridPlant(AbstractPlant):
         sizes = {key: len(own) for key, own in labels.items()}
         self.names = as_names({**labels, "t": "time [s]"}, **sizes)
 
-    def first_state(self) -> State:
-        return self.guess
-
     def nominal_disturbance(self) -> Disturbance:
         return self.nominal
 
@@ -72,49 +69,16 @@ class GridPlant(AbstractPlant):
     def dense_size(self) -> int:
         return self.solver.dense_size
 
-    @property
-    def algebraic(self) -> np.ndarray:
-        return np.ones(self.nx, bool)
+    def search(self, start: State, u: Input, w: Disturbance, follow: bool) -> Settled:
+        solver, given, start = lax.stop_gradient((self.solver, self.wiring(u, w), start))
+        return Settled(solver.search(given, start.reshape(2, -1), follow).ravel(), None)
 
-    def solved(self, x: State, u: Input, w: Disturbance, *, follow: bool = True) -> State:
-        return _GridModel(self).state(u, w, _power_flow(self, u, w, x, follow))
-
-    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
-        return jnp.zeros(self.nx)
+    def solution(self, found: Settled, u: Input, w: Disturbance) -> State:
+        return self.solver.attach(self.wiring(u, w), found.x.reshape(2, -1)).ravel()
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         given = self.wiring(u, w)
         return jnp.concatenate([own(x.reshape(2, -1), given) for own in self.readings])
-
-    def steady_model(self) -> AbstractSteadyModel:
-        return _GridModel(self)
-
-
-@eqx.filter_jit
-def _power_flow(plant: GridPlant, u: Input, w: Disturbance, start: State, follow: bool) -> Settled:
-    solver, given, start = lax.stop_gradient((plant.solver, plant.wiring(u, w), start))
-    return Settled(solver.search(given, start.reshape(2, -1), follow).ravel(), None)
-
-
-class _GridModel(AbstractSteadyModel):
-    plant: GridPlant
-
-    def first_guess(self) -> State:
-        return self.plant.guess
-
-    def settle(
-        self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
-    ) -> Settled:
-        guess = self.plant.guess
-        start = guess if start is None else jnp.where(all_finite(start), start, guess)
-        return _power_flow(self.plant, u, w, start, False)
-
-    def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
-        assert found is not None
-        return self.plant.solver.attach(self.plant.wiring(u, w), found.x.reshape(2, -1)).ravel()
-
-    def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
-        return self.plant.readout(self.state(u, w, found), u, w)
 
 
 @final

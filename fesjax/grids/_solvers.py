@@ -66,7 +66,7 @@ class FixedPoint(AbstractSolver):
     Its error shrinks by about the grid's voltage drop per step, and it finds only high voltages.
     """
 
-    impedance: SparseInverse  # with a zero row and column for each slack
+    impedance: SparseInverse  # of the other nodes, with the identity for each slack
     by_slack: Float[Array, "2 n slacks"]
     free: Vector
 

@@ -131,9 +131,7 @@ def _frame(name: str, stored: dict[str, Any]) -> Any:
             table["data"], table["index"] or np.zeros(0, int), table["columns"]
         )
     if name == "controller":  # only whether they are in service matters
-        return frame.assign(object=None).iloc[
-            : len(frame) * bool(np.any(frame.get("in_service", True)))
-        ]
+        return frame.assign(object=None)
     for column in frame:
         if (kind := stored.get("dtype", {}).get(column)) in _DTYPES:
             frame[column] = frame[column].astype(kind)

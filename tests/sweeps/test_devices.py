@@ -12,7 +12,7 @@ import xarray as xr
 from oracles import regulated, siso_radius
 
 import fesjax as fes
-from fesjax.scenarios import building, siso, supply_chain
+from fesjax.scenarios import building, column, feeder, reactor, siso, supply_chain
 
 EFFORT = {"effort": fes.metrics.Mean(lambda sample: sample.u[0] ** 2)}
 
@@ -62,7 +62,7 @@ def test_a_cluster_gives_the_same_result_when_it_loses_a_worker(tmp_path):
     xr.testing.assert_allclose(grid, expected, rtol=1e-13, atol=0)
 
 
-@pytest.mark.parametrize("build", [siso, supply_chain, building])
+@pytest.mark.parametrize("build", [siso, supply_chain, building, column, feeder, reactor])
 def test_simulation_lowers_for_cuda_without_callbacks(build, monkeypatch):
     loop = build()
     # The branches for a GPU are taken, and must not stay in JAX's caches.
