@@ -34,7 +34,7 @@ class LearnedState(NamedTuple):
     """`estimate` is the present S. The rest is what the next update needs."""
 
     estimate: Gain
-    correction: Gain  # the estimate less `initial`'s
+    modelled: Gain | None  # `initial`'s part of it, unless that is constant
     covariance: Matrix  # P, with each input in units of its `scale`
     scale: Input
     surprise: Output  # the usual size of Δy - S Δu
@@ -113,23 +113,23 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
     def init(self, u0: Input) -> LearnedState:
         nu, ny, zero = len(u0), self.count_outputs(len(u0)), jnp.zeros_like(u0)
         S, y, scale = jnp.zeros((ny, nu)), jnp.zeros(ny), per_input(self.dither, nu, "dither")
-        first = (
-            sense(self.initial, None, u0, y)[1]
-            if sensitivity_model(self.initial).is_constant
-            else S
-        )
+        constant = sensitivity_model(self.initial).is_constant
+        matrices = (sense(self.initial, None, u0, y)[1], None) if constant else (S, S)
         inner = first_memory(self.initial, u0)
         return LearnedState(
-            first, S, jnp.eye(nu) / self.trust, scale, y, u0, y, zero, zero, jnp.int32(0), inner
+            *matrices, jnp.eye(nu) / self.trust, scale, y, u0, y, zero, zero, jnp.int32(0), inner
         )
 
     def step(self, state: LearnedState, u: Input, y: Output) -> tuple[LearnedState, Gain]:
-        inner, modelled = sense(self.initial, state.inner, u, y)
+        inner, modelled, between, estimate = state.inner, None, state.estimate, state.estimate
+        if state.modelled is not None:
+            inner, modelled = sense(self.initial, inner, u, y)
+            # The mean of both ends makes a model's own curvature no surprise.
+            change = modelled - state.modelled
+            between, estimate = estimate + change / 2, estimate + change
         dither, moved = per_input(self.dither, len(u), "dither"), u - state.u
         scale = jnp.where(dither > 0, dither, jnp.maximum(state.scale, jnp.abs(moved)))
         units = or_else(scale, 1.0)
-        # The mean of both ends makes a model's own curvature no surprise.
-        between = (state.estimate + modelled + state.correction) / 2
         error, move = y - state.y - matvec(between, moved), moved / units
         useful = (state.samples > 0) & jnp.any(
             jnp.abs(move) > _LEAST_EXCITATION * (self.forgetting > 0)
@@ -141,7 +141,7 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
 
         spread = matvec(state.covariance, move)
         weight = 1 / (1 + total(move * spread))
-        correction = state.correction + error[:, None] * (weight * spread / units)
+        estimate += error[:, None] * (weight * spread / units)
         covariance = state.covariance - weight * (spread[:, None] * spread)
         share = jnp.minimum(self.forgetting**2 * self.trust, 1.0)
         covariance += share * (jnp.eye(len(u)) / self.trust - covariance)
@@ -149,8 +149,8 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
 
         # Drawn in float32, so that both precisions see the same dither.
         draw = jax.random.uniform(self.key(state.samples), u.shape, jnp.float32, -1, 1)
-        offset, estimate = dither * draw.astype(u.dtype), modelled + correction
-        learned = estimate, correction, covariance, scale, surprise
+        offset = dither * draw.astype(u.dtype)
+        learned = estimate, modelled, covariance, scale, surprise
         # Each step takes the last offset back, or a slow controller would wander off.
         return LearnedState(
             *learned, u, y, offset, offset - state.offset, state.samples + 1, inner
