@@ -274,29 +274,24 @@ def solver_for(tables: Tables, method: str | None, reactive_limits: bool) -> Abs
 
 def first_voltages(tables: Tables) -> np.ndarray:
     """Those in the source if it holds a solution. Else a DC power flow, which sees phase shifts."""
+    angles, slacks = np.angle(tables.stored), tables.nodes_with("slack")
+    free = np.setdiff1d(np.arange(len(angles)), slacks)
+    if len(free) and np.ptp(angles[free]) == 0:
+        angles[free] = _dc_angles(tables, free, slacks)
+    return or_else(tables.setpoints(), np.abs(tables.stored)) * np.exp(1j * angles)
+
+
+def _dc_angles(tables: Tables, free: np.ndarray, slacks: np.ndarray) -> np.ndarray:
     from scipy.sparse.linalg import spsolve
 
-    power, magnitudes = (
-        -tables.demand.real / tables.base,
-        or_else(tables.setpoints(), np.abs(tables.stored)),
-    )
+    power, branches = -tables.demand.real / tables.base - tables.shunts.real, tables.branches
     for own in tables.devices:
         power[own.node] += (-own.p if own.role == "load" else own.p) / tables.base
-    size, slacks, (first, second) = len(power), tables.nodes_with("slack"), tables.branches.ends.T
-    angles, free = np.angle(tables.stored), np.setdiff1d(np.arange(size), slacks)
-    if len(free) and np.ptp(angles[free]) == 0:
-        nodes = scipy.sparse.eye_array(size, format="csr")
-        incidence, stiffness = (
-            nodes[first] - nodes[second],
-            np.abs(tables.branches.admittance[:, 0, 1]),
-        )
-        coupling = scipy.sparse.csr_array(
-            incidence.T @ scipy.sparse.diags_array(stiffness) @ incidence
-        )
-        pushed = (
-            power
-            + incidence.T @ (stiffness * tables.branches.shift)
-            - coupling[:, slacks] @ angles[slacks]
-        )
-        angles[free] = spsolve(coupling[free][:, free], pushed[free])
-    return magnitudes * np.exp(1j * angles)
+    through = branches.admittance[:, 0, 1] * np.exp(-1j * branches.shift)
+    stiffness = np.abs(through) * np.where(through.imag < -1e-9 * np.abs(through), -1, 1)
+    nodes = scipy.sparse.eye_array(len(power), format="csr")
+    incidence = nodes[branches.ends[:, 0]] - nodes[branches.ends[:, 1]]
+    coupling = scipy.sparse.csr_array(incidence.T @ scipy.sparse.diags_array(stiffness) @ incidence)
+    power += incidence.T @ (stiffness * branches.shift)
+    power -= coupling[:, slacks] @ np.angle(tables.stored[slacks])
+    return spsolve(coupling[free][:, free], power[free])

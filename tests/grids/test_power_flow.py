@@ -110,6 +110,7 @@ NETS = {
     "multivoltage": pn.example_multivoltage,
     "oberrhein": pn.mv_oberrhein,
     "dead parts": with_dead_parts,
+    "large shunts and series capacitors": pn.case145,
 }
 
 
