@@ -114,11 +114,10 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
         nu, ny, zero = len(u0), self.count_outputs(len(u0)), jnp.zeros_like(u0)
         S, y, scale = jnp.zeros((ny, nu)), jnp.zeros(ny), per_input(self.dither, nu, "dither")
         constant = sensitivity_model(self.initial).is_constant
-        matrices = (sense(self.initial, None, u0, y)[1], None) if constant else (S, S)
+        first, modelled = (sense(self.initial, None, u0, y)[1], None) if constant else (S, S)
         inner = first_memory(self.initial, u0)
-        return LearnedState(
-            *matrices, jnp.eye(nu) / self.trust, scale, y, u0, y, zero, zero, jnp.int32(0), inner
-        )
+        learned = first, modelled, jnp.eye(nu) / self.trust, scale, y
+        return LearnedState(*learned, u0, y, zero, zero, jnp.int32(0), inner)
 
     def step(self, state: LearnedState, u: Input, y: Output) -> tuple[LearnedState, Gain]:
         inner, modelled, between, estimate = state.inner, None, state.estimate, state.estimate
