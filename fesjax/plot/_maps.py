@@ -47,7 +47,7 @@ def stability_map(
     metric = as_choice("metric", metric or radius or next(iter(names), ""), names)
     radius = metric if metric.endswith("spectral_radius") else radius
     grid = grid.squeeze() if grid.status.size > 1 else grid
-    grid, summary = _over_seeds(grid, quantile)
+    grid, summary = _over_seeds(grid, metric, quantile)
     dims = grid.status.dims[:2]
     if not dims:
         raise ValueError("grid must keep at least one axis to be drawn.")
@@ -106,7 +106,9 @@ def stability_map(
     return figure
 
 
-def _over_seeds(grid: xr.Dataset, quantile: float | None) -> tuple[xr.Dataset, list[str]]:
+def _over_seeds(
+    grid: xr.Dataset, metric: str, quantile: float | None
+) -> tuple[xr.Dataset, list[str]]:
     """The grid without its axes of seeds, and words for that."""
     seeds = [str(dim) for dim in grid.status.dims if str(dim).endswith("seed")]
     if len(seeds) in (0, grid.status.ndim):
@@ -124,6 +126,7 @@ def _over_seeds(grid: xr.Dataset, quantile: float | None) -> tuple[xr.Dataset, l
         return array.quantile(quantile, seeds, skipna=False).drop_vars("quantile")
 
     what = "mean" if quantile is None else f"{quantile:g} quantile"
+    what = "worst" if _is_verdict(grid[metric]) else what
     return grid.map(reduced, keep_attrs=True), [f"{what} over {', '.join(seeds)}"]
 
 
