@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.checks import positive
+from .._arguments.convert import as_scalar
 from .._arguments.extras import import_extra
 from .._numerics.scaling import or_else
 from ._grid import Grid
@@ -31,6 +33,7 @@ def from_pandapower(net: Any) -> Grid:
     if not isinstance(net, pandapower.pandapowerNet):
         raise TypeError(f"net must be a pandapower net, but is a {type(net).__name__}.")
     _refuse_what_is_not_modelled(net)
+    positive(**{name: as_scalar(name, net[name]) for name in ("f_hz", "sn_mva")})
     net = copy.deepcopy(net)
     try:
         # This leaves its network model behind, whether or not the case has a solution.
@@ -38,7 +41,21 @@ def from_pandapower(net: Any) -> Grid:
             pandapower.runpp(net, numba=False, lightsim2grid=False, init="auto")
     except Exception as error:
         raise ValueError(f"pandapower cannot build its model of the net: {error}") from error
-    return Grid(_tables(net))
+    tables = _tables(net)
+    _refuse_missing_numbers(tables)
+    return Grid(tables)
+
+
+def _refuse_missing_numbers(tables: Tables) -> None:
+    """They would otherwise show as a voltage collapse."""
+    buses, branches = tables.buses, tables.branches
+    if len(bad := branches.labels[~np.isfinite(branches.admittance).all(axis=(1, 2))]):
+        raise ValueError(f"{bad[0] or 'A branch'} has an impedance that is zero or not a number.")
+    if unknown := [own.label for own in tables.devices if not np.isfinite(own.p + own.q)]:
+        raise ValueError(f"{unknown[0]} has no number for its power.")
+    known = np.append(np.isfinite(tables.demand + tables.shunts), True)
+    if len(bad := buses.labels[~known[buses.nodes]]):
+        raise ValueError(f"A ward, a motor or a shunt at bus {bad[0]} has no number for its power.")
 
 
 def _refuse_what_is_not_modelled(net: Any) -> None:
@@ -67,6 +84,11 @@ def _column(table: Any, name: str, default: float) -> np.ndarray:
         else np.full(len(table), np.nan)
     )
     return np.where(np.isnan(values), default, values)
+
+
+def _stated(table: Any, name: str, default: float) -> np.ndarray:
+    """Only a table without that column gets the default, and not an empty cell."""
+    return _column(table, name, np.nan if name in table else default)
 
 
 def _tables(net: Any) -> Tables:
@@ -98,7 +120,7 @@ def _devices(net: Any, nodes: dict[int, int]) -> Iterator[Device]:
     for name, role in (roles | {"load": "load"}).items():
         table, sign = net[name], -1 if name == "storage" else 1
         p, q = (
-            sign * _column(table, own, 0.0) * _column(table, "scaling", 1.0)
+            sign * _stated(table, own, 0.0) * _stated(table, "scaling", 1.0)
             for own in ("p_mw", "q_mvar")
         )
         p_limits, q_limits = (

@@ -54,7 +54,7 @@ def read_grid(path: PathLike) -> Grid:
         if file.suffix.lower() in (".mat", ".npz"):
             return from_matpower(_case_among(read_arrays(file)))
         text = decoded(file.read_bytes())
-        if text.lstrip().startswith("{"):
+        if file.suffix.lower() == ".json" or text.lstrip().startswith("{"):
             return from_pandapower(_net_of(text))
         values = read_script(text, _DEFINITIONS)
         structs: dict[str, Any] = {name: own for name, own in values.items() if "." not in name}

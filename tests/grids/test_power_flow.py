@@ -216,6 +216,8 @@ def with_dc_line():
         (lambda: fes.grids.from_pandapower(with_dc_line()), "dcline in service"),
         (lambda: fes.grids.from_pandapower(changed(load=("const_z_p_percent", 9.0))), "const_z"),
         (lambda: fes.grids.from_pandapower(changed(ext_grid=("in_service", False))), "reference"),
+        (lambda: fes.grids.from_pandapower(changed(load=("p_mw", np.nan))), "load 0 has no number"),
+        (lambda: fes.grids.from_pandapower(changed(line=("c_nf_per_km", np.nan))), "line 0 has"),
         (lambda: two_buses().plant(), "no controllable generator"),
         (lambda: two_buses().plant(p="gen"), "p of gen 1 cannot be an input"),
         (lambda: two_buses().plant(p="laod 2"), "Did you mean 'load 2'"),
