@@ -66,7 +66,7 @@ class ProximalGradient(AbstractSeeker):
         if has_output_terms(problem):
             raise ValueError(
                 "ProximalGradient cannot handle outputs or a penalty. "
-                "Use PrimalDual or JosephyNewton."
+                "Use JosephyNewton or PrimalDual."
             )
         self.problem = problem
         self.sensitivity = as_sensitivity(sensitivity)
