@@ -86,10 +86,8 @@ def voltage_control(
     static = grid.plant()
     plant, u0 = static if lag is None else grid.plant(lag=lag), np.asarray(grid.set_points(static))
     inputs, outputs = grid.limits(static)
-    is_p, lower, upper = (
-        np.array([own[0] == "p" for own in plant.names.u]),
-        *map(np.asarray, inputs.entry_bounds()),
-    )
+    is_p = np.array([own[0] == "p" for own in plant.names.u])
+    lower, upper = map(np.asarray, inputs.entry_bounds())
     upper = np.where(is_p & np.isinf(upper), u0, upper)
     lower = np.where(is_p & np.isinf(lower), np.minimum(upper, 0), lower)
     band = [
@@ -100,10 +98,8 @@ def voltage_control(
         _curtailment, wanted=np.where(is_p, upper, 0), weights=np.where(is_p, 1, 0.5)
     )
     problem = fes.NLP(cost, fes.Box(lower, upper), fes.Box(*band))
-    model, gains = (
-        _sensitivity(sensitivity, static, u0),
-        {"gamma": gamma, "gamma_c": gamma_c, "approach": approach},
-    )
+    model = _sensitivity(sensitivity, static, u0)
+    gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
     return fes.ClosedLoop(
         plant, _controller(controller, grid, plant, problem, model, gains), tau, u0=u0
     )
@@ -176,10 +172,8 @@ def feeder(
     problem = fes.NLP(
         fes.Parametric(_curtailment, wanted=wanted, weights=(1 + is_p) / 2), inputs, outputs
     )
-    model, gains = (
-        _sensitivity(sensitivity, static, is_p),
-        {"gamma": gamma, "gamma_c": gamma_c, "approach": approach},
-    )
+    model = _sensitivity(sensitivity, static, is_p)
+    gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
     if start_power is None:
         start_power = 0.5 if controller == "safe-gradient" else 1.0
     control, u0 = _controller(controller, grid, plant, problem, model, gains), start_power * is_p
