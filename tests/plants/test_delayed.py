@@ -59,7 +59,7 @@ def test_an_entry_as_an_axis_and_in_a_gradient():
     np.testing.assert_allclose(grid.spectral_radius, [radius(0.0), radius(41.0)], rtol=1e-9)
     short = fes.ClosedLoop(loop.plant, loop.controller, 2.0, max_delay_periods=5)
     slope = jax.grad(lambda d: fes.spectral_radius(short.replace({"plant.delays[1, 0]": d})))(7.0)
-    assert slope == pytest.approx(central_difference(radius, 7.0), rel=1e-5)
+    assert slope == pytest.approx(central_difference(radius, 7.0, 1e-3), rel=1e-5)
 
 
 @pytest.mark.parametrize(

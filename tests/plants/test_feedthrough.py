@@ -46,7 +46,8 @@ def test_rows_hold_what_the_controller_saw():
         x = u + (x - u) * np.exp(-1)
         rows.append((2 * u - x, u := u - 0.5 * (2 * u - x - 1)))
     np.testing.assert_allclose(np.c_[run.y, run.u], rows, atol=1e-14)
-    np.testing.assert_array_equal(run.between.y[::4], run.y)
+    # XLA may compute the same row twice, once with a fused multiply-add.
+    np.testing.assert_array_max_ulp(np.asarray(run.between.y[::4]), np.asarray(run.y), 1)
     np.testing.assert_allclose(run.between.y[1::4], 2 * run.u[:-1] - run.between.x[1::4])
     error = np.sqrt(np.mean((np.array(rows)[1:, 0] - 1) ** 2))
     assert fes.measure(loop, "tracking_error", 12) == pytest.approx(error)
