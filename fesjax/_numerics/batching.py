@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .types import Flag
+from .kernels import as_one_kernel
+from .linalg import at
+from .types import Count, Flag
 
 
 def only_where(
@@ -61,12 +63,21 @@ def _in_turn(
     fn: Callable[[PyTree], PyTree], needed: Array, arguments: PyTree, results: PyTree
 ) -> PyTree:
     def serve(carry: tuple) -> tuple:
-        waiting, results = carry
-        i = jnp.argmax(waiting)
-        own = fn(jax.tree.map(lambda leaf: leaf[i], arguments))
-        return waiting.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, own)
+        i, results = carry
+        own = fn(jax.tree.map(lambda leaf: at(leaf, i), arguments))
+        write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
+        return as_one_kernel(_next_set, needed, i + 1), jax.tree.map(write, results, own)
 
-    return lax.while_loop(lambda carry: carry[0].any(), serve, (needed, results))[1]
+    first = as_one_kernel(_next_set, needed, jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0] < len(needed), serve, (first, results))[1]
+
+
+def _next_set(flags: Array, start: Count) -> Count:
+    """The first index from `start` on at which a flag is set, or else their number."""
+    last = len(flags) - 1
+    return lax.while_loop(
+        lambda i: (i <= last) & ~at(flags, jnp.minimum(i, last)), lambda i: i + 1, start
+    )
 
 
 def _all_at_once(

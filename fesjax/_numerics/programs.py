@@ -28,6 +28,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from . import archive
+from .kernels import takes_hints
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -54,6 +55,8 @@ class Effort(enum.Enum):
             options["xla_cpu_use_fusion_emitters"] = False
         if self is not Effort.FULL:
             options["xla_backend_optimization_level"] = int(self is Effort.SOME)
+        elif takes_hints():
+            options["xla_cpu_prefer_vector_width"] = 512
         flags = os.environ.get("XLA_FLAGS", "")  # the user's own win
         return {name: value for name, value in options.items() if name not in flags}
 
@@ -228,7 +231,12 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
-    compiled = lowered.compile(options or None)
+    try:
+        compiled = lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not any(name in str(error) for name in options or ()):
+            raise
+        compiled = lowered.compile()  # this version of XLA has dropped one of the options
     # glibc would keep the compiler's freed memory in each of its threads, and so add up the peaks.
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
