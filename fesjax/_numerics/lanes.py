@@ -1,0 +1,223 @@
+"""A batch of loops on tiny arrays, in the SIMD lanes of a CPU.
+
+`in_lanes` writes a function out in scalars. Under `vmap`, each scalar becomes one short row of the
+batch, which stays in the first-level cache, and the whole loop becomes one kernel.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+from jax.interpreters import batching, mlir, partial_eval
+from jaxtyping import Array
+
+from .entries import ELEMENTWISE, MOVES, entry_of, is_tiny, put_together, taken_apart, type_of
+from .kernels import as_one_kernel, takes_hints
+from .unrolling import CALLS, LOOPS, Unroller, flat, grouped
+
+Result = TypeVar("Result")
+
+_MOST_OPERATIONS = 4000  # beyond which the compilation outweighs the gain
+_SHORT_BODY = 100
+_NARROWEST, _WIDEST = 48, 128  # LLVM leaves shorter rows scalar, and longer ones leave the cache
+
+# What XLA can put into one kernel, as it is or once it is written out.
+_PLAIN = (ELEMENTWISE | MOVES | LOOPS).union(
+    """argmax argmin dynamic_slice dynamic_update_slice gather iota pad reduce_and reduce_or
+    random_bits random_fold_in random_seed random_unwrap random_wrap
+    unvmap_all unvmap_any unvmap_max""".split()
+)
+_SUMS = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"})
+_ONLY_TINY = _SUMS | {"dot_general", "scatter", "scatter-add"}
+_CHEAP = frozenset(["abs", "add", "sub", "mul", "neg", "not", "convert_element_type", "is_finite"])
+_COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne"])
+
+
+def in_lanes(fn: Callable[[], Result]) -> Result:
+    """`fn()`, without a derivative. One that cannot be written out, or on a GPU, runs as it is."""
+    if not takes_hints():
+        return fn()
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
+    results = _written_out(traced) if _may_fit(traced.jaxpr) else None
+    results = core.jaxpr_as_fun(traced)() if results is None else results
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def suits_lanes(fn: Callable[[], object]) -> bool:
+    """Whether `in_lanes` is likely to write `fn` out."""
+    return takes_hints() and _may_fit(jax.make_jaxpr(fn)().jaxpr)
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    return itertools.chain(jaxpr.eqns, *map(_equations, core.subjaxprs(jaxpr)))
+
+
+def _may_fit(jaxpr: core.Jaxpr) -> bool:
+    """A quick look, which spares most loops that do not fit the cost of writing them out."""
+    known, operations = _PLAIN | _ONLY_TINY | CALLS.keys(), 0
+    for equation in _equations(jaxpr):
+        name = equation.primitive.name
+        if name not in known:
+            return False
+        if name in ELEMENTWISE or name in _ONLY_TINY:
+            sizes = [
+                type_of(v).size for v in (*equation.invars, *equation.outvars) if is_tiny(v.aval)
+            ]
+            operations += max(sizes, default=1)
+    return not jaxpr.effects and operations <= 2 * _MOST_OPERATIONS
+
+
+def _fits(jaxpr: core.Jaxpr) -> bool:
+    def is_plain(equation: core.JaxprEqn) -> bool:
+        name = equation.primitive.name
+        counts = name in _SUMS and type_of(equation.outvars[0]).dtype.kind != "f"
+        return name in _PLAIN or name in CALLS or counts
+
+    equations = list(_equations(jaxpr))
+    return len(equations) <= _MOST_OPERATIONS and all(map(is_plain, equations))
+
+
+def _written_out(traced: core.ClosedJaxpr) -> list[Array] | None:
+    jaxpr = traced.jaxpr
+    given, inputs = traced.consts, jaxpr.constvars
+    opened = jaxpr.replace(constvars=[], invars=inputs)
+    places: list[tuple] = [
+        (own, index, jax.ShapeDtypeStruct(own.shape if index is None else (), v.aval.dtype))
+        for own, v in zip(given, inputs, strict=True)
+        for index in (range(v.aval.size) if is_tiny(v.aval) else [None])
+    ]
+
+    def leaf(own: Array, index: int | None) -> Any:
+        return own if index is None else entry_of(own, index)
+
+    def scalars(*leaves: Array) -> list[Array]:
+        # Known numbers stay known, since they may be indices.
+        values = [
+            new if index is None or isinstance(own, jax.core.Tracer) else leaf(own, index)
+            for new, (own, index, _) in zip(leaves, places, strict=True)
+        ]
+        return flat(Unroller()(opened, grouped(values, inputs)), jaxpr.outvars)
+
+    unrolled = jax.make_jaxpr(scalars)(*(shape for *_, shape in places))
+    inner = unrolled.jaxpr
+    inner = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
+    places = [(own, None, None) for own in unrolled.consts] + places
+    inner, used = partial_eval.dce_jaxpr(inner, [True] * len(inner.outvars))
+    if not _fits(inner):
+        return None
+    arguments = [leaf(own, index) for own, index, _ in itertools.compress(places, used)]
+    results = grouped(_lanes_p.bind(*arguments, jaxpr=inner, batch=()), jaxpr.outvars)
+    return [put_together(own, v.aval) for own, v in zip(results, jaxpr.outvars, strict=True)]
+
+
+def _shared_terms(jaxpr: core.Jaxpr) -> set[core.Var]:
+    """The scalars that several results need. XLA would compute them again for each."""
+    users: dict[core.Var, set[object]] = {}
+    shared = set()
+    for equation in reversed(jaxpr.eqns):
+        name, result = equation.primitive.name, equation.outvars[0]
+        variables = [v for v in equation.invars if type(v) is core.Var]
+        own: set[object] = {id(equation)}
+        if name in ELEMENTWISE and not type_of(result).shape:
+            needed = users.get(result, set()) | ({result} if result in jaxpr.outvars else set())
+            cheap = name in _COMPARISONS or name in _CHEAP and len(variables) == 1
+            if len(needed) > 1 and (result in jaxpr.outvars or not cheap):
+                shared.add(result)
+            else:
+                own = needed
+        for variable in variables:
+            users.setdefault(variable, set()).update(own)
+    return shared
+
+
+def _is_short(loop: core.JaxprEqn) -> bool:
+    """Whether copying the carry is much of a trip's work. Two trips at once need no copy."""
+    body = list(_equations(loop.params["body_jaxpr"].jaxpr))
+    counted = len(loop.params["cond_jaxpr"].jaxpr.eqns) == 1
+    return counted and len(body) <= _SHORT_BODY and LOOPS.isdisjoint(e.primitive.name for e in body)
+
+
+# Each operand starts with the axes of `batch`, with size one where it is the same along an axis.
+_lanes_p = core.Primitive("lanes")
+_lanes_p.multiple_results = True
+
+
+@_lanes_p.def_abstract_eval
+def _result_shapes(*_: object, jaxpr: core.Jaxpr, batch: tuple[int, ...]) -> list[Any]:
+    return [
+        jax.core.ShapedArray((*batch, *type_of(v).shape), type_of(v).dtype) for v in jaxpr.outvars
+    ]
+
+
+def _add_axis(
+    operands: Sequence[Array], axes: Sequence[int | None], *, jaxpr: core.Jaxpr, batch: tuple
+) -> tuple[list[Array], list[int]]:
+    pairs = zip(operands, axes, strict=True)
+    moved = [
+        jnp.expand_dims(own, 0) if at is None else jnp.moveaxis(own, at, 0) for own, at in pairs
+    ]
+    results = _lanes_p.bind(*moved, jaxpr=jaxpr, batch=(max(map(len, moved)), *batch))
+    return results, [0] * len(results)
+
+
+def _by_rows(*operands: Array, jaxpr: core.Jaxpr, batch: tuple[int, ...]) -> list[Array]:
+    """Cuts the innermost axes into rows, and runs one row after the other."""
+    outer = max(len(batch) - 1, 0)
+    while outer and math.prod(batch[outer:]) < _NARROWEST:
+        outer -= 1
+    count = math.prod(batch[outer:])
+    pieces = math.ceil(count / _WIDEST)
+    width = 8 * math.ceil(count / pieces / 8)
+    grid = *batch[:outer], pieces
+    varies = [math.prod(own.shape[outer : len(batch)]) > 1 for own in operands]
+
+    def as_rows(array: Array, varies: bool) -> Array:
+        lead, own = array.shape[:outer], array.shape[len(batch) :]
+        if not varies:
+            return array.reshape(*lead, 1, *own)
+        line = jnp.broadcast_to(array, (*lead, *batch[outer:], *own)).reshape(*lead, count, *own)
+        if pieces * width > count:  # the spare lanes repeat the last member
+            line = jnp.take(line, np.arange(pieces * width), outer, mode="clip")
+        return line.reshape(*lead, pieces, width, *own)
+
+    def member(*leaves: Array) -> list[Array]:
+        values = [taken_apart(own, v.aval) for own, v in zip(leaves, jaxpr.invars, strict=True)]
+        results = Unroller(_shared_terms, _is_short)(jaxpr, values)
+        return [put_together(own, v.aval) for own, v in zip(results, jaxpr.outvars, strict=True)]
+
+    def row(arrays: Sequence[Array], number: Array) -> list[Array]:
+        place = [
+            lax.rem(lax.div(number, np.int32(math.prod(grid[i + 1 :]))), np.int32(n))
+            for i, n in enumerate(grid)
+        ]
+        for index in place:
+            arrays = [
+                lax.dynamic_index_in_dim(own, index, keepdims=False, allow_negative_indices=False)
+                if len(own) > 1
+                else own[0]
+                for own in arrays
+            ]
+        return jax.vmap(member, [0 if own else None for own in varies], axis_size=width)(*arrays)
+
+    def all_rows(*arrays: Array) -> list[Array]:
+        return lax.map(functools.partial(row, arrays), jnp.arange(math.prod(grid), dtype=np.int32))
+
+    def as_batch(rows: Array) -> Array:
+        line = rows.reshape(*batch[:outer], pieces * width, *rows.shape[2:])
+        return lax.slice_in_dim(line, 0, count, axis=outer).reshape(*batch, *rows.shape[2:])
+
+    return list(map(as_batch, as_one_kernel(all_rows, *map(as_rows, operands, varies))))
+
+
+_lanes_p.def_impl(
+    lambda *operands, **params: jax.jit(functools.partial(_by_rows, **params))(*operands)
+)
+batching.primitive_batchers[_lanes_p] = _add_axis
+mlir.register_lowering(_lanes_p, mlir.lower_fun(_by_rows))
