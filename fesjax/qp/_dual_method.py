@@ -35,7 +35,7 @@ class _Search(NamedTuple):
 
 
 def dual_method(
-    program: Program, sides: Sides, max_iterations: int
+    program: Program, sides: Sides, max_iterations: Count
 ) -> tuple[Primal, Dual, Sides, StatusCode]:
     """Solve an equilibrated program, given a guess of its active set."""
     bounds = jnp.concatenate([program.lower, program.upper])

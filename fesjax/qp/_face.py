@@ -127,11 +127,11 @@ def _bind_bounds(A: Matrix, wanted: Array) -> tuple[Matrix, Array, Array]:
     """Bounds on single variables need no elimination, and take their directions all at once."""
     (m, n), used = A.shape, (A != 0).astype(A.dtype)
     bound = wanted & (matmul(used, jnp.ones(n, A.dtype)) == 1)
-    weights = jnp.stack([jnp.ones(m, A.dtype), jnp.arange(m, dtype=A.dtype)]) * bound
-    count, row = matmul(weights, used)
+    weights = bound.astype(A.dtype)
+    count, row = matmul(weights, used), matmul(weights * jnp.arange(m, dtype=A.dtype), used)
     alone = count == 1  # two bounds on one variable go the general way
     owner = jnp.where(alone, row.astype(jnp.int32), _FREE)
-    lengths = jnp.where(alone, 1 / matmul(weights[0], A), 1.0)
+    lengths = jnp.where(alone, 1 / matmul(weights, A), 1.0)
     taken = bound & (matmul(used, alone.astype(A.dtype)) == 1)
     return jnp.eye(n, dtype=A.dtype) * lengths, owner, wanted & ~taken
 

@@ -1,14 +1,25 @@
 """The search for the active set of one program."""
 
+import functools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from .._arguments.status import Status, as_code
+from .._numerics.kernels import as_one_kernel
+from .._numerics.types import Count, Flag, StatusCode
 from ._dual_method import dual_method
 from ._osqp import guess_sides
-from ._program import Program
+from ._program import Dual, Primal, Program, Sides
 from ._solution import QPSolution
+
+_SMALL = 60  # variables and rows. From 64 on, XLA hands the sums over a matrix to a library.
+_FEW_PIVOTS = 16
+
+_Found = tuple[Primal, Dual, Sides, StatusCode]
 
 
 class Strategy(NamedTuple):
@@ -19,13 +30,18 @@ class Strategy(NamedTuple):
 
 
 def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution:
-    scaled, columns, rows = program.equilibrated()
+    """For one program at a time on a CPU, where a small one's search is a few kernels."""
+    together: Callable = as_one_kernel if sum(program.A.shape) <= _SMALL else operator.call
+    scaled, columns, rows = together(Program.equilibrated, program)
     sides = program.known_sides(warm.active)
-    if strategy.osqp:
-        x, dual = (jnp.where(jnp.isfinite(own), own, 0.0) for own in (warm.x, warm.dual))
-        sides = guess_sides(scaled, x / columns, dual / rows, sides, *strategy.osqp)
     limit = strategy.max_iterations or 50 + 10 * sum(program.A.shape)
-    x, dual, sides, status = dual_method(scaled, sides, limit)
+    pivot = functools.partial(together, dual_method, scaled)
+    if strategy.osqp:
+        start = (jnp.where(jnp.isfinite(own), own, 0.0) for own in (warm.x, warm.dual))
+        x, dual = map(operator.truediv, start, (columns, rows))
+        x, dual, sides, status = _with_osqp(pivot, scaled, x, dual, sides, limit, strategy.osqp)
+    else:
+        x, dual, sides, status = pivot(sides, jnp.int32(limit))
     lower, upper = program.lower, program.upper
     crossed = (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
     broken = jnp.isnan(lower) | jnp.isnan(upper)
@@ -34,3 +50,31 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     status = as_code(jnp.where(refusal > 0, refusal, status))
     x, dual = (jnp.where(status == Status.OK, own, jnp.nan) for own in (x * columns, dual * rows))
     return QPSolution(x, dual, sides * (status == Status.OK), status)
+
+
+def _with_osqp(
+    pivot: Callable[[Sides, Count], _Found],
+    program: Program,
+    x: Primal,
+    dual: Dual,
+    sides: Sides,
+    limit: int,
+    settings: tuple[int, float],
+) -> _Found:
+    """OSQP's guess repays its cost only where a few pivots from the last `sides` fall short."""
+    iterations, tolerance = settings
+
+    def trip(carry: tuple[Count, _Found]) -> tuple[Count, _Found]:
+        far = carry[0] > 0
+
+        def guess() -> Sides:  # in a batch this runs for all members
+            return guess_sides(program, x, dual, sides, iterations * far, tolerance)
+
+        start = lax.cond(far, guess, lambda: sides)
+        return carry[0] + 1, pivot(start, jnp.where(far, limit, _FEW_PIVOTS).astype(jnp.int32))
+
+    def goes_on(carry: tuple[Count, _Found]) -> Flag:
+        return (carry[0] < 2) & (carry[1][3] != Status.OK)
+
+    first = jnp.int32(~sides.any())
+    return lax.while_loop(goes_on, trip, (first, (x, dual, sides, as_code(Status.NOT_RUN))))[1]

@@ -89,7 +89,7 @@ def semidefinite(name: str, matrix: Matrix) -> Outcome:
 
 @final
 class ActiveSet(AbstractQPSolver):
-    """An exact dual active-set method for small dense programs, and the faster of the two solvers.
+    """An exact dual active-set method for small dense programs, and the quicker one to compile.
 
     Args:
         max_iterations: The limit on changes of the active set. The default is 50 + 10 (n + m).
@@ -109,6 +109,9 @@ class ActiveSet(AbstractQPSolver):
 @final
 class OSQP(AbstractQPSolver):
     """jaxopt's OSQP on equilibrated data, finished exactly by `ActiveSet`'s method.
+
+    OSQP runs where the active set is not known yet, or is more than a few exchanges away from that
+    of the warm start.
 
     Args:
         max_iterations, tolerance: When OSQP hands over. They set the speed, never the accuracy.
