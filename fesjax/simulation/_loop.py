@@ -2,6 +2,7 @@
 
 import functools
 import weakref
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast, final
 
 import equinox as eqx
@@ -248,3 +249,23 @@ def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     plant = integrated_plant(loop)
     lean = loop.integrator.without_rare_paths(plant) if plant and not loop.history else None
     return eqx.tree_at(lambda own: own.integrator, loop, lean) if lean else None
+
+
+def worth_trying_lean(loop: ClosedLoop, first_jump: Callable[[], Numbers] | None = None) -> bool:
+    """False if there is no lean loop, or the first jump of w falls within a period and defeats it.
+
+    `first_jump` gives that time in periods, for a `loop` that stands for others.
+    """
+    if without_rare_paths(loop) is None:
+        return False
+    if loop.disturbance.jump_count == 0 or not loop.disturbance.has_formula:
+        return True
+    periods = np.asarray(
+        first_jump() if first_jump else to_host(_first_jump(loop.disturbance, loop.tau))
+    )
+    return bool(np.allclose(periods, np.round(periods), rtol=1e-6, atol=0))
+
+
+@executable(Effort.LEAST)
+def _first_jump(disturbance: AbstractSignal, tau: Scalar) -> Scalar:
+    return disturbance.next_jump(jnp.zeros(())) / tau

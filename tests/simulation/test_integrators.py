@@ -164,3 +164,45 @@ def test_float32_works_or_says_that_it_cannot():
         assert run.y[-1, 0] == pytest.approx(1, abs=1e-3)
         with pytest.raises(ValueError, match="float32 cannot reach rtol = 1e-09.*jax_enable_x64"):
             Adaptive(rtol=1e-9)
+
+
+def ventilated(unit=1.0, second=1.0):
+    """A chain of lags, whose first is cooled by a fan u, with its last state in another `unit`."""
+    A, scale = (-np.eye(8) + 0.4 * np.eye(8, k=1) + 0.4 * np.eye(8, k=-1)), np.r_[[1] * 7, unit]
+    B, Bxu = np.eye(8, 1), -0.5 * np.diag(np.eye(8)[0])[None]
+    Bw, C = B + np.eye(8, 1, -7), np.eye(1, 8)
+    plant = fes.BilinearPlant(
+        A * scale[:, None] / scale / second,
+        B / second,
+        C,
+        Bw * scale[:, None] / second,
+        Bxu=Bxu / second,
+    )
+    return plant, scale, lambda x, u, w: A @ x + B @ u + Bw @ [w] + u @ (Bxu @ x)
+
+
+@pytest.mark.parametrize(("unit", "second"), [(1, 1), (1e-8, 1e6)])
+def test_a_bilinear_plant_is_cut_at_the_jumps_without_adaptive(unit, second, monkeypatch):
+    def refuse(self, plant, disturbance, period):
+        return lambda x, u, t0, t1: (x * np.nan, fes.Status.MAX_STEPS)
+
+    monkeypatch.setattr(Adaptive, "flow", refuse)
+    (plant, scale, f), times, values = ventilated(unit, second), [0, 0.1, 0.13, 0.7], [0, 2, -1, 1]
+
+    def w(t):
+        return values[np.searchsorted(times, t, "right") - 1] + np.sin(t)
+
+    def final(tau):
+        def update(u, y, t):
+            return u - 0.1 * (y - 1)
+
+        return scipy_loop(f, lambda x, w: x[:1], update, np.ones(8), [0], tau, 5, w, times)[0][-1]
+
+    signal = fes.signals.Samples(np.multiply(times, second), values, after="hold")
+    signal += fes.signals.Sine(1.0, 2 * np.pi * second)
+    loop = regulated(plant, [[1]], 0.1, 0.2 * second, disturbance=signal, x0=scale)
+    last = {"x": fes.metrics.Final(lambda sample: sample.x / scale)}
+    grid = fes.sweep(loop, {"tau": np.array([0.17, 0.2]) * second}, 5, last)
+    np.testing.assert_allclose(grid.x, [final(0.17), final(0.2)], rtol=1e-8)
+    slope = jax.jacfwd(lambda tau: fes.simulate(loop.replace({"tau": tau * second}), 5).x[-1])(0.2)
+    np.testing.assert_allclose(slope / scale, (final(0.2001) - final(0.1999)) / 2e-4, rtol=1e-5)

@@ -30,8 +30,8 @@ class Exponential(AbstractIntegrator):
     interpolated by polynomials, on intervals that are halved until it fits to about 1e-10.
 
     For a `BilinearPlant` it treats the products as further inputs of the linear part, and solves
-    for them by collocation. A period that this does not resolve to `Adaptive`'s tolerance, or that
-    holds a jump, is handed to `Adaptive`. It is the default where the products touch few states.
+    for them by collocation. A period is cut at the jumps of w, and one that is not resolved to
+    `Adaptive`'s tolerance is handed to it. This is the default where the products touch few states.
 
     >>> isinstance(fes.scenarios.siso().integrator, fes.integrators.Exponential)
     True
