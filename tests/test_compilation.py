@@ -133,7 +133,8 @@ def test_a_rare_path_is_compiled_only_once_a_run_needs_it(built):
     Bxu = np.zeros((1, 4, 4))
     Bxu[0, 0, 0] = -0.1
     plant = fes.BilinearPlant(np.diag(rates), np.ones(4), np.ones(4), np.ones(4), Bxu=Bxu)
-    loop = regulated(plant, [[1]], 0.1, 0.1, disturbance=fes.signals.Step(0.25))
+    jumps = fes.signals.Step(0.25) + fes.signals.Step(0.625)
+    loop = regulated(plant, [[1]], 0.1, 0.1, disturbance=jumps)
     adaptive = with_adaptive_steps(loop)
     last = {"y": fes.metrics.Final(lambda sample: sample.y[0])}
     for run in (
@@ -141,10 +142,12 @@ def test_a_rare_path_is_compiled_only_once_a_run_needs_it(built):
         lambda loop, tau: fes.measure(loop.replace({"tau": tau}), last["y"], 6),
         lambda loop, tau: fes.sweep(loop, {"tau": [tau]}, 6, last, progress=False).y.item(),
     ):
-        expected = [float(run(adaptive, tau)) for tau in (0.125, 0.1)]
+        counts = {0.125: 1, 0.25: 2, 0.1: 2}  # no jump, the second and the first fall in a period
+        expected = {tau: float(run(adaptive, tau)) for tau in counts}
         built.clear()
-        assert run(loop, 0.125) == pytest.approx(expected[0], rel=1e-7) and len(built) == 1
-        assert run(loop, 0.1) == pytest.approx(expected[1], rel=1e-7) and len(built) == 2
+        for tau, count in counts.items():
+            assert run(loop, tau) == pytest.approx(expected[tau], rel=1e-7)
+            assert sum(build.traced.fun_name != "first_jump" for build in built) == count
 
 
 def with_adaptive_steps(loop):

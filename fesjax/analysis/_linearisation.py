@@ -11,13 +11,16 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._arguments.warn import warn
+from .._numerics.lanes import in_lanes
 from .._numerics.linalg import all_finite, value_and_jacobian
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
+from .._numerics.pace import Pace
 from .._numerics.programs import Effort, executable, rehearse
 from .._numerics.structure import is_traced
 from .._numerics.types import (
     Count,
     Flag,
+    Matrix,
     Numbers,
     Scalar,
     StatusCode,
@@ -32,9 +35,9 @@ from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap
 from ..simulation.integrators._exponential import Exponential
-from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find, is_exact_at
 from ._finder import Finder, attempt_of, state_from
+from ._powers import modulus_at
 from ._question import ask, prior_of, rests_at_solutions, varies_in_time
 from ._tangents import Linearisation, linearise, tangent_plant
 
@@ -110,7 +113,12 @@ def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Li
 
 @executable(Effort.LEAST)
 def radius_of(
-    loop: ClosedLoop, near: Linearisation, status: Outcome, t: Scalar, sample: Count | None = None
+    loop: ClosedLoop,
+    near: Linearisation,
+    status: Outcome,
+    t: Scalar,
+    sample: Count | None = None,
+    pace: Pace = Pace.DIFFERENTIABLE,
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
@@ -142,7 +150,8 @@ def radius_of(
     rough = fail_if(~all_finite(plant), Status.NOT_DIFFERENTIABLE)
     status = first_failure(status, check_history(loop), near.rest.point.status, rough)
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
-    return _radius(once, LoopState(jnp.zeros(plant.nx), state, jnp.int32(0), None, past), status)
+    rest = LoopState(jnp.zeros(plant.nx), state, jnp.int32(0), None, past)
+    return _radius(once, rest, status, pace)
 
 
 def linearisation_after(
@@ -190,7 +199,7 @@ def _algorithm_radius(loop: ClosedLoop, near: Linearisation) -> Scalar:
         y = steady.output(jnp.atleast_1d(controller.input(state)), rest.point.w, rest.settled)
         return controller.step(state, y, t)
 
-    return _radius(once, state, rest.point.status)[0]
+    return _radius(once, state, rest.point.status, Pace.DIFFERENTIABLE)[0]
 
 
 def _controller_at_rest(
@@ -217,10 +226,14 @@ def _controller_at_rest(
 
 
 def _radius(
-    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome
+    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, pace: Pace
 ) -> tuple[Scalar, StatusCode]:
     point, rebuild = flatten_floats(strongly_typed(fixed_point))
-    jacobian = value_and_jacobian(lambda z: flatten_floats(step(rebuild(z)))[0], point)[1]
-    status = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
-    radius = largest_modulus(jnp.where(status == Status.OK, jacobian, 0.0))
-    return jnp.where(status == Status.OK, radius, jnp.nan), status
+
+    def checked_jacobian() -> tuple[Matrix, StatusCode]:
+        jacobian = value_and_jacobian(lambda z: flatten_floats(step(rebuild(z)))[0], point)[1]
+        own = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
+        return jnp.where(own == Status.OK, jacobian, 0.0), own
+
+    jacobian, code = in_lanes(checked_jacobian) if pace is Pace.MILLIONS else checked_jacobian()
+    return jnp.where(code == Status.OK, modulus_at(pace, jacobian), jnp.nan), code

@@ -1,6 +1,7 @@
 """A run that keeps metrics instead of samples."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -12,8 +13,10 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
+from .._numerics.lanes import in_lanes
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
+from .._numerics.pace import Pace
 from .._numerics.programs import (
     Effort,
     Executable,
@@ -25,7 +28,7 @@ from .._numerics.programs import (
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._history import with_history
 from ..simulation._horizon import check_horizon, known_steps
-from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths
+from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths, worth_trying_lean
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
@@ -72,9 +75,10 @@ def measure(
     def chain() -> tuple[dict[str, Array], StatusCode]:
         first = find(question, 0.0) if question else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
-        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, not at_top_level()
-        if at_top_level() and (lean := without_rare_paths(loop)):
-            result = run(lean, *arguments)
+        pace = Pace.FEW if at_top_level() else Pace.DIFFERENTIABLE
+        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, pace
+        if at_top_level() and worth_trying_lean(loop):
+            result = run(without_rare_paths(loop) or loop, *arguments)
             if int(result[1]) != Status.NOT_RUN:
                 return result
         return run(loop, *arguments)
@@ -194,25 +198,26 @@ def run_metrics(
     status: StatusCode,
     first: Rest | None,
     limit: int | None,
-    wide: bool = True,
+    pace: Pace,
 ) -> tuple[dict[str, Array], StatusCode]:
     """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
 
-    `first` is the equilibrium at t = 0, if any metric reads one. `wide` lays the carry out for
-    a large batch, which takes longer to compile.
+    `first` is the equilibrium at t = 0, if any metric reads one.
     """
     run = _Run(loop, metrics, steps, first)
     start = run.start()
-    split, join = componentwise(start, wanted=wide)
+    split, join = componentwise(start, wanted=pace is not Pace.FEW)
 
     def step(k: Count, parts: PyTree) -> PyTree:
         return split(run.step(k, join(parts)))
 
-    if limit is None:
-        parts = lax.fori_loop(jnp.int32(0), steps, step, split(start))
-    else:
-        parts = _checkpointed(step, split(start), steps, limit)
-    return run.finish(join(parts), status)
+    def last() -> _Carry:
+        if limit is None:
+            return join(lax.fori_loop(jnp.int32(0), steps, step, split(start)))
+        return join(_checkpointed(step, split(start), steps, limit))
+
+    together = in_lanes if pace >= Pace.MANY else operator.call
+    return run.finish(together(last), status)
 
 
 def _checkpointed(

@@ -11,6 +11,7 @@ import jax
 
 from .._arguments.extras import import_extra
 from ._kernel import Block, Kernel, Values
+from ._lapack import one_blas_thread
 from ._plan import Plan
 from ._tiling import Footprint, Region, Shape
 
@@ -61,7 +62,8 @@ def _compute(token: str, x64: bool, recipe: bytes, values: Values) -> Block:
                     del _kernels[next(iter(_kernels))]
                 _kernels[token] = pickle.loads(recipe).kernel(values)
             kernel = _kernels[token]
-        return kernel.launch(values)()
+        with one_blas_thread:
+            return kernel.launch(values)()
 
 
 def block_for(client: Any, plan: Plan) -> Shape:

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
 from .._numerics.loops import joined, rows_of
+from .._numerics.pace import Pace
 from .._numerics.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
 from ._groundwork import movers, shared_groundwork
 from ._study import Study
@@ -27,7 +28,7 @@ Values = list[dict[str, np.ndarray]]  # for each axis, the values of each of its
 class _History:
     """What earlier sweeps of the same kind of study have compiled."""
 
-    efforts: dict[Shape, Effort] = dataclasses.field(default_factory=dict)  # by tile
+    paces: dict[Shape, Pace] = dataclasses.field(default_factory=dict)  # by tile
     needs_rare_paths: bool = False
 
 
@@ -39,7 +40,8 @@ class Demands(NamedTuple):
 
     points: int
     most: int
-    effort: Effort
+    pace: Pace
+    lean: bool  # whether to try without the rare paths first
 
 
 class Kernel:
@@ -55,12 +57,12 @@ class Kernel:
         self.moving = tuple(not moving.isdisjoint(example[axis]) for axis in order)
         kind = structure_of((study, [{name: point[name] for name in example[a]} for a in order]))
         self.history = _histories.lookup((kind, order, self.mesh), _History)
-        lean = not self.history.needs_rare_paths
-        self.study, self.shared = self._replicated(dataclasses.replace(study, lean=lean)), None
-
-        known = self.history.efforts
+        known = {tile: pace for tile, pace in self.history.paces.items() if pace >= demands.pace}
         self.tile = choose_tile(block, *demands[:2], order, self.mesh.size, list(known))
-        self.effort = known.get(self.tile, demands.effort)
+        pace = known.get(self.tile, demands.pace)
+        lean = demands.lean and not self.history.needs_rare_paths
+        self.study = self._replicated(dataclasses.replace(study, lean=lean, pace=pace))
+        self.shared = None
 
         def lay_groundwork() -> None:
             self.shared = None if moving else shared_groundwork(study, point)
@@ -72,11 +74,12 @@ class Kernel:
         if self.tile not in known:
             rehearse(compile_all)
         lay_groundwork()
-        known[self.tile] = self.effort
+        self.history.paces[self.tile] = pace
 
     def _replicated(self, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)
-        return eqx.combine(jax.device_put(arrays, NamedSharding(self.mesh, PartitionSpec())), rest)
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return eqx.combine(jax.device_put(to_host(arrays), everywhere), rest)
 
     def _rehearse(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
@@ -95,14 +98,17 @@ class Kernel:
 
     def _program(self, stage: str) -> Executable:
         """The other stages take one step per point, where a simulation takes many."""
-        if stage == "simulated":
-            return RUN_TILES[Effort.FULL if self.effort is Effort.FULL else Effort.SOME]
-        return RUN_TILES[self.effort]
+        if self.study.pace >= Pace.MANY:
+            return RUN_TILES[Effort.FULL]
+        return RUN_TILES[Effort.SOME if stage == "simulated" else Effort.LEAST]
 
     def _slots(self, count: int) -> np.ndarray:
-        """Where each of `count` tiles goes in one call: to the devices in turn."""
-        turn, device = np.divmod(np.arange(count), self.mesh.size)
-        return device * TILES_PER_CALL + turn
+        """Where each of `count` tiles goes in one call.
+
+        They are dealt back and forth, since their cost tends to rise or fall along an axis.
+        """
+        turn, place = np.divmod(np.arange(count), self.mesh.size)
+        return np.where(turn % 2, self.mesh.size - 1 - place, place) * TILES_PER_CALL + turn
 
     def _tiles(self, values: Values, places: np.ndarray) -> tuple[Values, np.ndarray]:
         """The values for the tiles at `places` of the grid, and how many each device has."""

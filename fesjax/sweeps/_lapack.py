@@ -1,13 +1,18 @@
-"""Keeps batched LAPACK calls in users' functions and implicit solvers from hanging a sweep.
+"""Keeps batched LAPACK calls in users' functions and implicit solvers from hanging a sweep,
+and BLAS from slowing it.
 
 `_numerics/solve.py` describes the hang. It needs a batch with enough work for jaxlib to split it.
 """
 
+import contextlib
 import functools
 import math
+import sys
+import threading
 from typing import Any
 
 from jax.extend import core
+from threadpoolctl import ThreadpoolController
 
 _SPLIT_ABOVE = 200_000  # floating-point operations
 # Generous multiples of n³, or of n² per right-hand side.
@@ -33,3 +38,33 @@ def excess(jaxpr: Any) -> float:
             work = cost * rows * shapes[0][-1] * max(shapes[-1][-1], 1)
             worst = max(worst, min(batch * work / _SPLIT_ABOVE, batch) if batch > 1 else 0.0)
     return worst
+
+
+class _OneThread:
+    """A context in which BLAS uses one thread. It may be entered from several threads at once."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._stack = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                pools = _thread_pools("scipy.linalg" in sys.modules)
+                self._stack.enter_context(pools.limit(limits=1, user_api="blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._stack.close()
+
+
+@functools.cache
+def _thread_pools(has_scipy: bool) -> ThreadpoolController:
+    """It knows the libraries that are loaded by now, and jaxlib takes its LAPACK from SciPy."""
+    return ThreadpoolController()
+
+
+# The devices fill the cores already, and BLAS's own threads would spin while they wait for one.
+one_blas_thread = _OneThread()

@@ -5,22 +5,26 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
-from .._numerics.programs import Effort
+from .._numerics.pace import Pace
+from .._numerics.programs import Effort, executable, to_host
+from .._numerics.types import Numbers, Scalar
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
+from ..simulation._loop import worth_trying_lean
 from ..simulation._stamp import flags, stamp
 from ._axes import as_axes, coordinates, device_values
 from ._history import has_dead_time, with_history_for
 from ._kernel import Demands, Kernel, Values
-from ._study import DEFAULT_METRICS, Study, as_metrics, as_study
-from ._target import as_target
+from ._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
+from ._target import Point, Target, as_target
 from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
 
@@ -30,7 +34,8 @@ if TYPE_CHECKING:
 # Small tiles are grouped, so that Python's share of each call stays small.
 _CHEAP_TILE = 256
 # Points beyond which a grid repays the slowest compilation. A linear plant's periods cost less.
-_LARGE_GRID, _LARGE_LINEAR_GRID = 2**11, 2**15
+_LARGE_GRID, _LARGE_LINEAR_GRID, _HUGE_GRID = 2**11, 2**15, 2**19
+_LONG_RUN = 4000  # steps, beyond which a smaller grid repays it too
 
 
 class Recipe(NamedTuple):
@@ -42,7 +47,8 @@ class Recipe(NamedTuple):
     footprint: Footprint
     chunk_size: int | None
     size: int
-    effort: Effort
+    pace: Pace
+    lean: bool
     lengths_differ: bool  # along the outermost axis
 
     def kernel(self, example: Values) -> Kernel:
@@ -54,8 +60,14 @@ class Recipe(NamedTuple):
         rest = math.prod(self.block) // self.block[self.order[0]]
         if self.lengths_differ and rest >= 32:
             points = min(points, max(rest, points // 4))
-        demands = Demands(points, most, self.effort)
+        demands = Demands(points, most, self.pace, self.lean)
         return Kernel(self.study, self.block, self.order, demands, example)
+
+
+@executable(Effort.LEAST)
+def _first_jump(target: Target, values: Point) -> tuple[Scalar, Scalar]:
+    loop = target.build(values)
+    return loop.disturbance.next_jump(jnp.zeros(())), loop.tau
 
 
 class Plan:
@@ -83,20 +95,39 @@ class Plan:
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-        self.footprint = Footprint.of(self.loop, built.history)
+        self.pace = self._pace()
+        light = (
+            self.pace is Pace.MILLIONS
+            and self.loop.plant.is_linear
+            and runs_in_lanes(built, self.example)
+        )
+        self.footprint = Footprint.of(self.loop, built.history, light)
         if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
             raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
         if built.loop is not None and self.study.simulated:
             self._check_horizon()
 
+    def _pace(self) -> Pace:
+        if self.size >= _HUGE_GRID:
+            return Pace.MILLIONS
+        is_long = self.study.steps is not None and self.study.steps > _LONG_RUN
+        large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
+        return Pace.MANY if self.size > (large // 16 if is_long else large) else Pace.SOME
+
     def _check_horizon(self) -> None:
         """Refuse at once a sweep in which even the shortest run outlasts a signal's data."""
         if not any(name.startswith(("disturbance", "noise")) for name in self.example):
-            taus = [axis["tau"].min() for axis in self.values if "tau" in axis]
-            tau = float(taus[0] if taus else self.loop.tau)
-            study = self.study
+            tau, study = float(self._taus(self.loop.tau).min()), self.study
             steps = periods_within(study.duration, tau) if study.steps is None else study.steps
             check_horizon(self.loop, int(steps), tau)
+
+    def _taus(self, otherwise: Numbers) -> np.ndarray:
+        return np.asarray(next((own["tau"] for own in self.values if "tau" in own), otherwise))
+
+    def _first_jumps(self) -> Numbers:
+        """When the first point's disturbance first jumps, in periods of each length."""
+        jump, tau = to_host(_first_jump(self.study.target, self.example))
+        return jump / self._taus(tau)
 
     @property
     def size(self) -> int:
@@ -109,8 +140,6 @@ class Plan:
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
     def recipe(self, block: Shape) -> "Recipe":
-        large = self.size > (_LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID)
-        effort = Effort.FULL if large else Effort.LEAST
         by_tau = self.study.duration is not None and "tau" in self.values[self.order[0]]
         return Recipe(
             self.study,
@@ -119,7 +148,8 @@ class Plan:
             self.footprint,
             self.chunk_size,
             self.size,
-            effort,
+            self.pace,
+            worth_trying_lean(self.loop, self._first_jumps),
             by_tau,
         )
 

@@ -11,6 +11,8 @@ from jaxtyping import Array
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.code import UserCode
+from .._numerics.lanes import suits_lanes
+from .._numerics.pace import Pace
 from .._numerics.programs import by_structure
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
@@ -29,6 +31,7 @@ from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
+from ..simulation._period import PeriodMap
 from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
@@ -72,6 +75,7 @@ class Study(eqx.Module):
     limit: int | None = eqx.field(static=True, default=None)
     # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
     lean: bool = eqx.field(static=True, default=False)
+    pace: Pace = eqx.field(static=True, default=Pace.DIFFERENTIABLE)
 
     @property
     def has_horizon(self) -> bool:
@@ -81,16 +85,13 @@ class Study(eqx.Module):
     def stages(self) -> list[str]:
         return [stage for stage in ("simulated", "direct") if getattr(self, stage)]
 
-    def __call__(
-        self, stage: str, values: Point, groundwork: Groundwork, wide: bool = True
-    ) -> Results:
-        """`wide` is as in `run_metrics`."""
+    def __call__(self, stage: str, values: Point, groundwork: Groundwork) -> Results:
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.lean else loop
             return run_metrics(
-                loop, self.simulated, steps, status, groundwork.reference, self.limit, wide
+                loop, self.simulated, steps, status, groundwork.reference, self.limit, self.pace
             )
         results = {
             name: self._direct(metric, loop, status, groundwork.linearisation)
@@ -113,12 +114,14 @@ class Study(eqx.Module):
     ) -> tuple[Scalar, StatusCode]:
         """At the start of the run, where the linearisation is `first`, or at its end."""
         if not final:
-            return radius_of(loop, cast(Linearisation, first), status, jnp.zeros(()))
+            return radius_of(
+                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.pace
+            )
         steps, status = self.steps_of(loop, status)
         if first is None or ends_otherwise(loop):
             first, ran = linearisation_after(loop, steps, self.needs.exact)
             status = first_failure(status, ran)
-        return radius_of(loop, first, status, steps * loop.tau, steps)
+        return radius_of(loop, first, status, steps * loop.tau, steps, self.pace)
 
     def _direct(
         self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
@@ -181,6 +184,13 @@ def _traits(
     reads = bool(metrics and readers_of(loop, metrics))
     plant = integrated_plant(loop)
     return reads, ends_otherwise(loop), bool(plant and plant.linear_part())
+
+
+@by_structure
+def runs_in_lanes(target: Target, example: Point) -> bool:
+    period = PeriodMap(target.build(example))
+    start = period.start()
+    return suits_lanes(lambda: period.advance(start, jnp.int32(0)))
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:

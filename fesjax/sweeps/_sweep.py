@@ -13,6 +13,7 @@ from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ._cluster import block_for, on_cluster
 from ._kernel import Block
+from ._lapack import one_blas_thread
 from ._memory import Memory
 from ._plan import Plan
 from ._progress import progress_line
@@ -100,9 +101,10 @@ def sweep(
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:
     """Keep one block running while the one before is collected."""
     kernel, running = plan.kernel(block), None
-    for region in todo:
-        finishing, running = running, (region, kernel.launch(plan.values_in(region)))
-        if finishing:
-            yield finishing[0], finishing[1]()
-    if running:
-        yield running[0], running[1]()
+    with one_blas_thread:
+        for region in todo:
+            finishing, running = running, (region, kernel.launch(plan.values_in(region)))
+            if finishing:
+                yield finishing[0], finishing[1]()
+        if running:
+            yield running[0], running[1]()

@@ -1,5 +1,6 @@
 """The program that runs one stage of a study on some tiles, on all devices."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
+from .._numerics.pace import Pace
 from .._numerics.programs import Effort, Executable
 from .._numerics.types import Count, Numbers
 from ._groundwork import groundwork_at
@@ -45,6 +47,8 @@ def run_tiles(
     """
     points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
     flat = points <= SMALL_TILE and not (study.needs.nesting or any(moving))
+    if flat and study.pace is Pace.SOME:
+        study = dataclasses.replace(study, pace=Pace.FEW)
     arrays, others = eqx.partition(study, eqx.is_array)
 
     def on_device(arrays: PyTree, tiles: Tiles, counts: Array, groundwork: PyTree) -> PyTree:
@@ -67,7 +71,7 @@ def run_tiles(
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
             if stage == "simulated" and flat:
                 return None, _flattened(
-                    lambda values: study(stage, values, groundwork, False), pick(tiles)
+                    lambda values: study(stage, values, groundwork), pick(tiles)
                 )
             return None, over(0, pick(tiles), {}, pick(groundwork) if any(moving) else groundwork)
 

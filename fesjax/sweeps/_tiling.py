@@ -19,6 +19,7 @@ Region = tuple[slice, ...]
 
 _CPU_TILE_STATES = 8192  # keeps a tile's working set in a core's cache
 _CPU_TILE_BYTES = 2**28
+_LIGHT_TILE_POINTS = 2**14
 _GPU_TILE_POINTS = 2**18
 _FEW_ROUNDS, _FEW_POINTS = 16, 256  # per device: these take less time than a compilation
 
@@ -28,19 +29,22 @@ class Footprint(NamedTuple):
 
     states: int
     bytes: int
+    is_light: bool  # it runs so fast that the work around a usual tile would show
 
     @classmethod
-    def of(cls, loop: ClosedLoop, history: int) -> "Footprint":
+    def of(cls, loop: ClosedLoop, history: int, is_light: bool) -> "Footprint":
         plant = loop.plant
         numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
         past = history * plant.nu
         side = plant.dense_size + past + plant.nu + min(plant.nw, 4 * plant.dense_size)
-        return cls(plant.nx + past, 8 * (numbers + 8 * side**2 + 64 * (plant.nx + plant.nw)))
+        size = 8 * (numbers + 8 * side**2 + 64 * (plant.nx + plant.nw))
+        return cls(plant.nx + past, size, is_light)
 
     def tile_points(self, device: Any) -> int:
         """How many points a tile should hold on this device."""
         if device.platform == "cpu":
             ideal, budget = max(_CPU_TILE_STATES // (self.states + 2), 32), _CPU_TILE_BYTES
+            ideal = _LIGHT_TILE_POINTS if self.is_light else ideal
         else:
             memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
             ideal, budget = _GPU_TILE_POINTS, memory // 4
