@@ -102,16 +102,19 @@ def _internal_gains(seed: Any, days: int) -> Any:
     absent = np.where(working, np.where(lunch, 0.8, 0.05), 1.0)
     away, hallway, meeting = len(AREAS), 2, 4
 
-    def move(places: Any, inputs: Any) -> Any:
-        index, restless, absent = inputs
+    def draw(index: Any) -> Any:
         key = jax.random.fold_in(jax.random.key(seed), index)
-        moves, leaves, choice = jax.random.uniform(key, (3, len(_DESKS)), jnp.float32)
+        return jax.random.uniform(key, (3, len(_DESKS)), jnp.float32)
+
+    def move(places: Any, inputs: Any) -> Any:
+        (moves, leaves, choice), restless, absent = inputs
         room = jnp.where(choice < 0.75, _DESKS, jnp.where(choice < 0.9, meeting, hallway))
         places = jnp.where(moves < restless, jnp.where(leaves < absent, away, room), places)
-        return places, jnp.sum(places[:, None] == jnp.arange(away), axis=0)
+        return places, places
 
-    inputs = np.arange(len(hours)), restless, absent
-    heads = jax.lax.scan(move, jnp.full(len(_DESKS), away, int), inputs)[1]
+    inputs = jax.vmap(draw)(np.arange(len(hours))), restless, absent
+    places = jax.lax.scan(move, jnp.full(len(_DESKS), away, int), inputs)[1]
+    heads = jnp.sum(places[:, :, None] == jnp.arange(away), axis=1)
     return heads * _HEAT_PER_PERSON / np.array(list(AREAS.values()))
 
 
