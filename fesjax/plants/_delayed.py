@@ -1,6 +1,6 @@
 """Plants with dead times of their own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import final
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._arguments.checks import nonnegative
 from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome
+from .._numerics.linalg import matmul
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
 from ._base import AbstractPlant, DeadTimes
@@ -163,5 +164,6 @@ def linear_without_delays(plant: AbstractPlant) -> LinearPlant | None:
     if (linear := as_one_block(own.plant)) is None:
         return None
     xp, picks = namespace(linear), np.eye(plant.nu)[list(own.sources)]
-    B, D = (None if m is None else xp.asarray(m) @ picks for m in (linear.B, linear.D))
+    times: Callable = np.matmul if xp is np else matmul
+    B, D = (None if m is None else times(xp.asarray(m), picks) for m in (linear.B, linear.D))
     return LinearPlant(linear.A, B, linear.C, linear.Bw, linear.Dw, names=plant.names, D=D)

@@ -7,8 +7,12 @@ import jax.numpy as jnp
 import fesjax as fes
 
 
+def _times(a: Any, b: Any) -> Any:
+    return jnp.matmul(a, b, precision="highest")  # GPUs would round float32 products to ten bits
+
+
 def _input_error(y: Any, u: Any, reference: Any, inverse: Any, idle: Any) -> Any:
-    return 0.5 * ((inverse @ (y - reference)) ** 2).sum() + 0.5 * ((idle @ u) ** 2).sum()
+    return 0.5 * (_times(inverse, y - reference) ** 2).sum() + 0.5 * (_times(idle, u) ** 2).sum()
 
 
 def regulation(
@@ -40,7 +44,7 @@ def regulation(
     # A square gain may span many orders of magnitude, which an SVD does not resolve.
     square = plant.nu == plant.ny
     inverse = jnp.linalg.inv(gain) if square else jnp.linalg.pinv(gain)
-    idle = jnp.zeros_like(gain) if square else jnp.eye(plant.nu) - inverse @ gain
+    idle = jnp.zeros_like(gain) if square else jnp.eye(plant.nu) - _times(inverse, gain)
     cost = fes.Parametric(_input_error, reference=reference, inverse=inverse, idle=idle)
     controller = fes.ProximalGradient(fes.NLP(cost, inputs), gain, gamma=gamma, max_step=max_step)
     return fes.ClosedLoop(plant, controller, tau=tau, disturbance=disturbance, delay=delay)

@@ -82,7 +82,7 @@ def supply_chain(
         controller,
         tau=tau,
         disturbance=fes.signals.Step(surge_day, baseline, surge * jnp.asarray(baseline)),
-        x0=np.outer(baseline + market @ unit_cost, [0, 1, 1]).ravel(),
+        x0=np.outer(baseline + (market * unit_cost).sum(axis=1), [0, 1, 1]).ravel(),
         u0=unit_cost,
     )
 

@@ -1,11 +1,14 @@
 """Whether a linear plant's DC gain lets the controller do its job."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import require
 from .._arguments.status import Outcome, Status, first_failure
+from .._numerics.linalg import matmul
 from .._numerics.precision import by_precision
 from .._numerics.scaling import balanced_inverse, or_else
 from .._numerics.solve import inverse_and_sign, one_by_one
@@ -26,10 +29,11 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     xp = namespace(matrices)
     A, B, C, D = (jax.lax.stop_gradient(m) if xp is jnp else np.asarray(m, float) for m in matrices)
     inverse = inverse_and_sign(jnp.asarray(A))[0] if xp is jnp else balanced_inverse(np.asarray(A))
-    states = inverse @ B
-    states = states + inverse @ (B - A @ states)
+    times: Callable = matmul if xp is jnp else np.matmul
+    states = times(inverse, B)
+    states = states + times(inverse, B - times(A, states))
     # Each entry against the terms that it sums, so that units do not matter.
-    terms = xp.abs(C) @ (xp.abs(inverse) @ (xp.abs(A) @ xp.abs(states) + xp.abs(B))) + xp.abs(D)
+    terms = times(abs(C), times(abs(inverse), times(abs(A), abs(states)) + abs(B))) + abs(D)
     scale = xp.ones_like(terms)
     for axis in (1, 0) * 4:  # towards equal geometric means, which no unit can bias
         logs = xp.log(or_else(terms / scale, 1.0)).sum(axis, keepdims=True)
@@ -37,7 +41,7 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     for axis in (1, 0):
         scale = scale * or_else((terms / scale).max(axis, keepdims=True), 1.0)
     singular_values = one_by_one(jnp.linalg.svdvals) if xp is jnp else np.linalg.svdvals
-    strengths = singular_values((D - C @ states) / scale)
+    strengths = singular_values((D - times(C, states)) / scale)
     rank = xp.sum(strengths > by_precision(1e-13, 1e-6))
     nonzero = require(
         rank > 0,

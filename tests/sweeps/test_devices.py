@@ -1,5 +1,4 @@
 import os
-import re
 import signal
 import threading
 import time
@@ -12,7 +11,7 @@ import xarray as xr
 from oracles import regulated, siso_radius
 
 import fesjax as fes
-from fesjax.scenarios import building, column, feeder, reactor, siso, supply_chain
+from fesjax.scenarios import siso
 
 EFFORT = {"effort": fes.metrics.Mean(lambda sample: sample.u[0] ** 2)}
 
@@ -60,23 +59,6 @@ def test_a_cluster_gives_the_same_result_when_it_loses_a_worker(tmp_path):
         killer.join()
     assert 3 <= finished[0] < 40
     xr.testing.assert_allclose(grid, expected, rtol=1e-13, atol=0)
-
-
-@pytest.mark.parametrize("build", [siso, supply_chain, building, column, feeder, reactor])
-def test_simulation_lowers_for_cuda_without_callbacks(build, monkeypatch):
-    loop = build()
-    # The branches for a GPU are taken, and must not stay in JAX's caches.
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    jax.clear_caches()
-    try:
-        batch = jax.jit(jax.vmap(lambda tau: fes.measure(loop.replace({"tau": tau}), "cost", 10)))
-        text = jax.export.export(batch, platforms=["cuda"])(np.ones(8)).mlir_module()
-    finally:
-        jax.clear_caches()
-    assert "stablehlo.while" in text
-    calls = re.findall(r"custom_call @(\w+)", text)
-    assert all(call.startswith("cu") for call in calls), calls
-    assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)", text)
 
 
 def test_float32_is_close_to_float64():

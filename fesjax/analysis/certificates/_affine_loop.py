@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..._arguments.convert import as_scalar
+from ..._numerics.linalg import matmul
 from ..._numerics.scaling import balanced_inverse, balancing, least_eigenvalue
 from ..._numerics.structure import is_affine
 from ..._numerics.types import Matrix, Vector
@@ -162,7 +163,7 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
         if (game := problem.as_game())
         else reduced_gradient(problem.as_program(), y, u, S)
     )
-    return jnp.concatenate([own, S @ u])
+    return jnp.concatenate([own, matmul(S, u)])
 
 
 @eqx.filter_jit

@@ -1,0 +1,108 @@
+"""The programs of a sweep, lowered for CUDA. Nothing runs, so this needs no GPU."""
+
+import gc
+import re
+
+import jax
+import numpy as np
+import pytest
+from oracles import to_one
+
+import fesjax as fes
+from fesjax._numerics import programs
+from fesjax.scenarios import building, column, feeder, reactor, regulation, siso, supply_chain
+from fesjax.sweeps._plan import Plan
+
+PLANT = fes.LinearPlant(-np.eye(8) + np.eye(8, k=-1), np.eye(8, 7), np.eye(7, 8))
+GAIN = np.tril(np.ones((7, 7)))
+
+
+def total(y, u):
+    return (y * y).sum()
+
+
+def under(make):
+    limited = fes.NLP(total, fes.Box(-1, 1), outputs=fes.Box(upper=1.0))
+    return lambda: fes.ClosedLoop(PLANT, make(fes.NLP(total, fes.Box(-1, 1)), limited), 1.0)
+
+
+LOOPS = {
+    "ProximalGradient": lambda: regulation(PLANT),
+    "JosephyNewton": under(lambda _, limited: fes.JosephyNewton(limited, GAIN)),
+    "PrimalDual": under(lambda _, limited: fes.PrimalDual(limited, GAIN, gamma=0.1, gamma_c=0.1)),
+    "SafeGradient": under(lambda _, limited: fes.SafeGradient(limited, GAIN, gamma=0.1)),
+    "ModelFree": under(lambda plain, _: fes.ModelFree(plain, gamma=0.1, dither=0.1)),
+    "LearnedSensitivity": under(
+        lambda plain, _: fes.ProximalGradient(plain, fes.LearnedSensitivity(GAIN, dither=0.1), 0.1)
+    ),
+    "BestResponse": lambda: fes.ClosedLoop(
+        siso().plant, fes.BestResponse(fes.Game([to_one]), [[1]], 0.5), 1.0
+    ),
+    "ForwardBackward": supply_chain,
+    "Thermostat": lambda: building(controller="thermostat"),
+}
+SCENARIOS = [pytest.param(own, marks=pytest.mark.slow) for own in (building, feeder, reactor)]
+
+
+def forget_programs():
+    for own in gc.get_objects():
+        if type(own) is programs.Recent:
+            own.clear()
+    jax.clear_caches()
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """The text of each program that a sweep would compile, with the branches for a GPU taken."""
+
+    def lower(loop, metrics, points=300):
+        texts = []
+
+        def record(build):
+            texts.append(build.traced.lower(lowering_platforms=("cuda",)).as_text())
+
+        plan = Plan(loop, {"tau": loop.tau * np.linspace(1, 2, points)}, 10, None, metrics, 0, None)
+        forget_programs()
+        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setattr(programs.Build, "compiled", record)
+        with programs._setting(programs._rehearsing, True):
+            plan.kernel(plan.shape)
+        return texts
+
+    yield lower
+    forget_programs()
+
+
+def check(texts):
+    assert any("manual_computation" in text and "stablehlo.while" in text for text in texts)
+    for text in texts:
+        calls = set(re.findall(r"custom_call @(\w+)", text))
+        assert all(call.startswith("cu") for call in calls), calls
+        assert not re.search(r"stablehlo\.(outfeed|infeed|send|recv)|xla_cpu", text)
+        # A GPU would round the others to ten bits in float32.
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert all("precision = [HIGHEST, HIGHEST]" in own for own in products)
+
+
+def test_every_controller_is_here():
+    kinds = {name: getattr(fes, name) for name in dir(fes)}
+    controllers = {
+        name
+        for name, kind in kinds.items()
+        if isinstance(kind, type) and issubclass(kind, fes.AbstractController)
+    }
+    assert controllers - set(LOOPS) == {"AbstractController"}
+
+
+@pytest.mark.parametrize("build", [*LOOPS.values(), column], ids=[*LOOPS, "column"])
+def test_the_sharded_sweep_lowers_without_callbacks_or_tf32(build, lowered):
+    check(lowered(build(), ["cost", "verdict"]))
+
+
+@pytest.mark.parametrize("build", SCENARIOS)
+def test_so_do_the_large_scenarios(build, lowered):
+    check(lowered(build(), ["cost"]))
+
+
+def test_so_do_a_million_points_and_their_radii(lowered):
+    check(lowered(siso(), ["spectral_radius", "tracking_error"], points=2**20))
