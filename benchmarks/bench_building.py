@@ -10,17 +10,18 @@ import numpy as np
 import fesjax as fes
 
 TAUS, SEEDS, DURATION = np.array([150.0, 180.0, 225.0, 300.0]), np.arange(64), 4 * 86400.0
+ODD_TAUS = np.array([149.0, 181.0, 223.0, 301.0])  # as many samples, within 0.3 %
 ROOMS, INPUTS, EPSILON, WEIGHT = 5, 8, 1e-5, 2.5e4
 POWER = np.array([1000, 1, 1 / 3, 84, 84, 84, 132, 36])
 LIMITS = np.array([1, 1000, 1000, 25, 25, 25, 25, 25.0])
 ROOM_TEMPERATURES = {"rooms": fes.metrics.Mean(lambda sample: sample.y[:ROOMS])}
 
 
-def fast_building(tau=180.0, seed=0):
-    return fes.scenarios.building(tau=tau, seed=seed, solver=fes.ActiveSet())
+def with_adaptive(tau=180.0, seed=0):
+    return fes.scenarios.building(tau=tau, seed=seed, integrator=fes.integrators.Adaptive())
 
 
-def with_fesjax(builder, taus=TAUS, seeds=SEEDS):
+def with_fesjax(builder=fes.scenarios.building, taus=TAUS, seeds=SEEDS):
     axes = {"tau": taus, "seed": seeds}
     grid = fes.sweep(builder, axes, duration=DURATION, metrics=ROOM_TEMPERATURES, progress=False)
     assert (grid.status == fes.Status.OK).all()
@@ -102,21 +103,22 @@ def ambient_at(t):
 
 if __name__ == "__main__":
     harness.heading(__doc__)
-    ours = harness.timed(lambda: with_fesjax(fast_building), repeats=2)
+    default = harness.timed(with_fesjax, repeats=3)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    default = harness.timed(lambda: with_fesjax(fes.scenarios.building), repeats=1)
     peer = Peer()
     theirs = harness.timed_once(lambda: np.array([peer.run(tau) for tau in TAUS]))
     print("  Errors are in K, of the mean room temperatures, against the defaults.")
-    rates = [
+    rate, looped = (
         harness.row(name, timing, 256, "runs", np.abs(timing.result - default.result).max())
-        for name, timing in {
-            "fesjax.sweep, ActiveSet": ours,
-            "fesjax.sweep, the defaults": default,
-            "NumPy and DAQP": theirs,
-        }.items()
-    ]
-    harness.target("against NumPy and DAQP", rates[0] / rates[2], at_least=3)
-    print(f"  the defaults against NumPy and DAQP: {rates[1] / rates[2]:.2f}")
+        for name, timing in {"fesjax.sweep": default, "NumPy and DAQP": theirs}.items()
+    )
+    harness.target("against NumPy and DAQP", rate / looped, at_least=10)
     harness.target("peak memory in GiB", memory, at_most=2)
+    print("  At periods that do not divide 15 minutes. The error is against Adaptive, on one seed.")
+    odd = harness.timed(lambda: with_fesjax(taus=ODD_TAUS), repeats=3)
+    adaptive = with_fesjax(with_adaptive, ODD_TAUS, SEEDS[:1])
+    slower = harness.row(
+        "fesjax.sweep", odd, 256, "runs", np.abs(odd.result[:, :1] - adaptive).max()
+    )
+    harness.target("the time against periods that do", rate / slower, at_most=2)
     harness.finish()

@@ -6,13 +6,9 @@ Each process starts with an empty cache, unless it says otherwise. The feeder ne
 data; see `studies.FEEDER`.
 """
 
-import io
 import json
-import os
 import resource
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -21,10 +17,10 @@ import harness
 import jax
 import numpy as np
 import studies
+from processes import RELEASE, ROOT, first_release, python
 
 import fesjax as fes
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "1eee5cd"
 SPEED_UPS = {"three_state": 5, "feeder": 5, "reactor": 3, "game": 3}
 
 
@@ -102,20 +98,6 @@ def by_hand():
     return seconds(lambda: [run(tau, damping) for tau in taus for damping in dampings])[0]
 
 
-def python(source, *arguments):
-    """The seconds and the output of a fresh process that imports fesjax from `source`."""
-    start = time.perf_counter()
-    with tempfile.TemporaryDirectory() as empty:
-        result = subprocess.run(
-            [sys.executable, *map(str, arguments)],
-            env=os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": empty},
-            cwd=empty,
-            stdout=subprocess.PIPE,
-            check=True,
-        )
-    return time.perf_counter() - start, result.stdout
-
-
 def fresh(source, fn, *arguments):
     took, output = python(source, Path(__file__).resolve(), "--call", fn.__name__, *arguments)
     return took, json.loads(output)
@@ -160,11 +142,7 @@ def measure_reuse():
 
 def main(parts):
     harness.heading(__doc__.splitlines()[0])
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "fesjax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(released, filter="data")
-        subprocess.run([sys.executable, "-m", "compileall", "-q", released], check=True)
+    with first_release() as released:
         for part in parts or [*SPEED_UPS, "commands", "reuse"]:
             if part == "feeder" and not studies.FEEDER.exists():
                 print(f"  feeder: skipped, since {studies.FEEDER.name} is not at hand")

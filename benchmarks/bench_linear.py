@@ -1,48 +1,85 @@
-"""The SISO loop on a 256 x 256 grid, 200 samples, tracking error only."""
+"""Linear loops on a 1,024 x 1,024 grid, 200 samples."""
+
+import sys
 
 import harness
 import numpy as np
 import oscillator
+from processes import RELEASE, first_release, on_call
 
 import fesjax as fes
 
-taus, gammas = np.linspace(0.25, 8, 256), np.linspace(0.05, 1.5, 256)
-loop = fes.scenarios.siso()
-checked = np.s_[::51, ::51]
-truth = np.array([[oscillator.with_scipy(0, t, g) for g in gammas[::51]] for t in taus[::51]])
+TAUS, GAMMAS = np.linspace(0.25, 8, 1024), np.linspace(0.05, 1.5, 1024)
+AXES, CHECKED = {"tau": TAUS, "controller.gamma": GAMMAS}, np.s_[::341]
 
 
-def report(name, run, **options):
-    timing = harness.timed(run, **options)
-    error = np.abs(np.asarray(timing.result)[checked] / truth - 1).max()
-    return harness.row(name, timing, timing.result.size, "loops", error)
+def truth(lagged):
+    taus, gammas = TAUS[CHECKED], GAMMAS[CHECKED]
+    return np.array([[oscillator.with_scipy(0, t, g, lagged) for g in gammas] for t in taus])
 
 
-def ours():
-    axes = {"tau": taus, "controller.gamma": gammas}
-    return fes.sweep(
-        loop, axes, oscillator.STEPS, "tracking_error", progress=False
-    ).tracking_error.values
+def with_defaults():
+    grid = fes.sweep(fes.scenarios.siso(), AXES, oscillator.STEPS, progress=False)
+    return grid.tracking_error.values
 
 
-harness.heading(__doc__)
-rate = report("fesjax.sweep", ours, repeats=21)
-by_point = report(
-    "Numba, one point at a time",
-    lambda: oscillator.exact_by_point(oscillator.exponentials(taus), gammas),
-    repeats=21,
-)
-simd = report(
-    "Numba, SIMD across the batch",
-    lambda: oscillator.exact_across_batch(oscillator.exponentials(taus), gammas),
-    repeats=21,
-)
-# Every third point: the whole grid takes minutes, and falls out of the cache.
-checked, plain = np.s_[::17, ::17], oscillator.with_diffrax(0.0, 1e-6)
-diffrax = report(
-    "vmap(scan(diffeqsolve)) at 1e-6", lambda: plain(taus[::3], gammas[::3]), repeats=1
-)
-harness.target("against plain diffrax", rate / diffrax, at_least=500)
-harness.target("against Numba by point", rate / by_point, at_least=1.0)
-print(f"  against Numba with SIMD: {rate / simd:.2f}")
-harness.finish()
+def rates(timings, expected, stride=CHECKED):
+    def error(result):
+        return np.abs(np.asarray(result)[stride, stride] / expected - 1).max()
+
+    return [
+        harness.row(name, own, own.result.size, "loops", error(own.result))
+        for name, own in timings.items()
+    ]
+
+
+def compare_defaults():
+    print("  The default metrics: radius, tracking error and verdict")
+    with first_release() as released, on_call(released, __file__, "--on-call") as old:
+        timings = harness.in_turn({"fesjax.sweep": with_defaults, RELEASE: old}, repeats=3)
+    released, (ours,) = timings.pop(RELEASE), rates(timings, truth(False))
+    gap = abs(float(released.result) / timings["fesjax.sweep"].result[-1, -1] - 1)
+    theirs = harness.row(f"fesjax.sweep at {RELEASE}", released, 1024**2, "loops", gap)
+    harness.target(f"against {RELEASE}", ours / theirs, at_least=5)
+
+
+def compare_tracking_error(lagged):
+    joint = oscillator.matrices(lagged)
+    print(f"  The tracking error alone, {len(joint)} states")
+    plant = fes.LinearPlant(joint[:, :-1], joint[:, -1:], np.eye(1, len(joint)))
+    problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
+    loop = fes.ClosedLoop(plant, fes.ProximalGradient(problem, [[1.0]], gamma=0.5), tau=1.0)
+    kernel = oscillator.lagged_across_batch if lagged else oscillator.exact_across_batch
+    maps = oscillator.exponentials(TAUS, lagged)
+
+    def with_fesjax():
+        grid = fes.sweep(loop, AXES, oscillator.STEPS, "tracking_error", progress=False)
+        return grid.tracking_error.values
+
+    runs = {
+        "fesjax.sweep": with_fesjax,
+        "Numba with SIMD, and SciPy's expm": lambda: kernel(
+            oscillator.exponentials(TAUS, lagged), GAMMAS
+        ),
+        "its kernel alone": lambda: kernel(maps, GAMMAS),
+    }
+    expected = truth(lagged)
+    ours, whole, alone = rates(harness.in_turn(runs, repeats=15), expected)
+    harness.target("against Numba with SIMD", ours / whole, at_least=1)
+    print(f"  against its kernel alone: {ours / alone:.2f}")
+    if not lagged:  # on every 31st point, since the whole grid takes a quarter of an hour
+        plain = oscillator.with_diffrax(0.0, 1e-6)
+        timing = harness.timed(lambda: plain(TAUS[::31], GAMMAS[::31]), repeats=1)
+        (theirs,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": timing}, expected, np.s_[::11])
+        harness.target("against plain diffrax", ours / theirs, at_least=500)
+
+
+if sys.argv[1:] == ["--on-call"]:
+    for count, _ in enumerate(sys.stdin):
+        print(with_defaults()[-1, -1] if count else "ready", flush=True)
+else:
+    harness.heading(__doc__)
+    compare_defaults()
+    compare_tracking_error(lagged=False)
+    compare_tracking_error(lagged=True)
+    harness.finish()

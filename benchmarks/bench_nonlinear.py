@@ -20,10 +20,26 @@ controller = fes.ProximalGradient(problem, [[1.0]], gamma=0.5)
 truth = np.array([[oscillator.with_scipy(CUBIC, t, g) for g in gammas[::9]] for t in taus[::9]])
 
 
-def report(name, run, **options):
-    timing = harness.timed(run, **options)
-    error = np.abs(np.asarray(timing.result)[::9, ::9] / truth - 1).max()
-    return harness.row(name, timing, timing.result.size, "loops", error)
+def error_of(result):
+    return np.abs(np.asarray(result)[::9, ::9] / truth - 1).max()
+
+
+def rates(runs, repeats, firsts=()):
+    """`firsts` are the first calls of runs that have been called before."""
+    timings = harness.in_turn(runs, repeats)
+    for name, first in zip(runs, firsts, strict=False):
+        timings[name] = timings[name]._replace(compilation=first.seconds - timings[name].seconds)
+    return [
+        harness.row(name, own, own.result.size, "loops", error_of(own.result))
+        for name, own in timings.items()
+    ]
+
+
+def steps_for(error):
+    """The most steps per period at which the scalar peer is still less accurate than this."""
+    counts = range(SUBSTEPS, 100)
+    errors = (error_of(oscillator.tsit5_by_point(CUBIC, taus, gammas, n + 1)) for n in counts)
+    return next(n for n, own in zip(counts, errors, strict=True) if own < error)
 
 
 def ours(integrator):
@@ -35,16 +51,33 @@ def ours(integrator):
 
 
 harness.heading(__doc__)
-fixed = fes.integrators.FixedStep(SUBSTEPS, rtol=1e-3)
-rate = report(f"fesjax.sweep, FixedStep({SUBSTEPS})", lambda: ours(fixed))
-adaptive = report("fesjax.sweep, Adaptive (the default)", lambda: ours(None), repeats=3)
-numba = report(
-    f"Numba, {SUBSTEPS} fixed steps",
-    lambda: oscillator.tsit5_by_point(CUBIC, taus, gammas, SUBSTEPS),
-)
+first = harness.timed_once(lambda: ours(None))
+their_first = harness.timed_once(lambda: oscillator.tsit5_by_point(CUBIC, taus, gammas, SUBSTEPS))
+steps, fixed = steps_for(error_of(first.result)), fes.integrators.FixedStep(SUBSTEPS, rtol=1e-3)
+print("  The default integrator")
 plain = oscillator.with_diffrax(CUBIC, 1e-6)
-diffrax = report("vmap(scan(diffeqsolve)) at 1e-6", lambda: plain(taus, gammas), repeats=1)
-harness.target("against plain diffrax", rate / diffrax, at_least=8)
-harness.target("against Numba", rate / numba, at_least=0.8)
-print(f"  the default against plain diffrax: {adaptive / diffrax:.2f}")
+default, scalar = rates(
+    {
+        "fesjax.sweep": lambda: ours(None),
+        f"Numba, one point at a time, {steps} steps": lambda: oscillator.tsit5_by_point(
+            CUBIC, taus, gammas, steps
+        ),
+    },
+    repeats=7,
+    firsts=(first, their_first),
+)
+(diffrax,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": lambda: plain(taus, gammas)}, repeats=1)
+harness.target("against Numba at equal accuracy", default / scalar, at_least=1.5)
+harness.target("against plain diffrax", default / diffrax, at_least=8)
+print(f"  FixedStep({SUBSTEPS})")
+rate, simd = rates(
+    {
+        "fesjax.sweep": lambda: ours(fixed),
+        "Numba with SIMD, and no error estimate": lambda: oscillator.tsit5_across_batch(
+            CUBIC, taus, gammas, SUBSTEPS
+        ),
+    },
+    repeats=21,
+)
+harness.target("against Numba with SIMD", rate / simd, at_least=0.7)
 harness.finish()

@@ -113,15 +113,20 @@ def report(name, timing, steps=STEPS):
 
 
 harness.heading(__doc__)
-theirs = harness.timed(with_daqp, repeats=1)
-active = report("fesjax, ActiveSet", harness.timed(with_fesjax(fes.ActiveSet())))
-default = report("fesjax, OSQP (the default)", harness.timed(with_fesjax(fes.OSQP())))
-looped = report("DAQP in a Python loop", theirs)
+runs = {
+    "fesjax, OSQP (the default)": with_fesjax(fes.OSQP()),
+    "fesjax, ActiveSet": with_fesjax(fes.ActiveSet()),
+    "DAQP in a Python loop": with_daqp,
+}
+timings = harness.in_turn(runs, repeats=7)
+theirs = timings["DAQP in a Python loop"]
+default, active, looped = (report(*own) for own in timings.items())
 interior = report("qpax, vmapped", harness.timed(vmapped(by_qpax, STEPS), repeats=1))
 plain = report(
     "jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2
 )
 harness.target("ActiveSet against DAQP", active / looped, at_least=2)
 harness.target("ActiveSet against qpax", active / interior, at_least=5)
+harness.target("the default against DAQP", default / looped, at_least=10)
 harness.target("the default against jaxopt", default / plain, at_least=50)
 harness.finish()

@@ -9,9 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 
+import fesjax as fes
+
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", CORES)
+if hasattr(fes, "configure"):
+    fes.configure(cache=False)
+else:  # the first release
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", CORES)
 
 _missed = []
 
@@ -24,13 +29,26 @@ class Timing(NamedTuple):
 
 def timed(run, repeats=5):
     """The median of `repeats` warm calls. What the first call took on top is compilation."""
-    times = []
+    return in_turn({"": run}, repeats, pause=0)[""]
+
+
+def in_turn(runs, repeats=5, pause=0.1):
+    """`timed` for each of some named runs. They take turns, so that all meet the same load.
+
+    In the pause, the threads of the run before stop spinning.
+    """
+    times, results = {name: [] for name in runs}, {}
     for _ in range(repeats + 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        times.append(time.perf_counter() - start)
-    seconds = statistics.median(times[1:])
-    return Timing(result, seconds, max(times[0] - seconds, 0.0))
+        for name, run in runs.items():
+            time.sleep(pause)
+            start = time.perf_counter()
+            results[name] = jax.block_until_ready(run())
+            times[name].append(time.perf_counter() - start)
+    medians = {name: statistics.median(own[1:]) for name, own in times.items()}
+    return {
+        name: Timing(results[name], median, max(times[name][0] - median, 0.0))
+        for name, median in medians.items()
+    }
 
 
 def timed_once(run):
@@ -47,7 +65,8 @@ def heading(title):
 def row(name, timing, count, unit, error):
     rate = count / timing.seconds
     speed = f"{rate:>12,.{0 if rate > 100 else 1}f} {unit}/s"
-    print(f"  {name:<38}{speed}   compilation {timing.compilation:5.1f} s   error {error:.0e}")
+    first = timing.compilation + timing.seconds
+    print(f"  {name:<42}{speed}   first answer {first:5.1f} s   error {error:.0e}")
     return rate
 
 
