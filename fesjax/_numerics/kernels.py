@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 Result = TypeVar("Result")
 
-_TESTED = "0.10.", "0.11.", "0.12."
+_TESTED = "0.10.", "0.12."
 
 
 def takes_hints() -> bool:
