@@ -2,7 +2,6 @@
 
 import codecs
 import os
-import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +20,7 @@ _MARKS = {
 
 
 def existing_file(path: PathLike, limit: int) -> Path:
-    file = Path(path)
+    file = Path(path).expanduser()
     if file.is_dir():
         raise IsADirectoryError(f"{file} is a folder, not a file.")
     if not file.is_file():
@@ -72,6 +71,6 @@ def decoded(data: bytes, complaint: str = "It is not text.") -> str:
             text = data.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if not re.search(r"[\x00-\x08]", text):
+        if not any(chr(code) in text for code in range(9)):
             return text
     raise ValueError(complaint)

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Iterable
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—", "?"}
+import numpy as np
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "n/e", "null", "none", "-", "--", "---", "–", "—", "?"}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 
 
@@ -72,3 +74,27 @@ def decimal_mark(
         f"Row {row}: {cell!r} may have a decimal mark or a thousands separator. "
         "Pass decimal='.' or decimal=',', or save it without separators."
     )
+
+
+def numbers_in(cells: list[str], decimal: str) -> np.ndarray:
+    """`parse_number` of each cell, with NaN for None. `float` takes the plain ones, far faster."""
+
+    def careful(plain: str, cell: str) -> float:
+        try:
+            return float(plain)
+        except ValueError:
+            value = parse_number(cell, decimal) if cell else None
+            return math.nan if value is None else value
+
+    # `float` would take an underscore for a separator, and any point for the decimal mark.
+    joined, plain = "\0".join(cells), cells
+    if decimal == "," or "_" in joined:
+        joined = joined.replace("_", "!")
+        plain = (joined.replace(".", "!").replace(",", ".") if decimal == "," else joined).split(
+            "\0"
+        )
+    try:
+        values = np.fromiter(map(float, plain), float, len(cells))
+    except ValueError:
+        values = np.fromiter(map(careful, plain, cells), float, len(cells))
+    return np.where(np.isfinite(values), values, np.nan)

@@ -1,21 +1,26 @@
 """Rows of text from a CSV, TSV or xlsx file, however it was saved."""
 
 import csv
-import datetime
 import io
+import operator
 import re
 from collections import Counter
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._arguments.convert import as_choice
-from .._arguments.extras import import_extra
-from ._files import MIB, check_archive, decoded, parsing
+import numpy as np
+
+from ._files import MIB, check_size, decoded, parsing
+from ._workbook import Cells, workbook_rows
 
 SIZE_LIMIT = 64 * MIB
+_MOST_CELLS = 2**25
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # and not one of Excel's errors
+_COMMENT = re.compile(_HASH + "|%|//|```")
 _SNIFFED_LINES = 200
 
 
@@ -24,98 +29,127 @@ class Row(NamedTuple):
     cells: list[str]
 
     def at(self, column: int) -> str:
-        return self.cells[column] if column < len(self.cells) else ""
+        return self.cells[column] if 0 <= column < len(self.cells) else ""
 
 
-class Table(NamedTuple):
-    """The rows that are not blank, with trimmed cells and no empty ones at the end."""
+class Table:
+    """Rows that are not blank. Their cells are trimmed when they are asked for."""
 
-    rows: list[Row]
-    delimiter: str | None  # None for a workbook
+    def __init__(self, numbers: np.ndarray, cells: list[Cells], delimiter: str | None) -> None:
+        self.numbers, self.cells = numbers, cells
+        self.delimiter = delimiter  # None for a workbook
+        self._columns: dict[int, list[str]] = {}
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def row(self, index: int) -> Row:
+        """Without any empty cells at its end."""
+        cells = [cell.translate(_FULL_WIDTH).strip() for cell in self.cells[index]]
+        while cells and not cells[-1]:
+            cells.pop()
+        return Row(int(self.numbers[index]), cells)
+
+    @property
+    def rows(self) -> list[Row]:
+        return list(map(self.row, range(len(self))))
+
+    def column(self, index: int) -> list[str]:
+        if index not in self._columns:
+            try:
+                cells = list(map(str.strip, map(operator.itemgetter(index), self.cells)))
+            except IndexError:
+                cells = [row[index].strip() if index < len(row) else "" for row in self.cells]
+            if not all(map(str.isascii, cells)):
+                cells = [cell.translate(_FULL_WIDTH) for cell in cells]
+            self._columns[index] = cells
+        return self._columns[index]
+
+    def only(self, kept: np.ndarray) -> "Table":
+        if kept.all():
+            return self
+        flags = kept.tolist()
+        part = Table(self.numbers[kept], list(compress(self.cells, flags)), self.delimiter)
+        part._columns = {i: list(compress(own, flags)) for i, own in self._columns.items()}
+        return part
+
+    def comments(self) -> np.ndarray:
+        """Whether each row is one."""
+        flags = np.zeros(len(self), bool)
+        if not {"#", "%", "/", "`"}.isdisjoint(map(operator.itemgetter(slice(1)), self.column(0))):
+            flags[:] = [_COMMENT.match(cell) is not None for cell in self.column(0)]
+        return flags
+
+
+def is_comment(row: Row) -> bool:
+    return _COMMENT.match(row.cells[0]) is not None
 
 
 def read_table(file: Path, sheet: str | None = None) -> Table:
     data = file.read_bytes()
     if data.startswith(b"PK\x03\x04"):
-        return Table(_tidy(_workbook_rows(file, data, sheet)), None)
+        check_size(len(data), SIZE_LIMIT)
+        rows = workbook_rows(file, sheet, 8 * SIZE_LIMIT)
+        return _without_blanks(np.arange(1, len(rows) + 1), rows, None)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("It is an old or protected Excel workbook. Save it as .xlsx or .csv.")
-    text = re.sub(
-        r"\r+\n|\r", "\n", decoded(data, "It is neither text nor an xlsx workbook.")
-    ).translate(_INVISIBLE)
+    text = decoded(data, "It is neither text nor an xlsx workbook.")
+    del data
+    if "\r" in text:
+        text = re.sub(r"\r\r+\n", "\n", text) if "\r\r" in text else text
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
     # Excel's own way to name the delimiter.
     declared = re.match(r'"?sep=(.)"?[ ,;\t]*(?=\n)', text, re.IGNORECASE)
     text = text[declared.end() :] if declared else text
-    # A comment may hold an unmatched quote. It is kept, since NumPy writes its header as one.
-    text = re.sub(r"(?m)^ *#(?!N/A|[A-Z/0]+[!?]).*$", lambda line: line[0].replace('"', ""), text)
+    if '"' in text:  # a comment may hold an unmatched one
+        comment = rf"\n *(?:{_HASH}|(?i:COMMENTS [12]\b)).*"
+        text = re.sub(comment, lambda line: line[0].replace('"', ""), "\n" + text)[1:]
     delimiter = declared[1] if declared else _sniff(text)
+    count = text.count("\n") + (delimiter != " ") * text.count(delimiter)
+    if count > _MOST_CELLS:
+        raise ValueError(f"It holds {count:,} cells, above the limit of {_MOST_CELLS:,}.")
     with parsing("a table"):
-        return Table(_tidy(_split(text, delimiter)), delimiter)
+        return _split(text, delimiter)
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def _split(text: str, delimiter: str) -> Table:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+", "", text).replace("\t", " ")
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    return [Row(reader.line_num, cells) for cells in reader]
+
+    def reader() -> Any:
+        # `StringIO` would take four bytes per character.
+        lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline="\n")
+        return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+    rows = list(map(tuple, lines := reader()))
+    numbers = np.arange(1, len(rows) + 1)
+    if lines.line_num != len(rows):  # a quoted cell spans lines
+        lines = reader()
+        numbers = np.array([lines.line_num for _ in lines])
+    return _without_blanks(numbers, rows, delimiter)
+
+
+def _without_blanks(numbers: np.ndarray, rows: list[Cells], delimiter: str | None) -> Table:
+    filled = map(bool, map(str.strip, map("".join, rows)))
+    return Table(numbers, rows, delimiter).only(np.fromiter(filled, bool, len(rows)))
 
 
 def _sniff(text: str) -> str:
     """The first delimiter that splits most lines. A comma comes late, since numbers hold commas."""
-    head = "\n".join([line for line in text.split("\n") if line.strip()][-_SNIFFED_LINES:])
+    tail = text.rstrip()[-(2**20) :].rsplit("\n", 5 * _SNIFFED_LINES)[-5 * _SNIFFED_LINES :]
+    lines = [line for line in tail if line.strip()]
+    # Titles and legends may outnumber the rows of a short table, but seldom start with a digit.
+    numeric = [line for line in lines if re.match(r'[ "]*\d', line)]
+    sample = "\n".join((numeric if len(numeric) > 1 else lines)[-_SNIFFED_LINES:])
     shares = {}
     for delimiter in "\t;|, ":
         try:
-            widths = Counter(len(row.cells) > 1 for row in _tidy(_split(head, delimiter)))
+            widths = Counter(len(row) > 1 for row in _split(sample, delimiter).cells)
         except csv.Error:
             continue
         shares[delimiter] = widths[True] / max(widths.total(), 1)
     best = max((share for delimiter, share in shares.items() if delimiter != " "), default=0)
     enough = 0.75 * best if best >= 0.3 else shares.get(" ", 0)
     return next((delimiter for delimiter, share in shares.items() if share >= enough), ",")
-
-
-def _tidy(rows: list[Row]) -> list[Row]:
-    kept = []
-    for number, cells in rows:
-        cells = [cell.translate(_FULL_WIDTH).strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            kept.append(Row(number, cells))
-    return kept
-
-
-def is_comment(row: Row) -> bool:
-    return bool(re.match(r"#(?!N/A|[A-Z/0]+[!?])|%|//|```", row.cells[0]))
-
-
-def _workbook_rows(file: Path, data: bytes, sheet: str | None) -> list[Row]:
-    openpyxl = import_extra("openpyxl", "excel", "Reading xlsx files")
-    with parsing("an xlsx workbook"):
-        check_archive(file, 8 * SIZE_LIMIT)
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {}
-        for page in book.worksheets:
-            page.reset_dimensions()  # some writers record a wrong size
-            rows = enumerate(page.iter_rows(values_only=True), 1)
-            sheets[page.title] = _tidy([Row(i, list(map(_as_text, cells))) for i, cells in rows])
-    if sheet is not None:
-        return sheets[as_choice("sheet", sheet, sheets)]
-    tables = {
-        name: rows for name, rows in sheets.items() if sum(len(r.cells) > 1 for r in rows) > 1
-    }
-    if len(tables) > 1:
-        raise ValueError(
-            f"Several sheets hold tables ({', '.join(tables)}). Choose one with sheet=."
-        )
-    return next(iter(tables.values() or sheets.values()), [])
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
-    if isinstance(value, float):
-        return f"{value:.17e}"  # a form that no rule on separators can mistake
-    return "" if value is None else str(value)
