@@ -1,90 +1,95 @@
-"""Dates and clock times as people write them."""
+"""Calendar dates as people write them."""
 
+import calendar
+import functools
 import re
-from datetime import UTC, datetime, timedelta
-from typing import Any
+from collections.abc import Iterable
+from datetime import date, datetime
 
 from dateutil import parser
 
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})(?:(?:T|,?\s+)(.+))?")
-_WORDY_DATE = re.compile(r"(?=.*\d)(?=.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))", re.I)
-_ZONE = re.compile(r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?([-+])(\d\d):?(\d\d)?)$", re.IGNORECASE)
+ORDERS = "dmy", "mdy", "ymd"
+MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+", re.IGNORECASE)
+_THREE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})\.?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)?")
+_MONTHLY = re.compile(r"(?P<year>\d{4})(?:[-/]|[- ]?M)(\d\d?)|(\d\d?)[-/](?P<after>\d{4})")
+_QUARTER = re.compile(r"(?P<year>\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ](?P<after>\d{4})")
+_YEARLESS = re.compile(r"(\d\d?)([-./])(\d\d?)\.?")
+_WORDY = re.compile(rf"(?=.*\d)(?=.*(?<![A-Za-z]){MONTH})")
+_EPOCH = date(1970, 1, 1).toordinal()
 
-Stamp = datetime | timedelta
-
-
-def is_clock(cell: str) -> bool:
-    return _CLOCK.fullmatch(cell) is not None
-
-
-def is_stamp(cell: str) -> bool:
-    return any(_parse(cell, dayfirst) is not None for dayfirst in (True, False))
+Fields = tuple[int | None, int, int]  # the year, if any, the month and the day
 
 
-def seconds_since_first(cells: list[tuple[int, str]], dayfirst: bool | None) -> list[float]:
-    """From cells with their rows. Times with a zone are compared in UTC."""
-    readings: list[list[Any]] = []
-    for order in (True, False) if dayfirst is None else (dayfirst,):
-        stamps = [_parse(cell, order) for _, cell in cells]
-        readings.append(stamps)
-    whole = [stamps for stamps in readings if None not in stamps]
-    if not whole:
-        row, cell = cells[max(stamps.index(None) for stamps in readings)]
-        raise ValueError(f"Row {row}: {cell!r} is not a date or a time like the rows before it.")
-    for (row, cell), stamp in zip(cells, whole[0], strict=True):
-        if _kind(stamp) != _kind(whole[0][0]):
-            raise ValueError(f"Row {row}: {cell!r} is {_kind(stamp)}, unlike the first row.")
-    elapsed = [[(stamp - stamps[0]).total_seconds() for stamp in stamps] for stamps in whole]
-    if elapsed[0] != elapsed[-1]:
-        row, cell = next(cell for cell, a, b in zip(cells, *elapsed, strict=True) if a != b)
-        raise ValueError(
-            f"Row {row}: in {cell!r} the day or the month may come first. "
-            "Pass dayfirst=True or dayfirst=False."
-        )
-    return elapsed[0]
+@functools.lru_cache(4096)
+def fields_of(text: str, order: str, has_clock: bool) -> Fields | None:
+    """None if it is no date in this order. Only a date with a clock time may lack its year."""
+    text = _WEEKDAY.sub("", text)
+    if match := _THREE.fullmatch(text):
+        return _of_three(match, order)
+    if match := _COMPACT.fullmatch(text):
+        return int(match[1]), int(match[2]), int(match[3] or 1)
+    for pattern, months in ((_MONTHLY, 1), (_QUARTER, 3)):
+        if match := pattern.fullmatch(text):
+            return (
+                int(match["year"] or match["after"]),
+                months * (int(match[2] or match[3]) - 1) + 1,
+                1,
+            )
+    if has_clock and (match := _YEARLESS.fullmatch(text)):
+        first, second = int(match[1]), int(match[3])
+        return (None, second, first) if order == "dmy" or match[2] == "." else (None, first, second)
+    if _WORDY.match(text):
+        return _of_words(text, order == "ymd" and not re.search(r"\d{4}", text), has_clock)
+    return None
 
 
-def _kind(stamp: Stamp | None) -> str:
-    if not isinstance(stamp, datetime):
-        return "a time without a date"
-    return "a date with a time zone" if stamp.tzinfo else "a date without a time zone"
-
-
-def _clock(text: str) -> timedelta | None:
-    if (match := _CLOCK.fullmatch(text)) is None:
-        return None
-    hours = int(match[1]) % 12 + 12 * (match[4].lower() == "pm") if match[4] else int(match[1])
-    seconds = float((match[3] or "0").replace(",", "."))
-    return timedelta(hours=hours, minutes=int(match[2]), seconds=seconds)
-
-
-def _parse(cell: str, dayfirst: bool) -> Stamp | None:
-    try:
-        if match := _NUMERIC_DATE.fullmatch(cell):
-            return _numeric_date(match, dayfirst)
-        if _WORDY_DATE.match(cell):
-            # Under two defaults, a date that leaves out its day or year reads differently.
-            one, other = (parser.parse(cell, default=datetime(2000 + i, i, i)) for i in (1, 4))
-            return one if one == other else None
-        return _clock(cell)
-    except (ValueError, OverflowError):
-        return None
-
-
-def _numeric_date(match: re.Match[str], dayfirst: bool) -> datetime | None:
+def _of_three(match: re.Match[str], order: str) -> Fields:
     first, second, third = int(match[1]), int(match[3]), int(match[4])
     if len(match[1]) == 4:
-        date = datetime(first, second, third)
-    else:
-        year = third if len(match[4]) == 4 else 2000 + third - 100 * (third >= 69)
-        # With dots, the day comes first wherever that form is used.
-        day, month = (first, second) if dayfirst or match[2] == "." else (second, first)
-        date = datetime(year, month, day)
-    text = match[5] or "0:00"
-    if zone := _ZONE.search(text):
-        offset = timedelta(hours=int(zone[2] or 0), minutes=int(zone[3] or 0))
-        date = date.replace(tzinfo=UTC) - (-offset if zone[1] == "-" else offset)
-        text = text[: zone.start()]
-    clock = _clock(text)
-    return None if clock is None or clock > timedelta(days=1) else date + clock
+        return first, second, third
+    if order == "ymd" and len(match[4]) < 4:
+        return full_year(first), second, third
+    year = third if len(match[4]) == 4 else full_year(third)
+    # With dots, the month never comes first.
+    return (year, first, second) if order == "mdy" and match[2] != "." else (year, second, first)
+
+
+def full_year(year: int) -> int:
+    return year if year > 99 else 2000 + year - 100 * (year >= 69)
+
+
+@functools.lru_cache(4096)
+def _of_words(text: str, yearfirst: bool, has_clock: bool) -> Fields | None:
+    try:  # under two defaults, whatever the text leaves out reads differently
+        one, other = (
+            parser.parse(text, default=datetime(year, i, i), yearfirst=yearfirst, ignoretz=True)
+            for year, i in ((2000, 1), (2004, 3))
+        )
+    except (ValueError, OverflowError):
+        return None
+    has_year, has_day = one.year == other.year, one.day == other.day
+    whole = has_day or re.search(r"\d{4}", text) if has_year else has_day and has_clock
+    if one.month != other.month or one.hour or one.minute or not whole:
+        return None
+    return one.year if has_year else None, one.month, one.day
+
+
+def days_since_1970(dates: Iterable[Fields | None]) -> list[int | None]:
+    """None for an impossible date. Dates without a year run on over New Year."""
+    dates = list(dates)
+    lacking = [own[1:] for own in dates if own and own[0] is None]
+    year, month = 2021, 0
+    if (2, 29) in lacking:
+        before = [own[0] for own in lacking[: lacking.index((2, 29)) + 1]]
+        year = 2020 - sum(pair == (12, 1) for pair in zip(before, before[1:], strict=False))
+    days: list[int | None] = []
+    for own in dates:
+        if own is None or not 1 <= own[1] <= 12 or own[0] == 0:
+            days.append(None)
+            continue
+        year, month = own[0] or year + ((month, own[1]) == (12, 1)), own[1]
+        exists = year < 10_000 and 1 <= own[2] <= calendar.monthrange(year, month)[1]
+        days.append(date(year, month, own[2]).toordinal() - _EPOCH if exists else None)
+    return days
