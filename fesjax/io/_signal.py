@@ -1,29 +1,38 @@
 """Measured signals from tables."""
 
+import contextlib
+import functools
+import numbers
 import re
-from collections.abc import Callable, Sequence
+import zoneinfo
+from collections.abc import Sequence
+from datetime import datetime
 from typing import Literal
 
 import numpy as np
 
-from .._arguments.convert import as_choice, unknown_name
+from .._arguments.convert import as_choice, as_count
 from ..signals import Samples
-from ._dates import is_clock, is_stamp, seconds_since_first
-from ._files import PathLike, existing_file, naming
-from ._numbers import decimal_mark, is_missing, is_number, parse_number
-from ._table import SIZE_LIMIT, Row, Table, is_comment, read_table
+from ._files import MIB, PathLike, existing_file, naming
+from ._layout import Column, Layout
+from ._series import Series, bridged, check_gaps, check_order, check_origin, without_empty_ends
+from ._stamps import NO_DAY, Kind, by_shape, kind_of, kind_of_shape
+from ._table import read_table
+from ._time_columns import Roles, time_roles
+from ._times import COUNTS, Times, elapsed, formatted, plain_times, stamps_of
+from ._values import Marker, channels, check_for_markers, marker_numbers, not_a_number, read_numbers
+from ._workbook import FORMULA
+from ._zones import as_zone
 
+SIZE_LIMIT = 256 * MIB
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
-_TIME_NAMES = {"t", "time", "date", "datetime", "date time", "timestamp", "time stamp"}
-
-Column = str | int
 
 
 def read_signal(
     path: PathLike,
     *,
     columns: Column | Sequence[Column] | None = None,
-    time: Column | None = None,
+    time: Column | Sequence[Column] | None = None,
     unit: Literal["s", "min", "h", "day"] = "s",
     start: float | None = None,
     interpolation: Literal["hold", "linear"] = "linear",
@@ -32,225 +41,164 @@ def read_signal(
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
+    timezone: str | None = None,
+    time_format: str | None = None,
+    missing: Marker | Sequence[Marker] | None = None,
+    header: int | None = None,
 ) -> Samples:
-    """Read a time column and value columns from a CSV, TSV or xlsx file of up to 64 MiB.
+    """Read times and values from a CSV or TSV file of up to 256 MiB, or an xlsx file of up to 64.
 
-    The encoding, the delimiter, the decimal mark, titles, comments and blank rows are detected.
-    Whatever could be read in two ways is an error that names the row.
+    The encoding, the delimiter and the decimal mark are detected, and the table is found among
+    titles, metadata, comments and footers. Whatever could be read in two ways is an error that
+    names the row, and the keyword that settles it.
 
     Args:
         columns: By name in any letter case, or by position from 0. The default is every column of
             numbers. The signal's values have shape (rows, columns).
-        time: The default is a column named like time or date, or else the first. It holds numbers
-            in the plant's unit, or dates or clock times, which count from the first row.
+        time: One column, or a list such as `["Year", "Month", "Day"]`. The default is the first
+            with dates, or one named like time or date, or else the first. Plain numbers are in the
+            plant's unit. Dates and clock times count from the first row, and an interval stands for
+            its start.
         unit: The plant's unit of time, to which dates and clock times are converted.
-        start: The time in the file that is t = 0 of the simulation.
+        start: The time in the file that is t = 0 of the simulation. For dates, it is in `unit`
+            after the first row.
         interpolation, after: As in `signals.Samples`. By default a run may not outlast the data.
         gaps: `"bridge"` accepts empty cells, and rows missing from an otherwise regular series.
+            Empty rows at the end are always left out.
         dayfirst, decimal, sheet: For what the file leaves open, such as 01/02/2024 or 1.234.
+        timezone: The IANA zone of local times, such as `"Europe/Berlin"`, so that the changes of
+            the clocks are undone. An offset in the file wins over it.
+        time_format: A format of `strptime`, for the columns of `time` with a space between them.
+            Or `"unix"` for (milli)seconds since 1970, or `"excel"` for a spreadsheet's days.
+        missing: Numbers or texts that stand for an empty cell. Without it, a number such as -999
+            that is far from all others is refused; `missing=[]` takes it for a value.
+        header: The row that names the columns, counted from 1 as in an editor.
 
     >>> file = getfixture("tmp_path") / "load.csv"
-    >>> _ = file.write_text("Date;Load\\n31.01.2024 23:00;1,5\\n01.02.2024 01:00;2,5\\n")
-    >>> fes.io.read_signal(file, unit="h")(1.0).tolist()
+    >>> _ = file.write_text("Date;Load\\n31.03.2024 01:00;1,5\\n31.03.2024 04:00;2,5\\n")
+    >>> fes.io.read_signal(file, unit="h", timezone="Europe/Berlin")(1.0).tolist()
     [2.0]
     """
     as_choice("unit", unit, _SECONDS)
     as_choice("gaps", gaps, ("error", "bridge"))
+    decimal = decimal and as_choice("decimal", decimal, ".,")
+    header = header if header is None else as_count("header", header)
+    zone, markers = None if timezone is None else as_zone(timezone), _as_markers(missing)
+    kind = kind_of if time_format is None else functools.partial(_kind_under, _checked(time_format))
     file = existing_file(path, SIZE_LIMIT)
     with naming(file):
-        table = read_table(file, sheet)
-        layout = _Layout(table)
-        times_at = layout.time_columns(time)
-        chosen = layout.value_columns(columns, times_at)
-        rows = layout.data
-        stamps = [(row.number, " ".join(row.at(i) for i in times_at)) for row in rows]
-        dated = not is_number(stamps[0][1])
-        cells = [(row.number, row.at(i)) for row in rows for i in chosen] + (
-            [] if dated else stamps
-        )
-        mark = (
-            decimal_mark(cells, table.delimiter)
-            if decimal is None
-            else as_choice("decimal", decimal, ".,")
-        )
-        if dated:
-            times = np.array(seconds_since_first(stamps, dayfirst)) / _SECONDS[unit]
+        layout = Layout(read_table(file, sheet), header, kind)
+        layout.adopt_numeric_header()
+        if time_format is not None and isinstance(time, list | tuple):
+            roles = {str(i): layout.find(own) for i, own in enumerate(time)}
         else:
-            times = np.array([_number(row, cell, mark, "the time") for row, cell in stamps])
-        values = np.array([[layout.value(row, i, mark, gaps) for i in chosen] for row in rows])
-        if len(times) > 1 and np.all(np.diff(times) < 0):  # newest first
-            times, values, stamps = times[::-1] - dated * times[-1], values[::-1], stamps[::-1]
-        _check_times(times, stamps, gaps, start)
-        _bridge(times, values, interpolation, stamps)
-        return Samples(times - (start or 0.0), values, interpolation=interpolation, after=after)
-
-
-def _is_value(cell: str) -> bool:
-    return is_number(cell) or is_stamp(cell)
-
-
-def _key(name: str) -> str:
-    """A column's name without letter case, a comment's mark or a unit."""
-    return " ".join(
-        re.sub(r"^[#%/ ]+|[\[(].*[\])]$", "", name).replace("_", " ").casefold().split()
-    )
-
-
-class _Layout:
-    """Which rows are headers and which are data, and what the columns are called."""
-
-    def __init__(self, table: Table) -> None:
-        rows = table.rows
-        first = next((i for i, row in enumerate(rows) if self._is_data(row)), None)
-        if first is None:
-            raise ValueError("It has no row with a time and a number.")
-        width = max(len(row.cells) for row in rows[first:] if not is_comment(row))
-        # Rows between the header and the first good one are data too, and must not vanish.
-        headers = [i for i in range(first) if self._is_header(rows[i])]
-        begin = headers[-1] + 1 if headers else first
-        # NumPy writes "# t w", whose mark is no column.
-        above = [Row(rows[i].number, rows[i].cells[rows[i].cells[0] == "#" :]) for i in headers]
-        wide = [row for row in above if len(row.cells) >= min(width, len(rows[first].cells))]
-        self.headers = wide or [row for row in above[-1:] if not is_comment(rows[headers[-1]])]
-        self.data = [row for row in rows[begin:] if not is_comment(row)]
-        self.width = max([width] if not self.headers else [len(row.cells) for row in self.headers])
-        for row in self.data:
-            if len(row.cells) > self.width:
-                raise ValueError(
-                    f"Row {row.number} has {len(row.cells)} cells, but the header has "
-                    f"{self.width}. "
-                    "A decimal comma needs another delimiter, or quotes."
-                )
-
-    @staticmethod
-    def _is_data(row: Row) -> bool:
-        return not is_comment(row) and sum(map(_is_value, row.cells)) >= 2
-
-    @staticmethod
-    def _is_header(row: Row) -> bool:
-        filled = [cell for cell in row.cells if cell]
-        return len(row.cells) > 1 and not any(map(_is_value, (filled[0], filled[-1])))
-
-    def name(self, column: int) -> str:
-        names = (row.at(column) for row in self.headers)
-        return next(filter(None, names), f"column {column}")
-
-    def _find(self, column: Column) -> int:
-        if not isinstance(column, str):
-            if not 0 <= column < self.width:
-                raise ValueError(f"It has columns 0 to {self.width - 1}, not {column}.")
-            return column
-        for same in (lambda cell: cell == column, lambda cell: _key(cell) == _key(column)):
-            found = {i for row in self.headers for i, cell in enumerate(row.cells) if same(cell)}
-            if len(found) > 1:
-                raise ValueError(f"Several columns are called {column!r}. Choose by position.")
-            if found:
-                return found.pop()
-        raise unknown_name("column", column, map(self.name, range(self.width)))
-
-    def _holds(self, column: int, test: Callable[[str], bool]) -> bool:
-        return any(test(row.at(column)) for row in self.data)
-
-    def time_columns(self, time: Column | None) -> list[int]:
-        """One column, or a date's and the clock time's after it."""
-        columns = range(self.width)
-        named = [i for i in columns for row in self.headers if _key(row.at(i)) in _TIME_NAMES]
-        dated = [i for i in columns if is_stamp(self.data[0].at(i))]
-        filled = [i for i in columns if self._holds(i, _is_value)]
-        first = (dated or named or filled)[0] if time is None else self._find(time)
-        own, following = self.data[0].at(first), self.data[0].at(first + 1)
-        split = is_stamp(own) and ":" not in own and is_clock(following)
-        return [first, first + 1] if split else [first]
-
-    def value_columns(
-        self, columns: Column | Sequence[Column] | None, times: list[int]
-    ) -> list[int]:
-        if columns is not None:
-            return [
-                self._find(own)
-                for own in ([columns] if isinstance(columns, str | int) else columns)
-            ]
-
-        def is_channel(i: int) -> bool:
-            # A named column without values is one too; leaving it out would shift the others.
-            empty = not self._holds(i, lambda cell: not is_missing(cell))
-            return self._holds(i, _starts_like_number) or (empty and is_named(i))
-
-        def is_named(i: int) -> bool:
-            return any(row.at(i) for row in self.headers)
-
-        def counts_rows(i: int) -> bool:
-            return i < times[0] and not is_named(i)
-
-        numeric = [i for i in range(self.width) if i not in times and is_channel(i)]
-        chosen = [i for i in numeric if not (self.headers and counts_rows(i))]
-        if not chosen:
-            raise ValueError("It has no column of numbers beside the time.")
-        return chosen
-
-    def value(self, row: Row, column: int, mark: str, gaps: str) -> float:
-        cell = row.at(column)
-        if not is_missing(cell):
-            return _number(row.number, cell, mark, self.name(column))
-        if gaps == "error":
+            roles = time_roles(layout, time, kind, start is not None)
+        layout.drop_notes(next(iter(roles.values())), _has_time(layout, roles, time_format))
+        if columns is None:
+            chosen = channels(layout, roles.values())
+        else:
+            chosen = [layout.find(own) for own in np.array(columns, object, ndmin=1)]
+        is_dated = time_format is not None or "number" not in roles
+        numeric = read_numbers(
+            layout, chosen + [*roles.values()] * (not is_dated), decimal, markers
+        )
+        values = numeric[:, : len(chosen)]
+        if missing is None:
+            check_for_markers(layout, chosen, values)
+        else:
+            values[np.isin(values, marker_numbers(markers))] = np.nan
+        place = functools.partial(_place, layout, roles)
+        if is_dated:
+            filled = np.isfinite(values).any(axis=1)
+            times = _dated_times(layout, roles, filled, time_format, dayfirst, zone)
+            times = times._replace(values=times.values / _SECONDS[unit])
+        else:
+            times = plain_times(numeric[:, -1], place)
+        order = times.indices
+        series = Series(
+            times.values, values[order], layout.body.numbers[order], lambda i: place(order[i])
+        )
+        check_order(series, times.may_be_local)
+        if start is None and not is_dated:
+            check_origin(series, unit)
+        if is_dated and start is not None and start > series.times[-1]:
             raise ValueError(
-                f"Row {row.number}: {self.name(column)} has no value. Fill the gap, or pass "
-                "gaps='bridge'."
+                f"start is {start:.15g}, but for dates it counts from the first row, and the last "
+                f"is at {series.times[-1]:g} {unit}."
             )
-        return np.nan
+        names = [layout.name(column) for column in chosen]
+        series = without_empty_ends(series, start, names)
+        check_gaps(series, gaps, is_dated, times.may_be_local)
+        values = bridged(series, gaps, interpolation, names)
+        return Samples(
+            series.times - (start or 0.0), values, interpolation=interpolation, after=after
+        )
 
 
-def _starts_like_number(cell: str) -> bool:
-    """Also 12 % or $5, so that such a column is refused rather than passed over as text."""
-    return re.match(r"[^\w]{0,3}\d", cell) is not None and not is_stamp(cell)
+def _as_markers(missing: Marker | Sequence[Marker] | None) -> list[Marker]:
+    markers = [] if missing is None else list(np.array(missing, object, ndmin=1))
+    if not all(isinstance(own, str | numbers.Real) for own in markers):
+        raise TypeError(f"missing must hold numbers or texts, but is {missing!r:.80}.")
+    return markers
 
 
-def _number(row: int, cell: str, mark: str, name: str) -> float:
-    value = parse_number(cell, mark)
-    if value is None:
-        raise ValueError(f"Row {row}: {name} is {cell!r}, which is not a plain number.")
-    return value
-
-
-def _check_times(
-    times: np.ndarray, stamps: list[tuple[int, str]], gaps: str, start: float | None
-) -> None:
-    steps = np.diff(times)
-    if np.any(steps <= 0):
-        i = int(np.argmax(steps <= 0))
-        (row, cell), relation = stamps[i + 1], "repeats" if steps[i] == 0 else "comes before"
+def _checked(time_format: str) -> str:
+    if not isinstance(time_format, str) or not (time_format in COUNTS or "%" in time_format):
         raise ValueError(
-            f"Row {row}: the time {cell!r} {relation} that of row {stamps[i][0]}. Times must "
-            "increase; across a change of the clocks, give them with their UTC offset."
+            "time_format must be a format of strptime such as '%d.%m.%Y %H:%M', or 'unix' or "
+            f"'excel', but is {time_format!r}."
         )
-    usual = np.median(steps) if len(steps) >= 4 else np.inf
-    if (
-        gaps == "error"
-        and np.any(steps > 1.5 * usual)
-        and np.mean(abs(steps / usual - 1) < 0.05) >= 0.75
-    ):
-        i = int(np.argmax(steps > 1.5 * usual))
-        raise ValueError(
-            f"Row {stamps[i + 1][0]}: there is a gap of {steps[i]:g} before it, where the rows are "
-            f"otherwise {usual:g} apart. Fill the gap, or pass gaps='bridge'."
-        )
-    if start is None and times[0] > times[-1] - times[0] > 0:
-        raise ValueError(
-            f"Row {stamps[0][0]}: the data begin at {times[0]:.15g}, long after a simulation does. "
-            f"Pass start={times[0]:.15g} to begin there, or start=0 to keep the times. "
-            "Numeric times are taken in the plant's unit, not as a spreadsheet's dates."
-        )
+    return time_format
 
 
-def _bridge(
-    times: np.ndarray, values: np.ndarray, interpolation: str, stamps: list[tuple[int, str]]
-) -> None:
-    for column in values.T:
-        known = np.isfinite(column)
-        if not (known[0] and known[-1]):
-            row = stamps[-1 if known[0] else 0][0]
-            raise ValueError(f"Row {row}: a gap at the start or the end cannot be bridged.")
-        held = column[known][np.cumsum(known) - 1]
-        column[:] = (
-            held if interpolation == "hold" else np.interp(times, times[known], column[known])
-        )
+def _kind_under(time_format: str, cell: str) -> Kind:
+    if (kind := kind_of(cell)) == "text":
+        with contextlib.suppress(ValueError):
+            datetime.strptime(cell, time_format)
+            return "date"
+    return kind
+
+
+def _joined(layout: Layout, roles: Roles) -> list[str]:
+    return list(map(" ".join, zip(*map(layout.body.column, roles.values()), strict=True)))
+
+
+def _place(layout: Layout, roles: Roles, index: int) -> str:
+    text = " ".join(layout.body.column(column)[index] for column in roles.values())
+    return f"Row {layout.body.numbers[index]}: the time {text!r}"
+
+
+def _has_time(layout: Layout, roles: Roles, time_format: str | None) -> np.ndarray:
+    """For each row, whether its first column of the time is of the same kind as a typical row's."""
+    column = next(iter(roles.values()))
+    usual = kind_of(layout.typical.at(column))
+    if usual == "text" and time_format is not None:
+        return formatted(_joined(layout, roles), time_format).days["ymd"] != NO_DAY
+    timed = np.zeros(len(layout.body), bool)
+    for shape, indices in by_shape(layout.body.column(column)).items():
+        if shape == FORMULA:
+            raise not_a_number(layout, indices[0], column)
+        timed[indices] = kind_of_shape(shape) == usual != "text"
+    return timed
+
+
+def _dated_times(
+    layout: Layout,
+    roles: Roles,
+    filled: np.ndarray,
+    time_format: str | None,
+    dayfirst: bool | None,
+    zone: zoneinfo.ZoneInfo | None,
+) -> Times:
+    place = functools.partial(_place, layout, roles)
+    if time_format is None:
+        stamps = stamps_of(layout.body, roles, place)
+    else:
+        read = {role: column for role, column in roles.items() if role != "zone"}
+        stamps = formatted(_joined(layout, read), time_format)
+    title = " ".join(map(layout.name, roles.values()))
+    if re.search(r"(?<![a-z])(utc|gmt)(?![a-z])", title.lower()):
+        zone = zone or as_zone("UTC")
+    return elapsed(
+        stamps, filled, place, dayfirst=dayfirst, zone=zone, counts_hours="hour" in roles
+    )
