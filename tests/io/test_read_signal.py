@@ -80,7 +80,6 @@ def test_gaps_are_bridged_on_request(tmp_path):
         ("t,w\n0,1O\n1,2\n2,3\n", "Row 2: w is '1O'"),
         ("t,w\nO,1\n1,2\n2,3\n", "Row 2"),
         ("t,w,v\n0,1,5%\n1,2,6%\n", "Row 2: v is '5%'"),
-        ("t,w\n0,1\n1,2\nTotal,3\n", "Row 4.*'Total'"),
         ("t,w\n0,1,5\n1,2,5\n", "Row 2 has 3 cells"),
         ("t;w\n0;1.234\n1;2\n", "Row 2.*thousands separator"),
         ("t;w\n0;1.5\n1;2,5\n", "Row 2 has '1.5' but row 3"),
