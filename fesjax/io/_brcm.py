@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from .._arguments.convert import unknown_name
+from .._arguments.places import as_local_path
 from ..plants._bilinear import BilinearPlant
 from ..plants._linear import LinearPlant
 from ..plants.buildings._building import Building
@@ -50,7 +51,7 @@ def read_building(folder: PathLike) -> Building:
     `nomassconstructions` and `parameters`. A number may be given as a parameter's name. The tables
     do not say where a window faces, so all windows share one irradiance.
     """
-    root = Path(folder)
+    root = as_local_path("folder", folder)
     if not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder.")
     parameters: _Index[float] = _Index("parameter")

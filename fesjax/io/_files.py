@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from .._arguments.places import as_local_path
+
 PathLike = str | os.PathLike[str]
 
 MIB = 2**20
@@ -19,8 +21,12 @@ _MARKS = {
 }
 
 
+class TooLarge(ValueError):
+    """The file is sound, but beyond a limit."""
+
+
 def existing_file(path: PathLike, limit: int) -> Path:
-    file = Path(path).expanduser()
+    file = as_local_path("The file", path)
     if file.is_dir():
         raise IsADirectoryError(f"{file} is a folder, not a file.")
     if not file.is_file():
@@ -34,7 +40,7 @@ def existing_file(path: PathLike, limit: int) -> Path:
 
 def check_size(size: float, limit: int) -> None:
     if size > limit:
-        raise ValueError(f"It holds {size / MIB:,.0f} MiB, above the limit of {limit // MIB} MiB.")
+        raise TooLarge(f"It needs {size / MIB:,.0f} MiB, above the limit of {limit // MIB} MiB.")
 
 
 def check_archive(file: Path, limit: int) -> None:
@@ -56,7 +62,7 @@ def parsing(kind: str) -> Iterator[None]:
     """Other libraries raise all sorts of errors on a damaged file; make them one."""
     try:
         yield
-    except (PermissionError, MemoryError):
+    except (PermissionError, MemoryError, TooLarge):
         raise
     except Exception as error:
         raise ValueError(f"It cannot be read as {kind}: {error}") from None

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from .._arguments.convert import as_choice
 from .._arguments.extras import import_extra
-from ._files import MIB, check_archive, parsing
+from ._files import MIB, TooLarge, check_archive, parsing
 
 Cells = tuple[str, ...]
 
@@ -74,7 +74,7 @@ def _cleaned(file: Path) -> IO[bytes]:
                         piece, count = _EMPTY.subn(b"", piece)
                         piece, removed = _FORMULA.sub(marked, piece), removed + count
                     if removed > _MOST_EMPTY_CELLS:
-                        raise ValueError(_TOO_MANY)
+                        raise TooLarge(_TOO_MANY)
                     kept.write(piece)
     return copy
 
@@ -96,7 +96,7 @@ def _rows(page: Any, epoch: datetime.datetime) -> list[Cells]:
         rows.append(row)
         count += len(row)
         if count > _MOST_CELLS or len(rows) > _MOST_ROWS:
-            raise ValueError(_TOO_MANY)
+            raise TooLarge(_TOO_MANY)
     return [tuple("" if own is None else _as_text(own, epoch) for own in row) for row in rows]
 
 
