@@ -2,9 +2,9 @@
 
 import math
 import warnings
-import zlib
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 from ._files import MIB, check_archive, check_size, parsing
+from ._mat_sizes import check_mat_file
 
 SIZE_LIMIT = 1024 * MIB
 _MAX_DEPTH = 4
@@ -32,7 +33,7 @@ def read_arrays(file: Path) -> dict[str, Any]:
             return _from_hdf5(root, 0, [0])
     with parsing("a MAT or NPZ file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        _check_inflated_size(file)
+        check_mat_file(file, SIZE_LIMIT)
         content = scipy.io.loadmat(
             str(file), appendmat=False, struct_as_record=False, spmatrix=False
         )
@@ -43,6 +44,8 @@ def _read_npz(file: Path) -> dict[str, Any]:
     arrays: dict[str, Any] = {}
     with parsing("an NPZ file"):
         check_archive(file, SIZE_LIMIT)
+        with zipfile.ZipFile(file) as members:
+            check_size(sum(_npy_size(members.open(own)) for own in members.infolist()), SIZE_LIMIT)
         with np.load(file, allow_pickle=False) as archive:
             for name in archive.files:
                 try:
@@ -54,18 +57,29 @@ def _read_npz(file: Path) -> dict[str, Any]:
     return arrays
 
 
-def _check_inflated_size(file: Path) -> None:
-    """Version 7 compresses each variable, so the file's own size says little."""
-    with file.open("rb") as stream:
-        order = {b"IM": "little", b"MI": "big"}.get(stream.read(128)[126:])
-        total = 0
-        while order and len(tag := stream.read(8)) == 8:
-            kind, length = (int.from_bytes(part, order) for part in (tag[:4], tag[4:]))  # type: ignore[arg-type]
-            data = stream.read(min(length, SIZE_LIMIT))
-            if kind == 15:
-                length = int.from_bytes(zlib.decompressobj().decompress(data, 8)[4:], order)  # type: ignore[arg-type]
-            total += length
-            check_size(total, SIZE_LIMIT)
+def _npy_size(stream: IO[bytes]) -> int:
+    """From the header, so that nothing is unpacked."""
+    if not stream.read(6).startswith(np.lib.format.MAGIC_PREFIX):
+        return 0
+    formats = np.lib.format
+    read = (
+        formats.read_array_header_1_0 if stream.read(2)[0] == 1 else formats.read_array_header_2_0
+    )
+    shape, _, dtype = read(stream)
+    return _as_floats(shape, dtype)
+
+
+def _as_floats(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    return math.prod(shape) * max(dtype.itemsize, 8)
+
+
+def is_plain_hdf5(file: Path) -> bool:
+    """Such a file does not say whether its matrices are stored by rows or by columns."""
+    if not h5py.is_hdf5(file):
+        return False
+    with h5py.File(file, "r") as root:
+        marked = root.visititems(lambda _, node: "MATLAB_class" in node.attrs or None)
+        return not (marked or root.userblock_size)
 
 
 def _from_v5(value: Any) -> Any:
@@ -98,7 +112,7 @@ def _from_hdf5(node: Any, depth: int, loaded: list[int]) -> Any:
         return np.zeros((0, 0))
     if node.external or node.is_virtual:
         return Opaque()
-    loaded[0] += math.prod(node.shape) * node.dtype.itemsize
+    loaded[0] += 1024 + _as_floats(node.shape, node.dtype)
     check_size(loaded[0], SIZE_LIMIT)
     array = np.asarray(node).T  # MATLAB stores columns first
     if array.dtype == object and kind == b"cell":

@@ -1,6 +1,8 @@
 """State-space models from MAT and NPZ files."""
 
 import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from ..plants._bilinear import BilinearPlant
 from ..plants._delayed import with_delays
 from ..plants._linear import LinearPlant
 from ..plants._matrices import unless_zero
-from ._arrays import SIZE_LIMIT, Opaque, read_arrays
+from ._arrays import SIZE_LIMIT, Opaque, is_plain_hdf5, read_arrays
 from ._files import PathLike, check_size, existing_file, naming
 
 # Each quantity, and the names that it goes by, in any letter case.
@@ -28,6 +30,9 @@ _NAMES = {
     "Bwu": ["Bwu", "Bvu"],
     "Ts": ["Ts", "dt"],
     "identifiers": ["identifiers"],
+    "ABCD": ["ABCD"],
+    "nx": ["nx"],
+    "xuyName": ["xuyName"],
     "InputDelay": ["InputDelay"],
     "OutputDelay": ["OutputDelay"],
     "IODelay": ["IODelay", "ioDelayMatrix"],
@@ -40,11 +45,12 @@ _EXPORT = (
 
 
 def read_plant(path: PathLike) -> AbstractPlant:
-    """Read a continuous-time model from a MAT file (version 4 to 7.3) or an NPZ file, up to 1 GiB.
+    """Read a continuous-time model from a MAT file (version 4 to 7.3), an NPZ or an HDF5 file.
 
     The file holds `A`, `B` and `C`, and perhaps `D`, `Bw`, `Dw` and an invertible `E` (E x' = A x +
     ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `Ts`
     is refused. `InputDelay`, `OutputDelay` and `IODelay` add up to the `delays` of `as_plant`.
+    Dymola's `ABCD` with `nx` may stand for the four matrices. As floats, all may take up to 1 GiB.
 
     The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
     too; without `C`, its zones are the outputs. The plant is bilinear if `Bxu` or `Bvu` is not
@@ -57,13 +63,18 @@ def read_plant(path: PathLike) -> AbstractPlant:
     """
     file = existing_file(path, SIZE_LIMIT)
     with naming(file):
-        known = _recognise(_find_model(read_arrays(file)))
+        content = read_arrays(file)
+        model = _find_model(content)
+        _refuse_other_delays(content, model)
+        known = _recognise(model)
+        known = _oriented(known) if is_plain_hdf5(file) else known
+        known |= _split_abcd(known) if "A" not in known else {}
         return _delayed(_build(known), known)
 
 
 def _find_model(content: dict[str, Any]) -> dict[str, Any]:
     def models(scope: dict[str, Any], prefix: str) -> dict[str, dict[str, Any]]:
-        if any(name.lower() == "a" and not isinstance(v, dict) for name, v in scope.items()):
+        if any(n.lower() in ("a", "abcd") and not isinstance(v, dict) for n, v in scope.items()):
             return {prefix: scope}
         inner = (models(v, f"{prefix}.{n}") for n, v in scope.items() if isinstance(v, dict))
         return {name: model for found in inner for name, model in found.items()}
@@ -74,24 +85,86 @@ def _find_model(content: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"It holds several models ({names}). Save only one.")
     if found:
         return found.popitem()[1]
-    if any(isinstance(value, Opaque) for value in content.values()):
+    if any(isinstance(value, Opaque) for *_, value in _variables(content)):
         raise ValueError(f"It holds an object, such as ss or tf, instead of matrices. {_EXPORT}")
     raise ValueError(f"It has no matrix A. It holds: {', '.join(content) or 'nothing'}.")
 
 
+def _key(name: str) -> str:
+    """B_w is not taken for Bw, but input_delay is for InputDelay."""
+    return name.lower().replace("_", "") if "delay" in name.lower() else name.lower()
+
+
+def _variables(scope: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, Any]]:
+    """Those in structs and cells too, each with its struct and its name."""
+    for name, value in scope.items():
+        for own in value if isinstance(value, list) else [value]:
+            yield from _variables(own) if isinstance(own, dict) else [(scope, name, own)]
+
+
+def _refuse_other_delays(content: dict[str, Any], model: dict[str, Any]) -> None:
+    """A dead time that was passed over would make the plant look more stable than it is."""
+    taken = [_key(own) for aliases in (*_NAMES.values(), _UNSUPPORTED) for own in aliases]
+    for scope, name, value in _variables(content):
+        is_number = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+        is_delay = is_number and re.search("delay|dead_?time", name.lower()) and value.any()
+        if is_delay and not (scope is model and _key(name) in taken):
+            raise ValueError(
+                f"{name} looks like a dead time, but it is not clear of what. Save it beside A as "
+                "InputDelay, OutputDelay or IODelay, or leave it out."
+            )
+
+
+def _oriented(known: dict[str, Any]) -> dict[str, Any]:
+    """The matrices as MATLAB would have written them, or as NumPy would: B and C tell which."""
+    turned = {name: own.T if isinstance(own, np.ndarray) else own for name, own in known.items()}
+
+    def fits(own: dict[str, Any]) -> bool:
+        A, B, C = (np.shape(own.get(name, ())) for name in "ABC")
+        return B[:1] == A[:1] == C[-1:] and (own is turned or len(B) == len(C) == 2)
+
+    if fits(known) != fits(turned):
+        return known if fits(known) else turned
+    if all(np.array_equal(own, turned[name]) for name, own in known.items()):
+        return known
+    raise ValueError(
+        "It is a plain HDF5 file and not a MAT file, so its matrices may be stored by rows or by "
+        "columns, and their shapes do not tell which. Save them with numpy.savez, or MATLAB's save."
+    )
+
+
+def _split_abcd(known: dict[str, Any]) -> dict[str, Any]:
+    """Dymola writes [A B; C D] as one matrix, with nx and the names of x, u and y."""
+    if "ABCD" not in known:
+        return {}
+    whole, size = np.atleast_2d(known["ABCD"]), np.ravel(known.get("nx", ()))
+    if whole.ndim != 2 or size.shape != (1,) or size[0] not in range(min(whole.shape)):
+        raise ValueError(
+            f"ABCD has shape {whole.shape}, and needs nx, the number of states, below both sizes."
+        )
+    nx, names = int(size[0]), [str(own).strip(" \0") for own in np.ravel(known.get("xuyName", ()))]
+    (A, B), (C, D) = (np.hsplit(rows, [nx]) for rows in np.vsplit(whole, [nx]))
+    inputs = nx + B.shape[1]
+    identifiers = {"x": names[:nx], "u": names[nx:inputs], "y": names[inputs:]}
+    named = {"identifiers": identifiers} if len(names) == inputs + len(C) else {}
+    return {"A": A, "B": B, "C": C, "D": D} | named
+
+
 def _recognise(model: dict[str, Any]) -> dict[str, Any]:
-    known = {}
+    known, size = {}, 0
     for quantity, aliases in _NAMES.items():
         names = [alias for alias in aliases if alias in model]
-        names = names or [name for name in model if name.lower() in map(str.lower, aliases)]
+        names = names or [name for name in model if _key(name) in map(_key, aliases)]
         if len(names) > 1 and quantity != "Ts":
             raise ValueError(
                 f"It holds both {names[0]} and {names[1]}. Keep the one that is {quantity}."
             )
+        size += 8 * math.prod(getattr(model[names[0]], "shape", ())) if names else 0
+        check_size(size, SIZE_LIMIT)
         if names and (value := _loaded(names[0], model[names[0]])) is not None:
             known[quantity] = value
-    for name in _UNSUPPORTED:
-        if name in model and np.any(_loaded(name, model[name])):
+    for name in model:
+        if _key(name) in map(_key, _UNSUPPORTED) and np.any(_loaded(name, model[name])):
             raise ValueError(f"{name} is not zero, and fesjax's linear plants have no such term.")
     return known
 

@@ -1,3 +1,7 @@
+import struct
+import zipfile
+import zlib
+
 import h5py
 import numpy as np
 import pytest
@@ -37,6 +41,42 @@ def save_npz(path, content):
         np.savez(stream, **content)
 
 
+def save_hdf5(path, content):
+    with h5py.File(path, "w") as root:
+        root.update(content)
+
+
+def save_object_in_struct(path, _):
+    with h5py.File(path, "w") as root:
+        root["data/sys"] = np.zeros(6, np.uint32)
+        root["data/sys"].attrs.update(MATLAB_class=np.bytes_("ss"), MATLAB_object_decode=3)
+
+
+def matrix_element(kind, shape, content):
+    header = struct.pack("<8I2H", 6, 8, kind, 0, 5, 8, *shape, 1, 1) + b"A\0\0\0"
+    return struct.pack("<II", 14, len(header) + len(content)) + header + content
+
+
+def save_element(path, element):
+    packed = zlib.compress(element)
+    header = b"MATLAB 5.0".ljust(124) + b"\0\1IM"
+    path.write_bytes(header + struct.pack("<II", 15, len(packed)) + packed)
+
+
+def nested_cells(depth):
+    element = matrix_element(6, (1, 1), struct.pack("<IId", 9, 8, 1.0))
+    for _ in range(depth):
+        element = matrix_element(1, (1, 1), element)
+    return element
+
+
+def save_bytes_npz(path, side):
+    """Only the header, since nothing more may be read."""
+    with zipfile.ZipFile(path, "w") as archive, archive.open("A.npy", "w") as stream:
+        header = {"descr": "|i1", "fortran_order": False, "shape": (side, side)}
+        np.lib.format.write_array_header_1_0(stream, header)
+
+
 SPARSE = {"A": scipy.sparse.csc_array(A), "B": B.astype(np.uint8), "C": C.astype(bool)}
 VARIANTS = {
     "plain": (scipy.io.savemat, MODEL),
@@ -49,6 +89,12 @@ VARIANTS = {
     "descriptor": (scipy.io.savemat, {"E": 2 * np.eye(2), "A": 2 * A, "B": 2 * B, "C": C}),
     "version 7.3": (save_v73, SPARSE | {"C": C}),
     "version 7.3 struct": (save_v73, {"sys": MODEL}),
+    "HDF5 by rows": (save_hdf5, MODEL),
+    "HDF5 by columns": (save_hdf5, {name: own.T for name, own in MODEL.items()}),
+    "Dymola": (
+        lambda p, c: scipy.io.savemat(p, c, format="4"),
+        {"ABCD": np.block([[A, B], [C, 0]]), "nx": 2},
+    ),
     "npz with vectors": (save_npz, {"A": A, "B": B.ravel(), "C": C.ravel()}),
 }
 
@@ -88,11 +134,22 @@ def test_brcm_matrices_have_their_input_index_last(tmp_path):
         (scipy.io.savemat, {"x": 1}, "no matrix A. It holds: x"),
         (scipy.io.savemat, {"one": MODEL, "two": MODEL}, r"several models \(one, two\)"),
         (scipy.io.savemat, MODEL | {"A": scipy.sparse.eye(20000).tocsc()}, "above the limit"),
+        (scipy.io.savemat, MODEL | {"internaldelay": 1}, "internaldelay is not zero"),
+        (scipy.io.savemat, MODEL | {"Delay": 2}, "Delay looks like a dead time"),
+        (scipy.io.savemat, {"sys": MODEL, "InputDelay": 2}, "InputDelay looks like a dead time"),
+        (scipy.io.savemat, {"ABCD": np.eye(3)}, "needs nx"),
+        (save_hdf5, dict.fromkeys("ABC", A), "by rows or by columns"),
+        (save_object_in_struct, None, r"ssdata\(sys\)"),
+        (save_bytes_npz, 23170, "4,096 MiB, above the limit"),
+        (save_element, matrix_element(8, (23170, 23170), b""), "4,096 MiB, above the limit"),
+        (save_element, matrix_element(1, (10**4, 10**4), b""), "above the limit"),
+        (save_element, nested_cells(3000), "nested over 64 levels"),
         (save_npz, MODEL | {"A": np.array([{}])}, "A is an object"),
         (save_npz, {"sys": np.array([{}])}, r"ssdata\(sys\)"),
         (lambda p, c: p.write_bytes(c), b"not a matrix\n" * 20, "cannot be read as a MAT or NPZ"),
         (lambda p, c: p.write_bytes(c), b"", "is empty"),
     ],
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_refusals_name_the_file_and_the_cause(tmp_path, save, content, message):
     save(tmp_path / "plant.mat", content)
@@ -106,3 +163,18 @@ def test_published_dc_gains():
     )
     assert heat.sensitivity(0)[0, 0] == pytest.approx(0.05610422, abs=1e-8)
     np.testing.assert_allclose(np.diag(player.sensitivity(0)), [46550.6, -325.876], rtol=2e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["InputDelay", "inputdelay", "input_delay", "ioDelay", "OUTPUTDELAY"]
+)
+def test_a_delay_in_any_spelling(tmp_path, name):
+    scipy.io.savemat(tmp_path / "plant.mat", MODEL | {name: 1.5})
+    assert np.ravel(fes.io.read_plant(tmp_path / "plant.mat").dead_times().delays).tolist() == [1.5]
+
+
+def test_dymolas_names_and_feedthrough(tmp_path):
+    content = {"ABCD": [[-2.0, 1], [4, 3]], "nx": 1, "xuyName": ["tank.level", "valve", "flow"]}
+    scipy.io.savemat(tmp_path / "dslin.mat", content, format="4")
+    plant = fes.io.read_plant(tmp_path / "dslin.mat")
+    assert plant.sensitivity(0).tolist() == [[5]] and plant.names.u == ("valve",)
