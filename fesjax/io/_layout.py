@@ -181,7 +181,7 @@ class Layout:
         # A date of export may follow the footer.
         while last > first and not has_number(body.row(last)):
             last -= 1
-        for index in np.flatnonzero(~timed):
+        for index in np.flatnonzero(~timed).tolist():
             row = body.row(index)
             if row.cells in headers:
                 continue

@@ -81,7 +81,8 @@ def read_signal(
     """
     as_choice("unit", unit, _SECONDS)
     as_choice("gaps", gaps, ("error", "bridge"))
-    decimal = decimal and as_choice("decimal", decimal, ".,")
+    if decimal is not None:
+        as_choice("decimal", decimal, (".", ","))
     header = header if header is None else as_count("header", header)
     zone, markers = None if timezone is None else as_zone(timezone), _as_markers(missing)
     kind = kind_of if time_format is None else functools.partial(_kind_under, _checked(time_format))

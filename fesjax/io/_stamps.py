@@ -122,7 +122,9 @@ def take_apart(cells: list[str]) -> Stamps:
     places, days = np.flatnonzero(is_new), {}
     has_year = all(text for text, _ in dates.values())
     for order in ORDERS:
-        fields = [fields_of(dates[i][0] or "1970-01-01", order, dates[i][1]) for i in places]
+        fields = [
+            fields_of(dates[i][0] or "1970-01-01", order, dates[i][1]) for i in places.tolist()
+        ]
         has_year &= all(own is None or own[0] is not None for own in fields)
         known = np.full(len(cells), NO_DAY, np.int32)
         known[places] = [NO_DAY if own is None else own for own in days_since_1970(fields)]

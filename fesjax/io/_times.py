@@ -215,7 +215,7 @@ def _offsets(
         raise ValueError(f"{place(index)} has no zone that is known here. Pass it as timezone=.")
     offsets = np.zeros(len(stamps.clock), np.int64)
     for name, indices in names.items():
-        offsets[indices] = known[name]
+        offsets[indices] = known[name] or 0
     return offsets, None
 
 

@@ -2,8 +2,11 @@
 
 import dataclasses
 import datetime
+import functools
 import io
+import math
 import re
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -28,15 +31,18 @@ _FIELDS = {
     "diffuse radiation": (15, -5, 2000),
 }
 _FIELD_COUNT = 35
+_NEAR = range(-60, 181, 10)  # minutes by which the sun may be moved, rather than the rows
+
+Date = list[int]  # the month, the day and the hour from 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weather:
-    """Hourly weather, in seconds from midnight of its first day.
+    """Weather, in seconds from midnight of its first day.
 
     Attributes:
         temperature: The ambient temperature in °C, as a signal.
-        data: The hours as pvlib reads them, in a `pandas.DataFrame`.
+        data: The rows as pvlib reads them, in a `pandas.DataFrame`.
         latitude, longitude: In degrees north and east.
     """
 
@@ -46,14 +52,14 @@ class Weather:
     longitude: float
 
     def sun(self, azimuth: Numbers, tilt: float = 90.0) -> Samples:
-        """The irradiance in W/m² on surfaces, held over each hour, under an isotropic sky.
+        """The irradiance in W/m² on surfaces, held over each row, under an isotropic sky.
 
         Args:
             azimuth: Degrees clockwise from north, so south is 180. A list gives one channel each.
             tilt: Degrees from the horizontal.
         """
         pvlib, data = _pvlib(), self.data
-        sun = self._position(data, self._minutes_into_hour())
+        sun = _sun_at(data, self.latitude, self.longitude, self._minutes_into_row())
         sky = sun.apparent_zenith, sun.azimuth, data.dni, data.ghi, data.dhi
         surfaces = [
             pvlib.irradiance.get_total_irradiance(tilt, own, *map(np.asarray, sky), albedo=0.2)
@@ -64,24 +70,24 @@ class Weather:
         times, after = self.temperature.times, self.temperature.after
         return Samples(times, values[np.minimum(np.arange(len(times)), len(data) - 1)], after=after)  # type: ignore[arg-type]
 
-    def _position(self, data: Any, minutes: float) -> Any:
-        times = data.index + datetime.timedelta(minutes=minutes)
-        return _pvlib().solarposition.get_solarposition(times, self.latitude, self.longitude)
+    def _minutes_into_row(self) -> float:
+        """When in its interval a row's sun stands: halfway, unless the radiation disagrees."""
+        half = float(self.temperature.times[1]) / 120 if len(self.temperature.times) > 1 else 30
+        data = self.data[: round(31 * 720 / half)]
+        misfit = functools.partial(_misfit, data, self.latitude, self.longitude)
+        best = min((own + half % 10 for own in _NEAR), key=misfit)
+        return best if misfit(best) < misfit(half) / 4 else half
 
-    def _minutes_into_hour(self) -> int:
-        """Where in its hour a row's sun stands: halfway, unless the radiation says otherwise.
 
-        PVGIS, for one, writes instants in UTC under a header with the local zone. At the right
-        instant, global = direct · cos(zenith) + diffuse.
-        """
-        data = self.data[: 24 * 31]
+def _sun_at(data: Any, latitude: float, longitude: float, minutes: float) -> Any:
+    times = data.index + datetime.timedelta(minutes=minutes)
+    return _pvlib().solarposition.get_solarposition(times, latitude, longitude)
 
-        def misfit(minutes: int) -> float:
-            height = np.cos(np.radians(self._position(data, minutes).zenith.to_numpy())).clip(min=0)
-            return float(np.abs(data.ghi - data.dhi - data.dni * height).mean())
 
-        best = min(range(-60, 181, 10), key=misfit)
-        return best if misfit(best) < misfit(30) / 4 else 30
+def _misfit(data: Any, latitude: float, longitude: float, minutes: float) -> float:
+    """At the right instant, global = direct · cos(zenith) + diffuse."""
+    zenith = _sun_at(data, latitude, longitude, minutes).zenith.to_numpy()
+    return float(np.abs(data.ghi - data.dhi - data.dni * np.cos(np.radians(zenith)).clip(0)).mean())
 
 
 def _pvlib() -> Any:
@@ -95,34 +101,69 @@ def read_weather(
     days: int | None = None,
     after: Literal["error", "hold", "repeat"] = "error",
 ) -> Weather:
-    """Read an hourly EPW file of up to 64 MiB. It needs the extra `weather`.
+    """Read an EPW file of up to 64 MiB, with one or several rows per hour.
 
     The years in the file are ignored, since a typical year mixes several. A row's temperature is
-    that at the end of its hour, and its radiation the mean over that hour.
+    that at the end of its interval, and its radiation the mean over it. Rows in UTC, as PVGIS
+    writes them, are moved to the site's zone, unless that lies between UTC-1 and UTC+2. This needs
+    the extra `weather`.
 
     Args:
         start: The first day, as `"MM-DD"`. The default is the file's first.
         days: How many to read. The default is all that follow.
         after: What follows the last hour, as in `signals.Samples`.
     """
-    pvlib, file = _pvlib(), existing_file(path, SIZE_LIMIT)
+    _pvlib()
+    file = existing_file(path, SIZE_LIMIT)
     with naming(file):
         location, rows, mark = _sections(read_table(file))
         dates = [
             [int(_field(row, name, mark)) for name in ("month", "day", "hour")] for row in rows
         ]
         year = 2020 if [2, 29, 1] in dates else 2021
-        _check_hourly(rows, dates, year)
-        first, last = _span(dates, start, days)
-        # The hour before the first ends at t = 0, and so gives the temperature there.
+        per_hour = _rows_per_hour(rows, dates, year)
+        parse = functools.partial(_parsed, location, mark, year, per_hour)
+        rows, dates = _in_local_time(rows, dates, per_hour, parse)
+        first, last = _span(dates, start, days, per_hour)
+        # The row before the first ends at t = 0, and so gives the temperature there.
         before = _field(rows[max(first - 1, 0)], "dry-bulb temperature", mark)
-        text = _canonical(location, rows[first:last], mark)
-        data, site = pvlib.iotools.read_epw(io.StringIO(text), coerce_year=year)
+        data, site = parse(rows[first:last], dates[first:last])
     values = np.r_[before, data.temp_air][: -1 if after == "repeat" else None]
-    temperature = Samples(
-        np.arange(len(values)) * _HOUR, values, interpolation="linear", after=after
-    )
+    times = np.arange(len(values)) * _HOUR / per_hour
+    temperature = Samples(times, values, interpolation="linear", after=after)
     return Weather(temperature, data, site["latitude"], site["longitude"])
+
+
+def _parsed(
+    location: Row, mark: str, year: int, per_hour: int, rows: list[Row], dates: list[Date]
+) -> tuple[Any, dict[str, Any]]:
+    """The rows, under these dates, and the site."""
+    text = _canonical(location, rows, dates, mark)
+    data, site = _pvlib().iotools.read_epw(io.StringIO(text), coerce_year=year)
+    data.index += (np.arange(len(data)) % per_hour * 3600 // per_hour).astype("timedelta64[s]")
+    return data, site
+
+
+def _in_local_time(
+    rows: list[Row], dates: list[Date], per_hour: int, parse: Callable[..., tuple[Any, dict]]
+) -> tuple[list[Row], list[Date]]:
+    """PVGIS writes its rows in UTC, under a header with the local zone. The radiation shows it."""
+    zone = parse(rows[:1], dates[:1])[1]["TZ"]
+    if _NEAR[0] <= 60 * zone <= _NEAR[-1] - 60:
+        return rows, dates
+    middle = len(rows) // 2 // per_hour * per_hour  # a polar night may fill the first month
+    month = slice(max(middle - 372 * per_hour, 0), middle + 372 * per_hour)
+    data, site = parse(rows[month], dates[month])
+    misfit = functools.partial(_misfit, data, site["latitude"], site["longitude"])
+    if not min(misfit(60 * zone + own) for own in range(-60, 91, 10)) < misfit(30 / per_hour) / 4:
+        return rows, dates
+    shift, day = math.floor(zone) * per_hour, 24 * per_hour
+    if len(rows) >= 365 * day:  # a typical year goes round
+        return rows[-shift:] + rows[:-shift], dates
+    first = day * (shift > 0)  # only whole local days are kept
+    if len(rows) < 2 * day:
+        raise ValueError("Its rows are in UTC, and do not cover one whole day of local time.")
+    return rows[first - shift :][: len(rows) - day], dates[first:][: len(rows) - day]
 
 
 def _sections(table: Table) -> tuple[Row, list[Row], str]:
@@ -154,36 +195,40 @@ def _field(row: Row, name: str, mark: str) -> float:
     return value
 
 
-def _check_hourly(rows: list[Row], dates: list[list[int]], year: int) -> None:
+def _rows_per_hour(rows: list[Row], dates: list[Date], year: int) -> int:
+    count = next((i for i, own in enumerate(dates) if own != dates[0]), len(dates))
+    # Two equal first rows are a fault, unless their minutes differ.
+    count = count if len({row.at(4) for row in rows[:count]}) == count and 60 % count == 0 else 1
     expected = None
-    for row, (month, day, hour) in zip(rows, dates, strict=True):
+    for index, (row, (month, day, hour)) in enumerate(zip(rows, dates, strict=True)):
         with naming(f"Row {row.number}"):
             own = datetime.datetime(year, month, day, hour - 1)
         if own != (expected or own.replace(hour=0)):
             raise ValueError(
                 f"Row {row.number}: {month:02}-{day:02} hour {hour} is out of sequence. The rows "
-                "must run hour by hour from hour 1, without gaps or repeats."
+                f"must run hour by hour from hour 1, {count} to each, without gaps or repeats."
             )
-        expected = (own + datetime.timedelta(hours=1)).replace(year=year)
+        expected = (own + datetime.timedelta(hours=(index + 1) % count == 0)).replace(year=year)
+    return count
 
 
-def _span(dates: list[list[int]], start: str | None, days: int | None) -> tuple[int, int]:
-    first = 0
+def _span(dates: list[Date], start: str | None, days: int | None, per_hour: int) -> tuple[int, int]:
+    first, day = 0, 24 * per_hour
     if start is not None:
         match = re.fullmatch(r"(\d\d?)-(\d\d?)", str(start))
         if match is None or (opening := [int(match[1]), int(match[2]), 1]) not in dates:
-            covered = " to ".join(f"{month:02}-{day:02}" for month, day, _ in (dates[0], dates[-1]))
+            covered = " to ".join(f"{own[0]:02}-{own[1]:02}" for own in (dates[0], dates[-1]))
             raise ValueError(f"start must be a day from {covered}, as MM-DD, but is {start!r}.")
         first = dates.index(opening)
-    last = len(dates) if days is None else first + 24 * as_count("days", days)
+    last = len(dates) if days is None else first + day * as_count("days", days)
     if last > len(dates):
         raise ValueError(
-            f"It has only {(len(dates) - first) // 24} days from the start, not {days}."
+            f"It has only {(len(dates) - first) // day} days from the start, not {days}."
         )
     return first, last
 
 
-def _canonical(location: Row, rows: list[Row], mark: str) -> str:
+def _canonical(location: Row, rows: list[Row], dates: list[Date], mark: str) -> str:
     """The file as the specification has it, which is all that pvlib reads."""
     site = [parse_number(location.at(i).replace(",", "."), ".") for i in range(6, 10)]
     if None in site or abs(site[0]) > 90 or abs(site[1]) > 180 or abs(site[2]) > 14:  # type: ignore[arg-type]
@@ -195,9 +240,10 @@ def _canonical(location: Row, rows: list[Row], mark: str) -> str:
         *["-"] * 6,
         "," * (_FIELD_COUNT - 1),
     ]
-    for row in rows:
+    for row, date in zip(rows, dates, strict=True):
         values = [parse_number(row.at(i), mark) for i in range(_FIELD_COUNT)]
         for name, (at, *_) in _FIELDS.items():
             values[at] = _field(row, name, mark)
+        values[1:4] = date
         lines.append(",".join("" if value is None else f"{value:.15g}" for value in values))
     return "\n".join(lines)
