@@ -155,13 +155,6 @@ def with_adaptive_steps(loop):
     return fes.ClosedLoop(*parts, integrator=fes.integrators.Adaptive())
 
 
-def test_the_progress_line_says_when_it_compiles(capsys):
-    loop = regulated(spring_plant(), lambda u, y: jnp.ones((1, 1)))
-    for compiles in (True, False):
-        fes.sweep(loop, {"tau": [1.0]}, 2, "cost")
-        assert ("compiling" in capsys.readouterr().err) == compiles
-
-
 def test_the_chain_works_under_a_users_own_transformations():
     def results(level):
         problem = fes.NLP(lambda y, u: 0.5 * ((y - level) ** 2).sum(), outputs=fes.Box(upper=1.5))

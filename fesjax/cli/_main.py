@@ -10,16 +10,21 @@ import traceback
 import warnings
 from pathlib import Path
 
+from .._arguments.places import as_local_path
 from .._configure import configure
 from ._arguments import parse
+from ._console import allow_any_encoding
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run the command line. Returns 0, or 1 if the computation failed, 2 for bad input."""
+    allow_any_encoding()
     options = parse(argv)
     try:
+        if hasattr(options, "out"):
+            options.out = as_local_path("--out", options.out)
         _configure(options)
         _import_later("matplotlib.pyplot", "xarray", "h5netcdf")
         command = importlib.import_module(f"{__package__}._{options.command}")
