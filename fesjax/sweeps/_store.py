@@ -7,23 +7,28 @@ status of a chunk that is not there reads as NOT_RUN. So the status alone says w
 import json
 import math
 import os
+import re
 import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+from urllib.parse import quote
 
 import numpy as np
 
 from .._arguments.extras import import_extra
+from .._arguments.places import as_local_path
 from .._arguments.status import Status
 from .._numerics.precision import by_precision
 from ..simulation._stamp import FORMAT_VERSION
 from ._fingerprint import environment, fingerprint
 from ._kernel import Block
+from ._lock import locked
 from ._plan import Plan
+from ._progress import tell
 from ._tiling import Region, Shape, regions
 
 if TYPE_CHECKING:
@@ -33,9 +38,11 @@ _DIFFERENCES = {"numbers": "numbers in the loop", "model": "model code or consta
 
 
 class Store:
-    def __init__(self, plan: Plan, block: Shape, path: Any) -> None:
+    """Opening it waits for any other writer. `stack` keeps it locked."""
+
+    def __init__(self, plan: Plan, block: Shape, path: Any, stack: ExitStack) -> None:
         self.zarr = import_extra("zarr", "store", "store=")
-        self.plan, self.path = plan, Path(path)
+        self.plan, self.path = plan, as_local_path("store", path)
         hashes, shapes = fingerprint(plan)
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             with self._writing():
@@ -46,8 +53,14 @@ class Store:
         for part, stored in attrs["fingerprint"].items():
             if stored != hashes.get(part) and (same_build or part not in _DIFFERENCES):
                 raise self._refusal(_DIFFERENCES.get(part, part))
+        waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
+        stack.enter_context(locked(self.path / "zarr.json", lambda: tell(waiting)))
         group = self.zarr.open_group(str(self.path), mode="r+", use_consolidated=False)
-        self.arrays = {name: group[name] for name in (*plan.metrics, "status")}
+        # An older store has kWh/day as the array day in a group kWh.
+        self.arrays = {
+            name: group[_key(name) if _key(name) in group else name]
+            for name in (*plan.metrics, "status")
+        }
         self.block: Shape = self.arrays["status"].chunks
         self.todo = [region for region in regions(plan.shape, self.block) if not self._has(region)]
         self.finished = plan.size - sum(math.prod([s.stop - s.start for s in r]) for r in self.todo)
@@ -62,7 +75,7 @@ class Store:
 
     def _attributes(self) -> dict[str, Any]:
         try:
-            attrs = json.loads((self.path / "zarr.json").read_text())["attributes"]
+            attrs = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
             version = attrs["fesjax_format"]
             attrs["fingerprint"] = json.loads(attrs["fingerprint"])
         except (FileNotFoundError, NotADirectoryError, KeyError, ValueError):
@@ -94,7 +107,7 @@ class Store:
             for name, array in layout.data_vars.items():
                 attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
                 group.create_array(
-                    name,
+                    _key(str(name)),
                     shape=array.shape,
                     dtype=array.dtype,
                     chunks=block + array.shape[len(block) :],
@@ -107,7 +120,11 @@ class Store:
                 self.zarr.consolidate_metadata(str(draft))
             for file in [*draft.rglob("*"), draft]:
                 _flush(file)
-            draft.replace(self.path)
+            try:
+                draft.replace(self.path)
+            except OSError:
+                if not (self.path / "zarr.json").exists():  # or else another process was faster
+                    raise
             _flush(self.path.parent)
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
@@ -123,7 +140,7 @@ class Store:
     def _chunk(self, name: str, region: Region) -> Path:
         index = [span.start // size for span, size in zip(region, self.block, strict=True)]
         index += [0] * (self.arrays[name].ndim - len(index))
-        return self.path.joinpath(name, "c", *map(str, index))
+        return self.path.joinpath(self.arrays[name].path, "c", *map(str, index))
 
     def _compare_results(self) -> None:
         """Compute the first and the last finished block again. Chaotic runs may differ."""
@@ -168,7 +185,20 @@ class Store:
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
 
-        return xr.open_zarr(self.path, chunks=None)
+        dataset = xr.open_zarr(self.path, chunks=None)
+        for name, array in self.arrays.items():
+            if array.path in dataset and array.path != name:
+                dataset = dataset.rename({array.path: name})
+            elif name not in dataset:
+                dataset[name] = array.metadata.dimension_names, array[...], dict(array.attrs)
+        return dataset
+
+
+def _key(name: str) -> str:
+    """The name of a metric's folder: its own, or as in a URL if it would be taken for a path."""
+    if re.search(r"[/\\]|^(\.*|zarr\.json)$", name) is None:
+        return name
+    return quote(name, safe="").replace(".", "%2E") or "%"
 
 
 def _blank(dtype: np.dtype) -> Any:

@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -65,13 +65,15 @@ def sweep(
         steps: The number of periods in each run. The spectral radius and decay rate need none.
         metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
             The default leaves the radius out for a loop that has none.
-        store: A folder to write the results to as a Zarr store, block by block. The same call
-            again computes only what is missing. Without it, the results may take up to 2 GiB.
+        store: A local folder to write the results to as a Zarr store, block by block. The same call
+            again computes only what is missing, and waits for any other process that is writing
+            there. Without a store, the results may take up to 2 GiB.
         client: A `distributed.Client`, whose workers then do the computing.
         duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
         paired: Vary all axes together instead of as a product.
         chunk_size: The points that one device computes at once. The default suits the device.
-        progress: Show a progress line while the sweep compiles, or if it takes over a second.
+        progress: Show a progress line while the sweep compiles, or if it takes over a second. In
+            a log, that is one whole line per minute.
 
     >>> axes = {"tau": [1.0, 5.0], "controller.gamma": [0.2, 0.8]}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
@@ -85,17 +87,18 @@ def sweep(
         block = plan.block(len(devices), plan.footprint.tile_points(devices[0]))
     else:
         block = block_for(client, plan)
-    results = Memory(plan, block) if store is None else Store(plan, block, store)
-    if results.finished < plan.size:
-        compute = _locally if client is None else functools.partial(on_cluster, client)
-        with (
-            progress_line(plan.size, results.finished, "loop", shown=progress) as advance,
-            closing(compute(plan, results.block, results.missing())) as blocks,
-        ):
-            for region, values in blocks:
-                results.write(region, values)
-                advance(values["status"].size)
-    return results.dataset()
+    with ExitStack() as stack:
+        results = Memory(plan, block) if store is None else Store(plan, block, store, stack)
+        if results.finished < plan.size:
+            compute = _locally if client is None else functools.partial(on_cluster, client)
+            with (
+                progress_line(plan.size, results.finished, "loop", shown=progress) as advance,
+                closing(compute(plan, results.block, results.missing())) as blocks,
+            ):
+                for region, values in blocks:
+                    results.write(region, values)
+                    advance(values["status"].size)
+        return results.dataset()
 
 
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -165,3 +166,97 @@ def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_pa
 def test_a_sweep_too_large_for_memory_points_to_the_store():
     with pytest.raises(ValueError, match="above the limit of 2 GiB.*store="):
         fes.sweep(siso(), {name: np.ones(10**4) for name in ("tau", "x0", "u0")}, 10)
+
+
+@pytest.mark.parametrize("name", ["kWh/day", "../up", "zarr.json"])
+def test_a_metrics_name_is_no_path(tmp_path, name):
+    metrics = {name: LAST_INPUT["u"]}
+    for _ in range(2):
+        xr.testing.assert_equal(
+            small(tmp_path / "s", metrics=metrics), small(None, metrics=metrics)
+        )
+    assert [own.name for own in tmp_path.iterdir()] == ["s"]
+    assert len(xr.open_zarr(tmp_path / "s").data_vars) == 2
+
+
+def test_a_store_of_format_1_gives_back_the_metric_that_it_hid(tmp_path, monkeypatch):
+    metrics = {"kWh/day": LAST_INPUT["u"]}
+    with monkeypatch.context() as patch:
+        patch.setattr(_store, "_key", str)
+        small(tmp_path, metrics=metrics)
+    (tmp_path / "status/c/1/0").unlink()
+    assert (tmp_path / "kWh/day/zarr.json").exists()
+    xr.testing.assert_equal(small(tmp_path, metrics=metrics), small(None, metrics=metrics))
+
+
+def test_urls_and_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    for url in ("s3://bucket/study", Path("memory://study"), "simplecache::gs://bucket/study"):
+        with pytest.raises(ValueError, match="is a URL"):
+            small(url)
+    assert not list(tmp_path.iterdir())
+    small("~/one.zarr")
+    small((tmp_path / "home/two words.zarr").as_uri())
+    assert {own.name for own in tmp_path.glob("*/*")} == {"one.zarr", "two words.zarr"}
+
+
+HOLD = """
+import pathlib, sys, time
+from fesjax.sweeps._lock import locked
+with locked(pathlib.Path(sys.argv[1]), print):
+    print(flush=True)
+    time.sleep(600)
+"""
+
+
+def test_a_second_writer_waits_until_the_first_is_killed(tmp_path, launches, monkeypatch):
+    expected, files = small(tmp_path).load(), set(contents(tmp_path))
+    (tmp_path / "status/c/1/0").unlink()
+    launches.clear()
+    command, told = [sys.executable, "-c", HOLD, tmp_path / "zarr.json"], []
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as first:
+        try:
+            first.stdout.readline()
+            monkeypatch.setattr(_store, "tell", lambda text: (told.append(text), first.kill()))
+            xr.testing.assert_equal(small(tmp_path), expected)
+        finally:
+            first.kill()
+    assert "Waiting" in told[0] and len(launches) == 1 and set(contents(tmp_path)) == files
+
+
+WRITER = """
+import sys, time
+import numpy as np
+import fesjax as fes
+fes.configure(cores=1, cache=False)
+axes = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
+for line in sys.stdin:
+    store, result, delay = line.rstrip("\\n").split("\\t")
+    time.sleep(float(delay))
+    grid = fes.sweep(fes.scenarios.siso(), axes, None, "spectral_radius", store, chunk_size=3)
+    np.save(result, [grid.spectral_radius, grid.status])
+    print(flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_twenty_staggered_starts_of_two_writers(tmp_path):
+    expected = [[siso_radius(t, g) for g in AXES["controller.gamma"]] for t in AXES["tau"]]
+    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE) | {"text": True}
+    with (
+        subprocess.Popen([sys.executable, "-c", WRITER], **pipes) as one,
+        subprocess.Popen([sys.executable, "-c", WRITER], **pipes) as other,
+    ):
+        for turn, delay in enumerate([0, 0, *np.linspace(0, 0.4, 19)]):
+            store = tmp_path / f"{turn}.zarr"
+            for i, writer in enumerate((one, other)):
+                print(store, tmp_path / str(i), i * delay, sep="\t", file=writer.stdin, flush=True)
+            for i, writer in enumerate((one, other)):
+                assert writer.stdout.readline(), writer.stderr.read()
+                radius, status = np.load(tmp_path / f"{i}.npy")
+                np.testing.assert_allclose(radius, expected)
+                assert not status.any()
+            np.testing.assert_allclose(xr.open_zarr(store).spectral_radius, expected)
+        assert "Waiting" in one.communicate()[1] + other.communicate()[1]
