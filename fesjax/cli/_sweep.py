@@ -13,7 +13,7 @@ from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
 from ._arguments import Span, parse_settings
 from ._output import best_word, prepare_folder, write_dataset, write_figure
-from ._targets import as_bounds, as_values, find_target, fixing, horizon_of
+from ._targets import as_bounds, as_values, find_target, fixing, horizon_of, send_study_by_value
 
 _MOST_SHOWN = 2**21
 
@@ -61,7 +61,9 @@ def execute(options: argparse.Namespace) -> bool:
 def _connect(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
-    return import_extra("distributed", "cluster", "--scheduler").Client(address)
+    distributed = import_extra("distributed", "cluster", "--scheduler")
+    send_study_by_value()
+    return distributed.Client(address)
 
 
 def _thinned(grid: Any) -> Any:

@@ -1,7 +1,6 @@
 """From TARGET and its settings to a function that builds the loop, and the target's defaults."""
 
 import argparse
-import contextlib
 import functools
 import importlib.util
 import inspect
@@ -24,6 +23,7 @@ from ._arguments import Span, parse_settings
 Builder = Callable[..., "fes.ClosedLoop"]
 Axes = dict[str, Any]
 
+_STUDY = "fesjax_study"  # the name of the module in TARGET
 _KEPT = "noise", "delay", "max_delay_periods"
 
 
@@ -69,8 +69,9 @@ def _read_disturbance(options: argparse.Namespace) -> Any:
     chosen: dict[str, Any] = fixed | listed
     for name in chosen:
         as_choice("option of --read", name, (keywords_of(fes.io.read_signal) or [])[1:])
-    if isinstance(chosen.get("columns"), str):
-        chosen["columns"] = chosen["columns"].split(",")
+    for name in ("columns", "time", "missing"):
+        if isinstance(chosen.get(name), str) and (name == "columns" or "," in chosen[name]):
+            chosen[name] = chosen[name].split(",")
     return fes.io.read_signal(options.disturbance, **chosen)
 
 
@@ -98,10 +99,10 @@ def find_target(text: str) -> Scenario:
         return CATALOGUE[text]
     file, _, function = text.rpartition(":")
     if file.lower().endswith(".py"):
-        return Scenario(_load_function(Path(file), function), _around)
+        return Scenario(_load_function(Path(file).expanduser(), function), _around)
     if text.lower().endswith(".py"):
         raise ValueError(f"Name the function that builds the loop: {text}:function.")
-    if Path(text).suffix or Path(text).exists():
+    if Path(text).suffix or Path(text).expanduser().exists():
         from ..io._grid import holds_grid
 
         if holds_grid(text):
@@ -154,16 +155,28 @@ def _grid_target(grid: "fes.grids.Grid") -> Scenario:
 def _load_function(file: Path, name: str) -> Builder:
     if not file.is_file():
         raise FileNotFoundError(f"{file} does not exist.")
-    spec = importlib.util.spec_from_file_location("fesjax_study", file)
+    spec = importlib.util.spec_from_file_location(_STUDY, file)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(file.resolve().parent))  # as when the file is run as a script
     spec.loader.exec_module(module)
-    with contextlib.suppress(ImportError):
-        import cloudpickle
-
-        cloudpickle.register_pickle_by_value(module)  # a cluster's workers lack the file
     if not callable(getattr(module, name, None)):
         functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
         raise unknown_name("function", name, functions)
     return getattr(module, name)
+
+
+def send_study_by_value() -> None:
+    """A cluster's workers lack the study's file, and the modules that it imports from beside it."""
+    import cloudpickle
+
+    if (study := sys.modules.get(_STUDY)) is None:
+        return
+    folder = Path(study.__file__ or "").resolve().parent
+    for name, module in list(sys.modules.items()):
+        top, file = name.partition(".")[0], getattr(module, "__dict__", {}).get("__file__")
+        if not isinstance(file, str) or top in ("fesjax", "__main__"):
+            continue
+        place = Path(file)
+        if module is study or place == folder / f"{top}.py" or place.is_relative_to(folder / top):
+            cloudpickle.register_pickle_by_value(module)

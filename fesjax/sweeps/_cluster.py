@@ -13,6 +13,7 @@ from .._arguments.extras import import_extra
 from ._kernel import Block, Kernel, Values
 from ._lapack import one_blas_thread
 from ._plan import Plan
+from ._progress import tell
 from ._tiling import Footprint, Region, Shape
 
 _KEPT_KERNELS = 4
@@ -70,6 +71,8 @@ def block_for(client: Any, plan: Plan) -> Shape:
     """Blocks that suit a worker's devices, and are enough to share out."""
     if not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, but is {client!r:.80}.")
+    if not client.nthreads():
+        tell(f"The cluster has no workers yet. Waiting for one at {client.scheduler.address}.")
     devices, points = client.submit(_capacity, plan.footprint, pure=False).result()
     return plan.block(devices, points, least_blocks=4 * max(len(client.nthreads()), 1))
 
