@@ -105,7 +105,8 @@ def tune(
             It does not apply to a loop without a radius.
         start: Other values for the first start.
         optimizer: An optax optimiser, which acts on the bounds scaled to the unit cube. The default
-            is Adam with a rate that falls geometrically.
+            is Adam with a rate that falls geometrically. One with a line search, such as
+            `optax.lbfgs()`, is refused: it needs a smooth loss without bounds.
 
     >>> best = fes.tune(fes.scenarios.siso(gamma=1.4), {"controller.gamma": (0.05, 1.5)})
     >>> round(best.params["controller.gamma"], 3), round(best.loss, 3)
@@ -114,6 +115,8 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     if margin is not None and not 0 <= margin < 1:
         raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
+    if optimizer is not None:
+        _check_optimizer(optimizer)
     with progress_line(iterations, 0, "it", shown=progress) as advance:
         horizon = steps, duration
         setup = Setup(target, bounds, loss, horizon, over, reduce, start or {}, margin is not None)
@@ -211,6 +214,25 @@ def _default_optimizer(iterations: int) -> "optax.GradientTransformation":
 
     rate = optax.exponential_decay(_FIRST_RATE, iterations, _LAST_RATE / _FIRST_RATE)
     return optax.adam(rate, b1=0.7, b2=0.95)
+
+
+def _check_optimizer(optimizer: "optax.GradientTransformation") -> None:
+    def first_step(point: Vector) -> PyTree:
+        return optimizer.update(point, optimizer.init(point), point)
+
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r:.80}.")
+    try:
+        jax.eval_shape(first_step, np.zeros(2))
+    except TypeError as error:
+        if "value" not in str(error) or "missing" not in str(error):
+            raise
+        raise TypeError(
+            "optimizer needs the loss itself, as optax.lbfgs() does for its line search, and tune "
+            "cannot serve that. Its losses have kinks and walls where the loop turns unstable, so "
+            "it passes on only the gradient's direction, and keeps within the bounds. Use the "
+            "default, or an optimiser such as optax.adam or optax.sgd."
+        ) from None
 
 
 @by_structure

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from oracles import central_difference, lag, regulated, siso_radius, siso_run, to_one
@@ -139,3 +140,8 @@ def test_the_decay_rate_compares_periods_fairly():
     assert rates.max() <= best.loss == pytest.approx(float(fes.measure(best.loop, "decay_rate")))
     assert best.history.loss.max() == best.loss and best.radius < 1
     assert best.params["tau"] < 10 < fes.tune(loop, bounds, progress=False).params["tau"]
+
+
+def test_a_line_search_is_refused_with_the_reason():
+    with pytest.raises(TypeError, match="lbfgs.*kinks"):
+        fes.tune(fes.scenarios.siso(), {"controller.gamma": (0.05, 1.5)}, optimizer=optax.lbfgs())
