@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks benchmarks reference
+.PHONY: demo test test-slow lint notebooks benchmarks docs figures test-lowest
 
 demo: .venv/.core
 	$(BIN)/fesjax sweep siso --out out/demo
@@ -12,6 +12,13 @@ test: .venv/.test
 test-slow: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
+# The oldest version of each dependency that pyproject.toml allows.
+test-lowest: .venv/.lowest
+	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install -q --python .venv/lowest --resolution lowest-direct \
+		-e ".[cluster,excel,grid,weather]" "pytest>=8" "pytest-timeout>=2.3" "hypothesis>=6.100"
+	.venv/lowest/bin/python -m pytest -q tests/test_smoke.py
+
 lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -20,8 +27,11 @@ lint: .venv/.lint
 notebooks: .venv/.notebooks
 	for notebook in notebooks/*.ipynb; do PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $$notebook || exit 1; done
 
-reference: .venv/.core
-	$(BIN)/python docs/reference.py
+docs: .venv/.docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" zensical build --clean --strict
+
+figures: .venv/.core
+	$(BIN)/python docs/figures.py
 
 benchmarks: .venv/.benchmarks
 	missed=0; for script in benchmarks/bench_*.py; do $(BIN)/python $$script || missed=1; done; exit $$missed
