@@ -9,10 +9,10 @@ import runpy
 import matplotlib.pyplot as plt
 import pytest
 from oracles import ROOT, outside_data
+from public_names import public_members, public_objects, signature
 
 import fesjax as fes
 
-REFERENCE = runpy.run_path(str(ROOT / "docs/reference.py"))
 LAYERS = [
     "cli __main__",
     "scenarios",
@@ -30,14 +30,14 @@ LAYERS = [
 
 
 def public_api():
-    for name, thing in REFERENCE["public_objects"]():
-        yield name + REFERENCE["signature"](thing)
+    for name, thing in public_objects():
+        yield name + signature(thing)
         yield from (f"{name}.{n} = {int(v)}" for n, v in getattr(thing, "__members__", {}).items())
         if inspect.isclass(thing):
             fields = [*getattr(thing, "__dataclass_fields__", ()), *getattr(thing, "_fields", ())]
             yield from (f"{name}.{field}" for field in fields if field[0] != "_")
-            for own, member in REFERENCE["public_members"](thing):
-                yield f"{name}.{own}{REFERENCE['signature'](member)}"
+            for own, member in public_members(thing):
+                yield f"{name}.{own}{signature(member)}"
 
 
 def test_public_names_and_signatures_are_pinned():
@@ -59,10 +59,10 @@ def test_imports_point_down_the_layers():
                 assert file.name == "_osqp.py"
 
 
-def test_the_reference_is_current():
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == REFERENCE["render"](), (
-        "make reference"
-    )
+def test_the_reference_has_every_public_name():
+    pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/api/*.md"))
+    listed = re.findall(r"^::: fesjax\.(\S+)", pages, re.MULTILINE)
+    assert sorted(listed) == sorted(n for n, own in public_objects() if not inspect.ismodule(own))
 
 
 def examples(page):

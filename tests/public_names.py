@@ -1,8 +1,7 @@
-"""Writes api.md from the docstrings."""
+"""Every public name, and its signature."""
 
 import inspect
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import fesjax
@@ -45,28 +44,3 @@ def signature(thing: Any) -> str:
         if own.name != "self":
             parameters.append(own.replace(annotation=own.empty, default=default))
     return str(inspect.Signature(parameters))
-
-
-def _entry(name: str, thing: Any) -> Iterator[str]:
-    if inspect.ismodule(thing):
-        yield f"# fesjax.{name}\n\n{inspect.getdoc(thing)}"
-    elif not callable(thing):
-        yield f"## {name}\n\nA dict with the keys {', '.join(thing)}."
-    else:
-        yield f"## {name}\n\n```text\n{name}{signature(thing)}\n\n{inspect.getdoc(thing)}\n```"
-        for code in getattr(thing, "__members__", {}).values():
-            yield f"- `{code.name}` = {code.value}. {getattr(code, 'message', '')}".strip()
-        for own, member in public_members(thing) if inspect.isclass(thing) else ():
-            if own in vars(thing) and member.__doc__:
-                yield f"```text\n.{own}{signature(member)}\n\n{inspect.getdoc(member)}\n```"
-
-
-def render() -> str:
-    head = "# API reference\n\nWritten from the docstrings by `make reference`; `fes` is fesjax."
-    return (
-        "\n\n".join([head, *(part for entry in public_objects() for part in _entry(*entry))]) + "\n"
-    )
-
-
-if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(render(), encoding="utf-8")
