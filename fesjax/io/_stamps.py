@@ -1,7 +1,7 @@
 """Columns of dates and clock times, taken apart.
 
 Cells that differ only in their digits have one shape. A shape is matched once, and NumPy then reads
-the digits of all its cells. That is several times as fast as pandas on anything but plain ISO 8601.
+the digits of all its cells. So every form is read at about the same speed.
 """
 
 import functools
