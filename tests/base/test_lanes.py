@@ -124,3 +124,16 @@ def test_an_untested_version_gets_no_hints(monkeypatch):
     run = jax.jit(lambda x: kernels.as_one_kernel(jnp.sin, in_lanes(lambda: x + 1)))
     assert "xla_cpu" not in run.lower(1.0).as_text() and run(1.0) == pytest.approx(np.sin(2))
     assert not programs.Effort.FULL.options()
+
+
+def test_a_kernel_takes_constant_repeated_and_unused_arguments():
+    def doubled(x, count, same, unused):
+        return lax.fori_loop(0, count, lambda _, x: x + x + 0 * same, x)
+
+    def twice(x):
+        def step(_, x):
+            return kernels.as_one_kernel(doubled, x, jnp.int32(3), x, jnp.ones(2))
+
+        return lax.fori_loop(0, 2, step, x)
+
+    assert jax.jit(twice)(np.ones(3)).tolist() == [64] * 3
