@@ -106,6 +106,7 @@ def test_a_run_in_several_pieces_is_the_same_run():
     np.testing.assert_allclose(ramp.u[:, 0], 1 - 0.25 * times, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["path", "closure"])
 def test_an_equilibrium_follows_the_axes_that_move_it(through):
     def cost(y, u, level):
@@ -128,6 +129,7 @@ def test_an_equilibrium_follows_the_axes_that_move_it(through):
     assert grid.rho[2, 1] == pytest.approx(float(fes.spectral_radius(build(0.9, 2.0))), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_rare_path_is_compiled_only_once_a_run_needs_it(built):
     rates = -np.arange(1.0, 5.0)
     Bxu = np.zeros((1, 4, 4))

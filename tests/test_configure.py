@@ -23,6 +23,7 @@ def python(program, *arguments):
     return subprocess.run(command, capture_output=True, text=True, check=True)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_damaged_entries_are_replaced(tmp_path):
     def compiled():
         result = python(RUN, tmp_path)
@@ -78,6 +79,7 @@ print(fes.simulate(loop, 1).u.tolist()[1][0], grid.cost.item(1), any(traced))
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_traces_no_loop_unless_the_model_has_changed(tmp_path):
     def run(level):
         (tmp_path / "level").write_text(str(level))

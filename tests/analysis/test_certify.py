@@ -57,6 +57,7 @@ def test_the_bound_covers_the_known_error_under_a_ramp():
     assert certificate.tracking_error(0.05, tau=3.2) == np.inf
 
 
+@pytest.mark.slow
 def test_games_with_and_without_shared_constraints():
     rng = np.random.default_rng(1)
     for shared in [None, fes.Polyhedron([1, 1], -1)] * 15:

@@ -23,6 +23,7 @@ def random_plant(rng):
     return A[:nx, :nx], B[:nx], C[:, :nx], rng.normal(size=(ny, nu))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [12, pytest.param(500, marks=pytest.mark.slow)])
 def test_no_certified_static_or_feedthrough_loop_is_unstable_or_exceeds_its_bound(count):
     rng, radii, tightness = np.random.default_rng(0), [], []

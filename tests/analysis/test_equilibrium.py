@@ -80,6 +80,7 @@ def test_a_second_derivative_of_the_radius_is_refused_rather_than_zero():
         jax.hessian(radius)(2.0, 0.8)
 
 
+@pytest.mark.slow
 def test_nonlinear_loop_is_linearised_at_its_equilibrium():
     def expected(cubic):  # at y = 1 the stiffness is 1 + 3 cubic
         k = 1 + 3 * cubic

@@ -22,6 +22,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plant", "controller"), KINDS)
 def test_random_loops_in_random_units(plant, controller):
     for seed in range(12):

@@ -145,6 +145,7 @@ def test_badly_conditioned_games_with_a_planted_equilibrium(seed, digits):
     np.testing.assert_allclose(np.r_[found.u, found.dual], np.r_[u, dual], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_check_names_the_condition_that_fails():
     def report(game):
         return fes.check_game(

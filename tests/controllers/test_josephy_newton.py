@@ -85,6 +85,7 @@ def _two_branch_cost(y, u):
 BRANCHES = np.array([[-0.14993, 0.42906], [-0.5, -1.0]])
 
 
+@pytest.mark.slow
 def test_each_branch_is_reached_from_nearby():
     for start, expected, cost in zip(
         [(0, 0.6), (-0.4, -0.95)], BRANCHES, [0.067, 2.0], strict=True

@@ -111,6 +111,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_every_controller_learns(name):
     learned, exact = (
@@ -161,6 +162,7 @@ def test_the_verdict_tells_the_dither_from_an_oscillation():
     assert (grid.spectral_radius < 1).values.tolist() == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_regret_its_gradients_and_tuning_over_seeds():
     loop = learning(noise=fes.signals.Noise(1e-3 * np.ones(3), 1.0))
     run, best = fes.simulate(loop, 80), GAIN @ np.linalg.lstsq(GAIN, np.ones(3))[0]

@@ -42,6 +42,7 @@ CONTROLLERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_steps_are_limited_and_fixed_points_stay(name):
     free, loop = (

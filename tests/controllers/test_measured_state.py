@@ -13,6 +13,7 @@ def at_rest(y):
     return jnp.pad(y, (0, 1))
 
 
+@pytest.mark.slow
 def test_it_finds_the_optimum_under_a_disturbance_that_it_does_not_know():
     # At rest u = y + 0.3 y³ - w, so the slope depends on y alone.
     def slope(y):

@@ -65,6 +65,7 @@ def radius_by_differences(loop, state, x):
     return np.sort(np.abs(np.linalg.eigvals(jacobian)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name"),
     [(fes.PrimalDual, name) for name in PROBLEMS]
@@ -102,6 +103,7 @@ def test_regularisation_leaves_the_limit_broken_in_proportion():
     np.testing.assert_allclose(grid.radius, radii, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [fes.PrimalDual, fes.SafeGradient])
 def test_a_nonlinear_plant_through_sweep_tune_and_gradients(kind):
     problem = fes.NLP(lambda y, u: ((u - 3) ** 2).sum(), fes.Box(-5, 5), fes.Box(upper=1.0))

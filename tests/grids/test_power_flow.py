@@ -232,6 +232,7 @@ def test_bad_input(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_a_day_on_a_simbench_grid_matches_a_loop_around_pandapower():
     import simbench
 
@@ -270,6 +271,7 @@ def test_a_day_on_a_simbench_grid_matches_a_loop_around_pandapower():
     np.testing.assert_allclose(run.y, rows, atol=1e-8, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_56_bus_feeder_and_its_optimum():
     file = outside_data("grids/feeder56.json")
     grid, expected = fes.io.read_grid(file), solved(pp.from_json(str(file))).res_bus

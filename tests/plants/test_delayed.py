@@ -49,6 +49,7 @@ def test_the_loops_own_delay_adds_to_each_entry():
     np.testing.assert_allclose(np.c_[run.y, run.u], np.c_[y, u], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_entry_as_an_axis_and_in_a_gradient():
     loop = regulation(wood_berry(), gamma=0.2, tau=2.0)
 
@@ -85,6 +86,7 @@ def test_a_state_space_model_from_a_mat_file(stored, tmp_path):
     np.testing.assert_allclose(fes.simulate(loop, 12).y, y, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_valves_actuators_and_sensors_around_the_dead_times():
     def valves(u, w):
         return u + 0.5 * u**2
@@ -110,6 +112,7 @@ def test_valves_actuators_and_sensors_around_the_dead_times():
     assert fes.spectral_radius(loop) == pytest.approx(rate, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_may_have_its_own_too():
     own = regulated(fes.as_plant(spring_plant(), delays=1.5), gamma=0.3)
     in_the_loop = regulated(spring_plant(), gamma=0.3, delay=1.5)

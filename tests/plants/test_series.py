@@ -31,6 +31,7 @@ def integral(u, y, t):
     return u - 0.3 * (y - 1)
 
 
+@pytest.mark.slow
 def test_linear_parts_give_python_controls_series():
     rng = np.random.default_rng(0)
     one, other = (
@@ -58,6 +59,7 @@ def test_each_part_keeps_its_disturbances():
     np.testing.assert_allclose(np.c_[run.x, run.u], np.c_[x, u], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("middle", [static, implicit])
 def test_lag_map_and_sensor(middle):
     plant = fes.series(lag(rate=2.0), middle(), lag(rate=0.7))
@@ -74,6 +76,7 @@ def test_lag_map_and_sensor(middle):
     assert fes.spectral_radius(loop) == pytest.approx(radius, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("middle", [static, implicit])
 @pytest.mark.parametrize("lag_first", [True, False])
 def test_a_stiff_lag_beside_a_map_stays_exact(middle, lag_first):
@@ -98,6 +101,7 @@ def test_a_map_under_a_changing_disturbance_is_integrated_with_its_sensor():
     np.testing.assert_allclose(fes.simulate(loop, 8).x, x, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_numbers_of_a_part_can_be_tuned():
     loop = regulated(fes.series(lag(), implicit()), [[1]], 0.6, tau=1.0)
 

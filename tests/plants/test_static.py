@@ -65,6 +65,7 @@ def test_the_loop_is_the_offline_iteration(kind):
     np.testing.assert_allclose(run.between.y[1::2], halfway, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", BENDS)
 def test_the_analyses(kind):
     loop = regulated(BENDS[kind](), gamma=0.3)
@@ -156,6 +157,7 @@ def test_units_do_not_matter(powers):
     assert status == fes.Status.OK
 
 
+@pytest.mark.slow
 def test_derivatives_are_implicit():
     def error(strength):
         residual = fes.Parametric(network, of_z=1.0, of_equations=1.0, strength=strength)

@@ -115,6 +115,7 @@ def radius(gamma):
     return integral_radius([[-RATE]], [[2 * RATE]], [[1]], [[2 * gamma]], TAU)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", LOOPS)
 def test_an_own_part_goes_through_every_analysis(part):
     loop, learns = LOOPS[part](), part in ("sensitivity", "all")

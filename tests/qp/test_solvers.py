@@ -150,6 +150,7 @@ def test_running_out_of_iterations_is_not_ok():
     assert fes.ActiveSet(max_iterations=2).solve(*program).status == Status.QP_FAILED
 
 
+@pytest.mark.slow
 @solvers
 def test_derivatives_in_both_modes_under_vmap(solver):
     rng = np.random.default_rng(3)

@@ -71,6 +71,7 @@ def banded(low=20.0, high=25.0, start_temperature=20.0):
     return building(low=low, high=high, start_temperature=start_temperature)
 
 
+@pytest.mark.slow
 def test_the_reference_figures_for_four_bands():
     cases = [20, 20, 21, 21.5], [25, 25, 24, 23.5], [20, 26, 21, 26]
     axes, metrics = {("low", "high", "start_temperature"): cases}, fes.scenarios.BUILDING_METRICS

@@ -47,6 +47,7 @@ def test_a_frozen_sensitivity_costs_a_little():
     )
 
 
+@pytest.mark.slow
 def test_lags_shrink_the_stable_gains_and_tuning_finds_the_best():
     loop = feeder(lag=10.0, sensitivity="frozen")
     axes = {"tau": [2.0, 1e4], "controller.gamma_c": np.geomspace(10, 1000, 60)}
@@ -57,6 +58,7 @@ def test_lags_shrink_the_stable_gains_and_tuning_finds_the_best():
     assert best.loss == pytest.approx(float(radii[0].min()), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_droop_rests_on_its_curve_and_above_the_limit():
     loop = feeder(controller="droop", gamma=0.5)
     run = fes.simulate(loop, 100)
@@ -65,6 +67,7 @@ def test_the_droop_rests_on_its_curve_and_above_the_limit():
     assert (run.u[-1, :5] == 1).all() and own.max() > 1.05 and fes.spectral_radius(loop) < 1
 
 
+@pytest.mark.slow
 def test_a_cloudy_day():
     runs = {
         name: fes.simulate(
@@ -81,6 +84,7 @@ def test_a_cloudy_day():
         assert run.status == fes.Status.OK and (run.u[:, :5] <= run.w[:, :5] + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_the_capability_of_the_inverters_as_the_input_set():
     grid = fes.scenarios.baran_wu().with_loads(0.5).with_inverters([18, 33], p_max=1.2, q_max=1.2)
     plant = grid.plant()
@@ -97,6 +101,7 @@ def test_the_capability_of_the_inverters_as_the_input_set():
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_builder_keeps_the_frozen_sensitivity():
     def build(gamma):
         return feeder(gamma=gamma, sensitivity="frozen")

@@ -13,6 +13,7 @@ def profit(loop, u):
     return -float(loop.controller.problem.cost(loop.plant.steady_output(u), u))
 
 
+@pytest.mark.slow
 def test_the_three_points():
     loop = reactor(sensitivity="simplified", noise=0.0)
     on_the_model = fes.ClosedLoop(
@@ -28,6 +29,7 @@ def test_the_three_points():
     np.testing.assert_allclose([[*u, profit(loop, u)] for u in points], expected, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_optimum_on_both_limits():
     loop = reactor(sensitivity="true", limits=True, noise=0.0)
     best = fes.equilibrium(loop)
@@ -41,6 +43,7 @@ def late_profit(sample):
     return (sample.k > 250) * -6 * sample.problem.cost(sample.y, sample.u)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sensitivity", "limits", "low", "high"),
     [("learned", False, 190, 191), ("none", False, 188, 191), ("learned", True, 74.31, 77.33)],

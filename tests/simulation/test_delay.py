@@ -44,6 +44,7 @@ def test_the_unit_of_time_does_not_matter(power, tau):
     assert fes.spectral_radius(process(tau, unit=10**power)) == pytest.approx(RADII[tau], abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "integrator", ["exact", None, fes.integrators.FixedStep(24), diffrax.Kvaerno5()]
 )
@@ -111,6 +112,7 @@ def test_maps_and_bilinear_plants():
     assert radius == pytest.approx(np.roots([1, -1, 0.2]).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", [True, False])
 def test_gradients_in_the_delay(linear):
     nonlinear = fes.Plant(lambda x, u, w: coupled(x, u, w) + w, lambda x, w: x, nx=2, nu=2, nw=1)
@@ -132,6 +134,7 @@ def test_gradients_in_the_delay(linear):
         np.testing.assert_allclose(slopes(delay) @ along, ahead @ along, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_delay_can_be_tuned_and_differentiated_through_replace():
     loop = regulated(
         fes.Plant(fes.Parametric(spring, cubic=0.0), lambda x, w: x[:1], nx=2, nu=1, nw=1)
@@ -148,6 +151,7 @@ def test_a_delay_can_be_tuned_and_differentiated_through_replace():
     assert jax.grad(error)(7.3) == pytest.approx(central_difference(error, 7.3), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_delay_is_refused_or_gets_a_status():
     with pytest.raises(ValueError, match="spans 2,500,000 periods .* limit of 1,000"):
         process(tau=1e-6)

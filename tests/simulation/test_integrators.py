@@ -181,6 +181,7 @@ def ventilated(unit=1.0, second=1.0):
     return plant, scale, lambda x, u, w: A @ x + B @ u + Bw @ [w] + u @ (Bxu @ x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "second"), [(1, 1), (1e-8, 1e6)])
 def test_a_bilinear_plant_is_cut_at_the_jumps_without_adaptive(unit, second, monkeypatch):
     def refuse(self, plant, disturbance, period):

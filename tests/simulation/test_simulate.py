@@ -61,6 +61,7 @@ def test_points_between_samples():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [siso().plant, spring_plant()], ids=["linear", "nonlinear"])
 def test_derivatives_in_both_modes_under_jit_and_vmap(plant):
     def loss(p):

@@ -53,6 +53,7 @@ def test_every_kind_of_verdict_and_each_members_own_status():
     assert grid.spectral_radius[0] == pytest.approx(siso_radius(5, 0.8))
 
 
+@pytest.mark.slow
 def test_common_duration_vectors_entries_seeds_and_own_metrics():
     def build(seed=0):
         return regulated(siso().plant, disturbance=fes.signals.Noise(0.3, 0.7, seed=seed))
