@@ -30,8 +30,8 @@ def as_one_kernel(fn: Callable[..., Result], *args: PyTree) -> Result:
     """
     if not takes_hints():
         return fn(*args)
-    # jaxlib 0.10 aborts on an argument that turns out to be unused. So each is returned too, and the
-    # barrier keeps XLA from copying a constant one into the kernel.
+    # jaxlib 0.10 aborts on an argument that turns out to be unused. So each is returned too, and
+    # the barrier keeps XLA from copying a constant one into the kernel.
     result, _ = jax.jit(lambda *args: (fn(*args), args))(*jax.lax.optimization_barrier(args))
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
