@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arguments.convert import unknown_name
 from .._arguments.warn import warn
+from ._numbers import is_missing
 from ._stamps import Kind, kind_of
 from ._table import Row, Table, is_comment
 
@@ -20,7 +21,7 @@ _VALUES = "number", "date", "clock"
 _ABOUT_TIME = re.compile(
     r"^t$|time|date|stamp|zeit|datum|period|interval|mtu|year|month|^day|^hour|fecha|^(yy|yr)"
 )
-_WORD = re.compile(r"(?!\d).*?(?:[^\W\d]{2}|[Σ∑Øø])")
+_LABEL = re.compile(r"(?!#|nat$|[-+]?inf(inity)?$)\D*(?:[^\W\d]{2}|[Σ∑Øø])\D*", re.IGNORECASE)
 
 
 def key_of(name: str) -> str:
@@ -46,9 +47,10 @@ class _Block(NamedTuple):
     rows: list[Row]
     data: list[tuple[Row, tuple[Kind, ...]]]  # the rows with two values, and their cells' kinds
 
-    def merit(self) -> tuple[bool, int]:
+    def merit(self) -> tuple[bool, bool, int]:
         dated = 2 * sum("date" in own or "clock" in own for _, own in self.data) > len(self.data)
-        return dated or any(map(_names_time, self.headers[-3:])), len(self.data)
+        named = any(map(_names_time, self.headers[-3:]))
+        return dated or named, dated and named and len(self.data) > 1, len(self.data)
 
     def typical(self) -> tuple[Row, tuple[Kind, ...]]:
         usual = Counter(kinds for _, kinds in self.data).most_common(1)[0][0]
@@ -190,8 +192,12 @@ class Layout:
                     raise _several_tables(self.headers[0].number if self.headers else None, row)
                 kept[index:] = False
                 break
-            is_note = _WORD.match(row.at(column)) or not has_number(row)
-            if first < index < last or not (is_note or index > last and not row.at(column)):
+            label = row.at(column)
+            is_label = _LABEL.fullmatch(label) and not is_missing(label)
+            # Below a header of numeric times, a word is more likely a damaged time than a note.
+            may_lead = not self.headers or self._kind(self.typical.at(column)) != "number"
+            is_note = not has_number(row) or is_label and (index > last or may_lead)
+            if first < index < last or not is_note and (index < last or label[:1].isdigit()):
                 raise _not_a_time(row, column)
             if not is_note:
                 warn(f"Row {row.number} has no time, and is taken for a row of totals.")

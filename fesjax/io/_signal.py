@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arguments.convert import as_choice, as_count
 from ..signals import Samples
+from ._dates import MONTH
 from ._files import MIB, PathLike, existing_file, naming
 from ._layout import Column, Layout
 from ._series import Series, bridged, check_gaps, check_order, check_origin, without_empty_ends
@@ -173,6 +174,8 @@ def _has_time(layout: Layout, roles: Roles, time_format: str | None) -> np.ndarr
     """For each row, whether its first column of the time is of the same kind as a typical row's."""
     column = next(iter(roles.values()))
     usual = kind_of(layout.typical.at(column))
+    if usual == "text" and "month" in roles:  # by its name
+        return np.array([re.match(MONTH, own) is not None for own in layout.body.column(column)])
     if usual == "text" and time_format is not None:
         return formatted(_joined(layout, roles), time_format).days["ymd"] != NO_DAY
     timed = np.zeros(len(layout.body), bool)
@@ -200,6 +203,5 @@ def _dated_times(
     title = " ".join(map(layout.name, roles.values()))
     if re.search(r"(?<![a-z])(utc|gmt)(?![a-z])", title.lower()):
         zone = zone or as_zone("UTC")
-    return elapsed(
-        stamps, filled, place, dayfirst=dayfirst, zone=zone, counts_hours="hour" in roles
-    )
+    counted = "hour" in roles or "period" in roles
+    return elapsed(stamps, filled, place, dayfirst=dayfirst, zone=zone, counts_hours=counted)

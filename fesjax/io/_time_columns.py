@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ._dates import days_since_1970, fields_of
+from ._dates import MONTH, days_since_1970, fields_of
 from ._layout import Classifier, Column, Layout
 from ._stamps import ZONE_CELL, kind_of, shape_of, take_apart
 from ._zones import offset_of
@@ -17,9 +17,10 @@ _PARTS = {
     "month": "month|mo|mon|mm|monat|mois",
     "day": "day|dy|dd|da|tag|jour",
     "yearday": "doy|day ?of ?year|jday|julian day",
-    "hour": "hour|hr|hh|he|hour ?(?:ending|beginning)|stunde|heure|hora",
-    "minute": "minute|min|mi|mn|mm",
+    "hour": "hour|hr|hh|he|hour ?(?:ending|beginning)|stunde|heure|hora|hhmm",
+    "minute": "minute|min|mi|mn",
     "second": "second|sec|ss",
+    "period": "(?:settlement |trading )?period",
 }
 _IN_ORDER = "year", "month", "day", "hour", "minute", "second"
 _COMPACT = re.compile(r"(18[5-9]\d|19\d\d|2[01]\d\d)\d\d(\d\d)?(?:[01]\d|2[0-4])?(?:[0-5]\d){0,2}")
@@ -41,7 +42,7 @@ def time_roles(
     elif named := [i for i in columns if not _TIME_NAMES.isdisjoint(layout.keys(i))]:
         first = named[0]
     elif "year" in (parts := _named_parts(layout, columns)) and {"month", "yearday"} & set(parts):
-        return parts
+        return {role: column for role, column in parts.items() if role != "period"}
     else:
         filled = [i for i in columns if any(kind(r.at(i)) == "number" for r in layout.sample)]
         first = (compact or filled)[0]
@@ -71,14 +72,22 @@ def _hour_follows(layout: Layout, column: int) -> bool:
 def _named_parts(layout: Layout, columns: Sequence[int]) -> Roles:
     parts: Roles = {}
     for column in columns:
+        keys, cell = layout.keys(column), layout.typical.at(column)
+        if kind_of(cell) != "number" and not re.fullmatch(MONTH + r"\w*", cell):
+            continue
+        if "time" in keys and any(re.fullmatch(r"\d{3,4}", r.at(column)) for r in layout.sample):
+            keys = ["hhmm"]
+        # mm is the minute after the hour, and else the month.
+        keys = ["minute" if key == "mm" and "hour" in parts else key for key in keys]
         for role, names in _PARTS.items():
-            is_called = any(re.fullmatch(names, key) for key in layout.keys(column))
             # A column called min is a minimum, unless it follows the hours.
-            needs = {"minute": "hour", "second": "minute"}.get(role)
-            if is_called and role not in parts and (needs is None or needs in parts):
-                if kind_of(layout.typical.at(column)) == "number":
-                    parts[role] = column
+            is_minimum = role == "minute" and "min" in keys and parts.get("hour") != column - 1
+            if role not in parts and not is_minimum and any(re.fullmatch(names, k) for k in keys):
+                parts[role] = column
                 break
+    for role, larger in (("minute", "hour"), ("second", "minute")):
+        if larger not in parts:
+            parts.pop(role, None)
     return parts
 
 
@@ -93,12 +102,16 @@ def _with_neighbours(layout: Layout, first: int, compact: list[int]) -> Roles:
 
     if kind_of(typical.at(first)) == "clock":
         days = [i for i in (first - 1, first + 1) if is_day(i)]
-        roles = {"stamp": days[0], "clock": first} if days else {"stamp": first}
+        parts = _named_parts(layout, range(first))
+        day = {"stamp": days[0]} if days else parts if {"month", "day"} <= set(parts) else {}
+        roles = day | {"clock": first} if day else {"stamp": first}
     elif is_day(first) and kind_of(typical.at(first + 1)) == "clock":
         roles = {"stamp": first, "clock": first + 1}
     elif is_day(first) and len({row.at(first) for row in layout.sample}) < len(layout.sample):
         later = _named_parts(layout, range(first + 1, min(first + 4, layout.width)))
-        roles = {"stamp": first} | {role: later[role] for role in _IN_ORDER[3:] if role in later}
+        roles = {"stamp": first} | {
+            role: later[role] for role in (*_IN_ORDER[3:], "period") if role in later
+        }
     else:
         roles = {"stamp": first}
     following = max(roles.values()) + 1

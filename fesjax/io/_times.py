@@ -15,6 +15,10 @@ from ._time_columns import Roles
 from ._zones import NEVER, as_zone, in_utc, is_fixed, offset_of, zone_that_skips
 
 COUNTS = "unix", "excel"  # the values of `time_format` for plain numbers
+_MONTHS = {
+    name: str(i)
+    for i, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)
+}
 _ASK_ZONE = "pass the zone as timezone=, or timezone='UTC' if these clocks never change"
 
 # The start of a message on the row with this index.
@@ -42,7 +46,10 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
     def part(role: str, low: float, high: float, default: int = 0) -> np.ndarray:
         if role not in roles:
             return np.full(len(body), default)
-        values = numbers_in([own.replace(",", ".") for own in body.column(roles[role])], ".")
+        cells = body.column(roles[role])
+        values = numbers_in([_MONTHS.get(c[:3].lower(), c).replace(",", ".") for c in cells], ".")
+        if role == "hour" and any(len(own) > 2 and own.isdigit() for own in cells):  # as in 2330
+            values = np.where(values % 100 < 60, values // 100 + values % 100 / 60, np.nan)
         whole = (values % 1 == 0) | (role in ("hour", "minute", "second"))
         _refuse(~((low <= values) & (values <= high) & whole), place, f"has no possible {role}")
         return values
@@ -63,7 +70,28 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
     if roles.keys() & {"hour", "minute", "second"}:
         seconds = 3600 * part("hour", 0, 25) + 60 * part("minute", 0, 60) + part("second", 0, 60)
         stamps = stamps._replace(clock=stamps.clock + np.round(seconds * SECOND).astype(np.int64))
+    if "period" in roles:  # numbered from 1 on each day
+        periods = part("period", 1, 300)
+        count = next((n for n in (24, 48, 96, 288) if abs(periods.max() - n) <= n / 24), None)
+        if count is None:
+            raise ValueError(
+                "It numbers the periods of a day, but holds no whole day to count them."
+            )
+        stamps = stamps._replace(clock=stamps.clock + (periods.astype(int) - 1) * (DAY // count))
     return stamps
+
+
+def _as_typical_year(days: np.ndarray, clock: np.ndarray) -> np.ndarray:
+    """Months from different years are put into one, if that makes their rows regular."""
+    jumps = np.flatnonzero(np.abs(np.diff(days)) > 300)
+    if not 0 < len(jumps) < min(12, len(days) - 1):
+        return days
+    months = days.astype("datetime64[D]").astype("datetime64[M]")
+    within = days - months.astype("datetime64[D]").astype(int) + 1
+    joined = _days(np.full(len(days), -1), months.astype(int) % 12 + 1, within)
+    steps = np.unique(np.diff(joined * DAY + clock))
+    is_typical = len(steps) == 1 and 0 < steps[0] <= DAY and np.all(within[jumps + 1] == 1)
+    return joined if is_typical else days
 
 
 def _days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -131,7 +159,7 @@ def elapsed(
         raise ValueError("timezone applies only to times with their dates, years included.")
     readings, errors = {}, []
     for order, days in _possible_days(stamps, dayfirst, place, counts_hours).items():
-        midnight = days.astype(np.int64) * DAY
+        midnight = _as_typical_year(days.astype(np.int64), stamps.clock) * DAY
         wall = midnight + stamps.clock - (0 if offsets is None else offsets)
         indices = _in_order_of_time(wall)
         try:

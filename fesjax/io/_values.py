@@ -30,6 +30,8 @@ def channels(layout: Layout, times: Iterable[int]) -> list[int]:
             return False  # it counts the rows
         if kind_of(layout.typical.at(column)) == "number":
             return True
+        if all(len(row) <= column for row in layout.body.cells):
+            return False  # the header names more than the rows hold
         shapes = by_shape(layout.body.column(column))
         # A named column without values is one too; leaving it out would shift the others.
         empty = all(map(is_missing, shapes)) and layout.is_named(column)

@@ -44,6 +44,8 @@ BERLIN = {"timezone": "Europe/Berlin"}
         ("2024-01-01T23|2024-01-02T00", [0, 1], {}),
         ("1.2.2024 23.00|2.2.2024 0.30", [0, 1.5], {}),
         ("2024-01-01 00:00:00.5|2024-01-01 00:00:01,40", [0, 0.00025], {}),
+        ("20180131:2300|20070201:0000|20070201:0100", [0, 1, 2], {}),
+        ("20070228:2300|20120301:0000|20120301:0100", [0, 1, 2], {}),
         ("202011|202012|202101", [0, 720, 1464], {}),
         ("2020-01|2020-02|2020-03", [0, 744, 1440], {}),
         ("01/2020|02/2020", [0, 744], {}),
@@ -104,6 +106,12 @@ def test_stamps(read, stamps, hours, options):
         ("ID;STAMP;v\n7;2023050123;1\n7;2023050200;2\n", {"columns": "v"}),
         ("Year,Month,Day,Hour,Minute,v\n2020,6,30,23,30,1\n2020,7,1,0,30,2\n", {}),
         ("#YY MM DD hh mm v\n#yr mo dy hr mn m/s\n2020 06 30 23 30 1\n2020 07 01 00 30 2\n", {}),
+        ("v,Minute,Hour,Day,Month,Year\n1,30,23,30,6,2020\n2,30,0,1,7,2020\n", {}),
+        ("Year,Month,Day,Time,v\n2024,1,1,23:00,1\n2024,1,2,00:00,2\n", {}),
+        ("Year,Month,Day,Hour,v\n2024,Jan,31,23,1\n2024,Feb,1,0,2\n", {}),
+        ("date;time;v\n20240101;30;1\n20240101;130;2\n", {}),
+        ("t,v,BZN|DE-LU\n0,1\n1,2\n", {}),
+        ("month,year\n1,2018\n2,2007\n3,2009\ntime,v\n20180101:0000,1\n20180101:0100,2\n", {}),
         ("YEAR,DOY,HR,v\n2020,366,23,1\n2021,1,0,2\n", {}),
         ("20,6,30,23,1\n20,7,1,0,2\n", {"time": [0, 1, 2, 3]}),
         (
@@ -177,6 +185,16 @@ def test_a_market_numbers_the_hours_of_short_and_long_days(read, days, hours):
     assert read(text, timezone="Europe/Madrid").times.tolist() == list(range(hours + 24))
 
 
+def test_half_hours_that_are_numbered(read):
+    rows = [
+        f"{d},{k + 1},5" for d, n in (("30-MAR-2024", 48), ("31-MAR-2024", 46)) for k in range(n)
+    ]
+    text = "\n".join(["SETTLEMENT_DATE,SETTLEMENT_PERIOD,v", *rows, "01-APR-2024,1,5"])
+    np.testing.assert_array_equal(read(text, timezone="Europe/London").times, np.arange(95) / 2)
+    with pytest.raises(ValueError, match="timezone="):
+        read(text)
+
+
 def hourly(day, hours):
     return table("|".join(f"{day} {hour:02}:00" for hour in hours))
 
@@ -214,6 +232,12 @@ SPRING = hourly("2024-03-31", [0, 1, 3, 4, 5, 6])
         ("t,v,w\n0,1,1\n1,2,\n", {}, "Row 3: w.*columns=", "gaps="),
         ("t,v\n0,1\n1,2\n\nt,w\n0,5\n24,6\n48,7\n", {}, "header=1 or header=5", "bridge"),
         ("t,v\n0,1\n1,2\n2,3\n\nt,w\n0,5\n24,6\n", {}, "header=1 or header=6", "bridge"),
+        ("t,v\nca. 0,1\n1,2\n2,3\n", {}, "Row 2", "bridge"),
+        ("t,v\nzero,1\n1,2\n2,3\n", {}, "Row 2", "bridge"),
+        *(
+            (table(f"{own}|2024-01-02|2024-01-03"), {}, "Row 2", "bridge")
+            for own in ("NaT", "#REF!")
+        ),
         ("t,v\n0,1\n1,2\nTotal,3\n2,3\n", {}, "Row 4.*'Total'", "bridge"),
         ("t,v\n0,1\nlogger,restarted\n1,2\n2,3\n", {}, "Row 3", "bridge"),
         ("t,v\n0,1\n1,2\nlogger,restarted\n2,3\n", {"header": 1}, "Row 4", "bridge"),
