@@ -2,12 +2,15 @@
 
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from tqdm.auto import tqdm
-
 from .._numerics.programs import telling
+
+with warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # a notebook then gets a bar of text
+    from tqdm.auto import tqdm
 
 _DELAY, _LOG_INTERVAL = 1.0, 60.0  # seconds
 
