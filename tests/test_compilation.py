@@ -56,7 +56,8 @@ def three_state():
 BUDGETS = [
     ("advance", 1, 1, 6300),
     ("find_at_times", 1, 1, 5700),
-    ("tangents", 0, 0, 500),
+    # JAX 0.12 writes the same derivatives in a sixth more lines.
+    ("tangents", 0, 0, 500 if jax.__version_info__ < (0, 12) else 580),
     ("radius_of", 0, 0, 2000),
     ("run_tiles", 1, 1, 8300),
     ("run_tiles", 0, 0, 2850),
