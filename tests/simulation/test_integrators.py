@@ -205,5 +205,6 @@ def test_a_bilinear_plant_is_cut_at_the_jumps_without_adaptive(unit, second, mon
     last = {"x": fes.metrics.Final(lambda sample: sample.x / scale)}
     grid = fes.sweep(loop, {"tau": np.array([0.17, 0.2]) * second}, 5, last)
     np.testing.assert_allclose(grid.x, [final(0.17), final(0.2)], rtol=1e-8)
+    monkeypatch.undo()  # derivatives do go through it
     slope = jax.jacfwd(lambda tau: fes.simulate(loop.replace({"tau": tau * second}), 5).x[-1])(0.2)
     np.testing.assert_allclose(slope / scale, (final(0.2001) - final(0.1999)) / 2e-4, rtol=1e-5)

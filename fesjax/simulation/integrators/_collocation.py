@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._arguments.status import Outcome, Status, as_code, fail_if
 from ..._numerics.linalg import matmul
@@ -51,7 +51,8 @@ class Collocation(AbstractIntegrator):
             return flow
         slow = Adaptive().flow(plant, disturbance, period)
         if disturbance.jump_count and plant.nx <= _MOST_STATES:
-            slow = _or_else(_from_jump_to_jump(plant, disturbance, period), slow)
+            cut = _or_else(_from_jump_to_jump(plant, disturbance, period), slow)
+            slow = _with_derivative_of(slow, cut)
         return _or_else(flow, slow)
 
 
@@ -67,6 +68,25 @@ def _or_else(quick: Flow, slow: Flow) -> Flow:
         return lax.cond(eqxi.unvmap_any(~resolved), slowly, lambda: first)
 
     return flow
+
+
+def _with_derivative_of(plain: Flow, quick: Flow) -> Flow:
+    """A gradient through `quick` would copy its series in every period, even where it is unused."""
+
+    def flow(*args: Array) -> tuple[State, Outcome]:
+        return _either((*(eqx.filter_closure_convert(own, *args) for own in (plain, quick)), args))
+
+    return flow
+
+
+@eqx.filter_custom_jvp
+def _either(parts: PyTree) -> tuple[State, Outcome]:
+    return parts[1](*parts[2])
+
+
+@_either.def_jvp
+def _either_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    return eqx.filter_jvp(lambda parts: parts[0](*parts[2]), primals, tangents)
 
 
 def _parts(
