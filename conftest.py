@@ -22,7 +22,7 @@ import pytest
 from hypothesis import settings
 
 import fesjax as fes
-from fesjax._numerics.programs import Recent
+from fesjax._compile.programs import Recent
 
 fes.configure(cores=2, cache=False)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

@@ -5,7 +5,7 @@ import os
 import warnings
 from pathlib import Path
 
-from ._cache import tidy
+from ._compile.cache import tidy
 
 
 def configure(
@@ -87,7 +87,7 @@ def _set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 
-    from ._numerics import archive
+    from ._compile import archive
 
     compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
     jax.config.update("jax_enable_compilation_cache", cache is not False)

@@ -8,7 +8,7 @@ from jax.extend import core
 from oracles import regulated, siso_radius, siso_run, spring_plant
 
 import fesjax as fes
-from fesjax._numerics import archive, programs
+from fesjax._compile import archive, programs
 
 
 @pytest.fixture

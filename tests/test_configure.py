@@ -6,7 +6,7 @@ import zlib
 import pytest
 
 import fesjax as fes
-from fesjax._cache import tidy
+from fesjax._compile.cache import tidy
 
 RUN = """
 import sys, jax, fesjax as fes

@@ -25,7 +25,9 @@ LAYERS = [
     "problems",
     "plants signals qp buildings",
     "_arguments",
-    "_numerics _configure _cache __init__",
+    "_numerics _configure",
+    "_compile",
+    "_warn __init__",
 ]
 
 

@@ -7,7 +7,7 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 
-from .._numerics.code import UserCode
+from .._compile.code import UserCode
 from .checks import Checked, not_nan
 from .convert import as_array, unknown_name
 from .status import Outcome

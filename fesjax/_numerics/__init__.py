@@ -1,1 +1,1 @@
-"""Numerical building blocks: linear algebra, roots, loops, batching and compiled programs."""
+"""Numerical building blocks: linear algebra, roots, loops and batching."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .kernels import as_one_kernel
+from .._compile.kernels import as_one_kernel
 from .linalg import at
 from .types import Count, Flag
 

@@ -13,8 +13,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._compile.programs import at_top_level
 from .linalg import TINY
-from .programs import at_top_level
 from .types import Count, Flag
 
 Carry = TypeVar("Carry")

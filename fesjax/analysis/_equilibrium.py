@@ -13,6 +13,7 @@ from jax import lax
 from .._arguments.checks import finite
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.status import Status, first_failure
+from .._compile.programs import Effort, at_top_level, by_structure, executable, to_device, to_host
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,
@@ -23,17 +24,7 @@ from .._numerics.loops import (
     select,
 )
 from .._numerics.precision import by_precision, float_type
-from .._numerics.programs import Effort, at_top_level, by_structure, executable, to_device, to_host
-from .._numerics.types import (
-    Count,
-    Disturbance,
-    Flag,
-    Numbers,
-    Scalar,
-    State,
-    Time,
-    Vector,
-)
+from .._numerics.types import Count, Disturbance, Flag, Numbers, Scalar, State, Time, Vector
 from ..simulation._loop import ClosedLoop, check_loop
 from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_status
 from ._question import Question, ask, first_guess, has_exact_sensitivity, varies_in_time

@@ -10,22 +10,14 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._arguments.warn import warn
-from .._numerics.lanes import in_lanes
+from .._compile.lanes.rows import in_lanes
+from .._compile.levels import Pace
+from .._compile.programs import Effort, executable, rehearse
 from .._numerics.linalg import all_finite, value_and_jacobian
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
-from .._numerics.pace import Pace
-from .._numerics.programs import Effort, executable, rehearse
 from .._numerics.structure import is_traced
-from .._numerics.types import (
-    Count,
-    Flag,
-    Matrix,
-    Numbers,
-    Scalar,
-    StatusCode,
-    Time,
-)
+from .._numerics.types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, Time
+from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._sensitivity import prepared

@@ -13,18 +13,11 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._numerics.lanes import in_lanes
+from .._compile.lanes.rows import in_lanes
+from .._compile.levels import Pace
+from .._compile.programs import Effort, Executable, at_top_level, by_structure, executable, rehearse
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
-from .._numerics.pace import Pace
-from .._numerics.programs import (
-    Effort,
-    Executable,
-    at_top_level,
-    by_structure,
-    executable,
-    rehearse,
-)
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._history import with_history
 from ..simulation._horizon import check_horizon, known_steps

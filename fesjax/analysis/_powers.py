@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._compile.lanes.rows import in_lanes
+from .._compile.levels import Pace
 from .._numerics.batching import only_where
-from .._numerics.lanes import in_lanes
 from .._numerics.linalg import TINY, matmul
-from .._numerics.pace import Pace
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.scaling import balancing
 from .._numerics.solve import one_by_one

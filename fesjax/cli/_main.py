@@ -50,7 +50,7 @@ def _configure(options: argparse.Namespace) -> None:
 
 
 def _import_later(*modules: str) -> None:
-    from .._numerics.programs import import_while_compiling
+    from .._compile.programs import import_while_compiling
 
     import_while_compiling(*modules)
 

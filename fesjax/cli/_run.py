@@ -9,7 +9,7 @@ import numpy as np
 import fesjax as fes
 
 from .._arguments.status import succeeded
-from .._numerics.programs import rehearse
+from .._compile.programs import rehearse
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import as_metric, fold_over
 from ..scenarios._scenario import Settings

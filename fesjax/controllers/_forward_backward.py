@@ -11,10 +11,10 @@ from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, first_failure
-from .._arguments.warn import warn
 from .._numerics.linalg import matvec
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
+from .._warn import warn
 from ..problems._base import AbstractProblem, Solution
 from ..problems._game import Game, players_of, shared_excess, shared_rows
 from ..problems._players import Index

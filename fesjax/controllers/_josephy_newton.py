@@ -11,14 +11,7 @@ from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
-from .._numerics.types import (
-    Input,
-    Numbers,
-    Output,
-    Scalar,
-    StatusCode,
-    Time,
-)
+from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
 from ..problems._base import AbstractProblem, Solution
 from ..problems._nlp import require_polyhedral
 from ..qp._solvers import AbstractQPSolver, as_solver

@@ -12,12 +12,12 @@ from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome
-from .._arguments.warn import warn
+from .._compile.programs import Effort, executable
 from .._numerics.linalg import matmul
-from .._numerics.programs import Effort, executable
 from .._numerics.solve import solve
 from .._numerics.structure import is_traced, known_equal
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
+from .._warn import warn
 from ..plants._base import AbstractPlant, or_nominal, slopes_at
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time

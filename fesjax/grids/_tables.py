@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._arguments.warn import warn
+from .._warn import warn
 
 
 class Buses(NamedTuple):

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
 from .._arguments.status import Outcome
-from .._arguments.warn import warn
 from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
+from .._warn import warn
 from ._base import AbstractPlant, LinearPart
 from ._matrices import as_feedthrough, as_state_space, check_hurwitz
 from ._names import Names, as_names

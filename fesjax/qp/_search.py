@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._arguments.status import Status, as_code
-from .._numerics.kernels import as_one_kernel
+from .._compile.kernels import as_one_kernel
 from .._numerics.types import Count, Flag, StatusCode
 from ._dual_method import dual_method
 from ._osqp import guess_sides

@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_count
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure, succeeded
+from .._compile.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
 from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
-from .._numerics.programs import Effort, Executable, at_top_level, by_structure, to_device, to_host
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._history import with_history

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .._numerics.archive import source_digest
-from .._numerics.digests import digest, digest_program
+from .._compile.archive import source_digest
+from .._compile.digests import digest, digest_program
 from ._groundwork import groundwork_at
 from ._plan import Plan
 from ._study import Results

@@ -12,9 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
+from .._compile.levels import Pace
+from .._compile.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
 from .._numerics.loops import joined, rows_of
-from .._numerics.pace import Pace
-from .._numerics.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
 from ._groundwork import movers, shared_groundwork
 from ._study import Study
 from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO
 
-from .._arguments.warn import warn
+from .._warn import warn
 
 _TAKEN = errno.EAGAIN, errno.EACCES
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
-from .._numerics.pace import Pace
-from .._numerics.programs import Effort, executable, to_host
+from .._compile.levels import Pace
+from .._compile.programs import Effort, executable, to_host
 from .._numerics.types import Numbers, Scalar
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._numerics.programs import telling
+from .._compile.programs import telling
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # a notebook then gets a bar of text

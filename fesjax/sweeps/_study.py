@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._numerics.code import UserCode
-from .._numerics.lanes import suits_lanes
-from .._numerics.pace import Pace
-from .._numerics.programs import by_structure
+from .._compile.code import UserCode
+from .._compile.lanes.rows import suits_lanes
+from .._compile.levels import Pace
+from .._compile.programs import by_structure
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (

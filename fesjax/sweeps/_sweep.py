@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from .._numerics.programs import import_while_compiling
+from .._compile.programs import import_while_compiling
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ._cluster import block_for, on_cluster

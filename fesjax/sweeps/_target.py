@@ -15,8 +15,8 @@ from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import filled, locate, with_values
 from .._arguments.status import Outcome
-from .._numerics.digests import digest, digest_program
-from .._numerics.snapshots import snapshot
+from .._compile.digests import digest, digest_program
+from .._compile.snapshots import snapshot
 from .._numerics.structure import inputs_in_use
 from .._numerics.types import Numbers
 from ..simulation._history import with_history

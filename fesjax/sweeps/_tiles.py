@@ -12,10 +12,10 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from .._compile.levels import Pace
+from .._compile.programs import Effort, Executable
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
-from .._numerics.pace import Pace
-from .._numerics.programs import Effort, Executable
 from .._numerics.types import Count, Numbers
 from ._groundwork import groundwork_at
 from ._lapack import excess

@@ -13,9 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments.convert import as_count
-from .._arguments.warn import warn
-from .._numerics.loops import select
-from .._numerics.programs import (
+from .._compile.programs import (
     Effort,
     Executable,
     by_structure,
@@ -24,7 +22,9 @@ from .._numerics.programs import (
     rehearse,
     to_host,
 )
+from .._numerics.loops import select
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
+from .._warn import warn
 from ..analysis._linearisation import spectral_radius
 from ..simulation._loop import ClosedLoop
 from ..simulation._stamp import stamp

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from fesjax._numerics.pace import Pace
+from fesjax._compile.levels import Pace
 from fesjax.analysis._powers import by_growth, by_subspace, modulus_at
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from fesjax._numerics import kernels, programs
-from fesjax._numerics.entries import ELEMENTWISE
-from fesjax._numerics.lanes import in_lanes
+from fesjax._compile import kernels, programs
+from fesjax._compile.lanes.entries import ELEMENTWISE
+from fesjax._compile.lanes.rows import in_lanes
 
 pytestmark = pytest.mark.skipif(not kernels.takes_hints(), reason="an untested version of XLA")
 TABLE = np.linspace(-1, 1, 200)

@@ -10,7 +10,7 @@ import pytest
 from oracles import lag, regulated
 
 import fesjax as fes
-from fesjax._numerics.snapshots import snapshot
+from fesjax._compile.snapshots import snapshot
 
 LEVEL = {"value": 1.0}
 
@@ -114,7 +114,7 @@ def test_an_unchanged_function_keeps_its_programs():
 
 
 def test_functions_that_differ_only_in_their_arguments_are_told_apart():
-    from fesjax._numerics.snapshots import snapshot
+    from fesjax._compile.snapshots import snapshot
 
     one, other = (lambda z: z[:1]), (lambda z, y: z[:1])
     assert snapshot(one) != snapshot(other)

@@ -9,7 +9,7 @@ import pytest
 from oracles import to_one
 
 import fesjax as fes
-from fesjax._numerics import programs
+from fesjax._compile import programs
 from fesjax.scenarios import building, column, feeder, reactor, regulation, siso, supply_chain
 from fesjax.sweeps._plan import Plan
 

@@ -9,7 +9,7 @@ import xarray as xr
 from oracles import integral_radius, regulated, siso_radius, siso_run, spring_plant, to_one
 
 import fesjax as fes
-from fesjax._numerics.pace import Pace
+from fesjax._compile.levels import Pace
 from fesjax.integrators import FixedStep
 from fesjax.scenarios import siso
 from fesjax.sweeps import _kernel, _lapack

@@ -18,8 +18,8 @@ from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array
 
+from ..kernels import as_one_kernel, takes_hints
 from .entries import ELEMENTWISE, MOVES, entry_of, is_tiny, put_together, taken_apart, type_of
-from .kernels import as_one_kernel, takes_hints
 from .unrolling import CALLS, LOOPS, Unroller, flat, grouped
 
 Result = TypeVar("Result")

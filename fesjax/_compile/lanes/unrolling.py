@@ -7,8 +7,8 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from ..kernels import stored
 from .entries import Arithmetic, Value, gathered, is_tiny, put_together, taken_apart
-from .kernels import stored
 
 # The calls, and the parameter that holds each one's function.
 CALLS = {

@@ -13,7 +13,6 @@ from jaxtyping import PyTree
 
 from .digests import digest, digest_program
 from .snapshots import Opaque, snapshot
-from .types import Numbers
 
 # How often a function was traced after its values had changed since a snapshot. Programs under the
 # earlier count hold other values than the snapshot says.
@@ -79,7 +78,7 @@ class UserCode:
         return digest(self._snapshot, *map(digest_program, programs))
 
 
-def _shape_of(leaf: Numbers) -> jax.ShapeDtypeStruct | str:
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct | str:
     if eqx.is_array(leaf) or type(leaf) in (int, float):
         return jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf))
     return type(leaf).__name__

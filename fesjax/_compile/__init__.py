@@ -1,0 +1,1 @@
+"""From Python to compiled programs: traces, their caches, and the choices for each device."""
