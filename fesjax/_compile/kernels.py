@@ -9,17 +9,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from .devices import device_plan
+
 Result = TypeVar("Result")
-
-_TESTED = "0.10.", "0.12."
-
-
-def takes_hints() -> bool:
-    return jax.default_backend() == "cpu" and jaxlib.__version__.startswith(_TESTED)
 
 
 def as_one_kernel(fn: Callable[..., Result], *args: PyTree) -> Result:
@@ -28,7 +23,7 @@ def as_one_kernel(fn: Callable[..., Result], *args: PyTree) -> Result:
     `fn` must close over no tracer, and call no library: no LAPACK, no product of two matrices, and
     no sum of thousands of floats.
     """
-    if not takes_hints():
+    if not device_plan().takes_hints:
         return fn(*args)
     # jaxlib 0.10 aborts on an argument that turns out to be unused. So each is returned too, and
     # the barrier keeps XLA from copying a constant one into the kernel.

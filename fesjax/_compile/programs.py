@@ -6,11 +6,9 @@ Inside a user's own `jit`, `vmap` or `grad`, a program is a plain jitted functio
 import collections
 import contextlib
 import ctypes
-import enum
 import functools
 import gc
 import importlib
-import os
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -22,43 +20,22 @@ from typing import Any, Generic, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from . import archive
-from .kernels import takes_hints
+from .devices import HAS_OLDER_GENERATOR, Effort, device_plan
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"  # these act on `jit` alone
-_HAS_OLDER_GENERATOR = jaxlib.__version__.startswith("0.10.")
 _KEPT = 64  # compiled versions of each program
 
 _to_import: dict[str, None] = {}
 _rehearsing = ContextVar("rehearsing", default=False)
 _on_compile: ContextVar[Callable[[], None] | None] = ContextVar("on_compile", default=None)
-
-
-class Effort(enum.Enum):
-    """How hard XLA optimises a program for a CPU."""
-
-    LEAST = enum.auto()  # it runs for far less time than it compiles
-    SOME = enum.auto()  # it runs on vectors too short to gain from the newer code generator
-    FULL = enum.auto()
-
-    def options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {}
-        if self is not Effort.FULL and _HAS_OLDER_GENERATOR:
-            options["xla_cpu_use_fusion_emitters"] = False
-        if self is not Effort.FULL:
-            options["xla_backend_optimization_level"] = int(self is Effort.SOME)
-        elif takes_hints():
-            options["xla_cpu_prefer_vector_width"] = 512
-        flags = os.environ.get("XLA_FLAGS", "")  # the user's own win
-        return {name: value for name, value in options.items() if name not in flags}
 
 
 def at_top_level() -> bool:
@@ -108,7 +85,13 @@ def _split(tree: PyTree) -> tuple[list[Array], Hashable]:
             others.append((None, leaf.shape, _dtype(leaf), place))
         else:
             others.append((type(leaf), leaf))
-    return arrays, (structure, tuple(others), jax.enable_x64.value, jax.default_device.value)
+    return arrays, (
+        structure,
+        tuple(others),
+        jax.enable_x64.value,
+        jax.default_device.value,
+        device_plan(),
+    )
 
 
 def _dtype(array: Array) -> Hashable:
@@ -210,7 +193,7 @@ class Build:
         """Starts the compilation on first use."""
         with self._lock:
             if self._compiled is None or self._compiled.done() and self._compiled.exception():
-                options = self._effort.options() if jax.default_backend() == "cpu" else None
+                options = device_plan().compiler_options(self._effort)
                 with _tracing():
                     lowered = self.traced.lower()
                 if self._entry:
@@ -227,7 +210,7 @@ class Build:
 @functools.cache
 def _compilers() -> ThreadPoolExecutor:
     # The newer code generator spreads over the cores itself, and takes a megabyte per kernel.
-    return ThreadPoolExecutor(2 if _HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
+    return ThreadPoolExecutor(2 if HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from .._compile.devices import device_plan
 from .._compile.kernels import as_one_kernel
 from .linalg import at
 from .types import Count, Flag
@@ -46,7 +47,7 @@ def _with_batch_axis(size: int, batched: PyTree, args: PyTree) -> PyTree:
 def _over_flat_batch(fn: Callable[[PyTree], PyTree]) -> PyTree:
     @jax.custom_batching.custom_vmap
     def run(needed: Array, arguments: PyTree, results: PyTree) -> PyTree:
-        serve = _in_turn if jax.default_backend() == "cpu" else _all_at_once
+        serve = _in_turn if device_plan().serves_in_turn else _all_at_once
         return serve(fn, needed, arguments, results)
 
     @run.def_vmap

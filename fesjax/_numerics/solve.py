@@ -15,6 +15,7 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from .._compile.devices import device_plan
 from .linalg import at, matmul
 from .scaling import balancing
 from .types import Count, Matrix, Scalar
@@ -24,7 +25,7 @@ _SMALL = 40
 
 def one_by_one(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` without derivatives, which on a CPU takes the members of a batch in turn."""
-    mapped = jax.custom_batching.sequential_vmap(fn) if jax.default_backend() == "cpu" else fn
+    mapped = jax.custom_batching.sequential_vmap(fn) if device_plan().avoids_batched_lapack else fn
     return lambda *args: mapped(*lax.stop_gradient(args))
 
 

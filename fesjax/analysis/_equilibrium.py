@@ -13,7 +13,8 @@ from jax import lax
 from .._arguments.checks import finite
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.status import Status, first_failure
-from .._compile.programs import Effort, at_top_level, by_structure, executable, to_device, to_host
+from .._compile.devices import Effort
+from .._compile.programs import at_top_level, by_structure, executable, to_device, to_host
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,

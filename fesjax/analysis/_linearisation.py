@@ -10,9 +10,10 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._compile.devices import Effort
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import Pace
-from .._compile.programs import Effort, executable, rehearse
+from .._compile.programs import executable, rehearse
 from .._numerics.linalg import all_finite, value_and_jacobian
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
 from .._numerics.structure import is_traced

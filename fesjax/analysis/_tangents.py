@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.convert import as_scalar
-from .._compile.programs import Effort, executable, to_host
+from .._compile.devices import Effort
+from .._compile.programs import executable, to_host
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model

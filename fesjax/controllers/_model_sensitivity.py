@@ -12,7 +12,8 @@ from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome
-from .._compile.programs import Effort, executable
+from .._compile.devices import Effort
+from .._compile.programs import executable
 from .._numerics.linalg import matmul
 from .._numerics.solve import solve
 from .._numerics.structure import is_traced, known_equal

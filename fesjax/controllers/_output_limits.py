@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool
 
 from .._arguments.checks import require
 from .._arguments.convert import as_scalar_or_vector
-from .._compile.programs import Effort, executable, to_host
+from .._compile.devices import Effort
+from .._compile.programs import executable, to_host
 from .._numerics.linalg import matmul, matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else

@@ -9,7 +9,8 @@ import numpy as np
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_array, as_choice, as_count, as_scalar_or_vector, as_vector
 from .._arguments.status import Status
-from .._compile.programs import Effort, executable, to_host
+from .._compile.devices import Effort
+from .._compile.programs import executable, to_host
 from .._numerics.types import Input, Numbers, Output, State
 from ..plants._base import AbstractPlant
 from ..plants._connect import series

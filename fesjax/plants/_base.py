@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from .._arguments.checks import Checked
 from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
-from .._compile.programs import Effort, executable
+from .._compile.devices import Effort
+from .._compile.programs import executable
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Vector
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel

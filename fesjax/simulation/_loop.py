@@ -15,7 +15,8 @@ from .._arguments.checks import Checked, check_all, differs, finite, positive
 from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent, with_values
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.programs import Effort, at_top_level, executable, to_host
+from .._compile.devices import Effort
+from .._compile.programs import at_top_level, executable, to_host
 from .._numerics.precision import float_type
 from .._numerics.structure import is_traced
 from .._numerics.types import Input, Matrix, Numbers, Scalar, State

@@ -78,4 +78,4 @@ def block_for(client: Any, plan: Plan) -> Shape:
 
 
 def _capacity(footprint: Footprint) -> tuple[int, int]:
-    return jax.local_device_count(), footprint.tile_points(jax.local_devices()[0])
+    return jax.local_device_count(), footprint.tile_points()

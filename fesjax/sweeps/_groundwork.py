@@ -6,7 +6,8 @@ import itertools
 import numpy as np
 from jax import lax
 
-from .._compile.programs import Effort, Executable, at_top_level, to_host
+from .._compile.devices import Effort
+from .._compile.programs import Executable, at_top_level, to_host
 from .._numerics.loops import rows_of
 from .._numerics.structure import inputs_in_use
 from ..analysis._equilibrium import find, is_exact_at

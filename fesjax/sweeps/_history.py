@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.paths import filled
-from .._compile.programs import Effort, executable
+from .._compile.devices import Effort
+from .._compile.programs import executable
 from .._numerics.types import Scalar
 from ..simulation._history import delay_periods, history_for, sets_delay_periods
 from ..simulation._loop import ClosedLoop

@@ -12,8 +12,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
+from .._compile.devices import Effort, device_plan
 from .._compile.levels import Pace
-from .._compile.programs import Effort, Executable, Recent, rehearse, structure_of, to_host
+from .._compile.programs import Executable, Recent, rehearse, structure_of, to_host
 from .._numerics.loops import joined, rows_of
 from ._groundwork import movers, shared_groundwork
 from ._study import Study
@@ -83,13 +84,13 @@ class Kernel:
 
     def _rehearse(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
-        on_cpu = self.mesh.devices[0].platform == "cpu"
+        may_hang = device_plan().avoids_batched_lapack
         groundwork, block = self.shared, self.block
         tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
         for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
             arguments = self.study, stage, self.mesh, self.moving, tiles, counts, groundwork
             too_large = self._program(stage).findings(*arguments)
-            if on_cpu and too_large > 1 and math.prod(self.tile) > 1:
+            if may_hang and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
                 return self._rehearse()
             result = self._program(stage)(*arguments)

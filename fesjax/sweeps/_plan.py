@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
+from .._compile.devices import Effort
 from .._compile.levels import Pace
-from .._compile.programs import Effort, executable, to_host
+from .._compile.programs import executable, to_host
 from .._numerics.types import Numbers, Scalar
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
     lengths_differ: bool  # along the outermost axis
 
     def kernel(self, example: Values) -> Kernel:
-        points = most = self.chunk_size or self.footprint.tile_points(jax.local_devices()[0])
+        points = most = self.chunk_size or self.footprint.tile_points()
         if self.chunk_size is None:
             # A modest grid gets small tiles, which compile faster and also suit the next grid.
             points = min(points, max(SMALL_TILE, self.size**2 // 8192))

@@ -83,8 +83,7 @@ def sweep(
     import_while_compiling("xarray")
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
     if client is None:
-        devices = jax.local_devices()
-        block = plan.block(len(devices), plan.footprint.tile_points(devices[0]))
+        block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
     else:
         block = block_for(client, plan)
     with ExitStack() as stack:

@@ -12,8 +12,9 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
+from .._compile.devices import Effort
 from .._compile.levels import Pace
-from .._compile.programs import Effort, Executable
+from .._compile.programs import Executable
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
 from .._numerics.types import Count, Numbers

@@ -8,19 +8,16 @@ depends on few axes, such as the exponential on τ alone, is computed once per v
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
+from .._compile.devices import device_plan
 from ..simulation._loop import ClosedLoop
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
 
-_CPU_TILE_STATES = 8192  # keeps a tile's working set in a core's cache
-_CPU_TILE_BYTES = 2**28
-_LIGHT_TILE_POINTS = 2**14
-_GPU_TILE_POINTS = 2**18
 _FEW_ROUNDS, _FEW_POINTS = 16, 256  # per device: these take less time than a compilation
 
 
@@ -40,15 +37,9 @@ class Footprint(NamedTuple):
         size = 8 * (numbers + 8 * side**2 + 64 * (plant.nx + plant.nw))
         return cls(plant.nx + past, size, is_light)
 
-    def tile_points(self, device: Any) -> int:
-        """How many points a tile should hold on this device."""
-        if device.platform == "cpu":
-            ideal, budget = max(_CPU_TILE_STATES // (self.states + 2), 32), _CPU_TILE_BYTES
-            ideal = _LIGHT_TILE_POINTS if self.is_light else ideal
-        else:
-            memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-            ideal, budget = _GPU_TILE_POINTS, memory // 4
-        return max(min(ideal, budget // self.bytes), 1)
+    def tile_points(self) -> int:
+        """How many points a tile should hold on this process's devices."""
+        return device_plan().tile_points(*self)
 
 
 def fit(shape: Shape, points: int, order: Sequence[int]) -> Shape:

@@ -13,7 +13,8 @@ import numpy as np
 from .._arguments.convert import as_array, as_choice
 from .._arguments.paths import locate, value_at
 from .._arguments.status import succeeded
-from .._compile.programs import Effort, executable, to_host
+from .._compile.devices import Effort
+from .._compile.programs import executable, to_host
 from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise, has_radius

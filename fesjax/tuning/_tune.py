@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._arguments.convert import as_count
+from .._compile.devices import Effort
 from .._compile.programs import (
-    Effort,
     Executable,
     by_structure,
     executable,

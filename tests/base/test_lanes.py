@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from jax import lax
 
-from fesjax._compile import kernels, programs
+from fesjax._compile import devices, kernels, programs
 from fesjax._compile.lanes.entries import ELEMENTWISE
 from fesjax._compile.lanes.rows import in_lanes
 
-pytestmark = pytest.mark.skipif(not kernels.takes_hints(), reason="an untested version of XLA")
 TABLE = np.linspace(-1, 1, 200)
 
 
@@ -119,11 +118,16 @@ def test_an_option_that_xla_does_not_know_is_dropped():
     assert programs._compile(lowered, {"xla_cpu_no_such_option": 1})(1.0) == 2
 
 
+def test_this_version_of_xla_is_listed():
+    # If not, large sweeps are several times slower. Run the tests and benchmarks with it listed.
+    assert devices.device_plan().takes_hints
+
+
 def test_an_untested_version_gets_no_hints(monkeypatch):
-    monkeypatch.setattr(kernels, "_TESTED", ())
+    monkeypatch.setattr(devices, "VERSIONS_THAT_TAKE_HINTS", ())
     run = jax.jit(lambda x: kernels.as_one_kernel(jnp.sin, in_lanes(lambda: x + 1)))
     assert "xla_cpu" not in run.lower(1.0).as_text() and run(1.0) == pytest.approx(np.sin(2))
-    assert not programs.Effort.FULL.options()
+    assert not devices.device_plan().compiler_options(devices.Effort.FULL)
 
 
 def test_a_kernel_takes_constant_repeated_and_unused_arguments():

@@ -63,7 +63,7 @@ def lowered(monkeypatch):
 
         plan = Plan(loop, {"tau": loop.tau * np.linspace(1, 2, points)}, 10, None, metrics, 0, None)
         forget_programs()
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+        monkeypatch.setenv("FESJAX_PLAN_FOR", "gpu")
         monkeypatch.setattr(programs.Build, "compiled", record)
         with programs._setting(programs._rehearsing, True):
             plan.kernel(plan.shape)

@@ -18,7 +18,8 @@ from jax.extend import core
 from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array
 
-from ..kernels import as_one_kernel, takes_hints
+from ..devices import device_plan
+from ..kernels import as_one_kernel
 from .entries import ELEMENTWISE, MOVES, entry_of, is_tiny, put_together, taken_apart, type_of
 from .unrolling import CALLS, LOOPS, Unroller, flat, grouped
 
@@ -42,7 +43,7 @@ _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne"])
 
 def in_lanes(fn: Callable[[], Result]) -> Result:
     """`fn()`, without a derivative. One that cannot be written out, or on a GPU, runs as it is."""
-    if not takes_hints():
+    if not device_plan().takes_hints:
         return fn()
     traced, shapes = jax.make_jaxpr(fn, return_shape=True)()
     results = _written_out(traced) if _may_fit(traced.jaxpr) else None
@@ -52,7 +53,7 @@ def in_lanes(fn: Callable[[], Result]) -> Result:
 
 def suits_lanes(fn: Callable[[], object]) -> bool:
     """Whether `in_lanes` is likely to write `fn` out."""
-    return takes_hints() and _may_fit(jax.make_jaxpr(fn)().jaxpr)
+    return device_plan().takes_hints and _may_fit(jax.make_jaxpr(fn)().jaxpr)
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
