@@ -1,11 +1,7 @@
 """JAX's settings for a program that owns its process."""
 
-import atexit
 import os
 import warnings
-from pathlib import Path
-
-from ._compile.cache import tidy
 
 
 def configure(
@@ -25,9 +21,11 @@ def configure(
         cores: The number of CPU devices that a sweep is spread over. The default is one per core,
             unless JAX has been told a number already.
         cache: Whether to keep compiled programs for later processes, or the folder for them. The
-            default is JAX's own cache folder if one is set, and else `~/.cache/fesjax`.
-        cache_size: The bytes that the folder is cut back to, by dropping the entries that were used
-            longest ago. A folder that was set in JAX itself is not cut.
+            default is `~/.cache/fesjax`. They go into its subfolder `fesjax-programs`, and nothing
+            else there is touched. If you have set up JAX's own cache, or turned it off, that stays
+            as it is; only a folder named here replaces yours.
+        cache_size: The bytes that the subfolder is cut back to, by dropping the entries that were
+            used longest ago.
 
     >>> fes.configure(cores=2, cache=False)
     """
@@ -37,6 +35,8 @@ def configure(
     if not isinstance(cache, bool | str | os.PathLike):
         raise TypeError(f"cache must be True, False or a folder, but is {cache!r:.80}.")
     import jax
+
+    from ._compile.cache import set_cache
 
     if cores is None and not _devices_are_set():
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -50,7 +50,7 @@ def configure(
         if jax.enable_x64.value != bool(x64):
             lost.append("arrays that exist already keep their precision")
     jax.config.update("jax_enable_x64", bool(x64))
-    _set_cache(cache, cache_size)
+    set_cache(cache, cache_size)
     if lost:
         warnings.warn(
             f"configure() came too late: JAX has started, so {' and '.join(lost)}. Call it before "
@@ -78,32 +78,3 @@ def _has_started() -> bool:
         return True
     jax.config.update("jax_num_cpu_devices", count)
     return False
-
-
-_own_folders: set[str] = set()
-
-
-def _set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
-    import jax
-    from jax.experimental.compilation_cache import compilation_cache
-
-    from ._compile import archive
-
-    compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
-    jax.config.update("jax_enable_compilation_cache", cache is not False)
-    if cache is False:
-        return
-    folder = jax.config.values["jax_compilation_cache_dir"]
-    if cache is not True or not folder:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "fesjax"
-        folder = os.path.abspath(os.path.expanduser(home if cache is True else cache))
-        _own_folders.add(folder)
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    # A cache that is read-only or full only costs time.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    archive.folder = Path(folder)
-    limit = size if folder in _own_folders else None
-    tidy(Path(folder), limit)
-    atexit.unregister(tidy)
-    atexit.register(tidy, Path(folder), limit)

@@ -8,14 +8,13 @@ from jax.extend import core
 from oracles import regulated, siso_radius, siso_run, spring_plant
 
 import fesjax as fes
-from fesjax._compile import archive, programs
+from fesjax._compile import programs
 
 
 @pytest.fixture
 def built(monkeypatch):
     """Each program that is compiled."""
     builds, compile = [], programs.Build.compiled
-    monkeypatch.setattr(archive, "folder", None)
 
     def recording(build):
         if build not in builds and build._compiled is None:

@@ -32,7 +32,7 @@ def test_a_second_process_compiles_nothing_and_damaged_entries_are_replaced(tmp_
         return int(count)
 
     assert (first := compiled()) > 0
-    for file in tmp_path.iterdir():
+    for file in (tmp_path / "fesjax-programs").iterdir():
         file.write_bytes(file.read_bytes()[:-9])
     assert compiled() == first
     assert compiled() == 0
@@ -62,33 +62,59 @@ def test_bad_input(options):
         fes.configure(**options)
 
 
+OWN_SETTINGS = """
+import os, sys
+os.environ.update(setting.split("=") for setting in sys.argv[1:])
+import jax, fesjax as fes
+cached = lambda: {name: value for name, value in jax.config.values.items() if "cache" in name}
+before = cached()
+fes.configure()
+print(*(name for name, value in cached().items() if value != before[name]))
+jax.numpy.sin(jax.numpy.ones(3))
+fes.LinearPlant([[-1]], [[1]], [[1]]).steady_output(1.0)
+"""
+
+
+@pytest.mark.parametrize(
+    ("setting", "changed", "kept"),
+    [
+        ("NOTHING=", "jax_compilation_cache_dir", ["jit_at_rest"]),
+        ("JAX_ENABLE_COMPILATION_CACHE=false", "jax_compilation_cache_dir", []),
+        ("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=500", "jax_compilation_cache_dir", []),
+        ("JAX_COMPILATION_CACHE_DIR={}/fesjax", "", []),
+    ],
+)
+def test_a_users_own_settings_and_files_are_left_alone(setting, changed, kept, tmp_path):
+    mine = {"results-cache": "three days of work", "checked.json": "{}"}
+    (tmp_path / "fesjax").mkdir()
+    for name, text in mine.items():
+        (tmp_path / "fesjax" / name).write_text(text)
+    result = python(OWN_SETTINGS, f"XDG_CACHE_HOME={tmp_path}", setting.format(tmp_path))
+    assert result.stdout.strip() == changed
+    assert {name: (tmp_path / "fesjax" / name).read_text() for name in mine} == mine
+    programs = tmp_path.glob("fesjax/fesjax-programs/*-cache")
+    assert [file.name.partition("-")[0] for file in programs] == kept
+
+
 EDITED = """
 import sys, pathlib, jax, fesjax as fes
 fes.configure(cores=2, cache=sys.argv[1])
-traced = []
-listen = jax.monitoring.register_event_duration_secs_listener
-listen(lambda name, _, fun_name="", **__: traced.append(fun_name.startswith(("advance", "run_t"))))
+level, slope = map(float, sys.argv[2:])
 
-def cost(y, u):  # reads a file, which no look at the function can see
-    return 0.5 * ((y - float(pathlib.Path(sys.argv[2]).read_text())) ** 2).sum()
+@jax.custom_jvp
+def pump(u):
+    return level * u
+pump.defjvp(lambda primals, tangents: (pump(*primals), slope * tangents[0]))
 
-plant = fes.LinearPlant([[-50]], [[50]], [[1]])
-loop = fes.ClosedLoop(plant, fes.ProximalGradient(fes.NLP(cost), [[1]], 1.0), 1.0)
-grid = fes.sweep(loop, {"tau": [1, 2]}, 1, ["cost", "spectral_radius"], progress=False)
-print(fes.simulate(loop, 1).u.tolist()[1][0], grid.cost.item(1), any(traced))
+plant = fes.StaticPlant(lambda u, w: pump(u), nu=1)
+controller = fes.ProximalGradient(fes.NLP(lambda y, u: 0.5 * (y**2).sum()), [[1]], 0.1)
+loop = fes.ClosedLoop(plant, controller, 1.0, u0=1.0)
+print(fes.simulate(loop, 1).y[0, 0], fes.spectral_radius(loop))
 """
 
 
 @pytest.mark.slow
-def test_a_second_process_traces_no_loop_unless_the_model_has_changed(tmp_path):
-    def run(level):
-        (tmp_path / "level").write_text(str(level))
-        return python(EDITED, tmp_path / "cache", tmp_path / "level").stdout.split()
-
-    assert run(1) == ["1.0", "0.5", "True"]
-    assert run(1) == ["1.0", "0.5", "False"]
-    assert run(2) == ["2.0", "2.0", "True"]
-    for file in (tmp_path / "cache").glob("fesjax-*"):
-        file.write_bytes(zlib.compress(b"whole, but no program"))
-    assert run(2) == ["2.0", "2.0", "True"]
-    assert run(2) == ["2.0", "2.0", "False"]
+def test_a_second_process_runs_the_edited_model_and_the_edited_derivative(tmp_path):
+    for level, slope in (2, 2), (3, 2), (3, 3):
+        results = map(float, python(EDITED, tmp_path, level, slope).stdout.split())
+        assert list(results) == pytest.approx([level, 1 - 0.1 * slope])

@@ -1,20 +1,71 @@
-"""Upkeep of JAX's compilation cache on disk.
+"""Compiled programs on disk: JAX's compilation cache, in a folder that fesjax owns and keeps up.
 
 JAX never replaces an entry that it cannot read, as a killed process leaves one. Its own size limit
 needs a lock across processes, and fails on entries that were written without the limit.
 """
 
+import atexit
 import contextlib
+import dataclasses
 import json
+import math
 import os
+import warnings
 import zlib
 from pathlib import Path
 
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from .jax_internals import caching_from
+
+_SUBFOLDER = "fesjax-programs"
 _LEDGER = "checked.json"  # the size and the time of each entry that was found whole
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_THRESHOLD, _JAXS_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
 
 
-def tidy(folder: Path, limit: int | None) -> None:
+@dataclasses.dataclass
+class _Choice:
+    """What `configure` was last told."""
+
+    wanted: bool = True
+    folder: str | None = None  # if JAX's cache is in one of ours
+
+
+_choice = _Choice()
+
+
+def set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
+    """Of JAX's settings only the folder changes, and a user's own only if `cache` names another."""
+    present = jax.config.values["jax_compilation_cache_dir"]
+    _choice.wanted = cache is not False
+    if isinstance(cache, bool) and present and present != _choice.folder:
+        return
+    atexit.unregister(tidy)
+    _choice.folder = None
+    if cache is not False:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "fesjax"
+        folder = Path(os.path.abspath(os.path.expanduser(home if cache is True else cache)))
+        _choice.folder = str(folder / _SUBFOLDER)
+        # A cache that is read-only or full only costs time.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        tidy(folder / _SUBFOLDER, size)
+        atexit.register(tidy, folder / _SUBFOLDER, size)
+    jax.config.update("jax_compilation_cache_dir", _choice.folder)
+    compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
+
+
+def keeping_programs() -> contextlib.AbstractContextManager[None]:
+    """For compiling fesjax's programs, of which even the quick ones are worth keeping."""
+    if not _choice.wanted:
+        return caching_from(math.inf)
+    is_ours = _choice.folder and _choice.folder == jax.config.values["jax_compilation_cache_dir"]
+    is_set = _THRESHOLD.upper() in os.environ or jax.config.values[_THRESHOLD] != _JAXS_THRESHOLD
+    return caching_from(0.0) if is_ours and not is_set else contextlib.nullcontext()
+
+
+def tidy(folder: Path, limit: int) -> None:
     """Remove damaged entries, and the least recently used beyond `limit` bytes."""
     try:
         checked = dict(json.loads((folder / _LEDGER).read_bytes()))
@@ -26,10 +77,10 @@ def tidy(folder: Path, limit: int | None) -> None:
             with contextlib.suppress(OSError):  # another process may be tidying too
                 entries[file] = file.stat()
     kept, size = {}, 0
-    for file in sorted(entries, key=lambda own: -max(entries[own].st_atime, entries[own].st_mtime)):
+    for file in sorted(entries, key=lambda f: -max(entries[f].st_atime, entries[f].st_mtime)):
         state = [entries[file].st_size, entries[file].st_mtime_ns]
         with contextlib.suppress(OSError):
-            fits = limit is None or size + state[0] <= limit
+            fits = size + state[0] <= limit
             if fits and (checked.get(file.name) == state or _is_whole(file.read_bytes())):
                 kept[file.name], size = state, size + state[0]
             else:

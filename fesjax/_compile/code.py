@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .digests import digest, digest_program
-from .snapshots import Opaque, snapshot
+from .snapshots import snapshot
 
 # How often a function was traced after its values had changed since a snapshot. Programs under the
 # earlier count hold other values than the snapshot says.
@@ -63,19 +62,6 @@ class UserCode:
 
     def is_current(self) -> bool:
         return snapshot(self.fn) == self._snapshot
-
-    def traced_digest(self) -> str:
-        """A hash of what it computes in each of its `calls`, the same in every process."""
-        leaves = jax.tree.leaves(list(self.calls.values()))
-        traceable = leaves and all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves)
-        if not (traceable and self.is_current() and not _outdated[self._snapshot]):
-            raise Opaque
-        # A new function each time, or JAX would answer from its cache.
-        programs = [
-            jax.make_jaxpr(lambda args, kwargs: self.fn(*args, **kwargs))(*self.calls[call])
-            for call in sorted(self.calls)
-        ]
-        return digest(self._snapshot, *map(digest_program, programs))
 
 
 def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct | str:

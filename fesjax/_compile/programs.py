@@ -24,8 +24,9 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
-from . import archive
+from .cache import keeping_programs
 from .devices import HAS_OLDER_GENERATOR, Effort, device_plan
+from .jax_internals import at_top_level
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -36,12 +37,6 @@ _KEPT = 64  # compiled versions of each program
 _to_import: dict[str, None] = {}
 _rehearsing = ContextVar("rehearsing", default=False)
 _on_compile: ContextVar[Callable[[], None] | None] = ContextVar("on_compile", default=None)
-
-
-def at_top_level() -> bool:
-    """Whether results will be numbers, and not tracers of some transformation."""
-    with core.take_current_trace() as trace:
-        return type(trace).__name__ == "EvalTrace"
 
 
 @contextmanager
@@ -162,49 +157,32 @@ def to_device(tree: Result) -> Result:
 
 
 class Build:
-    """One version of a program: traced and compiled on first use, or taken from the archive."""
+    """One version of a program: traced, and compiled on first use."""
 
     def __init__(
         self,
         trace: Callable[[], jax.stages.Traced],
         effort: Effort,
         inspect: Callable[[core.Jaxpr], object],
-        entry: archive.Entry | None,
     ) -> None:
         self._effort, self._lock = effort, threading.Lock()
         self._compiled: Future[jax.stages.Compiled] | None = None
-        if entry and (archived := entry.load()):
-            self._compiled, (compiled, self._shapes, self.findings) = Future(), archived
-            self._compiled.set_result(compiled)
-        else:
-            with _tracing():
-                self.traced = trace()
-            plain = functools.partial(
-                jax.tree.map, lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype)
-            )
-            self._shapes, self.findings = (
-                plain(self.traced.out_info),
-                inspect(self.traced.jaxpr.jaxpr),
-            )
-            self._entry = entry if entry and entry.is_faithful() else None
-        self.zeros = _zeros(self._shapes)
+        with _tracing():
+            self.traced = trace()
+        self.findings = inspect(self.traced.jaxpr.jaxpr)
+        self.zeros = _zeros(
+            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.traced.out_info)
+        )
 
     def compiled(self) -> Future[jax.stages.Compiled]:
         """Starts the compilation on first use."""
         with self._lock:
             if self._compiled is None or self._compiled.done() and self._compiled.exception():
-                options = device_plan().compiler_options(self._effort)
                 with _tracing():
                     lowered = self.traced.lower()
-                if self._entry:
-                    self._entry.drop_copies()
+                options = device_plan().compiler_options(self._effort)
                 self._compiled = _compilers().submit(_compile, lowered, options)
-                self._compiled.add_done_callback(self._archive)
             return self._compiled
-
-    def _archive(self, compiled: Future[jax.stages.Compiled]) -> None:
-        if self._entry and not compiled.exception():
-            self._entry.save(archive.Archived(compiled.result(), self._shapes, self.findings))
 
 
 @functools.cache
@@ -214,12 +192,13 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
-    try:
-        compiled = lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        if not any(name in str(error) for name in options or ()):
-            raise
-        compiled = lowered.compile()  # this version of XLA has dropped one of the options
+    with keeping_programs():
+        try:
+            compiled = lowered.compile(options or None)
+        except jax.errors.JaxRuntimeError as error:
+            if not any(name in str(error) for name in options or ()):
+                raise
+            compiled = lowered.compile()  # this version of XLA has dropped one of the options
     # glibc would keep the compiler's freed memory in each of its threads, and so add up the peaks.
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
@@ -294,14 +273,8 @@ class Executable(Generic[Arguments, Result]):
             )
             for a in arrays
         ]
-        given = iter(shapes)
-        outline = jax.tree.unflatten(
-            structure, [repr(next(given)) if a is None else a for a in static]
-        )
-        name = self._fn.__name__.strip("_")
-        entry = archive.Entry.of(name, (self._fn, self._effort, outline))
-        flat.__name__ = entry.name if entry else name
-        return Build(lambda: jax.jit(flat).trace(*shapes), self._effort, self._inspect, entry)
+        flat.__name__ = self._fn.__name__.strip("_")
+        return Build(lambda: jax.jit(flat).trace(*shapes), self._effort, self._inspect)
 
 
 def executable(

@@ -13,7 +13,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._compile.programs import at_top_level
+from .._compile.jax_internals import at_top_level
 from .linalg import TINY
 from .types import Count, Flag
 

@@ -14,7 +14,8 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.status import Status, first_failure
 from .._compile.devices import Effort
-from .._compile.programs import at_top_level, by_structure, executable, to_device, to_host
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import by_structure, executable, to_device, to_host
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,

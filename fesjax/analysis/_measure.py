@@ -14,9 +14,10 @@ from jaxtyping import Array, PyTree
 from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
 from .._compile.devices import Effort
+from .._compile.jax_internals import at_top_level
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import Pace
-from .._compile.programs import Executable, at_top_level, by_structure, executable, rehearse
+from .._compile.programs import Executable, by_structure, executable, rehearse
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
 from .._numerics.types import Count, Flag, Numbers, StatusCode

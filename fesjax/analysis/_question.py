@@ -5,7 +5,8 @@ from typing import cast
 import equinox as eqx
 import numpy as np
 
-from .._compile.programs import at_top_level, by_structure
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import by_structure
 from .._numerics.structure import is_traced, known_equal, namespace
 from .._numerics.types import Disturbance, Flag, Input, State
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in

@@ -16,7 +16,8 @@ from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_ve
 from .._arguments.paths import absent, with_values
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.devices import Effort
-from .._compile.programs import at_top_level, executable, to_host
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import executable, to_host
 from .._numerics.precision import float_type
 from .._numerics.structure import is_traced
 from .._numerics.types import Input, Matrix, Numbers, Scalar, State

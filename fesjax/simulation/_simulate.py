@@ -13,7 +13,8 @@ from jaxtyping import Array, PyTree
 from .._arguments.convert import as_count
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure, succeeded
 from .._compile.devices import Effort
-from .._compile.programs import Executable, at_top_level, by_structure, to_device, to_host
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import Executable, by_structure, to_device, to_host
 from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
 from .._numerics.structure import namespace

@@ -2,12 +2,13 @@
 
 import functools
 import importlib.metadata
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 
-from .._compile.archive import source_digest
+from .._compile.devices import device_plan
 from .._compile.digests import digest, digest_program
 from ._groundwork import groundwork_at
 from ._plan import Plan
@@ -31,7 +32,8 @@ _PACKAGES = (
 def environment() -> dict[str, str]:
     """The versions of the packages, and `build`, under which equal programs have equal hashes."""
     versions = {f"{name}_version": importlib.metadata.version(name) for name in _PACKAGES}
-    return versions | {"build": digest(versions, jax.default_backend(), source_digest())}
+    source = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return versions | {"build": digest(versions, device_plan(), *source)}
 
 
 def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:

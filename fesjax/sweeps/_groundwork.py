@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 
 from .._compile.devices import Effort
-from .._compile.programs import Executable, at_top_level, to_host
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import Executable, to_host
 from .._numerics.loops import rows_of
 from .._numerics.structure import inputs_in_use
 from ..analysis._equilibrium import find, is_exact_at

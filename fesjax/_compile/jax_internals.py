@@ -1,0 +1,70 @@
+"""All that fesjax takes from JAX's private modules. A test fails when one of them changes."""
+
+import contextlib
+import os
+from collections.abc import Hashable
+from typing import TypeAlias
+
+import jax
+from jax._src import config
+from jax._src.core import EvalTrace
+from jax._src.interpreters import partial_eval
+from jax.extend import core
+
+# JAX 0.10 has two classes for a traced function, with and without its constants.
+Operations: TypeAlias = core.Jaxpr | core.ClosedJaxpr
+
+# The derivative rules in these read nothing but their arguments.
+_FIXED_RULES = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", *place.split("/"))
+    for place in ("lax/other.py", "numpy/", "scipy/special.py")
+)
+
+
+def at_top_level() -> bool:
+    """Whether results will be numbers, and not tracers of some transformation."""
+    with core.take_current_trace() as trace:
+        return isinstance(trace, EvalTrace)
+
+
+def trace_settings() -> Hashable:
+    """Every setting under which `jax.jit` would trace a function again."""
+    return config.trace_context()
+
+
+def opened(operations: Operations) -> tuple[core.Jaxpr, list]:
+    """The equations, and the values of their constants."""
+    return getattr(operations, "jaxpr", operations), list(getattr(operations, "consts", ()))
+
+
+def scan_counts(scan: core.JaxprEqn) -> tuple[int, int]:
+    """How many operands are constants, and how many are carried."""
+    body = opened(scan.params["jaxpr"])[0]
+
+    def whole(outer: list, inner: list) -> int:  # rows have one axis more outside
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = whole(scan.outvars, body.outvars)
+    return whole(scan.invars, body.invars) - carried, carried
+
+
+def derivative_rule(call: core.JaxprEqn) -> tuple[core.Jaxpr, list] | str:
+    """The traced rule of a `custom_jvp_call` and its constants, or the name of one of JAX's own."""
+    rule = call.params["jvp_jaxpr_fun"]
+    name, _, place = rule.debug_info.func_src_info.partition(" at ")
+    if place.startswith(_FIXED_RULES):
+        return f"{name} {os.path.basename(place)}"
+    jaxpr, constants, _ = rule.call_wrapped(
+        *[False] * (len(call.invars) - call.params["num_consts"])
+    )
+    return jaxpr, list(constants)
+
+
+def drop_traces() -> None:
+    """Empty the one cache of JAX that grows without a limit. Compiled programs stay."""
+    partial_eval.trace_to_jaxpr.cache_clear()
+
+
+def caching_from(seconds: float) -> contextlib.AbstractContextManager[None]:
+    """In this thread alone, keep on disk what takes at least so long to compile."""
+    return config.persistent_cache_min_compile_time_secs(seconds)
