@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from fesjax._compile import devices, kernels, programs
-from fesjax._compile.lanes.entries import ELEMENTWISE
+from fesjax._compile.lanes.known import ELEMENTWISE
 from fesjax._compile.lanes.rows import in_lanes
 
 TABLE = np.linspace(-1, 1, 200)

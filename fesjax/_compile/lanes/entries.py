@@ -6,7 +6,7 @@ and stacking then cost nothing, and what is left is arithmetic on scalars.
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,14 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array
 
+from .known import ELEMENTWISE, type_of
+
 Entry: TypeAlias = Array | np.number | np.bool_
 Entries: TypeAlias = np.ndarray  # of `Entry`
 Value: TypeAlias = Entries | Array  # a large array stays whole
 
 _MOST_ENTRIES = 64
 
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil
-    clamp convert_element_type cos cosh div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub
-    tan tanh xor""".split()
-)
 # Enough to know the indices that `jax.numpy` computes from constants.
 _ON_NUMBERS: dict[str, np.ufunc] = {
     "add": np.add,
@@ -52,10 +47,6 @@ _REDUCTIONS: dict[str, Callable[[Entry, Entry], Entry]] = {
     "reduce_and": lax.bitwise_and,
     "reduce_or": lax.bitwise_or,
 }
-
-
-def type_of(variable: core.Var | core.Literal) -> jax.core.ShapedArray:
-    return cast(jax.core.ShapedArray, variable.aval)
 
 
 def is_tiny(aval: Any) -> bool:
@@ -118,10 +109,7 @@ class Arithmetic:
         elif name in _REDUCTIONS and operands[0].size:
             rows = _as_rows(operands[0], (), params["axes"])[0]
             entries = [functools.reduce(_REDUCTIONS[name], row) for row in rows]
-        elif (
-            name == "dot_general"
-            and len({type_of(v).dtype for v in equation.invars} | {result.dtype}) == 1
-        ):
+        elif name == "dot_general":
             entries = _product(operands, params["dimension_numbers"], result.dtype)
         elif name == "iota":
             entries = list(np.indices(result.shape, result.dtype)[params["dimension"]].ravel())
@@ -139,15 +127,16 @@ class Arithmetic:
             if known[0] and operands[0].dtype.kind != "f":
                 return operands[0].astype(dtype)
             params = params | {"weak_type": False, "sharding": None}
-        if name == "select_n" and known[0]:
+        if name == "select_n" and known[0] and 0 <= operands[0] < len(operands) - 1:
             return operands[1 + int(operands[0])]
         if name == "select_n" and all(own is operands[1] for own in operands[1:]):
             return operands[1]
         if name in _ON_NUMBERS and all(known):
             with np.errstate(all="ignore"):
                 return _ON_NUMBERS[name](*operands).astype(dtype)
-        names = (own.tobytes() if k else id(own) for own, k in zip(operands, known, strict=True))
-        key = name, dtype, operands[0].dtype, repr(params), *names
+        pairs = zip(operands, known, strict=True)
+        names = ((a.dtype, a.tobytes()) if is_known else id(a) for a, is_known in pairs)
+        key = name, dtype, repr(params), *names
         if key not in self._done:  # the operands are kept, so that their ids stay theirs
             self._done[key] = equation.primitive.bind(*operands, **params), operands
         return self._done[key][0]
@@ -241,4 +230,3 @@ _MOVES: dict[str, Callable[..., Any]] = {
     "transpose": lambda x, permutation: x.transpose(permutation),
     "unstack": lambda x, axis: [np.moveaxis(x, axis, 0)[i, ...] for i in range(x.shape[axis])],
 }
-MOVES = frozenset(_MOVES)

@@ -20,8 +20,9 @@ from jaxtyping import Array
 
 from ..devices import device_plan
 from ..kernels import as_one_kernel
-from .entries import ELEMENTWISE, MOVES, entry_of, is_tiny, put_together, taken_apart, type_of
-from .unrolling import CALLS, LOOPS, Unroller, flat, grouped
+from .entries import entry_of, is_tiny, put_together, taken_apart
+from .known import ELEMENTWISE, LOOPS, ONLY_TINY, SUMS, is_known, type_of
+from .unrolling import Unroller, flat, grouped
 
 Result = TypeVar("Result")
 
@@ -29,14 +30,6 @@ _MOST_OPERATIONS = 4000  # beyond which the compilation outweighs the gain
 _SHORT_BODY = 100
 _NARROWEST, _WIDEST = 48, 128  # LLVM leaves shorter rows scalar, and longer ones leave the cache
 
-# What XLA can put into one kernel, as it is or once it is written out.
-_PLAIN = (ELEMENTWISE | MOVES | LOOPS).union(
-    """argmax argmin dynamic_slice dynamic_update_slice gather iota pad reduce_and reduce_or
-    random_bits random_fold_in random_seed random_unwrap random_wrap
-    unvmap_all unvmap_any unvmap_max""".split()
-)
-_SUMS = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"})
-_ONLY_TINY = _SUMS | {"dot_general", "scatter", "scatter-add"}
 _CHEAP = frozenset(["abs", "add", "sub", "mul", "neg", "not", "convert_element_type", "is_finite"])
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "eq", "ne"])
 
@@ -62,12 +55,12 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 def _may_fit(jaxpr: core.Jaxpr) -> bool:
     """A quick look, which spares most loops that do not fit the cost of writing them out."""
-    known, operations = _PLAIN | _ONLY_TINY | CALLS.keys(), 0
+    operations = 0
     for equation in _equations(jaxpr):
         name = equation.primitive.name
-        if name not in known:
+        if not is_known(equation):
             return False
-        if name in ELEMENTWISE or name in _ONLY_TINY:
+        if name in ELEMENTWISE or name in ONLY_TINY:
             sizes = [
                 type_of(v).size for v in (*equation.invars, *equation.outvars) if is_tiny(v.aval)
             ]
@@ -78,8 +71,8 @@ def _may_fit(jaxpr: core.Jaxpr) -> bool:
 def _fits(jaxpr: core.Jaxpr) -> bool:
     def is_plain(equation: core.JaxprEqn) -> bool:
         name = equation.primitive.name
-        counts = name in _SUMS and type_of(equation.outvars[0]).dtype.kind != "f"
-        return name in _PLAIN or name in CALLS or counts
+        counts = name in SUMS and type_of(equation.outvars[0]).dtype.kind in "biu"
+        return is_known(equation) and (name not in ONLY_TINY or counts)
 
     equations = list(_equations(jaxpr))
     return len(equations) <= _MOST_OPERATIONS and all(map(is_plain, equations))

@@ -7,18 +7,10 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from ..jax_internals import Operations, opened, scan_counts
 from ..kernels import stored
 from .entries import Arithmetic, Value, gathered, is_tiny, put_together, taken_apart
-
-# The calls, and the parameter that holds each one's function.
-CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
-LOOPS = frozenset({"while", "scan", "cond"})
+from .known import CALLS, LOOPS
 
 
 def flat(values: Sequence[Value], variables: Sequence[Any]) -> list[Any]:
@@ -53,12 +45,10 @@ class Unroller:
         self.to_store, self.in_pairs = to_store, in_pairs
 
     def __call__(
-        self, function: Any, args: Sequence[Value], arithmetic: Arithmetic | None = None
+        self, function: Operations, args: Sequence[Value], arithmetic: Arithmetic | None = None
     ) -> list[Value]:
-        """`function` is a jaxpr, open or closed."""
-        jaxpr, arithmetic = getattr(function, "jaxpr", function), arithmetic or Arithmetic()
-        constants = zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True)
-        values = {variable: taken_apart(own, variable.aval) for variable, own in constants}
+        (jaxpr, constants), arithmetic = opened(function), arithmetic or Arithmetic()
+        values = dict(zip(jaxpr.constvars, _apart(constants, jaxpr.constvars), strict=True))
         values.update(zip(jaxpr.invars, args, strict=True))
         kept = self.to_store(jaxpr)
 
@@ -85,7 +75,8 @@ class Unroller:
             results = arithmetic.written_out(equation, operands)  # type: ignore[arg-type]
             if results is not None:
                 return list(results)
-        whole = primitive.bind(*_whole(operands, equation.invars), **params)
+        with equation.ctx.manager:  # which holds the settings of the random numbers
+            whole = primitive.bind(*_whole(operands, equation.invars), **params)
         return _apart(whole if primitive.multiple_results else [whole], equation.outvars)
 
     def _while(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -110,10 +101,8 @@ class Unroller:
 
     def _scan(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
         params, body = equation.params, equation.params["jaxpr"]
-        # The versions of JAX name the counts differently, but rows have one axis more in all.
-        last = sum(map(_same_rank, equation.invars, body.in_avals))
-        count = sum(map(_same_rank, equation.outvars, body.out_avals))
-        first, carried, inner = last - count, equation.outvars[:count], body.jaxpr
+        first, count = scan_counts(equation)
+        last, carried, inner = first + count, equation.outvars[:count], opened(body)[0]
 
         def step(leaves: list[Array], row: list[Array]) -> tuple[PyTree, PyTree]:
             given = grouped(leaves, carried) + _apart(row, inner.invars[last:])
@@ -130,15 +119,11 @@ class Unroller:
         return grouped(leaves, carried) + _apart(rows, equation.outvars[count:])
 
     def _cond(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
-        def branch(function: Any) -> Callable[[], list[Array]]:
+        def branch(function: Operations) -> Callable[[], list[Array]]:
             return lambda: flat(self(function, operands[1:]), equation.outvars)
 
         branches = list(map(branch, equation.params["branches"]))
         return grouped(lax.switch(operands[0][()], branches), equation.outvars)
-
-
-def _same_rank(variable: Any, aval: Any) -> bool:
-    return variable.aval.ndim == aval.ndim
 
 
 def _whole(values: Sequence[Value], variables: Sequence[Any]) -> list[Array]:
