@@ -27,7 +27,7 @@ SUMS = frozenset({"reduce_sum", "reduce_prod", "reduce_max", "reduce_min"})
 # XLA can put these into one kernel only once they are written out.
 ONLY_TINY = SUMS | {"dot_general", "dynamic_update_slice", "scatter", "scatter-add"}
 
-_INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
+_INDEXING = "dimension_numbers indices_are_sorted unique_indices mode out_sharding"
 # Each operation, with the parameters whose meaning is known here.
 _PARAMETERS = {
     name: frozenset(parameters.split())
@@ -51,7 +51,7 @@ _PARAMETERS = {
         (["dynamic_slice"], "slice_sizes"),
         (["gather"], f"{_INDEXING} slice_sizes fill_value"),
         (["scatter", "scatter-add"], f"{_INDEXING} update_jaxpr update_consts"),
-        (["random_bits"], "bit_width shape"),
+        (["random_bits"], "bit_width shape num_streams out_sharding"),
         (["random_seed", "random_wrap"], "impl"),
         (["random_fold_in", "random_unwrap", "unvmap_all", "unvmap_any", "unvmap_max"], ""),
         (["while"], "cond_jaxpr cond_nconsts body_jaxpr body_nconsts"),
