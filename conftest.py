@@ -22,7 +22,7 @@ import pytest
 from hypothesis import settings
 
 import fesjax as fes
-from fesjax._compile.programs import Recent
+from fesjax._compile.programs import forget_programs
 
 fes.configure(cores=2, cache=False)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -40,8 +40,6 @@ def _room_for_more_programs():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        for own in gc.get_objects():
-            if type(own) is Recent:
-                own.clear()
+        forget_programs()
         jax.clear_caches()
         gc.collect()

@@ -16,10 +16,10 @@ def built(monkeypatch):
     """Each program that is compiled."""
     builds, compile = [], programs.Build.compiled
 
-    def recording(build):
+    def recording(build, *args):
         if build not in builds and build._compiled is None:
             builds.append(build)
-        return compile(build)
+        return compile(build, *args)
 
     monkeypatch.setattr(programs.Build, "compiled", recording)
     return builds

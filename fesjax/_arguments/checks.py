@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._compile.watching import Part
 from .._numerics.structure import is_traced, namespace
 from .status import Outcome, Status, fail_if, first_failure
 
 
-class Checked(eqx.Module):
+class Checked(Part):
     """A module that checks its numbers when built, and again after a sweep has replaced them."""
 
     def check_values(self) -> Outcome:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from .._compile.moments import moment
 from .._numerics.structure import placeholder
 
 _UNTRACEABLE = (
@@ -44,10 +45,13 @@ def _checking_indices() -> Iterator[None]:
 
 
 def result_shape(name: str, fn: Callable[..., Any], **sizes: int) -> tuple[int, ...]:
-    """The shape of `fn` on vectors of the given sizes; a size of -1 stands for a scalar."""
+    """The shape of `fn` on vectors of the given sizes; a size of -1 stands for a scalar.
+
+    The user's functions in `fn` note these shapes, and are traced on them from then on.
+    """
     call = f"{name}({', '.join(sizes)})"
     arguments = [placeholder(size) if size >= 0 else placeholder() for size in sizes.values()]
-    with traceable(call), _checking_indices():
+    with moment() as now, now.having(is_trial=True), traceable(call), _checking_indices():
         try:
             return jax.eval_shape(lambda *args: jax.numpy.asarray(fn(*args)), *arguments).shape
         except _UNTRACEABLE:

@@ -7,19 +7,19 @@ from typing import Any, cast
 import equinox as eqx
 import jax
 
-from .._compile.code import UserCode
+from .._compile.functions import TracedFunction, UserFunction
 from .checks import Checked, not_nan
 from .convert import as_array, unknown_name
 from .status import Outcome
 
 
-class Parametric(Checked):
+class Parametric(Checked, TracedFunction):
     """A function with named numbers, which reach it as keywords.
 
     The numbers are leaves of the loop, so they can be swept and tuned by path, such as
     `"plant.f.damping"`. In a problem or a sensitivity, a value may also be a signal: the function
     then gets its value at the controller's present time. Whatever else the function reads, such as
-    a global or an attribute, is compiled in; build the part again after changing that.
+    a global or an attribute, has the value of the moment at which the loop is run.
 
     >>> cost = fes.Parametric(lambda y, u, target: ((y - target) ** 2).sum(), target=2.0)
     >>> float(cost(jnp.array([5.0]), None))
@@ -27,7 +27,6 @@ class Parametric(Checked):
     """
 
     values: dict[str, Any]
-    _code: UserCode = eqx.field(static=True)
 
     def __init__(self, fn: Callable[..., Any], /, **values: Any) -> None:
         if not callable(fn):
@@ -38,7 +37,7 @@ class Parametric(Checked):
                 raise ValueError(f"Parametric uses the name {name!r} itself; choose another.")
             if keywords is not None and name not in keywords:
                 raise unknown_name("keyword", name, keywords)
-        self._code = UserCode(fn)
+        self._code, self._numbers = UserFunction(fn), ()
         self.values = {
             name: value if isinstance(value, eqx.Module) else as_array(name, value)
             for name, value in values.items()
@@ -50,7 +49,7 @@ class Parametric(Checked):
         return self._code.fn
 
     def __call__(self, *args: Any) -> Any:
-        return self._code(*args, **self.values)
+        return self._call(*args, **self.values)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -78,5 +77,5 @@ def as_function(name: str, fn: Any) -> Callable[..., Any]:
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but is {fn!r:.80}.")
     if isinstance(fn, jax.tree_util.Partial):
-        return jax.tree_util.Partial(UserCode(fn.func), *fn.args, **fn.keywords)
+        return jax.tree_util.Partial(UserFunction(fn.func), *fn.args, **fn.keywords)
     return cast(Callable[..., Any], fn if isinstance(fn, eqx.Module) else Parametric(fn))

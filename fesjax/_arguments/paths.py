@@ -34,6 +34,8 @@ def _spelled(keys: tuple[Any, ...]) -> str:
             path += f"[{key.idx}]"
         elif isinstance(key, jax.tree_util.DictKey):
             path += f".{key.key}"
+        elif str(key) == "._wrapped":  # a program's wrapper around a user's module
+            continue
         elif not (isinstance(following, jax.tree_util.DictKey) and str(key) == ".values"):
             path += str(key)  # A Parametric's values are its attributes.
     return path.lstrip(".")

@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from typing import TypeAlias
 
 import jax
-from jax._src import config
+from jax._src import config, hijax
 from jax._src.core import EvalTrace
 from jax._src.interpreters import partial_eval
 from jax.extend import core
@@ -58,6 +58,20 @@ def derivative_rule(call: core.JaxprEqn) -> tuple[core.Jaxpr, list] | str:
         *[False] * (len(call.invars) - call.params["num_consts"])
     )
     return jaxpr, list(constants)
+
+
+def callback_of(equation: core.JaxprEqn) -> object:
+    """The Python function that an operation calls as it runs, or None."""
+    callback = equation.params.get("callback")
+    return getattr(callback, "callback_func", callback)
+
+
+def composite_operation(value: object) -> tuple[str, list, bool] | None:
+    """For one that JAX 0.12 expands later: its name, its parameters, and whether they tell all."""
+    if not isinstance(value, getattr(hijax, "HiPrim", ())):
+        return None
+    kind, params = type(value), sorted(value.params.items())  # type: ignore[attr-defined]
+    return kind.__name__, params, kind.__module__.startswith("jax._src.numpy.")
 
 
 def drop_traces() -> None:

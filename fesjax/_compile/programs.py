@@ -1,4 +1,4 @@
-"""Compiled programs: `jit` with a chosen effort, and with compilation that overlaps tracing.
+"""Compiled programs: `jit` that follows a user's edits, with compilation that overlaps tracing.
 
 Inside a user's own `jit`, `vmap` or `grad`, a program is a plain jitted function of that.
 """
@@ -8,16 +8,11 @@ import contextlib
 import ctypes
 import functools
 import gc
-import importlib
-import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, Generic, ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,163 +21,196 @@ from jaxtyping import Array, PyTree
 
 from .cache import keeping_programs
 from .devices import HAS_OLDER_GENERATOR, Effort, device_plan
-from .jax_internals import at_top_level
+from .digests import checked_programs, describe_program, digest
+from .functions import at_this_moment
+from .jax_internals import at_top_level, opened, trace_settings
+from .moments import Moment, moment
+from .outlines import Outline, Pending, Slot, split, to_host
+from .watching import Call, Unknown, meet_parts, outcome_of, warn_of_changes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"  # these act on `jit` alone
-_KEPT = 64  # compiled versions of each program
-
-_to_import: dict[str, None] = {}
-_rehearsing = ContextVar("rehearsing", default=False)
-_on_compile: ContextVar[Callable[[], None] | None] = ContextVar("on_compile", default=None)
-
-
-@contextmanager
-def _setting(variable: ContextVar, value: object) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
-def telling(listener: Callable[[], None]) -> contextlib.AbstractContextManager[None]:
-    """Within this, `listener` is called whenever a program has to be built."""
-    return _setting(_on_compile, listener)
-
-
-def import_while_compiling(*modules: str) -> None:
-    """Use the next wait for the compiler to import modules that will be needed afterwards."""
-    _to_import.update(dict.fromkeys(name for name in modules if name not in sys.modules))
-
-
-def rehearse(run: Callable[[], object]) -> None:
-    """Start to compile the programs that `run` calls, each while the next is traced.
-
-    None of them runs: each returns zeros.
-    """
-    if at_top_level():
-        with _setting(_rehearsing, True):
-            run()
-
-
-def _split(tree: PyTree) -> tuple[list[Array], Hashable]:
-    """The arrays, and all else that a trace depends on."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays: list[Array] = []
-    others: list[tuple] = []
-    for leaf in leaves:
-        if eqx.is_array(leaf):
-            arrays.append(leaf)
-            place = leaf.sharding if getattr(leaf, "committed", False) else None
-            others.append((None, leaf.shape, _dtype(leaf), place))
-        else:
-            others.append((type(leaf), leaf))
-    return arrays, (
-        structure,
-        tuple(others),
-        jax.enable_x64.value,
-        jax.default_device.value,
-        device_plan(),
-    )
-
-
-def _dtype(array: Array) -> Hashable:
-    return jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-
-
-def structure_of(tree: PyTree) -> Hashable:
-    """Equal for two trees if and only if they share their compiled programs."""
-    return _split(tree)[1]
+_DEBUGGING = "jax_debug_nans", "jax_debug_infs"  # these act on `jit` alone
 
 
 class Recent(collections.OrderedDict[Hashable, Result]):
-    """The results for the most recent keys."""
+    """The values for the most recent keys."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
         super().__init__()
-        self._lock = threading.RLock()
+        self._size, self._lock = size, threading.RLock()
 
-    def lookup(self, key: Hashable, make: Callable[[], Result]) -> Result:
+    def find(self, key: Hashable) -> Result | None:
         with self._lock:
-            if (result := self.get(key)) is not None:
+            if (value := self.get(key)) is not None:
                 self.move_to_end(key)
-                return result
-        result = make()
+            return value
+
+    def keep(self, key: Hashable, value: Result) -> Result:
         with self._lock:
-            self[key] = result
-            if len(self) > _KEPT:
+            self.pop(key, None)  # the old key may hold on to an old function
+            self[key] = value
+            if len(self) > self._size:
                 self.popitem(last=False)
-        return result
-
-
-def by_structure(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a function that needs only the shapes of arrays: those in its result become zeros."""
-    known: Recent[tuple[Result]] = Recent()
-
-    @functools.wraps(fn)
-    def cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        def make() -> tuple[Result]:
-            return (_zeros(eqx.filter_eval_shape(fn, *args, **kwargs)),)
-
-        return (known.lookup(structure_of((args, kwargs)), make) if at_top_level() else make())[0]
-
-    return cached
-
-
-def _zeros(shapes: PyTree) -> PyTree:
-    def zeros(leaf: object) -> object:
-        if not isinstance(leaf, jax.ShapeDtypeStruct):
-            return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jnp.zeros(leaf.shape, leaf.dtype)
-        return np.broadcast_to(np.zeros((), leaf.dtype), leaf.shape)
-
-    return jax.tree.map(zeros, shapes)
-
-
-def to_host(tree: Result) -> Result:
-    """Each array as NumPy's, which can be sliced and joined without compiling anything."""
-
-    def fetch(leaf: Array) -> Array | np.ndarray:
-        return leaf if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key) else np.asarray(leaf)
-
-    return jax.tree.map(fetch, tree) if at_top_level() else tree
-
-
-def to_device(tree: Result) -> Result:
-    return jax.device_put(tree) if at_top_level() else tree
+        return value
 
 
 class Build:
-    """One version of a program: traced, and compiled on first use."""
+    """One version of a program: its trace, and what the user's code gave in it."""
 
     def __init__(
-        self,
-        trace: Callable[[], jax.stages.Traced],
-        effort: Effort,
-        inspect: Callable[[core.Jaxpr], object],
+        self, now: Moment, fn: Callable[..., PyTree], outline: Outline, arrays: list[Array] | None
     ) -> None:
-        self._effort, self._lock = effort, threading.Lock()
-        self._compiled: Future[jax.stages.Compiled] | None = None
-        with _tracing():
-            self.traced = trace()
-        self.findings = inspect(self.traced.jaxpr.jaxpr)
-        self.zeros = _zeros(
-            jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), self.traced.out_info)
-        )
+        """It is traced on the `arrays` for use within another trace, or else on the outline."""
 
-    def compiled(self) -> Future[jax.stages.Compiled]:
+        def flat(*arrays: Array) -> list[Array]:
+            args, kwargs = outline.filled(arrays)
+            outputs, self.result = split(fn(*args, **kwargs))
+            return outputs
+
+        flat.__name__ = fn.__name__.strip("_")
+        calls: dict[Call, None] = {}
+        with now.having(calls=calls, is_trial=False), _tracing(now):
+            if arrays is None:
+                self.traced = jax.jit(flat).trace(*outline.abstract())
+                self.operations = self.traced.jaxpr
+            else:
+                self.operations = jax.make_jaxpr(jax.jit(flat))(*arrays)
+                checked_programs.update(
+                    e.params["jaxpr"] for e in self.operations.eqns if "jaxpr" in e.params
+                )
+            self.outcomes = {call: outcome_of(call, now) for call in calls}
+        self._lock = threading.Lock()
+        self._compiled: Future[jax.stages.Compiled] | None = None
+        # For a program that is traced at every moment: the last code that it came to, compiled.
+        self.earlier: dict[Hashable, Future[jax.stages.Compiled]] = {}
+
+    def is_current(self, now: Moment) -> bool:
+        return all(outcome_of(call, now) == outcome for call, outcome in self.outcomes.items())
+
+    def compiled(self, now: Moment, effort: Effort) -> Future[jax.stages.Compiled]:
         """Starts the compilation on first use."""
         with self._lock:
-            if self._compiled is None or self._compiled.done() and self._compiled.exception():
-                with _tracing():
+            if self._compiled is None or _has_failed(self._compiled):
+                with _tracing(now):
                     lowered = self.traced.lower()
-                options = device_plan().compiler_options(self._effort)
-                self._compiled = _compilers().submit(_compile, lowered, options)
+                code = None
+                if any(isinstance(outcome, Unknown) for outcome in self.outcomes.values()):
+                    described = describe_program(self.operations)
+                    code = digest(lowered.as_text()), described.digest, described.callbacks
+                self._compiled = self.earlier.get(code)
+                if self._compiled is None or _has_failed(self._compiled):
+                    options = device_plan().compiler_options(effort)
+                    self._compiled = _compilers().submit(_compile, lowered, options)
+                self.earlier = {} if code is None else {code: self._compiled}
             return self._compiled
+
+
+# A compiled program takes some 20 MiB, and 200 of the 65,530 memory mappings that Linux allows.
+_compiled_builds: Recent[Build] = Recent(48)
+_inner_builds: Recent[Build] = Recent(128)
+
+
+def forget_programs() -> None:
+    _compiled_builds.clear()
+    _inner_builds.clear()
+
+
+class Executable(Generic[Arguments, Result]):
+    """`fn`, compiled once for each outline of its arguments, whose arrays may change freely."""
+
+    def __init__(self, fn: Callable[Arguments, Result], effort: Effort) -> None:
+        self._fn, self._effort = fn, effort
+
+    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return self._start((args, kwargs), waits=True)
+
+    def later(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """Starts the compilation. The arrays are `Pending`, for `to_host` or another program."""
+        return self._start((args, kwargs), waits=False)
+
+    def operations(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> core.Jaxpr:
+        with moment() as now:
+            return opened(self._build(now, (args, kwargs), is_inner=False)[1].operations)[0]
+
+    def blank(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """The result with zeros for its arrays. Nothing is compiled."""
+        with moment() as now:
+            result = self._build(now, (args, kwargs), is_inner=True)[1].result
+        return result.filled(map(_zeros, result.abstract()))
+
+    def _start(self, arguments: tuple[tuple, dict], waits: bool) -> Result:
+        if jax.config.values["jax_disable_jit"]:
+            return self._fn(*arguments[0], **arguments[1])
+        is_inner = not at_top_level() or any(jax.config.values[name] for name in _DEBUGGING)
+        with moment() as now:
+            arrays, build = self._build(now, arguments, is_inner)
+            if is_inner:
+                return build.result.filled(core.jaxpr_as_fun(build.operations)(*arrays))
+            compiled = build.compiled(now, self._effort)
+
+        def run() -> list[Array]:
+            ready = [to_host(a) if isinstance(a, Pending) else a for a in arrays]
+            return compiled.result()(*ready)
+
+        if waits:
+            return build.result.filled(run())
+        once = functools.cache(run)
+        return build.result.filled(
+            Pending(a.shape, a.dtype, lambda i=i: once()[i])  # type: ignore[misc]
+            for i, a in enumerate(build.result.abstract())
+        )
+
+    def _build(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
+        builds = _inner_builds if is_inner else _compiled_builds
+        setting = self, trace_settings(), device_plan()
+        describe = _abstract_value if is_inner else Slot.of
+        arrays, outline = split(given, describe)
+        # Only trees that need nothing more are keys, and so is all within another program.
+        build = builds.find((setting, outline))
+        if build is None and now.calls is None:
+            arrays, outline = split(at_this_moment(given), describe)
+            build = builds.find((setting, outline))
+        if build is None or build not in now.known and not build.is_current(now):
+            abstract = [_abstract_value(a) for a in arrays] if is_inner else None
+            stale, build = build, Build(now, self._fn, outline, abstract)  # type: ignore[arg-type]
+            build.earlier = stale.earlier if stale else {}
+            builds.keep((setting, outline), build)
+        if now.calls is not None:
+            now.calls.update(dict.fromkeys(build.outcomes))
+        elif build.outcomes and build not in now.known:
+            meet_parts(now, given)
+            warn_of_changes(now, build.outcomes)
+            now.known[build] = None
+        return arrays, build
+
+
+def executable(
+    effort: Effort = Effort.FULL,
+) -> Callable[[Callable[Arguments, Result]], Executable[Arguments, Result]]:
+    return lambda fn: Executable(fn, effort)
+
+
+def by_outline(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a function that needs only the shapes of arrays: those in its result become zeros."""
+    return Executable(fn, Effort.LEAST).blank
+
+
+def _abstract_value(array: Array) -> jax.core.AbstractValue:
+    if isinstance(array, Pending | jax.ShapeDtypeStruct):
+        return jax.core.ShapedArray(array.shape, array.dtype)
+    return jax.typeof(array)
+
+
+def _zeros(shape: jax.ShapeDtypeStruct) -> Array | np.ndarray:
+    if jax.dtypes.issubdtype(shape.dtype, jax.dtypes.prng_key):
+        return jnp.zeros(shape.shape, shape.dtype)
+    return np.broadcast_to(np.zeros((), shape.dtype), shape.shape)
+
+
+def _has_failed(compiled: Future[jax.stages.Compiled]) -> bool:
+    return compiled.done() and compiled.exception() is not None
 
 
 @functools.cache
@@ -191,12 +219,12 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 if HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, options: dict[str, bool | int]) -> jax.stages.Compiled:
     with keeping_programs():
         try:
             compiled = lowered.compile(options or None)
         except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in options or ()):
+            if not any(name in str(error) for name in options):
                 raise
             compiled = lowered.compile()  # this version of XLA has dropped one of the options
     # glibc would keep the compiler's freed memory in each of its threads, and so add up the peaks.
@@ -205,79 +233,15 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> jax
     return compiled
 
 
-@contextmanager
-def _tracing() -> Iterator[None]:
+@contextlib.contextmanager
+def _tracing(now: Moment) -> Iterator[None]:
     """Tracing makes many lasting objects, which the garbage collector would scan over and over."""
-    if listener := _on_compile.get():
-        listener()
+    if now.on_compile:
+        now.on_compile()
     collecting = gc.isenabled()
     gc.disable()
     try:
-        # A function that steps out of the trace to compute a constant must not get zeros for it.
-        with _setting(_rehearsing, False):
-            yield
+        yield
     finally:
         if collecting:
             gc.enable()
-
-
-class Executable(Generic[Arguments, Result]):
-    """`fn`, compiled once for each structure of its arguments, whose arrays may change freely."""
-
-    def __init__(
-        self,
-        fn: Callable[Arguments, Result],
-        effort: Effort,
-        inspect: Callable[[core.Jaxpr], object] = lambda jaxpr: None,
-    ) -> None:
-        self._fn, self._effort, self._inspect = fn, effort, inspect
-        self._nested = eqx.filter_jit(fn)
-        self._builds: Recent[Build] = Recent()
-
-    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not at_top_level() or any(getattr(jax.config, name) for name in _DEBUGGING):
-            return self._nested(*args, **kwargs)
-        arrays, build = self._prepare(args, kwargs)
-        compiled = build.compiled()
-        if _rehearsing.get():
-            return build.zeros
-        while _to_import and not compiled.done():
-            importlib.import_module(_to_import.popitem()[0])
-        return compiled.result()(*arrays)
-
-    def findings(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
-        """What `inspect` says of the operations, whose inputs are the arrays in the arguments."""
-        return self._prepare(args, kwargs)[1].findings
-
-    def _prepare(self, args: tuple, kwargs: dict) -> tuple[list[Array], Build]:
-        arrays, key = _split((args, kwargs))
-        return arrays, self._builds.lookup(key, lambda: self._trace(arrays, (args, kwargs)))
-
-    def _trace(self, arrays: list[Array], arguments: PyTree) -> Build:
-        leaves, structure = jax.tree.flatten(arguments)
-        static = [None if eqx.is_array(leaf) else leaf for leaf in leaves]
-
-        def flat(*arrays: Array) -> Result:
-            given = iter(arrays)
-            args, kwargs = jax.tree.unflatten(
-                structure, [next(given) if a is None else a for a in static]
-            )
-            return self._fn(*args, **kwargs)
-
-        # Weak types are dropped, so that they need not be part of the key.
-        shapes = [
-            jax.ShapeDtypeStruct(
-                a.shape,
-                _dtype(a),
-                sharding=a.sharding if getattr(a, "committed", False) else None,
-            )
-            for a in arrays
-        ]
-        flat.__name__ = self._fn.__name__.strip("_")
-        return Build(lambda: jax.jit(flat).trace(*shapes), self._effort, self._inspect)
-
-
-def executable(
-    effort: Effort,
-) -> Callable[[Callable[Arguments, Result]], Executable[Arguments, Result]]:
-    return lambda fn: Executable(fn, effort)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,9 @@ from .._arguments.convert import as_scalar, as_vector
 from .._arguments.status import Status, first_failure
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import by_structure, executable, to_device, to_host
+from .._compile.moments import moment
+from .._compile.outlines import to_device, to_host
+from .._compile.programs import by_outline, executable
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,
@@ -35,6 +36,7 @@ from ._view import Attempt
 _PIECE = 64
 
 
+@moment()
 def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equilibrium:
     """Solve 0 ∈ G(z, h(q(z), w)) + A(z) on the true plant, whatever τ and the gains are.
 
@@ -62,6 +64,7 @@ def _was_found(found: Equilibrium) -> Flag:
     return found.status == Status.OK
 
 
+@moment()
 def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     """The equilibrium at each of the `times`, shape (n,), along the loop's disturbance.
 
@@ -76,9 +79,9 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     if not at_top_level():
         found = _scan_times(question, times)
     elif varies_in_time(loop):
-        found = _find_in_pieces(question, np.asarray(times))[0]
+        found = _find_in_pieces(question, np.asarray(times))
     else:
-        once = _find_in_pieces(question, np.zeros(1))[0]
+        once = _find_in_pieces(question, np.zeros(1))
         found = jax.tree.map(lambda row: row.repeat(len(times), axis=0), once)
     return to_device(with_status(found, first_failure(valid, found.status)))
 
@@ -91,9 +94,14 @@ def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | No
 
 def find(question: Question, t: Time) -> Rest:
     """The answer at one time. Every analysis of a loop starts from this one program."""
-    if at_top_level():
-        return _find_in_pieces(question, np.asarray(t).reshape(1))[1]
-    return _find_once(question, jnp.asarray(t, float))
+    return to_host(find_later(question, t))
+
+
+def find_later(question: Question, t: Time) -> Rest:
+    """As `find`, for the next program, which is traced while this one compiles."""
+    if not at_top_level():
+        return _find_once(question, jnp.asarray(t, float))
+    return _find_piece(question, _blank_start(question), np.asarray(t).reshape(1), 0)[1]
 
 
 def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
@@ -116,7 +124,7 @@ def checked(question: Question, rest: Rest) -> Rest:
     return rest._replace(point=with_status(rest.point, status))
 
 
-@eqx.filter_jit
+@executable()
 def _find_once(question: Question, t: Scalar) -> Rest:
     finder = Finder(question)
     return checked(question, finder(finder.start(t), t))
@@ -127,26 +135,30 @@ def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
     return select(rest.point.status == Status.OK, rest.attempt, start), rest
 
 
-@eqx.filter_jit
+@executable()
 def _scan_times(question: Question, times: Vector) -> Equilibrium:
     finder = Finder(question)
     first = times[0] if len(times) else jnp.zeros(())
     return lax.scan(functools.partial(_follow, finder), finder.start(first), times)[1].point
 
 
-def _find_in_pieces(question: Question, times: np.ndarray) -> tuple[Equilibrium, Rest]:
-    """A row for each time, and all that is known at the last."""
+def _find_in_pieces(question: Question, times: np.ndarray) -> Equilibrium:
     start, pieces = _blank_start(question), []
     for done in range(0, max(len(times), 1), _PIECE):
-        own = times[done : done + _PIECE]
-        padded = np.pad(own, (0, _PIECE - len(own))).astype(float_type())
-        span = np.array([done, len(own)], np.int32)
-        start, last, rows = to_host(_find_at_times(question, start, padded, span))
-        pieces.append(rows_of(rows, slice(len(own))))
-    return joined(pieces), last
+        piece = times[done : done + _PIECE]
+        start, _, rows = to_host(_find_piece(question, start, piece, done))
+        pieces.append(rows_of(rows, slice(len(piece))))
+    return joined(pieces)
 
 
-@by_structure
+def _find_piece(
+    question: Question, start: Attempt, times: np.ndarray, done: int
+) -> tuple[Attempt, Rest, Equilibrium]:
+    padded = np.pad(times, (0, _PIECE - len(times))).astype(float_type())
+    return _find_at_times.later(question, start, padded, np.array([done, len(times)], np.int32))
+
+
+@by_outline
 def _blank_start(question: Question) -> Attempt:
     return Finder(question).start(jnp.zeros(()))
 

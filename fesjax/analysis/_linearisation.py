@@ -13,7 +13,8 @@ from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.devices import Effort
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import Pace
-from .._compile.programs import executable, rehearse
+from .._compile.moments import moment
+from .._compile.programs import executable
 from .._numerics.linalg import all_finite, value_and_jacobian
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
 from .._numerics.structure import is_traced
@@ -28,7 +29,7 @@ from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap
 from ..simulation.integrators._exponential import Exponential
-from ._equilibrium import as_point, checked, find, is_exact_at
+from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._finder import Finder, attempt_of, state_from
 from ._powers import modulus_at
 from ._question import ask, prior_of, rests_at_solutions, varies_in_time
@@ -37,6 +38,7 @@ from ._tangents import Linearisation, linearise, tangent_plant
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
 
 
+@moment()
 def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Scalar:
     """ρ, the largest modulus of an eigenvalue of the one-period map's Jacobian at its fixed point.
 
@@ -62,9 +64,8 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     question = ask(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
 
     def chain() -> tuple[Scalar, StatusCode]:
-        return radius_of(loop, linearise(question, find(question, t), t), valid, t)
+        return radius_of(loop, linearise(question, find_later(question, t), t), valid, t)
 
-    rehearse(chain)
     radius, status = isolating_failures(chain, _succeeded)
     if not is_traced(status) and int(status) != Status.OK:
         warn(f"The spectral radius is NaN. {Status(int(status)).message}")
@@ -101,7 +102,7 @@ def _succeeded(result: tuple[Scalar, StatusCode]) -> Flag:
 
 def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Linearisation:
     question = ask(loop, as_controlled=True, exact=exact)
-    return linearise(question, find(question, t), t)
+    return linearise(question, find_later(question, t), t)
 
 
 @executable(Effort.LEAST)
@@ -153,7 +154,7 @@ def linearisation_after(
     """At the end of a run, with the counters and switches that the controller has by then."""
     question, t = ask(loop, as_controlled=True, exact=exact), steps * loop.tau
     if question.controller is None or not has_switches(loop):
-        return linearise(question, find(question, t), t), Status.OK
+        return linearise(question, find_later(question, t), t), Status.OK
 
     def run() -> LoopState:
         period = PeriodMap(loop)
@@ -178,6 +179,7 @@ def has_switches(loop: ClosedLoop) -> bool:
     return any(not jnp.issubdtype(own.dtype, jnp.inexact) for own in jax.tree.leaves(state))
 
 
+@moment()
 def algorithm_radius(loop: ClosedLoop) -> Scalar:
     """The spectral radius of z ↦ T(z, h(q(z), w)) at its fixed point: that of an instant plant."""
     return _algorithm_radius(loop, linearisation_at(loop, 0.0))

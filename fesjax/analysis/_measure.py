@@ -17,7 +17,8 @@ from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import Pace
-from .._compile.programs import Executable, by_structure, executable, rehearse
+from .._compile.moments import moment
+from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
 from .._numerics.types import Count, Flag, Numbers, StatusCode
@@ -27,7 +28,7 @@ from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths, worth
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
-from ._equilibrium import find
+from ._equilibrium import find_later
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
 from ._linearisation import decay_rate, spectral_radius
 from ._question import ask, varies_in_time
@@ -40,6 +41,7 @@ _CHECKPOINT_ABOVE = 2**16
 AT_THE_START = "spectral_radius", "decay_rate"
 
 
+@moment()
 def measure(
     loop: ClosedLoop,
     metric: str | AbstractMetric,
@@ -68,7 +70,7 @@ def measure(
     question = ask(loop, as_controlled=False) if readers_of(loop, metrics) else None
 
     def chain() -> tuple[dict[str, Array], StatusCode]:
-        first = find(question, 0.0) if question else None
+        first = find_later(question, 0.0) if question else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
         pace = Pace.FEW if at_top_level() else Pace.DIFFERENTIABLE
         arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, pace
@@ -78,7 +80,6 @@ def measure(
                 return result
         return run(loop, *arguments)
 
-    rehearse(chain)
     return isolating_failures(chain, _has_values)[0]["value"]
 
 
@@ -98,16 +99,18 @@ class _ReadsReference(Exception):
     pass
 
 
-def _no_reference() -> Equilibrium:
-    raise _ReadsReference
+def _reference(point: Equilibrium | None) -> Equilibrium:
+    if point is None:
+        raise _ReadsReference
+    return point
 
 
-@by_structure
+@by_outline
 def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozenset[str]:
     """The metrics that read the equilibrium."""
     period, one, readers = Observer(loop), jnp.int32(1), set()
     state = period.start()
-    sample = _sample(period, state, one, one, _no_reference)
+    sample = _sample(period, state, one, one, None)
     for name, metric in metrics.items():
         try:
             metric.result(metric.update(metric.init(sample), sample), sample, state.status)
@@ -121,8 +124,9 @@ def _sample(
     state: LoopState,
     k: Count,
     steps: Count,
-    reference: Callable[[], Equilibrium],
+    point: Equilibrium | None,
 ) -> Sample:
+    reference = jax.tree_util.Partial(_reference, point)
     return Sample(period.loop, k, steps, period.observe(state, k), state.z, reference)
 
 
@@ -145,7 +149,7 @@ class _Run:
 
     def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
         rest = latest or self.first
-        return _sample(self.period, state, k, self.steps, lambda: cast(Rest, rest).point)
+        return _sample(self.period, state, k, self.steps, rest.point if rest else None)
 
     def start(self) -> _Carry:
         state = self.period.start()
@@ -236,7 +240,9 @@ def fold_over(run: Trajectory, metrics: dict[str, AbstractMetric]) -> dict[str, 
 
     def sample(k: Count) -> Sample:
         signals, state = jax.tree.map(lambda own: at(own, k), rows)
-        return Sample(run.loop, k, jnp.int32(steps), signals, state, _no_reference)
+        return Sample(
+            run.loop, k, jnp.int32(steps), signals, state, jax.tree_util.Partial(_reference, None)
+        )
 
     def update(k: Count, sums: dict[str, PyTree]) -> dict[str, PyTree]:
         return strongly_typed(

@@ -4,13 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from .._arguments.status import Status
+from .._compile.moments import moment
+from .._compile.programs import executable
 from .._numerics.linalg import largest, matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
@@ -56,6 +57,7 @@ class SecondOrder(NamedTuple):
     constrained_curvature: float
 
 
+@moment()
 def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> SecondOrder:
     """Check the second-order condition of an `NLP` at `equilibrium(loop, w, t=t)`.
 
@@ -103,7 +105,7 @@ def _least_curvature(
     return False, float(np.linalg.eigvalsh(basis.T @ hessian @ basis)[0])
 
 
-@eqx.filter_jit
+@executable()
 def _local_model(loop: ClosedLoop, problem: NLP, found: Equilibrium) -> tuple[Any, Any]:
     """The reduced Hessian, and the rows of the Newton step's QP that have a multiplier."""
     steady, u, y = loop.plant.steady_model(), found.u, found.y
@@ -157,6 +159,7 @@ class GameConditions:
         return "\n".join(f"{name} {words[own.holds]}: {own.evidence}." for name, own in conditions)
 
 
+@moment()
 def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> GameConditions:
     """Check the paper's conditions on a `Game`, with the true plant's sensitivity.
 
@@ -181,7 +184,7 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
     )
 
 
-@eqx.filter_jit
+@executable()
 def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: bool) -> Any:
     field = PseudoGradient(game, model.prepared())
 

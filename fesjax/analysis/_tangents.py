@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._arguments.convert import as_scalar
 from .._compile.devices import Effort
-from .._compile.programs import executable, to_host
+from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
@@ -92,7 +92,7 @@ def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
 
 
 def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:
-    return Linearisation(rest, *to_host(_tangents(question, rest, as_scalar("t", t))))
+    return Linearisation(rest, *_tangents.later(question, rest, as_scalar("t", t)))
 
 
 @executable(Effort.LEAST)

@@ -26,7 +26,6 @@ def main(argv: list[str] | None = None) -> int:
         if hasattr(options, "out"):
             options.out = as_local_path("--out", options.out)
         _configure(options)
-        _import_later("matplotlib.pyplot", "xarray", "h5netcdf")
         command = importlib.import_module(f"{__package__}._{options.command}")
         atexit.register(gc.freeze)  # which spares the interpreter a last collection
         return 0 if command.execute(options) else FAILED
@@ -47,12 +46,6 @@ def _configure(options: argparse.Namespace) -> None:
     # JAX has started already if `main` is called from a running program.
     warnings.filterwarnings("ignore", "configure.. came too late", module=__name__)
     configure(x64=not options.float32, cache=not options.no_cache and (options.cache or True))
-
-
-def _import_later(*modules: str) -> None:
-    from .._compile.programs import import_while_compiling
-
-    import_while_compiling(*modules)
 
 
 def _describe(error: Exception, options: argparse.Namespace) -> str:

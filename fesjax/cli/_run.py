@@ -9,7 +9,6 @@ import numpy as np
 import fesjax as fes
 
 from .._arguments.status import succeeded
-from .._compile.programs import rehearse
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import as_metric, fold_over
 from ..scenarios._scenario import Settings
@@ -37,7 +36,6 @@ def execute(options: argparse.Namespace) -> bool:
 
     first, *others = loops.values()
     with ThreadPoolExecutor() as pool:  # one compiles while another is traced
-        rehearse(lambda: _simulate(first, horizon, options.substeps))
         later = pool.map(compute, others)
         results = dict(zip(loops, [compute(first), *later], strict=True))
     runs = {name: run for name, (run, _) in results.items()}

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,6 +10,7 @@ from .._arguments.checks import finite, nonnegative, require_each
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._compile.programs import executable
 from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
@@ -107,7 +107,7 @@ class BestResponse(AbstractSeeker):
         return self, BestResponseState(solution.u, solution.dual, as_code(Status.OK))
 
 
-@eqx.filter_jit
+@executable()
 def _step(
     controller: BestResponse, state: BestResponseState, y: Output, t: Time
 ) -> BestResponseState:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Self, cast, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -11,6 +10,7 @@ from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, first_failure
+from .._compile.programs import executable
 from .._numerics.linalg import matvec
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
@@ -294,7 +294,7 @@ def limited_action(
     return limited(players.player(index).inputs, action, target, own)
 
 
-@eqx.filter_jit
+@executable()
 def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time) -> GameState:
     now, (u, dual) = at_time(controller, t), state
     game = _game_of(now)
@@ -313,7 +313,7 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
     return GameState(moved, raised).remembering(memory)
 
 
-@eqx.filter_jit
+@executable()
 def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Time) -> PyTree:
     now, z, memory, S = at_time(controller, t), getattr(state, "z", state), None, None
     if (sensitivity := _sensitivity_in_use(now)) is not None:

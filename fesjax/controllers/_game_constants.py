@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, root, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.solve import one_by_one
@@ -76,7 +77,7 @@ def sample_actions(game: Game, around: Input) -> Matrix:
     return jax.vmap(players_of(game).project)(points)
 
 
-@eqx.filter_jit
+@executable()
 def game_constants(game: Game, sensitivity: Sensitivity, around: Input) -> GameConstants:
     field = PseudoGradient(game, sensitivity_model(sensitivity).prepared())
     exact = field.is_affine()
@@ -108,7 +109,7 @@ def spectral_norm(matrix: Matrix) -> Scalar:
     return root(extreme_eigenvalue(matmul(wide, wide.T), -1))
 
 
-@eqx.filter_jit
+@executable()
 def lemma_gains(game: Game, constants: GameConstants) -> tuple[Vector, Scalar]:
     """γᵢ = 1 / (‖Aᵢ‖ + δ) and γ_c = 1 / (Σ ‖Aᵢ‖ + δ).
 

@@ -11,6 +11,7 @@ from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
+from .._compile.programs import executable
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
 from ..problems._base import AbstractProblem, Solution
 from ..problems._nlp import require_polyhedral
@@ -97,22 +98,11 @@ class JosephyNewton(AbstractSeeker):
             check_max_step(self.max_step),
         )
 
-    def _method(self, t: Time) -> NewtonOnProgram | NewtonOnEquation:
-        now = at_time(self, t)
-        if program := now.problem.as_program():
-            settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
-            return NewtonOnProgram(program, now.sensitivity, *settings)
-        return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)
-
     def init(self, u0: Input) -> PyTree:
-        return self._method(0.0).init(as_vector("u0", u0))
+        return _method(self, 0.0).init(as_vector("u0", u0))
 
     def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
-        return self._step(state, as_vector("y", y), jnp.asarray(t, dtype=float))
-
-    @eqx.filter_jit
-    def _step(self, state: PyTree, y: Output, t: Time) -> PyTree:
-        return self._method(t).step(state, y)
+        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
     def input(self, state: PyTree) -> Input:
         return state.u if self.problem.as_program() else self.problem.input(state.z, 0)
@@ -121,4 +111,17 @@ class JosephyNewton(AbstractSeeker):
         return state.status
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
-        return self._method(t).at_rest(solution)
+        return _method(self, t).at_rest(solution)
+
+
+def _method(controller: JosephyNewton, t: Time) -> NewtonOnProgram | NewtonOnEquation:
+    now = at_time(controller, t)
+    if program := now.problem.as_program():
+        settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
+        return NewtonOnProgram(program, now.sensitivity, *settings)
+    return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)
+
+
+@executable()
+def _step(controller: JosephyNewton, state: PyTree, y: Output, t: Time) -> PyTree:
+    return _method(controller, t).step(state, y)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from .._arguments.checks import nonnegative, positive
 from .._arguments.convert import as_scalar_or_vector, as_seed, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
+from .._compile.programs import executable
 from .._numerics.linalg import norm
 from .._numerics.scaling import or_else
 from .._numerics.types import Count, Input, Numbers, Output, Scalar, Time
@@ -107,7 +107,7 @@ class ModelFree(AbstractController, Dithering):
         return state.u
 
 
-@eqx.filter_jit
+@executable()
 def _step(controller: ModelFree, state: ModelFreeState, y: Output, t: Time) -> ModelFreeState:
     now, nu = at_time(controller, t), len(state.u)
     problem, inputs, dither = now.problem, now.problem.inputs, per_input(now.dither, nu, "dither")

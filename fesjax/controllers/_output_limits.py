@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool
 from .._arguments.checks import require
 from .._arguments.convert import as_scalar_or_vector
 from .._compile.devices import Effort
-from .._compile.programs import executable, to_host
+from .._compile.outlines import to_host
+from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
@@ -77,6 +78,7 @@ def default_gains(
         raise ValueError(
             "Default gains need the number of inputs. Give the gains, or sized inputs."
         )
+    problem.check_sizes(nu, sensitivity_model(sensitivity).count_outputs(nu))
     curvature, coupling = to_host(_constants(problem, sensitivity, nu))
     if gamma is None:
         require(curvature > 0, lambda: "The cost has no curvature to size a step by. Give gamma.")

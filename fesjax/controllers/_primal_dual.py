@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,6 +11,7 @@ from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
+from .._compile.programs import executable
 from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
@@ -148,7 +148,7 @@ def _pushed(now: PrimalDual, u: Input, y: Output, S: Gain, force: Output) -> Inp
     return u - gamma * (by_input + matvec(S.T, by_output + force))
 
 
-@eqx.filter_jit
+@executable()
 def _step(controller: PrimalDual, state: PrimalDualState, y: Output, t: Time) -> PrimalDualState:
     now, (u, dual) = at_time(controller, t), state
     memory, S = sense(now.sensitivity, state.memory, u, y)

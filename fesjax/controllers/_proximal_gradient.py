@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -13,6 +12,7 @@ from .._arguments.convert import as_scalar_or_vector, as_vector
 from .._arguments.parametric import as_function
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
+from .._compile.programs import executable
 from .._numerics.types import Count, Input, Numbers, Output, Time
 from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
@@ -103,7 +103,7 @@ def step_sizes(gamma: Array, inputs: AbstractSet, nu: int) -> Array:
     return gamma
 
 
-@eqx.filter_jit
+@executable()
 def _step(
     controller: ProximalGradient, state: ProximalGradientState, y: Output, t: Time
 ) -> ProximalGradientState:

@@ -12,6 +12,7 @@ from .._arguments.checks import finite, positive, require_each
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, first_failure
+from .._compile.programs import executable
 from .._numerics.linalg import largest
 from .._numerics.loops import select
 from .._numerics.scaling import or_else
@@ -157,7 +158,7 @@ def _subproblem(now: SafeGradient, problem: NLP, u: Input, y: Output, S: Gain) -
     )
 
 
-@eqx.filter_jit
+@executable()
 def _step(
     controller: SafeGradient, state: SafeGradientState, y: Output, t: Time
 ) -> SafeGradientState:

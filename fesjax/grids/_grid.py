@@ -10,7 +10,8 @@ from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_array, as_choice, as_count, as_scalar_or_vector, as_vector
 from .._arguments.status import Status
 from .._compile.devices import Effort
-from .._compile.programs import executable, to_host
+from .._compile.outlines import to_host
+from .._compile.programs import executable
 from .._numerics.types import Input, Numbers, Output, State
 from ..plants._base import AbstractPlant
 from ..plants._connect import series

@@ -13,6 +13,7 @@ from .._arguments.convert import as_count, as_vector
 from .._arguments.functions import result_length, result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome
+from .._compile.programs import executable
 from .._numerics.linalg import all_finite
 from .._numerics.loops import undifferentiated
 from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
@@ -57,7 +58,7 @@ class AbstractAlgebraicPlant(AbstractPlant):
         return _AlgebraicModel(self)
 
 
-@eqx.filter_jit
+@executable()
 def _search(
     plant: AbstractAlgebraicPlant, start: State, u: Input, w: Disturbance, follow: bool
 ) -> Settled:

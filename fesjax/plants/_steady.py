@@ -3,15 +3,15 @@
 import abc
 from typing import Protocol
 
-import equinox as eqx
-
+from .._compile.programs import executable
+from .._compile.watching import Part
 from .._numerics.linalg import value_and_jacobian
 from .._numerics.loops import undifferentiated
 from .._numerics.types import Disturbance, Flag, Gain, Input, Output, State
 from ._settling import Settled, on_another_branch, search, steady_state, with_wobble
 
 
-class AbstractSteadyModel(eqx.Module):
+class AbstractSteadyModel(Part):
     """p(u, w) with f(p, u, w) = 0, and h(u, w) = g(p, u, w).
 
     Work that depends on neither u nor w belongs in the constructor. A model with a closed form
@@ -87,7 +87,7 @@ class SearchedSteadyModel(AbstractSteadyModel):
         return on_another_branch(lambda x: self.plant.dynamics(x, u, w), found, x)
 
 
-@eqx.filter_jit
+@executable()
 def _settle(
     model: SearchedSteadyModel, u: Input, w: Disturbance, start: State | None, near: bool
 ) -> Settled:

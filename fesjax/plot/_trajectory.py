@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._arguments.status import Status
-from .._compile.programs import to_host
+from .._compile.outlines import to_host
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit

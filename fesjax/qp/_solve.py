@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._arguments.status import Status, as_code
+from .._compile.programs import executable
 from .._numerics.batching import only_where
 from .._numerics.types import Flag
 from ._derivative import differentiable
@@ -41,7 +42,7 @@ def solve_program(
     return QPSolution(x, dual[:0], active[:0], status)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@executable()
 def _solve(
     strategy: Strategy,
     try_first: bool,

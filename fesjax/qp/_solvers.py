@@ -11,6 +11,7 @@ from jax import lax
 from .._arguments.checks import finite, not_nan, require
 from .._arguments.convert import as_count, as_matrix, as_vector
 from .._arguments.status import Outcome, Status, as_code, first_failure
+from .._compile.watching import Part
 from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced
 from .._numerics.types import Matrix, Numbers
@@ -21,7 +22,7 @@ from ._solution import QPSolution, cold_start
 from ._solve import solve_program
 
 
-class AbstractQPSolver(eqx.Module):
+class AbstractQPSolver(Part):
     """A solver first tries the active set of its warm start, and searches only if that fails."""
 
     @property

@@ -7,18 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import require
-from .._arguments.status import Outcome, Status, first_failure
+from .._arguments.status import Outcome, Status, as_code, first_failure
+from .._compile.devices import Effort
+from .._compile.programs import executable
 from .._numerics.linalg import matmul
 from .._numerics.precision import by_precision
 from .._numerics.scaling import balanced_inverse, or_else
 from .._numerics.solve import inverse_and_sign, one_by_one
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Input
+from .._numerics.types import Flag, Input
 from ..plants._base import AbstractPlant
 from ..plants._delayed import linear_without_delays
 from ..plants._linear import feedthrough_of
 from ..problems._base import AbstractProblem
-from ..problems._nlp import has_output_terms, smooth_cost
+from ..problems._nlp import NLP, has_output_terms, smooth_cost
 
 
 def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Outcome:
@@ -58,10 +60,8 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     program = problem.as_program() if problem else None
     if program is None or has_output_terms(program) or (not is_traced(full) and full):
         return nonzero
-    y = jnp.zeros(plant.ny)
-    curvature = jax.hessian(lambda u: smooth_cost(program.at(0.0), y, u))(u0)
     regular = require(
-        full | jnp.any(curvature != 0),
+        full | _has_curvature(program, u0, plant.ny),
         lambda: (
             f"The plant's DC gain D - C A⁻¹ B is singular: it is {plant.ny} x {plant.nu} with rank "
             f"{rank}, so the outputs cannot be set independently and the best input is not unique. "
@@ -69,4 +69,10 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
         ),
         Status.SINGULAR_GAIN,
     )
-    return first_failure(nonzero, regular)
+    # As an array it is never remembered as passed, for the cost may change.
+    return as_code(first_failure(nonzero, regular))
+
+
+@executable(Effort.LEAST)
+def _has_curvature(program: NLP, u: Input, ny: int) -> Flag:
+    return jnp.any(jax.hessian(lambda u: smooth_cost(program.at(0.0), jnp.zeros(ny), u))(u) != 0)

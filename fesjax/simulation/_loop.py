@@ -9,15 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arguments.checks import Checked, check_all, differs, finite, positive
+from .._arguments.checks import Checked, check_all, differs, finite, modules_in, positive
 from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent, with_values
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import executable, to_host
+from .._compile.outlines import to_host
+from .._compile.programs import executable
+from .._compile.watching import is_library
 from .._numerics.precision import float_type
 from .._numerics.structure import is_traced
 from .._numerics.types import Input, Matrix, Numbers, Scalar, State
@@ -162,9 +164,7 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     status = check_all(loop, checked=checked)
     if checked is None or differs(loop.plant, checked.plant):
         status = first_failure(status, _check_plant(loop))
-    # NumPy's arrays can be changed in place.
-    frozen = not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(loop))
-    if status is Status.OK and checked is None and frozen:
+    if status is Status.OK and checked is None and _is_frozen(loop):
         _valid[id(loop)] = loop
     return status
 
@@ -175,12 +175,19 @@ _valid: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictiona
 _passed: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
 
 
+def _is_frozen(tree: PyTree) -> bool:
+    """NumPy's arrays can be changed in place, and so can whatever a user's own class reads."""
+    parts = (module for module in modules_in(tree) if isinstance(module, Checked))
+    has_numpy = any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
+    return not has_numpy and all(is_library(type(part)) for part in parts)
+
+
 def _check_plant(loop: ClosedLoop) -> Outcome:
     if id(loop) in _passed:
         return Status.OK
     stable = loop.plant.check_stable()
     status = first_failure(stable, check_gain(loop.plant, problem_of(loop.controller), loop.u0))
-    if status is Status.OK:
+    if status is Status.OK and _is_frozen((loop.plant, problem_of(loop.controller))):
         _passed[id(loop)] = loop
     return status
 

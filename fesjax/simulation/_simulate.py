@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,9 @@ from .._arguments.convert import as_count
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure, succeeded
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import Executable, by_structure, to_device, to_host
+from .._compile.moments import moment
+from .._compile.outlines import to_device, to_host
+from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
 from .._numerics.structure import namespace
@@ -39,6 +40,7 @@ class _Rows(NamedTuple):
     between: Signals | None
 
 
+@moment()
 def simulate(
     loop: ClosedLoop, steps: int | None = None, *, duration: Numbers = None, substeps: int = 1
 ) -> Trajectory:
@@ -145,7 +147,7 @@ def _assemble(
     return _Rows(samples, states, between), as_code(status)
 
 
-@eqx.filter_jit
+@executable()
 def _run(
     loop: ClosedLoop, status: StatusCode, steps: int, substeps: int
 ) -> tuple[_Rows, StatusCode]:
@@ -174,7 +176,7 @@ def _run_in_pieces(
     return to_device(_assemble(to_host(first), later, refined, first_failure(status, state.status)))
 
 
-@by_structure
+@by_outline
 def _blank_state(loop: ClosedLoop) -> LoopState:
     return Observer(loop).start()
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 
 from .._compile.devices import device_plan
-from .._compile.digests import digest, digest_program
+from .._compile.digests import describe_program, digest
 from ._groundwork import groundwork_at
 from ._plan import Plan
 from ._study import Results
@@ -52,6 +52,6 @@ def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:
         "horizon": digest(study.steps, study.duration),
         "metrics": digest(sorted(plan.metrics)),
         "numbers": digest(*jax.tree.leaves(eqx.filter(study.target, eqx.is_array_like))),
-        "model": digest_program(program),
+        "model": describe_program(program).digest,
     }
     return hashes, {name: shape for values, _ in shapes for name, shape in values.items()}

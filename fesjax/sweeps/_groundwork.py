@@ -8,10 +8,10 @@ from jax import lax
 
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import Executable, to_host
+from .._compile.programs import Executable
 from .._numerics.loops import rows_of
 from .._numerics.structure import inputs_in_use
-from ..analysis._equilibrium import find, is_exact_at
+from ..analysis._equilibrium import find_later, is_exact_at
 from ..analysis._question import ask, moves_rest
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
@@ -29,19 +29,19 @@ def groundwork_at(study: Study, values: Point) -> Groundwork:
 def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
     optimum = ask(loop, as_controlled=False, exact=needs.exact)
     if not needs.linearisation:
-        return Groundwork(find(optimum, 0.0), None)
+        return Groundwork(find_later(optimum, 0.0), None)
     resting = ask(loop, as_controlled=True, exact=needs.exact)
     if not needs.reference:
-        reference, rest = None, find(resting, 0.0)
+        reference, rest = None, find_later(resting, 0.0)
     elif (optimum.controller is None) != (resting.controller is None):
-        reference, rest = find(optimum, 0.0), find(resting, 0.0)
+        reference, rest = find_later(optimum, 0.0), find_later(resting, 0.0)
     elif resting.controller or resting.sensitivity is None:
-        reference = rest = find(resting, 0.0)
+        reference = rest = find_later(resting, 0.0)
     elif at_top_level():
-        reference, rest = find(optimum, 0.0), find(resting, 0.0)
+        reference, rest = find_later(optimum, 0.0), find_later(resting, 0.0)
     else:  # two trips through one call site
         both = lax.map(
-            lambda flag: find(dataclasses.replace(resting, as_controlled=flag), 0.0),
+            lambda flag: find_later(dataclasses.replace(resting, as_controlled=flag), 0.0),
             np.array([False, True]),
         )
         reference, rest = rows_of(both, 0), rows_of(both, 1)
@@ -52,7 +52,7 @@ def _build_groundwork(target: Target, needs: Needs, values: Point) -> Groundwork
     return _groundwork(target.build(values), needs)
 
 
-_built_groundwork = Executable(_build_groundwork, Effort.LEAST, inputs_in_use)
+_built_groundwork = Executable(_build_groundwork, Effort.LEAST)
 
 
 def movers(study: Study, example: Point) -> set[str]:
@@ -64,7 +64,9 @@ def movers(study: Study, example: Point) -> set[str]:
         return {name for name in example if moves_rest(target.loop, name)}
     # A function can hide a value in a closure, where only tracing finds it.
     return set(
-        itertools.compress(sorted(example), _built_groundwork.findings(target, needs, example))
+        itertools.compress(
+            sorted(example), inputs_in_use(_built_groundwork.operations(target, needs, example))
+        )
     )
 
 
@@ -76,4 +78,4 @@ def shared_groundwork(study: Study, example: Point) -> Groundwork:
     if target.loop:
         exact = is_exact_at(target.loop, None, 0.0) if needs.linearisation else None
         return _groundwork(target.loop, needs._replace(exact=exact))
-    return to_host(_built_groundwork(target, needs, example))
+    return _built_groundwork.later(target, needs, example)

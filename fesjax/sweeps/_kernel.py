@@ -8,17 +8,20 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
 from .._compile.devices import Effort, device_plan
+from .._compile.functions import at_this_moment
 from .._compile.levels import Pace
-from .._compile.programs import Executable, Recent, rehearse, structure_of, to_host
+from .._compile.outlines import outline_of, to_host
+from .._compile.programs import Executable, Recent
 from .._numerics.loops import joined, rows_of
 from ._groundwork import movers, shared_groundwork
+from ._lapack import excess
 from ._study import Study
-from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL
+from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL, all_devices
 from ._tiling import Shape, choose_tile, counts, fit
 
 Block = dict[str, np.ndarray]
@@ -33,7 +36,7 @@ class _History:
     needs_rare_paths: bool = False
 
 
-_histories: Recent[_History] = Recent()
+_histories: Recent[_History] = Recent(64)
 
 
 class Demands(NamedTuple):
@@ -52,29 +55,21 @@ class Kernel:
         self, study: Study, block: Shape, order: Shape, demands: Demands, example: Values
     ) -> None:
         self.block, self.order, self.stages, self.example = block, order, study.stages, example
-        self.mesh = Mesh(np.array(jax.local_devices()), ("tiles",))
+        given, study = study, at_this_moment(study)
+        self.mesh = all_devices()
         point = {name: own[0] for axis in example for name, own in axis.items()}
         moving = movers(study, point)
         self.moving = tuple(not moving.isdisjoint(example[axis]) for axis in order)
-        kind = structure_of((study, [{name: point[name] for name in example[a]} for a in order]))
-        self.history = _histories.lookup((kind, order, self.mesh), _History)
+        kind = outline_of((study, [{name: point[name] for name in example[a]} for a in order]))
+        key = kind, order
+        self.history = _histories.find(key) or _histories.keep(key, _History())
         known = {tile: pace for tile, pace in self.history.paces.items() if pace >= demands.pace}
         self.tile = choose_tile(block, *demands[:2], order, self.mesh.size, list(known))
         pace = known.get(self.tile, demands.pace)
         lean = demands.lean and not self.history.needs_rare_paths
         self.study = self._replicated(dataclasses.replace(study, lean=lean, pace=pace))
-        self.shared = None
-
-        def lay_groundwork() -> None:
-            self.shared = None if moving else shared_groundwork(study, point)
-
-        def compile_all() -> None:
-            lay_groundwork()
-            self._rehearse()
-
-        if self.tile not in known:
-            rehearse(compile_all)
-        lay_groundwork()
+        self.shared = None if moving else shared_groundwork(given, point)
+        self._start_compiling()
         self.history.paces[self.tile] = pace
 
     def _replicated(self, tree: PyTree) -> PyTree:
@@ -82,19 +77,19 @@ class Kernel:
         everywhere = NamedSharding(self.mesh, PartitionSpec())
         return eqx.combine(jax.device_put(to_host(arrays), everywhere), rest)
 
-    def _rehearse(self) -> None:
+    def _start_compiling(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
         may_hang = device_plan().avoids_batched_lapack
         groundwork, block = self.shared, self.block
         tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
         for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
-            arguments = self.study, stage, self.mesh, self.moving, tiles, counts, groundwork
-            too_large = self._program(stage).findings(*arguments)
+            arguments = self.study, stage, self.moving, tiles, counts, groundwork
+            too_large = excess(self._program(stage).operations(*arguments))
             if may_hang and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
-                return self._rehearse()
-            result = self._program(stage)(*arguments)
-            groundwork = to_host(result) if stage == GROUNDWORK else groundwork
+                return self._start_compiling()
+            result = self._program(stage).later(*arguments)
+            groundwork = result if stage == GROUNDWORK else groundwork
         return None
 
     def _program(self, stage: str) -> Executable:
@@ -131,7 +126,7 @@ class Kernel:
         places, calls = np.indices(grid).reshape(len(grid), -1), []
         for first in range(0, places.shape[1], per_call):
             own = places[:, first : first + per_call]
-            common = self.mesh, self.moving, *self._tiles(values, own)
+            common = self.moving, *self._tiles(values, own)
             groundwork = self.shared or to_host(
                 self._program(GROUNDWORK)(self.study, GROUNDWORK, *common, None)
             )

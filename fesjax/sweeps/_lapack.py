@@ -9,10 +9,12 @@ import functools
 import math
 import sys
 import threading
-from typing import Any
+import weakref
 
 from jax.extend import core
 from threadpoolctl import ThreadpoolController
+
+from .._compile.lanes.known import type_of
 
 _SPLIT_ABOVE = 200_000  # floating-point operations
 # Generous multiples of n³, or of n² per right-hand side.
@@ -27,17 +29,21 @@ _COSTS = {
 _COSTS |= dict.fromkeys(("eig", "eigh", "svd", "schur", "geqp3", "hessenberg", "tridiagonal"), 30)
 
 
-@functools.lru_cache(maxsize=1024)
-def excess(jaxpr: Any) -> float:
+_known: weakref.WeakKeyDictionary[core.Jaxpr, float] = weakref.WeakKeyDictionary()
+
+
+def excess(jaxpr: core.Jaxpr) -> float:
     """The factor by which the largest batched call is too large for jaxlib to leave whole."""
+    if jaxpr in _known:
+        return _known[jaxpr]
     worst = max(map(excess, core.subjaxprs(jaxpr)), default=0.0)
     for equation in jaxpr.eqns:
         if cost := _COSTS.get(equation.primitive.name):
-            shapes = [variable.aval.shape for variable in equation.invars]
+            shapes = [type_of(variable).shape for variable in equation.invars]
             batch, rows = math.prod(shapes[0][:-2]), shapes[0][-2]
             work = cost * rows * shapes[0][-1] * max(shapes[-1][-1], 1)
             worst = max(worst, min(batch * work / _SPLIT_ABOVE, batch) if batch > 1 else 0.0)
-    return worst
+    return _known.setdefault(jaxpr, worst)
 
 
 class _OneThread:

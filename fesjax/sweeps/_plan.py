@@ -11,7 +11,8 @@ from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._compile.devices import Effort
 from .._compile.levels import Pace
-from .._compile.programs import executable, to_host
+from .._compile.outlines import to_host
+from .._compile.programs import executable
 from .._numerics.types import Numbers, Scalar
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS

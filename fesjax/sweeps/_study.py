@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.code import UserCode
+from .._compile.functions import UserFunction
 from .._compile.lanes.rows import suits_lanes
 from .._compile.levels import Pace
-from .._compile.programs import by_structure
+from .._compile.programs import by_outline
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
@@ -173,7 +173,7 @@ def as_study(
     )
 
 
-@by_structure
+@by_outline
 def _traits(
     target: Target, example: Point, metrics: dict[str, AbstractMetric], by_radius: bool
 ) -> tuple[bool, bool, bool]:
@@ -186,7 +186,7 @@ def _traits(
     return reads, ends_otherwise(loop), bool(plant and plant.linear_part())
 
 
-@by_structure
+@by_outline
 def runs_in_lanes(target: Target, example: Point) -> bool:
     period = PeriodMap(target.build(example))
     start = period.start()
@@ -227,4 +227,4 @@ def _as_metric(metric: Any) -> Any:
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "
             f"{metric!r:.80}."
         )
-    return metric if isinstance(metric, eqx.Module) else UserCode(metric)
+    return metric if isinstance(metric, eqx.Module) else UserFunction(metric)

@@ -1,6 +1,7 @@
 """Many runs, as one labelled dataset."""
 
 import functools
+import importlib
 import os
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from .._compile.programs import import_while_compiling
+from .._compile.moments import moment
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ._cluster import block_for, on_cluster
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@moment()
 def sweep(
     target: ClosedLoop | Callable[..., ClosedLoop],
     axes: Mapping[Any, Any],
@@ -80,7 +82,6 @@ def sweep(
     >>> (grid.spectral_radius < 1).values.tolist()
     [[True, False], [True, True]]
     """
-    import_while_compiling("xarray")
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
     if client is None:
         block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
@@ -103,6 +104,7 @@ def sweep(
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:
     """Keep one block running while the one before is collected."""
     kernel, running = plan.kernel(block), None
+    importlib.import_module("xarray")  # while the programs compile
     with one_blas_thread:
         for region in todo:
             finishing, running = running, (region, kernel.launch(plan.values_in(region)))

@@ -15,8 +15,8 @@ from .._arguments.functions import traceable
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import filled, locate, with_values
 from .._arguments.status import Outcome
-from .._compile.digests import digest, digest_program
-from .._compile.snapshots import snapshot
+from .._compile.moments import moment
+from .._compile.watching import record_unknown
 from .._numerics.structure import inputs_in_use
 from .._numerics.types import Numbers
 from ..simulation._history import with_history
@@ -35,9 +35,6 @@ class Target(eqx.Module):
     loop: ClosedLoop | None
     builder: Callable[..., ClosedLoop] | None = eqx.field(static=True)
     keywords: tuple[str, ...] = eqx.field(static=True)
-    # What the builder reads, and what it computed when last traced. It keeps a stale program from
-    # being used after the user has changed a global.
-    digest: str = eqx.field(static=True, default="")
     flow_keywords: tuple[str, ...] = eqx.field(static=True, default=())  # that reach τ or the plant
     history: int = eqx.field(static=True, default=0)  # the past inputs that every point keeps
 
@@ -56,7 +53,12 @@ class Target(eqx.Module):
             assert self.loop is not None
             return self.loop
         name = getattr(self.builder, "__name__", "target")
-        with traceable(f"With {', '.join(self.keywords)} varied, the function {name}"):
+        record_unknown()
+        with (
+            moment() as now,
+            now.user_code(),
+            traceable(f"With {', '.join(self.keywords)} varied, the function {name}"),
+        ):
             loop = self.builder(**{key: values[key] for key in self.keywords})
         if not isinstance(loop, ClosedLoop):
             raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")
@@ -103,9 +105,7 @@ def as_target(target: Any, example: Point) -> tuple[Target, ClosedLoop]:
     )
     used = inputs_in_use(traced.jaxpr, traced.jaxpr.outvars[:of_flow])
     moving = tuple(itertools.compress(sorted(keywords), used))
-    return Target(
-        None, target, keywords, digest(digest_program(traced), snapshot(target)), moving
-    ), shapes[0]
+    return Target(None, target, keywords, moving), shapes[0]
 
 
 def _is_shape(leaf: object) -> bool:

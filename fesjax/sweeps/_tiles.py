@@ -19,7 +19,6 @@ from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
 from .._numerics.types import Count, Numbers
 from ._groundwork import groundwork_at
-from ._lapack import excess
 from ._study import Groundwork, Study
 from ._target import Point
 
@@ -32,10 +31,13 @@ _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
 Tiles = list[dict[str, Numbers]]
 
 
+def all_devices() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("tiles",))
+
+
 def run_tiles(
     study: Study,
     stage: str,
-    mesh: Mesh,
     moving: tuple[bool, ...],
     tiles: Tiles,
     counts: Int[Array, " devices"],
@@ -46,6 +48,7 @@ def run_tiles(
     `tiles` holds each axis's values, of shape (tiles, points along the axis, ...). If any axis is
     `moving`, the groundwork has a dimension for the tiles and one for each such axis.
     """
+    mesh = all_devices()
     points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
     flat = points <= SMALL_TILE and not (study.needs.nesting or any(moving))
     if flat and study.pace is Pace.SOME:
@@ -112,4 +115,4 @@ def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(fn)(points))
 
 
-RUN_TILES = {effort: Executable(run_tiles, effort, excess) for effort in Effort}
+RUN_TILES = {effort: Executable(run_tiles, effort) for effort in Effort}

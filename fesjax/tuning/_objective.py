@@ -14,7 +14,8 @@ from .._arguments.convert import as_array, as_choice
 from .._arguments.paths import locate, value_at
 from .._arguments.status import succeeded
 from .._compile.devices import Effort
-from .._compile.programs import executable, to_host
+from .._compile.outlines import to_host
+from .._compile.programs import executable
 from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise, has_radius
@@ -136,10 +137,10 @@ class Setup:
         """With the equilibria solved, if what is tuned does not move them."""
         objective, groundwork = self._objective, None
         if objective.per_member:
-            groundwork = _batch_groundwork(objective.study, self.example, objective.batch)
+            groundwork = _batch_groundwork.later(objective.study, self.example, objective.batch)
         elif not self.movers:
             groundwork = shared_groundwork(objective.study, self.example)
-        return dataclasses.replace(objective, groundwork=to_host(groundwork))
+        return dataclasses.replace(objective, groundwork=groundwork)
 
     def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Any:
         """The first start: the guesses, but for each path that `start` omits the loop's value."""

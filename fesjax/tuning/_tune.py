@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
+import importlib
 import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,14 +14,10 @@ from jaxtyping import PyTree
 
 from .._arguments.convert import as_count
 from .._compile.devices import Effort
-from .._compile.programs import (
-    Executable,
-    by_structure,
-    executable,
-    import_while_compiling,
-    rehearse,
-    to_host,
-)
+from .._compile.functions import at_this_moment
+from .._compile.moments import moment
+from .._compile.outlines import split, to_host
+from .._compile.programs import Executable, by_outline, executable
 from .._numerics.loops import select
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from .._warn import warn
@@ -67,6 +63,7 @@ class Tuned:
         return tuning(self.history, grid)
 
 
+@moment()
 def tune(
     target: ClosedLoop | Callable[..., ClosedLoop],
     bounds: Mapping[str, Any],
@@ -121,18 +118,18 @@ def tune(
         horizon = steps, duration
         setup = Setup(target, bounds, loss, horizon, over, reduce, start or {}, margin is not None)
         limit = 1 - margin if margin is not None and setup.with_radius else np.inf
-        blank = np.zeros((starts, len(setup.first)))
-        rehearse(lambda: _evaluate(setup, setup.objective(), blank, limit))
-        import_while_compiling("xarray")
+        objective = setup.objective()
+        _start_compiling(setup, objective, np.zeros((starts, len(setup.first))), limit)
         spread = sobol(setup.ranges, starts + iterations, seed)
         points = np.concatenate([setup.first[None], spread[: starts - 1]])
         optimizer = optimizer or _default_optimizer(iterations)
-        best, record = _search(setup, optimizer, points, spread[starts:], limit, advance)
+        best, record = _search(setup, objective, optimizer, points, spread[starts:], limit, advance)
     return _result(setup, best, record, limit)
 
 
 def _search(
     setup: Setup,
+    objective: Objective,
     optimizer: "optax.GradientTransformation",
     points: np.ndarray,
     spare_points: np.ndarray,
@@ -141,8 +138,9 @@ def _search(
 ) -> tuple[tuple, list[tuple]]:
     """The best loss, radius and point, and those of each iteration: one per spare point."""
     state = _blank_state(optimizer, points)
-    rehearse(lambda: _descend(optimizer, state, np.array(True), points, points))
-    objective, record, best, began = _on_device(setup.objective()), [], None, time.perf_counter()
+    _descend.later(optimizer, state, np.array(True), points, points)
+    importlib.import_module("xarray")  # while the programs compile
+    objective, record, best, began = _on_device(objective), [], None, time.perf_counter()
     for iteration, spare in enumerate(spare_points):
         objective = with_room_for(objective, points)
         losses, radii, directions = _evaluate(setup, objective, points, limit)
@@ -163,8 +161,8 @@ def _search(
 
 def _on_device(objective: Objective) -> Objective:
     """So that its arrays are not copied there again at each iteration."""
-    arrays, rest = eqx.partition(objective, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays), rest)
+    arrays, outline = split(at_this_moment(objective))
+    return outline.filled(jax.device_put(to_host(arrays)))
 
 
 def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
@@ -176,13 +174,26 @@ def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
     return (1, radius) if np.isfinite(radius) else (2, loss)
 
 
+def _start_compiling(setup: Setup, objective: Objective, points: np.ndarray, limit: float) -> None:
+    _gradients_of(objective).later(Objective.loss, objective, points)
+    if limit < np.inf and not _loss_is_radius(setup, objective):
+        _radii.later(objective, points)
+
+
+def _gradients_of(objective: Objective) -> Executable:
+    return _LONG_GRADIENTS if objective.study.simulated else _SHORT_GRADIENTS
+
+
+def _loss_is_radius(setup: Setup, objective: Objective) -> bool:
+    return setup.loss_is_radius and (objective.worst or not objective.batch)
+
+
 def _evaluate(
     setup: Setup, objective: Objective, points: np.ndarray, limit: float
 ) -> tuple[Numbers, Numbers, Numbers]:
-    with_gradients = _LONG_GRADIENTS if objective.study.simulated else _SHORT_GRADIENTS
-    losses, slopes = to_host(with_gradients(Objective.loss, objective, points))
+    losses, slopes = to_host(_gradients_of(objective)(Objective.loss, objective, points))
     gradients = np.where(np.isfinite(losses)[:, None], slopes, np.nan)
-    if setup.loss_is_radius and (objective.worst or not objective.batch):
+    if _loss_is_radius(setup, objective):
         return losses, losses, gradients
     if limit == np.inf:
         return losses, np.full_like(losses, np.nan), gradients
@@ -235,7 +246,7 @@ def _check_optimizer(optimizer: "optax.GradientTransformation") -> None:
         ) from None
 
 
-@by_structure
+@by_outline
 def _blank_state(optimizer: "optax.GradientTransformation", points: Numbers) -> PyTree:
     return jax.vmap(optimizer.init)(points)
 

@@ -99,9 +99,9 @@ def arithmetic(rng, a, b):
 
 def integers(rng, a, b):
     dtype = pick(rng, [jnp.int8, jnp.uint8, jnp.int32, jnp.int64])
-    whole, known = (37.3 * jnp.abs(a)).astype(dtype), rng.integers(0, 100, 4).astype(dtype)
+    whole, known = (37.3 * jnp.abs(a)).astype(dtype), rng.integers(1, 100, 4).astype(dtype)
     how = pick(rng, "add multiply floor_divide mod bitwise_xor left_shift right_shift".split())
-    return getattr(jnp, how)(pick(rng, [whole, known]), known[::-1]) / 50
+    return getattr(jnp, how)(pick(rng, [whole, known]), known[::-1]).astype(float) / 50
 
 
 def product(rng, a, b):

@@ -4,13 +4,11 @@ import functools
 import types
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import lag, regulated
+from oracles import lag
 
 import fesjax as fes
-from fesjax._compile.snapshots import snapshot
 
 LEVEL = {"value": 1.0}
 
@@ -98,23 +96,3 @@ def test_plants_builders_and_metrics_see_the_present_values_too():
         assert plant.steady_output(1.0)[0] == pytest.approx(_level())
         grid = fes.sweep(build, {"gamma": [1.0]}, 1, metrics, progress=False)
         np.testing.assert_allclose([grid.u[0], grid.level[0]], _level())
-
-
-def test_an_unchanged_function_keeps_its_programs():
-    scale, spline = jnp.ones(2), functools.partial(np.interp, xp=[0, 1], fp=[0, 1])
-
-    def cost(y, u):
-        return jnp.sum(jax.nn.softplus(y) * scale * np.pi * np.exp(spline(0.5))) + jnp.linalg.norm(
-            u
-        )
-
-    assert snapshot(cost) == snapshot(cost) and snapshot(Model().cost) == snapshot(Model().cost)
-    assert jax.tree.structure(fes.NLP(cost)) == jax.tree.structure(fes.NLP(cost))
-    assert jax.tree.structure(regulated(lag())) == jax.tree.structure(regulated(lag()))
-
-
-def test_functions_that_differ_only_in_their_arguments_are_told_apart():
-    from fesjax._compile.snapshots import snapshot
-
-    one, other = (lambda z: z[:1]), (lambda z, y: z[:1])
-    assert snapshot(one) != snapshot(other)

@@ -1,9 +1,7 @@
 """The programs of a sweep, lowered for CUDA. Nothing runs, so this needs no GPU."""
 
-import gc
 import re
 
-import jax
 import numpy as np
 import pytest
 from oracles import to_one
@@ -44,33 +42,26 @@ LOOPS = {
 SCENARIOS = [pytest.param(own, marks=pytest.mark.slow) for own in (building, feeder, reactor)]
 
 
-def forget_programs():
-    for own in gc.get_objects():
-        if type(own) is programs.Recent:
-            own.clear()
-    jax.clear_caches()
-
-
 @pytest.fixture
 def lowered(monkeypatch):
     """The text of each program that a sweep would compile, with the branches for a GPU taken."""
 
     def lower(loop, metrics, points=300):
-        texts = []
+        texts, compiled = [], programs.Build.compiled
 
-        def record(build):
+        def record(build, *args):
+            if build.traced.fun_name not in ("run_tiles", "find_at_times", "tangents"):
+                return compiled(build, *args)
             texts.append(build.traced.lower(lowering_platforms=("cuda",)).as_text())
+            return None
 
         plan = Plan(loop, {"tau": loop.tau * np.linspace(1, 2, points)}, 10, None, metrics, 0, None)
-        forget_programs()
         monkeypatch.setenv("FESJAX_PLAN_FOR", "gpu")
         monkeypatch.setattr(programs.Build, "compiled", record)
-        with programs._setting(programs._rehearsing, True):
-            plan.kernel(plan.shape)
+        plan.kernel(plan.shape)
         return texts
 
-    yield lower
-    forget_programs()
+    return lower
 
 
 def check(texts):

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from ..._arguments.convert import as_scalar
+from ..._compile.programs import executable
 from ..._numerics.linalg import matmul
 from ..._numerics.scaling import balanced_inverse, balancing, least_eigenvalue
 from ..._numerics.structure import is_affine
@@ -166,7 +166,7 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
     return jnp.concatenate([own, matmul(S, u)])
 
 
-@eqx.filter_jit
+@executable()
 def _slopes(controller: Any, u: Any, y: Any) -> tuple[Any, Any, Any] | None:
     if not is_affine(lambda both: _field(controller, *jnp.split(both, [len(u)])), len(u) + len(y)):
         return None

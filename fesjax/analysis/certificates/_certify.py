@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._arguments.status import Status
+from ..._compile.functions import at_this_moment
+from ..._compile.moments import moment
 from ..._numerics.precision import float_type
 from ..._numerics.types import Numbers
 from ...simulation._delay import channels_of
@@ -69,6 +71,7 @@ class Certificate:
         return self.statement
 
 
+@moment()
 def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate:
     """Prove that the loop, with its present gains, is stable for every τ above `tau_min`.
 
@@ -83,6 +86,7 @@ def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate
     (True, True)
     """
     check_loop(loop)
+    loop = at_this_moment(loop)  # the proof and its later bounds are about the same functions
     try:
         certificate = _automatic(loop) if constants is None else _supplied(loop, constants)
     except Unprovable as failure:

@@ -3,9 +3,10 @@
 import abc
 from collections.abc import Callable
 
-import equinox as eqx
+import jax
 from jaxtyping import Array, PyTree
 
+from ..._compile.watching import Part
 from ..._numerics.types import Count, StatusCode
 from ...controllers._base import problem_of, seeker_in
 from ...problems._base import AbstractProblem
@@ -52,7 +53,16 @@ class Sample:
         return problem.at(self.t)
 
 
-class AbstractMetric(eqx.Module):
+def _sample_parts(sample: Sample) -> tuple[tuple, None]:
+    signals = Signals(sample.t, sample.x, sample.y, sample.u, sample.w)
+    return (sample.loop, sample.k, sample.steps, signals, sample.state, sample._reference), None
+
+
+# As a pytree it has an outline, on which a user's metric can be traced again.
+jax.tree_util.register_pytree_node(Sample, _sample_parts, lambda _, parts: Sample(*parts))
+
+
+class AbstractMetric(Part):
     """A fold over the samples of a run. For most purposes `Mean`, `Max` or `Final` will do."""
 
     @abc.abstractmethod

@@ -3,12 +3,12 @@
 import abc
 from collections.abc import Callable
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from ..._compile.watching import Part
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import epsilon, float_type
 from ..._numerics.types import Input, Matrix, Numbers, Scalar, State, Vector
@@ -28,7 +28,7 @@ Rate = Callable[[Numbers, State], State]
 _MAX_JUMPS = 4096
 
 
-class AbstractIntegrator(eqx.Module):
+class AbstractIntegrator(Part):
     """A way to advance a plant over one period, with its input held.
 
     >>> class Euler(fes.integrators.AbstractIntegrator):

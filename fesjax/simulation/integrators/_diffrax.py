@@ -4,10 +4,13 @@ from typing import Any, final
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
+from ..._arguments.checks import modules_in
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
+from ..._compile.watching import record_unknown
 from ..._numerics.linalg import power_of_two
 from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else
@@ -61,6 +64,9 @@ class Diffrax(AbstractIntegrator):
         self.adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=32)
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
+        if not _is_diffraxs_own((self.solver, self.adjoint)):
+            record_unknown()
+
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
             # A member that is already NaN would use up max_steps, and the batch would wait for it.
             alive = jnp.isfinite(rate(t0, x)).all()
@@ -91,3 +97,10 @@ class Diffrax(AbstractIntegrator):
             return jnp.where(solved, solution.ys[0] * units, jnp.nan), status
 
         return across_jumps(advance, plant, disturbance)
+
+
+def _is_diffraxs_own(settings: object) -> bool:
+    """Whether it holds no class or function of the user's."""
+    nodes = [*modules_in(settings), *filter(callable, jax.tree.leaves(settings))]
+    packages = {getattr(node, "__module__", "").partition(".")[0] for node in nodes}
+    return packages <= {"diffrax", "equinox", "lineax", "optimistix"}

@@ -1,0 +1,141 @@
+"""A user's function of arrays. Within a program it is its trace, and its numbers are leaves."""
+
+import copy
+import types
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .lifting import Lifted
+from .moments import Moment, Versions, current, moment
+from .outlines import Outline, Slot, split
+from .traces import Trace
+from .watching import Holder, is_library, map_user_code, name_of, watched
+
+Tree = TypeVar("Tree")
+
+# The forms of functions that were called in a way that had not been traced ahead.
+_called_otherwise: set[int] = set()
+
+
+class UserFunction:
+    """A function, and the arguments that it was tried on as its part was built, in outline."""
+
+    def __init__(self, fn: Callable[..., Any]) -> None:
+        self.fn = fn
+        self.signatures: dict[tuple[Outline, bool], None] = {}  # each with the precision
+
+    def __eq__(self, other: object) -> bool:
+        """To a user's own `jax.jit`, a part that is built again after an edit is a new one."""
+        if self is other or not isinstance(other, UserFunction):
+            return self is other
+        is_method = isinstance(self.fn, types.MethodType)
+        if not (self.fn is other.fn or is_method and self.fn == other.fn):
+            return False
+        ours, theirs = Versions.of(self).first, Versions.of(other).first
+        return all(ours[call] == theirs[call] for call in ours.keys() & theirs.keys())
+
+    def __hash__(self) -> int:
+        return id(getattr(self.fn, "__func__", self.fn))
+
+    def __repr__(self) -> str:
+        return repr(self.fn)
+
+    def __call__(self, *args: PyTree, **kwargs: PyTree) -> Any:
+        now = current()
+        if now is None or is_library(self.fn):
+            return self.fn(*args, **kwargs)
+        if now.is_trial and now.calls is None:
+            signature = _signature(args, kwargs)[1]
+            if trace := self.trace(now, signature):
+                self.signatures[signature, jax.enable_x64.value] = None
+                return trace.result.filled(
+                    jnp.zeros(a.shape, a.dtype) for a in trace.result.abstract()
+                )
+        return watched(self, self, *args, **kwargs)
+
+    def trace(self, now: Moment, signature: Outline) -> Trace | None:
+        """None if it fails. The function itself then says why, when it is called."""
+        key = id(self), signature
+        if key not in now.known:
+            try:
+                trace = Trace(now, self.fn, signature)
+            except Exception:
+                return None
+            now.known[key] = trace, self  # which keeps its id
+            versions, call = Versions.of(self), (signature, now.settings)
+            if version := trace.version():
+                versions.notice(name_of(self), call, version)
+            else:
+                versions.first.setdefault(call, object())
+        return now.known[key][0]  # type: ignore[index]
+
+    def traces(self, now: Moment) -> list[Trace]:
+        """One for each signature, or none if any cannot be described in full."""
+        signatures = [s for s, x64 in list(self.signatures) if x64 == jax.enable_x64.value]
+        traces = [self.trace(now, signature) for signature in signatures]
+        complete = [trace for trace in traces if trace and trace.description.is_complete]
+        return complete if len(complete) == len(traces) else []
+
+
+def _signature(args: tuple, kwargs: dict) -> tuple[list, Outline]:
+    return split((args, kwargs), lambda array: Slot.of(array)._replace(sharding=None))
+
+
+class Traces:
+    """A function at one moment, without its numbers."""
+
+    def __init__(self, function: UserFunction, traces: list[Trace]) -> None:
+        self.function, self.fn, self._traces = function, function.fn, traces
+        self._forms: Hashable = tuple(trace.form for trace in traces)
+        self._hash = hash(self._forms)
+
+    def __eq__(self, other: object) -> bool:
+        if self is other or not isinstance(other, Traces) or self._forms != other._forms:
+            return self is other
+        return self._hash not in _called_otherwise or self.function is other.function
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __call__(self, numbers: tuple[Lifted, ...], args: tuple, kwargs: dict) -> Any:
+        arrays, signature = _signature(args, kwargs)
+        for trace, lifted in zip(self._traces, numbers, strict=True):
+            if trace.form[0] == signature:
+                return trace(lifted, arrays)
+        _called_otherwise.add(self._hash)
+        return self.function(*args, **kwargs)
+
+
+class TracedFunction(Holder):
+    """The base of a module that holds a user's function."""
+
+    _code: UserFunction | Traces = eqx.field(static=True)
+    _numbers: tuple[Lifted, ...] = eqx.field(repr=False)
+
+    def _call(self, *args: PyTree, **kwargs: PyTree) -> Any:
+        if isinstance(self._code, Traces):
+            return self._code(self._numbers, args, kwargs)
+        return self._code(*args, **kwargs)
+
+
+def at_this_moment(tree: Tree) -> Tree:
+    """The tree with each of the user's functions traced, and the rest of their code watched."""
+
+    def with_traces(holder: Holder) -> Holder:
+        if not (isinstance(holder, TracedFunction) and isinstance(holder._code, UserFunction)):
+            return holder
+        if jax.config.values["jax_disable_jit"] or not (traces := holder._code.traces(now)):
+            return holder
+        key = "traces", *map(id, traces)
+        code = now.known.setdefault(key, Traces(holder._code, traces))
+        holder = copy.copy(holder)
+        vars(holder).update(_code=code, _numbers=tuple(trace.numbers for trace in traces))
+        return holder
+
+    with moment() as now:
+        return map_user_code(tree, UserFunction, with_traces)

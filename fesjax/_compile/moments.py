@@ -1,0 +1,113 @@
+"""The moment of a public call. A user's code is traced once in it, and sees the values of then."""
+
+import contextlib
+import dataclasses
+import itertools
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from contextvars import ContextVar
+
+import jax
+
+from .._warn import warn
+from .jax_internals import at_top_level, drop_traces, trace_settings
+
+# Each moment leaves some 80 kB of traces in JAX's caches, which no later one can use.
+_MOMENTS_PER_SWEEP_OUT = 128
+
+_now: ContextVar["Moment | None"] = ContextVar("moment", default=None)
+# Under a new value, JAX traces again what it has cached of a user's helpers in `jit` or `scan`.
+_jax_context = jax.make_user_context(None)
+_numbers = itertools.count(1)
+
+
+@dataclasses.dataclass(eq=False)
+class Moment:
+    settings: int = dataclasses.field(default_factory=lambda: hash(trace_settings()))
+    # What has been found out about the user's code, and which of their parts have been met.
+    known: dict[Hashable, object] = dataclasses.field(default_factory=dict)
+    parts: dict[int, object] = dataclasses.field(default_factory=dict)
+    # While a program is traced: the calls of the user's code that it makes.
+    calls: dict[Hashable, None] | None = None
+    # While a part is built: its functions are tried on shapes alone.
+    is_trial: bool = False
+    on_compile: Callable[[], None] | None = None
+    _number: int | None = None
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator["Moment"]:
+        with _standing_at(self, None):
+            yield self
+
+    @contextlib.contextmanager
+    def having(self, **fields: object) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in fields}
+        vars(self).update(fields)
+        try:
+            yield
+        finally:
+            vars(self).update(before)
+
+    def user_code(self, *, always: bool = False) -> contextlib.AbstractContextManager[None]:
+        """For running it. Any call of fesjax in there has a moment of its own."""
+        # On numbers, a new context would compile each operation again.
+        if at_top_level() and not always:
+            return _standing_at(None, None)
+        if self._number is None:
+            self._number = next(_numbers)
+            if self._number % _MOMENTS_PER_SWEEP_OUT == 0:
+                drop_traces()
+        return _standing_at(None, self._number)
+
+
+@contextlib.contextmanager
+def _standing_at(now: Moment | None, number: int | None) -> Iterator[None]:
+    token = _now.set(now)
+    try:
+        with _jax_context(number):
+            yield
+    finally:
+        _now.reset(token)
+
+
+def current() -> Moment | None:
+    """None outside fesjax, and within a user's code."""
+    return _now.get()
+
+
+@contextlib.contextmanager
+def moment() -> Iterator[Moment]:
+    """The present moment, or a new one. As a decorator, it marks a public call."""
+    if now := _now.get():
+        yield now
+    else:
+        with _jax_context(None), Moment().entered() as now:
+            yield now
+
+
+@dataclasses.dataclass
+class Versions:
+    """What a user's function or part gave when it was first traced, for each kind of call."""
+
+    first: dict[Hashable, object] = dataclasses.field(default_factory=dict)
+    has_warned: bool = False
+
+    @staticmethod
+    def of(part: object) -> "Versions":
+        """By its identity, since a module with arrays has no hash."""
+        if id(part) not in _versions:
+            weakref.finalize(part, _versions.pop, id(part), None)
+        return _versions.setdefault(id(part), Versions())
+
+    def notice(self, name: str, call: Hashable, version: object) -> None:
+        if self.first.setdefault(call, version) != version and not self.has_warned:
+            self.has_warned = True
+            warn(
+                f"{name} has changed since it was first used, or a value that it reads has. It "
+                "runs with the values of this moment, but default gains and earlier results keep "
+                "the old ones. To keep a value with the part, make it a default argument, as in "
+                "`lambda x, u, w, k=k: ...`, or use Parametric. To change it, build the part again."
+            )
+
+
+_versions: dict[int, Versions] = {}

@@ -1,0 +1,92 @@
+"""A pytree as its arrays, and the outline that a trace depends on."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Iterable
+from typing import NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .jax_internals import at_top_level
+
+Tree = TypeVar("Tree")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pending:
+    """An array from a program that may still be compiling. The next can be traced meanwhile."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    value: Callable[[], Array]
+
+
+class Slot(NamedTuple):
+    """The place of an array. Weak types are dropped, so that they need not be told apart."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    sharding: jax.sharding.Sharding | None
+
+    @classmethod
+    def of(cls, array: Array) -> "Slot":
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+        is_placed = not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False)
+        return cls(array.shape, dtype, array.sharding if is_placed else None)
+
+    def abstract(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)
+
+
+class Fixed(NamedTuple):
+    """A leaf that is no array. Its type tells 1 from 1.0 and True."""
+
+    kind: type
+    value: object
+
+
+_ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct, Pending
+
+
+class Outline(NamedTuple):
+    """Equal for two trees if and only if one trace serves both."""
+
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[Hashable, ...]
+
+    def filled(self, arrays: Iterable[object]) -> PyTree:
+        given = iter(arrays)
+        leaves = [leaf.value if type(leaf) is Fixed else next(given) for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def abstract(self) -> list[jax.ShapeDtypeStruct]:
+        return [leaf.abstract() for leaf in self.leaves if type(leaf) is Slot]
+
+
+def split(
+    tree: PyTree, describe: Callable[[Array], Hashable] = Slot.of
+) -> tuple[list[Array], Outline]:
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
+    slots = (describe(a) if isinstance(a, _ARRAYS) else Fixed(type(a), a) for a in leaves)
+    return arrays, Outline(structure, tuple(slots))  # type: ignore[return-value, arg-type]
+
+
+def outline_of(tree: PyTree) -> Outline:
+    return split(tree)[1]
+
+
+def to_host(tree: Tree) -> Tree:
+    """Each array as NumPy's, which can be sliced and joined without compiling anything."""
+
+    def fetch(leaf: Array | Pending) -> Array | np.ndarray:
+        array = leaf.value() if isinstance(leaf, Pending) else leaf
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        return array if is_key else np.asarray(array)
+
+    return jax.tree.map(fetch, tree) if at_top_level() else tree
+
+
+def to_device(tree: Tree) -> Tree:
+    return jax.device_put(tree) if at_top_level() else tree

@@ -1,0 +1,75 @@
+"""One call of a user's function, as its operations and its numbers."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .digests import describe_function
+from .lifting import Constants, Lifted, evaluate
+from .moments import Moment
+from .outlines import Outline, split
+
+
+def traced(
+    now: Moment, fn: Callable[..., PyTree], arrays: Sequence[object]
+) -> tuple[jax.extend.core.ClosedJaxpr, Outline]:
+    """The operations of `fn(*arrays)` at this moment, and the outline of its result."""
+    results = []
+
+    def flat(*arrays: Array) -> list[Array]:
+        with now.user_code():
+            result = jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, fn(*arrays))
+        outputs, outline = split(result)
+        results.append(outline)
+        return outputs
+
+    return jax.make_jaxpr(flat)(*arrays), results[0]
+
+
+@dataclasses.dataclass(eq=False)
+class Version:
+    """Tells whether a function is still the same. Comparing an array is quicker than hashing it."""
+
+    digest: str
+    numbers: Lifted
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Version) or self.digest != other.digest:
+            return False
+        pairs = zip(self.numbers.values(), other.numbers.values(), strict=True)
+        return all(a is b or np.array_equal(a, b) or np.array_equal(a, b, True) for a, b in pairs)
+
+
+class Trace:
+    """`fn` on arguments of one outline. Traces of equal `form` differ only in their `numbers`."""
+
+    def __init__(self, now: Moment, fn: Callable[..., PyTree], arguments: Outline) -> None:
+        def call(*arrays: Array) -> PyTree:
+            args, kwargs = arguments.filled(arrays)
+            return fn(*args, **kwargs)
+
+        operations, self.result = traced(now, call, arguments.abstract())
+        constants = Constants()
+        with now.user_code(always=True):  # derivative rules are traced only now
+            self.description = describe_function(operations, constants)
+        self.operations, self.numbers = operations, constants.lifted()
+        self.form = arguments, self.description, self.result
+
+        @jax.jit  # so that its many uses in a program share their derivatives
+        def user_function(numbers: Lifted, arrays: Sequence[Array]) -> list[Array]:
+            return evaluate(operations, constants, numbers, arrays)
+
+        self._evaluate = user_function
+
+    def __call__(self, numbers: Lifted, arrays: Sequence[Array]) -> PyTree:
+        return self.result.filled(self._evaluate(numbers, arrays))
+
+    def version(self) -> Version | None:
+        """None if it cannot be compared with a later one."""
+        is_known = not any(isinstance(a, jax.core.Tracer) for a in self.numbers.values())
+        is_plain = self.description.is_complete and not self.description.callbacks
+        return Version(self.description.digest, self.numbers) if is_known and is_plain else None
