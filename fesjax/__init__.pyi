@@ -61,7 +61,7 @@ from .qp._solvers import ActiveSet as ActiveSet
 from .simulation._loop import ClosedLoop as ClosedLoop
 from .simulation._simulate import simulate as simulate
 from .simulation._trajectory import Trajectory as Trajectory
-from .sweeps._ranges import sample as sample
+from .studies._ranges import sample as sample
 from .sweeps._sweep import sweep as sweep
 from .tuning._boundaries import certified_periods as certified_periods
 from .tuning._boundaries import stable_intervals as stable_intervals

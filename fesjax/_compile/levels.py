@@ -3,7 +3,7 @@
 import enum
 
 
-class Pace(enum.IntEnum):
+class OptimisationLevel(enum.IntEnum):
     """Each level repays itself from some size on. Only the first has derivatives."""
 
     DIFFERENTIABLE = enum.auto()

@@ -29,8 +29,14 @@ from .._numerics.loops import (
 from .._numerics.precision import by_precision, float_type
 from .._numerics.types import Count, Disturbance, Flag, Numbers, Scalar, State, Time, Vector
 from ..simulation._loop import ClosedLoop, check_loop
+from ._equilibrium_problem import (
+    EquilibriumProblem,
+    equilibrium_problem,
+    first_guess,
+    has_exact_sensitivity,
+    varies_in_time,
+)
 from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_status
-from ._question import Question, ask, first_guess, has_exact_sensitivity, varies_in_time
 from ._view import Attempt
 
 _PIECE = 64
@@ -51,10 +57,10 @@ def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equ
     [0.75]
     """
     valid, (w, t) = check_loop(loop), as_point(loop, w, t)
-    question = ask(loop, w, as_controlled=False)
+    posed = equilibrium_problem(loop, w, as_controlled=False)
 
     def solve() -> Equilibrium:
-        found = find(question, t).point
+        found = find(posed, t).point
         return with_status(found, first_failure(valid, found.status))
 
     return to_device(isolating_failures(solve, _was_found))
@@ -75,13 +81,16 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     [[1.0], [0.75], [0.5]]
     """
     valid, times = check_loop(loop), as_vector("times", times)
-    valid, question = first_failure(valid, finite(times=times)), ask(loop, as_controlled=False)
+    valid, posed = (
+        first_failure(valid, finite(times=times)),
+        equilibrium_problem(loop, as_controlled=False),
+    )
     if not at_top_level():
-        found = _scan_times(question, times)
+        found = _scan_times(posed, times)
     elif varies_in_time(loop):
-        found = _find_in_pieces(question, np.asarray(times))
+        found = _find_in_pieces(posed, np.asarray(times))
     else:
-        once = _find_in_pieces(question, np.zeros(1))
+        once = _find_in_pieces(posed, np.zeros(1))
         found = jax.tree.map(lambda row: row.repeat(len(times), axis=0), once)
     return to_device(with_status(found, first_failure(valid, found.status)))
 
@@ -92,16 +101,16 @@ def as_point(loop: ClosedLoop, w: Numbers, t: Numbers) -> tuple[Disturbance | No
     return w, t
 
 
-def find(question: Question, t: Time) -> Rest:
+def find(posed: EquilibriumProblem, t: Time) -> Rest:
     """The answer at one time. Every analysis of a loop starts from this one program."""
-    return to_host(find_later(question, t))
+    return to_host(find_later(posed, t))
 
 
-def find_later(question: Question, t: Time) -> Rest:
+def find_later(posed: EquilibriumProblem, t: Time) -> Rest:
     """As `find`, for the next program, which is traced while this one compiles."""
     if not at_top_level():
-        return _find_once(question, jnp.asarray(t, float))
-    return _find_piece(question, _blank_start(question), np.asarray(t).reshape(1), 0)[1]
+        return _find_once(posed, jnp.asarray(t, float))
+    return _find_piece(posed, _blank_start(posed), np.asarray(t).reshape(1), 0)[1]
 
 
 def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
@@ -113,21 +122,21 @@ def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
         return True
     if not (at_top_level() and has_exact_sensitivity(loop, w, on_any_branch=False)):
         return False
-    question = ask(loop, w, as_controlled=False)
-    from_guess = dataclasses.replace(question, x0=cast(State, first_guess(loop.plant)))
-    one, other = (find(own, t).point.x for own in (question, from_guess))
+    posed = equilibrium_problem(loop, w, as_controlled=False)
+    from_guess = dataclasses.replace(posed, x0=cast(State, first_guess(loop.plant)))
+    one, other = (find(own, t).point.x for own in (posed, from_guess))
     return bool(np.allclose(one, other, by_precision(1e-6, 1e-3), 0, equal_nan=True))
 
 
-def checked(question: Question, rest: Rest) -> Rest:
-    status = first_failure(rest.point.status, check_operating_point(question.plant, rest.point))
+def checked(posed: EquilibriumProblem, rest: Rest) -> Rest:
+    status = first_failure(rest.point.status, check_operating_point(posed.plant, rest.point))
     return rest._replace(point=with_status(rest.point, status))
 
 
 @executable()
-def _find_once(question: Question, t: Scalar) -> Rest:
-    finder = Finder(question)
-    return checked(question, finder(finder.start(t), t))
+def _find_once(posed: EquilibriumProblem, t: Scalar) -> Rest:
+    finder = Finder(posed)
+    return checked(posed, finder(finder.start(t), t))
 
 
 def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
@@ -136,39 +145,39 @@ def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
 
 
 @executable()
-def _scan_times(question: Question, times: Vector) -> Equilibrium:
-    finder = Finder(question)
+def _scan_times(posed: EquilibriumProblem, times: Vector) -> Equilibrium:
+    finder = Finder(posed)
     first = times[0] if len(times) else jnp.zeros(())
     return lax.scan(functools.partial(_follow, finder), finder.start(first), times)[1].point
 
 
-def _find_in_pieces(question: Question, times: np.ndarray) -> Equilibrium:
-    start, pieces = _blank_start(question), []
+def _find_in_pieces(posed: EquilibriumProblem, times: np.ndarray) -> Equilibrium:
+    start, pieces = _blank_start(posed), []
     for done in range(0, max(len(times), 1), _PIECE):
         piece = times[done : done + _PIECE]
-        start, _, rows = to_host(_find_piece(question, start, piece, done))
+        start, _, rows = to_host(_find_piece(posed, start, piece, done))
         pieces.append(rows_of(rows, slice(len(piece))))
     return joined(pieces)
 
 
 def _find_piece(
-    question: Question, start: Attempt, times: np.ndarray, done: int
+    posed: EquilibriumProblem, start: Attempt, times: np.ndarray, done: int
 ) -> tuple[Attempt, Rest, Equilibrium]:
     padded = np.pad(times, (0, _PIECE - len(times))).astype(float_type())
-    return _find_at_times.later(question, start, padded, np.array([done, len(times)], np.int32))
+    return _find_at_times.later(posed, start, padded, np.array([done, len(times)], np.int32))
 
 
 @by_outline
-def _blank_start(question: Question) -> Attempt:
-    return Finder(question).start(jnp.zeros(()))
+def _blank_start(posed: EquilibriumProblem) -> Attempt:
+    return Finder(posed).start(jnp.zeros(()))
 
 
 @executable(Effort.LEAST)
 def _find_at_times(
-    question: Question, start: Attempt, times: Numbers, span: Numbers
+    posed: EquilibriumProblem, start: Attempt, times: Numbers, span: Numbers
 ) -> tuple[Attempt, Rest, Equilibrium]:
     """At the first span[1] `times`, which follow span[0] earlier ones that ended in `start`."""
-    finder = Finder(question)
+    finder = Finder(posed)
     follow = jax.jit(functools.partial(_follow, finder))
     start = select(span[0] == 0, finder.start(times[0]), start)
 
@@ -179,4 +188,4 @@ def _find_at_times(
     (start, last), rows = recorded(
         step, (start, blank_like(follow, start, times[0])[1]), span[1], _PIECE
     )
-    return start, checked(question, last), rows
+    return start, checked(posed, last), rows

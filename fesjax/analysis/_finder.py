@@ -1,4 +1,4 @@
-"""The search for the answer to a `Question`."""
+"""The search for the answer to a `EquilibriumProblem`."""
 
 import functools
 from collections.abc import Callable
@@ -34,7 +34,7 @@ from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..signals._base import at_time
-from ._question import Question
+from ._equilibrium_problem import EquilibriumProblem
 from ._solving import first_attempt, solve
 from ._view import Attempt, SteadyView
 
@@ -90,25 +90,25 @@ class Finder:
     `repeated` says that it runs at every sample, so that speed counts for more than size.
     """
 
-    def __init__(self, question: Question, *, repeated: bool = False) -> None:
-        self.question, self.repeated = question, repeated
-        self.plant, self.steady = question.plant, question.plant.steady_model()
-        self.sensitivity: PyTree = prepared(question.sensitivity)
-        self.controller: PyTree = prepared(question.controller)
+    def __init__(self, posed: EquilibriumProblem, *, repeated: bool = False) -> None:
+        self.posed, self.repeated = posed, repeated
+        self.plant, self.steady = posed.plant, posed.plant.steady_model()
+        self.sensitivity: PyTree = prepared(posed.sensitivity)
+        self.controller: PyTree = prepared(posed.controller)
 
     def disturbance(self, t: Scalar) -> Disturbance:
-        return jnp.broadcast_to(self.question.disturbance(t), (self.plant.nw,))
+        return jnp.broadcast_to(self.posed.disturbance(t), (self.plant.nw,))
 
     def start(self, t: Scalar) -> Attempt:
-        problem, u0, attempt = self.question.problem, self.question.u0, None
-        x0 = None if self.steady.first_guess() is None else self.question.x0
+        problem, u0, attempt = self.posed.problem, self.posed.u0, None
+        x0 = None if self.steady.first_guess() is None else self.posed.x0
         if problem is not None:
             w = self.disturbance(jnp.zeros(()))
             # A flow through a valve has no derivative at zero, where most loops start.
             u = u0
             if x0 is not None or self.plant.has_feedthrough and not self.plant.is_linear:
-                u = u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(self.question.x0, u0, w)
-            y = self.plant.readout(self.question.x0, u, w)
+                u = u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(self.posed.x0, u0, w)
+            y = self.plant.readout(self.posed.x0, u, w)
             attempt = first_attempt(problem.at(0.0), u, y)._replace(x=x0)
         if self.controller is None:
             return cast(Attempt, attempt)
@@ -141,10 +141,10 @@ class Finder:
     def _solve(self, start: Attempt, t: Scalar) -> Rest:
         w, ny = self.disturbance(t), self.plant.ny
         problem, own = (
-            at_time(cast(AbstractProblem, self.question.problem), t),
+            at_time(cast(AbstractProblem, self.posed.problem), t),
             at_time(self.sensitivity, t),
         )
-        as_controlled = own is not None and self.question.as_controlled
+        as_controlled = own is not None and self.posed.as_controlled
 
         def linearised(u: Input, settled: Settled | None) -> tuple[Output, Gain]:
             if as_controlled is False:
@@ -167,7 +167,7 @@ class Finder:
         w = self.disturbance(t)
 
         def state_of(z: Vector) -> PyTree:
-            return state_from(self.controller, self.question.u0, start._replace(z=z))
+            return state_from(self.controller, self.posed.u0, start._replace(z=z))
 
         def input_of(z: Vector) -> Input:
             return jnp.atleast_1d(self.controller.input(state_of(z)))

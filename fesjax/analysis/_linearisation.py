@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.devices import Effort
 from .._compile.lanes.rows import in_lanes
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import executable
 from .._numerics.linalg import all_finite, value_and_jacobian
@@ -30,9 +30,9 @@ from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap
 from ..simulation.integrators._exponential import Exponential
 from ._equilibrium import as_point, checked, find_later, is_exact_at
+from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
 from ._powers import modulus_at
-from ._question import ask, prior_of, rests_at_solutions, varies_in_time
 from ._tangents import Linearisation, linearise, tangent_plant
 
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
@@ -61,10 +61,10 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
     require_radius(loop)
     loop = with_history(loop)
-    question = ask(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
+    posed = equilibrium_problem(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
 
     def chain() -> tuple[Scalar, StatusCode]:
-        return radius_of(loop, linearise(question, find_later(question, t), t), valid, t)
+        return radius_of(loop, linearise(posed, find_later(posed, t), t), valid, t)
 
     radius, status = isolating_failures(chain, _succeeded)
     if not is_traced(status) and int(status) != Status.OK:
@@ -101,8 +101,8 @@ def _succeeded(result: tuple[Scalar, StatusCode]) -> Flag:
 
 
 def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Linearisation:
-    question = ask(loop, as_controlled=True, exact=exact)
-    return linearise(question, find_later(question, t), t)
+    posed = equilibrium_problem(loop, as_controlled=True, exact=exact)
+    return linearise(posed, find_later(posed, t), t)
 
 
 @executable(Effort.LEAST)
@@ -112,7 +112,7 @@ def radius_of(
     status: Outcome,
     t: Scalar,
     sample: Count | None = None,
-    pace: Pace = Pace.DIFFERENTIABLE,
+    level: OptimisationLevel = OptimisationLevel.DIFFERENTIABLE,
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
@@ -145,16 +145,16 @@ def radius_of(
     status = first_failure(status, check_history(loop), near.rest.point.status, rough)
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
     rest = LoopState(jnp.zeros(plant.nx), state, jnp.int32(0), None, past)
-    return _radius(once, rest, status, pace)
+    return _radius(once, rest, status, level)
 
 
 def linearisation_after(
     loop: ClosedLoop, steps: Count, exact: bool | None
 ) -> tuple[Linearisation, Outcome]:
     """At the end of a run, with the counters and switches that the controller has by then."""
-    question, t = ask(loop, as_controlled=True, exact=exact), steps * loop.tau
-    if question.controller is None or not has_switches(loop):
-        return linearise(question, find_later(question, t), t), Status.OK
+    posed, t = equilibrium_problem(loop, as_controlled=True, exact=exact), steps * loop.tau
+    if posed.controller is None or not has_switches(loop):
+        return linearise(posed, find_later(posed, t), t), Status.OK
 
     def run() -> LoopState:
         period = PeriodMap(loop)
@@ -162,11 +162,11 @@ def linearisation_after(
             jnp.int32(0), steps, lambda k, own: period.advance(own, k), period.start()
         )
 
-    finder, last = Finder(question), undifferentiated(run)
+    finder, last = Finder(posed), undifferentiated(run)
     start = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
     # The switches of a run that has overflowed are still those that it ran with.
     status = jnp.where(last.status == Status.NONFINITE, Status.OK, last.status)
-    return linearise(question, checked(question, finder(start, t)), t), status
+    return linearise(posed, checked(posed, finder(start, t)), t), status
 
 
 def ends_otherwise(loop: ClosedLoop) -> bool:
@@ -194,7 +194,7 @@ def _algorithm_radius(loop: ClosedLoop, near: Linearisation) -> Scalar:
         y = steady.output(jnp.atleast_1d(controller.input(state)), rest.point.w, rest.settled)
         return controller.step(state, y, t)
 
-    return _radius(once, state, rest.point.status, Pace.DIFFERENTIABLE)[0]
+    return _radius(once, state, rest.point.status, OptimisationLevel.DIFFERENTIABLE)[0]
 
 
 def _controller_at_rest(
@@ -221,7 +221,7 @@ def _controller_at_rest(
 
 
 def _radius(
-    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, pace: Pace
+    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, level: OptimisationLevel
 ) -> tuple[Scalar, StatusCode]:
     point, rebuild = flatten_floats(strongly_typed(fixed_point))
 
@@ -230,5 +230,7 @@ def _radius(
         own = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
         return jnp.where(own == Status.OK, jacobian, 0.0), own
 
-    jacobian, code = in_lanes(checked_jacobian) if pace is Pace.MILLIONS else checked_jacobian()
-    return jnp.where(code == Status.OK, modulus_at(pace, jacobian), jnp.nan), code
+    jacobian, code = (
+        in_lanes(checked_jacobian) if level is OptimisationLevel.MILLIONS else checked_jacobian()
+    )
+    return jnp.where(code == Status.OK, modulus_at(level, jacobian), jnp.nan), code

@@ -16,7 +16,7 @@ from .._arguments.status import Status, as_code, fail_if, first_failure, succeed
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
 from .._compile.lanes.rows import in_lanes
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
@@ -24,14 +24,14 @@ from .._numerics.loops import componentwise, isolating_failures, select, strongl
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._history import with_history
 from ..simulation._horizon import check_horizon, known_steps
-from ..simulation._loop import ClosedLoop, check_loop, without_rare_paths, worth_trying_lean
+from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
 from ..simulation._trajectory import Trajectory
 from ._equilibrium import find_later
+from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
 from ._linearisation import decay_rate, spectral_radius
-from ._question import ask, varies_in_time
 from .metrics._base import AbstractMetric, Sample
 from .metrics._named import NAMED_METRICS
 
@@ -67,14 +67,14 @@ def measure(
     steps = known_steps(loop, steps, duration)
     status = as_code(first_failure(status, check_horizon(loop, steps)))
     metrics, limit = {"value": as_metric(metric)}, None if at_top_level() else steps
-    question = ask(loop, as_controlled=False) if readers_of(loop, metrics) else None
+    posed = equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
 
     def chain() -> tuple[dict[str, Array], StatusCode]:
-        first = find_later(question, 0.0) if question else None
+        first = find_later(posed, 0.0) if posed else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
-        pace = Pace.FEW if at_top_level() else Pace.DIFFERENTIABLE
-        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, pace
-        if at_top_level() and worth_trying_lean(loop):
+        level = OptimisationLevel.FEW if at_top_level() else OptimisationLevel.DIFFERENTIABLE
+        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, level
+        if at_top_level() and may_skip_rare_paths(loop):
             result = run(without_rare_paths(loop) or loop, *arguments)
             if int(result[1]) != Status.NOT_RUN:
                 return result
@@ -145,7 +145,9 @@ class _Run:
         self.metrics, self.steps, self.first, self.period = metrics, steps, first, PeriodMap(loop)
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
-        self.finder = Finder(ask(loop, as_controlled=False), repeated=True) if moves else None
+        self.finder = (
+            Finder(equilibrium_problem(loop, as_controlled=False), repeated=True) if moves else None
+        )
 
     def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
         rest = latest or self.first
@@ -162,7 +164,7 @@ class _Run:
         state, latest = self.period.advance(carry.state, k), carry.latest
         if self.finder and latest:
             start = latest.attempt
-            if self.finder.question.controller:  # with the run's counters and switches
+            if self.finder.posed.controller:  # with the run's counters and switches
                 start = start._replace(discrete=attempt_of(state.z, None).discrete)
             found, attempt, _ = self.finder(start, self.period.time(k + 1))
             status = first_failure(latest.point.status, found.status)
@@ -197,7 +199,7 @@ def run_metrics(
     status: StatusCode,
     first: Rest | None,
     limit: int | None,
-    pace: Pace,
+    level: OptimisationLevel,
 ) -> tuple[dict[str, Array], StatusCode]:
     """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
 
@@ -205,7 +207,7 @@ def run_metrics(
     """
     run = _Run(loop, metrics, steps, first)
     start = run.start()
-    split, join = componentwise(start, wanted=pace is not Pace.FEW)
+    split, join = componentwise(start, wanted=level is not OptimisationLevel.FEW)
 
     def step(k: Count, parts: PyTree) -> PyTree:
         return split(run.step(k, join(parts)))
@@ -215,7 +217,7 @@ def run_metrics(
             return join(lax.fori_loop(jnp.int32(0), steps, step, split(start)))
         return join(_checkpointed(step, split(start), steps, limit))
 
-    together = in_lanes if pace >= Pace.MANY else operator.call
+    together = in_lanes if level >= OptimisationLevel.MANY else operator.call
     return run.finish(together(last), status)
 
 

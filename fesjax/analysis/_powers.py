@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._compile.lanes.rows import in_lanes
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._numerics.batching import only_where
 from .._numerics.linalg import TINY, matmul
 from .._numerics.precision import by_precision, epsilon
@@ -25,11 +25,11 @@ _KEPT_MODES, _LEAK = 24, 1e-2
 _MOST_SQUARINGS, _MOST_ITERATIONS = 9, 20
 
 
-def modulus_at(pace: Pace, matrix: Matrix) -> Scalar:
-    """`largest_modulus`, by the method that is fastest at this pace."""
-    if pace is Pace.MILLIONS and len(matrix) <= TINY:
+def modulus_at(level: OptimisationLevel, matrix: Matrix) -> Scalar:
+    """`largest_modulus`, by the method that is fastest at this level."""
+    if level is OptimisationLevel.MILLIONS and len(matrix) <= TINY:
         radius, trusted = in_lanes(lambda: by_growth(matrix))
-    elif pace is not Pace.DIFFERENTIABLE and len(matrix) >= _LARGE:
+    elif level is not OptimisationLevel.DIFFERENTIABLE and len(matrix) >= _LARGE:
         radius, trusted = one_by_one(by_subspace)(matrix)
     else:
         return largest_modulus(matrix)

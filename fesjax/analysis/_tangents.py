@@ -24,8 +24,8 @@ from ..plants._delayed import behind
 from ..plants._linear import AbstractLinearPlant
 from ..plants._names import Names
 from ..signals._base import at_time
+from ._equilibrium_problem import EquilibriumProblem
 from ._finder import Equilibrium, Rest
-from ._question import Question
 
 
 class TangentPlant(AbstractLinearPlant):
@@ -91,27 +91,27 @@ def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
     return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=names)
 
 
-def linearise(question: Question, rest: Rest, t: Time) -> Linearisation:
-    return Linearisation(rest, *_tangents.later(question, rest, as_scalar("t", t)))
+def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:
+    return Linearisation(rest, *_tangents.later(posed, rest, as_scalar("t", t)))
 
 
 @executable(Effort.LEAST)
 def _tangents(
-    question: Question, rest: Rest, t: Scalar
+    posed: EquilibriumProblem, rest: Rest, t: Scalar
 ) -> tuple[AbstractPlant | None, TangentSensitivity | None]:
-    plant = None if question.plant.is_linear else tangent_plant(question.plant, rest.point)
-    return plant, None if question.controller else _tangent_sensitivity(question, rest, t)
+    plant = None if posed.plant.is_linear else tangent_plant(posed.plant, rest.point)
+    return plant, None if posed.controller else _tangent_sensitivity(posed, rest, t)
 
 
-def _tangent_sensitivity(question: Question, rest: Rest, t: Scalar) -> TangentSensitivity:
+def _tangent_sensitivity(posed: EquilibriumProblem, rest: Rest, t: Scalar) -> TangentSensitivity:
     u, y, w = rest.point.u, rest.point.y, rest.point.w
-    if question.sensitivity is not None:
-        return _tangent_of(question.sensitivity, u, y, t)
-    steady = question.plant.steady_model()
-    if question.prior is not None:  # the learned correction is held
-        tangent = _tangent_of(question.prior, u, y, t)
+    if posed.sensitivity is not None:
+        return _tangent_of(posed.sensitivity, u, y, t)
+    steady = posed.plant.steady_model()
+    if posed.prior is not None:  # the learned correction is held
+        tangent = _tangent_of(posed.prior, u, y, t)
         return dataclasses.replace(tangent, matrix=steady.sensitivity(u, w, rest.settled))
-    if question.plant.is_linear:
+    if posed.plant.is_linear:
         return TangentSensitivity(steady.sensitivity(u, w, rest.settled), None, None, u, y)
     S, slope = value_and_jacobian(lambda u: steady.sensitivity(u, w, rest.settled), u)
     return TangentSensitivity(S, slope, None, u, y)

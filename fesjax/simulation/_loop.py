@@ -256,12 +256,13 @@ def _as_integrator(integrator: Any, plant: AbstractPlant | None) -> AbstractInte
 def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     """The loop to try first; see `AbstractIntegrator.without_rare_paths`."""
     plant = integrated_plant(loop)
-    lean = loop.integrator.without_rare_paths(plant) if plant and not loop.history else None
-    return eqx.tree_at(lambda own: own.integrator, loop, lean) if lean else None
+    if plant is None or loop.history or not (shorter := loop.integrator.without_rare_paths(plant)):
+        return None
+    return eqx.tree_at(lambda loop: loop.integrator, loop, shorter)
 
 
-def worth_trying_lean(loop: ClosedLoop, first_jump: Callable[[], Numbers] | None = None) -> bool:
-    """False if there is no lean loop, or the first jump of w falls within a period and defeats it.
+def may_skip_rare_paths(loop: ClosedLoop, first_jump: Callable[[], Numbers] | None = None) -> bool:
+    """False if there are none, or if the first jump of w falls within a period and so needs one.
 
     `first_jump` gives that time in periods, for a `loop` that stands for others.
     """

@@ -22,7 +22,7 @@ from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._history import with_history
 from ._horizon import check_horizon, known_steps
-from ._loop import ClosedLoop, check_loop, without_rare_paths, worth_trying_lean
+from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
 from ._period import LoopState, Observer, PeriodMap, Signals
 from ._trajectory import Trajectory
@@ -63,8 +63,8 @@ def simulate(
     _check_size(loop, steps * (substeps + (substeps > 1)))
     status = as_code(first_failure(checked, check_horizon(loop, steps)))
     if at_top_level():
-        lean = without_rare_paths(loop) if worth_trying_lean(loop) else None
-        for tried in filter(None, (lean, loop)):
+        shorter = without_rare_paths(loop) if may_skip_rare_paths(loop) else None
+        for tried in filter(None, (shorter, loop)):
             rows, outcome = _run_in_pieces(tried, status, steps, substeps)
             if succeeded(int(outcome)):  # an earlier failure may hide a need for the rare paths
                 break

@@ -1,1 +1,1 @@
-"""Grids of loops: axes, chunks, devices and stores."""
+"""Grids of loops: tiles, devices and stores."""

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 
 from .._arguments.extras import import_extra
+from ..studies._progress import tell
 from ._kernel import Block, Kernel, Values
 from ._lapack import one_blas_thread
 from ._plan import Plan
-from ._progress import tell
 from ._tiling import Footprint, Region, Shape
 
 _KEPT_KERNELS = 4

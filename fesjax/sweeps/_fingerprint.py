@@ -10,10 +10,10 @@ import jax
 
 from .._compile.devices import device_plan
 from .._compile.digests import describe_program, digest
-from ._groundwork import groundwork_at
+from ..studies._equilibria import equilibrium_at
+from ..studies._study import Results
+from ..studies._target import Point
 from ._plan import Plan
-from ._study import Results
-from ._target import Point
 
 _PACKAGES = (
     "jax",
@@ -41,8 +41,8 @@ def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:
     study = plan.study
 
     def compute(values: Point) -> list[Results]:
-        groundwork = groundwork_at(study, values)
-        return [study(stage, values, groundwork) for stage in study.stages]
+        equilibrium = equilibrium_at(study, values)
+        return [study(stage, values, equilibrium) for stage in study.stages]
 
     program, shapes = jax.make_jaxpr(compute, return_shape=True)(plan.example)
     axes = [part for axis in plan.values for name, own in axis.items() for part in (name, own)]

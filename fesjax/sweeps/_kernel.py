@@ -14,14 +14,14 @@ from jaxtyping import PyTree
 from .._arguments.status import Status, first_failure
 from .._compile.devices import Effort, device_plan
 from .._compile.functions import at_this_moment
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.outlines import outline_of, to_host
 from .._compile.programs import Executable, Recent
 from .._numerics.loops import joined, rows_of
-from ._groundwork import movers, shared_groundwork
+from ..studies._equilibria import movers, shared_equilibrium
+from ..studies._study import Study
 from ._lapack import excess
-from ._study import Study
-from ._tiles import GROUNDWORK, RUN_TILES, TILES_PER_CALL, all_devices
+from ._tiles import EQUILIBRIUM, RUN_TILES, TILES_PER_CALL, all_devices
 from ._tiling import Shape, choose_tile, counts, fit
 
 Block = dict[str, np.ndarray]
@@ -32,7 +32,7 @@ Values = list[dict[str, np.ndarray]]  # for each axis, the values of each of its
 class _History:
     """What earlier sweeps of the same kind of study have compiled."""
 
-    paces: dict[Shape, Pace] = dataclasses.field(default_factory=dict)  # by tile
+    levels: dict[Shape, OptimisationLevel] = dataclasses.field(default_factory=dict)  # by tile
     needs_rare_paths: bool = False
 
 
@@ -44,8 +44,8 @@ class Demands(NamedTuple):
 
     points: int
     most: int
-    pace: Pace
-    lean: bool  # whether to try without the rare paths first
+    level: OptimisationLevel
+    skips_rare_paths: bool  # whether to try without the rare paths first
 
 
 class Kernel:
@@ -63,14 +63,18 @@ class Kernel:
         kind = outline_of((study, [{name: point[name] for name in example[a]} for a in order]))
         key = kind, order
         self.history = _histories.find(key) or _histories.keep(key, _History())
-        known = {tile: pace for tile, pace in self.history.paces.items() if pace >= demands.pace}
+        known = {
+            tile: level for tile, level in self.history.levels.items() if level >= demands.level
+        }
         self.tile = choose_tile(block, *demands[:2], order, self.mesh.size, list(known))
-        pace = known.get(self.tile, demands.pace)
-        lean = demands.lean and not self.history.needs_rare_paths
-        self.study = self._replicated(dataclasses.replace(study, lean=lean, pace=pace))
-        self.shared = None if moving else shared_groundwork(given, point)
+        level = known.get(self.tile, demands.level)
+        skips_rare_paths = demands.skips_rare_paths and not self.history.needs_rare_paths
+        self.study = self._replicated(
+            dataclasses.replace(study, skips_rare_paths=skips_rare_paths, level=level)
+        )
+        self.shared = None if moving else shared_equilibrium(given, point)
         self._start_compiling()
-        self.history.paces[self.tile] = pace
+        self.history.levels[self.tile] = level
 
     def _replicated(self, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)
@@ -80,21 +84,21 @@ class Kernel:
     def _start_compiling(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
         may_hang = device_plan().avoids_batched_lapack
-        groundwork, block = self.shared, self.block
+        equilibrium, block = self.shared, self.block
         tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
-        for stage in self.stages if self.shared else [GROUNDWORK, *self.stages]:
-            arguments = self.study, stage, self.moving, tiles, counts, groundwork
+        for stage in self.stages if self.shared else [EQUILIBRIUM, *self.stages]:
+            arguments = self.study, stage, self.moving, tiles, counts, equilibrium
             too_large = excess(self._program(stage).operations(*arguments))
             if may_hang and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
                 return self._start_compiling()
             result = self._program(stage).later(*arguments)
-            groundwork = result if stage == GROUNDWORK else groundwork
+            equilibrium = result if stage == EQUILIBRIUM else equilibrium
         return None
 
     def _program(self, stage: str) -> Executable:
         """The other stages take one step per point, where a simulation takes many."""
-        if self.study.pace >= Pace.MANY:
+        if self.study.level >= OptimisationLevel.MANY:
             return RUN_TILES[Effort.FULL]
         return RUN_TILES[Effort.SOME if stage == "simulated" else Effort.LEAST]
 
@@ -127,19 +131,19 @@ class Kernel:
         for first in range(0, places.shape[1], per_call):
             own = places[:, first : first + per_call]
             common = self.moving, *self._tiles(values, own)
-            groundwork = self.shared or to_host(
-                self._program(GROUNDWORK)(self.study, GROUNDWORK, *common, None)
+            equilibrium = self.shared or to_host(
+                self._program(EQUILIBRIUM)(self.study, EQUILIBRIUM, *common, None)
             )
-            stages = [self._program(s)(self.study, s, *common, groundwork) for s in self.stages]
+            stages = [self._program(s)(self.study, s, *common, equilibrium) for s in self.stages]
             calls.append((stages, self._slots(own.shape[1])))
-        lean = self.study.lean
+        skips_rare_paths = self.study.skips_rare_paths
 
         def wait() -> Block:
             block = self._collect(calls, grid, sizes)
-            if not (lean and np.any(block["status"] == Status.NOT_RUN)):
+            if not (skips_rare_paths and np.any(block["status"] == Status.NOT_RUN)):
                 return block
             self.history.needs_rare_paths = True
-            self.study = dataclasses.replace(self.study, lean=False)
+            self.study = dataclasses.replace(self.study, skips_rare_paths=False)
             return self.launch(values)()
 
         return wait

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._compile.devices import Effort
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.outlines import to_host
 from .._compile.programs import executable
 from .._numerics.types import Numbers, Scalar
@@ -19,13 +19,13 @@ from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within
-from ..simulation._loop import worth_trying_lean
+from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp
-from ._axes import as_axes, coordinates, device_values
-from ._history import has_dead_time, with_history_for
+from ..studies._axes import as_axes, coordinates, device_values
+from ..studies._history import has_dead_time, with_history_for
+from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
+from ..studies._target import Point, Target, as_target
 from ._kernel import Demands, Kernel, Values
-from ._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
-from ._target import Point, Target, as_target
 from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
 
@@ -48,8 +48,8 @@ class Recipe(NamedTuple):
     footprint: Footprint
     chunk_size: int | None
     size: int
-    pace: Pace
-    lean: bool
+    level: OptimisationLevel
+    skips_rare_paths: bool
     lengths_differ: bool  # along the outermost axis
 
     def kernel(self, example: Values) -> Kernel:
@@ -61,7 +61,7 @@ class Recipe(NamedTuple):
         rest = math.prod(self.block) // self.block[self.order[0]]
         if self.lengths_differ and rest >= 32:
             points = min(points, max(rest, points // 4))
-        demands = Demands(points, most, self.pace, self.lean)
+        demands = Demands(points, most, self.level, self.skips_rare_paths)
         return Kernel(self.study, self.block, self.order, demands, example)
 
 
@@ -96,9 +96,9 @@ class Plan:
         self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-        self.pace = self._pace()
+        self.level = self._level()
         light = (
-            self.pace is Pace.MILLIONS
+            self.level is OptimisationLevel.MILLIONS
             and self.loop.plant.is_linear
             and runs_in_lanes(built, self.example)
         )
@@ -108,12 +108,16 @@ class Plan:
         if built.loop is not None and self.study.simulated:
             self._check_horizon()
 
-    def _pace(self) -> Pace:
+    def _level(self) -> OptimisationLevel:
         if self.size >= _HUGE_GRID:
-            return Pace.MILLIONS
+            return OptimisationLevel.MILLIONS
         is_long = self.study.steps is not None and self.study.steps > _LONG_RUN
         large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
-        return Pace.MANY if self.size > (large // 16 if is_long else large) else Pace.SOME
+        return (
+            OptimisationLevel.MANY
+            if self.size > (large // 16 if is_long else large)
+            else OptimisationLevel.SOME
+        )
 
     def _check_horizon(self) -> None:
         """Refuse at once a sweep in which even the shortest run outlasts a signal's data."""
@@ -149,8 +153,8 @@ class Plan:
             self.footprint,
             self.chunk_size,
             self.size,
-            self.pace,
-            worth_trying_lean(self.loop, self._first_jumps),
+            self.level,
+            may_skip_rare_paths(self.loop, self._first_jumps),
             by_tau,
         )
 

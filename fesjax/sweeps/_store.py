@@ -24,11 +24,11 @@ from .._arguments.places import as_local_path
 from .._arguments.status import Status
 from .._numerics.precision import by_precision
 from ..simulation._stamp import FORMAT_VERSION
+from ..studies._progress import tell
 from ._fingerprint import environment, fingerprint
 from ._kernel import Block
 from ._lock import locked
 from ._plan import Plan
-from ._progress import tell
 from ._tiling import Region, Shape, regions
 
 if TYPE_CHECKING:

@@ -12,14 +12,14 @@ import jax
 from .._compile.moments import moment
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
+from ..studies._progress import progress_line
+from ..studies._study import DEFAULT_METRICS
 from ._cluster import block_for, on_cluster
 from ._kernel import Block
 from ._lapack import one_blas_thread
 from ._memory import Memory
 from ._plan import Plan
-from ._progress import progress_line
 from ._store import Store
-from ._study import DEFAULT_METRICS
 from ._tiling import Region, Shape
 
 if TYPE_CHECKING:

@@ -13,18 +13,18 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._compile.devices import Effort
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.programs import Executable
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
 from .._numerics.types import Count, Numbers
-from ._groundwork import groundwork_at
-from ._study import Groundwork, Study
-from ._target import Point
+from ..studies._equilibria import equilibrium_at
+from ..studies._study import SharedEquilibrium, Study
+from ..studies._target import Point
 
 TILES_PER_CALL = 8  # and per device
 SMALL_TILE = 128  # points
-GROUNDWORK = "groundwork"  # the stage before the study's own, if an axis moves the equilibrium
+EQUILIBRIUM = "equilibrium"  # the stage before the study's own, if an axis moves the equilibrium
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
 
@@ -41,27 +41,27 @@ def run_tiles(
     moving: tuple[bool, ...],
     tiles: Tiles,
     counts: Int[Array, " devices"],
-    groundwork: Groundwork | None,
+    equilibrium: SharedEquilibrium | None,
 ) -> PyTree:
     """One stage on the first `counts` tiles of each device.
 
     `tiles` holds each axis's values, of shape (tiles, points along the axis, ...). If any axis is
-    `moving`, the groundwork has a dimension for the tiles and one for each such axis.
+    `moving`, the equilibrium has a dimension for the tiles and one for each such axis.
     """
     mesh = all_devices()
     points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
     flat = points <= SMALL_TILE and not (study.needs.nesting or any(moving))
-    if flat and study.pace is Pace.SOME:
-        study = dataclasses.replace(study, pace=Pace.FEW)
+    if flat and study.level is OptimisationLevel.SOME:
+        study = dataclasses.replace(study, level=OptimisationLevel.FEW)
     arrays, others = eqx.partition(study, eqx.is_array)
 
-    def on_device(arrays: PyTree, tiles: Tiles, counts: Array, groundwork: PyTree) -> PyTree:
+    def on_device(arrays: PyTree, tiles: Tiles, counts: Array, equilibrium: PyTree) -> PyTree:
         study = eqx.combine(arrays, others)
 
         def over(depth: int, tile: Tiles, values: dict[str, Array], known: PyTree) -> PyTree:
             if depth == len(tile):
                 return (
-                    groundwork_at(study, values) if known is None else study(stage, values, known)
+                    equilibrium_at(study, values) if known is None else study(stage, values, known)
                 )
 
             def inner(own: dict[str, Array], known: PyTree) -> PyTree:
@@ -75,13 +75,13 @@ def run_tiles(
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
             if stage == "simulated" and flat:
                 return None, _flattened(
-                    lambda values: study(stage, values, groundwork), pick(tiles)
+                    lambda values: study(stage, values, equilibrium), pick(tiles)
                 )
-            return None, over(0, pick(tiles), {}, pick(groundwork) if any(moving) else groundwork)
+            return None, over(0, pick(tiles), {}, pick(equilibrium) if any(moving) else equilibrium)
 
         return recorded(compute, None, counts[0], TILES_PER_CALL)[1]
 
-    arguments, split = (arrays, tiles, counts, groundwork), (False, True, True, any(moving))
+    arguments, split = (arrays, tiles, counts, equilibrium), (False, True, True, any(moving))
 
     def own_part(is_split: bool, tree: PyTree) -> PyTree:
         def shape(a: Array) -> jax.ShapeDtypeStruct:

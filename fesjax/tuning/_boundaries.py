@@ -10,10 +10,10 @@ from .._arguments.convert import as_count
 from .._numerics.precision import by_precision
 from ..analysis.certificates._certify import certify
 from ..simulation._loop import ClosedLoop
-from ..sweeps._axes import as_axes
-from ..sweeps._ranges import as_range
+from ..studies._axes import as_axes
+from ..studies._ranges import as_range
+from ..studies._target import as_target
 from ..sweeps._sweep import sweep
-from ..sweeps._target import as_target
 
 Buildable = ClosedLoop | Callable[..., ClosedLoop]
 

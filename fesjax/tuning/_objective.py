@@ -21,12 +21,12 @@ from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise, has_radius
 from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
-from ..sweeps._axes import as_axes, device_values
-from ..sweeps._groundwork import groundwork_at, movers, shared_groundwork
-from ..sweeps._history import has_dead_time, with_history_for
-from ..sweeps._ranges import Range, as_ranges, values_at
-from ..sweeps._study import MAX_STEPS, Groundwork, Study, as_metrics, as_study
-from ..sweeps._target import Point, Target, as_target
+from ..studies._axes import as_axes, device_values
+from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
+from ..studies._history import has_dead_time, with_history_for
+from ..studies._ranges import Range, as_ranges, values_at
+from ..studies._study import MAX_STEPS, SharedEquilibrium, Study, as_metrics, as_study
+from ..studies._target import Point, Target, as_target
 
 _POINTS_AT_ONCE = 8
 
@@ -36,26 +36,26 @@ class Objective(eqx.Module):
     ranges: dict[str, Range]
     batch: dict[str, np.ndarray]
     # None if it depends on what is tuned. Else one for all, or one for each member of the batch.
-    groundwork: Groundwork | None
+    equilibrium: SharedEquilibrium | None
     per_member: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)  # in the user's order, which JAX would sort
     worst: bool = eqx.field(static=True)
 
-    def members(self, fn: Callable[[Point, Groundwork], Scalar], point: Vector) -> Vector:
+    def members(self, fn: Callable[[Point, SharedEquilibrium], Scalar], point: Vector) -> Vector:
         tuned = values_at({name: self.ranges[name] for name in self.names}, point)
 
-        def member(own: dict[str, Numbers], groundwork: Groundwork | None) -> Scalar:
-            return fn(tuned | own, groundwork or groundwork_at(self.study, tuned | own))
+        def member(own: dict[str, Numbers], equilibrium: SharedEquilibrium | None) -> Scalar:
+            return fn(tuned | own, equilibrium or equilibrium_at(self.study, tuned | own))
 
         if not self.batch:
-            return member({}, self.groundwork)[None]
-        return jax.vmap(member, (0, 0 if self.per_member else None))(self.batch, self.groundwork)
+            return member({}, self.equilibrium)[None]
+        return jax.vmap(member, (0, 0 if self.per_member else None))(self.batch, self.equilibrium)
 
     def loss(self, point: Vector) -> Scalar:
         """NaN if any member fails, since ignoring it would reward failure."""
 
-        def member(values: Point, groundwork: Groundwork) -> Scalar:
-            results, status = self.study(self.study.stages[0], values, groundwork)
+        def member(values: Point, equilibrium: SharedEquilibrium) -> Scalar:
+            results, status = self.study(self.study.stages[0], values, equilibrium)
             (loss,) = results.values()
             if loss.size != 1 or loss.dtype.kind != "f":
                 raise ValueError(
@@ -71,10 +71,10 @@ class Objective(eqx.Module):
     def radius(self, point: Vector) -> Scalar:
         """The largest over the batch, at the start of the run and at its end."""
 
-        def member(values: Point, groundwork: Groundwork) -> Scalar:
+        def member(values: Point, equilibrium: SharedEquilibrium) -> Scalar:
             loop, status = self.study.target(values)
             ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
-            near = groundwork.linearisation
+            near = equilibrium.linearisation
             return jnp.array(
                 [self.study.radius(loop, status, near, final=own)[0] for own in ends]
             ).max()
@@ -135,12 +135,12 @@ class Setup:
 
     def objective(self) -> Objective:
         """With the equilibria solved, if what is tuned does not move them."""
-        objective, groundwork = self._objective, None
+        objective, equilibrium = self._objective, None
         if objective.per_member:
-            groundwork = _batch_groundwork.later(objective.study, self.example, objective.batch)
+            equilibrium = _batch_equilibria.later(objective.study, self.example, objective.batch)
         elif not self.movers:
-            groundwork = shared_groundwork(objective.study, self.example)
-        return dataclasses.replace(objective, groundwork=groundwork)
+            equilibrium = shared_equilibrium(objective.study, self.example)
+        return dataclasses.replace(objective, equilibrium=equilibrium)
 
     def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Any:
         """The first start: the guesses, but for each path that `start` omits the loop's value."""
@@ -162,8 +162,8 @@ def _kind(value: np.ndarray) -> type:
 
 
 @executable(Effort.LEAST)
-def _batch_groundwork(study: Study, example: Point, batch: Point) -> Groundwork:
-    return jax.vmap(lambda own: groundwork_at(study, {**example, **own}))(batch)
+def _batch_equilibria(study: Study, example: Point, batch: Point) -> SharedEquilibrium:
+    return jax.vmap(lambda own: equilibrium_at(study, {**example, **own}))(batch)
 
 
 def _with_history(
@@ -189,7 +189,9 @@ def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) 
         return objective
     if study.steps is None:
         unlimited = dataclasses.replace(study, limit=None)
-        bare = dataclasses.replace(objective, study=unlimited, groundwork=Groundwork(None, None))
+        bare = dataclasses.replace(
+            objective, study=unlimited, equilibrium=SharedEquilibrium(None, None)
+        )
         pieces = np.resize(
             points, (-(-len(points) // _POINTS_AT_ONCE), _POINTS_AT_ONCE, points.shape[1])
         )
@@ -208,7 +210,7 @@ def _limited(objective: Objective, limit: int) -> Objective:
 
 @executable(Effort.LEAST)
 def _periods(objective: Objective, points: Numbers) -> Matrix:
-    def period(values: Point, _: Groundwork) -> Scalar:
+    def period(values: Point, _: SharedEquilibrium) -> Scalar:
         return objective.study.target(values)[0].tau
 
     return jax.vmap(lambda point: objective.members(period, point))(points)

@@ -24,8 +24,8 @@ from .._warn import warn
 from ..analysis._linearisation import spectral_radius
 from ..simulation._loop import ClosedLoop
 from ..simulation._stamp import stamp
-from ..sweeps._progress import progress_line
-from ..sweeps._ranges import sobol, values_at
+from ..studies._progress import progress_line
+from ..studies._ranges import sobol, values_at
 from ._objective import Objective, Setup, with_room_for
 
 if TYPE_CHECKING:

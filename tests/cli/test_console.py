@@ -10,7 +10,7 @@ from oracles import regulated
 
 import fesjax as fes
 from fesjax.cli import main
-from fesjax.sweeps import _progress
+from fesjax.studies import _progress
 
 
 class Terminal(io.StringIO):

@@ -16,8 +16,8 @@ from ..._numerics.types import Numbers
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
 from .._equilibrium import find
+from .._equilibrium_problem import equilibrium_problem
 from .._finder import Equilibrium
-from .._question import ask
 from .._regularity import independence
 from ._affine_loop import AffineLoop, Unprovable, as_affine_loop
 from ._storage import Proof, error_bound, prove
@@ -164,4 +164,4 @@ def _error_bound(
 
 
 def _first_rest(loop: ClosedLoop) -> Equilibrium:
-    return find(ask(loop, as_controlled=True), 0.0).point
+    return find(equilibrium_problem(loop, as_controlled=True), 0.0).point

@@ -9,7 +9,7 @@ import xarray as xr
 from oracles import integral_radius, regulated, siso_radius, siso_run, spring_plant, to_one
 
 import fesjax as fes
-from fesjax._compile.levels import Pace
+from fesjax._compile.levels import OptimisationLevel
 from fesjax.integrators import FixedStep
 from fesjax.scenarios import siso
 from fesjax.sweeps import _kernel, _lapack
@@ -18,9 +18,9 @@ from fesjax.sweeps._plan import Plan
 AXES = {"tau": [0.5, 1.0, 5.0], "controller.gamma": np.r_[np.linspace(0.05, 1.4, 50), -1, np.nan]}
 
 
-def at(pace, monkeypatch, *arguments, **options):
+def at(level, monkeypatch, *arguments, **options):
     _kernel._histories.clear()
-    monkeypatch.setattr(Plan, "_pace", lambda plan: pace)
+    monkeypatch.setattr(Plan, "_level", lambda plan: level)
     try:
         return fes.sweep(*arguments, **options)
     finally:
@@ -31,9 +31,11 @@ def lag(unit=1.0):
     return fes.LinearPlant([[-1]], [[unit]], [[1 / unit]], Bw=[[unit]])
 
 
-def test_the_fastest_pace_against_scipy(monkeypatch):
+def test_the_fastest_level_against_scipy(monkeypatch):
     gammas = AXES["controller.gamma"][:-2]
-    grid = at(Pace.MILLIONS, monkeypatch, siso(), AXES | {"controller.gamma": gammas}, 41)
+    grid = at(
+        OptimisationLevel.MILLIONS, monkeypatch, siso(), AXES | {"controller.gamma": gammas}, 41
+    )
     radii = [[siso_radius(tau, gamma) for gamma in gammas] for tau in AXES["tau"]]
     runs = np.array([[siso_run(tau, gamma, 41)[0] for gamma in gammas] for tau in AXES["tau"]])
     np.testing.assert_allclose(grid.spectral_radius, radii, rtol=1e-11)
@@ -58,21 +60,23 @@ NAMES = [*list(LOOPS)[:2], *(pytest.param(n, marks=pytest.mark.slow) for n in li
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_pace_changes_no_result(name, monkeypatch):
+def test_the_level_changes_no_result(name, monkeypatch):
     metrics = ["spectral_radius", "tracking_error", "verdict", "cost"]
     axes = AXES | {"controller.gamma": AXES["controller.gamma"][:-1]}
     slow, fast = (
-        at(pace, monkeypatch, LOOPS[name](), axes, duration=12, metrics=metrics)
-        for pace in (Pace.SOME, Pace.MILLIONS)
+        at(level, monkeypatch, LOOPS[name](), axes, duration=12, metrics=metrics)
+        for level in (OptimisationLevel.SOME, OptimisationLevel.MILLIONS)
     )
     assert (slow.status == fes.Status.OK).any() and (slow.status != fes.Status.OK).any()
     xr.testing.assert_allclose(fast, slow, rtol=1e-7, atol=1e-12)
 
 
-def test_the_fastest_pace_in_float32(monkeypatch):
+def test_the_fastest_level_in_float32(monkeypatch):
     gammas = AXES["controller.gamma"][:-2]
     with jax.enable_x64(False):
-        grid = at(Pace.MILLIONS, monkeypatch, siso(tau=5.0), {"controller.gamma": gammas}, 20)
+        grid = at(
+            OptimisationLevel.MILLIONS, monkeypatch, siso(tau=5.0), {"controller.gamma": gammas}, 20
+        )
     assert grid.spectral_radius.dtype == np.float32
     np.testing.assert_allclose(grid.spectral_radius, [siso_radius(5, g) for g in gammas], rtol=1e-4)
 

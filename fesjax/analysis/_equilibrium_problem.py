@@ -1,4 +1,4 @@
-"""What an equilibrium depends on. Loops that differ in τ or in a gain ask the same question."""
+"""What an equilibrium depends on. Loops that differ in τ or in a gain pose the same problem."""
 
 from typing import cast
 
@@ -17,7 +17,7 @@ from ..signals._base import AbstractSignal, Constant, signals_in
 from ..simulation._loop import ClosedLoop
 
 
-class Question(eqx.Module):
+class EquilibriumProblem(eqx.Module):
     """Where `problem` is solved on `plant`, or where `controller` comes to rest on it.
 
     With a controller, `problem` is only a guide to where the search starts. `sensitivity` is the
@@ -36,14 +36,14 @@ class Question(eqx.Module):
     prior: Sensitivity | None = None  # what a learned sensitivity corrects, for its tangent
 
 
-def ask(
+def equilibrium_problem(
     loop: ClosedLoop,
     w: Disturbance | None = None,
     *,
     as_controlled: bool,
     exact: bool | None = None,
-) -> Question:
-    """The question for the optimum, or for where the loop rests, under `w` or its own disturbance.
+) -> EquilibriumProblem:
+    """That of the optimum, or of where the loop rests, under `w` or its own disturbance.
 
     `exact` says whether the controller's sensitivity is the plant's, if the caller knows.
     """
@@ -52,7 +52,7 @@ def ask(
     problem, seeker = problem_of(controller), seeker_in(controller)
     by_problem = rests_at_solutions(loop)
     if problem and not by_problem and not as_controlled:
-        return Question(*common, problem, None, False, None)
+        return EquilibriumProblem(*common, problem, None, False, None)
     own = seeker.sensitivity if seeker else None
     if exact is None:
         exact = has_exact_sensitivity(loop, w, on_any_branch=as_controlled)
@@ -60,13 +60,13 @@ def ask(
         own = None
     if not by_problem:
         guide = problem or _fitting_problem(seeker, loop.plant)
-        return Question(*common, guide, own if guide else None, True, controller)
+        return EquilibriumProblem(*common, guide, own if guide else None, True, controller)
     if own is None:
-        return Question(
+        return EquilibriumProblem(
             *common, problem, None, False, None, prior_of(loop) if as_controlled else None
         )
     flag = cast(Flag, np.array(as_controlled)) if at_top_level() else as_controlled
-    return Question(*common, problem, own, flag, None)
+    return EquilibriumProblem(*common, problem, own, flag, None)
 
 
 def rests_at_solutions(loop: ClosedLoop) -> bool:
@@ -120,7 +120,7 @@ def _guess_shape(plant: AbstractPlant) -> State | None:
 
 
 def moves_rest(loop: ClosedLoop, path: str) -> bool:
-    """Whether the number at `path` may be part of the question."""
+    """Whether the number at `path` may be part of that problem."""
     if path.startswith("controller") and rests_at_solutions(loop):
         model = "controller.sensitivity" + ("" if prior_of(loop) is None else ".initial")
         return path.startswith(("controller.problem", model))

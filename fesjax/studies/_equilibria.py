@@ -12,25 +12,25 @@ from .._compile.programs import Executable
 from .._numerics.loops import rows_of
 from .._numerics.structure import inputs_in_use
 from ..analysis._equilibrium import find_later, is_exact_at
-from ..analysis._question import ask, moves_rest
+from ..analysis._equilibrium_problem import equilibrium_problem, moves_rest
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
-from ._study import Groundwork, Needs, Study
+from ._study import Needs, SharedEquilibrium, Study
 from ._target import Point, Target
 
 
-def groundwork_at(study: Study, values: Point) -> Groundwork:
+def equilibrium_at(study: Study, values: Point) -> SharedEquilibrium:
     needs = study.needs
     if not (needs.reference or needs.linearisation):
-        return Groundwork(None, None)
-    return _groundwork(study.target.build(values), needs)
+        return SharedEquilibrium(None, None)
+    return _equilibrium(study.target.build(values), needs)
 
 
-def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
-    optimum = ask(loop, as_controlled=False, exact=needs.exact)
+def _equilibrium(loop: ClosedLoop, needs: Needs) -> SharedEquilibrium:
+    optimum = equilibrium_problem(loop, as_controlled=False, exact=needs.exact)
     if not needs.linearisation:
-        return Groundwork(find_later(optimum, 0.0), None)
-    resting = ask(loop, as_controlled=True, exact=needs.exact)
+        return SharedEquilibrium(find_later(optimum, 0.0), None)
+    resting = equilibrium_problem(loop, as_controlled=True, exact=needs.exact)
     if not needs.reference:
         reference, rest = None, find_later(resting, 0.0)
     elif (optimum.controller is None) != (resting.controller is None):
@@ -45,18 +45,18 @@ def _groundwork(loop: ClosedLoop, needs: Needs) -> Groundwork:
             np.array([False, True]),
         )
         reference, rest = rows_of(both, 0), rows_of(both, 1)
-    return Groundwork(reference, linearise(resting, rest, 0.0))
+    return SharedEquilibrium(reference, linearise(resting, rest, 0.0))
 
 
-def _build_groundwork(target: Target, needs: Needs, values: Point) -> Groundwork:
-    return _groundwork(target.build(values), needs)
+def _build_equilibrium(target: Target, needs: Needs, values: Point) -> SharedEquilibrium:
+    return _equilibrium(target.build(values), needs)
 
 
-_built_groundwork = Executable(_build_groundwork, Effort.LEAST)
+_built_equilibrium = Executable(_build_equilibrium, Effort.LEAST)
 
 
 def movers(study: Study, example: Point) -> set[str]:
-    """The names whose values the groundwork may depend on."""
+    """The names whose values the equilibrium may depend on."""
     target, needs = study.target, study.needs
     if not (needs.reference or needs.linearisation):
         return set()
@@ -65,17 +65,17 @@ def movers(study: Study, example: Point) -> set[str]:
     # A function can hide a value in a closure, where only tracing finds it.
     return set(
         itertools.compress(
-            sorted(example), inputs_in_use(_built_groundwork.operations(target, needs, example))
+            sorted(example), inputs_in_use(_built_equilibrium.operations(target, needs, example))
         )
     )
 
 
-def shared_groundwork(study: Study, example: Point) -> Groundwork:
+def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
     """For a study without `movers`. For a loop, the programs are those of `equilibrium`."""
     target, needs = study.target, study.needs
     if not (needs.reference or needs.linearisation):
-        return Groundwork(None, None)
+        return SharedEquilibrium(None, None)
     if target.loop:
         exact = is_exact_at(target.loop, None, 0.0) if needs.linearisation else None
-        return _groundwork(target.loop, needs._replace(exact=exact))
-    return _built_groundwork.later(target, needs, example)
+        return _equilibrium(target.loop, needs._replace(exact=exact))
+    return _built_equilibrium.later(target, needs, example)

@@ -12,9 +12,10 @@ from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.functions import UserFunction
 from .._compile.lanes.rows import suits_lanes
-from .._compile.levels import Pace
+from .._compile.levels import OptimisationLevel
 from .._compile.programs import by_outline
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
+from ..analysis._equilibrium_problem import has_exact_sensitivity, rests_at_solutions
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
     decay_rate,
@@ -25,7 +26,6 @@ from ..analysis._linearisation import (
     spectral_radius,
 )
 from ..analysis._measure import AT_THE_START, readers_of, run_metrics
-from ..analysis._question import has_exact_sensitivity, rests_at_solutions
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
@@ -41,7 +41,7 @@ MAX_STEPS = 2**31 - 2
 Results = tuple[dict[str, Array], StatusCode]
 
 
-class Groundwork(NamedTuple):
+class SharedEquilibrium(NamedTuple):
     """What the points of a study share if they differ only in τ and gains, at t = 0."""
 
     reference: Rest | None
@@ -60,9 +60,9 @@ class Needs(NamedTuple):
 class Study(eqx.Module):
     """A target, a horizon and metrics.
 
-    The metrics fall into two stages, each its own program, and both start from the `Groundwork`.
-    Simulation runs on any device; the other needs an eigenvalue routine, which GPUs borrow from the
-    host.
+    The metrics fall into two stages, each its own program, and both start from the shared
+    equilibrium. Simulation runs on any device; the other needs an eigenvalue routine, which GPUs
+    borrow from the host.
     """
 
     target: Target
@@ -74,8 +74,8 @@ class Study(eqx.Module):
     # A bound on the steps, which makes the simulation differentiable.
     limit: int | None = eqx.field(static=True, default=None)
     # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
-    lean: bool = eqx.field(static=True, default=False)
-    pace: Pace = eqx.field(static=True, default=Pace.DIFFERENTIABLE)
+    skips_rare_paths: bool = eqx.field(static=True, default=False)
+    level: OptimisationLevel = eqx.field(static=True, default=OptimisationLevel.DIFFERENTIABLE)
 
     @property
     def has_horizon(self) -> bool:
@@ -85,16 +85,16 @@ class Study(eqx.Module):
     def stages(self) -> list[str]:
         return [stage for stage in ("simulated", "direct") if getattr(self, stage)]
 
-    def __call__(self, stage: str, values: Point, groundwork: Groundwork) -> Results:
+    def __call__(self, stage: str, values: Point, equilibrium: SharedEquilibrium) -> Results:
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
-            loop = without_rare_paths(loop) or loop if self.lean else loop
+            loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
             return run_metrics(
-                loop, self.simulated, steps, status, groundwork.reference, self.limit, self.pace
+                loop, self.simulated, steps, status, equilibrium.reference, self.limit, self.level
             )
         results = {
-            name: self._direct(metric, loop, status, groundwork.linearisation)
+            name: self._direct(metric, loop, status, equilibrium.linearisation)
             for name, metric in self.direct.items()
         }
         status = first_failure(*(own for _, own in results.values()))
@@ -115,13 +115,13 @@ class Study(eqx.Module):
         """At the start of the run, where the linearisation is `first`, or at its end."""
         if not final:
             return radius_of(
-                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.pace
+                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.level
             )
         steps, status = self.steps_of(loop, status)
         if first is None or ends_otherwise(loop):
             first, ran = linearisation_after(loop, steps, self.needs.exact)
             status = first_failure(status, ran)
-        return radius_of(loop, first, status, steps * loop.tau, steps, self.pace)
+        return radius_of(loop, first, status, steps * loop.tau, steps, self.level)
 
     def _direct(
         self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
