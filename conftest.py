@@ -22,7 +22,7 @@ import pytest
 from hypothesis import settings
 
 import fesjax as fes
-from fesjax._compile.programs import forget_programs
+from fesjax._compile import programs
 
 fes.configure(cores=2, cache=False)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
@@ -40,6 +40,36 @@ def _room_for_more_programs():
     yield
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        forget_programs()
+        programs.forget_programs()
         jax.clear_caches()
         gc.collect()
+
+
+class _Compiled(list):
+    """The builds that were handed to the compiler; `traced` has all that were traced."""
+
+    traced: list
+
+    def clear(self):
+        super().clear()
+        self.traced.clear()
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    builds, trace, start = _Compiled(), programs.Build.__init__, programs.Build.compiled
+    builds.traced = []
+
+    def tracing(build, *args):
+        trace(build, *args)
+        builds.traced.append(build)
+
+    def compiling(build, *args):
+        known = [build._compiled, *build.earlier.values()]
+        if (future := start(build, *args)) not in known:
+            builds.append(build)
+        return future
+
+    monkeypatch.setattr(programs.Build, "__init__", tracing)
+    monkeypatch.setattr(programs.Build, "compiled", compiling)
+    return builds

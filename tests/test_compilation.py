@@ -11,20 +11,6 @@ import fesjax as fes
 from fesjax._compile import programs
 
 
-@pytest.fixture
-def built(monkeypatch):
-    """Each program that is compiled."""
-    builds, compile = [], programs.Build.compiled
-
-    def recording(build, *args):
-        if build not in builds and build._compiled is None:
-            builds.append(build)
-        return compile(build, *args)
-
-    monkeypatch.setattr(programs.Build, "compiled", recording)
-    return builds
-
-
 def operations(jaxpr):
     """With each inner program counted at every call, as XLA inlines it."""
     for equation in jaxpr.eqns:
@@ -65,7 +51,8 @@ BUDGETS = [
 ]
 
 
-def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(built):
+def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(compiled):
+    programs.forget_programs()
     loop, damping = three_state(), "controller.damping"
     fes.simulate(loop, 3)
     fes.equilibrium(loop)
@@ -73,13 +60,13 @@ def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(bui
     fes.sweep(loop, {"tau": [2.0, 5.0], damping: [1.0, 2.0]}, 3, progress=False)
     fes.tune(loop, {damping: (0.05, 5)}, iterations=2, progress=False)
     fes.reference(loop, [0.0, 1.0])
-    found = [(b.traced.fun_name, calls(b, "_settle"), calls(b, "_search")) for b in built]
-    lines = [build.traced.lower().as_text().count("\n") for build in built]
+    found = [(b.traced.fun_name, calls(b, "settle"), calls(b, "_search")) for b in compiled]
+    lines = [build.traced.lower().as_text().count("\n") for build in compiled]
     assert found == [budget[:3] for budget in BUDGETS]
     assert all(own <= budget[3] for own, budget in zip(lines, BUDGETS, strict=True)), lines
 
 
-def test_other_lengths_and_grids_compile_nothing(built):
+def test_other_lengths_and_grids_compile_nothing(compiled):
     def analyse(steps, taus, gammas):
         fes.simulate(loop, steps)
         fes.measure(loop, "tracking_error", steps)
@@ -88,12 +75,12 @@ def test_other_lengths_and_grids_compile_nothing(built):
 
     loop = fes.scenarios.siso(limit=np.inf)
     analyse(40, 32, 32)
-    built.clear()
+    compiled.clear()
     for sizes in [(41, 33, 32), (9000, 3, 2), (7, 20, 45)]:
         grid = analyse(*sizes)
         tau, gamma = grid.tau.values[-1], grid["controller.gamma"].values[-1]
         assert grid.spectral_radius[-1, -1] == pytest.approx(siso_radius(tau, gamma))
-    assert not built
+    assert not compiled
 
 
 def test_a_run_in_several_pieces_is_the_same_run():
@@ -130,7 +117,7 @@ def test_an_equilibrium_follows_the_axes_that_move_it(through):
 
 
 @pytest.mark.slow
-def test_a_rare_path_is_compiled_only_once_a_run_needs_it(built):
+def test_a_rare_path_is_compiled_only_once_a_run_needs_it(compiled):
     rates = -np.arange(1.0, 5.0)
     Bxu = np.zeros((1, 4, 4))
     Bxu[0, 0, 0] = -0.1
@@ -146,10 +133,10 @@ def test_a_rare_path_is_compiled_only_once_a_run_needs_it(built):
     ):
         counts = {0.125: 1, 0.25: 2, 0.1: 2}  # no jump, the second and the first fall in a period
         expected = {tau: float(run(adaptive, tau)) for tau in counts}
-        built.clear()
+        compiled.clear()
         for tau, count in counts.items():
             assert run(loop, tau) == pytest.approx(expected[tau], rel=1e-7)
-            assert sum(build.traced.fun_name != "first_jump" for build in built) == count
+            assert sum(build.traced.fun_name != "first_jump" for build in compiled) == count
 
 
 def with_adaptive_steps(loop):

@@ -1,7 +1,7 @@
 """Trying a user's function on shapes alone, with errors that name it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -70,3 +70,9 @@ def result_length(name: str, fn: Callable[..., Any], **sizes: int) -> int:
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"{name} must return a vector, but returns shape {shape}.")
     return shape[0]
+
+
+def try_on(fn: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> None:
+    """As `result_shape`, for arguments that `fn` will probably get. A failure is no error."""
+    with suppress(Exception), moment() as now, now.having(is_trial=True):
+        jax.eval_shape(lambda *args: fn(*args), *examples)

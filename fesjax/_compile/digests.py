@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, random
 from jaxtyping import Array
 
 from .jax_internals import Operations, callback_of, composite_operation, derivative_rule, opened
@@ -19,6 +19,7 @@ from .lifting import Constants, can_enter, exponents_in
 RULE_ORDER = 4
 
 _PLAIN = type(None), bool, int, float, complex, str, type, np.dtype, enum.Enum
+_GENERATORS = random.threefry_prng_impl, random.rbg_prng_impl, random.unsafe_rbg_prng_impl
 # Parameters that say nothing about the values that an operation gives.
 _LABELS = frozenset({"name", "computation", "policy"})
 _RULES = frozenset("jvp_jaxpr_fun fwd_jaxpr_thunk bwd out_trees rule in_tree out_tree".split())
@@ -147,6 +148,8 @@ class _Reader:
     def value(self, value: object, lifted: Constants | None, order: int) -> object:
         if isinstance(value, _PLAIN):
             return value
+        if any(value is generator for generator in _GENERATORS):
+            return value.name  # type: ignore[attr-defined]
         if composite := composite_operation(value):
             name, params, is_fixed = composite
             self.is_complete &= is_fixed
@@ -156,7 +159,7 @@ class _Reader:
                 return self.function(*opened(value), lifted, order)
         elif eqx.is_array(value):
             return digest(value)
-        elif type(value).__module__.startswith("jax") and _is_told_by_repr(value):
+        elif _is_told_by_repr(value):
             return repr(value)
         elif isinstance(value, tuple | list):
             return [self.value(item, lifted, order) for item in value]
@@ -167,9 +170,9 @@ class _Reader:
 
 
 def _is_told_by_repr(value: object) -> bool:
-    """JAX's plain records, such as a sharding, a shape or the name of a random generator."""
-    if callable(value) or isinstance(value, jax.tree_util.PyTreeDef):
-        return False
-    items = value if isinstance(value, tuple) else ()
-    has_code = any(isinstance(item, core.Jaxpr | core.ClosedJaxpr) for item in items)
-    return not has_code and " at 0x" not in repr(value)
+    """JAX's plain records, such as a sharding or a shape."""
+    if isinstance(value, jax.sharding.Mesh):
+        return True
+    is_record = type(value).__module__.startswith("jax") and not isinstance(value, tuple)
+    is_code = callable(value) or isinstance(value, jax.tree_util.PyTreeDef)
+    return is_record and not is_code and " at 0x" not in repr(value)

@@ -18,7 +18,7 @@ from .watching import Holder, is_library, map_user_code, name_of, watched
 
 Tree = TypeVar("Tree")
 
-# The forms of functions that were called in a way that had not been traced ahead.
+# The hashes of `Traces` that were called in a way that had not been traced ahead.
 _called_otherwise: set[int] = set()
 
 
@@ -28,19 +28,23 @@ class UserFunction:
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = fn
         self.signatures: dict[tuple[Outline, bool], None] = {}  # each with the precision
+        self._first: dict[Hashable, object] = {}  # what it gave for each, in this process
 
     def __eq__(self, other: object) -> bool:
         """To a user's own `jax.jit`, a part that is built again after an edit is a new one."""
         if self is other or not isinstance(other, UserFunction):
             return self is other
-        is_method = isinstance(self.fn, types.MethodType)
-        if not (self.fn is other.fn or is_method and self.fn == other.fn):
+        if not _behave_alike(self.fn, other.fn):
             return False
-        ours, theirs = Versions.of(self).first, Versions.of(other).first
+        ours, theirs = self._first, other._first
         return all(ours[call] == theirs[call] for call in ours.keys() & theirs.keys())
 
     def __hash__(self) -> int:
-        return id(getattr(self.fn, "__func__", self.fn))
+        fn = getattr(self.fn, "__func__", self.fn)
+        return hash(fn.__code__) if isinstance(fn, types.FunctionType) else id(fn)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_first": {}}
 
     def __repr__(self) -> str:
         return repr(self.fn)
@@ -67,11 +71,10 @@ class UserFunction:
             except Exception:
                 return None
             now.known[key] = trace, self  # which keeps its id
-            versions, call = Versions.of(self), (signature, now.settings)
-            if version := trace.version():
-                versions.notice(name_of(self), call, version)
-            else:
-                versions.first.setdefault(call, object())
+            call, version = (signature, now.settings), trace.version()
+            self._first.setdefault(call, version or object())
+            if version:
+                Versions.of(self).notice(name_of(self), call, version)
         return now.known[key][0]  # type: ignore[index]
 
     def traces(self, now: Moment) -> list[Trace]:
@@ -82,6 +85,15 @@ class UserFunction:
         return complete if len(complete) == len(traces) else []
 
 
+def _behave_alike(one: object, other: object) -> bool:
+    """At any moment. So does a lambda that is written again, if it has captured nothing."""
+    if isinstance(one, types.FunctionType) and isinstance(other, types.FunctionType):
+        captured = (fn.__closure__ or fn.__defaults__ or fn.__kwdefaults__ for fn in (one, other))
+        is_same_code = one.__code__ == other.__code__ and one.__globals__ is other.__globals__
+        return one is other or is_same_code and not any(captured)
+    return one is other or isinstance(one, types.MethodType) and one == other
+
+
 def _signature(args: tuple, kwargs: dict) -> tuple[list, Outline]:
     return split((args, kwargs), lambda array: Slot.of(array)._replace(sharding=None))
 
@@ -90,12 +102,11 @@ class Traces:
     """A function at one moment, without its numbers."""
 
     def __init__(self, function: UserFunction, traces: list[Trace]) -> None:
-        self.function, self.fn, self._traces = function, function.fn, traces
-        self._forms: Hashable = tuple(trace.form for trace in traces)
-        self._hash = hash(self._forms)
+        self.function, self.fn, self.traces = function, function.fn, traces
+        self._hash = hash(tuple(traces))
 
     def __eq__(self, other: object) -> bool:
-        if self is other or not isinstance(other, Traces) or self._forms != other._forms:
+        if self is other or not isinstance(other, Traces) or self.traces != other.traces:
             return self is other
         return self._hash not in _called_otherwise or self.function is other.function
 
@@ -104,8 +115,8 @@ class Traces:
 
     def __call__(self, numbers: tuple[Lifted, ...], args: tuple, kwargs: dict) -> Any:
         arrays, signature = _signature(args, kwargs)
-        for trace, lifted in zip(self._traces, numbers, strict=True):
-            if trace.form[0] == signature:
+        for trace, lifted in zip(self.traces, numbers, strict=True):
+            if trace.arguments == signature:
                 return trace(lifted, arrays)
         _called_otherwise.add(self._hash)
         return self.function(*args, **kwargs)
@@ -121,6 +132,12 @@ class TracedFunction(Holder):
         if isinstance(self._code, Traces):
             return self._code(self._numbers, args, kwargs)
         return self._code(*args, **kwargs)
+
+
+def traces_in(module: eqx.Module) -> list[Trace]:
+    """Those that the module holds itself."""
+    code = module._code if isinstance(module, TracedFunction) else None
+    return code.traces if isinstance(code, Traces) else []
 
 
 def at_this_moment(tree: Tree) -> Tree:

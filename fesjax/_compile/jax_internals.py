@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Hashable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 from jax._src import config, hijax
@@ -34,7 +34,9 @@ def trace_settings() -> Hashable:
 
 def opened(operations: Operations) -> tuple[core.Jaxpr, list]:
     """The equations, and the values of their constants."""
-    return getattr(operations, "jaxpr", operations), list(getattr(operations, "consts", ()))
+    return getattr(operations, "jaxpr", cast(core.Jaxpr, operations)), list(
+        getattr(operations, "consts", ())
+    )
 
 
 def scan_counts(scan: core.JaxprEqn) -> tuple[int, int]:

@@ -5,7 +5,7 @@ Zero, ±1 and exponents stay in, since the compiler and the test for linearity g
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,9 +30,7 @@ class Constants:
         self._scalars: dict[str, list[np.ndarray]] = {}
         self._arrays: Lifted = {}
 
-    def take(
-        self, site: Hashable, value: Array, aval: jax.core.ShapedArray, is_exponent: bool
-    ) -> Place | None:
+    def take(self, site: Hashable, value: Array, aval: Any, is_exponent: bool) -> Place | None:
         """Where the constant is among the `lifted`, or None if it stays in."""
         if not isinstance(value, jax.Array):  # NumPy's arrays can be changed in place
             value = np.array(value, aval.dtype)  # type: ignore[assignment]

@@ -13,9 +13,11 @@ from .._warn import warn
 from .jax_internals import at_top_level, drop_traces, trace_settings
 
 # Each moment leaves some 80 kB of traces in JAX's caches, which no later one can use.
-_MOMENTS_PER_SWEEP_OUT = 128
+_MOMENTS_KEPT = 128
+_MOST_VERSIONS = 256  # of one part, which may be used in ever new loops
 
 _now: ContextVar["Moment | None"] = ContextVar("moment", default=None)
+_is_repeating = ContextVar("repeating", default=False)
 # Under a new value, JAX traces again what it has cached of a user's helpers in `jit` or `scan`.
 _jax_context = jax.make_user_context(None)
 _numbers = itertools.count(1)
@@ -55,7 +57,7 @@ class Moment:
             return _standing_at(None, None)
         if self._number is None:
             self._number = next(_numbers)
-            if self._number % _MOMENTS_PER_SWEEP_OUT == 0:
+            if self._number % _MOMENTS_KEPT == 0:
                 drop_traces()
         return _standing_at(None, self._number)
 
@@ -85,6 +87,16 @@ def moment() -> Iterator[Moment]:
             yield now
 
 
+@contextlib.contextmanager
+def repeating() -> Iterator[None]:
+    """An old call, with the parts of then. Nobody is to be warned about those."""
+    token = _is_repeating.set(True)
+    try:
+        yield
+    finally:
+        _is_repeating.reset(token)
+
+
 @dataclasses.dataclass
 class Versions:
     """What a user's function or part gave when it was first traced, for each kind of call."""
@@ -100,7 +112,11 @@ class Versions:
         return _versions.setdefault(id(part), Versions())
 
     def notice(self, name: str, call: Hashable, version: object) -> None:
-        if self.first.setdefault(call, version) != version and not self.has_warned:
+        if self.has_warned or _is_repeating.get():
+            return
+        if len(self.first) > _MOST_VERSIONS:
+            self.first.popitem()
+        if self.first.setdefault(call, version) != version:
             self.has_warned = True
             warn(
                 f"{name} has changed since it was first used, or a value that it reads has. It "

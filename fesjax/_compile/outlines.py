@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ class Slot(NamedTuple):
     """The place of an array. Weak types are dropped, so that they need not be told apart."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype
+    dtype: Any  # NumPy's, or that of a random key
     sharding: jax.sharding.Sharding | None
 
     @classmethod
@@ -64,9 +64,7 @@ class Outline(NamedTuple):
         return [leaf.abstract() for leaf in self.leaves if type(leaf) is Slot]
 
 
-def split(
-    tree: PyTree, describe: Callable[[Array], Hashable] = Slot.of
-) -> tuple[list[Array], Outline]:
+def split(tree: PyTree, describe: Callable[..., Hashable] = Slot.of) -> tuple[list[Array], Outline]:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
     slots = (describe(a) if isinstance(a, _ARRAYS) else Fixed(type(a), a) for a in leaves)

@@ -11,7 +11,7 @@ import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Generic, ParamSpec, TypeVar
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from .cache import keeping_programs
 from .devices import HAS_OLDER_GENERATOR, Effort, device_plan
 from .digests import checked_programs, describe_program, digest
 from .functions import at_this_moment
-from .jax_internals import at_top_level, opened, trace_settings
+from .jax_internals import Operations, at_top_level, trace_settings
 from .moments import Moment, moment
 from .outlines import Outline, Pending, Slot, split, to_host
 from .watching import Call, Unknown, meet_parts, outcome_of, warn_of_changes
@@ -75,6 +75,11 @@ class Build:
             if arrays is None:
                 self.traced = jax.jit(flat).trace(*outline.abstract())
                 self.operations = self.traced.jaxpr
+                if len(self.operations.in_avals) != len(outline.abstract()):
+                    raise jax.errors.UnexpectedTracerError(
+                        "A function of the loop holds a traced number from a jit, vmap or grad "
+                        "that has ended. Build the loop again outside of that."
+                    )
             else:
                 self.operations = jax.make_jaxpr(jax.jit(flat))(*arrays)
                 checked_programs.update(
@@ -109,18 +114,19 @@ class Build:
 
 # A compiled program takes some 20 MiB, and 200 of the 65,530 memory mappings that Linux allows.
 _compiled_builds: Recent[Build] = Recent(48)
-_inner_builds: Recent[Build] = Recent(128)
+_traced_builds: Recent[Build] = Recent(128)
 
 
 def forget_programs() -> None:
     _compiled_builds.clear()
-    _inner_builds.clear()
+    _traced_builds.clear()
 
 
 class Executable(Generic[Arguments, Result]):
     """`fn`, compiled once for each outline of its arguments, whose arrays may change freely."""
 
-    def __init__(self, fn: Callable[Arguments, Result], effort: Effort) -> None:
+    def __init__(self, fn: Callable[Arguments, Result], effort: Effort | None) -> None:
+        """Without an `effort`, it is only ever traced."""
         self._fn, self._effort = fn, effort
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -130,14 +136,14 @@ class Executable(Generic[Arguments, Result]):
         """Starts the compilation. The arrays are `Pending`, for `to_host` or another program."""
         return self._start((args, kwargs), waits=False)
 
-    def operations(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> core.Jaxpr:
+    def operations(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Operations:
         with moment() as now:
-            return opened(self._build(now, (args, kwargs), is_inner=False)[1].operations)[0]
+            return self._build(now, (args, kwargs), not at_top_level())[1].operations
 
     def blank(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """The result with zeros for its arrays. Nothing is compiled."""
         with moment() as now:
-            result = self._build(now, (args, kwargs), is_inner=True)[1].result
+            result = self._build(now, (args, kwargs), not at_top_level())[1].result
         return result.filled(map(_zeros, result.abstract()))
 
     def _start(self, arguments: tuple[tuple, dict], waits: bool) -> Result:
@@ -148,7 +154,7 @@ class Executable(Generic[Arguments, Result]):
             arrays, build = self._build(now, arguments, is_inner)
             if is_inner:
                 return build.result.filled(core.jaxpr_as_fun(build.operations)(*arrays))
-            compiled = build.compiled(now, self._effort)
+            compiled = build.compiled(now, self._effort or Effort.LEAST)
 
         def run() -> list[Array]:
             ready = [to_host(a) if isinstance(a, Pending) else a for a in arrays]
@@ -163,8 +169,8 @@ class Executable(Generic[Arguments, Result]):
         )
 
     def _build(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
-        builds = _inner_builds if is_inner else _compiled_builds
-        setting = self, trace_settings(), device_plan()
+        builds = _traced_builds if is_inner or self._effort is None else _compiled_builds
+        setting = self, is_inner, trace_settings(), device_plan()
         describe = _abstract_value if is_inner else Slot.of
         arrays, outline = split(given, describe)
         # Only trees that need nothing more are keys, and so is all within another program.
@@ -194,7 +200,7 @@ def executable(
 
 def by_outline(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a function that needs only the shapes of arrays: those in its result become zeros."""
-    return Executable(fn, Effort.LEAST).blank
+    return Executable(fn, None).blank
 
 
 def _abstract_value(array: Array) -> jax.core.AbstractValue:
@@ -219,7 +225,7 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 if HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, bool | int]) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     with keeping_programs():
         try:
             compiled = lowered.compile(options or None)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .digests import describe_function
@@ -16,7 +17,7 @@ from .outlines import Outline, split
 
 def traced(
     now: Moment, fn: Callable[..., PyTree], arrays: Sequence[object]
-) -> tuple[jax.extend.core.ClosedJaxpr, Outline]:
+) -> tuple[core.ClosedJaxpr, Outline]:
     """The operations of `fn(*arrays)` at this moment, and the outline of its result."""
     results = []
 
@@ -45,7 +46,7 @@ class Version:
 
 
 class Trace:
-    """`fn` on arguments of one outline. Traces of equal `form` differ only in their `numbers`."""
+    """`fn` on arguments of one outline. Equal traces differ only in their `numbers`."""
 
     def __init__(self, now: Moment, fn: Callable[..., PyTree], arguments: Outline) -> None:
         def call(*arrays: Array) -> PyTree:
@@ -53,17 +54,24 @@ class Trace:
             return fn(*args, **kwargs)
 
         operations, self.result = traced(now, call, arguments.abstract())
+        operations = _without_unused(operations)
         constants = Constants()
         with now.user_code(always=True):  # derivative rules are traced only now
             self.description = describe_function(operations, constants)
         self.operations, self.numbers = operations, constants.lifted()
-        self.form = arguments, self.description, self.result
+        self.arguments, self._form = arguments, (arguments, self.description, self.result)
 
         @jax.jit  # so that its many uses in a program share their derivatives
         def user_function(numbers: Lifted, arrays: Sequence[Array]) -> list[Array]:
             return evaluate(operations, constants, numbers, arrays)
 
         self._evaluate = user_function
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self._form == other._form
+
+    def __hash__(self) -> int:
+        return hash(self._form)
 
     def __call__(self, numbers: Lifted, arrays: Sequence[Array]) -> PyTree:
         return self.result.filled(self._evaluate(numbers, arrays))
@@ -73,3 +81,14 @@ class Trace:
         is_known = not any(isinstance(a, jax.core.Tracer) for a in self.numbers.values())
         is_plain = self.description.is_complete and not self.description.callbacks
         return Version(self.description.digest, self.numbers) if is_known and is_plain else None
+
+
+def _without_unused(operations: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """Such as the checks in a function that builds a loop. Inner functions stay as they are."""
+    jaxpr, used = operations.jaxpr, []
+    live = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            used.append(equation)
+    return core.ClosedJaxpr(jaxpr.replace(eqns=used[::-1]), operations.consts)

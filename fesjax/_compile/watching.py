@@ -8,7 +8,7 @@ import functools
 import itertools
 import operator
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -16,7 +16,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .digests import Description, describe_function, digest
-from .moments import Moment, Versions, current
+from .moments import Moment, Versions, current, repeating
 from .outlines import Fixed, Outline, split
 from .traces import traced
 
@@ -35,7 +35,7 @@ def is_library(thing: object) -> bool:
 class Call(NamedTuple):
     """`fn` may be what another call returned: that call, and the place among its functions."""
 
-    owner: Hashable  # the user's function or class
+    owner: object  # the user's function or class
     fn: "Callable[..., PyTree] | tuple[Call, int]"
     arguments: Outline
     error: type[Exception] | None = None
@@ -72,7 +72,8 @@ def _repeated(call: Call, now: Moment) -> Outcome | Unknown:
         return _without_functions(call.repeat(iter(arrays)))[0]
 
     try:
-        operations, result = traced(now, repeat, call.abstract())
+        with repeating():
+            operations, result = traced(now, repeat, call.abstract())
     except Exception as error:  # also for arguments that held tracers of the finished trace
         return Outcome(None, None) if type(error) is call.error else Unknown()
     with now.user_code(always=True):
@@ -80,13 +81,13 @@ def _repeated(call: Call, now: Moment) -> Outcome | Unknown:
     return Outcome(description, result) if description.is_complete else Unknown()
 
 
-def watched(owner: Hashable, fn: Callable[..., PyTree], /, *args: PyTree, **kwargs: PyTree) -> Any:
+def watched(owner: object, fn: Callable[..., PyTree], /, *args: PyTree, **kwargs: PyTree) -> Any:
     """`fn(*args, **kwargs)`, which is recorded if a program is being traced."""
     return _watched(owner, fn, fn, args, kwargs)
 
 
 def _watched(
-    owner: Hashable,
+    owner: object,
     recorded: Callable[..., PyTree] | tuple[Call, int],
     fn: Callable[..., PyTree],
     args: tuple,
@@ -158,10 +159,10 @@ def warn_of_changes(now: Moment, outcomes: dict[Call, Outcome | Unknown]) -> Non
     """For each function or part that gives something else than when it was first used."""
     for call, outcome in outcomes.items():
         if isinstance(outcome, Outcome) and outcome.description:
-            owners = [part for part in now.parts.values() if type(part) is call.owner]
-            for owner in owners if isinstance(call.owner, type) else [call.owner]:
-                key, name = (hash(call), now.settings), name_of(owner)
-                Versions.of(owner).notice(name, key, outcome.description.digest)
+            key = call.fn if isinstance(call.fn, tuple) else None, call.arguments, now.settings
+            for part in now.parts.values():
+                if type(part) is call.owner or is_library(type(part)) and part == call.owner:
+                    Versions.of(part).notice(name_of(part), key, outcome.description.digest)
 
 
 def name_of(code: object) -> str:
@@ -268,9 +269,11 @@ def _is_code(node: object) -> bool:
 
 
 def meet_parts(now: Moment, tree: PyTree) -> None:
-    """Note the modules of the user's own classes, to which a warning may belong."""
-    for node in jax.tree.leaves(tree, lambda node: isinstance(node, eqx.Module)):
+    """Note the user's modules and wrapped functions, to which a warning may belong."""
+    for node in jax.tree.leaves(tree, _is_code):
         if isinstance(node, eqx.Module):
+            meet_parts(now, list(vars(node).values()))
             if not is_library(type(node)):
                 now.parts[id(node)] = node
-            meet_parts(now, list(vars(node).values()))
+        elif isinstance(node, jax.tree_util.Partial) or callable(node) and is_library(type(node)):
+            now.parts[id(node)] = node

@@ -9,7 +9,13 @@ from .._compile.jax_internals import at_top_level
 from .._compile.programs import by_outline
 from .._numerics.structure import is_traced, known_equal, namespace
 from .._numerics.types import Disturbance, Flag, Input, State
-from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
+from ..controllers._base import (
+    AbstractController,
+    AbstractSeeker,
+    fitting_problem,
+    problem_of,
+    seeker_in,
+)
 from ..controllers._sensitivity import Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant
 from ..problems._base import AbstractProblem
@@ -59,7 +65,7 @@ def equilibrium_problem(
     if own is not None and (exact or not sensitivity_model(own).is_memoryless(loop.plant.nu)):
         own = None
     if not by_problem:
-        guide = problem or _fitting_problem(seeker, loop.plant)
+        guide = problem or fitting_problem(seeker, loop.plant)
         return EquilibriumProblem(*common, guide, own if guide else None, True, controller)
     if own is None:
         return EquilibriumProblem(
@@ -119,14 +125,6 @@ def _guess_shape(plant: AbstractPlant) -> State | None:
     return None if plant.is_linear else plant.steady_model().first_guess()
 
 
-def moves_rest(loop: ClosedLoop, path: str) -> bool:
-    """Whether the number at `path` may be part of that problem."""
-    if path.startswith("controller") and rests_at_solutions(loop):
-        model = "controller.sensitivity" + ("" if prior_of(loop) is None else ".initial")
-        return path.startswith(("controller.problem", model))
-    return not path.startswith(("tau", "delay", "noise", "integrator"))
-
-
 def varies_in_time(loop: ClosedLoop) -> bool:
     """Whether the equilibrium can move. A controller without a problem may read the time itself."""
     signals = signals_in((loop.disturbance, loop.controller))
@@ -137,16 +135,3 @@ def _constant(loop: ClosedLoop, w: Disturbance | None) -> AbstractSignal | None:
     """Constant disturbances all get one shape, so that they share a program."""
     w = loop.disturbance.constant_value if w is None else w
     return None if w is None else Constant(namespace(w).broadcast_to(w, (loop.plant.nw,)))
-
-
-def _fitting_problem(seeker: AbstractSeeker | None, plant: AbstractPlant) -> AbstractProblem | None:
-    """The problem of a wrapped controller, unless the wrapper changes the sizes."""
-    if seeker is None:
-        return None
-    try:
-        seeker.problem.check_sizes(plant.nu, plant.ny)
-        if seeker.sensitivity is not None:
-            sensitivity_model(seeker.sensitivity).check_sizes(plant.nu, plant.ny)
-    except ValueError:
-        return None
-    return seeker.problem

@@ -8,8 +8,9 @@ from jaxtyping import PyTree
 from .._arguments.checks import Checked, modules_in
 from .._arguments.status import Outcome, Status
 from .._numerics.types import Input, Output, Time
+from ..plants._base import AbstractPlant
 from ..problems._base import AbstractProblem, Solution
-from ._sensitivity import Sensitivity
+from ._sensitivity import Sensitivity, sensitivity_model
 
 
 class AbstractController(Checked):
@@ -89,3 +90,16 @@ def seeker_in(controller: AbstractController) -> AbstractSeeker | None:
         return controller
     inner = [own for own in modules_in(controller) if isinstance(own, AbstractSeeker)]
     return inner[0] if len(inner) == 1 else None
+
+
+def fitting_problem(seeker: AbstractSeeker | None, plant: AbstractPlant) -> AbstractProblem | None:
+    """The problem of a wrapped controller, unless the wrapper changes the sizes."""
+    if seeker is None:
+        return None
+    try:
+        seeker.problem.check_sizes(plant.nu, plant.ny)
+        if seeker.sensitivity is not None:
+            sensitivity_model(seeker.sensitivity).check_sizes(plant.nu, plant.ny)
+    except ValueError:
+        return None
+    return seeker.problem

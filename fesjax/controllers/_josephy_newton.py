@@ -9,19 +9,21 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.functions import try_on
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
 from .._compile.programs import executable
+from .._numerics.structure import placeholder
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
 from ..problems._base import AbstractProblem, Solution
-from ..problems._nlp import require_polyhedral
+from ..problems._nlp import NLP, require_polyhedral
 from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._hessian import HessianChoice, as_hessian, check_hessian
 from ._newton_equation import NewtonOnEquation
 from ._newton_program import NewtonOnProgram
-from ._sensitivity import Sensitivity, as_sensitivity
+from ._sensitivity import AbstractSensitivity, Sensitivity, as_sensitivity, sensitivity_model
 from ._step_limit import as_max_step, check_max_step
 
 
@@ -88,6 +90,8 @@ class JosephyNewton(AbstractSeeker):
         self.damping = as_scalar_or_vector("damping", damping)
         self.softness = as_scalar("softness", softness)
         self.max_step = as_max_step(max_step)
+        if program and callable(hessian):
+            _try_hessian(self.hessian, program, sensitivity_model(self.sensitivity))
 
     def check_values(self) -> Outcome:
         return first_failure(
@@ -112,6 +116,12 @@ class JosephyNewton(AbstractSeeker):
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
         return _method(self, t).at_rest(solution)
+
+
+def _try_hessian(hessian: Any, program: NLP, model: AbstractSensitivity) -> None:
+    if nu := program.inputs.size or model.count_inputs():
+        point = placeholder(model.count_outputs(nu)), placeholder(nu)
+        try_on(lambda y, u: at_time(hessian, 0.0)(y, u), *point)
 
 
 def _method(controller: JosephyNewton, t: Time) -> NewtonOnProgram | NewtonOnEquation:

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar_or_vector, as_vector
+from .._arguments.functions import try_on
 from .._arguments.parametric import as_function
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
@@ -72,6 +74,8 @@ class ProximalGradient(AbstractSeeker):
         self.sensitivity = as_sensitivity(sensitivity)
         convert = as_function if callable(gamma) else as_scalar_or_vector
         self.gamma, self.max_step = convert("gamma", gamma), as_max_step(max_step)
+        if callable(schedule := self.gamma):
+            try_on(lambda k: at_time(schedule, 0.0)(k), jax.ShapeDtypeStruct((), np.int32))
 
     def check_values(self) -> Outcome:
         return first_failure(

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arguments.checks import Checked, finite, modules_in
-from .._arguments.convert import as_array, as_scalar_or_vector, as_vector, common_shape
+from .._arguments.convert import as_scalar_or_vector, as_vector, common_shape
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, Status
@@ -297,11 +297,6 @@ def as_signal(name: str, value: Any) -> AbstractSignal:
     array = as_scalar_or_vector(name, value)
     finite(**{name: array})
     return Constant(array)
-
-
-def as_varying(name: str, value: Any) -> Any:
-    """An array, or a signal if `value` is a function of time."""
-    return as_signal(name, value) if callable(value) else as_array(name, value)
 
 
 def at_time(tree: Tree, t: Time) -> Tree:

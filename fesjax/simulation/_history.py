@@ -16,11 +16,6 @@ if TYPE_CHECKING:
     from ._loop import ClosedLoop
 
 
-def sets_delay_periods(path: str) -> bool:
-    """Whether the number at `path` may change how many periods a dead time spans."""
-    return path.startswith(("tau", "delay")) or path.startswith("plant") and "delay" in path
-
-
 def delay_periods(loop: "ClosedLoop") -> Scalar | None:
     """The whole periods in the longest dead time, or None if the loop has none."""
     if (channels := channels_of(loop.plant, loop.delay)) is None:

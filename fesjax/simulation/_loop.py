@@ -2,7 +2,6 @@
 
 import functools
 import weakref
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast, final
 
 import equinox as eqx
@@ -23,12 +22,18 @@ from .._compile.watching import is_library
 from .._numerics.precision import float_type
 from .._numerics.structure import is_traced
 from .._numerics.types import Input, Matrix, Numbers, Scalar, State
-from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
+from ..controllers._base import (
+    AbstractController,
+    AbstractSeeker,
+    fitting_problem,
+    problem_of,
+    seeker_in,
+)
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, as_signal, signals_in
 from ._gain import check_gain
-from ._history import check_delay, needed_history, sets_delay_periods, with_history
+from ._history import check_delay, needed_history, with_history
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
@@ -119,6 +124,8 @@ class ClosedLoop(Checked):
             problem.check_sizes(plant.nu, plant.ny)
         if isinstance(controller, AbstractSeeker) and controller.sensitivity is not None:
             sensitivity_model(controller.sensitivity).check_sizes(plant.nu, plant.ny)
+        if problem is None:
+            fitting_problem(seeker_in(controller), plant)  # which tries its functions
 
     def __check_init__(self) -> None:
         _check_plant(self)
@@ -141,9 +148,13 @@ class ClosedLoop(Checked):
         """
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
-        if not any(map(sets_delay_periods, changes)):
+        if not differs(_dead_time_parts(loop), _dead_time_parts(self)):
             return loop
         return with_history(loop, needed_history(loop, loop.max_delay_periods + 1))
+
+
+def _dead_time_parts(loop: ClosedLoop) -> PyTree:
+    return loop.tau, loop.delay, loop.plant.dead_times() and loop.plant
 
 
 def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
@@ -261,21 +272,21 @@ def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     return eqx.tree_at(lambda loop: loop.integrator, loop, shorter)
 
 
-def may_skip_rare_paths(loop: ClosedLoop, first_jump: Callable[[], Numbers] | None = None) -> bool:
+def may_skip_rare_paths(loop: ClosedLoop, taus: Numbers = None) -> bool:
     """False if there are none, or if the first jump of w falls within a period and so needs one.
 
-    `first_jump` gives that time in periods, for a `loop` that stands for others.
+    `taus` are the periods of the loops that this one stands for.
     """
     if without_rare_paths(loop) is None:
         return False
     if loop.disturbance.jump_count == 0 or not loop.disturbance.has_formula:
         return True
-    periods = np.asarray(
-        first_jump() if first_jump else to_host(_first_jump(loop.disturbance, loop.tau))
+    periods = to_host(_first_jump(loop.disturbance)) / np.asarray(
+        loop.tau if taus is None else taus
     )
     return bool(np.allclose(periods, np.round(periods), rtol=1e-6, atol=0))
 
 
 @executable(Effort.LEAST)
-def _first_jump(disturbance: AbstractSignal, tau: Scalar) -> Scalar:
-    return disturbance.next_jump(jnp.zeros(())) / tau
+def _first_jump(disturbance: AbstractSignal) -> Scalar:
+    return disturbance.next_jump(jnp.zeros(()))

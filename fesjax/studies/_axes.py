@@ -9,8 +9,7 @@ import numpy as np
 from .._arguments.checks import not_nan, positive
 from .._arguments.paths import locate, may_grow
 from ..plants._names import UNKNOWN_UNIT, common_unit
-from ..simulation._loop import ClosedLoop
-from ._target import Target, as_argument
+from ._target import Buildable, Family, as_argument
 
 
 class Axis(NamedTuple):
@@ -69,14 +68,14 @@ def _as_values(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def device_values(axis: Axis, target: Target, loop: ClosedLoop) -> dict[str, np.ndarray]:
+def device_values(axis: Axis, given: Buildable, family: Family) -> dict[str, np.ndarray]:
     """The axis's values in the types that the loop needs."""
     converted = {}
     for name, values in axis.values.items():
-        if name in target.keywords:
-            converted[name] = as_argument(target.builder, name, values)
+        if name in family.target.keywords:
+            converted[name] = as_argument(given, name, values)
             continue
-        place = locate(loop, name)
+        place = locate(family.member, name)
         if place.dtype is int and np.any(values != np.round(values)):
             raise ValueError(f"The axis {name!r} must hold whole numbers.")
         if values.shape[1:] not in ((), place.shape) and not may_grow(name, place):

@@ -1,22 +1,19 @@
 """The equilibria of a study, computed at the outermost level at which their inputs vary."""
 
 import dataclasses
-import itertools
 
 import numpy as np
 from jax import lax
 
-from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import Executable
 from .._numerics.loops import rows_of
-from .._numerics.structure import inputs_in_use
 from ..analysis._equilibrium import find_later, is_exact_at
-from ..analysis._equilibrium_problem import equilibrium_problem, moves_rest
+from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
+from ._dependencies import Dependencies
 from ._study import Needs, SharedEquilibrium, Study
-from ._target import Point, Target
+from ._target import Point
 
 
 def equilibrium_at(study: Study, values: Point) -> SharedEquilibrium:
@@ -48,34 +45,17 @@ def _equilibrium(loop: ClosedLoop, needs: Needs) -> SharedEquilibrium:
     return SharedEquilibrium(reference, linearise(resting, rest, 0.0))
 
 
-def _build_equilibrium(target: Target, needs: Needs, values: Point) -> SharedEquilibrium:
-    return _equilibrium(target.build(values), needs)
-
-
-_built_equilibrium = Executable(_build_equilibrium, Effort.LEAST)
-
-
-def movers(study: Study, example: Point) -> set[str]:
-    """The names whose values the equilibrium may depend on."""
-    target, needs = study.target, study.needs
-    if not (needs.reference or needs.linearisation):
-        return set()
-    if target.loop:
-        return {name for name in example if moves_rest(target.loop, name)}
-    # A function can hide a value in a closure, where only tracing finds it.
-    return set(
-        itertools.compress(
-            sorted(example), inputs_in_use(_built_equilibrium.operations(target, needs, example))
-        )
-    )
-
-
 def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
-    """For a study without `movers`. For a loop, the programs are those of `equilibrium`."""
-    target, needs = study.target, study.needs
+    """For a study without `movers`. The programs are those of `equilibrium`; see `later`."""
+    needs = study.needs
     if not (needs.reference or needs.linearisation):
         return SharedEquilibrium(None, None)
-    if target.loop:
-        exact = is_exact_at(target.loop, None, 0.0) if needs.linearisation else None
-        return _equilibrium(target.loop, needs._replace(exact=exact))
-    return _built_equilibrium.later(target, needs, example)
+    loop = study.target.member(example)
+    exact = is_exact_at(loop, None, 0.0) if needs.linearisation else None
+    return _equilibrium(loop, needs._replace(exact=exact))
+
+
+def movers(study: Study, dependencies: Dependencies) -> frozenset[str]:
+    """The names for whose every value the study needs an equilibrium of its own."""
+    is_needed = study.needs.reference or study.needs.linearisation
+    return dependencies.equilibrium if is_needed else frozenset()

@@ -2,36 +2,34 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._arguments.paths import filled
 from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.types import Scalar
-from ..simulation._history import delay_periods, history_for, sets_delay_periods
+from ..simulation._history import delay_periods, history_for
 from ..simulation._loop import ClosedLoop
 from ._target import Point, Target
 
 _POINTS_AT_ONCE = 4096
 
 
-def has_dead_time(loop: ClosedLoop, names: Iterable[str]) -> bool:
-    """Whether a loop has one, or gets one from the paths that vary."""
-    return bool(loop.history) or filled(loop, names).delay is not None
+def has_dead_time(loop: ClosedLoop) -> bool:
+    """Of a family's member, in which a path to `delay` has set that already."""
+    return bool(loop.history) or loop.delay is not None
 
 
-def with_history_for(target: Target, axes: Sequence[Point]) -> Target:
-    """The target with room for every point of the grid of `axes`, and no less than before."""
+def with_history_for(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> Target:
+    """The target with room for every point of the grid of `axes`, and no less than before.
 
-    def counts(name: str) -> bool:
-        return target.moves_flow(name) if name in target.keywords else sets_delay_periods(name)
-
-    shape = [len(next(iter(axis.values()))) if any(map(counts, axis)) else 1 for axis in axes]
+    Only the `counted` names change how many periods a dead time spans.
+    """
+    shape = [1 if counted.isdisjoint(axis) else len(next(iter(axis.values()))) for axis in axes]
     periods, size = 0.0, math.prod(shape)
     for first in range(0, size, _POINTS_AT_ONCE):
         places = np.unravel_index(np.arange(first, first + _POINTS_AT_ONCE) % size, shape)

@@ -10,12 +10,10 @@ from jaxtyping import Array
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.functions import UserFunction
 from .._compile.lanes.rows import suits_lanes
 from .._compile.levels import OptimisationLevel
 from .._compile.programs import by_outline
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
-from ..analysis._equilibrium_problem import has_exact_sensitivity, rests_at_solutions
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
     decay_rate,
@@ -32,7 +30,7 @@ from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
 from ..simulation._period import PeriodMap
-from ._target import Point, Target
+from ._target import Family, Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
 _FINAL = "final_spectral_radius"
@@ -143,7 +141,7 @@ class Study(eqx.Module):
 
 
 def as_study(
-    target: Target, example: Point, steps: int | None, duration: Numbers, metrics: dict[str, Any]
+    family: Family, example: Point, steps: int | None, duration: Numbers, metrics: dict[str, Any]
 ) -> Study:
     """`example` has a value for each name that will vary."""
     simulated = {name: m for name, m in metrics.items() if isinstance(m, AbstractMetric)}
@@ -153,23 +151,16 @@ def as_study(
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
     by_radius = any(isinstance(own, str) for own in direct.values())
-    reads, moves, exponential = _traits(target, example, simulated, by_radius)
+    reads, moves, exponential = _traits(family.target, example, simulated, by_radius)
     linearised = any(own in AT_THE_START or own == _FINAL and not moves for own in direct.values())
-    exact = None
-    if target.loop:
-        models: tuple[str, ...] = "plant", "disturbance", "x0", "controller.sensitivity"
-        if not rests_at_solutions(target.loop):
-            models += ("controller",)
-        changed = any(name.startswith(models) for name in example)
-        exact = not changed and has_exact_sensitivity(target.loop)
     count = None if steps is None else cast(Count, np.array(steps, np.int32))
     return Study(
-        target,
+        family.target,
         count,
         duration,
         simulated,
         direct,
-        Needs(reads, linearised, exact, exponential or reads and moves),
+        Needs(reads, linearised, family.is_exact, exponential or reads and moves),
     )
 
 
@@ -227,4 +218,4 @@ def _as_metric(metric: Any) -> Any:
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "
             f"{metric!r:.80}."
         )
-    return metric if isinstance(metric, eqx.Module) else UserFunction(metric)
+    return metric

@@ -1,25 +1,35 @@
 """Blocks on the workers of a Dask cluster."""
 
+import dataclasses
 import hashlib
 import itertools
 import pickle
 import threading
 from collections.abc import Generator, Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import jax
+from jaxtyping import Array
 
+from .. import __version__
 from .._arguments.extras import import_extra
+from .._compile.devices import planning_for
+from .._compile.moments import Moment, moment
+from .._compile.outlines import split, to_host
 from ..studies._progress import tell
+from ._fingerprint import describe_model
 from ._kernel import Block, Kernel, Values
 from ._lapack import one_blas_thread
 from ._plan import Plan
 from ._tiling import Footprint, Region, Shape
 
 _KEPT_KERNELS = 4
+# Those of JAX's settings that a worker takes from the client.
+_SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
-# On a worker: the kernels of the latest sweeps, so that it compiles each once.
-_kernels: dict[str, Kernel] = {}
+# On a worker: the kernels of the latest sweeps, each with the moment at which it was checked.
+_kernels: dict[str, tuple[Kernel, Moment]] = {}
 _lock = threading.Lock()
 
 
@@ -31,8 +41,10 @@ def on_cluster(
     import cloudpickle
 
     # Pickled by hand, since a worker must set its precision before it unpickles any array.
-    recipe = cloudpickle.dumps(plan.recipe(block))
-    setup = hashlib.sha256(recipe).hexdigest(), jax.enable_x64.value
+    numbers = to_host(split(plan.study)[0])
+    recipe = cloudpickle.dumps((plan.arguments, block, numbers, _digest(plan)))
+    settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
+    setup = hashlib.sha256(recipe + repr(settings).encode()).hexdigest(), settings
     # A task, unlike scattered data, is run again if the worker that holds it is lost.
     shared = client.submit(bytes, recipe, key=f"fesjax-study-{setup[0]}")
     running: dict[Any, Region] = {}
@@ -55,16 +67,41 @@ def on_cluster(
         client.cancel(list(running))
 
 
-def _compute(token: str, x64: bool, recipe: bytes, values: Values) -> Block:
-    with jax.enable_x64(x64):
+def _compute(token: str, settings: dict[str, object], recipe: bytes, values: Values) -> Block:
+    with ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
         with _lock:
             if token not in _kernels:
                 if len(_kernels) >= _KEPT_KERNELS:
                     del _kernels[next(iter(_kernels))]
-                _kernels[token] = pickle.loads(recipe).kernel(values)
-            kernel = _kernels[token]
-        with one_blas_thread:
+                with moment() as now:
+                    _kernels[token] = _kernel_for(*pickle.loads(recipe)), now
+            kernel, now = _kernels[token]
+        # A copy, since the worker's threads each record the programs that they trace.
+        with dataclasses.replace(now).entered(), one_blas_thread:
             return kernel.launch(values)()
+
+
+def _kernel_for(arguments: tuple, block: Shape, numbers: list[Array], expected: str) -> Kernel:
+    """The user's code is traced again here, where its modules may hold other values."""
+    plan = Plan(*arguments)
+    arrays, outline = split(plan.study)
+    if [array.shape for array in arrays] == [array.shape for array in numbers]:
+        plan.study = outline.filled(numbers)
+    if _digest(plan) != expected:
+        raise ValueError(
+            "On a worker of the cluster, the model is not what it is in this process. A module "
+            "that it uses may have been changed here since the worker imported it, or the two have "
+            f"other versions: the worker has fesjax {__version__} and JAX {jax.__version__}. "
+            "Restart the workers, or call cloudpickle.register_pickle_by_value on that module."
+        )
+    return plan.kernel(block)
+
+
+def _digest(plan: Plan) -> str:
+    with planning_for("gpu"):  # the one plan that is the same on every machine
+        return describe_model(plan)[0]
 
 
 def block_for(client: Any, plan: Plan) -> Shape:

@@ -3,15 +3,20 @@
 import functools
 import importlib.metadata
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
+from .._arguments.checks import modules_in
 from .._compile.devices import device_plan
 from .._compile.digests import describe_program, digest
+from .._compile.functions import traces_in
+from .._compile.outlines import split
+from .._compile.programs import Executable
 from ..studies._equilibria import equilibrium_at
-from ..studies._study import Results
+from ..studies._study import Results, Study
 from ..studies._target import Point
 from ._plan import Plan
 
@@ -36,22 +41,43 @@ def environment() -> dict[str, str]:
     return versions | {"build": digest(versions, device_plan(), *source)}
 
 
-def fingerprint(plan: Plan) -> tuple[dict[str, str], dict[str, Any]]:
-    """A hash of each part of the study, and each result's shape at one point."""
-    study = plan.study
+class Fingerprint(NamedTuple):
+    """A hash of each part of a study. Those that released stores hold never change."""
 
-    def compute(values: Point) -> list[Results]:
-        equilibrium = equilibrium_at(study, values)
-        return [study(stage, values, equilibrium) for stage in study.stages]
+    hashes: dict[str, str]
+    tells_all: bool  # False if the model holds what no hash describes, such as a callback
+    results: dict[str, Array]  # in their shapes at one point
 
-    program, shapes = jax.make_jaxpr(compute, return_shape=True)(plan.example)
-    axes = [part for axis in plan.values for name, own in axis.items() for part in (name, own)]
+
+def fingerprint(plan: Plan) -> Fingerprint:
+    study, loop = plan.study, None if callable(plan.given) else plan.loop
+    model, tells_all = describe_model(plan)
+    axes = [part for axis in plan.values for pair in axis.items() for part in pair]
+    traces = [trace for module in modules_in(study) for trace in traces_in(module)]
+    traces += [study.target.trace] if study.target.trace else []
     hashes = {
         "precision": digest(str(jax.numpy.result_type(float))),
         "axes": digest(plan.shape, *axes),
         "horizon": digest(study.steps, study.duration),
         "metrics": digest(sorted(plan.metrics)),
-        "numbers": digest(*jax.tree.leaves(eqx.filter(study.target, eqx.is_array_like))),
-        "model": describe_program(program).digest,
+        "numbers": digest(*jax.tree.leaves(eqx.filter(loop, eqx.is_array_like))),
+        "model": model,
+        # Unlike the model's, this one outlasts a change of fesjax's own code.
+        "functions": digest([trace.description.digest for trace in traces], *split(study)[0]),
     }
-    return hashes, {name: shape for values, _ in shapes for name, shape in values.items()}
+    stages = _at_one_point.blank(study, plan.example)
+    return Fingerprint(hashes, tells_all, {n: a for values, _ in stages for n, a in values.items()})
+
+
+def describe_model(plan: Plan) -> tuple[str, bool]:
+    """A hash of all that is computed at a point, and whether it covers all."""
+    described = describe_program(_at_one_point.operations(plan.study, plan.example))
+    return digest(described.digest, *split(plan.study)[0]), described.is_all_in_digest
+
+
+def _compute(study: Study, values: Point) -> list[Results]:
+    equilibrium = equilibrium_at(study, values)
+    return [study(stage, values, equilibrium) for stage in study.stages]
+
+
+_at_one_point = Executable(_compute, None)

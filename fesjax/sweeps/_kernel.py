@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
+from collections import ChainMap
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
 from .._compile.devices import Effort, device_plan
-from .._compile.functions import at_this_moment
+from .._compile.jax_internals import opened
 from .._compile.levels import OptimisationLevel
 from .._compile.outlines import outline_of, to_host
 from .._compile.programs import Executable, Recent
 from .._numerics.loops import joined, rows_of
-from ..studies._equilibria import movers, shared_equilibrium
+from ..studies._equilibria import shared_equilibrium
 from ..studies._study import Study
 from ._lapack import excess
 from ._tiles import EQUILIBRIUM, RUN_TILES, TILES_PER_CALL, all_devices
@@ -39,40 +39,36 @@ class _History:
 _histories: Recent[_History] = Recent(64)
 
 
-class Demands(NamedTuple):
-    """How many points a tile should have and may have, and how hard to optimise for them."""
-
-    points: int
-    most: int
-    level: OptimisationLevel
-    skips_rare_paths: bool  # whether to try without the rare paths first
-
-
 class Kernel:
-    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards."""
+    """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards.
+
+    `points` says how many a tile should have and may have. The `movers` move the equilibrium.
+    """
 
     def __init__(
-        self, study: Study, block: Shape, order: Shape, demands: Demands, example: Values
+        self,
+        study: Study,
+        block: Shape,
+        order: Shape,
+        points: tuple[int, int],
+        movers: frozenset[str],
+        example: Values,
     ) -> None:
         self.block, self.order, self.stages, self.example = block, order, study.stages, example
-        given, study = study, at_this_moment(study)
         self.mesh = all_devices()
-        point = {name: own[0] for axis in example for name, own in axis.items()}
-        moving = movers(study, point)
-        self.moving = tuple(not moving.isdisjoint(example[axis]) for axis in order)
-        kind = outline_of((study, [{name: point[name] for name in example[a]} for a in order]))
-        key = kind, order
+        self.moving = tuple(not movers.isdisjoint(example[axis]) for axis in order)
+        first = [{name: values[0] for name, values in example[axis].items()} for axis in order]
+        kind = dataclasses.replace(study, level=OptimisationLevel.SOME, skips_rare_paths=False)
+        key = outline_of((kind, first)), order
         self.history = _histories.find(key) or _histories.keep(key, _History())
-        known = {
-            tile: level for tile, level in self.history.levels.items() if level >= demands.level
-        }
-        self.tile = choose_tile(block, *demands[:2], order, self.mesh.size, list(known))
-        level = known.get(self.tile, demands.level)
-        skips_rare_paths = demands.skips_rare_paths and not self.history.needs_rare_paths
+        known = {tile: level for tile, level in self.history.levels.items() if level >= study.level}
+        self.tile = choose_tile(block, *points, order, self.mesh.size, list(known))
+        level = known.get(self.tile, study.level)
+        skips = study.skips_rare_paths and not self.history.needs_rare_paths
         self.study = self._replicated(
-            dataclasses.replace(study, skips_rare_paths=skips_rare_paths, level=level)
+            dataclasses.replace(study, level=level, skips_rare_paths=skips)
         )
-        self.shared = None if moving else shared_equilibrium(given, point)
+        self.shared = None if movers else shared_equilibrium(study, ChainMap(*first))
         self._start_compiling()
         self.history.levels[self.tile] = level
 
@@ -88,7 +84,7 @@ class Kernel:
         tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
         for stage in self.stages if self.shared else [EQUILIBRIUM, *self.stages]:
             arguments = self.study, stage, self.moving, tiles, counts, equilibrium
-            too_large = excess(self._program(stage).operations(*arguments))
+            too_large = excess(opened(self._program(stage).operations(*arguments))[0])
             if may_hang and too_large > 1 and math.prod(self.tile) > 1:
                 self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
                 return self._start_compiling()

@@ -1,19 +1,16 @@
 """A sweep's arguments, checked and turned into what is computed where."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
-from .._compile.devices import Effort
+from .._compile.functions import at_this_moment
 from .._compile.levels import OptimisationLevel
-from .._compile.outlines import to_host
-from .._compile.programs import executable
-from .._numerics.types import Numbers, Scalar
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
@@ -22,10 +19,11 @@ from ..simulation._horizon import check_horizon, periods_within
 from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp
 from ..studies._axes import as_axes, coordinates, device_values
+from ..studies._equilibria import movers
 from ..studies._history import has_dead_time, with_history_for
-from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
-from ..studies._target import Point, Target, as_target
-from ._kernel import Demands, Kernel, Values
+from ..studies._study import DEFAULT_METRICS, as_metrics, as_study, runs_in_lanes
+from ..studies._target import as_family
+from ._kernel import Kernel
 from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
 
@@ -37,38 +35,6 @@ _CHEAP_TILE = 256
 # Points beyond which a grid repays the slowest compilation. A linear plant's periods cost less.
 _LARGE_GRID, _LARGE_LINEAR_GRID, _HUGE_GRID = 2**11, 2**15, 2**19
 _LONG_RUN = 4000  # steps, beyond which a smaller grid repays it too
-
-
-class Recipe(NamedTuple):
-    """What any process needs to build the kernel for its own devices."""
-
-    study: Study
-    block: Shape
-    order: Shape
-    footprint: Footprint
-    chunk_size: int | None
-    size: int
-    level: OptimisationLevel
-    skips_rare_paths: bool
-    lengths_differ: bool  # along the outermost axis
-
-    def kernel(self, example: Values) -> Kernel:
-        points = most = self.chunk_size or self.footprint.tile_points()
-        if self.chunk_size is None:
-            # A modest grid gets small tiles, which compile faster and also suit the next grid.
-            points = min(points, max(SMALL_TILE, self.size**2 // 8192))
-        # A tile runs as long as its longest member, so keep runs of different lengths apart.
-        rest = math.prod(self.block) // self.block[self.order[0]]
-        if self.lengths_differ and rest >= 32:
-            points = min(points, max(rest, points // 4))
-        demands = Demands(points, most, self.level, self.skips_rare_paths)
-        return Kernel(self.study, self.block, self.order, demands, example)
-
-
-@executable(Effort.LEAST)
-def _first_jump(target: Target, values: Point) -> tuple[Scalar, Scalar]:
-    loop = target.build(values)
-    return loop.disturbance.next_jump(jnp.zeros(())), loop.tau
 
 
 class Plan:
@@ -84,16 +50,18 @@ class Plan:
     ) -> None:
         self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
         first = {name: values[0] for axis in self.axes for name, values in axis.values.items()}
-        built, self.loop = as_target(target, first)
+        family = as_family(target, first)
+        built, self.loop, self.dependencies, _ = family
         if metrics is DEFAULT_METRICS and not has_radius(self.loop):
             del self.metrics["spectral_radius"]
-        self.values = [device_values(axis, built, self.loop) for axis in self.axes]
+        self.values = [device_values(axis, target, family) for axis in self.axes]
         self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
-        if has_dead_time(self.loop, self.example):
-            built = with_history_for(built, self.values)
-        self.study = as_study(built, self.example, steps, duration, self.metrics)
-        costly = [any(built.moves_flow(name) for name in a.values) for a in self.axes]
-        self.order = tuple(sorted(range(len(self.axes)), key=lambda axis: not costly[axis]))
+        if has_dead_time(self.loop):
+            built = with_history_for(built, self.values, self.dependencies.dead_time)
+        study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
+        self.given, self.study = target, at_this_moment(study)
+        is_cheap = [self.dependencies.flow.isdisjoint(axis) for axis in self.values]
+        self.order = tuple(sorted(range(len(self.axes)), key=is_cheap.__getitem__))
         self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
         self.level = self._level()
@@ -105,8 +73,14 @@ class Plan:
         self.footprint = Footprint.of(self.loop, built.history, light)
         if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
             raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
-        if built.loop is not None and self.study.simulated:
-            self._check_horizon()
+        if not callable(target) and study.simulated and not self.dependencies.signals:
+            # Refuse at once a sweep in which even the shortest run outlasts a signal's data.
+            tau = float(self._taus().min())
+            fewest = periods_within(study.duration, tau) if steps is None else steps
+            check_horizon(self.loop, int(fewest), tau)
+        grid = {tuple(axis.values): tuple(axis.values.values()) for axis in self.axes}
+        # From these, a cluster's worker makes the same plan.
+        self.arguments = target, grid, steps, duration, self.metrics, False, chunk_size
 
     def _level(self) -> OptimisationLevel:
         if self.size >= _HUGE_GRID:
@@ -119,20 +93,8 @@ class Plan:
             else OptimisationLevel.SOME
         )
 
-    def _check_horizon(self) -> None:
-        """Refuse at once a sweep in which even the shortest run outlasts a signal's data."""
-        if not any(name.startswith(("disturbance", "noise")) for name in self.example):
-            tau, study = float(self._taus(self.loop.tau).min()), self.study
-            steps = periods_within(study.duration, tau) if study.steps is None else study.steps
-            check_horizon(self.loop, int(steps), tau)
-
-    def _taus(self, otherwise: Numbers) -> np.ndarray:
-        return np.asarray(next((own["tau"] for own in self.values if "tau" in own), otherwise))
-
-    def _first_jumps(self) -> Numbers:
-        """When the first point's disturbance first jumps, in periods of each length."""
-        jump, tau = to_host(_first_jump(self.study.target, self.example))
-        return jump / self._taus(tau)
+    def _taus(self) -> np.ndarray:
+        return np.asarray(next((a["tau"] for a in self.values if "tau" in a), self.loop.tau))
 
     @property
     def size(self) -> int:
@@ -144,22 +106,23 @@ class Plan:
         tiles = devices * (TILES_PER_CALL if points >= _CHEAP_TILE else 1)
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
-    def recipe(self, block: Shape) -> "Recipe":
-        by_tau = self.study.duration is not None and "tau" in self.values[self.order[0]]
-        return Recipe(
-            self.study,
-            block,
-            self.order,
-            self.footprint,
-            self.chunk_size,
-            self.size,
-            self.level,
-            may_skip_rare_paths(self.loop, self._first_jumps),
-            by_tau,
-        )
-
     def kernel(self, block: Shape) -> Kernel:
-        return self.recipe(block).kernel(self.values)
+        """For this process's devices."""
+        points = most = self.chunk_size or self.footprint.tile_points()
+        if self.chunk_size is None:
+            # A modest grid gets small tiles, which compile faster and also suit the next grid.
+            points = min(points, max(SMALL_TILE, self.size**2 // 8192))
+        # A tile runs as long as its longest member, so keep runs of different lengths apart.
+        rest, outermost = math.prod(block) // block[self.order[0]], self.values[self.order[0]]
+        by_tau = self.study.duration is not None and self.dependencies.period.intersection(
+            outermost
+        )
+        if by_tau and rest >= 32:
+            points = min(points, max(rest, points // 4))
+        skips = may_skip_rare_paths(self.loop, self._taus())
+        study = dataclasses.replace(self.study, level=self.level, skips_rare_paths=skips)
+        moving = movers(study, self.dependencies)
+        return Kernel(study, block, self.order, (points, most), moving, self.values)
 
     def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
         pairs = zip(self.values, region, strict=True)

@@ -22,19 +22,20 @@ import numpy as np
 from .._arguments.extras import import_extra
 from .._arguments.places import as_local_path
 from .._arguments.status import Status
-from .._numerics.precision import by_precision
 from ..simulation._stamp import FORMAT_VERSION
 from ..studies._progress import tell
 from ._fingerprint import environment, fingerprint
 from ._kernel import Block
 from ._lock import locked
 from ._plan import Plan
+from ._recheck import first_difference
 from ._tiling import Region, Shape, regions
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DIFFERENCES = {"numbers": "numbers in the loop", "model": "model code or constants"}
+_CODE = "model code or constants"
+_DIFFERENCES = {"numbers": "numbers in the loop", "model": _CODE, "functions": _CODE}
 
 
 class Store:
@@ -43,15 +44,18 @@ class Store:
     def __init__(self, plan: Plan, block: Shape, path: Any, stack: ExitStack) -> None:
         self.zarr = import_extra("zarr", "store", "store=")
         self.plan, self.path = plan, as_local_path("store", path)
-        hashes, shapes = fingerprint(plan)
+        hashes, tells_all, shapes = fingerprint(plan)
         if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
             with self._writing():
                 self._create(block, hashes, shapes)
         attrs = self._attributes()
         # Under other versions the same model traces differently, so results must vouch for it.
         same_build = attrs["build"] == environment()["build"]
-        for part, stored in attrs["fingerprint"].items():
-            if stored != hashes.get(part) and (same_build or part not in _DIFFERENCES):
+        changed = [
+            part for part, stored in attrs["fingerprint"].items() if stored != hashes.get(part)
+        ]
+        for part in changed:
+            if same_build or part not in _DIFFERENCES:
                 raise self._refusal(_DIFFERENCES.get(part, part))
         waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
         stack.enter_context(locked(self.path / "zarr.json", lambda: tell(waiting)))
@@ -64,8 +68,8 @@ class Store:
         self.block: Shape = self.arrays["status"].chunks
         self.todo = [region for region in regions(plan.shape, self.block) if not self._has(region)]
         self.finished = plan.size - sum(math.prod([s.stop - s.start for s in r]) for r in self.todo)
-        if not same_build:
-            self._compare_results()
+        if not (same_build and tells_all):
+            self._compare_results(everywhere=bool(set(changed) - {"model"}))
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -142,23 +146,14 @@ class Store:
         index += [0] * (self.arrays[name].ndim - len(index))
         return self.path.joinpath(self.arrays[name].path, "c", *map(str, index))
 
-    def _compare_results(self) -> None:
-        """Compute the first and the last finished block again. Chaotic runs may differ."""
+    def _compare_results(self, everywhere: bool) -> None:
         missing = set(map(str, self.todo))
         done = [r for r in regions(self.plan.shape, self.block) if str(r) not in missing]
-        kernel = self.plan.kernel(self.block) if done else None
-        for region in done[:1] + done[1:][-1:]:
-            assert kernel is not None
-            for name, array in kernel.launch(self.plan.values_in(region))().items():
-                same = np.isclose(
-                    array,
-                    self.arrays[name][region],
-                    by_precision(1e-7, 1e-3),
-                    by_precision(1e-10, 1e-5),
-                    equal_nan=True,
-                )
-                if same.mean() < 0.9:
-                    raise self._refusal(f"results for {name}")
+        if name := first_difference(self.plan, self.block, done, self._read, everywhere):
+            raise self._refusal(f"results for {name}")
+
+    def _read(self, region: Region) -> Block:
+        return {name: array[region] for name, array in self.arrays.items()}
 
     def missing(self) -> list[Region]:
         return self.todo

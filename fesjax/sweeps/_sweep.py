@@ -14,6 +14,7 @@ from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._study import DEFAULT_METRICS
+from ..studies._target import calling_builder_if_needed
 from ._cluster import block_for, on_cluster
 from ._kernel import Block
 from ._lapack import one_blas_thread
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
+@calling_builder_if_needed
 @moment()
 def sweep(
     target: ClosedLoop | Callable[..., ClosedLoop],

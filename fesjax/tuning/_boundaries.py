@@ -1,6 +1,5 @@
 """Where stability ends along one parameter: as it is, and as far as it is proven."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +7,13 @@ import xarray as xr
 
 from .._arguments.convert import as_count
 from .._numerics.precision import by_precision
+from .._numerics.types import Numbers
 from ..analysis.certificates._certify import certify
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes
 from ..studies._ranges import as_range
-from ..studies._target import as_target
+from ..studies._target import Buildable, as_family, build_with
 from ..sweeps._sweep import sweep
-
-Buildable = ClosedLoop | Callable[..., ClosedLoop]
 
 
 class StableIntervals(NamedTuple):
@@ -89,6 +87,13 @@ def certified_periods(target: Buildable, name: str, values: Any) -> xr.DataArray
     """
     (axis,) = as_axes({name: values}, paired=False)
     values = axis.values[name]
-    built, _ = as_target(target, {name: values[0]})
-    periods = [certify(built({name: value})[0]).tau_min for value in values]
+    is_keyword = name in as_family(target, {name: values[0]}).target.keywords
+
+    def loop_at(value: Numbers) -> ClosedLoop:
+        loop = (
+            build_with(target, {name: value} if is_keyword else {}) if callable(target) else target
+        )
+        return loop if is_keyword else loop.replace({name: value})
+
+    periods = [certify(loop_at(value)).tau_min for value in values]
     return xr.DataArray(periods, {name: values}, name, name="tau_min")

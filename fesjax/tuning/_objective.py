@@ -26,7 +26,7 @@ from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
 from ..studies._history import has_dead_time, with_history_for
 from ..studies._ranges import Range, as_ranges, values_at
 from ..studies._study import MAX_STEPS, SharedEquilibrium, Study, as_metrics, as_study
-from ..studies._target import Point, Target, as_target
+from ..studies._target import Point, Target, as_family, build_with
 
 _POINTS_AT_ONCE = 8
 
@@ -103,7 +103,8 @@ class Setup:
         guesses = {name: _default(target, name, own) for name, own in as_ranges(bounds).items()}
         for name, value in start.items():
             guesses[as_choice("parameter in start", name, guesses)] = value
-        self.target, abstract = as_target(target, guesses | members)
+        family = as_family(target, guesses | members)
+        self.given, self.target, member = target, family.target, family.member
         keywords = self.target.keywords
         # What the batch varies stays at its default in the tuned loop, if it has one.
         self.fixed = {n: v for n, v in members.items() if n in keywords and _needs(target, n)}
@@ -114,20 +115,22 @@ class Setup:
         metrics = as_metrics({"loss": loss})
         self.loss_is_radius = metrics["loss"] == "spectral_radius"
         self.loss_is_rate = metrics["loss"] == "decay_rate"
-        over = device_values(batch, self.target, abstract) if batch else {}
+        over = device_values(batch, target, family) if batch else {}
         example = values_at(self.ranges, self.first) | {name: own[0] for name, own in over.items()}
         self.example = {name: as_array(name, own, _kind(own)) for name, own in example.items()}
-        size = len(self.first)
+        family, size = as_family(target, self.example), len(self.first)  # in the final shapes
         corners = np.vstack([self.first, np.zeros(size), np.ones(size)])
-        if has_dead_time(abstract, self.example):
+        if has_dead_time(member):
             # For two parameters, these add the longest delay at the shortest period.
             corners = np.vstack([corners, np.eye(size), 1 - np.eye(size)])
-            self.target = _with_history(self.target, self.ranges, over, corners)
-        study = as_study(self.target, self.example, *horizon, metrics)
-        self.with_radius = with_radius and has_radius(abstract)
+            family = family._replace(
+                target=_with_history(family.target, self.ranges, over, corners)
+            )
+        study = as_study(family, self.example, *horizon, metrics)
+        self.with_radius = with_radius and has_radius(member)
         if self.with_radius:
             study = dataclasses.replace(study, needs=study.needs._replace(linearisation=True))
-        self.movers = movers(study, self.example)
+        self.movers = movers(study, family.dependencies)
         worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
         per_member = bool(self.movers) and self.movers.isdisjoint(self.ranges)
         objective = Objective(study, self.ranges, over, None, per_member, tuple(self.ranges), worst)
@@ -153,7 +156,7 @@ class Setup:
 
     def loop_with(self, values: Mapping[str, Any]) -> ClosedLoop:
         keywords = {name: own for name, own in values.items() if name in self.target.keywords}
-        loop = self.target.loop or self.target.builder(**self.fixed, **keywords)  # type: ignore[misc]
+        loop = build_with(self.given, self.fixed | keywords) if callable(self.given) else self.given
         return loop.replace({name: own for name, own in values.items() if name not in keywords})
 
 
@@ -170,7 +173,7 @@ def _with_history(
     target: Target, ranges: dict[str, Range], batch: Point, points: np.ndarray
 ) -> Target:
     axes = [own for own in (values_at(ranges, points), batch) if own]
-    return with_history_for(target, to_host(axes))
+    return with_history_for(target, to_host(axes), frozenset([*ranges, *batch]))
 
 
 def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) -> Objective:

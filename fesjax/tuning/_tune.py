@@ -26,6 +26,7 @@ from ..simulation._loop import ClosedLoop
 from ..simulation._stamp import stamp
 from ..studies._progress import progress_line
 from ..studies._ranges import sobol, values_at
+from ..studies._target import calling_builder_if_needed
 from ._objective import Objective, Setup, with_room_for
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class Tuned:
         return tuning(self.history, grid)
 
 
+@calling_builder_if_needed
 @moment()
 def tune(
     target: ClosedLoop | Callable[..., ClosedLoop],

@@ -1,0 +1,47 @@
+"""The one table of what depends on which parts of a loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+from jaxtyping import PyTree
+
+from ..analysis._equilibrium_problem import rests_at_solutions
+from ..controllers._base import seeker_in
+from ..signals._base import signals_in
+from ..simulation._loop import ClosedLoop
+
+
+class Dependencies(NamedTuple):
+    """For each piece of work, the varied names for whose every value it must be done again."""
+
+    period: frozenset[str]
+    flow: frozenset[str]  # the discretised plant
+    dead_time: frozenset[str]  # in periods
+    signals: frozenset[str]
+    equilibrium: frozenset[str]
+    exactness: frozenset[str]  # whether the controller's sensitivity is the plant's
+
+    @classmethod
+    def of(cls, loop: ClosedLoop, reached: Mapping[str, Sequence[int]]) -> "Dependencies":
+        """`reached` has the positions of the loop's leaves that each name changes."""
+        leaves, structure = jax.tree.flatten(loop)
+        parts = jax.tree.unflatten(structure, range(len(leaves)))
+
+        def reaching(*read: PyTree) -> frozenset[str]:
+            positions = set(jax.tree.leaves(read))
+            return frozenset(name for name in reached if positions.intersection(reached[name]))
+
+        model = parts.plant, parts.disturbance, parts.x0
+        problem = sensitivity = parts.controller
+        if rests_at_solutions(loop):  # then its gains do not move it
+            seeker = seeker_in(parts.controller)
+            problem, sensitivity = seeker.problem, seeker.sensitivity  # type: ignore[union-attr]
+        return cls(
+            period=reaching(parts.tau),
+            flow=reaching(parts.tau, parts.delay, parts.plant),
+            dead_time=reaching(parts.tau, parts.delay, loop.plant.dead_times() and parts.plant),
+            signals=reaching(signals_in(parts)),
+            equilibrium=reaching(model, parts.u0, problem, sensitivity),
+            exactness=reaching(model, sensitivity),
+        )
