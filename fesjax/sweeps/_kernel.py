@@ -1,5 +1,6 @@
 """The compiled programs that compute one block on all devices."""
 
+import copy
 import dataclasses
 import math
 from collections import ChainMap
@@ -71,6 +72,19 @@ class Kernel:
         self.shared = None if movers else shared_equilibrium(study, ChainMap(*first))
         self._start_compiling()
         self.history.levels[self.tile] = level
+
+    def shortened(self, share: float) -> "Kernel":
+        """For runs of that share of the length, and at least one period. It compiles nothing."""
+        steps, duration = to_host((self.study.steps, self.study.duration))
+        steps, duration = self._replicated(
+            (
+                None if steps is None else np.maximum(steps * share, 1).astype(steps.dtype),
+                None if duration is None else (duration * share).astype(duration.dtype),
+            )
+        )
+        kernel = copy.copy(self)
+        kernel.study = dataclasses.replace(self.study, steps=steps, duration=duration)
+        return kernel
 
     def _replicated(self, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)

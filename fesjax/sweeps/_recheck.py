@@ -41,24 +41,24 @@ def _spread(count: int, most: int) -> np.ndarray:
 
 
 def _difference(kernel: Kernel, values: Values, stored: Block) -> str | None:
-    """Every point must agree, unless rounding alone is seen to move it as much, as in chaos."""
+    """Every point must agree, unless rounding alone is seen to move it, as in a chaotic run."""
     computed = kernel.launch(values)()
     if all(_agree(computed[name], stored[name], 0.0).all() for name in stored):
         return None
-    others = [kernel.launch(_nudged(values, size))() for size in (-1, 1)]
+    # An error that has died out is known only to a share of what it was earlier in the run.
+    earlier = [kernel.shortened(share).launch(values)() for share in (1e-9, 1 / 8, 1 / 2)]
+    nudged = [kernel.launch(_nudged(values, direction))() for direction in (-1, 1)]
     for name, array in computed.items():
-        with np.errstate(all="ignore"):
-            jitter = np.max([np.abs(other[name] - array.astype(float)) for other in others], axis=0)
-        # Noise around zero may happen to repeat at one point, and shows at the others.
-        noise = min(100 * np.nanmax(jitter, initial=0.0), by_precision(1e-10, 1e-5))
-        is_erratic = ~np.all([_agree(other[name], array, noise) for other in others], axis=0)
-        if not np.all(_agree(array, stored[name], noise) | is_erratic):
+        size = np.max([np.nan_to_num(np.abs(run[name]), posinf=0) for run in earlier], axis=0)
+        is_steady = np.all([_agree(run[name], array, size) for run in nudged], axis=0)
+        if np.any(is_steady & ~_agree(array, stored[name], size)):
             return name
     return None
 
 
-def _agree(one: np.ndarray, other: np.ndarray, noise: float) -> np.ndarray:
-    return np.isclose(one, other, by_precision(1e-7, 1e-3), noise, equal_nan=True)
+def _agree(one: np.ndarray, other: np.ndarray, size: np.ndarray | float) -> np.ndarray:
+    tolerance = by_precision(1e-7, 1e-3)
+    return np.isclose(one, other, tolerance, tolerance * np.asarray(size, float), equal_nan=True)
 
 
 def _nudged(values: Values, direction: int) -> Values:
