@@ -25,8 +25,8 @@ from ..plants.buildings._parts import (
     Zone,
 )
 from ._files import PathLike, existing_file, naming
-from ._numbers import decimal_mark, is_missing, is_number, parse_number
-from ._table import SIZE_LIMIT, Row, is_comment, read_table
+from .tables._numbers import decimal_mark, is_missing, is_number, parse_number
+from .tables._table import SIZE_LIMIT, Row, is_comment, read_table
 
 Part = TypeVar("Part")
 

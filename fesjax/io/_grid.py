@@ -9,9 +9,9 @@ from .._arguments.extras import import_extra
 from ..grids._grid import Grid
 from ..grids._matpower import from_matpower
 from ..grids._pandapower import from_pandapower
-from ._arrays import SIZE_LIMIT, read_arrays
 from ._files import MIB, PathLike, decoded, existing_file, naming, parsing
-from ._matlab import read_script
+from .matlab._arrays import SIZE_LIMIT, read_arrays
+from .matlab._script import read_script
 
 _SIZE_LIMIT = 128 * MIB
 

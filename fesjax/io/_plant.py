@@ -14,8 +14,8 @@ from ..plants._bilinear import BilinearPlant
 from ..plants._delayed import with_delays
 from ..plants._linear import LinearPlant
 from ..plants._matrices import unless_zero
-from ._arrays import SIZE_LIMIT, Opaque, is_plain_hdf5, read_arrays
 from ._files import PathLike, check_size, existing_file, naming
+from .matlab._arrays import SIZE_LIMIT, Opaque, is_plain_hdf5, read_arrays
 
 # Each quantity, and the names that it goes by, in any letter case.
 _NAMES = {

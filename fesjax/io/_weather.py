@@ -16,8 +16,8 @@ from .._arguments.extras import import_extra
 from .._numerics.types import Numbers
 from ..signals import Samples
 from ._files import PathLike, existing_file, naming
-from ._numbers import decimal_mark, parse_number
-from ._table import SIZE_LIMIT, Row, Table, read_table
+from .tables._numbers import decimal_mark, parse_number
+from .tables._table import SIZE_LIMIT, Row, Table, read_table
 
 _HOUR = 3600.0
 # Each field that is used: its position, and the range outside which it stands for "missing".

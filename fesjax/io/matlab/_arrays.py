@@ -11,8 +11,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ._files import MIB, check_archive, check_size, parsing
-from ._mat_sizes import check_mat_file
+from .._files import MIB, check_archive, check_size, parsing
+from ._sizes import check_mat_file
 
 SIZE_LIMIT = 1024 * MIB
 _MAX_DEPTH = 4

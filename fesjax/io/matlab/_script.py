@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._files import naming
+from .._files import naming
 
 Values = dict[str, np.ndarray | None]  # None for text and cell arrays
 

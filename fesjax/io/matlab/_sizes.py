@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
-from ._files import MIB, TooLarge, check_size
+from .._files import MIB, TooLarge, check_size
 
 _MATRIX, _COMPRESSED, _INT32 = 14, 15, 5  # the types of an element
 _CONTAINERS, _SPARSE = (1, 2, 3), 5  # the classes of a matrix

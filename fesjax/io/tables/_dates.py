@@ -9,7 +9,8 @@ from datetime import date, datetime
 from dateutil import parser
 
 ORDERS = "dmy", "mdy", "ymd"
-MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+MONTH = f"(?i:{'|'.join(MONTHS)})"
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]*\s+", re.IGNORECASE)
 _THREE = re.compile(r"(\d{1,4})([-./]) ?(\d{1,2})\2 ?(\d{4}|\d{1,2})\.?")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)?")

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments.convert import unknown_name
-from .._warn import warn
+from ..._arguments.convert import unknown_name
+from ..._warn import warn
 from ._numbers import is_missing
 from ._stamps import Kind, kind_of
 from ._table import Row, Table, is_comment

@@ -11,10 +11,10 @@ from typing import Literal
 
 import numpy as np
 
-from .._arguments.convert import as_choice, as_count
-from ..signals import Samples
+from ..._arguments.convert import as_choice, as_count
+from ...signals import Samples
+from .._files import MIB, PathLike, existing_file, naming
 from ._dates import MONTH
-from ._files import MIB, PathLike, existing_file, naming
 from ._layout import Column, Layout
 from ._series import Series, bridged, check_gaps, check_order, check_origin, without_empty_ends
 from ._stamps import NO_DAY, Kind, by_shape, kind_of, kind_of_shape

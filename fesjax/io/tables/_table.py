@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._files import MIB, check_size, decoded, parsing
+from .._files import MIB, check_size, decoded, parsing
 from ._workbook import Cells, workbook_rows
 
 SIZE_LIMIT = 64 * MIB

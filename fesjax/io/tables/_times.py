@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._dates import full_year
+from ._dates import MONTHS, full_year
 from ._numbers import numbers_in
 from ._stamps import DAY, HOUR, NO_DAY, SECOND, Stamps, take_apart
 from ._table import Table
@@ -15,10 +15,7 @@ from ._time_columns import Roles
 from ._zones import NEVER, as_zone, in_utc, is_fixed, offset_of, zone_that_skips
 
 COUNTS = "unix", "excel"  # the values of `time_format` for plain numbers
-_MONTHS = {
-    name: str(i)
-    for i, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)
-}
+_MONTHS = {name: str(i) for i, name in enumerate(MONTHS, 1)}
 _ASK_ZONE = "pass the zone as timezone=, or timezone='UTC' if these clocks never change"
 
 # The start of a message on the row with this index.

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from .._arguments.convert import as_choice
-from .._arguments.extras import import_extra
-from ._files import MIB, TooLarge, check_archive, parsing
+from ..._arguments.convert import as_choice
+from ..._arguments.extras import import_extra
+from .._files import MIB, TooLarge, check_archive, parsing
 
 Cells = tuple[str, ...]
 

@@ -1,0 +1,1 @@
+"""MATLAB's formats: MAT files, and scripts that only assign numbers."""

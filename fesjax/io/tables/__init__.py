@@ -1,0 +1,1 @@
+"""From the cells of a CSV or xlsx file to a signal."""
