@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import graphlib
 import inspect
 import re
 import runpy
@@ -61,6 +62,20 @@ def test_imports_point_down_the_layers():
                 assert parts[1] != "scenarios" or target[1] == "scenarios", (file, target)
             if isinstance(node, ast.Import) and any(a.name == "jaxopt" for a in node.names):
                 assert file.name == "_osqp.py"
+
+
+def test_no_modules_import_each_other():
+    imports = {}
+    for file in (ROOT / "fesjax").rglob("*.py"):
+        parts = file.relative_to(ROOT).with_suffix("").parts
+        nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        imports[".".join(parts).removesuffix(".__init__")] = {
+            ".".join([*parts[: -node.level], *filter(None, [node.module])])
+            for node in nodes
+            if isinstance(node, ast.ImportFrom) and node.level
+        }
+    graphlib.TopologicalSorter(imports).prepare()  # raises on a circle, and names it
+    assert "fesjax.plot" in imports["fesjax.simulation._trajectory"]
 
 
 def test_the_reference_has_every_public_name():

@@ -25,8 +25,8 @@ from ..controllers._game_constants import (
 )
 from ..controllers._model_sensitivity import ModelSensitivity
 from ..problems._base import AbstractProblem
-from ..problems._game import Game, players_of
-from ..problems._nlp import NLP, cost_gradients, newton_subproblem, reduced_gradient
+from ..problems._game import Game, game_of, players_of
+from ..problems._nlp import NLP, cost_gradients, newton_subproblem, program_of, reduced_gradient
 from ..problems._sets import stack_rows
 from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
@@ -65,7 +65,7 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     SecondOrder(holds=True, curvature=1.0, strict_minimum=True, constrained_curvature=1.0)
     """
     problem, found = (
-        _problem(loop, "NLP", lambda own: own.as_program()).at(t),
+        _problem(loop, "NLP", program_of).at(t),
         equilibrium(loop, w, t=t),
     )
     if found.status != Status.OK:
@@ -169,7 +169,7 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
     >>> fes.check_game(fes.scenarios.supply_chain()).failed
     ()
     """
-    game, found = _problem(loop, "Game", lambda own: own.as_game()).at(t), equilibrium(loop, w, t=t)
+    game, found = _problem(loop, "Game", game_of).at(t), equilibrium(loop, w, t=t)
     solved = bool(found.status == Status.OK)
     around, model = found.u if solved else loop.u0, ModelSensitivity(loop.plant, found.w)
     constants = game_constants(game, model, around)

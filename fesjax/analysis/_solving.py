@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from .._numerics.types import Flag, Input, Output, Scalar, Vector
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP, has_output_terms, subproblem_shape
+from ..problems._nlp import NLP, has_output_terms, program_of, subproblem_shape
 from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
 from ..problems._sets import Curved, is_polyhedral
 from ._curved import solve_curved, straightened
@@ -14,7 +14,7 @@ from ._view import Attempt, SteadyView
 
 
 def first_attempt(problem: AbstractProblem, u0: Input, y: Output) -> Attempt:
-    rows, program = 0, problem.as_program()
+    rows, program = 0, program_of(problem)
     if program and is_polyhedral(program.inputs):
         rows = subproblem_shape(program, len(u0), len(y))[1]
     elif program and (curved := _curved(program, len(u0))):
@@ -35,7 +35,7 @@ def solve(
 
     `repeated` says that this runs at every sample, so that speed counts for more than size.
     """
-    program = problem.as_program()
+    program = program_of(problem)
     if program and (curved := _curved(program, len(problem.input(start.z, ny)))):
         return solve_curved(program, curved, view, ny, start, repeated=repeated)
     has_rows = program is not None and len(start.discrete) > 0

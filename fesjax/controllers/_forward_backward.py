@@ -16,7 +16,8 @@ from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
 from .._warn import warn
 from ..problems._base import AbstractProblem, Solution
-from ..problems._game import Game, players_of, shared_excess, shared_rows
+from ..problems._game import Game, game_of, players_of, shared_excess, shared_rows
+from ..problems._nlp import program_of
 from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
@@ -93,10 +94,10 @@ class ForwardBackward(AbstractSeeker):
         *,
         max_step: Numbers = None,
     ) -> None:
-        if not isinstance(game, AbstractProblem) or game.as_program():
+        if not isinstance(game, AbstractProblem) or program_of(game):
             raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
         self.problem, self.max_step, constants = game, as_max_step(max_step), None
-        if (players := game.as_game()) is None:
+        if (players := game_of(game)) is None:
             if gamma is None or gamma_c is not None:
                 raise ValueError("For a GeneralizedEquation, give gamma and leave out gamma_c.")
             self.sensitivity = None if sensitivity is None else as_sensitivity(sensitivity)
@@ -128,7 +129,7 @@ class ForwardBackward(AbstractSeeker):
 
     def init(self, u0: Input) -> PyTree:
         problem = self.problem.at(0.0)
-        if game := problem.as_game():
+        if game := game_of(problem):
             return start_game(game, self.sensitivity, u0)
         u0 = as_vector("u0", u0)
         z = problem.start(u0, jnp.zeros(0))
@@ -136,12 +137,12 @@ class ForwardBackward(AbstractSeeker):
         return z if memory is None else _EquationState(z).remembering(memory)
 
     def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
-        advance = _step_game if self.problem.as_game() else _step_equation
+        advance = _step_game if game_of(self.problem) else _step_equation
         return advance(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
     def input(self, state: PyTree) -> Input:
         return (
-            state.u if self.problem.as_game() else self.problem.input(getattr(state, "z", state), 0)
+            state.u if game_of(self.problem) else self.problem.input(getattr(state, "z", state), 0)
         )
 
     def player_step(
@@ -162,7 +163,7 @@ class ForwardBackward(AbstractSeeker):
                 controller's own depends on u or y, which a single player does not know.
         """
         now = at_time(self, t)
-        game = _game_of(now)
+        game = _required_game(now)
         if isinstance(player, int) and not 0 <= player < len(game.sizes):
             raise ValueError(f"player must be from 0 to {len(game.sizes) - 1}, but is {player}.")
         if sensitivity is None:
@@ -178,7 +179,7 @@ class ForwardBackward(AbstractSeeker):
 
     def coordinator_step(self, dual: Vector, u: Input, previous: Input, t: Time = 0.0) -> Vector:
         """The next λ, from the players' new actions `u` and their `previous` ones."""
-        game = _game_of(self).at(t)
+        game = _required_game(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
         return raised_prices(
             game,
@@ -189,11 +190,11 @@ class ForwardBackward(AbstractSeeker):
         )
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, PyTree]:
-        return self, GameState(solution.u, solution.dual) if self.problem.as_game() else solution.z
+        return self, GameState(solution.u, solution.dual) if game_of(self.problem) else solution.z
 
 
-def _game_of(controller: ForwardBackward) -> Game:
-    if (game := controller.problem.as_game()) is None:
+def _required_game(controller: ForwardBackward) -> Game:
+    if (game := game_of(controller.problem)) is None:
         raise ValueError("Only a Game has players and a coordinator.")
     return game
 
@@ -274,7 +275,7 @@ def _player_step(
     block: Gain,
     nudge: Vector | None = None,
 ) -> Vector:
-    game = _game_of(now)
+    game = _required_game(now)
     player, gamma = (
         players_of(game).player(index),
         jnp.broadcast_to(now.gamma, len(game.sizes))[index],
@@ -297,7 +298,7 @@ def limited_action(
 @executable()
 def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time) -> GameState:
     now, (u, dual) = at_time(controller, t), state
-    game = _game_of(now)
+    game = _required_game(now)
     memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
     own, prices = players_of(game), matvec(shared_rows(game).T, dual)
 

@@ -16,7 +16,7 @@ from .._compile.programs import executable
 from .._numerics.structure import placeholder
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
 from ..problems._base import AbstractProblem, Solution
-from ..problems._nlp import NLP, require_polyhedral
+from ..problems._nlp import NLP, program_of, require_polyhedral
 from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
@@ -81,7 +81,7 @@ class JosephyNewton(AbstractSeeker):
     ) -> None:
         if not isinstance(problem, AbstractProblem):
             raise TypeError(f"problem must be a fesjax problem, but is {problem!r:.80}.")
-        if program := problem.as_program():
+        if program := program_of(problem):
             require_polyhedral(program, "For JosephyNewton")
         elif hessian is not None:
             raise ValueError("hessian applies to an NLP only. Use damping to shorten the steps.")
@@ -109,7 +109,7 @@ class JosephyNewton(AbstractSeeker):
         return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
 
     def input(self, state: PyTree) -> Input:
-        return state.u if self.problem.as_program() else self.problem.input(state.z, 0)
+        return state.u if program_of(self.problem) else self.problem.input(state.z, 0)
 
     def status(self, state: PyTree) -> StatusCode:
         return state.status
@@ -126,7 +126,7 @@ def _try_hessian(hessian: Any, program: NLP, model: AbstractSensitivity) -> None
 
 def _method(controller: JosephyNewton, t: Time) -> NewtonOnProgram | NewtonOnEquation:
     now = at_time(controller, t)
-    if program := now.problem.as_program():
+    if program := program_of(now.problem):
         settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
         return NewtonOnProgram(program, now.sensitivity, *settings)
     return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)

@@ -22,8 +22,6 @@ from ._steady import AbstractSteadyModel, SearchedSteadyModel
 if TYPE_CHECKING:
     import diffrax
 
-    from ._linear import LinearPlant
-
 
 class Products(NamedTuple):
     """Terms M(u) x[rows] + W(u) w in the rates of x[rows]. `coupling(u)` gives M and W."""
@@ -163,8 +161,8 @@ class AbstractPlant(Checked):
         """The matrices of linear or bilinear dynamics, which are then integrated exactly."""
         return None
 
-    def as_linear(self) -> "LinearPlant | None":
-        """The same plant with dense matrices, if both f and g are linear."""
+    def as_linear(self) -> "AbstractPlant | None":
+        """The same plant as a `LinearPlant`, if both f and g are linear."""
         return None
 
     def check_stable(self) -> Outcome:

@@ -12,7 +12,7 @@ from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output
 from ._base import AbstractPlant, DeadTimes
 from ._delayed import behind, by_output
-from ._linear import LinearPlant
+from ._linear import LinearPlant, linear_of
 from ._series import Series
 from ._static import StaticPlant
 
@@ -58,7 +58,7 @@ def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
     own = first.dead_times() or DeadTimes(
         first, tuple(range(first.nu)), as_vector("", 0.0, first.nu)
     )
-    linear, picks = own.plant.as_linear(), np.array(later.sources)
+    linear, picks = linear_of(own.plant), np.array(later.sources)
     if first.nw or linear is None and first.nx:
         raise ValueError(
             "Before a plant with dead times, series takes a linear or a static plant without "

@@ -16,7 +16,7 @@ from .._numerics.linalg import matmul
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
 from ._base import AbstractPlant, DeadTimes
-from ._linear import LinearPlant, as_one_block
+from ._linear import LinearPlant, as_one_block, linear_of
 from ._names import Names
 from ._settling import Settled
 from ._steady import AbstractSteadyModel
@@ -120,7 +120,7 @@ def with_delays(plant: AbstractPlant, delays: Numbers) -> AbstractPlant:
             f"delays must be one number, or have shape (nu,) or (ny, nu) = {ny, nu}, but has "
             f"shape {delays.shape}."
         )
-    if (linear := plant.as_linear()) is None:
+    if (linear := linear_of(plant)) is None:
         raise ValueError("Only a linear plant can have other dead times for each output.")
     return behind(by_output(linear), delays, [*range(nu)] * ny, plant.names.u)
 

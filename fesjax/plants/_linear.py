@@ -137,8 +137,12 @@ class LinearSteadyModel(AbstractSteadyModel):
 def as_one_block(plant: AbstractPlant) -> LinearPlant | None:
     """`plant.as_linear()`, unless that would fill in the zeros between independent blocks."""
     part = plant.linear_part()
-    return plant.as_linear() if part and part.A.ndim == 2 else None
+    return linear_of(plant) if part and part.A.ndim == 2 else None
 
 
 def feedthrough_of(plant: LinearPlant) -> Gain:
     return cast(Gain, np.zeros((plant.ny, plant.nu), plant.C.dtype)) if plant.D is None else plant.D
+
+
+def linear_of(plant: AbstractPlant) -> LinearPlant | None:
+    return cast(LinearPlant | None, plant.as_linear())

@@ -14,7 +14,7 @@ from .._numerics.linalg import matmul
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, State, Vector
 from ._base import AbstractPlant, LinearPart, MovingPart, or_nominal
-from ._linear import LinearPlant, feedthrough_of
+from ._linear import LinearPlant, feedthrough_of, linear_of
 from ._names import Names
 from ._settling import Settled
 from ._steady import AbstractSteadyModel
@@ -86,7 +86,7 @@ class Series(AbstractPlant):
         return first_failure(self.first.check_stable(), self.second.check_stable())
 
     def as_linear(self) -> LinearPlant | None:
-        one, other = self.first.as_linear(), self.second.as_linear()
+        one, other = linear_of(self.first), linear_of(self.second)
         return _linear_series(one, other, self.names) if one and other else None
 
     def linear_part(self) -> LinearPart | None:
@@ -182,7 +182,7 @@ class _AmongDisturbances(AbstractPlant):
         return self.plant.state_scale()
 
     def linear_part(self) -> LinearPart | None:
-        if (linear := self.plant.as_linear()) is None:
+        if (linear := linear_of(self.plant)) is None:
             return None
         unused = self.start, self.nw - self.start - linear.nw
         return linear.linear_part()._replace(Bw=jnp.pad(linear.Bw, ((0, 0), unused)))

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis._equilibrium import reference
-from ..simulation._trajectory import Trajectory, require_single
+from ..simulation._record import Record, require_single
 from ._style import BLACK, GREEN, GREY, colour, literal, side_legend, stacked
 from ._trajectory import draw, draw_reference, limits_over
 
 
-def supply_chain(run: Trajectory) -> Figure:
+def supply_chain(run: Record) -> Figure:
     """A run of `scenarios.supply_chain`: stocks and flows, prices, and the cap with its fee."""
     require_single(run)
     fine, names = run.between or run, run.loop.plant.names
@@ -42,7 +42,7 @@ def supply_chain(run: Trajectory) -> Figure:
     return figure
 
 
-def building(runs: Mapping[str, Trajectory]) -> Figure:
+def building(runs: Mapping[str, Record]) -> Figure:
     """Runs of `scenarios.building` side by side, by their titles, with the comfort band shaded."""
     figure, axes = plt.subplots(
         6, len(runs), sharex=True, sharey="row", squeeze=False, layout="constrained",

@@ -15,11 +15,11 @@ from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..signals._base import signals_in
-from ..simulation._trajectory import Trajectory, require_single
+from ..simulation._record import Record, require_single
 from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, time_label
 
 
-def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
+def trajectory(run: Record, *, reference: bool = True) -> Figure:
     """Outputs, inputs and disturbances, with their equilibria dashed and their limits dotted.
 
     Limits far from the data are left outside the frame. Of over eight signals, eight are named.
@@ -59,7 +59,7 @@ def trajectory(run: Trajectory, *, reference: bool = True) -> Figure:
     return figure
 
 
-def comparison(runs: Mapping[str, Trajectory]) -> Figure:
+def comparison(runs: Mapping[str, Record]) -> Figure:
     """The outputs and inputs of several runs, one row each, by their titles."""
     figure, axes = plt.subplots(
         len(runs),
@@ -113,7 +113,7 @@ def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
                 ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)
 
 
-def limits_over(run: Trajectory) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def limits_over(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The bounds on u and on y, each with one row per sample."""
     problem = problem_of(run.loop.controller)
     if problem is None:

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 from .._arguments.status import Status
 from ..grids._grid import Grid
 from ..grids._readings import voltage_name
-from ..simulation._trajectory import Trajectory, require_single
+from ..simulation._record import Record, require_single
 from ._style import BLACK, BLUE, GREEN, GREY, RED, literal, side_legend, time_label
 from ._trajectory import draw, limits_over
 
 
-def voltages(run: Trajectory, grid: Grid) -> Figure:
+def voltages(run: Record, grid: Grid) -> Figure:
     """The voltages over time with their band, their profile along the feeder, and the inputs.
 
     The profile is drawn at the sample with the highest voltage, and at the last.

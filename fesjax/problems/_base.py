@@ -1,7 +1,7 @@
 """The generalized equation 0 ∈ G(z, y) + A(z), u = q(z), as which every problem is solved."""
 
 import abc
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -10,10 +10,6 @@ from .._arguments.checks import Checked
 from .._numerics.types import Count, Gain, Input, Output, Scalar, Time, Vector
 from ..signals._base import at_time
 from ._sets import Bound
-
-if TYPE_CHECKING:
-    from ._game import Game
-    from ._nlp import NLP
 
 
 class Solution(NamedTuple):
@@ -80,11 +76,11 @@ class AbstractProblem(Checked):
         """Whether `operator` reads ∇ᵤh. If not, controllers need not compute it."""
         return True
 
-    def as_program(self) -> "NLP | None":
+    def as_program(self) -> "AbstractProblem | None":
         """The problem as an `NLP` with the same z, if it is one. Its solutions are minimisers."""
         return None
 
-    def as_game(self) -> "Game | None":
+    def as_game(self) -> "AbstractProblem | None":
         """The problem as a `Game` with the same z, if it is one."""
         return None
 

@@ -1,7 +1,7 @@
 """Generalized Nash games."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -183,3 +183,7 @@ def _equal_sizes(inputs: AbstractSet, players: int, size: int | None) -> tuple[i
             f"but has dimension {given}."
         )
     return (size,) * players
+
+
+def game_of(problem: AbstractProblem) -> Game | None:
+    return cast(Game | None, problem.as_game())

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -195,3 +195,7 @@ def _output_prox(problem: NLP, xi: Output, step: Vector) -> Output:
     free, outputs = Rows(jnp.zeros((0, ny)), none, none), problem.outputs.as_rows(ny)
     program, *_ = subproblem(jnp.diag(1 / step), 0 * xi, jnp.eye(ny), xi, xi, free, outputs, hinges)
     return xi + solve_program(ActiveSet().strategy, program).x[:ny]
+
+
+def program_of(problem: AbstractProblem) -> NLP | None:
+    return cast(NLP | None, problem.as_program())

@@ -20,7 +20,7 @@ from ..plants._base import AbstractPlant
 from ..plants._delayed import linear_without_delays
 from ..plants._linear import feedthrough_of
 from ..problems._base import AbstractProblem
-from ..problems._nlp import NLP, has_output_terms, smooth_cost
+from ..problems._nlp import NLP, has_output_terms, program_of, smooth_cost
 
 
 def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input) -> Outcome:
@@ -57,7 +57,7 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     unmoved = xp.all(xp.hstack([C, D]) == 0, axis=1)
     passed_on = xp.sum(unmoved & xp.any(xp.asarray(plant.Dw) != 0, axis=1))
     full = rank >= xp.minimum(plant.nu, plant.ny - passed_on)
-    program = problem.as_program() if problem else None
+    program = program_of(problem) if problem else None
     if program is None or has_output_terms(program) or (not is_traced(full) and full):
         return nonzero
     regular = require(

@@ -2,21 +2,38 @@
 
 import copy
 import math
-from typing import TYPE_CHECKING
+from typing import Protocol, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from .._arguments.checks import nonnegative, require
 from .._arguments.status import Outcome, Status, fail_if, first_failure
 from .._numerics.structure import is_traced
 from .._numerics.types import Scalar
+from ..plants._base import AbstractPlant
 from ._delay import channels_of, whole_periods
 
-if TYPE_CHECKING:
-    from ._loop import ClosedLoop
+
+class DelayedLoop(Protocol):
+    """What these functions read of a `ClosedLoop`."""
+
+    @property
+    def plant(self) -> AbstractPlant: ...
+    @property
+    def tau(self) -> Scalar: ...
+    @property
+    def delay(self) -> Array | None: ...
+    @property
+    def history(self) -> int: ...
+    @property
+    def max_delay_periods(self) -> int: ...
 
 
-def delay_periods(loop: "ClosedLoop") -> Scalar | None:
+Loop = TypeVar("Loop", bound=DelayedLoop)
+
+
+def delay_periods(loop: DelayedLoop) -> Scalar | None:
     """The whole periods in the longest dead time, or None if the loop has none."""
     if (channels := channels_of(loop.plant, loop.delay)) is None:
         return None
@@ -24,7 +41,7 @@ def delay_periods(loop: "ClosedLoop") -> Scalar | None:
         return whole_periods(channels.delays, loop.tau).max()
 
 
-def needed_history(loop: "ClosedLoop", if_traced: int) -> int:
+def needed_history(loop: DelayedLoop, if_traced: int) -> int:
     if (periods := delay_periods(loop)) is None:
         return 0
     if is_traced(periods):
@@ -32,7 +49,7 @@ def needed_history(loop: "ClosedLoop", if_traced: int) -> int:
     return history_for(np.clip(np.nan_to_num(periods), 0, loop.max_delay_periods))
 
 
-def with_history(loop: "ClosedLoop", history: int | None = None) -> "ClosedLoop":
+def with_history(loop: Loop, history: int | None = None) -> Loop:
     """The loop with room for that many past inputs, or for what its numbers need if known."""
     if history is None:
         history = needed_history(loop, loop.history or loop.max_delay_periods + 1)
@@ -42,12 +59,12 @@ def with_history(loop: "ClosedLoop", history: int | None = None) -> "ClosedLoop"
     return loop
 
 
-def check_history(loop: "ClosedLoop") -> Outcome:
+def check_history(loop: DelayedLoop) -> Outcome:
     periods = delay_periods(loop)
     return Status.OK if periods is None else fail_if(periods >= loop.history, Status.DELAY_TOO_LONG)
 
 
-def check_delay(loop: "ClosedLoop") -> Outcome:
+def check_delay(loop: DelayedLoop) -> Outcome:
     if (periods := delay_periods(loop)) is None:
         return Status.OK
     valid = nonnegative(delay=loop.delay)

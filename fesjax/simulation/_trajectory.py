@@ -11,6 +11,7 @@ from .._arguments.status import Status
 from .._numerics.types import StatusCode
 from ._loop import ClosedLoop
 from ._period import Signals
+from ._record import require_single
 from ._stamp import flags, stamp
 
 if TYPE_CHECKING:
@@ -76,14 +77,6 @@ class Trajectory(eqx.Module):
                 dims = ("t", *(f"{name}_{axis}" for axis in range(leaf.ndim - 1)))
                 variables[name] = dims, np.asarray(leaf)
         return xr.Dataset(variables, coords, {**stamp("trajectory"), "tau": float(self.loop.tau)})
-
-
-def require_single(run: Trajectory) -> None:
-    if run.t.ndim != 1:
-        raise ValueError(
-            f"This is a batch of trajectories, of shape {run.t.shape[:-1]}. "
-            "Pick one with jax.tree.map(lambda a: a[i], batch)."
-        )
 
 
 _DIMENSIONS = {"x": "state", "y": "output", "u": "input", "w": "disturbance"}

@@ -19,9 +19,9 @@ from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
 from ...plants._base import AbstractPlant
-from ...plants._linear import LinearPlant, feedthrough_of
-from ...problems._game import shared_rows
-from ...problems._nlp import has_output_terms, reduced_gradient
+from ...plants._linear import LinearPlant, feedthrough_of, linear_of
+from ...problems._game import game_of, shared_rows
+from ...problems._nlp import has_output_terms, program_of, reduced_gradient
 from ...signals._base import at_time, signals_in
 from ...simulation._delay import Channels, channels_of
 from ...simulation._loop import ClosedLoop
@@ -93,7 +93,7 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
             raise Unprovable("the cost is not convex under the controller's sensitivity")
     else:
         gamma = np.asarray(controller.gamma, float)
-        if game := controller.problem.as_game():
+        if game := game_of(controller.problem):
             sizes = game.sizes
             gamma = np.repeat(np.broadcast_to(gamma, len(sizes)), sizes)
             shared, gamma_c = (
@@ -117,7 +117,7 @@ def _exponential(A: np.ndarray, time: float) -> np.ndarray:
 
 def _as_linear(plant: AbstractPlant) -> LinearPlant:
     """Also a plant whose functions are affine by construction. Offsets do not matter."""
-    if linear := plant.as_linear():
+    if linear := linear_of(plant):
         return linear
     nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
 
@@ -136,7 +136,7 @@ def _as_linear(plant: AbstractPlant) -> LinearPlant:
 
 def _require_known_step(controller: Any) -> None:
     """The proof is about these very algorithms, so here their classes are what counts."""
-    if isinstance(controller, JosephyNewton) and (program := controller.problem.as_program()):
+    if isinstance(controller, JosephyNewton) and (program := program_of(controller.problem)):
         if has_output_terms(program):
             raise Unprovable("the problem has output constraints or a penalty")
         if not isinstance(controller.hessian, Named):
@@ -146,7 +146,7 @@ def _require_known_step(controller: Any) -> None:
             raise Unprovable("the step size follows a schedule")
         if np.size(controller.gamma) > 1 and not controller.problem.inputs.is_box:
             raise Unprovable("the step sizes differ, but the inputs are not a Box")
-    elif not (isinstance(controller, ForwardBackward) and controller.problem.as_game()):
+    elif not (isinstance(controller, ForwardBackward) and game_of(controller.problem)):
         raise Unprovable(
             f"the step of this {type(controller).__name__} is not known to be a projection"
         )
@@ -160,8 +160,8 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
     problem = controller.problem
     own = (
         game.pseudo_gradient(u, y, S)
-        if (game := problem.as_game())
-        else reduced_gradient(problem.as_program(), y, u, S)
+        if (game := game_of(problem))
+        else reduced_gradient(program_of(problem), y, u, S)
     )
     return jnp.concatenate([own, matmul(S, u)])
 

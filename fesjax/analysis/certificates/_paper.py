@@ -10,6 +10,7 @@ import scipy.linalg
 from ..._numerics.scaling import balancing
 from ..._numerics.types import Matrix, Numbers
 from ...plants._base import AbstractPlant
+from ...plants._linear import linear_of
 from ...simulation._loop import ClosedLoop
 from .._linearisation import algorithm_radius
 from ._affine_loop import Unprovable, as_affine_loop
@@ -34,7 +35,7 @@ def lyapunov_constants(plant: AbstractPlant) -> LyapunovConstants:
     >>> fes.theory.lyapunov_constants(fes.scenarios.siso().plant).P.round(9).tolist()
     [[2.25, 0.5], [0.5, 2.0]]
     """
-    if (linear := plant.as_linear()) is None:
+    if (linear := linear_of(plant)) is None:
         raise ValueError(f"plant must be linear, but is a {type(plant).__name__}.")
     plant.check_stable()
     A = np.asarray(linear.A, float)
