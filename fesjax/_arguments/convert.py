@@ -111,6 +111,6 @@ def as_choice(name: str, value: str, choices: Iterable[str]) -> str:
 
 
 def as_seed(seed: Numbers) -> Count:
-    if (own := as_array("seed", seed, int)).ndim:
-        raise ValueError(f"seed must be one number, but has shape {own.shape}.")
-    return own
+    if (array := as_array("seed", seed, int)).ndim:
+        raise ValueError(f"seed must be one number, but has shape {array.shape}.")
+    return array

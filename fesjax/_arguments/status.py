@@ -132,7 +132,7 @@ def first_failure(*codes: Outcome) -> Outcome:
             first = code
         elif code is not Status.OK:
             xp = namespace(first, code)
-            first, code = (xp.asarray(own, np.int32) for own in (first, code))
+            first, code = (xp.asarray(operand, np.int32) for operand in (first, code))
             first = xp.where(succeeded(first) & (code != Status.OK), code, first)
     return first
 

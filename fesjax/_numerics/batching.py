@@ -65,9 +65,9 @@ def _in_turn(
 ) -> PyTree:
     def serve(carry: tuple) -> tuple:
         i, results = carry
-        own = fn(jax.tree.map(lambda leaf: at(leaf, i), arguments))
+        result = fn(jax.tree.map(lambda leaf: at(leaf, i), arguments))
         write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return as_one_kernel(_next_set, needed, i + 1), jax.tree.map(write, results, own)
+        return as_one_kernel(_next_set, needed, i + 1), jax.tree.map(write, results, result)
 
     first = as_one_kernel(_next_set, needed, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[0] < len(needed), serve, (first, results))[1]
@@ -106,12 +106,14 @@ def batch_last(fn: Callable[..., Array]) -> Callable[..., Array]:
     @batched.def_vmap
     def rule(size: int, mapped: list, shared: PyTree, *arrays: Array) -> tuple[Array, bool]:
         if any(jax.tree.leaves(mapped[0])):
-            axes = jax.tree.map(lambda own: 0 if own else None, tuple(mapped))
+            axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, tuple(mapped))
             return jax.vmap(fn, axes)(shared, *arrays), True
         pairs = zip(arrays, mapped[1:], strict=True)
-        whole = (own if has else jnp.broadcast_to(own, (size, *own.shape)) for own, has in pairs)
+        whole = (
+            array if has else jnp.broadcast_to(array, (size, *array.shape)) for array, has in pairs
+        )
         return jnp.moveaxis(
-            batched(shared, *(jnp.moveaxis(own, 0, -1) for own in whole)), -1, 0
+            batched(shared, *(jnp.moveaxis(array, 0, -1) for array in whole)), -1, 0
         ), True
 
     return batched

@@ -31,7 +31,9 @@ def strongly_typed(tree: Carry) -> Carry:
 
 def blank_like(fn: Callable[..., Carry], *args: PyTree) -> Carry:
     """Zeros in the shapes of `fn(*args)`, for a carry that the first iteration fills."""
-    return jax.tree.map(lambda own: jnp.zeros(own.shape, own.dtype), jax.eval_shape(fn, *args))
+    return jax.tree.map(
+        lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(fn, *args)
+    )
 
 
 def componentwise(
@@ -69,7 +71,7 @@ def recorded(
     """
     step = jax.jit(step)  # traced once
     row = jax.eval_shape(step, carry, jnp.int32(0))[1]
-    rows = jax.tree.map(lambda own: jnp.zeros((capacity, *own.shape), own.dtype), row)
+    rows = jax.tree.map(lambda column: jnp.zeros((capacity, *column.shape), column.dtype), row)
 
     def record(k: Count, both: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
         carry, row = step(both[0], k)

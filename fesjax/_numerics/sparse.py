@@ -49,10 +49,10 @@ class SparseInverse(NamedTuple):
         if not self.levels:
             return matmul(self.last, rhs)
         level, rest = self.levels[0], SparseInverse(self.levels[1:], self.last)
-        own, columns = at(rhs, level.members), rhs.shape[1]
-        passed = at(matmul(level.outward, own).reshape(-1, columns), level.touching)
+        front, columns = at(rhs, level.members), rhs.shape[1]
+        passed = at(matmul(level.outward, front).reshape(-1, columns), level.touching)
         on_cut = rest._times(at(rhs, level.cut) - sum(passed))
-        inner = matmul(level.inner, own) - matmul(level.backward, at(on_cut, level.borders))
+        inner = matmul(level.inner, front) - matmul(level.backward, at(on_cut, level.borders))
         return at(jnp.concatenate([inner.reshape(-1, columns), on_cut]), level.places)
 
 
@@ -83,20 +83,20 @@ def _dissect(matrix: scipy.sparse.csr_array) -> tuple[list[list[int]], np.ndarra
         else:
             group_of.update(dict.fromkeys(joined, joined))
     bins: list[tuple[list[int], set[int]]] = []
-    groups = {id(own): own for own in group_of.values()}.values()
+    groups = {id(group): group for group in group_of.values()}.values()
     for group in sorted(groups, key=len, reverse=True):
         # Small groups share a place, since all are padded to one size.
         border = set(links[group].indices.tolist()) - set(group)
         roomy = (
-            own
-            for own in reversed(bins)
-            if len(own[0]) + len(group) <= _GROUP and len(own[1] | border) <= _BORDER
+            bin_
+            for bin_ in reversed(bins)
+            if len(bin_[0]) + len(group) <= _GROUP and len(bin_[1] | border) <= _BORDER
         )
         if (chosen := next(roomy, None)) is None:
             bins.append(chosen := ([], set()))
         chosen[0].extend(group)
         chosen[1].update(border)
-    return [own for own, _ in bins], np.array(cut, int)
+    return [members for members, _ in bins], np.array(cut, int)
 
 
 def _eliminate(
@@ -104,24 +104,24 @@ def _eliminate(
 ) -> tuple[_Level, scipy.sparse.csr_array]:
     """The level, and the Schur complement on the cut."""
     n, to_cut, from_cut = matrix.shape[0], matrix[:, cut], scipy.sparse.csr_array(matrix[cut].T)
-    borders = [np.union1d(to_cut[own].indices, from_cut[own].indices) for own in groups]
+    borders = [np.union1d(to_cut[group].indices, from_cut[group].indices) for group in groups]
     # One place stays empty, for the padding of `touching` to point at.
     width = max(max(map(len, borders)), len(borders[0]) + 1)
     inner = np.zeros((len(groups), _GROUP, _GROUP), complex)
     outward, backward = (
-        np.zeros((len(groups), *own), complex) for own in ((width, _GROUP), (_GROUP, width))
+        np.zeros((len(groups), *size), complex) for size in ((width, _GROUP), (_GROUP, width))
     )
     remaining, touching = scipy.sparse.lil_array(to_cut[cut]), [list[int]() for _ in cut]
     places = np.zeros((2, n), int)
-    for i, (own, border) in enumerate(zip(groups, borders, strict=True)):
-        size, inverse = len(own), np.linalg.inv(matrix[own][:, own].toarray())
-        inward, onward = to_cut[own][:, border].toarray(), from_cut[own][:, border].toarray().T
+    for i, (group, border) in enumerate(zip(groups, borders, strict=True)):
+        size, inverse = len(group), np.linalg.inv(matrix[group][:, group].toarray())
+        inward, onward = to_cut[group][:, border].toarray(), from_cut[group][:, border].toarray().T
         inner[i, :size, :size] = inverse
         outward[i, : len(border), :size] = onward @ inverse
         backward[i, :size, : len(border)] = inverse @ inward
         block = np.ix_(border, border)
         remaining[block] = remaining[block].toarray() - onward @ inverse @ inward
-        places[:, own] = 2 * i * _GROUP + np.arange(2 * _GROUP).reshape(2, -1)[:, :size]
+        places[:, group] = 2 * i * _GROUP + np.arange(2 * _GROUP).reshape(2, -1)[:, :size]
         for place, node in enumerate(border):
             touching[node].append(2 * i * width + place)
     places[:, cut] = 2 * len(groups) * _GROUP + np.arange(2 * len(cut)).reshape(2, -1)

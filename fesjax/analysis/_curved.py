@@ -26,18 +26,18 @@ class _OnFirstOutputs(AbstractPenalty):
 def straightened(problem: NLP, curved: Curved, ny: int) -> NLP:
     """Its outputs are the problem's `ny`, and then the set's `values`."""
     count, none = len(curved.upper), jnp.zeros(0)
-    own = problem.outputs.as_rows(ny) if problem.outputs else None
-    own = own or Rows(jnp.zeros((0, ny)), none, none)
+    limits = problem.outputs.as_rows(ny) if problem.outputs else None
+    limits = limits or Rows(jnp.zeros((0, ny)), none, none)
     rows = Rows(
-        block_diag(own.A, jnp.eye(count)),
-        jnp.concatenate([own.lower, jnp.full(count, -jnp.inf)]),
-        jnp.concatenate([own.upper, curved.upper]),
+        block_diag(limits.A, jnp.eye(count)),
+        jnp.concatenate([limits.lower, jnp.full(count, -jnp.inf)]),
+        jnp.concatenate([limits.upper, curved.upper]),
     )
     penalty = problem.penalty
     if penalty:
         penalty = _OnFirstOutputs(penalty=penalty, indices=penalty.indices or tuple(range(ny)))
     return eqx.tree_at(
-        lambda own: (own.cost, own.inputs, own.outputs, own.penalty),
+        lambda program: (program.cost, program.inputs, program.outputs, program.penalty),
         problem,
         (lambda y, u: problem.cost(y[:ny], u), curved.box, RowSet(rows), penalty),
         is_leaf=lambda node: node is None,

@@ -124,7 +124,7 @@ def is_exact_at(loop: ClosedLoop, w: Disturbance | None, t: Time) -> bool:
         return False
     posed = equilibrium_problem(loop, w, as_controlled=False)
     from_guess = dataclasses.replace(posed, x0=cast(State, first_guess(loop.plant)))
-    one, other = (find(own, t).point.x for own in (posed, from_guess))
+    one, other = (find(start, t).point.x for start in (posed, from_guess))
     return bool(np.allclose(one, other, by_precision(1e-6, 1e-3), 0, equal_nan=True))
 
 

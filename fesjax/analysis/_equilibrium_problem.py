@@ -59,20 +59,22 @@ def equilibrium_problem(
     by_problem = rests_at_solutions(loop)
     if problem and not by_problem and not as_controlled:
         return EquilibriumProblem(*common, problem, None, False, None)
-    own = seeker.sensitivity if seeker else None
+    sensitivity = seeker.sensitivity if seeker else None
     if exact is None:
         exact = has_exact_sensitivity(loop, w, on_any_branch=as_controlled)
-    if own is not None and (exact or not sensitivity_model(own).is_memoryless(loop.plant.nu)):
-        own = None
+    if sensitivity is not None and (
+        exact or not sensitivity_model(sensitivity).is_memoryless(loop.plant.nu)
+    ):
+        sensitivity = None
     if not by_problem:
         guide = problem or fitting_problem(seeker, loop.plant)
-        return EquilibriumProblem(*common, guide, own if guide else None, True, controller)
-    if own is None:
+        return EquilibriumProblem(*common, guide, sensitivity if guide else None, True, controller)
+    if sensitivity is None:
         return EquilibriumProblem(
             *common, problem, None, False, None, prior_of(loop) if as_controlled else None
         )
     flag = cast(Flag, np.array(as_controlled)) if at_top_level() else as_controlled
-    return EquilibriumProblem(*common, problem, own, flag, None)
+    return EquilibriumProblem(*common, problem, sensitivity, flag, None)
 
 
 def rests_at_solutions(loop: ClosedLoop) -> bool:
@@ -82,16 +84,16 @@ def rests_at_solutions(loop: ClosedLoop) -> bool:
         vars(controller)
     ):
         return False
-    own = controller.sensitivity
-    memoryless = own is None or sensitivity_model(own).is_memoryless(loop.plant.nu)
+    sensitivity = controller.sensitivity
+    memoryless = sensitivity is None or sensitivity_model(sensitivity).is_memoryless(loop.plant.nu)
     return controller.rests_at_solutions and (memoryless or prior_of(loop) is not None)
 
 
 def prior_of(loop: ClosedLoop) -> Sensitivity | None:
     """None unless the controller learns its sensitivity."""
     seeker = seeker_in(loop.controller)
-    own = seeker.sensitivity if seeker else None
-    return None if own is None else sensitivity_model(own).prior()
+    sensitivity = seeker.sensitivity if seeker else None
+    return None if sensitivity is None else sensitivity_model(sensitivity).prior()
 
 
 def has_exact_sensitivity(

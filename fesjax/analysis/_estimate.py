@@ -54,7 +54,7 @@ def estimate_sensitivity(
             f"{nu} inputs need at least {nu + 2 + lag} rows, but the log has {count + lag}."
         )
     inputs, outputs = (
-        np.diff(own, axis=0) if differences else own - own.mean(axis=0) for own in (inputs, outputs)
+        np.diff(log, axis=0) if differences else log - log.mean(axis=0) for log in (inputs, outputs)
     )
     inverse = _pseudo_inverse(inputs, sizes)
     errors = outputs - inputs @ (fit := inverse @ outputs)
@@ -74,8 +74,8 @@ def _as_rows(u: Samples | Numbers, y: Samples | Numbers) -> list[np.ndarray]:
         covered = (times >= float(u.times[0])) & (times <= float(u.times[-1]))
         u, y = jax.vmap(u)(jnp.asarray(times[covered])), np.asarray(y.values)[covered]
     tables = []
-    for name, own in (("u", u), ("y", y)):
-        table = np.asarray(own.values if isinstance(own, Samples) else own, float)
+    for name, given in (("u", u), ("y", y)):
+        table = np.asarray(given.values if isinstance(given, Samples) else given, float)
         if table.ndim not in (1, 2):
             raise ValueError(f"{name} must have one row per sample, but has shape {table.shape}.")
         finite(**{name: table})

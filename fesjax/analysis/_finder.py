@@ -140,11 +140,11 @@ class Finder:
 
     def _solve(self, start: Attempt, t: Scalar) -> Rest:
         w, ny = self.disturbance(t), self.plant.ny
-        problem, own = (
+        problem, sensitivity = (
             at_time(cast(AbstractProblem, self.posed.problem), t),
             at_time(self.sensitivity, t),
         )
-        as_controlled = own is not None and self.posed.as_controlled
+        as_controlled = sensitivity is not None and self.posed.as_controlled
 
         def linearised(u: Input, settled: Settled | None) -> tuple[Output, Gain]:
             if as_controlled is False:
@@ -152,7 +152,7 @@ class Finder:
 
             def assumed() -> tuple[Output, Gain]:
                 y = self.steady.output(u, w, settled)
-                return y, sense(own, None, u, y)[1]
+                return y, sense(sensitivity, None, u, y)[1]
 
             if as_controlled is True:
                 return assumed()

@@ -159,7 +159,7 @@ def linearisation_after(
     def run() -> LoopState:
         period = PeriodMap(loop)
         return lax.fori_loop(
-            jnp.int32(0), steps, lambda k, own: period.advance(own, k), period.start()
+            jnp.int32(0), steps, lambda k, state: period.advance(state, k), period.start()
         )
 
     finder, last = Finder(posed), undifferentiated(run)
@@ -176,7 +176,7 @@ def ends_otherwise(loop: ClosedLoop) -> bool:
 
 def has_switches(loop: ClosedLoop) -> bool:
     state = jax.eval_shape(lambda: Observer(loop).start().z)
-    return any(not jnp.issubdtype(own.dtype, jnp.inexact) for own in jax.tree.leaves(state))
+    return any(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(state))
 
 
 @moment()
@@ -206,7 +206,7 @@ def _controller_at_rest(
         return controller, state_from(controller, loop.u0, attempt)
     seeker = cast(AbstractSeeker, loop.controller)
     if seeker.sensitivity is not None:
-        seeker = eqx.tree_at(lambda own: own.sensitivity, seeker, near.sensitivity)
+        seeker = eqx.tree_at(lambda seeker: seeker.sensitivity, seeker, near.sensitivity)
     return seeker.at_rest(
         Solution(
             point.z,
@@ -227,8 +227,8 @@ def _radius(
 
     def checked_jacobian() -> tuple[Matrix, StatusCode]:
         jacobian = value_and_jacobian(lambda z: flatten_floats(step(rebuild(z)))[0], point)[1]
-        own = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
-        return jnp.where(own == Status.OK, jacobian, 0.0), own
+        code = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
+        return jnp.where(code == Status.OK, jacobian, 0.0), code
 
     jacobian, code = (
         in_lanes(checked_jacobian) if level is OptimisationLevel.MILLIONS else checked_jacobian()

@@ -171,7 +171,9 @@ class _Run:
             # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
             latest = Rest(with_status(found, status), attempt._replace(z=found.z), None)
         sample = self._sample(state, k + 1, latest)
-        sums = {name: own.update(carry.sums[name], sample) for name, own in self.metrics.items()}
+        sums = {
+            name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
+        }
         return _Carry(state, latest, strongly_typed(sums))
 
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
@@ -185,10 +187,10 @@ class _Run:
             tracked = as_code(first_failure(ran, rest.point.status, branch))
         values = {}
         for name, metric in self.metrics.items():
-            own = tracked if name in self.readers else ran
-            value = jnp.asarray(metric.result(sums[name], last, own))
+            outcome = tracked if name in self.readers else ran
+            value = jnp.asarray(metric.result(sums[name], last, outcome))
             is_float = jnp.issubdtype(value.dtype, jnp.floating)
-            values[name] = jnp.where(succeeded(own), value, jnp.nan) if is_float else value
+            values[name] = jnp.where(succeeded(outcome), value, jnp.nan) if is_float else value
         return values, tracked
 
 
@@ -241,14 +243,14 @@ def fold_over(run: Trajectory, metrics: dict[str, AbstractMetric]) -> dict[str, 
     rows, steps = (Signals(run.t, run.x, run.y, run.u, run.w), run.state), len(run.t) - 1
 
     def sample(k: Count) -> Sample:
-        signals, state = jax.tree.map(lambda own: at(own, k), rows)
+        signals, state = jax.tree.map(lambda column: at(column, k), rows)
         return Sample(
             run.loop, k, jnp.int32(steps), signals, state, jax.tree_util.Partial(_reference, None)
         )
 
     def update(k: Count, sums: dict[str, PyTree]) -> dict[str, PyTree]:
         return strongly_typed(
-            {name: own.update(sums[name], sample(k)) for name, own in metrics.items()}
+            {name: metric.update(sums[name], sample(k)) for name, metric in metrics.items()}
         )
 
     first = {name: metric.init(sample(jnp.int32(0))) for name, metric in metrics.items()}

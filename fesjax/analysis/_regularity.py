@@ -83,7 +83,7 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     free = scipy.linalg.null_space(rows, 1e-10) if len(rows) else np.eye(binding.shape[1])
     free = scipy.linalg.orth(free[: len(hessian)]) if free.size else free
     (holds, least), (strict, inner) = (
-        _least_curvature(hessian, units, own) for own in (np.eye(len(units)), free)
+        _least_curvature(hessian, units, directions) for directions in (np.eye(len(units)), free)
     )
     return SecondOrder(holds, least, strict, inner)
 
@@ -156,7 +156,10 @@ class GameConditions:
     def __str__(self) -> str:
         words = {True: "holds", False: "fails", None: "is undecided"}
         conditions = {"C1": self.C1, "C2": self.C2, "C3": self.C3}.items()
-        return "\n".join(f"{name} {words[own.holds]}: {own.evidence}." for name, own in conditions)
+        return "\n".join(
+            f"{name} {words[condition.holds]}: {condition.evidence}."
+            for name, condition in conditions
+        )
 
 
 @moment()
@@ -218,6 +221,6 @@ def _problem(
     loop: ClosedLoop, kind: str, as_kind: Callable[[AbstractProblem], Kind | None]
 ) -> Kind:
     problem = problem_of(loop.controller)
-    if (own := as_kind(problem) if problem else None) is None:
+    if (special := as_kind(problem) if problem else None) is None:
         raise ValueError(f"This needs a loop whose controller's problem is a {kind}.")
-    return own
+    return special

@@ -99,12 +99,12 @@ def input_sizes(
     )
     downhill = or_else(jnp.minimum(jnp.abs(gradient) / curvature, width), 0.0)
     cost = jnp.maximum(cost, 1e-4 * jnp.sum(jnp.abs(gradient) * downhill))
-    own = jnp.minimum(or_else(jnp.sqrt(cost / curvature), np.inf), width)
+    reach = jnp.minimum(or_else(jnp.sqrt(cost / curvature), np.inf), width)
     # Without any of that, the limits on the outputs tell how far the input has to go.
     program = newton_subproblem(problem, hessian, gradient, S, y, u).program
-    room = jnp.maximum(*(or_else(jnp.abs(own), 0.0) for own in (program.lower, program.upper)))
+    room = jnp.maximum(*(or_else(jnp.abs(bound), 0.0) for bound in (program.lower, program.upper)))
     by_limits = or_else(room[:, None] / jnp.abs(program.A[:, : len(u)]), np.inf).min(axis=0)
-    return or_else(jnp.maximum(jnp.abs(u), or_else(own, or_else(by_limits, 0.0))), 1.0)
+    return or_else(jnp.maximum(jnp.abs(u), or_else(reach, or_else(by_limits, 0.0))), 1.0)
 
 
 def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: bool) -> _Iterate:

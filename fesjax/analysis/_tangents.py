@@ -81,9 +81,9 @@ class Linearisation(NamedTuple):
 
 
 def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
-    if own := plant.dead_times():
-        arrived = dataclasses.replace(at, u=at.u[np.array(own.sources)])
-        return behind(tangent_plant(own.plant, arrived), own.delays, own.sources, plant.names.u)
+    if dead := plant.dead_times():
+        arrived = dataclasses.replace(at, u=at.u[np.array(dead.sources)])
+        return behind(tangent_plant(dead.plant, arrived), dead.delays, dead.sources, plant.names.u)
     # A linear plant's matrices are then the same for a whole batch of equilibria.
     x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
     A, B, C, D = slopes_at(plant, x, u, w)
@@ -118,8 +118,10 @@ def _tangent_sensitivity(posed: EquilibriumProblem, rest: Rest, t: Scalar) -> Ta
 
 
 def _tangent_of(sensitivity: Sensitivity, u: Input, y: Output, t: Scalar) -> TangentSensitivity:
-    own = sensitivity_model(at_time(sensitivity, t)).prepared()
-    if own.is_constant:
-        return TangentSensitivity(own(u, y), None, None, u, y)
-    S, slopes = jax.jacfwd(lambda u, y: (own(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)[::-1]
+    model = sensitivity_model(at_time(sensitivity, t)).prepared()
+    if model.is_constant:
+        return TangentSensitivity(model(u, y), None, None, u, y)
+    S, slopes = jax.jacfwd(lambda u, y: (model(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)[
+        ::-1
+    ]
     return TangentSensitivity(S, slopes[0], slopes[1], u, y)

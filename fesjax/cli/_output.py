@@ -39,7 +39,7 @@ def write_dataset(path: Path, dataset: Any) -> None:
 def write_json(path: Path, kind: str, content: dict[str, Any]) -> None:
     def plain(value: Any) -> Any:
         if isinstance(value, dict):
-            return {name: plain(own) for name, own in value.items()}
+            return {name: plain(entry) for name, entry in value.items()}
         if isinstance(value, float) and not math.isfinite(value):
             return None  # JSON has neither infinity nor NaN
         return value.tolist() if hasattr(value, "tolist") else value

@@ -24,7 +24,7 @@ def execute(options: argparse.Namespace) -> bool:
     target = find_target(options.target)
     horizon = horizon_of(options, target.run_horizon(fixed))
     contenders = target.contenders(fixed) if target.contenders else {options.target: fixed}
-    loops = {name: fixing(target, own, options)() for name, own in contenders.items()}
+    loops = {name: fixing(target, chosen, options)() for name, chosen in contenders.items()}
     prepare_folder(options.out)
 
     def compute(loop: fes.ClosedLoop) -> tuple[fes.Trajectory, str | None]:

@@ -28,7 +28,7 @@ def execute(options: argparse.Namespace) -> bool:
         if not spans:
             raise ValueError("--samples needs ranges without a count, such as tau=1:8.")
         axes = fes.sample(spans, options.samples)
-        varied = {name: own for name, own in varied.items() if name not in spans}
+        varied = {name: values for name, values in varied.items() if name not in spans}
     axes |= {name: as_values(name, values) for name, values in varied.items()}
     if not axes:
         set_already = {name.rpartition(".")[2] for name in fixed}

@@ -161,7 +161,11 @@ def _load_function(file: Path, name: str) -> Builder:
     sys.path.insert(0, str(file.resolve().parent))  # as when the file is run as a script
     spec.loader.exec_module(module)
     if not callable(getattr(module, name, None)):
-        functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
+        functions = [
+            function_name
+            for function_name, value in vars(module).items()
+            if inspect.isfunction(value)
+        ]
         raise unknown_name("function", name, functions)
     return getattr(module, name)
 

@@ -16,13 +16,13 @@ from ._targets import as_bounds, find_target, fixing, horizon_of, resolution
 
 def execute(options: argparse.Namespace) -> bool:
     fixed, varied = parse_settings(options.settings)
-    spans = {name: own for name, own in varied.items() if isinstance(own, Span)}
-    over = {name: own for name, own in varied.items() if name not in spans}
+    spans = {name: span for name, span in varied.items() if isinstance(span, Span)}
+    over = {name: values for name, values in varied.items() if name not in spans}
     target = find_target(options.target)
     builder = fixing(target, fixed, options)
     bounds = {name: as_bounds(span) for name, span in spans.items()}
     bounds = bounds or {
-        name: own for name, own in target.bounds.items() if name not in (*fixed, *over)
+        name: span for name, span in target.bounds.items() if name not in (*fixed, *over)
     }
     if not bounds:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
@@ -63,7 +63,10 @@ def execute(options: argparse.Namespace) -> bool:
         and not any(map(np.ndim, best.params.values()))
         and best.loop.plant.nx <= 64
     ):
-        axes = {own: _across(bounds[own], spans.get(own), best.loop) for own in bounds}
+        axes = {
+            parameter: _across(bounds[parameter], spans.get(parameter), best.loop)
+            for parameter in bounds
+        }
         grid = fes.sweep(
             builder, axes, **horizon, metrics={name: target.metric(name)}, progress=False
         )

@@ -52,7 +52,7 @@ class AbstractController(Checked):
     def has_radius(self) -> bool:
         """False if no linearisation describes its stability. By default, as for those it wraps."""
         inner = modules_in(list(vars(self).values()))
-        return all(own.has_radius for own in inner if isinstance(own, AbstractController))
+        return all(part.has_radius for part in inner if isinstance(part, AbstractController))
 
 
 class AbstractSeeker(AbstractController):
@@ -88,7 +88,7 @@ def seeker_in(controller: AbstractController) -> AbstractSeeker | None:
     """The controller if it is a seeker, or else the one seeker that it wraps."""
     if isinstance(controller, AbstractSeeker):
         return controller
-    inner = [own for own in modules_in(controller) if isinstance(own, AbstractSeeker)]
+    inner = [module for module in modules_in(controller) if isinstance(module, AbstractSeeker)]
     return inner[0] if len(inner) == 1 else None
 
 

@@ -25,7 +25,9 @@ class Dithering(eqx.Module):
 
 
 def dithering_in(controller: PyTree) -> Dithering | None:
-    return next((own for own in modules_in(controller) if isinstance(own, Dithering)), None)
+    return next(
+        (module for module in modules_in(controller) if isinstance(module, Dithering)), None
+    )
 
 
 def nudged_unknown(problem: AbstractProblem, z: Vector, nudge: Input | None, ny: int) -> Vector:

@@ -110,9 +110,9 @@ class ForwardBackward(AbstractSeeker):
             constants = game_constants(now, model, jnp.ones(game.nu))
             check_monotone(constants)
             _warn_if_sluggish(constants)
-            own, coordinator = lemma_gains(now, constants)
+            per_player, coordinator = lemma_gains(now, constants)
             gamma, gamma_c = (
-                own if gamma is None else gamma,
+                per_player if gamma is None else gamma,
                 coordinator if gamma_c is None else gamma_c,
             )
         self.gamma = as_player_gains("gamma", gamma, game)
@@ -291,8 +291,8 @@ def limited_action(
     if max_step is None:
         return target
     players = players_of(game)
-    own = players.actions(per_input(max_step, game.nu), index)
-    return limited(players.player(index).inputs, action, target, own)
+    allowed = players.actions(per_input(max_step, game.nu), index)
+    return limited(players.player(index).inputs, action, target, allowed)
 
 
 @executable()
@@ -300,16 +300,16 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
     now, (u, dual) = at_time(controller, t), state
     game = _required_game(now)
     memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
-    own, prices = players_of(game), matvec(shared_rows(game).T, dual)
+    players, prices = players_of(game), matvec(shared_rows(game).T, dual)
 
     nudge = nudge_of(now.sensitivity, memory)
 
     def move(i: Index) -> Vector:
-        seen, price = own.measurements(y, i), own.actions(prices, i)
-        extra = None if nudge is None else own.actions(nudge, i)
-        return _player_step(now, i, own.actions(u, i), seen, price, own.block(S, i), extra)
+        seen, price = players.measurements(y, i), players.actions(prices, i)
+        extra = None if nudge is None else players.actions(nudge, i)
+        return _player_step(now, i, players.actions(u, i), seen, price, players.block(S, i), extra)
 
-    moved = own.map(move)
+    moved = players.map(move)
     raised = raised_prices(game, cast(Scalar, now.gamma_c), dual, moved, u)
     return GameState(moved, raised).remembering(memory)
 

@@ -162,7 +162,7 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
         return self.initial
 
     def prepared(self) -> AbstractSensitivity:
-        return eqx.tree_at(lambda own: own.initial, self, prepared(self.initial))
+        return eqx.tree_at(lambda model: model.initial, self, prepared(self.initial))
 
     def is_memoryless(self, nu: int) -> bool:
         return False

@@ -46,13 +46,13 @@ class OutputLimits(NamedTuple):
         if penalty := problem.penalty:
             chosen.append(slice(None) if penalty.indices is None else np.array(penalty.indices))
             parts.append(_filled(len(penalty.indices or range(ny)), *penalty.intervals()))
-        lower, upper, cap = (jnp.concatenate(own) for own in zip(*parts, strict=True))
+        lower, upper, cap = (jnp.concatenate(column) for column in zip(*parts, strict=True))
         return cls(matrix, tuple(chosen), lower, upper, cap)
 
     def values(self, y: Array) -> Array:
         """C y, for a vector or a matrix."""
         first = y[:0] if self.matrix is None else matmul(self.matrix, y)
-        return jnp.concatenate([first, *(y[own] for own in self.chosen)])
+        return jnp.concatenate([first, *(y[rows] for rows in self.chosen)])
 
     def force(self, multipliers: Vector, y: Output) -> Output:
         """Cᵀ multipliers."""
@@ -61,12 +61,12 @@ class OutputLimits(NamedTuple):
     def touched(self, y: Output, sizes: Output) -> Bool[Array, " rows"]:
         """The rows that rest on a bound, given the size of the terms in each output."""
         magnitudes = self if self.matrix is None else self._replace(matrix=jnp.abs(self.matrix))
-        gap = jnp.minimum(*(jnp.abs(self.values(y) - own) for own in (self.lower, self.upper)))
+        gap = jnp.minimum(*(jnp.abs(self.values(y) - bound) for bound in (self.lower, self.upper)))
         return (gap <= by_precision(1e-10, 1e-5) * magnitudes.values(sizes)) & (self.cap > 0)
 
 
 def _filled(size: int, *values: Numbers) -> tuple[Vector, ...]:
-    return tuple(jnp.full(size, own, float) for own in values)
+    return tuple(jnp.full(size, value, float) for value in values)
 
 
 def default_gains(

@@ -209,10 +209,10 @@ def _onto_range(columns: Matrix) -> Matrix:
     units = sizes(columns / sizes(columns, 0), 1)
     scaled = columns / units / sizes(columns / units, 0)
     gram = matmul(scaled, scaled.T)
-    values, vectors = one_by_one(lambda own: tuple(jnp.linalg.eigh(own)))(gram)
+    values, vectors = one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(gram)
     kept = values > by_precision(1e-14, 1e-6) * values.max()
     projector, inverse = (
-        matmul(vectors * own, vectors.T) for own in (kept, kept / or_else(values, 1.0))
+        matmul(vectors * weights, vectors.T) for weights in (kept, kept / or_else(values, 1.0))
     )
     turn = matmul(jnp.eye(len(gram)) - projector, matmul(gram - lax.stop_gradient(gram), inverse))
     return units * (projector + turn + turn.T) / units.T

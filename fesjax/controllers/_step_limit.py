@@ -83,4 +83,4 @@ def within_reach(problem: NLP, u: Input, max_step: Array | None) -> NLP:
     else:
         rows = cast(Rows, inputs.as_rows(len(u))), Box(u - most, u + most).as_rows(len(u))
         near = RowSet(stack_rows(rows), inputs.entry_bounds())
-    return eqx.tree_at(lambda own: own.inputs, problem, near)
+    return eqx.tree_at(lambda problem: problem.inputs, problem, near)

@@ -67,7 +67,9 @@ class Capability(AbstractSet):
 
     def as_curved(self, size: int) -> Curved:
         # The disc alone stands for the rating, so that no constraint is there twice.
-        p, q = (jnp.broadcast_to(own, self.rating.shape) for own in (self.available, self.reactive))
+        p, q = (
+            jnp.broadcast_to(limit, self.rating.shape) for limit in (self.available, self.reactive)
+        )
         box = Box(jnp.concatenate([jnp.zeros_like(p), -q]), jnp.concatenate([p, q]))
         return Curved(box, lambda u: (u.reshape(2, -1) ** 2).sum(axis=0), self.rating**2)
 

@@ -58,7 +58,7 @@ class VoltVar(AbstractController):
     ) -> None:
         self.problem, self.measured = (
             problem,
-            tuple(as_count("measured", own, 0) for own in measured),
+            tuple(as_count("measured", bus, 0) for bus in measured),
         )
         if problem.inputs.size != 2 * len(self.measured):
             raise ValueError(
@@ -87,7 +87,7 @@ class VoltVar(AbstractController):
                 f"measured has the index {max(self.measured)}, but y has {len(y)} entries."
             )
         bounds = inputs.entry_bounds() or (-np.inf, np.inf)
-        lower, upper = (jnp.broadcast_to(own, state.shape).reshape(2, -1) for own in bounds)
+        lower, upper = (jnp.broadcast_to(bound, state.shape).reshape(2, -1) for bound in bounds)
         v, (lowest, low, high, highest) = y[np.array(self.measured)], self.curve
         q = upper[1] * clip((low - v) / (low - lowest), 0, 1) + lower[1] * clip(
             (v - high) / (highest - high), 0, 1

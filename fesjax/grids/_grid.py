@@ -75,7 +75,7 @@ class Grid:
     @property
     def devices(self) -> tuple[str, ...]:
         """The labels of the loads and generators that are in service."""
-        return tuple(own.label for own in self._tables.devices)
+        return tuple(device.label for device in self._tables.devices)
 
     def with_inverters(self, buses: Iterable[int], *, p_max: Numbers, q_max: Numbers) -> "Grid":
         """A copy with a controllable `"inverter <bus>"` at each of the buses, at zero power.
@@ -94,9 +94,11 @@ class Grid:
                 "injection", p_limits=(0.0, p), q_limits=(-q, q), rating=max(p, q),
                 controllable=True,
             )
-            for row, p, q in zip(rows, *(own.tolist() for own in limits.values()), strict=True)
+            for row, p, q in zip(rows, *(array.tolist() for array in limits.values()), strict=True)
         ]  # fmt: skip
-        if len({*self.devices, *(own.label for own in added)}) < len(self.devices) + len(added):
+        if len({*self.devices, *(device.label for device in added)}) < len(self.devices) + len(
+            added
+        ):
             raise ValueError("A bus can have only one inverter. Give that one their sum.")
         return Grid(tables._replace(devices=(*tables.devices, *added)))
 
@@ -104,8 +106,10 @@ class Grid:
         """A copy in which p and q of every load are multiplied by `factor`."""
         finite(factor=(factor := float(factor)))
         devices = tuple(
-            own._replace(p=factor * own.p, q=factor * own.q) if own.role == "load" else own
-            for own in self._tables.devices
+            device._replace(p=factor * device.p, q=factor * device.q)
+            if device.role == "load"
+            else device
+            for device in self._tables.devices
         )
         return Grid(self._tables._replace(devices=devices))
 
@@ -171,17 +175,17 @@ class Grid:
             )
         if lag is None:
             return plant
-        lag, own = as_scalar_or_vector("lag", lag), plant.names.u
+        lag, labels = as_scalar_or_vector("lag", lag), plant.names.u
         if lag.shape not in ((), (plant.nu,)):
             raise ValueError(
                 f"lag must be a number or have shape ({plant.nu},), but has {lag.shape}."
             )
-        names = plant.names._replace(x=own, y=own, w=())
+        names = plant.names._replace(x=labels, y=labels, w=())
         return series(Lags(lag=lag, start=self.set_points(plant), names=names), plant)
 
     def set_points(self, plant: AbstractPlant) -> Input:
         """The values that the inputs of one of this grid's plants have in the source."""
-        return as_array("", [own.value for own in self._inputs(plant)])
+        return as_array("", [setting.value for setting in self._inputs(plant)])
 
     def limits(self, plant: AbstractPlant) -> Limits:
         """The source's limits on u and y of one of this grid's plants; infinite where it has none.
@@ -191,22 +195,25 @@ class Grid:
         tables, known = self._tables, dict[str, Quantity]()
         for kind in KINDS:
             known |= {
-                own.name: own
-                for own in reading(tables, kind, np.flatnonzero(tables.buses.nodes >= 0))[1]
+                quantity.name: quantity
+                for quantity in reading(tables, kind, np.flatnonzero(tables.buses.nodes >= 0))[1]
             }
 
-        def of_input(own: Setting) -> Quantity:
-            here = tables.buses.nodes == own.device.node
+        def of_input(setting: Setting) -> Quantity:
+            here = tables.buses.nodes == setting.device.node
             band = (
                 tables.buses.low[here].max(initial=-np.inf),
                 tables.buses.high[here].min(initial=np.inf),
             )
-            return Quantity("", *band) if own.what == "vm" else own.quantity
+            return Quantity("", *band) if setting.what == "vm" else setting.quantity
 
         outputs = [known[as_choice("output", name, known)] for name in plant.names.y]
-        inputs = [of_input(own) for own in self._inputs(plant)]
+        inputs = [of_input(setting) for setting in self._inputs(plant)]
         return Limits(
-            *(Box([q.low for q in own], [q.high for q in own]) for own in (inputs, outputs))
+            *(
+                Box([q.low for q in quantities], [q.high for q in quantities])
+                for quantities in (inputs, outputs)
+            )
         )
 
     def capability(self, plant: AbstractPlant, available: Any = None) -> Capability:
@@ -216,15 +223,15 @@ class Grid:
             available: In MW, as numbers or a signal. The default is the source's limit on p.
         """
         inputs = self._inputs(plant)
-        devices = [own.device for own in inputs[: len(inputs) // 2]]
-        if inputs != [Setting(own, what) for what in "pq" for own in devices]:
+        devices = [setting.device for setting in inputs[: len(inputs) // 2]]
+        if inputs != [Setting(device, what) for what in "pq" for device in devices]:
             raise ValueError("The plant's inputs must be p and then q of the same devices.")
-        if unrated := [own.label for own in devices if not own.rating > 0]:
+        if unrated := [device.label for device in devices if not device.rating > 0]:
             raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
         if available is None:
-            available = [Setting(own, "available").value for own in devices]
-        reactive = [min(-own.q_limits[0], own.q_limits[1]) for own in devices]
-        return Capability([own.rating for own in devices], available, reactive)
+            available = [Setting(device, "available").value for device in devices]
+        reactive = [min(-device.q_limits[0], device.q_limits[1]) for device in devices]
+        return Capability([device.rating for device in devices], available, reactive)
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:
         """For each bus, the impedance to the nearest slack in p.u., and the row of the bus before.
@@ -244,7 +251,7 @@ class Grid:
                 pass
             return rows[node] if node >= 0 else -1
 
-        return np.append(lengths, np.nan)[nodes], np.array([upstream(own) for own in nodes])
+        return np.append(lengths, np.nan)[nodes], np.array([upstream(node) for node in nodes])
 
     def bus_of(self, device: str) -> int:
         """The number of the bus that a device is connected to."""
@@ -256,14 +263,16 @@ class Grid:
     def _rows(self, buses: Iterable[int]) -> np.ndarray:
         labels, nodes, *_ = self._tables.buses
         alive = {label: row for row, label in enumerate(labels.tolist()) if nodes[row] >= 0}
-        wanted = [as_count("A bus's number", own, 0) for own in buses]
-        if missing := [own for own in wanted if own not in alive]:
+        wanted = [as_count("A bus's number", bus, 0) for bus in buses]
+        if missing := [bus for bus in wanted if bus not in alive]:
             raise ValueError(f"The grid has no bus {missing[0]} that is alive.")
-        return np.array([alive[own] for own in wanted], int)
+        return np.array([alive[bus] for bus in wanted], int)
 
     def _inputs(self, plant: AbstractPlant) -> list[Setting]:
-        settings = (Setting(own, what) for own in self._tables.devices for what in ("p", "q", "vm"))
-        known = {own.quantity.name: own for own in settings}
+        settings = (
+            Setting(device, what) for device in self._tables.devices for what in ("p", "q", "vm")
+        )
+        known = {setting.quantity.name: setting for setting in settings}
         return [known[as_choice("input", name, known)] for name in plant.names.u]
 
 

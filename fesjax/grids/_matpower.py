@@ -34,9 +34,11 @@ def from_matpower(case: Mapping[str, Numbers]) -> Grid:
     rows = dict(zip(labels.tolist(), range(len(bus)), strict=True))
 
     def nodes(name: str, numbers: np.ndarray) -> np.ndarray:
-        if missing := [own for own in numbers.ravel().tolist() if own not in rows]:
+        if missing := [number for number in numbers.ravel().tolist() if number not in rows]:
             raise ValueError(f"{name} refers to bus {missing[0]:g}, which does not exist.")
-        return np.array([rows[own] for own in numbers.ravel().tolist()], int).reshape(numbers.shape)
+        return np.array([rows[number] for number in numbers.ravel().tolist()], int).reshape(
+            numbers.shape
+        )
 
     loads = [
         Device(f"load {labels[i]}", i, bus[i, 2], bus[i, 3], "load")
@@ -77,8 +79,8 @@ def _table(case: Mapping[str, Numbers], name: str) -> np.ndarray:
 
 def _generators(gen: np.ndarray, nodes: np.ndarray, kinds: np.ndarray) -> list[Device]:
     on = np.flatnonzero((gen[:, 7] > 0) & (kinds[nodes] != _ISOLATED))
-    slacks = [own for own in nodes[on] if kinds[own] == _REFERENCE]
-    slacks = slacks or sorted(own for own in nodes[on] if kinds[own] == _PV)[:1]
+    slacks = [node for node in nodes[on] if kinds[node] == _REFERENCE]
+    slacks = slacks or sorted(node for node in nodes[on] if kinds[node] == _PV)[:1]
     devices = []
     for i in on.tolist():
         _, p, q, q_max, q_min, voltage, _, _, p_max, p_min = gen[i].tolist()
@@ -100,7 +102,7 @@ def _branches(branch: np.ndarray, ends: np.ndarray, kinds: np.ndarray, base: flo
     if np.any(short := (r == 0) & (x == 0)):
         raise ValueError(f"Branch {on[short][0] + 1} has no impedance. Merge its two buses.")
     series, charging, ratings = (
-        np.c_[own, own] for own in (r + 1j * x, 1j * b, or_else(rating / base, np.inf))
+        np.c_[column, column] for column in (r + 1j * x, 1j * b, or_else(rating / base, np.inf))
     )
     labels, shift = np.array([f"branch {i + 1}" for i in on], str), np.radians(shift)
     admittance = two_ports(series, charging, tap, shift)

@@ -51,7 +51,9 @@ def _refuse_missing_numbers(tables: Tables) -> None:
     buses, branches = tables.buses, tables.branches
     if len(bad := branches.labels[~np.isfinite(branches.admittance).all(axis=(1, 2))]):
         raise ValueError(f"{bad[0] or 'A branch'} has an impedance that is zero or not a number.")
-    if unknown := [own.label for own in tables.devices if not np.isfinite(own.p + own.q)]:
+    if unknown := [
+        device.label for device in tables.devices if not np.isfinite(device.p + device.q)
+    ]:
         raise ValueError(f"{unknown[0]} has no number for its power.")
     known = np.append(np.isfinite(tables.demand + tables.shunts), True)
     if len(bad := buses.labels[~known[buses.nodes]]):
@@ -66,11 +68,13 @@ def _refuse_what_is_not_modelled(net: Any) -> None:
                 "service if the study does not need it."
             )
     loads = net.load[net.load.in_service.astype(bool)]
-    if dependent := [own for own in loads if own.startswith("const_") and loads[own].any()]:
+    if dependent := [
+        column for column in loads if column.startswith("const_") and loads[column].any()
+    ]:
         raise ValueError(
             f"load.{dependent[0]} is not zero, but fesjax's loads have constant power."
         )
-    if chosen := [own for own in _OTHER_OPTIONS if net.user_pf_options.get(own)]:
+    if chosen := [option for option in _OTHER_OPTIONS if net.user_pf_options.get(option)]:
         hint = " Pass reactive_limits=True instead." if chosen[0] == "enforce_q_lims" else ""
         raise ValueError(
             f"The net's user_pf_options has {chosen[0]}, which fesjax does not read.{hint}"
@@ -101,12 +105,16 @@ def _tables(net: Any) -> Tables:
     limits = _column(net.bus, "min_vm_pu", -np.inf), _column(net.bus, "max_vm_pu", np.inf)
     buses = Buses(net.bus.index.to_numpy(int), nodes, *limits)
     devices = list(_devices(net, dict(zip(buses.labels, nodes, strict=True))))
-    if not any(own.controllable for own in devices):
-        devices = [own._replace(controllable=own.label.startswith("sgen")) for own in devices]
+    if not any(device.controllable for device in devices):
+        devices = [
+            device._replace(controllable=device.label.startswith("sgen")) for device in devices
+        ]
     # What the devices leave unexplained is the demand of wards, motors and the like.
     demand = model[:, idx_bus.PD] + 1j * model[:, idx_bus.QD]
-    for own in devices:
-        demand[own.node] -= {"load": 1, "injection": -1}.get(own.role, 0) * complex(own.p, own.q)
+    for device in devices:
+        demand[device.node] -= {"load": 1, "injection": -1}.get(device.role, 0) * complex(
+            device.p, device.q
+        )
     # Only the slacks' angles are taken over, and nothing of pandapower's solution.
     angles = np.where(model[:, idx_bus.BUS_TYPE] == idx_bus.REF, model[:, idx_bus.VA], 0.0)
     shunts = (model[:, idx_bus.GS] + 1j * model[:, idx_bus.BS]) / base
@@ -120,27 +128,29 @@ def _devices(net: Any, nodes: dict[int, int]) -> Iterator[Device]:
     for name, role in (roles | {"load": "load"}).items():
         table, sign = net[name], -1 if name == "storage" else 1
         p, q = (
-            sign * _stated(table, own, 0.0) * _stated(table, "scaling", 1.0)
-            for own in ("p_mw", "q_mvar")
+            sign * _stated(table, column, 0.0) * _stated(table, "scaling", 1.0)
+            for column in ("p_mw", "q_mvar")
         )
         p_limits, q_limits = (
             (
                 sign
-                * np.c_[_column(table, f"min_{own}", -np.inf), _column(table, f"max_{own}", np.inf)]
+                * np.c_[
+                    _column(table, f"min_{power}", -np.inf), _column(table, f"max_{power}", np.inf)
+                ]
             )[:, ::sign]
-            for own in ("p_mw", "q_mvar")
+            for power in ("p_mw", "q_mvar")
         )
         voltage, rating = _column(table, "vm_pu", np.nan), _column(table, "sn_mva", np.nan)
-        slack, marked = (_column(table, own, 0.0) > 0 for own in ("slack", "controllable"))
+        slack, marked = (_column(table, column, 0.0) > 0 for column in ("slack", "controllable"))
         for i, (index, bus, on) in enumerate(
             zip(table.index, table.bus, table.in_service, strict=True)
         ):
             if on and nodes[bus] >= 0:
-                own: Any = "slack" if slack[i] else role
+                part: Any = "slack" if slack[i] else role
                 yield Device(
-                    f"{name} {index}", int(nodes[bus]), p[i], q[i], own, voltage[i],
+                    f"{name} {index}", int(nodes[bus]), p[i], q[i], part, voltage[i],
                     tuple(p_limits[i]), tuple(q_limits[i]), rating[i],
-                    bool(marked[i]) and own in ("voltage", "injection"),
+                    bool(marked[i]) and part in ("voltage", "injection"),
                 )  # fmt: skip
     lookups = net["_pd2ppc_lookups"]
     for i, row in enumerate(net.xward.itertuples()):
@@ -187,7 +197,7 @@ def _rated_currents(name: str, table: Any) -> np.ndarray:
         return _column(table, power, np.inf) / _column(table, f"vn_{side}_kv", np.nan) / np.sqrt(3)
 
     if name == "trafo3w":
-        high, middle, low = (winding(own, f"sn_{own}_mva") for own in ("hv", "mv", "lv"))
+        high, middle, low = (winding(side, f"sn_{side}_mva") for side in ("hv", "mv", "lv"))
         star = np.full_like(high, np.inf)
         return np.c_[np.r_[high, star, star], np.r_[star, middle, low]]
     factor = (_column(table, "df", 1.0) * _column(table, "parallel", 1.0))[:, None]

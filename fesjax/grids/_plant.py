@@ -48,18 +48,18 @@ class GridPlant(AbstractAlgebraicPlant):
     ) -> None:
         self.solver, self.wiring = solver, Wiring(tables, inputs, disturbances)
         self.readings, quantities = zip(
-            *(reading(tables, own, buses) for own in outputs), strict=True
+            *(reading(tables, output, buses) for output in outputs), strict=True
         )
         start = first_voltages(tables)
         self.guess = as_array("", np.r_[start.real, start.imag])
-        self.nominal = as_array("", [own.value if own else 1.0 for own in disturbances])
+        self.nominal = as_array("", [setting.value if setting else 1.0 for setting in disturbances])
         labels = {
             "x": [f"{part} {node}" for part in ("re", "im") for node in range(len(start))],
-            "u": [own.quantity.name for own in inputs],
-            "y": [own.name for kind in quantities for own in kind],
-            "w": [own.quantity.name if own else "load scale" for own in disturbances],
+            "u": [setting.quantity.name for setting in inputs],
+            "y": [quantity.name for kind in quantities for quantity in kind],
+            "w": [setting.quantity.name if setting else "load scale" for setting in disturbances],
         }
-        sizes = {key: len(own) for key, own in labels.items()}
+        sizes = {key: len(names) for key, names in labels.items()}
         self.names = as_names({**labels, "t": "time [s]"}, **sizes)
 
     def nominal_disturbance(self) -> Disturbance:
@@ -78,7 +78,7 @@ class GridPlant(AbstractAlgebraicPlant):
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         given = self.wiring(u, w)
-        return jnp.concatenate([own(x.reshape(2, -1), given) for own in self.readings])
+        return jnp.concatenate([reader(x.reshape(2, -1), given) for reader in self.readings])
 
 
 @final

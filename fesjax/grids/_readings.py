@@ -100,13 +100,13 @@ def reading(tables: Tables, kind: str, buses: np.ndarray) -> tuple[AbstractReadi
     """`buses` are the rows of the table whose voltage is measured."""
     branches, slacks = tables.branches, tables.nodes_with("slack")
     if as_choice("output", kind, KINDS) == "vm":
-        labels, nodes, low, high = (own[buses] for own in tables.buses)
+        labels, nodes, low, high = (column[buses] for column in tables.buses)
         # No input can bring a voltage that is held within its limits.
         held = tables.setpoints()[nodes]
         low, high = np.fmin(low, held), np.fmax(high, held)
         quantities = map(Quantity, map(voltage_name, labels), low, high)
         places = {node: place for place, node in enumerate(tables.held())}
-        holders = np.array([places.get(own, -1) for own in nodes], int)
+        holders = np.array([places.get(node, -1) for node in nodes], int)
         return _Magnitudes(as_array("", nodes, int), as_array("", holders, int)), list(quantities)
     if kind == "loading":
         rated = np.isfinite(branches.rating).any(axis=1)
@@ -116,11 +116,13 @@ def reading(tables: Tables, kind: str, buses: np.ndarray) -> tuple[AbstractReadi
         return _Loadings(ports, rating, tables.rated_by_current), names
     if kind == "losses":
         return _Losses(_Ports.of(branches, slice(None)), tables.base), [Quantity("losses [MW]")]
-    sources = [[d for d in tables.devices if d.role == "slack" and d.node == own] for own in slacks]
+    sources = [
+        [d for d in tables.devices if d.role == "slack" and d.node == node] for node in slacks
+    ]
     names = [
-        Quantity(name.format(own[0].label), *np.sum([getattr(d, limits) for d in own], axis=0))
+        Quantity(name.format(group[0].label), *np.sum([getattr(d, limits) for d in group], axis=0))
         for name, limits in (("p {} [MW]", "p_limits"), ("q {} [Mvar]", "q_limits"))
-        for own in sources
+        for group in sources
     ]
     ports = _Ports.of(branches, np.isin(branches.ends, slacks).any(axis=1))
     shunts = as_phasors(tables.shunts[slacks])

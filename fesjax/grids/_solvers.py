@@ -181,8 +181,8 @@ class Newton(AbstractSolver):
     def of(cls, tables: Tables, reactive_limits: bool) -> "Newton":
         entries, slacks = tables.admittance().tocoo(), tables.nodes_with("slack")
         others, limits = list(tables.held()[len(slacks) :]), np.zeros((len(tables.shunts), 2))
-        for own in tables.devices:
-            limits[own.node] += own.q_limits if own.role == "voltage" else 0
+        for device in tables.devices:
+            limits[device.node] += device.q_limits if device.role == "voltage" else 0
         return cls(
             places=np.stack([entries.row, entries.col]).astype(np.int32),  # type: ignore[arg-type]
             admittance=as_phasors(entries.data),
@@ -285,8 +285,8 @@ def _dc_angles(tables: Tables, free: np.ndarray, slacks: np.ndarray) -> np.ndarr
     from scipy.sparse.linalg import spsolve
 
     power, branches = -tables.demand.real / tables.base - tables.shunts.real, tables.branches
-    for own in tables.devices:
-        power[own.node] += (-own.p if own.role == "load" else own.p) / tables.base
+    for device in tables.devices:
+        power[device.node] += (-device.p if device.role == "load" else device.p) / tables.base
     through = branches.admittance[:, 0, 1] * np.exp(-1j * branches.shift)
     stiffness = np.abs(through) * np.where(through.imag < -1e-9 * np.abs(through), -1, 1)
     nodes = scipy.sparse.eye_array(len(power), format="csr")

@@ -55,7 +55,9 @@ class Tables(NamedTuple):
     rated_by_current: bool  # and not by apparent power
 
     def nodes_with(self, role: str) -> np.ndarray:
-        return np.unique([own.node for own in self.devices if own.role == role]).astype(int)
+        return np.unique([device.node for device in self.devices if device.role == role]).astype(
+            int
+        )
 
     def held(self) -> tuple[int, ...]:
         """The nodes whose voltage is held, with the slacks first."""
@@ -65,9 +67,9 @@ class Tables(NamedTuple):
     def setpoints(self) -> np.ndarray:
         """For each node, the voltage that it is held at, or NaN. The last generator's counts."""
         voltages = np.full(len(self.shunts), np.nan)
-        for own in self.devices:
-            if own.role in ("voltage", "slack"):
-                voltages[own.node] = own.voltage
+        for device in self.devices:
+            if device.role in ("voltage", "slack"):
+                voltages[device.node] = device.voltage
         return voltages
 
     def admittance(self) -> scipy.sparse.csr_array:
@@ -91,9 +93,13 @@ def two_ports(
 ) -> np.ndarray:
     """A π section behind an ideal transformer. The first two hold one column for each end."""
     ratio, through = np.where(tap == 0, 1.0, tap) * np.exp(1j * shift), 1 / series
-    own = through + charging / 2
-    entries = own[:, 0] / np.abs(ratio) ** 2, -through[:, 0] / ratio.conj(), -through[:, 1] / ratio
-    return np.stack([*entries, own[:, 1]], axis=1).reshape(-1, 2, 2)
+    shunt = through + charging / 2
+    entries = (
+        shunt[:, 0] / np.abs(ratio) ** 2,
+        -through[:, 0] / ratio.conj(),
+        -through[:, 1] / ratio,
+    )
+    return np.stack([*entries, shunt[:, 1]], axis=1).reshape(-1, 2, 2)
 
 
 def energised(tables: Tables) -> Tables:
@@ -105,14 +111,20 @@ def energised(tables: Tables) -> Tables:
     islands = connected_components(tables.links(), directed=False)[1]
     alive = np.isin(islands, islands[slacks])
     nodes = np.append(np.where(alive, np.cumsum(alive) - 1, -1), -1)
-    if cut_off := [own.label for own in tables.devices if not alive[own.node] and (own.p or own.q)]:
+    if cut_off := [
+        device.label
+        for device in tables.devices
+        if not alive[device.node] and (device.p or device.q)
+    ]:
         warn(f"No slack reaches {', '.join(cut_off[:5])} ({len(cut_off)} in all), so they are off.")
-    branches = Branches(*(own[alive[tables.branches.ends[:, 0]]] for own in tables.branches))
+    branches = Branches(*(column[alive[tables.branches.ends[:, 0]]] for column in tables.branches))
     return tables._replace(
         buses=tables.buses._replace(nodes=nodes[tables.buses.nodes]),
         branches=branches._replace(ends=nodes[branches.ends]),
         devices=tuple(
-            own._replace(node=int(nodes[own.node])) for own in tables.devices if alive[own.node]
+            device._replace(node=int(nodes[device.node]))
+            for device in tables.devices
+            if alive[device.node]
         ),
         shunts=tables.shunts[alive],
         demand=tables.demand[alive],

@@ -33,19 +33,21 @@ class Setting(NamedTuple):
     @property
     def value(self) -> float:
         """In the source."""
-        own = self.device
+        device = self.device
         if self.what == "available":
-            return own.p_limits[1] if np.isfinite(own.p_limits[1]) else own.p
-        return {"p": own.p, "q": own.q, "vm": own.voltage}[self.what]
+            return device.p_limits[1] if np.isfinite(device.p_limits[1]) else device.p
+        return {"p": device.p, "q": device.q, "vm": device.voltage}[self.what]
 
 
 def chosen(tables: Tables, choice: Choice) -> list[Device]:
     """By their labels, such as "sgen 3", or all of a kind, such as "sgen"."""
     by_name: dict[str, list[Device]] = {}
-    for own in tables.devices:
-        by_name.setdefault(own.label.partition(" ")[0], []).append(own)
-    by_name |= {own.label: [own] for own in tables.devices}
-    return [own for name in listed(choice) for own in by_name[as_choice("device", name, by_name)]]
+    for device in tables.devices:
+        by_name.setdefault(device.label.partition(" ")[0], []).append(device)
+    by_name |= {device.label: [device] for device in tables.devices}
+    return [
+        device for name in listed(choice) for device in by_name[as_choice("device", name, by_name)]
+    ]
 
 
 def listed(choice: Choice) -> list[str]:
@@ -53,19 +55,21 @@ def listed(choice: Choice) -> list[str]:
 
 
 def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> list[Setting]:
-    controllable = [own for own in tables.devices if own.controllable]
+    controllable = [device for device in tables.devices if device.controllable]
     active = controllable if p is None else chosen(tables, p)
     reactive = (
-        [own for own in controllable if own.role != "voltage"] if q is None else chosen(tables, q)
+        [device for device in controllable if device.role != "voltage"]
+        if q is None
+        else chosen(tables, q)
     )
     groups = {"p": active, "q": reactive, "vm": chosen(tables, voltages)}
-    settings = [Setting(own, what) for what, devices in groups.items() for own in devices]
-    for own, what in settings:
-        fixed = own.role == "slack" or own.role == "voltage" and what != "p"
+    settings = [Setting(device, what) for what, devices in groups.items() for device in devices]
+    for device, what in settings:
+        fixed = device.role == "slack" or device.role == "voltage" and what != "p"
         if fixed != (what == "vm"):
             reason = "holds its voltage" if fixed else "does not hold its voltage"
-            raise ValueError(f"{what} of {own.label} cannot be an input, since it {reason}.")
-    if len({own.node for own in groups["vm"]}) < len(groups["vm"]):
+            raise ValueError(f"{what} of {device.label} cannot be an input, since it {reason}.")
+    if len({device.node for device in groups["vm"]}) < len(groups["vm"]):
         raise ValueError("voltages must name at most one generator for each bus.")
     return settings
 
@@ -79,12 +83,12 @@ def disturbance_settings(
         if kind == "load scale":
             settings.append(None)
         elif kind == "available":
-            settings += [Setting(own, "available") for own, what in inputs if what == "p"]
+            settings += [Setting(device, "available") for device, what in inputs if what == "p"]
         else:
-            devices = [own for own in chosen(tables, kind) if own.role != "slack"]
-            both = [Setting(own, "p") for own in devices]
-            both += [Setting(own, "q") for own in devices if own.role != "voltage"]
-            settings += [own for own in both if own not in inputs]
+            devices = [device for device in chosen(tables, kind) if device.role != "slack"]
+            both = [Setting(device, "p") for device in devices]
+            both += [Setting(device, "q") for device in devices if device.role != "voltage"]
+            settings += [setting for setting in both if setting not in inputs]
     return settings
 
 
@@ -97,7 +101,7 @@ class _Route(NamedTuple):
     @classmethod
     def of(cls, entries: Sequence[tuple[int, int, float]], size: int) -> "_Route":
         """From the source, the target and the weight of each entry."""
-        layers = max(collections.Counter(own[1] for own in entries).values(), default=0)
+        layers = max(collections.Counter(entry[1] for entry in entries).values(), default=0)
         sources, weights, used = np.zeros((layers, size), int), np.zeros((layers, size)), [0] * size
         for source, target, weight in entries:
             sources[used[target], target], weights[used[target], target] = source, weight
@@ -133,38 +137,40 @@ class Wiring(eqx.Module):
         self.nodes, held = (n := len(tables.shunts)), tables.held()
         place = {node: 2 * n + i for i, node in enumerate(held)}
 
-        def target(own: Setting) -> tuple[int, float]:
-            if own.what == "vm":
-                return place[own.device.node], 1.0
-            sign = -1 if own.device.role == "load" else 1
-            return own.device.node + n * (own.what == "q"), sign / tables.base
+        def target(setting: Setting) -> tuple[int, float]:
+            if setting.what == "vm":
+                return place[setting.device.node], 1.0
+            sign = -1 if setting.device.role == "load" else 1
+            return setting.device.node + n * (setting.what == "q"), sign / tables.base
 
         def route(settings: Sequence[Setting | None]) -> _Route:
             rows = [
-                (i, *target(own))
-                for i, own in enumerate(settings)
-                if own and own.what != "available"
+                (i, *target(setting))
+                for i, setting in enumerate(settings)
+                if setting and setting.what != "available"
             ]
             return _Route.of(rows, 2 * n + len(held))
 
-        varied = {(own.device.label, own.what) for own in (*inputs, *disturbances) if own}
+        varied = {
+            (setting.device.label, setting.what) for setting in (*inputs, *disturbances) if setting
+        }
         fixed, loads = np.zeros((2, 2 * n + len(held)))
         fixed[: 2 * n] = -np.r_[tables.demand.real, tables.demand.imag] / tables.base
         fixed[2 * n :] = tables.setpoints()[list(held)]
         for device in tables.devices:
             for what in {"slack": "", "voltage": "p"}.get(device.role, "pq"):
                 if (device.label, what) not in varied:
-                    index, weight = target(own := Setting(device, what))
-                    (loads if device.role == "load" else fixed)[index] += weight * own.value
-        fixed[[target(own)[0] for own in inputs if own.what == "vm"]] = 0
+                    index, weight = target(left := Setting(device, what))
+                    (loads if device.role == "load" else fixed)[index] += weight * left.value
+        fixed[[target(setting)[0] for setting in inputs if setting.what == "vm"]] = 0
         self.scale = disturbances.index(None) if None in disturbances else None
         self.fixed = as_array("", fixed + loads * (self.scale is None))
         self.scaled = None if self.scale is None else as_array("", loads)
         self.by_input, self.by_disturbance = route(inputs), route(disturbances)
         self.caps = tuple(
-            (inputs.index(own._replace(what="p")), i)
-            for i, own in enumerate(disturbances)
-            if own and own.what == "available"
+            (inputs.index(setting._replace(what="p")), i)
+            for i, setting in enumerate(disturbances)
+            if setting and setting.what == "available"
         )
 
     def __call__(self, u: Input, w: Disturbance) -> Given:

@@ -87,7 +87,9 @@ def read_building(folder: PathLike) -> Building:
         )
 
     elements = read("buildingelements", _Index("element"), element)
-    touched = {side for own in elements.parts.values() for side in (own.side_a, own.side_b)}
+    touched = {
+        side for element in elements.parts.values() for side in (element.side_a, element.side_b)
+    }
     with naming(root):
         if alone := [name for name in zones.names if name not in touched]:
             raise ValueError(f"The zone {alone[0]!r} is adjacent to none of the buildingelements.")
@@ -221,8 +223,10 @@ def _layered(record: _Record, materials: _Index[Any]) -> Construction:
         raise ValueError(f"It lists {len(chosen)} materials but {len(parts)} thicknesses.")
     dotted = _Record(record.row, record.columns, ".", record.parameters)
     layers = [
-        own if isinstance(own, Layer) else Layer(own, dotted.number("thickness", part))
-        for own, part in zip(chosen, parts, strict=True)
+        material
+        if isinstance(material, Layer)
+        else Layer(material, dotted.number("thickness", part))
+        for material, part in zip(chosen, parts, strict=True)
     ]
     films = (record.number(f"conv_coeff_adjacent_{side}") for side in "AB")
     return Construction(layers, *films)

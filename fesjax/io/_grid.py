@@ -57,11 +57,11 @@ def read_grid(path: PathLike) -> Grid:
         if file.suffix.lower() == ".json" or text.lstrip().startswith("{"):
             return from_pandapower(_net_of(text))
         values = read_script(text, _DEFINITIONS)
-        structs: dict[str, Any] = {name: own for name, own in values.items() if "." not in name}
-        for name, own in values.items():
+        structs: dict[str, Any] = {name: value for name, value in values.items() if "." not in name}
+        for name, value in values.items():
             if "." in name:
                 struct, field = name.split(".", 1)
-                structs[f"struct {struct}"] = structs.get(f"struct {struct}", {}) | {field: own}
+                structs[f"struct {struct}"] = structs.get(f"struct {struct}", {}) | {field: value}
         return from_matpower(_case_among(structs))
 
 
@@ -75,7 +75,7 @@ def holds_grid(path: PathLike) -> bool:
 
 
 def _cases_among(content: dict[str, Any]) -> list[dict[str, Any]]:
-    structs = [own for own in content.values() if isinstance(own, dict) and "bus" in own]
+    structs = [entry for entry in content.values() if isinstance(entry, dict) and "bus" in entry]
     return structs or ([content] if "bus" in content else [])
 
 
@@ -96,12 +96,12 @@ def _net_of(text: str) -> Any:
         if not isinstance(content.get("bus"), dict):
             raise ValueError("it has no table bus")
         net.pop("format_version", None)
-        for name, own in content.items():
-            if isinstance(own, dict) and own.get("_class") == "DataFrame":
+        for name, entry in content.items():
+            if isinstance(entry, dict) and entry.get("_class") == "DataFrame":
                 if not name.startswith(("res_", "_")) and "geodata" not in name:
-                    net[name] = _frame(name, own)
+                    net[name] = _frame(name, entry)
             elif name in ("version", "format_version", "f_hz", "sn_mva", "user_pf_options"):
-                net[name] = _plain(name, own)
+                net[name] = _plain(name, entry)
         pandapower.convert_format(net)
     return net
 
@@ -109,11 +109,11 @@ def _net_of(text: str) -> Any:
 def _plain(place: str, value: Any) -> Any:
     """A value without the wrapper of a NumPy number. Any other object is refused."""
     if isinstance(value, list):
-        return [_plain(place, own) for own in value]
+        return [_plain(place, item) for item in value]
     if not isinstance(value, dict):
         return value
     if "_module" not in value:
-        return {name: _plain(place, own) for name, own in value.items()}
+        return {name: _plain(place, item) for name, item in value.items()}
     if value["_module"] == "numpy" and isinstance(value.get("_object"), int | float):
         return value["_object"]
     kind = f"{value['_module']}.{value.get('_class')}"
@@ -136,5 +136,5 @@ def _frame(name: str, stored: dict[str, Any]) -> Any:
         if (kind := stored.get("dtype", {}).get(column)) in _DTYPES:
             frame[column] = frame[column].astype(kind)
         elif frame[column].dtype == object and column != "geo":
-            frame[column] = [_plain(name, own) for own in frame[column]]
+            frame[column] = [_plain(name, cell) for cell in frame[column]]
     return frame

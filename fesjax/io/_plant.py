@@ -98,13 +98,13 @@ def _key(name: str) -> str:
 def _variables(scope: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, Any]]:
     """Those in structs and cells too, each with its struct and its name."""
     for name, value in scope.items():
-        for own in value if isinstance(value, list) else [value]:
-            yield from _variables(own) if isinstance(own, dict) else [(scope, name, own)]
+        for item in value if isinstance(value, list) else [value]:
+            yield from _variables(item) if isinstance(item, dict) else [(scope, name, item)]
 
 
 def _refuse_other_delays(content: dict[str, Any], model: dict[str, Any]) -> None:
     """A dead time that was passed over would make the plant look more stable than it is."""
-    taken = [_key(own) for aliases in (*_NAMES.values(), _UNSUPPORTED) for own in aliases]
+    taken = [_key(alias) for aliases in (*_NAMES.values(), _UNSUPPORTED) for alias in aliases]
     for scope, name, value in _variables(content):
         is_number = isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
         is_delay = is_number and re.search("delay|dead_?time", name.lower()) and value.any()
@@ -117,15 +117,18 @@ def _refuse_other_delays(content: dict[str, Any], model: dict[str, Any]) -> None
 
 def _oriented(known: dict[str, Any]) -> dict[str, Any]:
     """The matrices as MATLAB would have written them, or as NumPy would: B and C tell which."""
-    turned = {name: own.T if isinstance(own, np.ndarray) else own for name, own in known.items()}
+    turned = {
+        name: matrix.T if isinstance(matrix, np.ndarray) else matrix
+        for name, matrix in known.items()
+    }
 
-    def fits(own: dict[str, Any]) -> bool:
-        A, B, C = (np.shape(own.get(name, ())) for name in "ABC")
-        return B[:1] == A[:1] == C[-1:] and (own is turned or len(B) == len(C) == 2)
+    def fits(matrices: dict[str, Any]) -> bool:
+        A, B, C = (np.shape(matrices.get(name, ())) for name in "ABC")
+        return B[:1] == A[:1] == C[-1:] and (matrices is turned or len(B) == len(C) == 2)
 
     if fits(known) != fits(turned):
         return known if fits(known) else turned
-    if all(np.array_equal(own, turned[name]) for name, own in known.items()):
+    if all(np.array_equal(matrix, turned[name]) for name, matrix in known.items()):
         return known
     raise ValueError(
         "It is a plain HDF5 file and not a MAT file, so its matrices may be stored by rows or by "
@@ -142,7 +145,10 @@ def _split_abcd(known: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"ABCD has shape {whole.shape}, and needs nx, the number of states, below both sizes."
         )
-    nx, names = int(size[0]), [str(own).strip(" \0") for own in np.ravel(known.get("xuyName", ()))]
+    nx, names = (
+        int(size[0]),
+        [str(label).strip(" \0") for label in np.ravel(known.get("xuyName", ()))],
+    )
     (A, B), (C, D) = (np.hsplit(rows, [nx]) for rows in np.vsplit(whole, [nx]))
     inputs = nx + B.shape[1]
     identifiers = {"x": names[:nx], "u": names[nx:inputs], "y": names[inputs:]}
@@ -229,8 +235,8 @@ def _delayed(plant: AbstractPlant, known: dict[str, Any]) -> AbstractPlant:
             raise ValueError(f"{name} must have shape {wanted}, but has shape {delays.shape}.")
         if name == "OutputDelay" and plant.nw:
             raise ValueError("OutputDelay would delay the disturbances too. Give it as IODelay.")
-        own = delays.reshape(shape) if delays.size > 1 else delays.item()
-        total = np.zeros(plant.nu) + own + (0 if total is None else total)
+        table = delays.reshape(shape) if delays.size > 1 else delays.item()
+        total = np.zeros(plant.nu) + table + (0 if total is None else total)
     return plant if total is None else with_delays(plant, total)
 
 
@@ -238,7 +244,11 @@ def _names(identifiers: Any) -> dict[str, list[str]]:
     if not isinstance(identifiers, dict):
         return {}
     given = {ours: identifiers.get(theirs) for ours, theirs in zip("xuwy", "xuvy", strict=True)}
-    return {key: list(map(str, own)) for key, own in given.items() if isinstance(own, list) and own}
+    return {
+        key: list(map(str, labels))
+        for key, labels in given.items()
+        if isinstance(labels, list) and labels
+    }
 
 
 def _divide_by_mass(known: dict[str, Any]) -> None:

@@ -62,8 +62,8 @@ class Weather:
         sun = _sun_at(data, self.latitude, self.longitude, self._minutes_into_row())
         sky = sun.apparent_zenith, sun.azimuth, data.dni, data.ghi, data.dhi
         surfaces = [
-            pvlib.irradiance.get_total_irradiance(tilt, own, *map(np.asarray, sky), albedo=0.2)
-            for own in np.ravel(azimuth)
+            pvlib.irradiance.get_total_irradiance(tilt, facing, *map(np.asarray, sky), albedo=0.2)
+            for facing in np.ravel(azimuth)
         ]
         values = np.maximum(np.transpose([surface["poa_global"] for surface in surfaces]), 0)
         values = values.reshape(len(data), *np.shape(azimuth))
@@ -75,7 +75,7 @@ class Weather:
         half = float(self.temperature.times[1]) / 120 if len(self.temperature.times) > 1 else 30
         data = self.data[: round(31 * 720 / half)]
         misfit = functools.partial(_misfit, data, self.latitude, self.longitude)
-        best = min((own + half % 10 for own in _NEAR), key=misfit)
+        best = min((offset + half % 10 for offset in _NEAR), key=misfit)
         return best if misfit(best) < misfit(half) / 4 else half
 
 
@@ -155,7 +155,10 @@ def _in_local_time(
     month = slice(max(middle - 372 * per_hour, 0), middle + 372 * per_hour)
     data, site = parse(rows[month], dates[month])
     misfit = functools.partial(_misfit, data, site["latitude"], site["longitude"])
-    if not min(misfit(60 * zone + own) for own in range(-60, 91, 10)) < misfit(30 / per_hour) / 4:
+    if (
+        not min(misfit(60 * zone + minutes) for minutes in range(-60, 91, 10))
+        < misfit(30 / per_hour) / 4
+    ):
         return rows, dates
     shift, day = math.floor(zone) * per_hour, 24 * per_hour
     if len(rows) >= 365 * day:  # a typical year goes round
@@ -196,19 +199,19 @@ def _field(row: Row, name: str, mark: str) -> float:
 
 
 def _rows_per_hour(rows: list[Row], dates: list[Date], year: int) -> int:
-    count = next((i for i, own in enumerate(dates) if own != dates[0]), len(dates))
+    count = next((i for i, date in enumerate(dates) if date != dates[0]), len(dates))
     # Two equal first rows are a fault, unless their minutes differ.
     count = count if len({row.at(4) for row in rows[:count]}) == count and 60 % count == 0 else 1
     expected = None
     for index, (row, (month, day, hour)) in enumerate(zip(rows, dates, strict=True)):
         with naming(f"Row {row.number}"):
-            own = datetime.datetime(year, month, day, hour - 1)
-        if own != (expected or own.replace(hour=0)):
+            instant = datetime.datetime(year, month, day, hour - 1)
+        if instant != (expected or instant.replace(hour=0)):
             raise ValueError(
                 f"Row {row.number}: {month:02}-{day:02} hour {hour} is out of sequence. The rows "
                 f"must run hour by hour from hour 1, {count} to each, without gaps or repeats."
             )
-        expected = (own + datetime.timedelta(hours=(index + 1) % count == 0)).replace(year=year)
+        expected = (instant + datetime.timedelta(hours=(index + 1) % count == 0)).replace(year=year)
     return count
 
 
@@ -217,7 +220,7 @@ def _span(dates: list[Date], start: str | None, days: int | None, per_hour: int)
     if start is not None:
         match = re.fullmatch(r"(\d\d?)-(\d\d?)", str(start))
         if match is None or (opening := [int(match[1]), int(match[2]), 1]) not in dates:
-            covered = " to ".join(f"{own[0]:02}-{own[1]:02}" for own in (dates[0], dates[-1]))
+            covered = " to ".join(f"{day[0]:02}-{day[1]:02}" for day in (dates[0], dates[-1]))
             raise ValueError(f"start must be a day from {covered}, as MM-DD, but is {start!r}.")
         first = dates.index(opening)
     last = len(dates) if days is None else first + day * as_count("days", days)

@@ -239,8 +239,8 @@ def slopes_at(
         return A, B, jax.jacfwd(plant.readout)(x, u, w), D
     rows = np.flatnonzero(~plant.algebraic)
 
-    def both(own: State, u: Input) -> tuple[State, Output]:
-        whole = plant.solved(x.at[rows].set(own), u, w)
+    def both(moving: State, u: Input) -> tuple[State, Output]:
+        whole = plant.solved(x.at[rows].set(moving), u, w)
         return plant.dynamics(whole, u, w)[rows], plant.readout(whole, u, w)
 
     (A, B), (C, D) = jax.jacfwd(both, argnums=(0, 1))(x[rows], u)

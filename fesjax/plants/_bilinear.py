@@ -87,14 +87,16 @@ class BilinearPlant(AbstractPlant):
     @property
     def Bxu(self) -> Float[Array, "nu nx nx"]:
         index = np.ix_(self._factors, self._touched, self._touched)
-        own = self._products[:, :, : len(self._touched)]
-        return jnp.zeros((self.nu, self.nx, self.nx)).at[index].set(own)
+        stored = self._products[:, :, : len(self._touched)]
+        return jnp.zeros((self.nu, self.nx, self.nx)).at[index].set(stored)
 
     @property
     def Bwu(self) -> Float[Array, "nu nx nw"]:
-        own = self._products[:, :, len(self._touched) :]
+        stored = self._products[:, :, len(self._touched) :]
         return (
-            jnp.zeros((self.nu, self.nx, self.nw)).at[np.ix_(self._factors, self._touched)].set(own)
+            jnp.zeros((self.nu, self.nx, self.nw))
+            .at[np.ix_(self._factors, self._touched)]
+            .set(stored)
         )
 
     @property

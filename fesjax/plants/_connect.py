@@ -48,17 +48,17 @@ def _pair(first: AbstractPlant, second: AbstractPlant) -> AbstractPlant:
         )
     if later := second.dead_times():
         return _before_dead_times(first, later)
-    if own := first.dead_times():
-        return behind(Series(own.plant, second), own.delays, own.sources, first.names.u)
+    if dead := first.dead_times():
+        return behind(Series(dead.plant, second), dead.delays, dead.sources, first.names.u)
     return Series(first, second)
 
 
 def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
     """A delay commutes with a time-invariant plant, so each channel gets a copy that runs late."""
-    own = first.dead_times() or DeadTimes(
+    dead = first.dead_times() or DeadTimes(
         first, tuple(range(first.nu)), as_vector("", 0.0, first.nu)
     )
-    linear, picks = linear_of(own.plant), np.array(later.sources)
+    linear, picks = linear_of(dead.plant), np.array(later.sources)
     if first.nw or linear is None and first.nx:
         raise ValueError(
             "Before a plant with dead times, series takes a linear or a static plant without "
@@ -66,13 +66,13 @@ def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
         )
     copies: AbstractPlant
     if linear is None:
-        copies = StaticPlant(_ByChannel(own.plant, later.sources), nu=len(picks) * own.plant.nu)
+        copies = StaticPlant(_ByChannel(dead.plant, later.sources), nu=len(picks) * dead.plant.nu)
     else:
         xp = namespace(linear)
         C, D = (None if m is None else xp.asarray(m)[picks] for m in (linear.C, linear.D))
         copies = by_output(LinearPlant(linear.A, linear.B, C, D=D, names={"t": first.names.t}))
-    delays = namespace(own.delays, later.delays).add(later.delays[:, None], own.delays)
-    return behind(Series(copies, later.plant), delays, own.sources * len(picks), first.names.u)
+    delays = namespace(dead.delays, later.delays).add(later.delays[:, None], dead.delays)
+    return behind(Series(copies, later.plant), delays, dead.sources * len(picks), first.names.u)
 
 
 class _ByChannel(eqx.Module):
@@ -83,5 +83,7 @@ class _ByChannel(eqx.Module):
 
     def __call__(self, u: Input, w: Disturbance) -> Output:
         count = len(self.outputs)
-        each = jax.vmap(lambda own: self.plant.readout(jnp.zeros(0), own, w))(u.reshape(count, -1))
+        each = jax.vmap(lambda inputs: self.plant.readout(jnp.zeros(0), inputs, w))(
+            u.reshape(count, -1)
+        )
         return each[np.arange(count), np.array(self.outputs)]

@@ -51,10 +51,10 @@ def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers = None) 
     inputs = list(getattr(system, "input_labels", map(str, range(B.shape[1]))))
     chosen = [disturbances] if isinstance(disturbances, str | int) else disturbances
     w = [
-        inputs.index(as_choice("input", own, inputs))
-        if isinstance(own, str)
-        else as_count("disturbances", own, 0)
-        for own in chosen
+        inputs.index(as_choice("input", choice, inputs))
+        if isinstance(choice, str)
+        else as_count("disturbances", choice, 0)
+        for choice in chosen
     ]
     u = [i for i in range(len(inputs)) if i not in w]
     if not u or len(u) + len(w) != len(inputs):

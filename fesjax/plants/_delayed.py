@@ -129,14 +129,14 @@ def by_output(plant: LinearPlant) -> LinearPlant:
     """The plant with inputs of its own for each output, and copies of the states that it sees."""
     xp = namespace(plant)
     diagonal = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
-    A, B, C, Bw = (xp.asarray(own) for own in (plant.A, plant.B, plant.C, plant.Bw))
+    A, B, C, Bw = (xp.asarray(matrix) for matrix in (plant.A, plant.B, plant.C, plant.Bw))
     kept = _seen_states(A, C) if not is_traced(A, C) else [np.arange(plant.nx)] * plant.ny
-    labels = [plant.names.x[state] for own in kept for state in own]
+    labels = [plant.names.x[state] for states in kept for state in states]
     return LinearPlant(
-        diagonal(*(A[np.ix_(own, own)] for own in kept)),
-        diagonal(*(B[own] for own in kept)),
-        diagonal(*(C[i, own][None] for i, own in enumerate(kept))),
-        xp.vstack([Bw[own] for own in kept]),
+        diagonal(*(A[np.ix_(states, states)] for states in kept)),
+        diagonal(*(B[states] for states in kept)),
+        diagonal(*(C[i, states][None] for i, states in enumerate(kept))),
+        xp.vstack([Bw[states] for states in kept]),
         plant.Dw,
         names={"y": plant.names.y, "w": plant.names.w, "t": plant.names.t}
         | ({"x": labels} if len(set(labels)) == len(labels) else {}),
@@ -154,16 +154,16 @@ def _seen_states(A: Numbers, C: Numbers) -> list[np.ndarray]:
 
     seen = with_their_causes(np.asarray(C) != 0)
     seen[0] |= with_their_causes(np.asarray(~seen.any(axis=0)))
-    return [np.flatnonzero(own) for own in seen]
+    return [np.flatnonzero(states) for states in seen]
 
 
 def linear_without_delays(plant: AbstractPlant) -> LinearPlant | None:
     """As `as_one_block`, with any dead times left out."""
-    if (own := plant.dead_times()) is None:
+    if (dead := plant.dead_times()) is None:
         return as_one_block(plant)
-    if (linear := as_one_block(own.plant)) is None:
+    if (linear := as_one_block(dead.plant)) is None:
         return None
-    xp, picks = namespace(linear), np.eye(plant.nu)[list(own.sources)]
+    xp, picks = namespace(linear), np.eye(plant.nu)[list(dead.sources)]
     times: Callable = np.matmul if xp is np else matmul
     B, D = (None if m is None else times(xp.asarray(m), picks) for m in (linear.B, linear.D))
     return LinearPlant(linear.A, B, linear.C, linear.Bw, linear.Dw, names=plant.names, D=D)

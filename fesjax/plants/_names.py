@@ -45,12 +45,12 @@ def as_names(names: Mapping[str, Any] | Names | None, **sizes: int) -> Names:
     for key in given:
         as_choice("signal in names", key, Names._fields)
     for key, size in sizes.items():
-        own: Sequence[str] = given.get(
+        chosen: Sequence[str] = given.get(
             key, [key] if size == 1 else [f"{key}{i}" for i in range(size)]
         )
-        labels[key] = (own,) if isinstance(own, str) else tuple(map(str, own))
+        labels[key] = (chosen,) if isinstance(chosen, str) else tuple(map(str, chosen))
         if len(labels[key]) != size or len(set(labels[key])) != size:
             raise ValueError(
-                f"names[{key!r}] must hold {size} different names, but is {own!r:.80}."
+                f"names[{key!r}] must hold {size} different names, but is {chosen!r:.80}."
             )
     return Names(**labels)

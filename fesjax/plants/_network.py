@@ -107,8 +107,8 @@ class _NetworkSteadyModel(AbstractSteadyModel):
 
     def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         part = self.plant.linear_part()
-        drive, own = part.drive(u), part.by_block(w)
-        return affine(None, (self.by_drive, drive), (self.by_disturbance, own)).ravel()
+        drive, disturbances = part.drive(u), part.by_block(w)
+        return affine(None, (self.by_drive, drive), (self.by_disturbance, disturbances)).ravel()
 
     def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return self.plant.output(self.state(u, w, found), w)

@@ -70,17 +70,17 @@ class Series(AbstractPlant):
 
     def nominal_disturbance(self) -> Disturbance | None:
         parts = self.first, self.second
-        if all(own.nominal_disturbance() is None for own in parts):
+        if all(part.nominal_disturbance() is None for part in parts):
             return None
-        return _stacked(*(as_vector("w", or_nominal(own, None), own.nw) for own in parts))
+        return _stacked(*(as_vector("w", or_nominal(part, None), part.nw) for part in parts))
 
     @property
     def dense_size(self) -> int:
         return self.first.dense_size + self.second.dense_size
 
     def state_scale(self) -> State | None:
-        scales = [own.state_scale() for own in _stages(self) if own.nx]
-        return None if not scales or any(own is None for own in scales) else _stacked(*scales)
+        scales = [stage.state_scale() for stage in _stages(self) if stage.nx]
+        return None if not scales or any(scale is None for scale in scales) else _stacked(*scales)
 
     def check_stable(self) -> Outcome:
         return first_failure(self.first.check_stable(), self.second.check_stable())
@@ -96,16 +96,16 @@ class Series(AbstractPlant):
     def moving_part(self, w_is_constant: bool = False) -> MovingPart | None:
         """Maps at the end are left out, and so are those at the start whose output stands still."""
         stages = _stages(self)
-        moving = [i for i, own in enumerate(stages) if own.moving_part()]
+        moving = [i for i, stage in enumerate(stages) if stage.moving_part()]
         if not moving:
             return None
         if self.is_linear:
             return MovingPart(self)
         start, stop = moving[0], moving[-1] + 1
-        if not w_is_constant and any(own.nw for own in stages[:start]):
+        if not w_is_constant and any(stage.nw for stage in stages[:start]):
             start = 0
         middle = functools.reduce(Series, stages[start:stop])
-        nx, nw = (sum(getattr(own, size) for own in stages[:start]) for size in ("nx", "nw"))
+        nx, nw = (sum(getattr(stage, size) for stage in stages[:start]) for size in ("nx", "nw"))
         if middle.nw not in (0, self.nw):
             middle = _AmongDisturbances(
                 plant=middle, start=nw, names=middle.names._replace(w=self.names.w)
@@ -145,9 +145,9 @@ def _linear_series(one: LinearPlant, other: LinearPlant, names: Names) -> Linear
     product = matmul if xp is jnp else lambda a, b: np.asarray(a) @ np.asarray(b)
     D1, D2 = feedthrough_of(one), feedthrough_of(other)
 
-    def lower(top: Matrix, passed: Matrix, own: Matrix) -> Matrix:
+    def lower(top: Matrix, passed: Matrix, corner: Matrix) -> Matrix:
         return xp.block(
-            [[top, np.zeros((len(top), own.shape[1]))], [product(other.B, passed), own]]
+            [[top, np.zeros((len(top), corner.shape[1]))], [product(other.B, passed), corner]]
         )
 
     return LinearPlant(
@@ -222,7 +222,8 @@ class _SeriesModel(AbstractSteadyModel):
         one = self.first.settle(u, w1, starts[0], near=near)
         other = self.second.settle(self.first.output(u, w1, one), w2, starts[1], near=near)
         x1, x2 = (
-            own.x if own else jnp.zeros(n) for own, n in ((one, nx), (other, self.plant.second.nx))
+            found.x if found else jnp.zeros(n)
+            for found, n in ((one, nx), (other, self.plant.second.nx))
         )
         return Settled(jnp.concatenate([x1, x2]), (one, other))
 

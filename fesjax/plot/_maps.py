@@ -151,10 +151,10 @@ def savings(grid: xr.Dataset, marks: Mapping[str, float]) -> Figure:
     figure = plt.figure(figsize=(5.8 * len(marks), 4.4), layout="constrained")
     for index, (metric, mark) in enumerate(marks.items()):
         ax = figure.add_subplot(1, len(marks), index + 1)
-        own, other = grid[metric].transpose("controller", ...)
-        across, up = (grid[dim] for dim in own.dims)
+        ours, other = grid[metric].transpose("controller", ...)
+        across, up = (grid[dim] for dim in ours.dims)
         with np.errstate(all="ignore"):
-            saved = np.where(own == other, 0.0, 100 * (1 - own.values / other.values)).clip(
+            saved = np.where(ours == other, 0.0, 100 * (1 - ours.values / other.values)).clip(
                 min=-101
             )
         colours: Any = {"cmap": "RdBu", "vmin": -100, "vmax": 100, "rasterized": True}
@@ -165,7 +165,7 @@ def savings(grid: xr.Dataset, marks: Mapping[str, float]) -> Figure:
         x, y = np.meshgrid(across, up, indexing="ij")
         _draw_boundary(ax, x, y, saved, mark, f"{mark:g} %")
         _label(ax, across, up)
-        ax.set_title(literal(f"{own.controller.item()} against {other.controller.item()}"))
+        ax.set_title(literal(f"{ours.controller.item()} against {other.controller.item()}"))
         if ax.get_legend_handles_labels()[0]:
             ax.legend(loc="lower right", fontsize="small")
     return figure

@@ -122,5 +122,5 @@ def limits_over(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
     if signals_in(problem):
         return to_host(jax.vmap(lambda t: problem.at(t).limits(ny))(run.t))
     return jax.tree.map(
-        lambda own: np.broadcast_to(own, (len(run.t), *np.shape(own))), problem.limits(ny)
+        lambda value: np.broadcast_to(value, (len(run.t), *np.shape(value))), problem.limits(ny)
     )

@@ -33,14 +33,18 @@ def voltages(run: Record, grid: Grid) -> Figure:
     )
     vm, u = np.asarray(run.y)[:, measured], np.asarray(run.u)
     _draw_course(
-        course, t, vm, [np.reshape(own, (len(t), -1)) for own in limits_over(run)[1][:2]], measured
+        course,
+        t,
+        vm,
+        [np.reshape(limit, (len(t), -1)) for limit in limits_over(run)[1][:2]],
+        measured,
     )
     by_bus = np.full((len(t), len(rows)), np.nan)
     by_bus[:, [rows[names.y[i]] for i in measured]] = vm
     _draw_profile(profile, t, by_bus, grid)
     is_p = np.array([name.startswith("p ") for name in names.u])
     for ax, chosen, what in ((active, is_p, "p"), (others, ~is_p, "q and set-points")):
-        labels = [name for name, own in zip(names.u, chosen, strict=True) if own]
+        labels = [name for name, is_chosen in zip(names.u, chosen, strict=True) if is_chosen]
         what = "q" if all(name.startswith("q ") for name in labels) else what
         draw(ax, t, u[:, chosen], labels, what, drawstyle="steps-post")
     for ax in figure.axes:
@@ -60,11 +64,13 @@ def _draw_course(
     ax.plot(t, vm.min(axis=1), color=BLUE, label="lowest")
     if bounds:  # the band that most buses have
         low, high = (
-            np.median(own[:, measured] if own.shape[1] > 1 else own, axis=1) for own in bounds
+            np.median(bound[:, measured] if bound.shape[1] > 1 else bound, axis=1)
+            for bound in bounds
         )
         ends = np.nanmin(vm, initial=1.0) - 0.01, np.nanmax(vm, initial=1.0) + 0.01
         low, high = (
-            np.where(np.isfinite(own), own, end) for own, end in zip((low, high), ends, strict=True)
+            np.where(np.isfinite(bound), bound, end)
+            for bound, end in zip((low, high), ends, strict=True)
         )
         ax.fill_between(t, low, high, color=GREEN, alpha=0.12, linewidth=0, label="band")
     ax.set_ylabel("voltage [p.u.]")

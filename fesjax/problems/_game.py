@@ -70,8 +70,8 @@ class Game(AbstractProblem):
                     "and neither players nor size."
                 )
             self.costs = tuple(as_function(f"costs[{i}]", cost) for i, cost in enumerate(costs))
-            self.inputs = tuple(as_set(f"inputs[{i}]", own) for i, own in enumerate(sets))
-            self.sizes = tuple(own.size or 1 for own in self.inputs)
+            self.inputs = tuple(as_set(f"inputs[{i}]", local) for i, local in enumerate(sets))
+            self.sizes = tuple(local.size or 1 for local in self.inputs)
         if coupling is not None:
             if not isinstance(coupling, Polyhedron) or coupling.within is not None:
                 raise TypeError("coupling must be a Polyhedron(A, b); bounds belong in inputs.")
@@ -100,8 +100,10 @@ class Game(AbstractProblem):
 
     def player_costs(self, y: Output, u: Input) -> Vector:
         """Jᵢ(y, uᵢ) for each player, shape (players,)."""
-        own = players_of(self)
-        return own.map(lambda i: own.player(i).value(own.measurements(y, i), own.actions(u, i)))
+        players = players_of(self)
+        return players.map(
+            lambda i: players.player(i).value(players.measurements(y, i), players.actions(u, i))
+        )
 
     def pseudo_gradient(self, u: Input, y: Output, sensitivity: Gain) -> Input:
         """F(u, y), shape (nu,), given ∇ᵤh of shape (ny, nu)."""
@@ -143,7 +145,7 @@ class Game(AbstractProblem):
 
     def limits(self, ny: int) -> tuple[list[Bound], list[Bound]]:
         sets = [self.inputs] if callable(self.costs) else self.inputs
-        return [bound for own in sets for bound in own.entry_bounds() or ()], []
+        return [bound for local in sets for bound in local.entry_bounds() or ()], []
 
 
 def players_of(game: Game) -> AbstractPlayers:
@@ -162,15 +164,15 @@ def shared_excess(game: Game, u: Input) -> Vector:
 
 def responses(game: Game, v: Input, u: Input, y: Output, S: Gain, foresee: bool = True) -> Input:
     """Each player's gradient if it alone moved from u to v, and y followed as S predicts."""
-    own = players_of(game)
+    players = players_of(game)
 
     def gradient(i: Index) -> Vector:
-        block, action, seen = own.block(S, i), own.actions(v, i), own.measurements(y, i)
+        block, action, seen = players.block(S, i), players.actions(v, i), players.measurements(y, i)
         if foresee:
-            seen = seen + matvec(block, action - own.actions(u, i))
-        return own.player(i).gradient(seen, action, block)
+            seen = seen + matvec(block, action - players.actions(u, i))
+        return players.player(i).gradient(seen, action, block)
 
-    return own.map(gradient)
+    return players.map(gradient)
 
 
 def _equal_sizes(inputs: AbstractSet, players: int, size: int | None) -> tuple[int, ...]:

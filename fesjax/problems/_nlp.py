@@ -139,9 +139,12 @@ def split(z: Vector, ny: int) -> tuple[Output, Input, Output]:
 
 
 def require_polyhedral(problem: NLP, reason: str, *, inputs: bool = True) -> None:
-    for name, own in (("inputs", problem.inputs if inputs else None), ("outputs", problem.outputs)):
-        if own is not None and not is_polyhedral(own):
-            kind = type(own).__name__
+    for name, allowed in (
+        ("inputs", problem.inputs if inputs else None),
+        ("outputs", problem.outputs),
+    ):
+        if allowed is not None and not is_polyhedral(allowed):
+            kind = type(allowed).__name__
             raise ValueError(f"{reason}, {name} must be a Box or a Polyhedron, not a {kind}.")
 
 

@@ -172,8 +172,8 @@ def _next_point(
 def _step_sizes(z: Vector, value: Vector, jacobian: Matrix) -> Vector:
     """σ that puts each row of G in the units of z. Multipliers get it from the Schur complement."""
     diagonal = jnp.abs(jnp.diag(jacobian))
-    own = jnp.where(diagonal > 0, 1 / diagonal, 0.0)
-    coupled = jnp.sum(jnp.abs(jacobian * jacobian.T) * own, axis=1)
+    newton = jnp.where(diagonal > 0, 1 / diagonal, 0.0)
+    coupled = jnp.sum(jnp.abs(jacobian * jacobian.T) * newton, axis=1)
     constant = jnp.abs(value) / or_else(jnp.abs(z), 1.0)
     steps = 1 / jnp.where(diagonal > 0, diagonal, jnp.where(coupled > 0, coupled, constant))
     return jnp.where(jnp.isfinite(steps) & (steps > 0), steps, 1.0)

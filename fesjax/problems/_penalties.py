@@ -53,8 +53,8 @@ class AbstractPenalty(Checked):
         return None
 
     def __call__(self, y: Output) -> Scalar:
-        own = hinges_of(self, len(y), aimed=False)
-        return jnp.sum(own.weight * own.excess(y))
+        hinges = hinges_of(self, len(y), aimed=False)
+        return jnp.sum(hinges.weight * hinges.excess(y))
 
 
 def _chosen(penalty: AbstractPenalty, ny: int) -> np.ndarray:
@@ -63,24 +63,24 @@ def _chosen(penalty: AbstractPenalty, ny: int) -> np.ndarray:
 
 def hinges_of(penalty: AbstractPenalty, ny: int, aimed: bool = True) -> Hinges:
     chosen = _chosen(penalty, ny)
-    terms = (jnp.full(len(chosen), own) for own in penalty.intervals(aimed))
+    terms = (jnp.full(len(chosen), bound) for bound in penalty.intervals(aimed))
     return Hinges(jnp.eye(ny)[chosen], *terms)
 
 
 def penalty_prox(penalty: AbstractPenalty, y: Output, step: Vector) -> Output:
     (low, high, weight), chosen = penalty.intervals(), _chosen(penalty, len(y))
-    own, reach = y[chosen], step[chosen] * weight
-    return y.at[chosen].set(own + clip(clip(own, low, high) - own, -reach, reach))
+    outputs, reach = y[chosen], step[chosen] * weight
+    return y.at[chosen].set(outputs + clip(clip(outputs, low, high) - outputs, -reach, reach))
 
 
 def check_penalty_size(penalty: AbstractPenalty, ny: int) -> None:
     chosen = _chosen(penalty, ny)
     if chosen.max() >= ny:
         raise ValueError(f"penalty has the index {chosen.max()}, but there are {ny} outputs.")
-    for own in jax.eval_shape(lambda: at_time(penalty, 0.0).intervals()):
-        if own.shape not in ((), chosen.shape):
+    for bound in jax.eval_shape(lambda: at_time(penalty, 0.0).intervals()):
+        if bound.shape not in ((), chosen.shape):
             raise ValueError(
-                f"penalty has numbers of shape {own.shape}, but acts on {len(chosen)} outputs. "
+                f"penalty has numbers of shape {bound.shape}, but acts on {len(chosen)} outputs. "
                 "Choose the outputs with indices=."
             )
 

@@ -102,11 +102,11 @@ class ListedPlayers(AbstractPlayers):
 
 class BatchedPlayers(AbstractPlayers):
     def player(self, index: Index) -> Player:
-        def own(bound: Array) -> Array:
+        def of_player(bound: Array) -> Array:
             whole = bound.size == sum(self.sizes) != self.sizes[0]
             return self.actions(bound, index) if whole else bound
 
-        inputs = jax.tree.map(own, self.inputs) if self.inputs.is_box else self.inputs
+        inputs = jax.tree.map(of_player, self.inputs) if self.inputs.is_box else self.inputs
         return Player(lambda y, action: self.costs(y, action, index), inputs)
 
     def actions(self, u: Vector, index: Index) -> Vector:

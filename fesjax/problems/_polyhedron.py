@@ -71,8 +71,8 @@ class Polyhedron(AbstractSet):
         return self.within.project(nearest) if self.within else nearest
 
     def as_rows(self, size: int) -> Rows:
-        own = Rows(self.A, jnp.full(len(self.A), -jnp.inf), jnp.full(len(self.A), self.b))
-        return stack_rows([own, self.within.as_rows(size)]) if self.within else own
+        rows = Rows(self.A, jnp.full(len(self.A), -jnp.inf), jnp.full(len(self.A), self.b))
+        return stack_rows([rows, self.within.as_rows(size)]) if self.within else rows
 
     def entry_bounds(self) -> tuple[Bound, Bound] | None:
         return self.within.entry_bounds() if self.within else None

@@ -75,14 +75,14 @@ class AbstractSet(Checked):
         return None
 
 
-def admissible_steps(own: AbstractSet, steps: Vector) -> Vector:
+def admissible_steps(allowed: AbstractSet, steps: Vector) -> Vector:
     """Step sizes, none above `steps`, for which `project` is still the right projection."""
-    return steps if own.is_box else jnp.full_like(steps, jnp.min(steps))
+    return steps if allowed.is_box else jnp.full_like(steps, jnp.min(steps))
 
 
-def widths(own: AbstractSet, size: int) -> Vector:
+def widths(allowed: AbstractSet, size: int) -> Vector:
     """The distance between the bounds on each entry. It may be infinite."""
-    lower, upper = own.entry_bounds() or (-np.inf, np.inf)
+    lower, upper = allowed.entry_bounds() or (-np.inf, np.inf)
     return jnp.broadcast_to(upper - lower, (size,))
 
 
@@ -98,13 +98,14 @@ def stack_rows(parts: Sequence[Rows]) -> Rows:
     return Rows(*(jnp.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def is_polyhedral(own: AbstractSet) -> bool:
-    return jax.eval_shape(lambda: own.at(0.0).as_rows(own.size or 1)) is not None
+def is_polyhedral(allowed: AbstractSet) -> bool:
+    return jax.eval_shape(lambda: allowed.at(0.0).as_rows(allowed.size or 1)) is not None
 
 
-def is_curved(own: AbstractSet) -> bool:
+def is_curved(allowed: AbstractSet) -> bool:
     return (
-        jax.eval_shape(lambda: own.at(0.0).as_curved(own.size or 1) is not None or None) is not None
+        jax.eval_shape(lambda: allowed.at(0.0).as_curved(allowed.size or 1) is not None or None)
+        is not None
     )
 
 

@@ -77,13 +77,13 @@ def made_convex(matrix: Matrix, units: Vector | None = None) -> Matrix:
     fixed = jnp.abs(lax.stop_gradient(matrix))
     diagonal = jnp.diag(fixed)
     implied = or_else(fixed**2 / diagonal, 0.0).max(axis=1)
-    own = lax.rsqrt(
+    natural = lax.rsqrt(
         or_else(jnp.abs(jnp.diag(matrix)), or_else(implied, or_else(fixed.max(axis=1), 1.0)))
     )
     if units is not None:
         known = lax.stop_gradient(or_else(units, 0.0)).all()
-        own = jnp.where(known, or_else(units, 1.0), own)
-    scale = own * own[:, None]
+        natural = jnp.where(known, or_else(units, 1.0), natural)
+    scale = natural * natural[:, None]
     return matrix + _twice_negative_part(matrix * scale) / scale
 
 

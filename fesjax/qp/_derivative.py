@@ -57,7 +57,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     program = jax.tree.map(lambda leaf: jnp.where(fine, leaf, 0.0), given)
     factors = factors or _factorise(program, found.active)
     solution = _attach(given, found, factors)
-    x, dual = (jnp.where(fine, own, 0.0) for own in solution)
+    x, dual = (jnp.where(fine, part, 0.0) for part in solution)
     force = -(matmul(change.Q, x) + change.c + matmul(dual, change.A))
     gap = change.bounds_on(found.active) - matmul(change.A, x)
     return solution, _solve_kkt(program, factors, *select(fine, (force, gap), (0.0, 0.0)))

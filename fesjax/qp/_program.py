@@ -54,8 +54,8 @@ class Program(NamedTuple):
 
     def force_sizes(self, size: Primal, dual: Dual) -> Primal:
         """The magnitudes that cancel in each entry of Qx + c + Aᵀλ."""
-        own = matmul(jnp.abs(self.Q), size) + jnp.abs(self.c)
-        return own + matmul(jnp.abs(dual), jnp.abs(self.A))
+        terms = matmul(jnp.abs(self.Q), size) + jnp.abs(self.c)
+        return terms + matmul(jnp.abs(dual), jnp.abs(self.A))
 
     def is_solved(self, x: Primal, size: Primal, dual: Dual, sides: Sides, floor: float) -> Flag:
         """The KKT conditions, each entry against its own terms, so that scaling hides nothing.

@@ -37,7 +37,7 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     limit = strategy.max_iterations or 50 + 10 * sum(program.A.shape)
     pivot = functools.partial(together, dual_method, scaled)
     if strategy.osqp:
-        start = (jnp.where(jnp.isfinite(own), own, 0.0) for own in (warm.x, warm.dual))
+        start = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (warm.x, warm.dual))
         x, dual = map(operator.truediv, start, (columns, rows))
         x, dual, sides, status = _with_osqp(pivot, scaled, x, dual, sides, limit, strategy.osqp)
     else:
@@ -48,7 +48,7 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     # Of the two codes, QP_FAILED is the larger.
     refusal = jnp.where(broken, Status.QP_FAILED, jnp.where(crossed, Status.QP_INFEASIBLE, 0)).max()
     status = as_code(jnp.where(refusal > 0, refusal, status))
-    x, dual = (jnp.where(status == Status.OK, own, jnp.nan) for own in (x * columns, dual * rows))
+    x, dual = (jnp.where(status == Status.OK, part, jnp.nan) for part in (x * columns, dual * rows))
     return QPSolution(x, dual, sides * (status == Status.OK), status)
 
 

@@ -73,7 +73,7 @@ class AbstractQPSolver(Part):
         program = Program((Q + Q.T) / 2, c, A, lower, upper)
         x, dual, active, status = solve_program(self.strategy, program, warm)
         if checked is not Status.OK:
-            x, dual = (jnp.where(checked == Status.OK, own, jnp.nan) for own in (x, dual))
+            x, dual = (jnp.where(checked == Status.OK, part, jnp.nan) for part in (x, dual))
         return QPSolution(x, dual, active, as_code(first_failure(checked, status)))
 
 

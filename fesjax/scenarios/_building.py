@@ -120,11 +120,11 @@ def _settled_walls(plant: Any, rooms: Any, ambient: float) -> Any:
 
 def _thermostat(problem: Any) -> fes.Thermostat:
     """The paper's rule. It is silent on the fan, which here runs whenever it helps to cool."""
-    own = np.eye(_ROOMS)
+    rooms = np.eye(_ROOMS)
     return fes.Thermostat(
         (problem.penalty.low + problem.penalty.high) * 0.5,
-        heating=np.hstack([np.tile([0, 1, 0], (_ROOMS, 1)), own]) * _LIMITS,
-        cooling=np.hstack([np.tile([0, 0, 1], (_ROOMS, 1)), 0 * own]) * _LIMITS,
+        heating=np.hstack([np.tile([0, 1, 0], (_ROOMS, 1)), rooms]) * _LIMITS,
+        cooling=np.hstack([np.tile([0, 0, 1], (_ROOMS, 1)), 0 * rooms]) * _LIMITS,
         ventilation=np.eye(len(_LIMITS))[0] * _LIMITS,
         outside=_ROOMS,
         problem=problem,

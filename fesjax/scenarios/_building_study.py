@@ -47,7 +47,7 @@ def _under_each_controller(
 
     common: Settings = {"duration": duration, "metrics": BUILDING_METRICS, "progress": progress}
     grids = [
-        fes.sweep(functools.partial(build, controller=own), axes, **common) for own in CONTROLLERS
+        fes.sweep(functools.partial(build, controller=kind), axes, **common) for kind in CONTROLLERS
     ]
     return xr.concat(grids, "controller").assign_coords(controller=list(CONTROLLERS))
 
@@ -92,7 +92,7 @@ def _contenders(settings: Settings) -> dict[str, Settings]:
     if "controller" in settings:
         return {settings["controller"]: settings}
     # Paths into the Newton controller mean nothing to the thermostat beside it.
-    shared = {name: own for name, own in settings.items() if not name.startswith("controller.")}
+    shared = {name: value for name, value in settings.items() if not name.startswith("controller.")}
     return {"newton": settings, "thermostat": shared | {"controller": "thermostat"}}
 
 

@@ -8,5 +8,6 @@ from ._siso import SISO
 from ._supply_chain import SUPPLY_CHAIN
 
 CATALOGUE = {
-    own.builder.__name__: own for own in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN, FEEDER, REACTOR)
+    scenario.builder.__name__: scenario
+    for scenario in (SISO, BUILDING, SUPPLY_CHAIN, COLUMN, FEEDER, REACTOR)
 }

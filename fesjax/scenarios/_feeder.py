@@ -33,9 +33,9 @@ def _controller(
     if name != "droop":
         raise ValueError(f"controller must be one of {', '.join(_CONTROLLERS)}, but is {name!r}.")
     devices = (
-        own.removeprefix("p ").removesuffix(" [MW]") for own in plant.names.u if own[0] == "p"
+        label.removeprefix("p ").removesuffix(" [MW]") for label in plant.names.u if label[0] == "p"
     )
-    measured = [plant.names.y.index(f"vm {grid.bus_of(own)} [p.u.]") for own in devices]
+    measured = [plant.names.y.index(f"vm {grid.bus_of(device)} [p.u.]") for device in devices]
     return fes.grids.VoltVar(problem, measured, gamma=0.5 if gamma is None else gamma)
 
 
@@ -86,13 +86,15 @@ def voltage_control(
     static = grid.plant()
     plant, u0 = static if lag is None else grid.plant(lag=lag), np.asarray(grid.set_points(static))
     inputs, outputs = grid.limits(static)
-    is_p = np.array([own[0] == "p" for own in plant.names.u])
+    is_p = np.array([label[0] == "p" for label in plant.names.u])
     lower, upper = map(np.asarray, inputs.entry_bounds())
     upper = np.where(is_p & np.isinf(upper), u0, upper)
     lower = np.where(is_p & np.isinf(lower), np.minimum(upper, 0), lower)
     band = [
-        np.where(np.isfinite(own), own, usual) if given is None else given
-        for given, own, usual in zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
+        np.where(np.isfinite(limit), limit, usual) if given is None else given
+        for given, limit, usual in zip(
+            (low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True
+        )
     ]
     cost = fes.Parametric(
         _curtailment, wanted=np.where(is_p, upper, 0), weights=np.where(is_p, 1, 0.5)

@@ -15,7 +15,7 @@ _LOWER, _UPPER = np.array([4.0, 70.0]), np.array([7.0, 100.0])
 _START = np.array([4.553213, 77.490193])  # where feedback with the simplified model rests
 _NAMES = {
     "u": ["flow of B [kg/s]", "temperature [°C]"],
-    "y": [f"{own} [kg/kg]" for own in "ABEPG"],
+    "y": [f"{letter} [kg/kg]" for letter in "ABEPG"],
     "t": "time [s]",
 }
 # Of P, E, A and B, without the limits and with them.
@@ -58,7 +58,7 @@ def _loss(y: Any, u: Any, prices: Any) -> Any:
 
 
 def _plant(rates: Any, species: str) -> fes.Plant:
-    names = _NAMES | {"x": [f"{own} [kg/kg]" for own in species]}
+    names = _NAMES | {"x": [f"{name} [kg/kg]" for name in species]}
     return fes.Plant(rates, _measured, nx=len(species), nu=2, guess=0.1, names=names)
 
 

@@ -125,5 +125,5 @@ class Sine(AbstractSignal):
         if frequency.size == 1:
             return Piece(t, self.offset, None, (Wave(frequency.reshape(()), cosine, sine),))
         channels = zip(frequency, jnp.eye(frequency.size), strict=True)
-        waves = tuple(Wave(own, only * cosine, only * sine) for own, only in channels)
+        waves = tuple(Wave(rate, only * cosine, only * sine) for rate, only in channels)
         return Piece(t, self.offset, None, waves)

@@ -29,11 +29,11 @@ def channels_of(plant: AbstractPlant, delay: Array | None) -> Channels | None:
         raise ValueError(
             f"delay must be a number or have shape ({plant.nu},), but has {delay.shape}."
         )
-    if (own := plant.dead_times()) is None:
+    if (dead := plant.dead_times()) is None:
         return None if delay is None else Channels(plant, np.arange(plant.nu), delay)
-    sources, xp = np.array(own.sources), namespace(own.delays, delay)
+    sources, xp = np.array(dead.sources), namespace(dead.delays, delay)
     added = 0.0 if delay is None else xp.broadcast_to(delay, (plant.nu,))[sources]
-    return Channels(own.plant, sources, xp.add(own.delays, added))
+    return Channels(dead.plant, sources, xp.add(dead.delays, added))
 
 
 def whole_periods(delays: Array, tau: Scalar) -> Array:

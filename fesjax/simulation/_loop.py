@@ -207,7 +207,7 @@ def _some_disturbances(loop: ClosedLoop) -> Matrix:
     if (value := loop.disturbance.constant_value) is not None:
         return cast(Matrix, np.broadcast_to(value, (1, loop.plant.nw)))
     # Over the first thousand periods, and after each step.
-    steps = [float(time) for own in signals_in(loop.disturbance) for time in own.step_times]
+    steps = [float(time) for signal in signals_in(loop.disturbance) for time in signal.step_times]
     times = np.r_[0, np.geomspace(0.7, 1000, 63) * float(loop.tau), steps]
     return _disturbances_at(loop.disturbance, times, loop.plant.nw)
 
@@ -236,8 +236,8 @@ def _sized(name: str, value: Any, size: int) -> AbstractSignal:
 
 def integrated_plant(loop: ClosedLoop) -> AbstractPlant | None:
     """The plant that the loop's integrator gets, or None if it has nothing to do."""
-    own = loop.plant.dead_times()
-    moving = (own.plant if own else loop.plant).moving_part(loop.disturbance.is_constant)
+    dead = loop.plant.dead_times()
+    moving = (dead.plant if dead else loop.plant).moving_part(loop.disturbance.is_constant)
     return moving.plant if moving else None
 
 

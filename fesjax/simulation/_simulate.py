@@ -141,7 +141,7 @@ def _assemble(
         between = joined([flat, rows_of(samples, slice(-1, None))])
     xp = namespace(samples)
     diverged = fail_if(
-        ~xp.array([xp.isfinite(own).all() for own in samples]).all(), Status.NONFINITE
+        ~xp.array([xp.isfinite(rows).all() for rows in samples]).all(), Status.NONFINITE
     )
     status = first_failure(status, diverged, Status.OK if refined is None else _worst(refined))
     return _Rows(samples, states, between), as_code(status)

@@ -52,7 +52,7 @@ def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
         raise TypeError(f"An axis is named by a string or a tuple of strings, not by {key!r:.80}.")
     if len(values) != len(key):
         raise ValueError(f"The axis {key} needs {len(key)} lists of values, but has {len(values)}.")
-    return {name: _as_values(name, own) for name, own in zip(key, values, strict=True)}
+    return {name: _as_values(name, column) for name, column in zip(key, values, strict=True)}
 
 
 def _as_values(name: str, values: Any) -> np.ndarray:

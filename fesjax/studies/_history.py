@@ -34,7 +34,9 @@ def with_history_for(target: Target, axes: Sequence[Point], counted: frozenset[s
     for first in range(0, size, _POINTS_AT_ONCE):
         places = np.unravel_index(np.arange(first, first + _POINTS_AT_ONCE) % size, shape)
         points = {
-            n: own[at] for axis, at in zip(axes, places, strict=True) for n, own in axis.items()
+            n: column[at]
+            for axis, at in zip(axes, places, strict=True)
+            for n, column in axis.items()
         }
         periods = max(periods, float(_most_periods(dataclasses.replace(target, history=0), points)))
     return dataclasses.replace(target, history=max(history_for(periods), target.history))
@@ -46,7 +48,7 @@ def _most_periods(target: Target, points: Point) -> Scalar:
 
     def periods(values: Point) -> Scalar:
         loop = target.build(values)
-        own = cast(Scalar, delay_periods(loop))
-        return jnp.where(own <= loop.max_delay_periods, own, 0.0)
+        spanned = cast(Scalar, delay_periods(loop))
+        return jnp.where(spanned <= loop.max_delay_periods, spanned, 0.0)
 
     return jax.vmap(periods)(points).max()

@@ -27,10 +27,10 @@ class Range(NamedTuple):
     def share_of(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `at`, clipped to the range."""
         scale = np.log if self.log else np.asarray
-        low, high, own = (
+        low, high, position = (
             scale(v) for v in (self.lower, self.upper, np.clip(value, self.lower, self.upper))
         )
-        return (own - low) / np.where(high > low, high - low, 1.0)
+        return (position - low) / np.where(high > low, high - low, 1.0)
 
 
 def as_range(name: str, bounds: Any, shape: tuple[int, ...] = ()) -> Range:
@@ -40,7 +40,7 @@ def as_range(name: str, bounds: Any, shape: tuple[int, ...] = ()) -> Range:
             f"{bounds!r:.80}."
         )
     names = f"The lower bound of {name}", "its upper bound"
-    lower, upper = (np.asarray(as_array(name, own), float) for own in bounds[:2])
+    lower, upper = (np.asarray(as_array(name, bound), float) for bound in bounds[:2])
     shape = common_shape(**{name: np.empty(shape), "its lower bound": lower, names[1]: upper})
     finite(**{names[0]: lower, f"The upper bound of {name}": upper})
     ordered(lower, upper, names)
@@ -52,16 +52,16 @@ def as_range(name: str, bounds: Any, shape: tuple[int, ...] = ()) -> Range:
 def as_ranges(bounds: Any, shape_of: Any = lambda name: ()) -> dict[str, Range]:
     if not isinstance(bounds, Mapping) or not bounds:
         raise ValueError(f"bounds must be like {{'tau': (1, 8)}}, but is {bounds!r:.80}.")
-    return {name: as_range(name, own, shape_of(name)) for name, own in bounds.items()}
+    return {name: as_range(name, ends, shape_of(name)) for name, ends in bounds.items()}
 
 
 def values_at(ranges: Mapping[str, Range], shares: Any) -> dict[str, Any]:
     """The parameters at points of the unit cube, whose coordinates are the last axis."""
     values, start = {}, 0
-    for name, own in ranges.items():
-        part = shares[..., start : start + own.lower.size]
-        values[name] = own.at(part.reshape(shares.shape[:-1] + own.lower.shape))
-        start += own.lower.size
+    for name, span in ranges.items():
+        part = shares[..., start : start + span.lower.size]
+        values[name] = span.at(part.reshape(shares.shape[:-1] + span.lower.shape))
+        start += span.lower.size
     return values
 
 
@@ -70,7 +70,7 @@ def sobol(ranges: Mapping[str, Range], count: int, seed: int) -> np.ndarray:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return qmc.Sobol(sum(own.lower.size for own in ranges.values()), rng=seed).random(count)
+        return qmc.Sobol(sum(span.lower.size for span in ranges.values()), rng=seed).random(count)
 
 
 def sample(bounds: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[tuple[str, ...], Any]:

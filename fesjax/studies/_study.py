@@ -95,7 +95,7 @@ class Study(eqx.Module):
             name: self._direct(metric, loop, status, equilibrium.linearisation)
             for name, metric in self.direct.items()
         }
-        status = first_failure(*(own for _, own in results.values()))
+        status = first_failure(*(code for _, code in results.values()))
         return {name: value for name, (value, _) in results.items()}, as_code(status)
 
     def steps_of(self, loop: ClosedLoop, status: Outcome) -> tuple[Count, StatusCode]:
@@ -150,9 +150,11 @@ def as_study(
         steps, duration = as_horizon(steps, duration)
     if steps is not None and steps > MAX_STEPS:
         raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
-    by_radius = any(isinstance(own, str) for own in direct.values())
+    by_radius = any(isinstance(metric, str) for metric in direct.values())
     reads, moves, exponential = _traits(family.target, example, simulated, by_radius)
-    linearised = any(own in AT_THE_START or own == _FINAL and not moves for own in direct.values())
+    linearised = any(
+        metric in AT_THE_START or metric == _FINAL and not moves for metric in direct.values()
+    )
     count = None if steps is None else cast(Count, np.array(steps, np.int32))
     return Study(
         family.target,

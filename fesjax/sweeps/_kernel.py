@@ -139,13 +139,13 @@ class Kernel:
         grid, per_call = counts(sizes, self.tile), self.mesh.size * TILES_PER_CALL
         places, calls = np.indices(grid).reshape(len(grid), -1), []
         for first in range(0, places.shape[1], per_call):
-            own = places[:, first : first + per_call]
-            common = self.moving, *self._tiles(values, own)
+            chosen = places[:, first : first + per_call]
+            common = self.moving, *self._tiles(values, chosen)
             equilibrium = self.shared or to_host(
                 self._program(EQUILIBRIUM)(self.study, EQUILIBRIUM, *common, None)
             )
             stages = [self._program(s)(self.study, s, *common, equilibrium) for s in self.stages]
-            calls.append((stages, self._slots(own.shape[1])))
+            calls.append((stages, self._slots(chosen.shape[1])))
         skips_rare_paths = self.study.skips_rare_paths
 
         def wait() -> Block:
@@ -169,4 +169,6 @@ class Kernel:
         tiles = joined([rows_of(to_host(stages), slots) for stages, slots in calls])
         values, statuses = zip(*jax.tree.map(untiled, tiles), strict=True)
         status = np.asarray(first_failure(*statuses), np.int8)
-        return {"status": status} | {name: own for stage in values for name, own in stage.items()}
+        return {"status": status} | {
+            name: array for stage in values for name, array in stage.items()
+        }

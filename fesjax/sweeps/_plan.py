@@ -55,7 +55,7 @@ class Plan:
         if metrics is DEFAULT_METRICS and not has_radius(self.loop):
             del self.metrics["spectral_radius"]
         self.values = [device_values(axis, target, family) for axis in self.axes]
-        self.example = {name: own[0] for axis in self.values for name, own in axis.items()}
+        self.example = {name: column[0] for axis in self.values for name, column in axis.items()}
         if has_dead_time(self.loop):
             built = with_history_for(built, self.values, self.dependencies.dead_time)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
@@ -126,7 +126,7 @@ class Plan:
 
     def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
         pairs = zip(self.values, region, strict=True)
-        return [{name: own[span] for name, own in axis.items()} for axis, span in pairs]
+        return [{name: column[span] for name, column in axis.items()} for axis, span in pairs]
 
     def _describe(self, name: str) -> dict[str, Any]:
         metric, names = self.metrics.get(name), self.loop.plant.names
@@ -144,7 +144,7 @@ class Plan:
             "input_error": names.u,
             "settling_time": [names.t],
         }
-        known = [own for key, own in labels.items() if metric is NAMED_METRICS[key]]
+        known = [signals for key, signals in labels.items() if metric is NAMED_METRICS[key]]
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
         return {"units": units} if units else {}
 

@@ -97,8 +97,8 @@ class Store:
         """Build the empty store beside its place, and move it there whole."""
         shapes = shapes | {"status": np.empty((), np.int8)}
         blanks = {
-            name: np.broadcast_to(_blank(own.dtype), self.plan.shape + own.shape)
-            for name, own in shapes.items()
+            name: np.broadcast_to(_blank(result.dtype), self.plan.shape + result.shape)
+            for name, result in shapes.items()
         }
         layout = self.plan.dataset(blanks)
         layout.attrs |= environment() | {"fingerprint": json.dumps(hashes)}

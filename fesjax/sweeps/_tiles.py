@@ -64,8 +64,8 @@ def run_tiles(
                     equilibrium_at(study, values) if known is None else study(stage, values, known)
                 )
 
-            def inner(own: dict[str, Array], known: PyTree) -> PyTree:
-                return over(depth + 1, tile, values | own, known)
+            def inner(along: dict[str, Array], known: PyTree) -> PyTree:
+                return over(depth + 1, tile, values | along, known)
 
             if known is None and not moving[depth]:
                 return inner(rows_of(tile[depth], 0), None)
@@ -110,7 +110,9 @@ def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
     shape = tuple(len(next(iter(axis.values()))) for axis in tile)
     indices: Numbers = np.indices(shape, np.int32).reshape(len(shape), -1)
     points = {
-        n: at(own, i) for axis, i in zip(tile, indices, strict=True) for n, own in axis.items()
+        n: at(column, i)
+        for axis, i in zip(tile, indices, strict=True)
+        for n, column in axis.items()
     }
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(fn)(points))
 

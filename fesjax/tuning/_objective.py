@@ -44,8 +44,13 @@ class Objective(eqx.Module):
     def members(self, fn: Callable[[Point, SharedEquilibrium], Scalar], point: Vector) -> Vector:
         tuned = values_at({name: self.ranges[name] for name in self.names}, point)
 
-        def member(own: dict[str, Numbers], equilibrium: SharedEquilibrium | None) -> Scalar:
-            return fn(tuned | own, equilibrium or equilibrium_at(self.study, tuned | own))
+        def member(
+            member_values: dict[str, Numbers], equilibrium: SharedEquilibrium | None
+        ) -> Scalar:
+            return fn(
+                tuned | member_values,
+                equilibrium or equilibrium_at(self.study, tuned | member_values),
+            )
 
         if not self.batch:
             return member({}, self.equilibrium)[None]
@@ -76,7 +81,7 @@ class Objective(eqx.Module):
             ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
             near = equilibrium.linearisation
             return jnp.array(
-                [self.study.radius(loop, status, near, final=own)[0] for own in ends]
+                [self.study.radius(loop, status, near, final=at_end)[0] for at_end in ends]
             ).max()
 
         return self.members(member, point).max()
@@ -97,10 +102,10 @@ class Setup:
         with_radius: bool,
     ) -> None:
         (batch,) = as_axes(over, paired=True) if over else [None]
-        members = {name: own[0] for name, own in batch.values.items()} if batch else {}
+        members = {name: column[0] for name, column in batch.values.items()} if batch else {}
         if both := set(members) & set(as_ranges(bounds)):
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
-        guesses = {name: _default(target, name, own) for name, own in as_ranges(bounds).items()}
+        guesses = {name: _default(target, name, span) for name, span in as_ranges(bounds).items()}
         for name, value in start.items():
             guesses[as_choice("parameter in start", name, guesses)] = value
         family = as_family(target, guesses | members)
@@ -110,14 +115,20 @@ class Setup:
         self.fixed = {n: v for n, v in members.items() if n in keywords and _needs(target, n)}
         first = self._with_the_loops_own(guesses, start)
         self.ranges = as_ranges(bounds, lambda name: np.shape(first[name]))
-        shares = (own.share_of(np.asarray(first[name], float)) for name, own in self.ranges.items())
+        shares = (
+            span.share_of(np.asarray(first[name], float)) for name, span in self.ranges.items()
+        )
         self.first = np.concatenate([share.ravel() for share in shares])
         metrics = as_metrics({"loss": loss})
         self.loss_is_radius = metrics["loss"] == "spectral_radius"
         self.loss_is_rate = metrics["loss"] == "decay_rate"
         over = device_values(batch, target, family) if batch else {}
-        example = values_at(self.ranges, self.first) | {name: own[0] for name, own in over.items()}
-        self.example = {name: as_array(name, own, _kind(own)) for name, own in example.items()}
+        example = values_at(self.ranges, self.first) | {
+            name: column[0] for name, column in over.items()
+        }
+        self.example = {
+            name: as_array(name, value, _kind(value)) for name, value in example.items()
+        }
         family, size = as_family(target, self.example), len(self.first)  # in the final shapes
         corners = np.vstack([self.first, np.zeros(size), np.ones(size)])
         if has_dead_time(member):
@@ -155,9 +166,9 @@ class Setup:
         return guesses | {path: value_at(loop, path) for path in paths if path not in start}
 
     def loop_with(self, values: Mapping[str, Any]) -> ClosedLoop:
-        keywords = {name: own for name, own in values.items() if name in self.target.keywords}
+        keywords = {name: value for name, value in values.items() if name in self.target.keywords}
         loop = build_with(self.given, self.fixed | keywords) if callable(self.given) else self.given
-        return loop.replace({name: own for name, own in values.items() if name not in keywords})
+        return loop.replace({name: value for name, value in values.items() if name not in keywords})
 
 
 def _kind(value: np.ndarray) -> type:
@@ -166,13 +177,15 @@ def _kind(value: np.ndarray) -> type:
 
 @executable(Effort.LEAST)
 def _batch_equilibria(study: Study, example: Point, batch: Point) -> SharedEquilibrium:
-    return jax.vmap(lambda own: equilibrium_at(study, {**example, **own}))(batch)
+    return jax.vmap(lambda member_values: equilibrium_at(study, {**example, **member_values}))(
+        batch
+    )
 
 
 def _with_history(
     target: Target, ranges: dict[str, Range], batch: Point, points: np.ndarray
 ) -> Target:
-    axes = [own for own in (values_at(ranges, points), batch) if own]
+    axes = [axis for axis in (values_at(ranges, points), batch) if axis]
     return with_history_for(target, to_host(axes), frozenset([*ranges, *batch]))
 
 
@@ -198,7 +211,7 @@ def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) 
         pieces = np.resize(
             points, (-(-len(points) // _POINTS_AT_ONCE), _POINTS_AT_ONCE, points.shape[1])
         )
-        periods = np.array([_periods(bare, own) for own in pieces])
+        periods = np.array([_periods(bare, piece) for piece in pieces])
         steps = float(periods_within(study.duration, or_else(periods, np.inf).min()))
     else:
         steps, spare = float(study.steps), 1.0
@@ -219,15 +232,15 @@ def _periods(objective: Objective, points: Numbers) -> Matrix:
     return jax.vmap(lambda point: objective.members(period, point))(points)
 
 
-def _default(target: Any, name: str, own: Range) -> np.ndarray:
+def _default(target: Any, name: str, span: Range) -> np.ndarray:
     """A builder's own default if that is a number, or else the middle of the range."""
     parameter = (
         None if isinstance(target, ClosedLoop) else inspect.signature(target).parameters.get(name)
     )
     default = np.asarray(parameter.default if parameter else None)
     if default.dtype.kind not in "iuf":
-        return np.asarray(own.at(0.5))
-    return np.clip(default, own.lower, own.upper).astype(float)
+        return np.asarray(span.at(0.5))
+    return np.clip(default, span.lower, span.upper).astype(float)
 
 
 def _needs(builder: Any, name: str) -> bool:

@@ -147,8 +147,8 @@ def _search(
         objective = with_room_for(objective, points)
         losses, radii, directions = _evaluate(setup, objective, points, limit)
         record.append((points, losses, radii, time.perf_counter() - began))
-        for point, own, radius in zip(points, losses, radii, strict=True):
-            candidate = (*_rank(own, radius, limit), own, radius, point)
+        for point, loss, radius in zip(points, losses, radii, strict=True):
+            candidate = (*_rank(loss, radius, limit), loss, radius, point)
             if best is None or candidate[:2] < best[:2]:
                 best = candidate
         assert best is not None

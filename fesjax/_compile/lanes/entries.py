@@ -102,10 +102,10 @@ class Arithmetic:
         result = type_of(equation.outvars[0])
         if name in _MOVES:
             moved = _MOVES[name](*operands, **params)
-            return [np.asarray(own, object) for own in moved] if type(moved) is list else [moved]
+            return [np.asarray(part, object) for part in moved] if type(moved) is list else [moved]
         if name in ELEMENTWISE and result.shape == np.broadcast_shapes(*map(np.shape, operands)):
-            columns = (np.broadcast_to(own, result.shape).ravel() for own in operands)
-            entries = [self._scalar(equation, own) for own in zip(*columns, strict=True)]
+            columns = (np.broadcast_to(operand, result.shape).ravel() for operand in operands)
+            entries = [self._scalar(equation, scalars) for scalars in zip(*columns, strict=True)]
         elif name in _REDUCTIONS and operands[0].size:
             rows = _as_rows(operands[0], (), params["axes"])[0]
             entries = [functools.reduce(_REDUCTIONS[name], row) for row in rows]
@@ -120,7 +120,7 @@ class Arithmetic:
     def _scalar(self, equation: core.JaxprEqn, operands: tuple[Entry, ...]) -> Entry:
         name, params = equation.primitive.name, equation.params
         dtype = type_of(equation.outvars[0]).dtype
-        known = [isinstance(own, np.generic) for own in operands]
+        known = [isinstance(operand, np.generic) for operand in operands]
         if name == "convert_element_type":
             if operands[0].dtype == dtype:
                 return operands[0]
@@ -129,7 +129,7 @@ class Arithmetic:
             params = params | {"weak_type": False, "sharding": None}
         if name == "select_n" and known[0] and 0 <= operands[0] < len(operands) - 1:
             return operands[1 + int(operands[0])]
-        if name == "select_n" and all(own is operands[1] for own in operands[1:]):
+        if name == "select_n" and all(operand is operands[1] for operand in operands[1:]):
             return operands[1]
         if name in _ON_NUMBERS and all(known):
             with np.errstate(all="ignore"):
@@ -197,8 +197,10 @@ def _by_known_indices(equation: core.JaxprEqn, operands: list[Entries]) -> list[
     ):
         return None
     entries = [
-        lax.add(pool[place], pool[own]) if name == "scatter-add" and own >= first else pool[own]
-        for place, own in enumerate(sources.ravel())
+        lax.add(pool[place], pool[source])
+        if name == "scatter-add" and source >= first
+        else pool[source]
+        for place, source in enumerate(sources.ravel())
     ]
     return [gathered(entries, sources.shape)]
 

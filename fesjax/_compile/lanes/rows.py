@@ -83,32 +83,32 @@ def _written_out(traced: core.ClosedJaxpr) -> list[Array] | None:
     given, inputs = traced.consts, jaxpr.constvars
     opened = jaxpr.replace(constvars=[], invars=inputs)
     places: list[tuple] = [
-        (own, index, jax.ShapeDtypeStruct(own.shape if index is None else (), v.aval.dtype))
-        for own, v in zip(given, inputs, strict=True)
+        (value, index, jax.ShapeDtypeStruct(value.shape if index is None else (), v.aval.dtype))
+        for value, v in zip(given, inputs, strict=True)
         for index in (range(v.aval.size) if is_tiny(v.aval) else [None])
     ]
 
-    def leaf(own: Array, index: int | None) -> Any:
-        return own if index is None else entry_of(own, index)
+    def leaf(value: Array, index: int | None) -> Any:
+        return value if index is None else entry_of(value, index)
 
     def scalars(*leaves: Array) -> list[Array]:
         # Known numbers stay known, since they may be indices.
         values = [
-            new if index is None or isinstance(own, jax.core.Tracer) else leaf(own, index)
-            for new, (own, index, _) in zip(leaves, places, strict=True)
+            new if index is None or isinstance(value, jax.core.Tracer) else leaf(value, index)
+            for new, (value, index, _) in zip(leaves, places, strict=True)
         ]
         return flat(Unroller()(opened, grouped(values, inputs)), jaxpr.outvars)
 
     unrolled = jax.make_jaxpr(scalars)(*(shape for *_, shape in places))
     inner = unrolled.jaxpr
     inner = inner.replace(constvars=[], invars=[*inner.constvars, *inner.invars])
-    places = [(own, None, None) for own in unrolled.consts] + places
+    places = [(value, None, None) for value in unrolled.consts] + places
     inner, used = partial_eval.dce_jaxpr(inner, [True] * len(inner.outvars))
     if not _fits(inner):
         return None
-    arguments = [leaf(own, index) for own, index, _ in itertools.compress(places, used)]
+    arguments = [leaf(value, index) for value, index, _ in itertools.compress(places, used)]
     results = grouped(_lanes_p.bind(*arguments, jaxpr=inner, batch=()), jaxpr.outvars)
-    return [put_together(own, v.aval) for own, v in zip(results, jaxpr.outvars, strict=True)]
+    return [put_together(value, v.aval) for value, v in zip(results, jaxpr.outvars, strict=True)]
 
 
 def _shared_terms(jaxpr: core.Jaxpr) -> set[core.Var]:
@@ -118,16 +118,16 @@ def _shared_terms(jaxpr: core.Jaxpr) -> set[core.Var]:
     for equation in reversed(jaxpr.eqns):
         name, result = equation.primitive.name, equation.outvars[0]
         variables = [v for v in equation.invars if type(v) is core.Var]
-        own: set[object] = {id(equation)}
+        homes: set[object] = {id(equation)}
         if name in ELEMENTWISE and not type_of(result).shape:
             needed = users.get(result, set()) | ({result} if result in jaxpr.outvars else set())
             cheap = name in _COMPARISONS or name in _CHEAP and len(variables) == 1
             if len(needed) > 1 and (result in jaxpr.outvars or not cheap):
                 shared.add(result)
             else:
-                own = needed
+                homes = needed
         for variable in variables:
-            users.setdefault(variable, set()).update(own)
+            users.setdefault(variable, set()).update(homes)
     return shared
 
 
@@ -155,7 +155,8 @@ def _add_axis(
 ) -> tuple[list[Array], list[int]]:
     pairs = zip(operands, axes, strict=True)
     moved = [
-        jnp.expand_dims(own, 0) if at is None else jnp.moveaxis(own, at, 0) for own, at in pairs
+        jnp.expand_dims(operand, 0) if at is None else jnp.moveaxis(operand, at, 0)
+        for operand, at in pairs
     ]
     results = _lanes_p.bind(*moved, jaxpr=jaxpr, batch=(max(map(len, moved)), *batch))
     return results, [0] * len(results)
@@ -170,21 +171,25 @@ def _by_rows(*operands: Array, jaxpr: core.Jaxpr, batch: tuple[int, ...]) -> lis
     pieces = math.ceil(count / _WIDEST)
     width = 8 * math.ceil(count / pieces / 8)
     grid = *batch[:outer], pieces
-    varies = [math.prod(own.shape[outer : len(batch)]) > 1 for own in operands]
+    varies = [math.prod(operand.shape[outer : len(batch)]) > 1 for operand in operands]
 
     def as_rows(array: Array, varies: bool) -> Array:
-        lead, own = array.shape[:outer], array.shape[len(batch) :]
+        lead, shape = array.shape[:outer], array.shape[len(batch) :]
         if not varies:
-            return array.reshape(*lead, 1, *own)
-        line = jnp.broadcast_to(array, (*lead, *batch[outer:], *own)).reshape(*lead, count, *own)
+            return array.reshape(*lead, 1, *shape)
+        line = jnp.broadcast_to(array, (*lead, *batch[outer:], *shape)).reshape(
+            *lead, count, *shape
+        )
         if pieces * width > count:  # the spare lanes repeat the last member
             line = jnp.take(line, np.arange(pieces * width), outer, mode="clip")
-        return line.reshape(*lead, pieces, width, *own)
+        return line.reshape(*lead, pieces, width, *shape)
 
     def member(*leaves: Array) -> list[Array]:
-        values = [taken_apart(own, v.aval) for own, v in zip(leaves, jaxpr.invars, strict=True)]
+        values = [taken_apart(leaf, v.aval) for leaf, v in zip(leaves, jaxpr.invars, strict=True)]
         results = Unroller(_shared_terms, _is_short)(jaxpr, values)
-        return [put_together(own, v.aval) for own, v in zip(results, jaxpr.outvars, strict=True)]
+        return [
+            put_together(result, v.aval) for result, v in zip(results, jaxpr.outvars, strict=True)
+        ]
 
     def row(arrays: Sequence[Array], number: Array) -> list[Array]:
         place = [
@@ -193,12 +198,14 @@ def _by_rows(*operands: Array, jaxpr: core.Jaxpr, batch: tuple[int, ...]) -> lis
         ]
         for index in place:
             arrays = [
-                lax.dynamic_index_in_dim(own, index, keepdims=False, allow_negative_indices=False)
-                if len(own) > 1
-                else own[0]
-                for own in arrays
+                lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+                if len(array) > 1
+                else array[0]
+                for array in arrays
             ]
-        return jax.vmap(member, [0 if own else None for own in varies], axis_size=width)(*arrays)
+        return jax.vmap(member, [0 if by_lane else None for by_lane in varies], axis_size=width)(
+            *arrays
+        )
 
     def all_rows(*arrays: Array) -> list[Array]:
         return lax.map(functools.partial(row, arrays), jnp.arange(math.prod(grid), dtype=np.int32))

@@ -16,7 +16,7 @@ from .known import CALLS, LOOPS
 def flat(values: Sequence[Value], variables: Sequence[Any]) -> list[Any]:
     """The scalars and the large arrays in the values of these variables."""
     pairs = zip(values, variables, strict=True)
-    return [leaf for own, v in pairs for leaf in (own.ravel() if is_tiny(v.aval) else [own])]
+    return [leaf for value, v in pairs for leaf in (value.ravel() if is_tiny(v.aval) else [value])]
 
 
 def grouped(leaves: Sequence[Any], variables: Sequence[Any]) -> list[Value]:
@@ -58,8 +58,10 @@ class Unroller:
 
         for equation in jaxpr.eqns:
             results = self._apply(equation, list(map(read, equation.invars)), arithmetic)
-            for variable, own in zip(equation.outvars, results, strict=True):
-                values[variable] = gathered([stored(own.item())], ()) if variable in kept else own
+            for variable, result in zip(equation.outvars, results, strict=True):
+                values[variable] = (
+                    gathered([stored(result.item())], ()) if variable in kept else result
+                )
         return list(map(read, jaxpr.outvars))
 
     def _apply(
@@ -96,7 +98,9 @@ class Unroller:
 
         leaves = flat(operands[last:], carried)
         if self.in_pairs(equation):
-            leaves = lax.while_loop(lambda own: goes_on(own) & goes_on(body(own)), twice, leaves)
+            leaves = lax.while_loop(
+                lambda carry: goes_on(carry) & goes_on(body(carry)), twice, leaves
+            )
         return grouped(lax.while_loop(goes_on, body, leaves), carried)
 
     def _scan(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
@@ -127,8 +131,8 @@ class Unroller:
 
 
 def _whole(values: Sequence[Value], variables: Sequence[Any]) -> list[Array]:
-    return [put_together(own, v.aval) for own, v in zip(values, variables, strict=True)]
+    return [put_together(value, v.aval) for value, v in zip(values, variables, strict=True)]
 
 
 def _apart(arrays: Sequence[Array], variables: Sequence[Any]) -> list[Value]:
-    return [taken_apart(own, v.aval) for own, v in zip(arrays, variables, strict=True)]
+    return [taken_apart(array, v.aval) for array, v in zip(arrays, variables, strict=True)]

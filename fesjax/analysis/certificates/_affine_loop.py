@@ -128,7 +128,7 @@ def _as_linear(plant: AbstractPlant) -> LinearPlant:
     if plant.algebraic.any() or not is_affine(both, size):
         raise Unprovable("the plant is not linear")
     slopes = np.asarray(jax.jacfwd(both)(jnp.zeros(size)))
-    (A, B, Bw), (C, D, Dw) = (np.hsplit(own, [nx, nx + nu]) for own in np.vsplit(slopes, [nx]))
+    (A, B, Bw), (C, D, Dw) = (np.hsplit(rows, [nx, nx + nu]) for rows in np.vsplit(slopes, [nx]))
     if nx and np.linalg.eigvals(A).real.max() >= 0:
         raise Unprovable("the plant is not stable")
     return LinearPlant(A, B, C, Bw, Dw, D=D)
@@ -158,12 +158,12 @@ def _field(controller: Any, u: Any, y: Any) -> Any:
     """F(u, y), and a product with the sensitivity that is affine only if that is constant."""
     S = sensitivity_model(controller.sensitivity).prepared()(u, y)
     problem = controller.problem
-    own = (
+    field = (
         game.pseudo_gradient(u, y, S)
         if (game := game_of(problem))
-        else reduced_gradient(program_of(problem), y, u, S)
+        else reduced_gradient(problem.as_program(), y, u, S)
     )
-    return jnp.concatenate([own, matmul(S, u)])
+    return jnp.concatenate([field, matmul(S, u)])
 
 
 @executable()

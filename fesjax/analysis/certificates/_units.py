@@ -36,7 +36,9 @@ def _balance(loop: AffineLoop) -> np.ndarray:
         _linked(links, np.abs(X).sum(1) > 0),
         _linked(links.T, np.abs(E).sum(0) > 0),
     )
-    reached, felt = (np.maximum(own, 1e-15 * own.max() + 1e-300) for own in (reached, felt))
+    reached, felt = (
+        np.maximum(gramian, 1e-15 * gramian.max() + 1e-300) for gramian in (reached, felt)
+    )
     # A state that plays only one of the two parts gets a modest share in that.
     typical = np.sqrt(reached * felt)[is_reached & is_felt].max(initial=0.0) or 1.0
     squares = np.where(

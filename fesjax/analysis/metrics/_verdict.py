@@ -76,9 +76,9 @@ class Convergence(AbstractMetric):
         back = (sample.steps - sample.k) // jnp.maximum(_quarter(sample), 1)
         shift, moments = signals - motion.signals, motion.moments
         if moments is not None:
-            own = sample.u - sample.loop.u0
+            moved = sample.u - sample.loop.u0
             moments += jnp.where(
-                (back == np.arange(2))[:, None], jnp.stack([own, own**2])[:, None], 0.0
+                (back == np.arange(2))[:, None], jnp.stack([moved, moved**2])[:, None], 0.0
             )
         return _Motion(
             signals,

@@ -45,7 +45,9 @@ def _read_npz(file: Path) -> dict[str, Any]:
     with parsing("an NPZ file"):
         check_archive(file, SIZE_LIMIT)
         with zipfile.ZipFile(file) as members:
-            check_size(sum(_npy_size(members.open(own)) for own in members.infolist()), SIZE_LIMIT)
+            check_size(
+                sum(_npy_size(members.open(member)) for member in members.infolist()), SIZE_LIMIT
+            )
         with np.load(file, allow_pickle=False) as archive:
             for name in archive.files:
                 try:

@@ -77,16 +77,16 @@ def _statements(text: str) -> Iterator[_Statement]:
 def _assign(
     statement: str, values: Values, definitions: Mapping[str, Sequence[tuple[str, int]]]
 ) -> None:
-    target, _, source = (own.strip() for own in statement.partition("="))
+    target, _, source = (side.strip() for side in statement.partition("="))
     if statement == "define_constants":
         values |= {
-            name: np.full((1, 1), own, float)
+            name: np.full((1, 1), number, float)
             for table in definitions.values()
-            for name, own in table
+            for name, number in table
         }
     elif source in definitions and re.fullmatch(r"\[[\w\s,~]*\]", target):
         given = zip(re.findall(r"\w+|~", target), definitions[source], strict=False)
-        values |= {name: np.full((1, 1), own, float) for name, (_, own) in given}
+        values |= {name: np.full((1, 1), value, float) for name, (_, value) in given}
     elif not (source and (place := re.fullmatch(rf"({_NAME})\s*(\(.*\))?", target))):
         raise ValueError(f"Only numbers and plain arithmetic are read, and not {statement[:60]!r}.")
     elif place[2] is None:
@@ -216,11 +216,11 @@ class _Expression:
         for opening, size in zip("(,", table.shape, strict=True):
             self.expect(opening)
             outer, self.values = self.values, self.values | {"end": np.full((1, 1), size, float)}
-            own = np.arange(1, size + 1) if self._accept(":") else self._range(False).ravel("F")
+            indices = np.arange(1, size + 1) if self._accept(":") else self._range(False).ravel("F")
             self.values = outer
-            if not np.isin(own, np.arange(1, size + 1)).all():
+            if not np.isin(indices, np.arange(1, size + 1)).all():
                 raise ValueError(f"An index is not a whole number from 1 to {size}.")
-            chosen.append(own.astype(int) - 1)
+            chosen.append(indices.astype(int) - 1)
         self.expect(")")
         _check_entries(len(chosen[0]) * len(chosen[1]))
         return np.ix_(*chosen)
@@ -247,7 +247,7 @@ def _plain_table(text: str) -> np.ndarray | None:
     """The quick way through a table of bare numbers."""
     if text[:1] + text[-1:] != "[]" or re.search(r"[^-+.\deE\s,;]", text[1:-1].replace("Inf", "")):
         return None
-    rows = [own.split() for own in text[1:-1].replace(",", " ").split(";") if own.strip()]
+    rows = [row.split() for row in text[1:-1].replace(",", " ").split(";") if row.strip()]
     try:
         return np.array(rows, float).reshape(len(rows), -1)
     except ValueError:

@@ -80,17 +80,17 @@ def _of_words(text: str, yearfirst: bool, has_clock: bool) -> Fields | None:
 def days_since_1970(dates: Iterable[Fields | None]) -> list[int | None]:
     """None for an impossible date. Dates without a year run on over New Year."""
     dates = list(dates)
-    lacking = [own[1:] for own in dates if own and own[0] is None]
+    lacking = [date[1:] for date in dates if date and date[0] is None]
     year, month = 2021, 0
     if (2, 29) in lacking:
-        before = [own[0] for own in lacking[: lacking.index((2, 29)) + 1]]
+        before = [date[0] for date in lacking[: lacking.index((2, 29)) + 1]]
         year = 2020 - sum(pair == (12, 1) for pair in zip(before, before[1:], strict=False))
     days: list[int | None] = []
-    for own in dates:
-        if own is None or not 1 <= own[1] <= 12 or own[0] == 0:
+    for written in dates:
+        if written is None or not 1 <= written[1] <= 12 or written[0] == 0:
             days.append(None)
             continue
-        year, month = own[0] or year + ((month, own[1]) == (12, 1)), own[1]
-        exists = year < 10_000 and 1 <= own[2] <= calendar.monthrange(year, month)[1]
-        days.append(date(year, month, own[2]).toordinal() - _EPOCH if exists else None)
+        year, month = written[0] or year + ((month, written[1]) == (12, 1)), written[1]
+        exists = year < 10_000 and 1 <= written[2] <= calendar.monthrange(year, month)[1]
+        days.append(date(year, month, written[2]).toordinal() - _EPOCH if exists else None)
     return days

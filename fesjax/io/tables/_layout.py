@@ -33,7 +33,7 @@ def key_of(name: str) -> str:
 
 def _is_header(row: Row, kind: Classifier) -> bool:
     filled = [cell for cell in row.cells if cell]
-    return len(row.cells) > 1 and not any(kind(own) in _VALUES for own in (filled[0], filled[-1]))
+    return len(row.cells) > 1 and not any(kind(cell) in _VALUES for cell in (filled[0], filled[-1]))
 
 
 def _names_time(row: Row) -> bool:
@@ -48,20 +48,22 @@ class _Block(NamedTuple):
     data: list[tuple[Row, tuple[Kind, ...]]]  # the rows with two values, and their cells' kinds
 
     def merit(self) -> tuple[bool, bool, int]:
-        dated = 2 * sum("date" in own or "clock" in own for _, own in self.data) > len(self.data)
+        dated = 2 * sum("date" in pattern or "clock" in pattern for _, pattern in self.data) > len(
+            self.data
+        )
         named = any(map(_names_time, self.headers[-3:]))
         return dated or named, dated and named and len(self.data) > 1, len(self.data)
 
     def typical(self) -> tuple[Row, tuple[Kind, ...]]:
         usual = Counter(kinds for _, kinds in self.data).most_common(1)[0][0]
-        return next(own for own in self.data if own[1] == usual)
+        return next(line for line in self.data if line[1] == usual)
 
 
 def _blocks(rows: list[Row], kind: Classifier) -> list[_Block]:
     blocks = [_Block([], [], [])]
     for row in rows:
         kinds, last = tuple(map(kind, row.cells)), blocks[-1]
-        count = sum(own in _VALUES for own in kinds)
+        count = sum(cell_kind in _VALUES for cell_kind in kinds)
         if is_comment(row) and last.data:
             continue
         if _is_header(row, kind) and count < 2:

@@ -60,7 +60,7 @@ def check_origin(series: Series, unit: str) -> None:
 def _formats_that_fit(times: np.ndarray) -> list[str]:
     formats = ["excel"] if 25569 < times[0] < 73050 else []
     if np.all(times[:400] % 1 == 0) and times[0] >= 1850:
-        cells = [f"{own:.0f}" for own in times[:400]]
+        cells = [f"{time:.0f}" for time in times[:400]]
         for form in _HIDDEN_DATES:
             stamps = formatted(cells, form)
             days = stamps.days["ymd"]

@@ -92,14 +92,14 @@ def read_signal(
         layout = Layout(read_table(file, sheet), header, kind)
         layout.adopt_numeric_header()
         if time_format is not None and isinstance(time, list | tuple):
-            roles = {str(i): layout.find(own) for i, own in enumerate(time)}
+            roles = {str(i): layout.find(column) for i, column in enumerate(time)}
         else:
             roles = time_roles(layout, time, kind, start is not None)
         layout.drop_notes(next(iter(roles.values())), _has_time(layout, roles, time_format))
         if columns is None:
             chosen = channels(layout, roles.values())
         else:
-            chosen = [layout.find(own) for own in np.array(columns, object, ndmin=1)]
+            chosen = [layout.find(column) for column in np.array(columns, object, ndmin=1)]
         is_dated = time_format is not None or "number" not in roles
         numeric = read_numbers(
             layout, chosen + [*roles.values()] * (not is_dated), decimal, markers
@@ -139,7 +139,7 @@ def read_signal(
 
 def _as_markers(missing: Marker | Sequence[Marker] | None) -> list[Marker]:
     markers = [] if missing is None else list(np.array(missing, object, ndmin=1))
-    if not all(isinstance(own, str | numbers.Real) for own in markers):
+    if not all(isinstance(marker, str | numbers.Real) for marker in markers):
         raise TypeError(f"missing must hold numbers or texts, but is {missing!r:.80}.")
     return markers
 
@@ -175,7 +175,7 @@ def _has_time(layout: Layout, roles: Roles, time_format: str | None) -> np.ndarr
     column = next(iter(roles.values()))
     usual = kind_of(layout.typical.at(column))
     if usual == "text" and "month" in roles:  # by its name
-        return np.array([re.match(MONTH, own) is not None for own in layout.body.column(column)])
+        return np.array([re.match(MONTH, cell) is not None for cell in layout.body.column(column)])
     if usual == "text" and time_format is not None:
         return formatted(_joined(layout, roles), time_format).days["ymd"] != NO_DAY
     timed = np.zeros(len(layout.body), bool)

@@ -51,9 +51,9 @@ def by_shape(cells: list[str]) -> dict[str, np.ndarray]:
     if shapes == "\0".join([first] * len(cells)):
         return {first: np.arange(len(cells))}
     codes: dict[str, int] = {}
-    own = np.array([codes.setdefault(shape, len(codes)) for shape in shapes.split("\0")])
-    order = np.argsort(own, kind="stable")
-    return dict(zip(codes, np.split(order, np.cumsum(np.bincount(own))[:-1]), strict=True))
+    shape_codes = np.array([codes.setdefault(shape, len(codes)) for shape in shapes.split("\0")])
+    order = np.argsort(shape_codes, kind="stable")
+    return dict(zip(codes, np.split(order, np.cumsum(np.bincount(shape_codes))[:-1]), strict=True))
 
 
 def _date_in(cell: str, match: re.Match[str]) -> str:
@@ -108,16 +108,16 @@ def take_apart(cells: list[str]) -> Stamps:
     for shape, indices in by_shape(cells).items():
         if (match := _match(shape)) is None:
             continue
-        own = cells if len(indices) == len(cells) else [cells[i] for i in indices]
-        letters = np.frombuffer("".join(own).encode("ascii", "replace"), np.uint8)
-        letters = letters.reshape(len(own), -1)
+        group = cells if len(indices) == len(cells) else [cells[i] for i in indices]
+        letters = np.frombuffer("".join(group).encode("ascii", "replace"), np.uint8)
+        letters = letters.reshape(len(group), -1)
         clock[indices] = _clock(letters, match)
         starts, run = _runs(letters, match, "date", "rest")
         source[indices], is_new[indices[starts]] = indices[starts][run], True
-        dates |= {indices[i]: (_date_in(own[i], match), "h" in match.groupdict()) for i in starts}
+        dates |= {indices[i]: (_date_in(group[i], match), "h" in match.groupdict()) for i in starts}
         starts, _ = _runs(letters, match, "zone")
         for start, members in zip(starts, np.split(indices, starts[1:]), strict=True):
-            zone = own[start][slice(*match.span("zone"))] if match.groupdict().get("zone") else ""
+            zone = group[start][slice(*match.span("zone"))] if match.groupdict().get("zone") else ""
             zones.setdefault(zone.strip(), []).append(members)
     places, days = np.flatnonzero(is_new), {}
     has_year = all(text for text, _ in dates.values())
@@ -125,11 +125,13 @@ def take_apart(cells: list[str]) -> Stamps:
         fields = [
             fields_of(dates[i][0] or "1970-01-01", order, dates[i][1]) for i in places.tolist()
         ]
-        has_year &= all(own is None or own[0] is not None for own in fields)
+        has_year &= all(field is None or field[0] is not None for field in fields)
         known = np.full(len(cells), NO_DAY, np.int32)
-        known[places] = [NO_DAY if own is None else own for own in days_since_1970(fields)]
+        known[places] = [NO_DAY if day is None else day for day in days_since_1970(fields)]
         days[order] = known[source]
-    return Stamps(days, clock, {name: np.concatenate(own) for name, own in zones.items()}, has_year)
+    return Stamps(
+        days, clock, {name: np.concatenate(parts) for name, parts in zones.items()}, has_year
+    )
 
 
 def _runs(letters: np.ndarray, match: re.Match[str], *groups: str) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,7 @@ class Table:
             return self
         flags = kept.tolist()
         part = Table(self.numbers[kept], list(compress(self.cells, flags)), self.delimiter)
-        part._columns = {i: list(compress(own, flags)) for i, own in self._columns.items()}
+        part._columns = {i: list(compress(column, flags)) for i, column in self._columns.items()}
         return part
 
     def comments(self) -> np.ndarray:

@@ -116,7 +116,7 @@ def _with_neighbours(layout: Layout, first: int, compact: list[int]) -> Roles:
         roles = {"stamp": first}
     following = max(roles.values()) + 1
     cells = {row.at(following) for row in layout.sample}
-    if all(ZONE_CELL.fullmatch(shape_of(own)) and offset_of(own) is not None for own in cells):
+    if all(ZONE_CELL.fullmatch(shape_of(cell)) and offset_of(cell) is not None for cell in cells):
         roles["zone"] = following
     return roles
 
@@ -126,14 +126,14 @@ def _of_several(layout: Layout, columns: list[int], kind: Classifier) -> Roles:
     if not columns:
         raise ValueError("time must name at least one column.")
     roles = _named_parts(layout, columns)
-    for column in (own for own in columns if own not in roles.values()):
+    for column in (column for column in columns if column not in roles.values()):
         cell = layout.typical.at(column)
         if kind(cell) == "date" or _COMPACT.fullmatch(cell):
             role = "stamp"
         elif kind(cell) == "clock" or offset_of(cell) is not None and kind(cell) == "text":
             role = "clock" if kind(cell) == "clock" else "zone"
         else:
-            taken = [i for i, own in enumerate(_IN_ORDER) if own in roles]
+            taken = [i for i, role in enumerate(_IN_ORDER) if role in roles]
             taken += [2] * bool({"stamp", "yearday"} & set(roles))
             role = (*_IN_ORDER, "")[max(taken, default=-1) + 1]
         if not role or role in roles:

@@ -45,7 +45,7 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
             return np.full(len(body), default)
         cells = body.column(roles[role])
         values = numbers_in([_MONTHS.get(c[:3].lower(), c).replace(",", ".") for c in cells], ".")
-        if role == "hour" and any(len(own) > 2 and own.isdigit() for own in cells):  # as in 2330
+        if role == "hour" and any(len(cell) > 2 and cell.isdigit() for cell in cells):  # as in 2330
             values = np.where(values % 100 < 60, values // 100 + values % 100 / 60, np.nan)
         whole = (values % 1 == 0) | (role in ("hour", "minute", "second"))
         _refuse(~((low <= values) & (values <= high) & whole), place, f"has no possible {role}")
@@ -58,9 +58,9 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
         days = np.where(days == NO_DAY, days, days + part("yearday", 1, 366, 1) - 1).astype(int)
         stamps = Stamps({"ymd": days}, np.zeros(len(body), int), {}, "year" in roles)
     if "clock" in roles:
-        own = take_apart(body.column(roles["clock"]))
-        possible = (stamps.clock == 0) & (own.days["dmy"] == 0)
-        stamps = stamps._replace(clock=np.where(possible, own.clock, -1), zones=own.zones)
+        clock = take_apart(body.column(roles["clock"]))
+        possible = (stamps.clock == 0) & (clock.days["dmy"] == 0)
+        stamps = stamps._replace(clock=np.where(possible, clock.clock, -1), zones=clock.zones)
     if "zone" in roles:
         names = np.array(body.column(roles["zone"]), object)
         stamps = stamps._replace(zones={name: np.flatnonzero(names == name) for name in set(names)})
@@ -106,7 +106,7 @@ def formatted(cells: list[str], time_format: str) -> Stamps:
     import pandas as pd
 
     if time_format in COUNTS:
-        values = numbers_in([own.replace(",", ".") for own in cells], ".")
+        values = numbers_in([cell.replace(",", ".") for cell in cells], ".")
         known = np.isfinite(values) & (np.abs(values) < (1e7 if time_format == "excel" else 1e19))
         values = np.where(known, values, 0)
         if time_format == "excel":  # days since 1900, good to a millisecond
@@ -130,15 +130,15 @@ def formatted(cells: list[str], time_format: str) -> Stamps:
 
 def _with_leading_zeros(cells: list[str], time_format: str) -> list[str]:
     """A spreadsheet turns 0130 into 130, which `strptime` would read as 13:00."""
-    widths = [len(own) for own in datetime(2000, 10, 10).strftime(time_format).split(" ")]
+    widths = [len(part) for part in datetime(2000, 10, 10).strftime(time_format).split(" ")]
     if len(widths) == 1:
-        return [own.zfill(widths[0]) if own.isdigit() else own for own in cells]
+        return [cell.zfill(widths[0]) if cell.isdigit() else cell for cell in cells]
 
     def padded(words: list[str]) -> str:
         pairs = zip(words, widths, strict=True)
-        return " ".join(own.zfill(width) if own.isdigit() else own for own, width in pairs)
+        return " ".join(word.zfill(width) if word.isdigit() else word for word, width in pairs)
 
-    return [padded(words) if len(words := own.split()) == len(widths) else own for own in cells]
+    return [padded(words) if len(words := cell.split()) == len(widths) else cell for cell in cells]
 
 
 def elapsed(
@@ -209,11 +209,15 @@ def _possible_days(
         for days in [stamps.days[order]]
     }
     possible: dict[str, np.ndarray] = {}
-    for order in (own for own in orders if not wrong[own].any()):
+    for order in (order for order in orders if not wrong[order].any()):
         days = stamps.days[order]
         # 13/01/24 and 14/01/24 are a day apart, and nobody means a year.
-        unlikely = order == "ymd" and any(np.ptp(own) <= np.ptp(days) for own in possible.values())
-        if not (unlikely or any(np.array_equal(days, own) for own in possible.values())):
+        unlikely = order == "ymd" and any(
+            np.ptp(candidate) <= np.ptp(days) for candidate in possible.values()
+        )
+        if not (
+            unlikely or any(np.array_equal(days, candidate) for candidate in possible.values())
+        ):
             possible[order] = days
     if not possible:
         complaint = "is not a date or a time like the rows before it. For an unusual form, pass "

@@ -53,7 +53,7 @@ def read_numbers(
     layout: Layout, columns: list[int], decimal: str | None, missing: Sequence[Marker]
 ) -> np.ndarray:
     """Shape (rows, columns)."""
-    body, words = layout.body, {own.casefold() for own in missing if isinstance(own, str)}
+    body, words = layout.body, {marker.casefold() for marker in missing if isinstance(marker, str)}
 
     def with_marks(column: int) -> Iterator[tuple[int, str]]:
         cells = zip(body.numbers, body.column(column), strict=True)
@@ -86,9 +86,10 @@ def read_numbers(
 
 def marker_numbers(markers: Sequence[Marker]) -> list[float]:
     values = (
-        parse_number(own.replace(",", "."), ".") if isinstance(own, str) else own for own in markers
+        parse_number(marker.replace(",", "."), ".") if isinstance(marker, str) else marker
+        for marker in markers
     )
-    return [own for own in values if own is not None]
+    return [value for value in values if value is not None]
 
 
 def not_a_number(layout: Layout, index: int, column: int) -> ValueError:
@@ -106,12 +107,12 @@ def not_a_number(layout: Layout, index: int, column: int) -> ValueError:
 def check_for_markers(layout: Layout, columns: list[int], values: np.ndarray) -> None:
     """Refuse numbers such as -999, where they stand far from a column's others."""
     found: dict[float, tuple[int, int]] = {}
-    for column, own in zip(columns, values.T, strict=True):
-        suspect = np.isin(own, _LIKELY_MARKERS) | (np.abs(own) >= _HUGE)
+    for column, series in zip(columns, values.T, strict=True):
+        suspect = np.isin(series, _LIKELY_MARKERS) | (np.abs(series) >= _HUGE)
         if not suspect.any():
             continue
-        others = own[~suspect & np.isfinite(own)]
-        markers, places = np.unique(own[suspect], return_index=True)
+        others = series[~suspect & np.isfinite(series)]
+        markers, places = np.unique(series[suspect], return_index=True)
         if np.sum(np.abs(markers) >= _HUGE) > 2:  # a quantity in tiny units
             continue
         for marker, index in zip(markers, np.flatnonzero(suspect)[places], strict=True):
@@ -120,7 +121,9 @@ def check_for_markers(layout: Layout, columns: list[int], values: np.ndarray) ->
                 found.setdefault(float(marker), (int(index), column))
     if found:
         marker, (index, column) = min(found.items(), key=lambda item: item[1])
-        listed = ", ".join(f"{own:.17g}" if abs(own) >= _HUGE else f"{own:.15g}" for own in found)
+        listed = ", ".join(
+            f"{number:.17g}" if abs(number) >= _HUGE else f"{number:.15g}" for number in found
+        )
         raise ValueError(
             f"Row {layout.body.numbers[index]}: {layout.name(column)} is {marker:.15g}, which "
             f"looks like the marker of a missing value. Pass missing=[{listed}] to take it for a "

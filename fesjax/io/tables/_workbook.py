@@ -97,7 +97,7 @@ def _rows(page: Any, epoch: datetime.datetime) -> list[Cells]:
         count += len(row)
         if count > _MOST_CELLS or len(rows) > _MOST_ROWS:
             raise TooLarge(_TOO_MANY)
-    return [tuple("" if own is None else _as_text(own, epoch) for own in row) for row in rows]
+    return [tuple("" if cell is None else _as_text(cell, epoch) for cell in row) for row in rows]
 
 
 def _as_text(value: object, epoch: datetime.datetime) -> str:

@@ -97,8 +97,10 @@ def zone_that_skips(start: int, end: int) -> str | None:
     """A zone whose clocks go forward between these two wall times."""
     for name in _RULES:
         before, after = (
-            zoneinfo.ZoneInfo(name).utcoffset(datetime(1970, 1, 1) + timedelta(microseconds=own))
-            for own in (start - 1, end)
+            zoneinfo.ZoneInfo(name).utcoffset(
+                datetime(1970, 1, 1) + timedelta(microseconds=instant)
+            )
+            for instant in (start - 1, end)
         )
         if before is not None and after is not None and after > before:
             return name

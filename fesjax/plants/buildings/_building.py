@@ -166,11 +166,11 @@ class _Network:
             if element.window is None or self.nodes.get(zone, -1) < 0:
                 continue
             entering = element.window.glass_area * element.window.solar_gain
-            own = heat.setdefault(element.window.facade, np.zeros(len(self.states)))
+            gains = heat.setdefault(element.window.facade, np.zeros(len(self.states)))
             surfaces = self.surfaces.get(zone, [])
-            own[self.nodes[zone]] += entering * (_SUN_TO_AIR if surfaces else 1.0)
+            gains[self.nodes[zone]] += entering * (_SUN_TO_AIR if surfaces else 1.0)
             for state, area in surfaces:
-                own[state] += entering * (1 - _SUN_TO_AIR) * area / sum(a for _, a in surfaces)
+                gains[state] += entering * (1 - _SUN_TO_AIR) * area / sum(a for _, a in surfaces)
         return heat
 
 

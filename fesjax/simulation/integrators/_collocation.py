@@ -74,7 +74,7 @@ def _with_derivative_of(plain: Flow, quick: Flow) -> Flow:
     """A gradient through `quick` would copy its series in every period, even where it is unused."""
 
     def flow(*args: Array) -> tuple[State, Outcome]:
-        return _either((*(eqx.filter_closure_convert(own, *args) for own in (plain, quick)), args))
+        return _either((*(eqx.filter_closure_convert(fn, *args) for fn in (plain, quick)), args))
 
     return flow
 
@@ -117,8 +117,8 @@ def _from_jump_to_jump(plant: AbstractPlant, disturbance: AbstractSignal, period
             for limit in (start + longest, t1):
                 end = jnp.where(end < limit, end, limit)
             attempt = _attempt(plant, disturbance, responses(end - start), end - start)
-            x, own = attempt(x, u, start)
-            return end, x, resolved & own
+            x, outcome = attempt(x, u, start)
+            return end, x, resolved & outcome
 
         def goes_on(carry: tuple[Scalar, State, Flag]) -> Flag:
             # Whether it is resolved differs within a batch, which would make the times differ.

@@ -64,7 +64,7 @@ class Adaptive(AbstractIntegrator):
             longest = longest_step(rate, x, t0, t1 - t0)
             sizes = sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
             least = by_precision(1e-300, 1e-37)
-            floors = [jnp.maximum(self.atol * own, least) for own in split(sizes)]
+            floors = [jnp.maximum(self.atol * size, least) for size in split(sizes)]
 
             def attempt(carry: tuple) -> tuple:
                 done, size, x, slope = carry
@@ -73,7 +73,8 @@ class Adaptive(AbstractIntegrator):
                 x1, error, _, slope1, _ = solver.step(term, start, end, x, None, slope, False)
                 tiny = self._relative & (size < by_precision(1e-11, 1e-5) * longest)
                 squares = sum(
-                    scaled_square(*own, tiny) for own in zip(error, x, x1, floors, strict=True)
+                    scaled_square(*entries, tiny)
+                    for entries in zip(error, x, x1, floors, strict=True)
                 )
                 ratio = lax.stop_gradient(squares / plant.nx)
                 # Near the ideal power -1/10 of the squared error, and far cheaper than `pow`.
@@ -129,15 +130,15 @@ class FixedStep(AbstractIntegrator):
             # A few steps are about a time constant. Only along a chain does the difference count.
             reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
             sizes = sizes_for(plant, self._relative, rate, x, t0, reach)
-            floors = [self.atol * own for own in split(sizes)]
+            floors = [self.atol * size for size in split(sizes)]
 
             def step(carry: Any, index: Scalar) -> tuple[Any, None]:
                 x, accurate = carry
                 t = t0 + index * h
                 x1, error, *_ = solver.step(term, t, t + h, x, None, term.vf(t, x, None), False)
-                for before, after, own, floor in zip(x, x1, error, floors, strict=True):
+                for before, after, estimate, floor in zip(x, x1, error, floors, strict=True):
                     allowed = floor + self.rtol / 2 * (jnp.abs(before) + jnp.abs(after))
-                    accurate &= jnp.all(jnp.abs(own) <= allowed)
+                    accurate &= jnp.all(jnp.abs(estimate) <= allowed)
                 return (x1, accurate), None
 
             indices = jnp.arange(self.steps, dtype=x.dtype)

@@ -43,8 +43,8 @@ def _fastest(jacobian: Matrix) -> Scalar:
     if n > 2:
         return own_rates(jacobian).max()
     # The same without a reduction, which is slow in a batch.
-    own = jnp.maximum(jacobian[0, 0] ** 2, jacobian[-1, -1] ** 2)
-    return jnp.sqrt(own + (n - 1) * jnp.abs(jacobian[0, -1] * jacobian[-1, 0]))
+    squared = jnp.maximum(jacobian[0, 0] ** 2, jacobian[-1, -1] ** 2)
+    return jnp.sqrt(squared + (n - 1) * jnp.abs(jacobian[0, -1] * jacobian[-1, 0]))
 
 
 def _by_power_iteration(derivative: Callable[[State], State], x: State) -> Scalar:
@@ -81,8 +81,8 @@ def state_sizes(rate: Rate, x: State, t: Scalar, step: Scalar) -> State:
             # A state that has only now got its size may drive others in turn.
             return count + 1, wider, (count < x.size - 1) & jnp.any(wider > jump * sizes)
 
-        own = each(lambda x, now: jnp.abs(x) + or_else(step * jnp.abs(now), 0.0), x, now)
-        first = widen((jnp.int32(1), own, jnp.array(True)))
+        guessed = each(lambda x, now: jnp.abs(x) + or_else(step * jnp.abs(now), 0.0), x, now)
+        first = widen((jnp.int32(1), guessed, jnp.array(True)))
         return (first if x.size <= 2 else lax.while_loop(lambda carry: carry[2], widen, first))[1]
 
     return undifferentiated(spread, x, t, step)
