@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -82,3 +83,45 @@ def test_quasi_random_points_fill_every_stratum_and_can_be_swept():
     assert (grid["controller.gamma"] < 0.1).sum() == 16
     expected = list(map(siso_radius, grid.tau.values, grid["controller.gamma"].values))
     np.testing.assert_allclose(grid.spectral_radius, expected)
+
+
+VALVE = """
+GAIN, POWER = 2.0, 2
+
+def flow(u, w):
+    return GAIN * u**POWER
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("through", ["loop", "builder"])
+def test_a_worker_runs_the_clients_numbers_and_refuses_another_model(
+    through, tmp_path, monkeypatch
+):
+    (tmp_path / "valve.py").write_text(VALVE)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "valve", raising=False)
+    import valve
+
+    def build(u0=1.0):
+        controller = fes.ProximalGradient(fes.NLP(lambda y, u: y @ y), [[1]], 0.0)
+        return fes.ClosedLoop(fes.StaticPlant(valve.flow, nu=1), controller, 1.0, u0=u0)
+
+    def outputs():
+        last = {"y": fes.metrics.Final(lambda sample: sample.y[0])}
+        target = build() if through == "loop" else build
+        return fes.sweep(target, {"u0": [1.0, 2.0]}, 1, last, client=client).y.values.tolist()
+
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert outputs() == [2, 8]
+        valve.GAIN = 3.0
+        assert outputs() == [3, 12]
+        valve.POWER = 3
+        with pytest.raises(ValueError, match="On a worker.*not what it is in this process"):
+            outputs()

@@ -8,10 +8,12 @@ import time
 import zipfile
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from oracles import ROOT, lag, siso_radius
+from oracles import ROOT, lag, siso_radius, to_one
 
 import fesjax as fes
 from fesjax.scenarios import siso
@@ -97,6 +99,51 @@ def test_another_study_is_refused_and_the_store_left_alone(tmp_path, monkeypatch
     assert contents(store) == before
 
 
+def with_plant(h):
+    return fes.ClosedLoop(
+        fes.StaticPlant(h, nu=1), fes.ProximalGradient(fes.NLP(to_one), [[1]], 0.5), 1.0
+    )
+
+
+def test_a_model_with_a_callback_must_give_the_stored_points_again(tmp_path):
+    def outside(gain):
+        def model(u):
+            return gain * np.asarray(u)
+
+        return with_plant(lambda u, w: jax.pure_callback(model, u, u, vmap_method="expand_dims"))
+
+    xr.testing.assert_equal(small(tmp_path, outside(1.0)), small(tmp_path, outside(1.0)))
+    with pytest.raises(ValueError, match="differs in its results for u"):
+        small(tmp_path, outside(1.001))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_after_an_upgrade_one_changed_point_among_many_is_found(unit, tmp_path, monkeypatch):
+    def study(kink):
+        plant = fes.StaticPlant(
+            lambda u, w: unit * jnp.where(jnp.abs(u - 7.3) < 1e-4, kink, u), nu=1
+        )
+        loop = fes.ClosedLoop(plant, fes.ProximalGradient(fes.NLP(to_one), [[1]], 0.0), 1.0)
+        last = {"y": fes.metrics.Final(lambda sample: sample.y[0])}
+        return fes.sweep(loop, {"u0": np.arange(8000) / 1000}, 1, last, store=tmp_path)
+
+    study(2.0)
+    monkeypatch.setattr(_store, "environment", lambda: {"build": "after an upgrade"})
+    study(2.0)
+    with pytest.raises(ValueError, match="differs in its results for y"):
+        study(3.0)
+
+
+def test_after_an_upgrade_chaotic_runs_need_not_repeat(tmp_path, monkeypatch):
+    def study(h):  # the logistic map, rounded in two ways
+        loop = with_plant(h).replace({"u0": 0.3})
+        return small(tmp_path, loop, {"controller.gamma": np.linspace(0.2, 1, 30)}, 300)
+
+    stored = study(lambda u, w: 1 + u - 3.9 * u * (1 - u)).load()
+    monkeypatch.setattr(_store, "environment", lambda: {"build": "after an upgrade"})
+    xr.testing.assert_equal(study(lambda u, w: 1 + u - 3.9 * u + 3.9 * u * u), stored)
+
+
 def test_paired_and_vector_coordinates_survive(tmp_path):
     axes = {("tau", "x0"): ([1.0, 2.0], [[0, 1], [2, 3]]), "plant.A[1, 1]": [-1.0, -2.0]}
     xr.testing.assert_equal(small(tmp_path, axes=axes), small(None, axes=axes))
@@ -124,6 +171,32 @@ def test_a_store_of_format_1_opens_and_is_completed(tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps(description))
     with pytest.raises(ValueError, match="format 99.*Upgrade"):
         small(tmp_path, steps=None, metrics="spectral_radius")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["1eee5cd", "d02a060"])
+def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tmp_path):
+    def study(cubic, **options):
+        def rates(x, u, w):
+            return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - cubic * x[0] ** 3])
+
+        plant = fes.Plant(rates, lambda x, w: x[:1], nx=2, nu=1)
+        problem = fes.NLP(to_one, fes.Box(-3, 3))
+        controller = fes.JosephyNewton(problem, fes.ModelSensitivity(plant), damping=1.0)
+        axes = {"tau": np.linspace(0.5, 8, 8), "controller.damping": np.linspace(0.1, 3, 8)}
+        metrics = "spectral_radius tracking_error final_error verdict settling_time".split()
+        return fes.sweep(
+            fes.ClosedLoop(plant, controller, 2.0), axes, 50, metrics, chunk_size=4, **options
+        )
+
+    zipfile.ZipFile(ROOT / f"tests/sweeps/half-finished-{release}.zarr.zip").extractall(tmp_path)
+    before = xr.open_zarr(tmp_path).load()
+    assert (before.status == fes.Status.NOT_RUN).sum() == 32
+    with pytest.raises(ValueError, match="different study"):
+        study(0.201, store=tmp_path)
+    resumed = study(0.2, store=tmp_path)
+    xr.testing.assert_equal(resumed.isel(tau=slice(4)), before.isel(tau=slice(4)))
+    xr.testing.assert_allclose(resumed, study(0.2), rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.slow
