@@ -24,16 +24,14 @@ from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._sensitivity import prepared
 from ..problems._base import Solution
-from ..signals._base import Constant
 from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap
-from ..simulation.integrators._exponential import Exponential
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
 from ._powers import modulus_at
-from ._tangents import Linearisation, linearise, tangent_plant
+from ._tangents import Linearisation, advanced_near_rest, linearise, tangent_plant
 
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
 
@@ -116,35 +114,22 @@ def radius_of(
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
-    The plant is replaced by its tangent. At rest the two flows have the same derivative, and this
-    one is exact whatever the integrator.
+    The plant's side of it comes from whatever advances the plant; see `advanced_near_rest`.
     """
     loop = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     controller, state = _controller_at_rest(loop, near, t, sample)
-    plant = near.plant or tangent_plant(loop.plant, near.rest.point)
-    period = PeriodMap(
-        eqx.tree_at(
-            lambda loop: (
-                loop.plant,
-                loop.controller,
-                loop.disturbance,
-                loop.integrator,
-                loop.noise,
-            ),
-            loop,
-            (plant, controller, Constant(0.0), Exponential(), None),
-            is_leaf=lambda node: node is None,
-        )
-    )
+    tangent = near.plant or tangent_plant(loop.plant, near.rest.point)
+    nearby = advanced_near_rest(loop, tangent, near.rest.point)
+    period = PeriodMap(eqx.tree_at(lambda loop: loop.controller, nearby, controller))
 
     def once(state: LoopState) -> LoopState:
         after = period(state, t - loop.tau, t)
         return after._replace(y=None)
 
-    rough = fail_if(~all_finite(plant), Status.NOT_DIFFERENTIABLE)
+    rough = fail_if(~all_finite(tangent), Status.NOT_DIFFERENTIABLE)
     status = first_failure(status, check_history(loop), near.rest.point.status, rough)
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
-    rest = LoopState(jnp.zeros(plant.nx), state, jnp.int32(0), None, past)
+    rest = LoopState(nearby.x0, state, jnp.int32(0), None, past)
     return _radius(once, rest, status, level)
 
 

@@ -11,19 +11,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._arguments.convert import as_scalar
 from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
+from .._warn import warn
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
 from ..plants._delayed import behind
 from ..plants._linear import AbstractLinearPlant
 from ..plants._names import Names
-from ..signals._base import at_time
+from ..signals._base import Constant, at_time
+from ..simulation._loop import ClosedLoop, integrated_plant
+from ..simulation._motion import Motion
+from ..simulation.integrators._exponential import Exponential
 from ._equilibrium_problem import EquilibriumProblem
 from ._finder import Equilibrium, Rest
 
@@ -89,6 +93,45 @@ def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
     A, B, C, D = slopes_at(plant, x, u, w)
     names = plant.names._replace(x=tuple(itertools.compress(plant.names.x, ~plant.algebraic)), w=())
     return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=names)
+
+
+def advanced_near_rest(loop: ClosedLoop, tangent: AbstractPlant, at: Equilibrium) -> ClosedLoop:
+    """A loop that starts at rest, and whose period has the same derivative there as this one's.
+
+    An accurate integrator gives way to the exponential of the plant's `tangent`. Any other is part
+    of the map that is simulated, and so is differentiated with it.
+    """
+
+    def with_parts(*parts: PyTree) -> ClosedLoop:
+        return eqx.tree_at(
+            lambda loop: (loop.plant, loop.disturbance, loop.integrator, loop.x0, loop.noise),
+            loop,
+            (*parts, None),
+            is_leaf=lambda node: node is None,
+        )
+
+    if not loop.integrator.is_accurate and integrated_plant(loop) is not None:
+        simulated = with_parts(loop.plant, Constant(at.w), loop.integrator, at.x)
+        if _has_forward_derivative(simulated, at.u):
+            return simulated
+        warn(
+            f"JAX cannot differentiate this {type(loop.integrator).__name__} in forward mode, so "
+            "the spectral radius is that of the plant's exact flow. If the integrator follows "
+            "that, give it a property is_accurate that is True."
+        )
+    return with_parts(tangent, Constant(0.0), Exponential(), jnp.zeros(tangent.nx))
+
+
+def _has_forward_derivative(loop: ClosedLoop, u: Input) -> bool:
+    def moved(x: State, u: Input) -> State:
+        past = jnp.tile(u, (loop.history, 1)) if loop.history else None
+        return Motion(loop)(x, u, past, jnp.zeros(()), loop.tau)[0]
+
+    try:
+        derivative = jax.make_jaxpr(lambda *point: jax.jvp(moved, point, point))(loop.x0, u)
+    except (NotImplementedError, TypeError, ValueError):  # as for a callback
+        return False
+    return "custom_lin " not in str(derivative).replace("[", " ")  # a rule for reverse mode alone
 
 
 def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:

@@ -195,3 +195,46 @@ def test_the_models_steady_state_stays_on_the_branch_of_the_last_sample():
     np.testing.assert_allclose([state[0], S[0, 0]], [-1, 0.5], atol=1e-8)
     recovered, _ = model.step(jnp.full(1, jnp.nan), jnp.zeros(1), y)
     assert recovered[0] == pytest.approx(1)
+
+
+class Euler(fes.integrators.AbstractIntegrator):
+    def flow(self, plant, disturbance, period):
+        return lambda x, u, t0, t1: (
+            self.step(x, period * plant.dynamics(x, u, x[:0])),
+            fes.Status.OK,
+        )
+
+    def step(self, x, change):
+        return x + change
+
+
+class ByCallback(Euler):
+    def step(self, x, change):
+        return jax.pure_callback(np.add, x, x, change)
+
+
+class BackwardsOnly(Euler):
+    def step(self, x, change):
+        add = jax.custom_vjp(jnp.add)
+        add.defvjp(lambda a, b: (a + b, None), lambda _, slope: (slope, slope))
+        return add(x, change)
+
+
+def test_the_radius_is_that_of_the_map_that_a_users_integrator_makes():
+    def loop_with(integrator):
+        plant = fes.Plant(lambda x, u, w: u - x - x**3, lambda x, w: x, nx=1, nu=1)
+        problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum())
+        return fes.ClosedLoop(
+            plant, fes.ProximalGradient(problem, [[1]], 0.7), 0.4, integrator=integrator
+        )
+
+    def radius(a, b):  # of x+ = a x + b u, u+ = u - 0.7 x+
+        return np.abs(np.linalg.eigvals([[a, b], [-0.7 * a, 1 - 0.7 * b]])).max()
+
+    taus = np.array([0.4, 0.6])  # at x = 1, the plant's slope is -4
+    grid = fes.sweep(loop_with(Euler()), {"tau": taus}, metrics="spectral_radius")
+    np.testing.assert_allclose(grid.spectral_radius, [radius(1 - 4 * tau, tau) for tau in taus])
+    for integrator in ByCallback(), BackwardsOnly():
+        with pytest.warns(UserWarning, match="cannot differentiate.*is_accurate"):
+            found = fes.spectral_radius(loop_with(integrator))
+        assert found == pytest.approx(radius(np.exp(-1.6), (1 - np.exp(-1.6)) / 4))

@@ -81,8 +81,23 @@ class AbstractIntegrator(Part):
         """
         return None
 
+    @property
+    def is_accurate(self) -> bool:
+        """Whether `flow` follows the plant's equations to a small tolerance, or else fails.
+
+        Then `spectral_radius` takes the exponential of the plant's tangent, which is quicker. By
+        default it differentiates `flow` itself.
+        """
+        return False
+
     def check_plant(self, plant: AbstractPlant) -> None:
         """Raise if this integrator cannot advance the plant."""
+
+
+class AbstractAccurateIntegrator(AbstractIntegrator):
+    @property
+    def is_accurate(self) -> bool:
+        return True
 
 
 def jump_limit(disturbance: AbstractSignal) -> int:

@@ -23,7 +23,7 @@ from ..._numerics.types import Flag, Input, Matrix, Scalar, State, StatusCode
 from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
-from ._base import AbstractIntegrator, Flow
+from ._base import AbstractAccurateIntegrator, Flow
 from ._explicit import Adaptive
 from ._responses import NODES, over_any_stretch, over_period
 
@@ -38,7 +38,7 @@ _TO_DERIVATIVES = np.linalg.inv(
 _LAST_TERM = np.diff(np.eye(NODES), NODES - 1, axis=0)[0] / (4 * (NODES - 1))
 
 
-class Collocation(AbstractIntegrator):
+class Collocation(AbstractAccurateIntegrator):
     """With `fallback`, a period that it does not resolve is cut up, or else goes to `Adaptive`."""
 
     fallback: bool = eqx.field(static=True)

@@ -17,12 +17,18 @@ from ..._numerics.scaling import or_else
 from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
-from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
+from ._base import (
+    AbstractAccurateIntegrator,
+    Flow,
+    Rate,
+    across_jumps,
+    as_tolerances,
+)
 from ._sizes import longest_step, sizes_for
 
 
 @final
-class Diffrax(AbstractIntegrator):
+class Diffrax(AbstractAccurateIntegrator):
     """`diffrax.diffeqsolve` with error control, restarted at each sample and each jump.
 
     `ClosedLoop` wraps a bare solver in this. Use an implicit one for a stiff nonlinear plant. A

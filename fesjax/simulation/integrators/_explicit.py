@@ -16,12 +16,18 @@ from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Flag, Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
-from ._base import AbstractIntegrator, Flow, Rate, across_jumps, as_tolerances
+from ._base import (
+    AbstractAccurateIntegrator,
+    Flow,
+    Rate,
+    across_jumps,
+    as_tolerances,
+)
 from ._sizes import longest_step, sizes_for
 
 
 @final
-class Adaptive(AbstractIntegrator):
+class Adaptive(AbstractAccurateIntegrator):
     """Error-controlled Tsit5, the default for plants that are not linear.
 
     Args:
@@ -98,7 +104,7 @@ class Adaptive(AbstractIntegrator):
 
 
 @final
-class FixedStep(AbstractIntegrator):
+class FixedStep(AbstractAccurateIntegrator):
     """Tsit5 with equal steps: the fastest way through a large batch of nonlinear plants.
 
     Args:

@@ -14,7 +14,7 @@ from ..._numerics.types import Input, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
-from ._base import AbstractIntegrator, Flow, SwitchedFlow, jump_limit
+from ._base import AbstractAccurateIntegrator, AbstractIntegrator, Flow, SwitchedFlow, jump_limit
 from ._collocation import Collocation
 from ._discretise import discretise
 from ._explicit import Adaptive
@@ -22,7 +22,7 @@ from ._quadrature import response_by_quadrature
 
 
 @final
-class Exponential(AbstractIntegrator):
+class Exponential(AbstractAccurateIntegrator):
     """x ← exp(Aτ) x + Γ u + (the response to w), the default for linear plants, stiff or not.
 
     Between their jumps, the built-in signals solve linear ODEs, so the response to them is exact
