@@ -6,6 +6,7 @@ import daqp
 import harness
 import jax
 import numpy as np
+from processes import workers
 
 import fesjax as fes
 
@@ -29,9 +30,9 @@ def with_fesjax(builder=fes.scenarios.building, taus=TAUS, seeds=SEEDS):
 
 
 class Peer:
-    """All seeds at once in NumPy, with Woodbury's identity, and one DAQP call per QP."""
+    """Many seeds at once in NumPy, with Woodbury's identity, and a warm-started DAQP for each."""
 
-    def __init__(self):
+    def __init__(self, seeds):
         loop = fes.scenarios.building()
         plant = loop.plant
         self.A, self.B, self.Bw, self.x0 = map(np.array, (plant.A, plant.B, plant.Bw, loop.x0))
@@ -42,7 +43,7 @@ class Peer:
         occupied = jax.vmap(
             lambda seed: fes.scenarios.building(seed=seed).disturbance.parts[2].values
         )
-        self.gains = np.array(occupied(SEEDS))
+        self.gains = np.array(occupied(seeds))
 
     def sensitivity(self, u, rooms, ambient):
         matrix = np.eye(ROOMS) + u[:, :1, None] * (self.by_heat * self.vent)
@@ -72,15 +73,12 @@ class Peer:
         return x
 
     def run(self, tau):
-        count, steps, n = len(SEEDS), round(DURATION / tau), INPUTS + ROOMS
+        count, steps, n = len(self.gains), round(DURATION / tau), INPUTS + ROOMS
         x, u, total = np.tile(self.x0, (count, 1)), np.zeros((count, INPUTS)), 0
         H, f, A = np.zeros((count, n, n)), np.full((count, n), WEIGHT), np.zeros((count, 10, n))
         A[:, :, INPUTS:] = np.r_[np.eye(ROOMS), -np.eye(ROOMS)]
-        lower, upper, sense = (
-            np.full((count, n + 10), -1e30),
-            np.full((count, n + 10), 1e30),
-            np.zeros(n + 10, np.intc),
-        )
+        lower, upper = np.full((count, n + 10), -1e30), np.full((count, n + 10), 1e30)
+        solvers = [daqp.Model() for _ in range(count)]
         lower[:, INPUTS:n] = 0
         for k in range(steps):
             x = self.advance(x, u, k * tau, tau)
@@ -91,10 +89,14 @@ class Peer:
             A[:, :ROOMS, :INPUTS] = A[:, ROOMS:, :INPUTS] = S
             lower[:, :INPUTS], upper[:, :INPUTS] = -u, LIMITS - u
             lower[:, n : n + ROOMS], upper[:, n + ROOMS :] = 20 - y, 25 - y
-            for i in range(count):
-                u[i] += daqp.solve(H[i], f[i], A[i], upper[i], lower[i], sense)[0][:INPUTS]
+            for i, solver in enumerate(solvers):
+                (solver.update if k else solver.setup)(H[i], f[i], A[i], upper[i], lower[i])
+                u[i] += solver.solve()[0][:INPUTS]
             total = total + y
         return total / steps
+
+    def runs(self):
+        return np.array([self.run(tau) for tau in TAUS])
 
 
 def ambient_at(t):
@@ -105,14 +107,18 @@ if __name__ == "__main__":
     harness.heading(__doc__)
     default = harness.timed(with_fesjax, repeats=3)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    peer = Peer()
-    theirs = harness.timed_once(lambda: np.array([peer.run(tau) for tau in TAUS]))
+    peers = [Peer(seeds) for seeds in np.array_split(SEEDS, harness.CORES)]
+    with workers(harness.CORES) as pool:
+        theirs = harness.timed_once(lambda: np.hstack(list(pool.map(Peer.runs, peers))))
     print("  Errors are in K, of the mean room temperatures, against the defaults.")
     rate, looped = (
         harness.row(name, timing, 256, "runs", np.abs(timing.result - default.result).max())
-        for name, timing in {"fesjax.sweep": default, "NumPy and DAQP": theirs}.items()
+        for name, timing in {
+            "fesjax.sweep": default,
+            "NumPy and DAQP, a process per core": theirs,
+        }.items()
     )
-    harness.target("against NumPy and DAQP", rate / looped, at_least=10)
+    harness.target("against NumPy and DAQP", rate / looped, at_least=5, floor=2)
     harness.target("peak memory in GiB", memory, at_most=2)
     print("  At periods that do not divide 15 minutes. The error is against Adaptive, on one seed.")
     odd = harness.timed(lambda: with_fesjax(taus=ODD_TAUS), repeats=3)

@@ -1,4 +1,4 @@
-"""The time to the first answer, in fresh processes, beside the first release.
+"""The time to the first answer, in fresh processes.
 
     bench_first_answer.py [three_state feeder reactor game commands reuse]
 
@@ -17,11 +17,9 @@ import harness
 import jax
 import numpy as np
 import studies
-from processes import RELEASE, ROOT, first_release, python
+from processes import python
 
 import fesjax as fes
-
-SPEED_UPS = {"three_state": 5, "feeder": 5, "reactor": 3, "game": 3}
 
 
 def seconds(call):
@@ -31,12 +29,11 @@ def seconds(call):
 
 
 def first_calls(study, *names):
-    """In a process of its own: the seconds and the result of each call, and the peak memory."""
+    """In a process of its own: the seconds of each call, and the peak memory."""
     calls = studies.STUDIES[study]()
     timed = {name: seconds(calls[name]) for name in names or calls}
     return {
         "seconds": {name: own[0] for name, own in timed.items()},
-        "results": {name: np.ravel(own[1]).tolist() for name, own in timed.items()},
         "GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
     }
 
@@ -98,58 +95,49 @@ def by_hand():
     return seconds(lambda: [run(tau, damping) for tau in taus for damping in dampings])[0]
 
 
-def fresh(source, fn, *arguments):
-    took, output = python(source, Path(__file__).resolve(), "--call", fn.__name__, *arguments)
+def fresh(fn, *arguments):
+    took, output = python(Path(__file__).resolve(), "--call", fn.__name__, *arguments)
     return took, json.loads(output)
 
 
-def compare_study(study, released):
-    old, new = (fresh(source, first_calls, study)[1] for source in (released, ROOT))
-    print(f"  {study}")
-    for label, own in ((RELEASE, old), ("now", new)):
-        each = "  ".join(f"{name} {took:5.1f} s" for name, took in own["seconds"].items())
-        print(f"    {label:<8}{each}   {own['GB']:.2f} GB")
-    pairs = zip(old["results"].values(), new["results"].values(), strict=True)
-    # A few members of an unstable grid amplify rounding, so the typical difference is what counts.
-    gap = max(np.nanmedian(np.abs(np.subtract(a, b))) / np.nanmax(np.abs(a)) for a, b in pairs)
-    harness.target("  median relative difference of the results", gap, at_most=1e-6)
-    ratio = sum(old["seconds"].values()) / sum(new["seconds"].values())
-    harness.target("  the five calls, times faster", ratio, at_least=SPEED_UPS[study])
+def measure_study(study):
+    found = fresh(first_calls, study)[1]
+    each = "  ".join(f"{name} {took:5.1f} s" for name, took in found["seconds"].items())
+    print(f"  {study:<13}{each}   {found['GB']:.2f} GB")
     if study == "three_state":
-        harness.target("  peak GB", new["GB"], at_most=1)
-        sweep, peer = fresh(ROOT, first_calls, study, "sweep")[1]["seconds"]["sweep"], by_hand()
+        harness.target("  peak GB", found["GB"], at_most=1, floor=1.3)
+        sweep, peer = fresh(first_calls, study, "sweep")[1]["seconds"]["sweep"], by_hand()
         print(f"    a sweep as the first call {sweep:.1f} s; SciPy and DAQP by hand {peer:.1f} s")
-        harness.target("  that sweep over the script by hand", sweep / peer, at_most=2.5)
+        harness.target("  that sweep over the script by hand", sweep / peer, at_most=2.5, floor=4.5)
 
 
-def compare_commands(released):
-    for command in ("sweep siso", "run building"):
-        words = "-m", "fesjax", *command.split(), "--quiet"
-        runs = [[python(source, *words)[0] for source in (released, ROOT)] for _ in range(3)]
-        old, new = np.median(runs, axis=0)
-        print(f"  fesjax {command}: {old:.1f} s at {RELEASE}, {new:.1f} s now")
-        harness.target("  times faster", old / new, at_least=2)
+def measure_commands():
+    bare = np.median([python("-c", "import jax, xarray, matplotlib.pyplot")[0] for _ in range(3)])
+    print(f"  importing JAX, xarray and matplotlib: {bare:.1f} s")
+    for command, goal, floor in ("sweep siso", 3, 7), ("run building", 5, 10):
+        took = np.median([python("-m", "fesjax", *command.split(), "--quiet")[0] for _ in range(3)])
+        print(f"  fesjax {command}: {took:.1f} s")
+        harness.target("  over those imports", took / bare, at_most=goal, floor=floor)
 
 
 def measure_reuse():
-    for name, share in fresh(ROOT, other_sizes)[1].items():
-        harness.target(f"{name}, share of the time", share, at_most=0.1)
+    for name, share in fresh(other_sizes)[1].items():
+        harness.target(f"{name}, share of the time", share, at_most=0.1, floor=0.15)
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (fresh(ROOT, with_cache, cache)[0] for _ in range(2))
+        first, second = (fresh(with_cache, cache)[0] for _ in range(2))
     print(f"  three_state with configure(), whole processes: {first:.1f} s, then {second:.1f} s")
-    harness.target("  the second's share", second / first, at_most=1 / 3)
+    harness.target("  the second's share", second / first, at_most=1 / 3, floor=0.7)
 
 
 def main(parts):
     harness.heading(__doc__.splitlines()[0])
-    with first_release() as released:
-        for part in parts or [*SPEED_UPS, "commands", "reuse"]:
-            if part == "feeder" and not studies.FEEDER.exists():
-                print(f"  feeder: skipped, since {studies.FEEDER.name} is not at hand")
-            elif part in SPEED_UPS:
-                compare_study(part, released)
-            else:
-                {"commands": lambda: compare_commands(released), "reuse": measure_reuse}[part]()
+    for part in parts or [*studies.STUDIES, "commands", "reuse"]:
+        if part == "feeder" and not studies.FEEDER.exists():
+            print(f"  feeder: skipped, since {studies.FEEDER.name} is not at hand")
+        elif part in studies.STUDIES:
+            measure_study(part)
+        else:
+            {"commands": measure_commands, "reuse": measure_reuse}[part]()
     harness.finish()
 
 

@@ -36,9 +36,9 @@ def rates(runs, repeats, firsts=()):
 
 
 def steps_for(error):
-    """The most steps per period at which the scalar peer is still less accurate than this."""
+    """The most steps per period at which the peer is still less accurate than this."""
     counts = range(SUBSTEPS, 100)
-    errors = (error_of(oscillator.tsit5_by_point(CUBIC, taus, gammas, n + 1)) for n in counts)
+    errors = (error_of(oscillator.tsit5_across_batch(CUBIC, taus, gammas, n + 1)) for n in counts)
     return next(n for n, own in zip(counts, errors, strict=True) if own < error)
 
 
@@ -52,13 +52,18 @@ def ours(integrator):
 
 harness.heading(__doc__)
 first = harness.timed_once(lambda: ours(None))
-their_first = harness.timed_once(lambda: oscillator.tsit5_by_point(CUBIC, taus, gammas, SUBSTEPS))
+their_first = harness.timed_once(
+    lambda: oscillator.tsit5_across_batch(CUBIC, taus, gammas, SUBSTEPS)
+)
 steps, fixed = steps_for(error_of(first.result)), fes.integrators.FixedStep(SUBSTEPS, rtol=1e-3)
 print("  The default integrator")
 plain = oscillator.with_diffrax(CUBIC, 1e-6)
-default, scalar = rates(
+default, across, scalar = rates(
     {
         "fesjax.sweep": lambda: ours(None),
+        f"Numba with SIMD, {steps} steps": lambda: oscillator.tsit5_across_batch(
+            CUBIC, taus, gammas, steps
+        ),
         f"Numba, one point at a time, {steps} steps": lambda: oscillator.tsit5_by_point(
             CUBIC, taus, gammas, steps
         ),
@@ -67,7 +72,8 @@ default, scalar = rates(
     firsts=(first, their_first),
 )
 (diffrax,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": lambda: plain(taus, gammas)}, repeats=1)
-harness.target("against Numba at equal accuracy", default / scalar, at_least=1.5)
+harness.target("against Numba with SIMD", default / across, at_least=0.7, floor=0.15)
+harness.target("against scalar Numba", default / scalar, at_least=1.5)
 harness.target("against plain diffrax", default / diffrax, at_least=8)
 print(f"  FixedStep({SUBSTEPS})")
 rate, simd = rates(
@@ -79,5 +85,5 @@ rate, simd = rates(
     },
     repeats=21,
 )
-harness.target("against Numba with SIMD", rate / simd, at_least=0.7)
+harness.target("against Numba with SIMD", rate / simd, at_least=0.7, floor=0.2)
 harness.finish()

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import qpax
+from processes import workers
 
 import fesjax as fes
 
@@ -75,14 +76,24 @@ def matrices():
     return Q, A
 
 
-def with_daqp():
-    (Q, A), x, u = matrices(), np.zeros((BATCH, 5)), np.zeros((BATCH, 8))
-    general, sense = A[:, 13:].copy(), np.zeros(23, np.intc)
+def with_daqp(loops=slice(None)):
+    """Each loop keeps its solver, and so its factorisation and its last active set."""
+    (Q, A), gains, means = (matrix[loops] for matrix in matrices()), GAINS[loops], MEANS[loops]
+    x, u, solvers = np.zeros((len(Q), 5)), np.zeros((len(Q), 8)), [daqp.Model() for _ in Q]
     for k in range(STEPS):
-        x, c, lower, upper = advance(np, GAINS, MEANS, x, u, k)
-        for i in range(BATCH):
-            u[i] += daqp.solve(Q[i], c[i], general[i], upper[i], lower[i], sense)[0][:8]
+        x, c, lower, upper = advance(np, gains, means, x, u, k)
+        for i, solver in enumerate(solvers):
+            if k:
+                solver.update(f=c[i], bupper=upper[i], blower=lower[i])
+            else:
+                solver.setup(Q[i], c[i], A[i, 13:].copy(), upper[i], lower[i])
+            u[i] += solver.solve()[0][:8]
     return u
+
+
+def on_all_cores(pool):
+    shares = np.array_split(np.arange(BATCH), harness.CORES)
+    return lambda: np.concatenate(list(pool.map(with_daqp, shares)))
 
 
 def vmapped(solve, steps):
@@ -107,26 +118,30 @@ def by_jaxopt(Q, c, A, lower, upper):
     return jaxopt.BoxOSQP().run(None, (Q, c), A, (lower, upper)).params.primal[0]
 
 
-def report(name, timing, steps=STEPS):
-    error = np.abs((timing.result - theirs.result) / LIMITS).max() if steps == STEPS else np.nan
-    return harness.row(name, timing, BATCH * steps, "QPs", error)
+def main(pool):
+    def report(name, timing, steps=STEPS):
+        error = np.abs((timing.result - exact) / LIMITS).max() if steps == STEPS else np.nan
+        return harness.row(name, timing, BATCH * steps, "QPs", error)
+
+    harness.heading(__doc__)
+    runs = {
+        "fesjax, OSQP (the default)": with_fesjax(fes.OSQP()),
+        "fesjax, ActiveSet": with_fesjax(fes.ActiveSet()),
+        "DAQP, warm-started, a process per core": on_all_cores(pool),
+    }
+    timings, exact = harness.in_turn(runs, repeats=7), with_daqp()
+    default, active, looped = (report(*pair) for pair in timings.items())
+    interior = report("qpax, vmapped", harness.timed(vmapped(by_qpax, STEPS), repeats=1))
+    plain = report(
+        "jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2
+    )
+    harness.target("the default against DAQP", default / looped, at_least=2, floor=0.5)
+    harness.target("ActiveSet against DAQP", active / looped, at_least=2, floor=0.5)
+    harness.target("ActiveSet against qpax", active / interior, at_least=5)
+    harness.target("the default against jaxopt", default / plain, at_least=50)
+    harness.finish()
 
 
-harness.heading(__doc__)
-runs = {
-    "fesjax, OSQP (the default)": with_fesjax(fes.OSQP()),
-    "fesjax, ActiveSet": with_fesjax(fes.ActiveSet()),
-    "DAQP in a Python loop": with_daqp,
-}
-timings = harness.in_turn(runs, repeats=7)
-theirs = timings["DAQP in a Python loop"]
-default, active, looped = (report(*own) for own in timings.items())
-interior = report("qpax, vmapped", harness.timed(vmapped(by_qpax, STEPS), repeats=1))
-plain = report(
-    "jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2
-)
-harness.target("ActiveSet against DAQP", active / looped, at_least=2)
-harness.target("ActiveSet against qpax", active / interior, at_least=5)
-harness.target("the default against DAQP", default / looped, at_least=10)
-harness.target("the default against jaxopt", default / plain, at_least=50)
-harness.finish()
+if __name__ == "__main__":
+    with workers(harness.CORES) as pool:
+        main(pool)

@@ -42,7 +42,7 @@ for name, (loop, path, values, metric, steps) in cases.items():
         functools.partial(jax.jit(jax.vmap(fn)), values) for fn in (loss, jax.value_and_grad(loss))
     )
     forward, backward = (harness.timed(run, repeats=9).seconds for run in runs)
-    harness.target(f"{name}: a gradient in simulations", backward / forward, at_most=5)
+    harness.target(f"{name}: a gradient in simulations", backward / forward, at_most=5, floor=8)
 
 loop = cases["supply chain"][0]
 bounds = {

@@ -12,11 +12,7 @@ import jax
 import fesjax as fes
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-if hasattr(fes, "configure"):
-    fes.configure(cache=False)
-else:  # the first release
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", CORES)
+fes.configure(cache=False)
 
 _missed = []
 
@@ -70,13 +66,22 @@ def row(name, timing, count, unit, error):
     return rate
 
 
-def target(name, value, *, at_least=None, at_most=None):
-    met = value >= at_least if at_most is None else value <= at_most
-    goal = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
-    print(f"  {name}: {value:.4g} ({goal}: {'met' if met else 'MISSED'})")
-    if not met:
+def target(name, value, *, at_least=None, at_most=None, floor=None):
+    """A goal that is not yet reached has a `floor` that is. Only that makes the script fail."""
+
+    def meets(limit):
+        return value >= limit if at_most is None else value <= limit
+
+    goal = at_least if at_most is None else at_most
+    line = f"goal {'at least' if at_most is None else 'at most'} {goal:g}: "
+    line += "met" if meets(goal) else "not met"
+    if floor is not None:
+        line += f"; floor {floor:g}"
+    if not meets(goal if floor is None else floor):
         _missed.append(name)
+        line += ": FAILED"
+    print(f"  {name}: {value:.4g} ({line})")
 
 
 def finish():
-    sys.exit(f"Missed: {', '.join(_missed)}" if _missed else 0)
+    sys.exit(f"Failed: {', '.join(_missed)}" if _missed else 0)

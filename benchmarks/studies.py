@@ -1,7 +1,4 @@
-"""Four studies, each as the five calls that a new user makes first.
-
-They use only names that every release has, so that any release can run them.
-"""
+"""Four studies, each as the five calls that a new user makes first."""
 
 import json
 from pathlib import Path
