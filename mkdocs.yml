@@ -11,6 +11,7 @@ nav:
       - game.md
       - method.md
       - defaults.md
+      - edits.md
       - sharp-bits.md
   - Guides:
       - Choosing: choosing.md
