@@ -14,12 +14,22 @@ from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Count, Matrix, Numbers, Scalar, Vector
 
 
+def unmasked(value: Numbers) -> Numbers:
+    """With NaN for each masked entry. NumPy would hand on whatever lies beneath the mask."""
+    if isinstance(value, list | tuple):
+        is_flat = all(type(item) in (int, float) for item in value)
+        return value if is_flat else [unmasked(item) for item in value]
+    if np.ma.is_masked(value) and value.dtype.kind in "biuf":
+        return np.ma.filled(value.astype(float), np.nan)
+    return value
+
+
 def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:
     """A JAX array. Known values stay known, also inside `jit`, so that they can be checked."""
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
-        array = namespace(value).asarray(value)
+        array = namespace(value).asarray(unmasked(value))
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be numbers in rows of equal length, but is {value!r:.80}."
@@ -79,7 +89,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     if is_traced(value):
         raise ValueError(f"{name} sets array sizes, so it cannot be traced, swept or tuned.")
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = unmasked(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
     return int(value)

@@ -1,5 +1,8 @@
 """Attribute paths, such as "controller.gamma" or "plant.A[1, 1]", to the numbers in a module."""
 
+import copy
+import functools
+import itertools
 import operator
 import re
 from collections.abc import Iterable, Mapping
@@ -8,9 +11,9 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._numerics.structure import is_traced
+from .._numerics.structure import is_traced, known_equal, namespace
 from .convert import as_array, unknown_name
 
 Tree = TypeVar("Tree")
@@ -46,6 +49,33 @@ def absent(meaning: float) -> Any:
     return eqx.field(metadata={"absent": meaning})
 
 
+def derived(advice: str) -> Any:
+    """A field that follows from others, and that no path may enter. The error gives `advice`."""
+    return eqx.field(metadata={"derived": advice}, repr=False)
+
+
+@functools.singledispatch
+def derived_again(part: PyTree, before: PyTree) -> PyTree:
+    """`part`, in which paths have changed numbers, with what its constructor derives from those.
+
+    A class that copies or derives anything registers itself here.
+    """
+    return part
+
+
+def has_changed(tree: PyTree, before: PyTree) -> bool:
+    pairs = itertools.zip_longest(jax.tree.leaves(tree), jax.tree.leaves(before))
+    return any(new is not old for new, old in pairs)
+
+
+def following(value: Array, old_default: Array, new_default: Array) -> Array:
+    """The new default, if `value` is the old one."""
+    if np.shape(value) != np.shape(old_default) or known_equal(old_default, new_default):
+        return value
+    xp = namespace(value, old_default, new_default)
+    return as_array("", xp.where(xp.all(xp.equal(value, old_default)), new_default, value))
+
+
 def filled(tree: Tree, paths: Iterable[str]) -> Tree:
     """A copy with a number in each `absent` field that one of the paths names."""
     for path in paths:
@@ -62,10 +92,11 @@ def filled(tree: Tree, paths: Iterable[str]) -> Tree:
 
 def locate(tree: Any, path: str) -> Place:
     tree = filled(tree, [path])
+    keyed = enumerate(jax.tree.leaves_with_path(tree))
     named = {
-        _spelled(keys): (position, leaf)
-        for position, (keys, leaf) in enumerate(jax.tree.leaves_with_path(tree))
-        if eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+        _spelled(keys): (position, leaf, keys)
+        for position, (keys, leaf) in keyed
+        if eqx.is_array_like(leaf)
     }
     name = re.sub(r"\.(\d+)\b", r"[\1]", path.replace(" ", ""))
     entry: tuple[int, ...] = ()
@@ -74,14 +105,40 @@ def locate(tree: Any, path: str) -> Place:
     if name not in named and f"{name}.value" in named:
         name += ".value"  # A constant signal stands for its value.
     if name not in named:
-        raise unknown_name("parameter", path, (known for known in named if "._" not in known))
-    position, leaf = named[name]
+        raise unknown_name("parameter", path, paths_in(tree))
+    position, leaf, keys = named[name]
+    if advice := _advice_on(tree, keys):
+        raise ValueError(f"{path} follows from other numbers, so it cannot be changed. {advice}")
     shape = np.shape(leaf)
     if len(entry) > len(shape) or any(not -n <= i < n for i, n in zip(entry, shape, strict=False)):
         raise ValueError(f"{path} is out of range: {name} has shape {shape}.")
     # A Python int in a user's module, such as gain=1, is rarely meant to stay whole.
     whole = hasattr(leaf, "dtype") and leaf.dtype.kind in "iub"
     return Place(position, entry, shape[len(entry) :], int if whole else float)
+
+
+def _advice_on(tree: PyTree, keys: tuple[Any, ...]) -> str | None:
+    """That of a `derived` field on the way to a leaf."""
+    for key in keys:
+        field = getattr(type(tree), "__dataclass_fields__", {}).get(getattr(key, "name", None))
+        if field and "derived" in field.metadata:
+            return field.metadata["derived"]
+        children = jax.tree.leaves_with_path(tree, lambda node, parent=tree: node is not parent)
+        tree = next(child for (found,), child in children if found == key)
+    return None
+
+
+def numbers_in(tree: PyTree) -> dict[str, Array]:
+    """By their paths, with those that are private or derived."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {_spelled(keys): leaf for keys, leaf in leaves if eqx.is_array_like(leaf)}
+
+
+def paths_in(tree: PyTree) -> list[str]:
+    """Those that a user may change."""
+    leaves = jax.tree.leaves_with_path(tree)
+    free = (keys for keys, leaf in leaves if eqx.is_array_like(leaf) and not _advice_on(tree, keys))
+    return [path for path in map(_spelled, free) if "._" not in path]
 
 
 def may_grow(path: str, place: Place) -> bool:
@@ -96,7 +153,10 @@ def value_at(tree: Any, path: str) -> Array:
 
 
 def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
-    """A copy with new numbers at the paths. One number fills a whole array."""
+    """A copy with new numbers at the paths. One number fills a whole array.
+
+    What was copied or derived from them follows.
+    """
     tree = filled(tree, values)
     leaves, structure = jax.tree.flatten(tree)
     for path, value in values.items():
@@ -112,4 +172,22 @@ def with_values(tree: Tree, values: Mapping[str, Any]) -> Tree:
             entries: np.ndarray = np.array(old, dtype=place.dtype)
             entries[place.entry] = new
             leaves[place.leaf] = as_array(path, entries, place.dtype)
-    return jax.tree.unflatten(structure, leaves)
+    return _refreshed(jax.tree.unflatten(structure, leaves), tree)
+
+
+def _refreshed(tree: Tree, before: Tree) -> Tree:
+    def visit(part: PyTree, old: PyTree) -> PyTree:
+        if not isinstance(part, eqx.Module) or not has_changed(part, old):
+            return part
+        children, structure = eqx.tree_flatten_one_level(part)
+        children = _refreshed(children, eqx.tree_flatten_one_level(old)[0])
+        return derived_again(jax.tree.unflatten(structure, children), old)
+
+    return jax.tree.map(visit, tree, before, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def with_fields(part: Tree, **fields: object) -> Tree:
+    """A copy of a module, without running its constructor."""
+    part = copy.copy(part)
+    vars(part).update(fields)
+    return part

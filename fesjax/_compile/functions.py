@@ -126,7 +126,7 @@ class TracedFunction(Holder):
     """The base of a module that holds a user's function."""
 
     _code: UserFunction | Traces = eqx.field(static=True)
-    _numbers: tuple[Lifted, ...] = eqx.field(repr=False)
+    _numbers: tuple[Lifted, ...] = eqx.field(repr=False, metadata={"derived": "Use Parametric."})
 
     def _call(self, *args: PyTree, **kwargs: PyTree) -> Any:
         if isinstance(self._code, Traces):

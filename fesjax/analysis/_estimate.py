@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import finite
-from .._arguments.convert import as_count
+from .._arguments.convert import as_count, unmasked
 from .._numerics.types import Numbers
 from ..signals._sampled import Samples
 
@@ -75,7 +75,7 @@ def _as_rows(u: Samples | Numbers, y: Samples | Numbers) -> list[np.ndarray]:
         u, y = jax.vmap(u)(jnp.asarray(times[covered])), np.asarray(y.values)[covered]
     tables = []
     for name, given in (("u", u), ("y", y)):
-        table = np.asarray(given.values if isinstance(given, Samples) else given, float)
+        table = np.asarray(given.values if isinstance(given, Samples) else unmasked(given), float)
         if table.ndim not in (1, 2):
             raise ValueError(f"{name} must have one row per sample, but has shape {table.shape}.")
         finite(**{name: table})

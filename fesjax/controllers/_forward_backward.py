@@ -2,16 +2,18 @@
 
 from typing import Any, NamedTuple, Self, cast, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.paths import absent
+from .._arguments.paths import absent, derived, derived_again, has_changed, with_fields
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.programs import executable
 from .._numerics.linalg import matvec
+from .._numerics.loops import select
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
 from .._warn import warn
@@ -21,6 +23,7 @@ from ..problems._nlp import program_of
 from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
+from ._defaults import Defaults
 from ._dither import nudged_unknown
 from ._game_constants import GameConstants, game_constants, lemma_gains
 from ._sensitivity import (
@@ -82,8 +85,9 @@ class ForwardBackward(AbstractSeeker):
     sensitivity: Sensitivity | None
     gamma: Array
     gamma_c: Scalar | None
-    constants: GameConstants | None
+    constants: GameConstants | None = derived("Change the game, and they follow.")
     max_step: Array | None = absent(np.inf)
+    _defaults: Defaults = derived("Change gamma or gamma_c.")
 
     def __init__(
         self,
@@ -97,6 +101,7 @@ class ForwardBackward(AbstractSeeker):
         if not isinstance(game, AbstractProblem) or program_of(game):
             raise TypeError(f"game must be a Game or a GeneralizedEquation, not {game!r:.80}.")
         self.problem, self.max_step, constants = game, as_max_step(max_step), None
+        self._defaults, given = Defaults(None, None), (gamma, gamma_c)
         if (players := game_of(game)) is None:
             if gamma is None or gamma_c is not None:
                 raise ValueError("For a GeneralizedEquation, give gamma and leave out gamma_c.")
@@ -118,6 +123,8 @@ class ForwardBackward(AbstractSeeker):
         self.gamma = as_player_gains("gamma", gamma, game)
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
         self.constants = constants
+        if constants:
+            self._defaults = Defaults.of(self, *given)
 
     def check_values(self) -> Outcome:
         return first_failure(
@@ -191,6 +198,29 @@ class ForwardBackward(AbstractSeeker):
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, PyTree]:
         return self, GameState(solution.u, solution.dual) if game_of(self.problem) else solution.z
+
+
+@derived_again.register
+def _with_lemmas_gains(controller: ForwardBackward, before: ForwardBackward) -> ForwardBackward:
+    model, defaults = (controller.problem, controller.sensitivity), controller._defaults
+    if controller.constants is None or not has_changed(model, (before.problem, before.sensitivity)):
+        return controller
+    in_use = defaults.in_use(controller)
+    if not is_traced(in_use) and not any(in_use):
+        return controller
+    game, sensitivity = at_time((_required_game(controller), controller.sensitivity), 0.0)
+    constants = game_constants(game, cast(Sensitivity, sensitivity), jnp.ones(game.nu))
+    gamma, gamma_c = lemma_gains(game, constants)
+    changed = defaults.followed(
+        controller, Defaults(as_player_gains("gamma", gamma, game), gamma_c)
+    )
+    # Gains of the user's own need no monotone game.
+    numbers = select(
+        in_use[0] | in_use[1], jax.tree.leaves(constants), jax.tree.leaves(before.constants)
+    )
+    return with_fields(
+        changed, constants=jax.tree.unflatten(jax.tree.structure(constants), numbers)
+    )
 
 
 def _required_game(controller: ForwardBackward) -> Game:

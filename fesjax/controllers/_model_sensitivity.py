@@ -11,6 +11,7 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
+from .._arguments.paths import derived_again, following, with_fields
 from .._arguments.status import Outcome
 from .._compile.devices import Effort
 from .._compile.programs import executable
@@ -194,3 +195,11 @@ def _differ(assumed: np.ndarray, true: np.ndarray) -> bool:
 
 def _assumed(w: Assumption, y: Output) -> Disturbance:
     return jnp.atleast_1d(jnp.asarray(w(y) if callable(w) else w, dtype=float))
+
+
+@derived_again.register
+def _with_the_models_w(model: ModelSensitivity, before: ModelSensitivity) -> ModelSensitivity:
+    old, new = before.plant.nominal_disturbance(), model.plant.nominal_disturbance()
+    if callable(model.w) or model.w is not before.w or old is None or new is None:
+        return model
+    return with_fields(model, w=following(model.w, old, new))

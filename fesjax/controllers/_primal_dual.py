@@ -9,18 +9,20 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.paths import absent
+from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome, first_failure
 from .._compile.programs import executable
 from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
 from .._numerics.solve import one_by_one
+from .._numerics.structure import is_traced
 from .._numerics.types import Gain, Input, Matrix, Numbers, Output, Scalar, Time, Vector
 from ..problems._base import Solution
 from ..problems._nlp import NLP, cost_gradients
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
+from ._defaults import Defaults
 from ._output_limits import OutputLimits, default_gains
 from ._proximal_gradient import step_sizes
 from ._sensitivity import (
@@ -77,6 +79,7 @@ class PrimalDual(AbstractSeeker):
     gamma_c: Scalar
     regularisation: Scalar | None = absent(0.0)
     max_step: Array | None = absent(np.inf)
+    _defaults: Defaults = derived("Change gamma or gamma_c.")
 
     def __init__(
         self,
@@ -91,6 +94,7 @@ class PrimalDual(AbstractSeeker):
         if not isinstance(problem, NLP):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
         self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
+        given = gamma, gamma_c
         if gamma is None or gamma_c is None:
             gamma, gamma_c = default_gains(problem, self.sensitivity, gamma, gamma_c)
         self.gamma, self.gamma_c = (
@@ -100,7 +104,7 @@ class PrimalDual(AbstractSeeker):
         self.regularisation = (
             None if regularisation is None else as_scalar("regularisation", regularisation)
         )
-        self.max_step = as_max_step(max_step)
+        self.max_step, self._defaults = as_max_step(max_step), Defaults.of(self, *given)
 
     def check_values(self) -> Outcome:
         return first_failure(
@@ -146,6 +150,23 @@ def _pushed(now: PrimalDual, u: Input, y: Output, S: Gain, force: Output) -> Inp
     gamma = step_sizes(now.gamma, now.problem.inputs, len(u))
     by_output, by_input = cost_gradients(now.problem, y, u)
     return u - gamma * (by_input + matvec(S.T, by_output + force))
+
+
+@derived_again.register
+def _with_default_gains(controller: PrimalDual, before: PrimalDual) -> PrimalDual:
+    defaults, model = controller._defaults, (controller.problem, controller.sensitivity)
+    in_use = defaults.in_use(controller)
+    moved = has_changed(model, (before.problem, before.sensitivity))
+    if not is_traced(in_use) and not any(in_use):
+        return controller
+    if moved and in_use[0] is not False:
+        gamma = as_scalar("gamma", default_gains(*model, None, 0.0)[0])
+        controller = defaults.followed(controller, defaults._replace(gamma=gamma))
+    if (moved or controller.gamma is not before.gamma) and in_use[1] is not False:
+        gamma_c = as_scalar("gamma_c", default_gains(*model, controller.gamma, None)[1])
+        defaults = controller._defaults
+        controller = defaults.followed(controller, defaults._replace(gamma_c=gamma_c))
+    return controller
 
 
 @executable()

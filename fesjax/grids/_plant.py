@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._arguments.checks import positive
 from .._arguments.convert import as_array
+from .._arguments.paths import derived
 from .._arguments.status import Outcome
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output, State
@@ -25,16 +26,18 @@ from ._solvers import AbstractSolver, first_voltages
 from ._tables import Tables
 from ._wiring import Setting, Wiring
 
+_FIXED = "A grid's data are fixed when its plant is built. Vary its loads as disturbances."
+
 
 @final
 class GridPlant(AbstractAlgebraicPlant):
     """x holds the real parts of the nodes' voltages, and then the imaginary ones."""
 
-    solver: AbstractSolver
-    wiring: Wiring
-    readings: tuple[AbstractReading, ...]
-    guess: State
-    nominal: Disturbance
+    solver: AbstractSolver = derived(_FIXED)
+    wiring: Wiring = derived(_FIXED)
+    readings: tuple[AbstractReading, ...] = derived(_FIXED)
+    guess: State  # type: ignore[misc]
+    nominal: Disturbance  # type: ignore[misc]
     names: Names = eqx.field(static=True, repr=False)
 
     def __init__(

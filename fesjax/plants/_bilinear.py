@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_array
+from .._arguments.paths import derived_again, with_fields
 from .._arguments.status import Outcome
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.precision import epsilon
@@ -75,11 +76,7 @@ class BilinearPlant(AbstractPlant):
         self._products = as_array("Bxu", products[np.ix_(factors, touched, columns)])
         self._touched, self._factors = tuple(touched.tolist()), tuple(factors.tolist())
         finite(A=self.A)
-        self._low_rank = bool(
-            len(touched) < nx
-            and not is_traced(self.A)
-            and np.linalg.cond(self.A) < epsilon() ** -0.5
-        )
+        self._low_rank = _has_low_rank(self)
 
     def check_values(self) -> Outcome:
         return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, Bxu=self._products)
@@ -142,6 +139,18 @@ class BilinearPlant(AbstractPlant):
         state = -solve(self.A, inlets)
         output = matmul(self.C, state).at[:, self.nu : self.nu + self.nw].add(self.Dw)
         return _LowRankSteadyModel(self, state, state[self._rows], output)
+
+
+def _has_low_rank(plant: BilinearPlant) -> bool:
+    """Whether the steady state can be found from the inverse of A and a few more unknowns."""
+    if len(_products_of(plant).rows) == plant.nx or is_traced(plant.A):
+        return False
+    return bool(np.isfinite(plant.A).all() and np.linalg.cond(plant.A) < epsilon() ** -0.5)
+
+
+@derived_again.register
+def _with_its_rank(plant: BilinearPlant, before: BilinearPlant) -> BilinearPlant:
+    return plant if plant.A is before.A else with_fields(plant, _low_rank=_has_low_rank(plant))
 
 
 def _as_tensor(name: str, value: Numbers, shape: tuple[int, ...], meaning: str) -> Array:

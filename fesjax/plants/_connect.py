@@ -11,8 +11,9 @@ from .._arguments.convert import as_vector
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output
 from ._base import AbstractPlant, DeadTimes
-from ._delayed import behind, by_output
-from ._linear import LinearPlant, linear_of
+from ._delayed import behind
+from ._linear import linear_of
+from ._per_output import PerOutput
 from ._series import Series
 from ._static import StaticPlant
 
@@ -68,9 +69,7 @@ def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
     if linear is None:
         copies = StaticPlant(_ByChannel(dead.plant, later.sources), nu=len(picks) * dead.plant.nu)
     else:
-        xp = namespace(linear)
-        C, D = (None if m is None else xp.asarray(m)[picks] for m in (linear.C, linear.D))
-        copies = by_output(LinearPlant(linear.A, linear.B, C, D=D, names={"t": first.names.t}))
+        copies = PerOutput(dead.plant, later.sources)
     delays = namespace(dead.delays, later.delays).add(later.delays[:, None], dead.delays)
     return behind(Series(copies, later.plant), delays, dead.sources * len(picks), first.names.u)
 

@@ -4,20 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import final
 
 import equinox as eqx
-import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array
 
 from .._arguments.checks import nonnegative
 from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome
 from .._numerics.linalg import matmul
-from .._numerics.structure import is_traced, namespace
+from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
 from ._base import AbstractPlant, DeadTimes
 from ._linear import LinearPlant, as_one_block, linear_of
 from ._names import Names
+from ._per_output import PerOutput
 from ._settling import Settled
 from ._steady import AbstractSteadyModel
 
@@ -120,41 +119,9 @@ def with_delays(plant: AbstractPlant, delays: Numbers) -> AbstractPlant:
             f"delays must be one number, or have shape (nu,) or (ny, nu) = {ny, nu}, but has "
             f"shape {delays.shape}."
         )
-    if (linear := linear_of(plant)) is None:
+    if linear_of(plant) is None:
         raise ValueError("Only a linear plant can have other dead times for each output.")
-    return behind(by_output(linear), delays, [*range(nu)] * ny, plant.names.u)
-
-
-def by_output(plant: LinearPlant) -> LinearPlant:
-    """The plant with inputs of its own for each output, and copies of the states that it sees."""
-    xp = namespace(plant)
-    diagonal = scipy.linalg.block_diag if xp is np else jax.scipy.linalg.block_diag
-    A, B, C, Bw = (xp.asarray(matrix) for matrix in (plant.A, plant.B, plant.C, plant.Bw))
-    kept = _seen_states(A, C) if not is_traced(A, C) else [np.arange(plant.nx)] * plant.ny
-    labels = [plant.names.x[state] for states in kept for state in states]
-    return LinearPlant(
-        diagonal(*(A[np.ix_(states, states)] for states in kept)),
-        diagonal(*(B[states] for states in kept)),
-        diagonal(*(C[i, states][None] for i, states in enumerate(kept))),
-        xp.vstack([Bw[states] for states in kept]),
-        plant.Dw,
-        names={"y": plant.names.y, "w": plant.names.w, "t": plant.names.t}
-        | ({"x": labels} if len(set(labels)) == len(labels) else {}),
-        D=None if plant.D is None else diagonal(*xp.asarray(plant.D)[:, None]),
-    )
-
-
-def _seen_states(A: Numbers, C: Numbers) -> list[np.ndarray]:
-    """For each output. Those that none sees go with the first, since they may be unstable."""
-
-    def with_their_causes(seen: np.ndarray) -> np.ndarray:
-        while np.any((wider := seen | seen @ (np.asarray(A) != 0)) != seen):
-            seen = wider
-        return seen
-
-    seen = with_their_causes(np.asarray(C) != 0)
-    seen[0] |= with_their_causes(np.asarray(~seen.any(axis=0)))
-    return [np.flatnonzero(states) for states in seen]
+    return behind(PerOutput(plant, range(ny)), delays, [*range(nu)] * ny, plant.names.u)
 
 
 def linear_without_delays(plant: AbstractPlant) -> LinearPlant | None:

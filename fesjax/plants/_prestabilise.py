@@ -6,8 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._arguments.convert import as_matrix
+from .._arguments.convert import as_matrix, as_vector
 from .._arguments.parametric import Parametric, as_function
+from .._arguments.paths import derived, derived_again, following, with_fields
 from .._numerics.linalg import matmul, matvec
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant
@@ -88,7 +89,7 @@ class _InnerLoop(eqx.Module):
 
 
 class _Output(eqx.Module):
-    plant: AbstractPlant
+    plant: AbstractPlant = derived("Change it under f.plant, and g follows.")
 
     def __call__(self, x: State, w: Disturbance) -> Output:
         return self.plant.output(x, w)
@@ -112,3 +113,16 @@ class _Stabilised(AbstractPlant):
     @property
     def guess(self) -> Numbers:
         return _guess_of(self.f.plant)
+
+
+@derived_again.register
+def _with_one_inner_plant(plant: Plant, before: Plant) -> Plant:
+    if not (isinstance(plant.f, _InnerLoop) and isinstance(before.f, _InnerLoop)):
+        return plant
+    old, new, guess, scale = before.f.plant, plant.f.plant, plant.guess, plant.scale
+    if guess is before.guess:
+        guess = following(guess, *(as_vector("guess", _guess_of(p), plant.nx) for p in (old, new)))
+    if scale is not None and scale is before.scale:
+        scale = following(scale, *(as_vector("scale", p.state_scale()) for p in (old, new)))
+    g = _Output(new) if isinstance(plant.g, _Output) else plant.g
+    return with_fields(plant, g=g, guess=guess, scale=scale)

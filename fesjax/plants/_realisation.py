@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from .._arguments.convert import unmasked
 from .._numerics.types import Numbers
 
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -13,7 +14,7 @@ Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 def state_space(system: Any) -> Matrices:
     """A, B, C and D."""
     if all(hasattr(system, name) for name in "ABCD"):
-        A, B, C, D = (np.atleast_2d(getattr(system, name)) for name in "ABCD")
+        A, B, C, D = (np.atleast_2d(unmasked(getattr(system, name))) for name in "ABCD")
         if A.size == 0:
             return np.zeros((0, 0)), D[:0], D[:, :0], D
         return A, B, C, D

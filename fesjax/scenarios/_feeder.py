@@ -81,7 +81,7 @@ def voltage_control(
         raise ValueError("inverters cannot vary. Write several as a list: inverters=[18,33].")
     if len(buses := np.ravel(inverters)):
         grid = grid.with_inverters(
-            buses, p_max=p_max, q_max=0.3 * np.asarray(p_max) if q_max is None else q_max
+            buses, p_max=p_max, q_max=0.3 * np.asanyarray(p_max) if q_max is None else q_max
         )
     static = grid.plant()
     plant, u0 = static if lag is None else grid.plant(lag=lag), np.asarray(grid.set_points(static))

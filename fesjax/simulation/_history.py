@@ -1,6 +1,5 @@
 """How many past inputs a loop keeps for its dead times."""
 
-import copy
 import math
 from typing import Protocol, TypeVar
 
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import nonnegative, require
+from .._arguments.paths import with_fields
 from .._arguments.status import Outcome, Status, fail_if, first_failure
 from .._numerics.structure import is_traced
 from .._numerics.types import Scalar
@@ -53,10 +53,7 @@ def with_history(loop: Loop, history: int | None = None) -> Loop:
     """The loop with room for that many past inputs, or for what its numbers need if known."""
     if history is None:
         history = needed_history(loop, loop.history or loop.max_delay_periods + 1)
-    if history != loop.history:
-        loop = copy.copy(loop)
-        object.__setattr__(loop, "history", history)
-    return loop
+    return loop if history == loop.history else with_fields(loop, history=history)
 
 
 def check_history(loop: DelayedLoop) -> Outcome:

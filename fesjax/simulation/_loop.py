@@ -12,7 +12,15 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.checks import Checked, check_all, differs, finite, modules_in, positive
 from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.paths import absent, with_values
+from .._arguments.paths import (
+    absent,
+    derived_again,
+    following,
+    has_changed,
+    numbers_in,
+    with_fields,
+    with_values,
+)
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
@@ -31,7 +39,7 @@ from ..controllers._base import (
 )
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant, or_nominal
-from ..signals._base import AbstractSignal, as_signal, signals_in
+from ..signals._base import AbstractSignal, Constant, as_signal, signals_in
 from ._gain import check_gain
 from ._history import check_delay, needed_history, with_history
 from .integrators._base import AbstractIntegrator
@@ -148,9 +156,23 @@ class ClosedLoop(Checked):
         """
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
-        if not differs(_dead_time_parts(loop), _dead_time_parts(self)):
+        if not has_changed(_dead_time_parts(loop), _dead_time_parts(self)):
             return loop
         return with_history(loop, needed_history(loop, loop.max_delay_periods + 1))
+
+
+@derived_again.register
+def _with_the_plants_defaults(loop: ClosedLoop, before: ClosedLoop) -> ClosedLoop:
+    if not has_changed(loop.plant, before.plant):
+        return loop
+    x0, disturbance = loop.x0, loop.disturbance
+    if x0 is before.x0:
+        x0 = following(x0, before.plant.first_state(), loop.plant.first_state())
+    old, new = before.plant.nominal_disturbance(), loop.plant.nominal_disturbance()
+    w = None if has_changed(disturbance, before.disturbance) else disturbance.constant_value
+    if w is not None and old is not None and new is not None and new is not old:
+        disturbance = Constant(following(w, old, new))
+    return with_fields(loop, x0=x0, disturbance=disturbance)
 
 
 def _dead_time_parts(loop: ClosedLoop) -> PyTree:
@@ -172,6 +194,9 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
         )
     if id(loop) in _valid:
         return Status.OK
+    if any(map(np.ma.is_masked, jax.tree.leaves(loop))):  # in a module of the user's own
+        path = next(path for path, leaf in numbers_in(loop).items() if np.ma.is_masked(leaf))
+        raise ValueError(f"{path} has masked entries, which are missing values. Fill them in.")
     status = check_all(loop, checked=checked)
     if checked is None or differs(loop.plant, checked.plant):
         status = first_failure(status, _check_plant(loop))

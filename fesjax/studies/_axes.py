@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import not_nan, positive
+from .._arguments.convert import unmasked
 from .._arguments.paths import locate, may_grow
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ._target import Buildable, Family, as_argument
@@ -57,7 +58,7 @@ def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
 
 def _as_values(name: str, values: Any) -> np.ndarray:
     try:
-        array = np.asarray(values)
+        array = np.array(unmasked(values))  # a copy, which the result will hold
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) == 0:

@@ -5,11 +5,11 @@ import importlib.metadata
 from pathlib import Path
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 from jaxtyping import Array
 
 from .._arguments.checks import modules_in
+from .._arguments.paths import numbers_in
 from .._compile.devices import device_plan
 from .._compile.digests import describe_program, digest
 from .._compile.functions import traces_in
@@ -60,7 +60,7 @@ def fingerprint(plan: Plan) -> Fingerprint:
         "axes": digest(plan.shape, *axes),
         "horizon": digest(study.steps, study.duration),
         "metrics": digest(sorted(plan.metrics)),
-        "numbers": digest(*jax.tree.leaves(eqx.filter(loop, eqx.is_array_like))),
+        "numbers": digest(*(v for path, v in numbers_in(loop).items() if "._defaults" not in path)),
         "model": model,
         # Unlike the model's, this one outlasts a change of fesjax's own code.
         "functions": digest([trace.description.digest for trace in traces], *split(study)[0]),

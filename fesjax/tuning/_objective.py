@@ -107,7 +107,9 @@ class Setup:
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
         guesses = {name: _default(target, name, span) for name, span in as_ranges(bounds).items()}
         for name, value in start.items():
-            guesses[as_choice("parameter in start", name, guesses)] = value
+            guesses[as_choice("parameter in start", name, guesses)] = np.asarray(
+                as_array(name, value)
+            )
         family = as_family(target, guesses | members)
         self.given, self.target, member = target, family.target, family.member
         keywords = self.target.keywords
