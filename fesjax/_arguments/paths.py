@@ -24,6 +24,7 @@ _ENTRY = re.compile(r"(.*)\[(-?\d+(?:,-?\d+)*)\]")
 class Place(NamedTuple):
     """Which leaf a path names, and which entries of it."""
 
+    name: str  # the leaf's, in its usual spelling
     leaf: int
     entry: tuple[int, ...]
     shape: tuple[int, ...]
@@ -114,7 +115,7 @@ def locate(tree: Any, path: str) -> Place:
         raise ValueError(f"{path} is out of range: {name} has shape {shape}.")
     # A Python int in a user's module, such as gain=1, is rarely meant to stay whole.
     whole = hasattr(leaf, "dtype") and leaf.dtype.kind in "iub"
-    return Place(position, entry, shape[len(entry) :], int if whole else float)
+    return Place(name, position, entry, shape[len(entry) :], int if whole else float)
 
 
 def _advice_on(tree: PyTree, keys: tuple[Any, ...]) -> str | None:

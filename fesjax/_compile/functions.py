@@ -134,10 +134,11 @@ class TracedFunction(Holder):
         return self._code(*args, **kwargs)
 
 
-def traces_in(module: eqx.Module) -> list[Trace]:
-    """Those that the module holds itself."""
-    code = module._code if isinstance(module, TracedFunction) else None
-    return code.traces if isinstance(code, Traces) else []
+def traces_in(module: eqx.Module) -> list[tuple[Trace, Lifted]]:
+    """Those that the module holds itself, each with its numbers."""
+    if not (isinstance(module, TracedFunction) and isinstance(module._code, Traces)):
+        return []
+    return list(zip(module._code.traces, module._numbers, strict=True))
 
 
 def at_this_moment(tree: Tree) -> Tree:

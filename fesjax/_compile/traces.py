@@ -1,6 +1,7 @@
 """One call of a user's function, as its operations and its numbers."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -61,7 +62,7 @@ class Trace:
         self.operations, self.numbers = operations, constants.lifted()
         self.arguments, self._form = arguments, (arguments, self.description, self.result)
 
-        @jax.jit  # so that its many uses in a program share their derivatives
+        @functools.partial(jax.jit, inline=True)  # evaluated once, for its many uses in a program
         def user_function(numbers: Lifted, arrays: Sequence[Array]) -> list[Array]:
             return evaluate(operations, constants, numbers, arrays)
 

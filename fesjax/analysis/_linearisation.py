@@ -26,7 +26,7 @@ from ..controllers._sensitivity import prepared
 from ..problems._base import Solution
 from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._period import LoopState, Observer, PeriodMap
+from ..simulation._period import LoopState, PeriodMap, blank_state
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
@@ -160,7 +160,7 @@ def ends_otherwise(loop: ClosedLoop) -> bool:
 
 
 def has_switches(loop: ClosedLoop) -> bool:
-    state = jax.eval_shape(lambda: Observer(loop).start().z)
+    state = blank_state(loop).z
     return any(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(state))
 
 

@@ -21,6 +21,7 @@ from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
+from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, StatusCode
 from ..simulation._history import with_history
 from ..simulation._horizon import check_horizon, known_steps
@@ -73,7 +74,15 @@ def measure(
         first = find_later(posed, 0.0) if posed else None
         run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
         level = OptimisationLevel.FEW if at_top_level() else OptimisationLevel.DIFFERENTIABLE
-        arguments = metrics, cast(Count, np.int32(steps)), status, first, limit, level
+        arguments = (
+            metrics,
+            cast(Count, np.int32(steps)),
+            status,
+            first,
+            limit,
+            level,
+            is_long(steps),
+        )
         if at_top_level() and may_skip_rare_paths(loop):
             result = run(without_rare_paths(loop) or loop, *arguments)
             if int(result[1]) != Status.NOT_RUN:
@@ -125,9 +134,10 @@ def _sample(
     k: Count,
     steps: Count,
     point: Equilibrium | None,
+    long: bool = False,
 ) -> Sample:
     reference = jax.tree_util.Partial(_reference, point)
-    return Sample(period.loop, k, steps, period.observe(state, k), state.z, reference)
+    return Sample(period.loop, k, steps, period.observe(state, k), state.z, reference, long)
 
 
 class _Carry(NamedTuple):
@@ -140,8 +150,14 @@ class _Run:
     """The fold of some metrics over a loop's samples, given the equilibrium at the first."""
 
     def __init__(
-        self, loop: ClosedLoop, metrics: dict[str, AbstractMetric], steps: Count, first: Rest | None
+        self,
+        loop: ClosedLoop,
+        metrics: dict[str, AbstractMetric],
+        steps: Count,
+        first: Rest | None,
+        long: bool,
     ) -> None:
+        self.long = long
         self.metrics, self.steps, self.first, self.period = metrics, steps, first, PeriodMap(loop)
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
@@ -151,7 +167,7 @@ class _Run:
 
     def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
         rest = latest or self.first
-        return _sample(self.period, state, k, self.steps, rest.point if rest else None)
+        return _sample(self.period, state, k, self.steps, rest.point if rest else None, self.long)
 
     def start(self) -> _Carry:
         state = self.period.start()
@@ -202,12 +218,13 @@ def run_metrics(
     first: Rest | None,
     limit: int | None,
     level: OptimisationLevel,
+    long: bool,
 ) -> tuple[dict[str, Array], StatusCode]:
     """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
 
-    `first` is the equilibrium at t = 0, if any metric reads one.
+    `first` is the equilibrium at t = 0, if any metric reads one. A `long` run compensates its sums.
     """
-    run = _Run(loop, metrics, steps, first)
+    run = _Run(loop, metrics, steps, first, long)
     start = run.start()
     split, join = componentwise(start, wanted=level is not OptimisationLevel.FEW)
 
@@ -244,9 +261,8 @@ def fold_over(run: Trajectory, metrics: dict[str, AbstractMetric]) -> dict[str, 
 
     def sample(k: Count) -> Sample:
         signals, state = jax.tree.map(lambda column: at(column, k), rows)
-        return Sample(
-            run.loop, k, jnp.int32(steps), signals, state, jax.tree_util.Partial(_reference, None)
-        )
+        reference = jax.tree_util.Partial(_reference, None)
+        return Sample(run.loop, k, jnp.int32(steps), signals, state, reference, is_long(steps))
 
     def update(k: Count, sums: dict[str, PyTree]) -> dict[str, PyTree]:
         return strongly_typed(

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Protocol, TypeVar
 
-import numpy as np
 from jaxtyping import Array
 
 from .._arguments.paths import following, with_fields
@@ -37,7 +36,8 @@ class Defaults(NamedTuple):
     def in_use(self, controller: HasGains) -> list[Flag | bool]:
         return [
             default is not None
-            and np.shape(gain) == np.shape(default)
+            and gain is not None
+            and gain.shape == default.shape
             and namespace(gain, default).array_equal(gain, default)
             for gain, default in zip((controller.gamma, controller.gamma_c), self, strict=True)
         ]

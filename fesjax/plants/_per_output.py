@@ -78,7 +78,7 @@ class PerOutput(AbstractLinearPlant):
             raise AttributeError(name)
         return getattr(self._wrapped, name)
 
-    @property
+    @property  # type: ignore[misc]
     def names(self) -> Names:  # type: ignore[override]
         return self._copies.names
 

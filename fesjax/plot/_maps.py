@@ -184,7 +184,7 @@ def _is_verdict(array: xr.DataArray) -> bool:
 def _title(array: xr.DataArray) -> str:
     name = str(array.name)
     plain = {"controller.gamma": "gain γ", "gamma": "gain γ"}.get(name, name.replace("_", " "))
-    units = array.attrs.get("units")
+    units = array.attrs.get("units_as_given", array.attrs.get("units"))
     unit = f" [{'–' if units == '1' else units}]" if units else ""
     return literal(array.attrs.get("long_name", plain) + unit)
 

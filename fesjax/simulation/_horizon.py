@@ -11,15 +11,26 @@ from .._numerics.types import Numbers
 from ..signals._base import signals_in
 from ._loop import ClosedLoop
 
+MAX_STEPS = 2**31 - 2  # the counters have 32 bits
+
 
 def as_horizon(steps: int | None, duration: Numbers) -> tuple[Any, Any]:
     if (steps is None) == (duration is None):
         raise ValueError("Give either steps or duration, and not both.")
     if steps is not None:
-        return as_count("steps", steps), None
+        return within_limit(as_count("steps", steps)), None
     duration = as_scalar("duration", duration)
     positive(duration=duration)
     return None, duration
+
+
+def within_limit(steps: Numbers) -> int:
+    if steps > MAX_STEPS:
+        raise ValueError(
+            f"A run may have at most {MAX_STEPS:,} steps, but this one has {float(steps):,.0f}. "
+            "Check that tau and the duration have the same unit."
+        )
+    return int(steps)
 
 
 def periods_within(duration: Any, tau: Any) -> Any:
@@ -37,7 +48,7 @@ def known_steps(loop: ClosedLoop, steps: int | None, duration: Numbers) -> int:
             "With duration, the number of rows depends on tau, which is traced here. Pass steps, "
             "or use sweep, which takes a common duration."
         )
-    return int(periods_within(duration, loop.tau))
+    return within_limit(periods_within(duration, loop.tau))
 
 
 def check_horizon(loop: ClosedLoop, steps: Any, tau: Any = None) -> Outcome:

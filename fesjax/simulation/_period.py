@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arguments.status import as_code, first_failure
+from .._compile.programs import by_outline
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
 from ..controllers._sensitivity import prepared
@@ -86,6 +87,12 @@ class PeriodMap(Observer):
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""
         return self(state, self.time(k), self.time(k + 1))
+
+
+@by_outline
+def blank_state(loop: ClosedLoop) -> LoopState:
+    """Zeros in the shapes of the first state."""
+    return Observer(loop).start()
 
 
 def _require_same_kind(before: PyTree, after: PyTree) -> None:

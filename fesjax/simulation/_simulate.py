@@ -15,7 +15,7 @@ from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
 from .._compile.outlines import to_device, to_host
-from .._compile.programs import Executable, by_outline, executable
+from .._compile.programs import Executable, executable
 from .._numerics.linalg import all_finite
 from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
 from .._numerics.structure import namespace
@@ -24,7 +24,7 @@ from ._history import with_history
 from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
-from ._period import LoopState, Observer, PeriodMap, Signals
+from ._period import LoopState, PeriodMap, Signals, blank_state
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -60,7 +60,7 @@ def simulate(
     """
     checked, loop = check_loop(loop), with_history(loop)
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
-    _check_size(loop, steps * (substeps + (substeps > 1)))
+    _check_size(loop, steps, substeps)
     status = as_code(first_failure(checked, check_horizon(loop, steps)))
     if at_top_level():
         shorter = without_rare_paths(loop) if may_skip_rare_paths(loop) else None
@@ -79,15 +79,17 @@ def _completed(result: tuple[_Rows, StatusCode]) -> Flag:
     return all_finite(result[0].samples) & (result[1] != Status.INVALID_INPUT)
 
 
-def _row_bytes(loop: ClosedLoop) -> int:
-    plant = loop.plant
-    return (1 + plant.nx + plant.ny + 2 * plant.nu + plant.nw) * loop.x0.dtype.itemsize
+def _row_bytes(loop: ClosedLoop, substeps: int) -> int:
+    """Of one period: the sample, the controller's state, and the points between."""
+    plant, state = loop.plant, jax.tree.leaves(blank_state(loop).z)
+    signals = (1 + plant.nx + plant.ny + plant.nu + plant.nw) * loop.x0.dtype.itemsize
+    return signals * (substeps + (substeps > 1)) + sum(a.size * a.dtype.itemsize for a in state)
 
 
-def _check_size(loop: ClosedLoop, rows: int) -> None:
-    if (size := (rows + 1) * _row_bytes(loop)) > MAX_TRAJECTORY_BYTES:
+def _check_size(loop: ClosedLoop, steps: int, substeps: int) -> None:
+    if (size := (steps + 1) * _row_bytes(loop, substeps)) > MAX_TRAJECTORY_BYTES:
         raise ValueError(
-            f"A trajectory of {rows:,} rows needs {math.ceil(size / 2**30)} GiB, above the limit "
+            f"A trajectory of {steps:,} steps needs {math.ceil(size / 2**30)} GiB, above the limit "
             f"of {MAX_TRAJECTORY_BYTES // 2**30} GiB. Take fewer steps, or use sweep, which keeps "
             "only metrics and can write them to store=."
         )
@@ -162,10 +164,10 @@ def _run_in_pieces(
     loop: ClosedLoop, status: StatusCode, steps: int, substeps: int
 ) -> tuple[_Rows, StatusCode]:
     # Each piece discretises the plant again, which a large one must spread over many rows.
-    least, most = (size // (_row_bytes(loop) * substeps) for size in _PIECE_BYTES)
+    least, most = (size // _row_bytes(loop, substeps) for size in _PIECE_BYTES)
     capacity = max(least, min(32 * loop.plant.nx, most), 1)
     advance = _LONG_RUN if steps * substeps > LONG_RUN else _SHORT_RUN
-    state, pieces = _blank_state(loop), []
+    state, pieces = blank_state(loop), []
     for done in range(0, steps, capacity):
         count = min(capacity, steps - done)
         state, first, rows = advance(
@@ -174,11 +176,6 @@ def _run_in_pieces(
         pieces.append(rows_of(to_host(rows), slice(count)))
     later, refined = joined(pieces) if len(pieces) > 1 else pieces[0]
     return to_device(_assemble(to_host(first), later, refined, first_failure(status, state.status)))
-
-
-@by_outline
-def _blank_state(loop: ClosedLoop) -> LoopState:
-    return Observer(loop).start()
 
 
 def _advance(

@@ -1,6 +1,7 @@
 """What every dataset that fesjax writes says about itself."""
 
 import enum
+import re
 from typing import Any
 
 import jax
@@ -28,3 +29,13 @@ def flags(codes: type[enum.IntEnum]) -> dict[str, Any]:
         "flag_values": np.array([int(code) for code in codes], dtype=np.int8),
         "flag_meanings": " ".join(code.name.lower() for code in codes),
     }
+
+
+def units_attributes(units: str) -> dict[str, str]:
+    """xarray reads "hours" as a timedelta and "... since ..." as a date. Their synonyms it leaves.
+
+    The words that were given then stand in `units_as_given`.
+    """
+    plain = re.sub(r"^(day|hour|minute|(?:milli|micro|nano)?second)s$", r"\1", units)
+    plain = plain.replace("since", "after")
+    return {"units": plain} | ({} if plain == units else {"units_as_given": units})

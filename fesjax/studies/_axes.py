@@ -1,16 +1,18 @@
 """The dimensions of a sweep and their coordinates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._arguments.checks import not_nan, positive
 from .._arguments.convert import unmasked
 from .._arguments.paths import locate, may_grow
 from ..plants._names import UNKNOWN_UNIT, common_unit
-from ._target import Buildable, Family, as_argument
+from ..simulation._stamp import units_attributes
+from ._family import Family, as_dtype
+
+_MOST_VALUES = 2**28
 
 
 class Axis(NamedTuple):
@@ -57,6 +59,8 @@ def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
 
 
 def _as_values(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, range | list | tuple) and len(values) > _MOST_VALUES:
+        raise ValueError(f"The axis {name!r} has {len(values):,} values, above {_MOST_VALUES:,}.")
     try:
         array = np.array(unmasked(values))  # a copy, which the result will hold
     except ValueError:
@@ -69,23 +73,20 @@ def _as_values(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def device_values(axis: Axis, given: Buildable, family: Family) -> dict[str, np.ndarray]:
+def columns_of(axes: Iterable[Axis]) -> dict[str, np.ndarray]:
+    return {name: values for axis in axes for name, values in axis.values.items()}
+
+
+def device_values(axis: Axis, family: Family) -> dict[str, np.ndarray]:
     """The axis's values in the types that the loop needs."""
-    converted = {}
     for name, values in axis.values.items():
-        if name in family.target.keywords:
-            converted[name] = as_argument(given, name, values)
-            continue
-        place = locate(family.member, name)
-        if place.dtype is int and np.any(values != np.round(values)):
-            raise ValueError(f"The axis {name!r} must hold whole numbers.")
-        if values.shape[1:] not in ((), place.shape) and not may_grow(name, place):
+        place = None if name in family.target.keywords else locate(family.member, name)
+        if place and values.shape[1:] not in ((), place.shape) and not may_grow(name, place):
             raise ValueError(
                 f"{name} has shape {place.shape}, so each value on its axis must be one number or "
                 f"have that shape, but the axis has shape {values.shape}."
             )
-        converted[name] = values.astype(jnp.result_type(place.dtype))
-    return converted
+    return {name: as_dtype(name, v, family.dtypes[name]) for name, v in axis.values.items()}
 
 
 def coordinates(axes: list[Axis], time_label: str) -> dict[str, Any]:
@@ -106,4 +107,4 @@ def _described(name: str, time_label: str) -> dict[str, str]:
     times = {"tau": "sampling period τ", "delay": "dead time"}
     if name not in times:
         return {}
-    return {"long_name": times[name], "units": common_unit([time_label]) or UNKNOWN_UNIT}
+    return {"long_name": times[name], **units_attributes(common_unit([time_label]) or UNKNOWN_UNIT)}

@@ -10,6 +10,8 @@ from .._arguments.checks import finite, ordered, positive
 from .._arguments.convert import as_array, as_count, common_shape
 from .._numerics.structure import namespace
 
+_MOST_NUMBERS = 2**28
+
 
 class Range(NamedTuple):
     """Bounds of one shape, and the scale on which the way between them is measured."""
@@ -87,5 +89,8 @@ def sample(bounds: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[tupl
     [('tau', 64), ('controller.gamma', 64)]
     """
     ranges = as_ranges(bounds)
-    values = values_at(ranges, sobol(ranges, as_count("count", count), seed))
+    count, width = as_count("count", count), sum(span.lower.size for span in ranges.values())
+    if count * width > _MOST_NUMBERS:
+        raise ValueError(f"{count:,} points of {width} numbers are above {_MOST_NUMBERS:,} in all.")
+    values = values_at(ranges, sobol(ranges, count, seed))
     return {tuple(values): tuple(values.values())}

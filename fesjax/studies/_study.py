@@ -13,6 +13,7 @@ from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.lanes.rows import suits_lanes
 from .._compile.levels import OptimisationLevel
 from .._compile.programs import by_outline
+from .._numerics.sums import is_long
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
@@ -27,14 +28,14 @@ from ..analysis._measure import AT_THE_START, readers_of, run_metrics
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._named import NAMED_METRICS
-from ..simulation._horizon import as_horizon, check_horizon, periods_within
+from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
 from ..simulation._period import PeriodMap
-from ._target import Family, Point, Target
+from ._family import Family
+from ._target import Point, Target
 
 DEFAULT_METRICS: tuple[str, ...] = ("spectral_radius", "tracking_error", "verdict")
 _FINAL = "final_spectral_radius"
-MAX_STEPS = 2**31 - 2
 
 Results = tuple[dict[str, Array], StatusCode]
 
@@ -73,6 +74,7 @@ class Study(eqx.Module):
     limit: int | None = eqx.field(static=True, default=None)
     # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
     skips_rare_paths: bool = eqx.field(static=True, default=False)
+    is_long: bool = eqx.field(static=True, default=False)  # whether sums must be compensated
     level: OptimisationLevel = eqx.field(static=True, default=OptimisationLevel.DIFFERENTIABLE)
 
     @property
@@ -88,9 +90,9 @@ class Study(eqx.Module):
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
-            return run_metrics(
-                loop, self.simulated, steps, status, equilibrium.reference, self.limit, self.level
-            )
+            long = self.is_long or is_long(self.limit or 0)
+            horizon = steps, status, equilibrium.reference, self.limit
+            return run_metrics(loop, self.simulated, *horizon, self.level, long)
         results = {
             name: self._direct(metric, loop, status, equilibrium.linearisation)
             for name, metric in self.direct.items()
@@ -102,7 +104,7 @@ class Study(eqx.Module):
         steps = self.steps
         if steps is None:
             periods = periods_within(self.duration, loop.tau)
-            fits = periods <= (self.limit or MAX_STEPS // 2)
+            fits = periods <= self.limit if self.limit else periods < MAX_STEPS
             status = first_failure(status, fail_if(~fits, Status.INVALID_INPUT))
             steps = jnp.where(fits, periods, 1).astype(jnp.int32)
         return steps, as_code(first_failure(status, check_horizon(loop, steps)))
@@ -148,8 +150,6 @@ def as_study(
     direct = {name: m for name, m in metrics.items() if name not in simulated}
     if simulated or _FINAL in direct.values() or steps is not None or duration is not None:
         steps, duration = as_horizon(steps, duration)
-    if steps is not None and steps > MAX_STEPS:
-        raise ValueError(f"steps must be at most {MAX_STEPS:,}, but is {steps:,}.")
     by_radius = any(isinstance(metric, str) for metric in direct.values())
     reads, moves, exponential = _traits(family.target, example, simulated, by_radius)
     linearised = any(

@@ -1,20 +1,18 @@
 """What is swept or tuned: a loop with its paths, or a function with its keywords."""
 
 import functools
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+import itertools
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._arguments.convert import unknown_name
 from .._arguments.functions import traceable
-from .._arguments.parametric import keywords_of
-from .._arguments.paths import filled, locate, with_values
+from .._arguments.paths import filled, with_values
 from .._arguments.status import Outcome
 from .._compile.devices import Effort
 from .._compile.functions import at_this_moment
@@ -29,7 +27,6 @@ from .._numerics.types import Numbers
 from ..analysis._equilibrium_problem import has_exact_sensitivity
 from ..simulation._history import with_history
 from ..simulation._loop import ClosedLoop, check_loop
-from ._dependencies import Dependencies
 
 # A value for each name that varies.
 Point: TypeAlias = Mapping[str, Numbers]
@@ -63,66 +60,46 @@ class Target(eqx.Module):
 
     def member(self, example: Point) -> ClosedLoop:
         """The loop at the example's keywords, as numbers. Nothing is changed at the paths."""
-        if self.trace is None and self.builder is None:
-            return self.base(example)
-        return _member(self, {name: example[name] for name in self.keywords})
+        arguments = {name: example[name] for name in self.keywords}
+        if self.builder:
+            return _called(self, arguments)
+        return self._combined(evaluated, arguments)
 
     def base(self, values: Point) -> ClosedLoop:
         arguments = {name: values[name] for name in self.keywords}
         if self.builder:
             record_unknown()
             return at_this_moment(build_with(self.builder, arguments))
-        if self.trace and self.numbers is not None:
-            return eqx.combine(self.loop, self.trace(self.numbers, jax.tree.leaves(arguments)))
-        assert self.loop is not None
-        return self.loop
+        return self._combined(operator.call, arguments)
+
+    def _combined(self, call: Callable[..., PyTree], arguments: Point) -> ClosedLoop:
+        if self.trace is None or not self.trace.operations.out_avals:
+            return cast(ClosedLoop, self.loop)
+        return eqx.combine(self.loop, call(self.trace, self.numbers, jax.tree.leaves(arguments)))
 
 
-class Family(NamedTuple):
-    """A target, and what is known about all of its loops."""
+@executable(Effort.LEAST)
+def evaluated(trace: Trace, numbers: Lifted, arrays: Sequence[Numbers]) -> PyTree:
+    return trace(numbers, arrays)
+
+
+@executable(Effort.LEAST)
+def _called(target: Target, arguments: Point) -> ClosedLoop:
+    return target.base(arguments)
+
+
+class TracedBuilder(NamedTuple):
+    """The last two are None if each program must call the builder."""
 
     target: Target
-    member: ClosedLoop
-    dependencies: Dependencies
-    # Whether each controller's sensitivity is its plant's; None to see that when tracing.
-    is_exact: bool | None
+    reached: dict[str, Sequence[int]] | None  # the positions of the leaves, for each keyword
+    is_exact: bool | None  # whether the controller's sensitivity is the plant's
 
 
-def as_family(given: Buildable, example: Point) -> Family:
-    """`example` has a value for each name that will vary, in its shape."""
-    if isinstance(given, ClosedLoop):
-        check_loop(given)
-        loop = filled(given, example)
-        dependencies = Dependencies.of(loop, {name: [locate(loop, name).leaf] for name in example})
-        stays_exact = not dependencies.exactness and has_exact_sensitivity(loop)
-        return Family(Target(loop), loop, dependencies, stays_exact)
-    if not callable(given):
-        raise TypeError(
-            f"target must be a ClosedLoop or a function that returns one, but is {given!r:.80}."
-        )
-    known = keywords_of(given)
-    keywords = [n for n in example if (n.isidentifier() if known is None else n in known)]
-    arguments = {name: as_argument(given, name, example[name]) for name in keywords}
-    paths = [name for name in example if name not in keywords]
-    try:
-        target, reached, is_exact = _traced(given, arguments, paths)
-    except TypeError:
-        _refuse_unknown(paths, known, None)
-        raise
-    member = filled(target.member(arguments), paths)
-    _refuse_unknown(paths, known, member)
-    if target.builder:
-        reached = dict.fromkeys(keywords, range(len(jax.tree.leaves(member))))
-    dependencies = Dependencies.of(member, reached | {n: [locate(member, n).leaf] for n in paths})
-    is_exact = is_exact if dependencies.exactness.isdisjoint(paths) else False
-    return Family(target, member, dependencies, is_exact)
-
-
-def _traced(
+def trace_builder(
     builder: Callable[..., ClosedLoop], arguments: Point, paths: list[str]
-) -> tuple[Target, dict[str, Any], bool | None]:
-    """The target, the leaves that each keyword reaches, and whether the sensitivity is exact."""
-    called = Target(None, tuple(arguments), builder=builder), {}, None  # type: ignore[var-annotated]
+) -> TracedBuilder:
+    called = TracedBuilder(Target(None, tuple(arguments), builder=builder), None, None)
     if isinstance(builder, _CalledInPrograms):
         return called
     found: dict[str, Any] = {}
@@ -140,17 +117,13 @@ def _traced(
     if not trace.description.is_complete:
         return called
     jaxpr = trace.operations.jaxpr
-    uses = np.reshape(
-        [inputs_in_use(jaxpr, [leaf]) for leaf in jaxpr.outvars],
-        (len(jaxpr.outvars), len(arguments)),
-    )
-    reached = {name: found["positions"][uses[:, i] > 0] for i, name in enumerate(sorted(arguments))}
-    return Target(found["loop"], tuple(arguments), trace, trace.numbers), reached, found["is_exact"]
-
-
-@executable(Effort.LEAST)
-def _member(target: Target, arguments: Point) -> ClosedLoop:
-    return target.base(arguments)
+    uses = [inputs_in_use(jaxpr, [leaf]) for leaf in jaxpr.outvars]
+    reached = {
+        name: list(itertools.compress(found["positions"], (used[i] for used in uses)))
+        for i, name in enumerate(sorted(arguments))
+    }
+    target = Target(found["loop"], tuple(arguments), trace, trace.numbers)
+    return TracedBuilder(target, dict(reached), found["is_exact"])
 
 
 def build_with(builder: Callable[..., ClosedLoop], arguments: Point) -> ClosedLoop:
@@ -188,19 +161,3 @@ def calling_builder_if_needed(entry: Entry) -> Entry:
         return entry(functools.update_wrapper(_CalledInPrograms(target), target), *args, **kwargs)
 
     return attempt  # type: ignore[return-value]
-
-
-def as_argument(builder: Any, name: str, values: Any) -> np.ndarray:
-    """Values of a builder's keyword. Whole numbers stay whole, unless its default is a float."""
-    values = np.asarray(values)
-    parameter = inspect.signature(builder).parameters.get(name)
-    whole = values.dtype.kind in "iu" and not (parameter and isinstance(parameter.default, float))
-    return values.astype(jnp.result_type(int if whole else float))
-
-
-def _refuse_unknown(paths: list[str], known: list[str] | None, loop: ClosedLoop | None) -> None:
-    for name in filter(str.isidentifier, paths):
-        try:
-            locate(loop, name)
-        except ValueError:
-            raise unknown_name("parameter", name, known or ()) from None

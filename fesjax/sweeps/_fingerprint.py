@@ -53,7 +53,7 @@ def fingerprint(plan: Plan) -> Fingerprint:
     study, loop = plan.study, None if callable(plan.given) else plan.loop
     model, tells_all = describe_model(plan)
     axes = [part for axis in plan.values for pair in axis.items() for part in pair]
-    traces = [trace for module in modules_in(study) for trace in traces_in(module)]
+    traces = [trace for module in modules_in(study) for trace, _ in traces_in(module)]
     traces += [study.target.trace] if study.target.trace else []
     hashes = {
         "precision": digest(str(jax.numpy.result_type(float))),

@@ -11,18 +11,20 @@ from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._compile.functions import at_this_moment
 from .._compile.levels import OptimisationLevel
+from .._numerics.precision import float_type
+from .._numerics.sums import is_long
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
-from ..simulation._horizon import check_horizon, periods_within
+from ..simulation._horizon import check_horizon, periods_within, within_limit
 from ..simulation._loop import may_skip_rare_paths
-from ..simulation._stamp import flags, stamp
-from ..studies._axes import as_axes, coordinates, device_values
+from ..simulation._stamp import flags, stamp, units_attributes
+from ..studies._axes import as_axes, columns_of, coordinates, device_values
 from ..studies._equilibria import movers
-from ..studies._history import has_dead_time, with_history_for
-from ..studies._study import DEFAULT_METRICS, as_metrics, as_study, runs_in_lanes
-from ..studies._target import as_family
+from ..studies._extremes import has_dead_time, shortest_period, with_history_for
+from ..studies._family import Family, as_family
+from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
 from ._kernel import Kernel
 from ._tiles import SMALL_TILE, TILES_PER_CALL
 from ._tiling import Footprint, Region, Shape, fit
@@ -37,6 +39,17 @@ _LARGE_GRID, _LARGE_LINEAR_GRID, _HUGE_GRID = 2**11, 2**15, 2**19
 _LONG_RUN = 4000  # steps, beyond which a smaller grid repays it too
 
 
+MAX_BYTES = 2 * 2**30  # of results in memory
+
+
+def check_size(points: int, point_bytes: int) -> None:
+    if (size := points * point_bytes) > MAX_BYTES:
+        raise ValueError(
+            f"The results of {points:,} loops need {size / 2**30:,.1f} GiB, above the limit of "
+            f"{MAX_BYTES // 2**30} GiB in memory. Pass store= (--store) to write them to disk."
+        )
+
+
 class Plan:
     def __init__(
         self,
@@ -47,22 +60,25 @@ class Plan:
         metrics: Any,
         paired: bool,
         chunk_size: int | None,
+        in_memory: bool = False,
     ) -> None:
         self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
-        first = {name: values[0] for axis in self.axes for name, values in axis.values.items()}
-        family = as_family(target, first)
-        built, self.loop, self.dependencies, _ = family
+        self.shape, columns = tuple(axis.size for axis in self.axes), columns_of(self.axes)
+        if in_memory:  # before any work that grows with the grid
+            check_size(self.size, 1 + np.dtype(float_type()).itemsize * len(self.metrics))
+        family = as_family(target, columns)
+        built, self.loop, self.dependencies = family[:3]
         if metrics is DEFAULT_METRICS and not has_radius(self.loop):
             del self.metrics["spectral_radius"]
-        self.values = [device_values(axis, target, family) for axis in self.axes]
+        self.values = [device_values(axis, family) for axis in self.axes]
         self.example = {name: column[0] for axis in self.values for name, column in axis.items()}
         if has_dead_time(self.loop):
             built = with_history_for(built, self.values, self.dependencies.dead_time)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
+        study = dataclasses.replace(study, is_long=is_long(self._most_steps(study, family)))
         self.given, self.study = target, at_this_moment(study)
         is_cheap = [self.dependencies.flow.isdisjoint(axis) for axis in self.values]
         self.order = tuple(sorted(range(len(self.axes)), key=is_cheap.__getitem__))
-        self.shape = tuple(axis.size for axis in self.axes)
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
         self.level = self._level()
         light = (
@@ -71,7 +87,7 @@ class Plan:
             and runs_in_lanes(built, self.example)
         )
         self.footprint = Footprint.of(self.loop, built.history, light)
-        if taken := set(self.metrics) & {*first, *(axis.dim for axis in self.axes)}:
+        if taken := set(self.metrics) & {*columns, *(axis.dim for axis in self.axes)}:
             raise ValueError(f"{taken.pop()!r} names both an axis and a metric.")
         if not callable(target) and study.simulated and not self.dependencies.signals:
             # Refuse at once a sweep in which even the shortest run outlasts a signal's data.
@@ -85,13 +101,21 @@ class Plan:
     def _level(self) -> OptimisationLevel:
         if self.size >= _HUGE_GRID:
             return OptimisationLevel.MILLIONS
-        is_long = self.study.steps is not None and self.study.steps > _LONG_RUN
+        has_many_steps = self.study.steps is not None and self.study.steps > _LONG_RUN
         large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
         return (
             OptimisationLevel.MANY
-            if self.size > (large // 16 if is_long else large)
+            if self.size > (large // 16 if has_many_steps else large)
             else OptimisationLevel.SOME
         )
+
+    def _most_steps(self, study: Study, family: Family) -> float:
+        if study.duration is None:
+            return 0 if study.steps is None else int(study.steps)
+        if family.dependencies.period.isdisjoint(family.target.keywords):
+            return within_limit(periods_within(study.duration, self._taus().min()))
+        shortest = shortest_period(family.target, self.values, family.dependencies.period)
+        return within_limit(periods_within(study.duration, shortest))
 
     def _taus(self) -> np.ndarray:
         return np.asarray(next((a["tau"] for a in self.values if "tau" in a), self.loop.tau))
@@ -135,7 +159,7 @@ class Plan:
         if isinstance(metric, str):
             unit = f"1/{common_unit([names.t]) or 'time'}" if metric == "decay_rate" else "1"
             label = radius_label(self.loop)
-            return {"units": unit} | (
+            return units_attributes(unit) | (
                 {"long_name": name.replace("_", " ") + label} if label else {}
             )
         labels = {
@@ -146,7 +170,7 @@ class Plan:
         }
         known = [signals for key, signals in labels.items() if metric is NAMED_METRICS[key]]
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
-        return {"units": units} if units else {}
+        return units_attributes(units) if units else {}
 
     def dataset(self, arrays: Mapping[str, Any]) -> "xr.Dataset":
         """The labelled result, given an array for each metric and for the status."""

@@ -84,7 +84,7 @@ def sweep(
     >>> (grid.spectral_radius < 1).values.tolist()
     [[True, False], [True, True]]
     """
-    plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size)
+    plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size, in_memory=store is None)
     if client is None:
         block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
     else:

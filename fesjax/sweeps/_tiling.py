@@ -14,6 +14,7 @@ import jax
 
 from .._compile.devices import device_plan
 from ..simulation._loop import ClosedLoop
+from ..simulation._period import blank_state
 
 Shape = tuple[int, ...]
 Region = tuple[slice, ...]
@@ -32,6 +33,7 @@ class Footprint(NamedTuple):
     def of(cls, loop: ClosedLoop, history: int, is_light: bool) -> "Footprint":
         plant = loop.plant
         numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(loop))
+        numbers += 4 * sum(leaf.size for leaf in jax.tree.leaves(blank_state(loop).z))
         past = history * plant.nu
         side = plant.dense_size + past + plant.nu + min(plant.nw, 4 * plant.dense_size)
         size = 8 * (numbers + 8 * side**2 + 64 * (plant.nx + plant.nw))

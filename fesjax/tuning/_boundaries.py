@@ -11,8 +11,9 @@ from .._numerics.types import Numbers
 from ..analysis.certificates._certify import certify
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes
+from ..studies._family import as_family
 from ..studies._ranges import as_range
-from ..studies._target import Buildable, as_family, build_with
+from ..studies._target import Buildable, build_with
 from ..sweeps._sweep import sweep
 
 
@@ -87,7 +88,7 @@ def certified_periods(target: Buildable, name: str, values: Any) -> xr.DataArray
     """
     (axis,) = as_axes({name: values}, paired=False)
     values = axis.values[name]
-    is_keyword = name in as_family(target, {name: values[0]}).target.keywords
+    is_keyword = name in as_family(target, {name: values}).target.keywords
 
     def loop_at(value: Numbers) -> ClosedLoop:
         loop = (
@@ -95,5 +96,5 @@ def certified_periods(target: Buildable, name: str, values: Any) -> xr.DataArray
         )
         return loop if is_keyword else loop.replace({name: value})
 
-    periods = [certify(loop_at(value)).tau_min for value in values]
+    periods = [certify(loop_at(value if value.ndim else value.item())).tau_min for value in values]
     return xr.DataArray(periods, {name: values}, name, name="tau_min")

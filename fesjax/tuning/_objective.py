@@ -19,14 +19,15 @@ from .._compile.programs import executable
 from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise, has_radius
-from ..simulation._horizon import periods_within
+from ..simulation._horizon import MAX_STEPS, periods_within
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes, device_values
 from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
-from ..studies._history import has_dead_time, with_history_for
+from ..studies._extremes import has_dead_time, with_history_for
+from ..studies._family import as_family
 from ..studies._ranges import Range, as_ranges, values_at
-from ..studies._study import MAX_STEPS, SharedEquilibrium, Study, as_metrics, as_study
-from ..studies._target import Point, Target, as_family, build_with
+from ..studies._study import SharedEquilibrium, Study, as_metrics, as_study
+from ..studies._target import Point, Target, build_with
 
 _POINTS_AT_ONCE = 8
 
@@ -103,6 +104,7 @@ class Setup:
     ) -> None:
         (batch,) = as_axes(over, paired=True) if over else [None]
         members = {name: column[0] for name, column in batch.values.items()} if batch else {}
+        columns = batch.values if batch else {}
         if both := set(members) & set(as_ranges(bounds)):
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
         guesses = {name: _default(target, name, span) for name, span in as_ranges(bounds).items()}
@@ -110,11 +112,15 @@ class Setup:
             guesses[as_choice("parameter in start", name, guesses)] = np.asarray(
                 as_array(name, value)
             )
-        family = as_family(target, guesses | members)
+        family = as_family(target, _as_columns(guesses) | columns)
         self.given, self.target, member = target, family.target, family.member
         keywords = self.target.keywords
         # What the batch varies stays at its default in the tuned loop, if it has one.
-        self.fixed = {n: v for n, v in members.items() if n in keywords and _needs(target, n)}
+        self.fixed = {
+            n: v if v.ndim else v.item()
+            for n, v in members.items()
+            if n in keywords and _needs(target, n)
+        }
         first = self._with_the_loops_own(guesses, start)
         self.ranges = as_ranges(bounds, lambda name: np.shape(first[name]))
         shares = (
@@ -124,14 +130,17 @@ class Setup:
         metrics = as_metrics({"loss": loss})
         self.loss_is_radius = metrics["loss"] == "spectral_radius"
         self.loss_is_rate = metrics["loss"] == "decay_rate"
-        over = device_values(batch, target, family) if batch else {}
+        over = device_values(batch, family) if batch else {}
         example = values_at(self.ranges, self.first) | {
             name: column[0] for name, column in over.items()
         }
         self.example = {
             name: as_array(name, value, _kind(value)) for name, value in example.items()
         }
-        family, size = as_family(target, self.example), len(self.first)  # in the final shapes
+        family, size = (
+            as_family(target, _as_columns(values_at(self.ranges, self.first)) | columns),
+            len(self.first),
+        )  # in the final shapes
         corners = np.vstack([self.first, np.zeros(size), np.ones(size)])
         if has_dead_time(member):
             # For two parameters, these add the longest delay at the shortest period.
@@ -171,6 +180,10 @@ class Setup:
         keywords = {name: value for name, value in values.items() if name in self.target.keywords}
         loop = build_with(self.given, self.fixed | keywords) if callable(self.given) else self.given
         return loop.replace({name: value for name, value in values.items() if name not in keywords})
+
+
+def _as_columns(point: Point) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value, float)[None] for name, value in point.items()}
 
 
 def _kind(value: np.ndarray) -> type:

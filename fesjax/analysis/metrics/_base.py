@@ -22,6 +22,7 @@ class Sample:
         k, steps: The sample's number, from 0, and the number of the last one.
         t, x, y, u, w, state: One row of a `Trajectory`.
         loop: The loop that is being run.
+        is_long: Whether the run has so many steps that a plain sum over them would lose digits.
     """
 
     def __init__(
@@ -32,10 +33,11 @@ class Sample:
         signals: Signals,
         state: PyTree,
         reference: Callable[[], Equilibrium],
+        is_long: bool = False,
     ) -> None:
         self.loop, self.k, self.steps, self.state = loop, k, steps, state
         self.t, self.x, self.y, self.u, self.w = signals
-        self._reference = reference
+        self._reference, self.is_long = reference, is_long
 
     @property
     def reference(self) -> Equilibrium:
@@ -53,13 +55,24 @@ class Sample:
         return problem.at(self.t)
 
 
-def _sample_parts(sample: Sample) -> tuple[tuple, None]:
+def _sample_parts(sample: Sample) -> tuple[tuple, bool]:
     signals = Signals(sample.t, sample.x, sample.y, sample.u, sample.w)
-    return (sample.loop, sample.k, sample.steps, signals, sample.state, sample._reference), None
+    return (
+        sample.loop,
+        sample.k,
+        sample.steps,
+        signals,
+        sample.state,
+        sample._reference,
+    ), sample.is_long
 
 
 # As a pytree it has an outline, on which a user's metric can be traced again.
-jax.tree_util.register_pytree_node(Sample, _sample_parts, lambda _, parts: Sample(*parts))
+jax.tree_util.register_pytree_node(
+    Sample,
+    _sample_parts,
+    lambda is_long, parts: Sample(*parts, is_long=is_long),  # type: ignore[misc]
+)
 
 
 class AbstractMetric(Part):

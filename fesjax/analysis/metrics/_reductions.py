@@ -5,10 +5,11 @@ from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._arguments.parametric import as_function
 from ..._numerics.linalg import root, total
+from ..._numerics.sums import plus, value_of, zero_sum
 from ..._numerics.types import StatusCode
 from ._base import AbstractMetric, Sample
 
@@ -20,14 +21,14 @@ class _AbstractReduction(AbstractMetric):
     def _value(self, sample: Sample) -> Array:
         return jnp.asarray(self.fn(sample), dtype=float)
 
-    def init(self, sample: Sample) -> Array:
-        return jnp.zeros_like(self._value(sample))
+    def init(self, sample: Sample) -> PyTree:
+        return zero_sum(self._value(sample), sample.is_long)
 
-    def update(self, accumulator: Array, sample: Sample) -> Array:
-        return accumulator + self._value(sample)
+    def update(self, accumulator: PyTree, sample: Sample) -> PyTree:
+        return plus(accumulator, self._value(sample))
 
-    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
-        return accumulator
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
+        return value_of(accumulator)
 
 
 @final
@@ -39,16 +40,16 @@ class Mean(_AbstractReduction):
     4.0
     """
 
-    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
-        return accumulator / last.steps
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
+        return value_of(accumulator) / last.steps
 
 
 @final
 class Integral(_AbstractReduction):
     """τ times the sum of `fn(sample)`: its integral over time, by the rectangle rule."""
 
-    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
-        return accumulator * last.loop.tau
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
+        return value_of(accumulator) * last.loop.tau
 
 
 @final
@@ -58,8 +59,8 @@ class RootMeanSquare(_AbstractReduction):
     def _value(self, sample: Sample) -> Array:
         return total(jnp.ravel(super()._value(sample)) ** 2)
 
-    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
-        return root(accumulator / last.steps)
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
+        return root(value_of(accumulator) / last.steps)
 
 
 @final
@@ -69,7 +70,7 @@ class Max(_AbstractReduction):
     def init(self, sample: Sample) -> Array:
         return jnp.full_like(self._value(sample), -jnp.inf)
 
-    def update(self, accumulator: Array, sample: Sample) -> Array:
+    def update(self, accumulator: PyTree, sample: Sample) -> Array:
         return jnp.maximum(accumulator, self._value(sample))
 
 
@@ -77,8 +78,8 @@ class Max(_AbstractReduction):
 class Final(_AbstractReduction):
     """`fn(sample)` at the last sample."""
 
-    def update(self, accumulator: Array, sample: Sample) -> Array:
+    def update(self, accumulator: PyTree, sample: Sample) -> Array:
         return accumulator
 
-    def result(self, accumulator: Array, last: Sample, status: StatusCode) -> Array:
+    def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
         return self._value(last)

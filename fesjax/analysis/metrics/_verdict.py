@@ -4,11 +4,12 @@ from typing import NamedTuple, cast, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
 from ..._numerics.linalg import largest
 from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.sums import Sum, plus, value_of, zero_sum
 from ..._numerics.types import StatusCode, Vector
 from ...controllers._dither import Dithering, dithering_in
 from ...signals._base import signals_in
@@ -33,13 +34,13 @@ class _Motion(NamedTuple):
     signals: Vector
     low: Vector
     high: Vector
-    second_path: Vector
-    third_path: Vector
-    last_path: Vector
-    last_shift: Vector
+    second_path: Sum
+    third_path: Sum
+    last_path: Sum
+    last_shift: Sum
     first_move: Vector
     # Under a dither: the sums of u - u0 and of its square, in the last quarter and the one before.
-    moments: Float[Array, "2 2 nu"] | None
+    moments: Sum | None  # of shape (2, 2, nu)
 
 
 @final
@@ -66,10 +67,10 @@ class Convergence(AbstractMetric):
 
     def init(self, sample: Sample) -> _Motion:
         signals = jnp.concatenate([sample.y, sample.u])
-        zero = jnp.zeros_like(signals)
+        zero, path = jnp.zeros_like(signals), zero_sum(signals, sample.is_long)
         dithered = dithering_in(sample.loop.controller) is not None
-        moments = jnp.zeros((2, 2, len(sample.u))) if dithered else None
-        return _Motion(signals, signals, signals, zero, zero, zero, zero, zero, moments)
+        moments = zero_sum(jnp.zeros((2, 2, len(sample.u))), sample.is_long) if dithered else None
+        return _Motion(signals, signals, signals, path, path, path, path, zero, moments)
 
     def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
         motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])
@@ -77,38 +78,40 @@ class Convergence(AbstractMetric):
         shift, moments = signals - motion.signals, motion.moments
         if moments is not None:
             moved = sample.u - sample.loop.u0
-            moments += jnp.where(
-                (back == np.arange(2))[:, None], jnp.stack([moved, moved**2])[:, None], 0.0
+            moments = plus(
+                moments, jnp.stack([moved, moved**2])[:, None], (back == np.arange(2))[:, None]
             )
         return _Motion(
             signals,
             jnp.where(signals < motion.low, signals, motion.low),
             jnp.where(signals > motion.high, signals, motion.high),
-            jnp.where(back == 2, motion.second_path + jnp.abs(shift), motion.second_path),
-            jnp.where(back == 1, motion.third_path + jnp.abs(shift), motion.third_path),
-            jnp.where(back == 0, motion.last_path + jnp.abs(shift), motion.last_path),
-            jnp.where(back == 0, motion.last_shift + shift, motion.last_shift),
+            plus(motion.second_path, jnp.abs(shift), back == 2),
+            plus(motion.third_path, jnp.abs(shift), back == 1),
+            plus(motion.last_path, jnp.abs(shift), back == 0),
+            plus(motion.last_shift, shift, back == 0),
             jnp.where(motion.first_move > 0, motion.first_move, jnp.abs(shift)),
             moments,
         )
 
     def result(self, accumulator: _Motion, last: Sample, status: StatusCode) -> Array:
         motion, quarter = accumulator, _quarter(last)
-        paths = jnp.stack([motion.second_path, motion.third_path, motion.last_path])
+        paths = jnp.stack(
+            [value_of(path) for path in (motion.second_path, motion.third_path, motion.last_path)]
+        )
         size, span = (
             jnp.maximum(jnp.abs(motion.low), jnp.abs(motion.high)),
             motion.high - motion.low,
         )
-        still = motion.last_path <= quarter * by_precision(1e-9, 2e-6) * size
-        small = motion.last_path <= 1e-3 * span
-        dying = small & (motion.last_path <= 0.5 * motion.third_path)
+        still = paths[2] <= quarter * by_precision(1e-9, 2e-6) * size
+        small = paths[2] <= 1e-3 * span
+        dying = small & (paths[2] <= 0.5 * paths[1])
         # An entry that is nothing but the others' rounding jitters for ever, at the same pace.
         faint = size <= 16 * epsilon() * largest(size)
         at_rest = jnp.all(still | faint) | jnp.all(
             still | dying | faint & ~(paths[2] < 0.7 * paths[1])
         )
         still |= faint & at_rest
-        drifting = jnp.abs(motion.last_shift) >= 0.9 * motion.last_path
+        drifting = jnp.abs(value_of(motion.last_shift)) >= 0.9 * paths[2]
         second, third, fourth = jnp.where(still | dying, 0.0, paths / span).sum(axis=1)
         exploded = jnp.any(span > 1e8 * motion.first_move)
         rules = [
@@ -134,7 +137,7 @@ def _under_dither(motion: _Motion, last: Sample, quarter: Array) -> list[tuple[A
     dither = jnp.broadcast_to(
         cast(Dithering, dithering_in(last.loop.controller)).dither, last.u.shape
     )
-    means, squares = motion.moments / jnp.maximum(quarter, 1)
+    means, squares = value_of(motion.moments) / jnp.maximum(quarter, 1)
     (spread, before), drift = (
         jnp.sqrt(jnp.maximum(squares - means**2, 0.0)),
         jnp.abs(means[0] - means[1]),

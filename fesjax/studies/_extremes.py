@@ -1,0 +1,66 @@
+"""Extremes over the points of a study: the longest dead time, and the shortest period."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._compile.devices import Effort
+from .._compile.programs import executable
+from .._numerics.types import Scalar
+from ..simulation._history import delay_periods, history_for
+from ..simulation._loop import ClosedLoop
+from ._target import Point, Target
+
+_POINTS_AT_ONCE = 4096
+
+
+def has_dead_time(loop: ClosedLoop) -> bool:
+    """Of a family's member, in which a path to `delay` has set that already."""
+    return bool(loop.history) or loop.delay is not None
+
+
+def with_history_for(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> Target:
+    """The target with room for every point of the grid of `axes`, and no less than before."""
+    periods = _largest(_dead_time, target, axes, counted)
+    return dataclasses.replace(target, history=max(history_for(periods), target.history))
+
+
+def shortest_period(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> float:
+    return 1 / rate if (rate := _largest(_rate, target, axes, counted)) else math.inf
+
+
+def _dead_time(loop: ClosedLoop) -> Scalar:
+    """In periods. A point beyond the limit gets a status."""
+    periods = cast(Scalar, delay_periods(loop))
+    return jnp.where(periods <= loop.max_delay_periods, periods, 0.0)
+
+
+def _rate(loop: ClosedLoop) -> Scalar:
+    return jnp.where(loop.tau > 0, 1 / loop.tau, 0.0)
+
+
+def _largest(
+    measure: Callable[[ClosedLoop], Scalar],
+    target: Target,
+    axes: Sequence[Point],
+    counted: frozenset[str],
+) -> float:
+    """Over the grid of `axes`, of whose names only the `counted` change the measure."""
+    shape = [1 if counted.isdisjoint(axis) else len(next(iter(axis.values()))) for axis in axes]
+    largest, size, target = 0.0, math.prod(shape), dataclasses.replace(target, history=0)
+    for first in range(0, size, _POINTS_AT_ONCE):
+        places = np.unravel_index(np.arange(first, first + _POINTS_AT_ONCE) % size, shape)
+        pairs = zip(axes, places, strict=True)
+        points = {name: column[at] for axis, at in pairs for name, column in axis.items()}
+        largest = max(largest, float(_largest_at(measure, target, points)))
+    return largest
+
+
+@executable(Effort.LEAST)
+def _largest_at(measure: Callable[[ClosedLoop], Scalar], target: Target, points: Point) -> Scalar:
+    return jax.vmap(lambda values: measure(target.build(values)))(points).max()
