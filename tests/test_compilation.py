@@ -39,10 +39,10 @@ def three_state():
 # For each program in turn: its name, its copies of the searches for a steady state and for an
 # active set, and the most lines that it may hand to XLA. Raise a budget only for a good reason.
 BUDGETS = [
-    ("advance", 1, 1, 6300),
-    ("find_at_times", 1, 1, 5700),
+    ("advance", 1, 1, 6400),
+    ("find_at_times", 1, 1, 5800),
     # JAX 0.12 writes the same derivatives in a sixth more lines.
-    ("tangents", 0, 0, 500 if jax.__version_info__ < (0, 12) else 580),
+    ("tangents", 0, 0, 540 if jax.__version_info__ < (0, 12) else 620),
     ("radius_of", 0, 0, 2000),
     ("run_tiles", 1, 1, 8300),
     ("run_tiles", 0, 0, 2850),

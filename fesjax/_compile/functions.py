@@ -108,7 +108,7 @@ class Traces:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Traces) or self.traces != other.traces:
             return self is other
-        return self._hash not in _called_otherwise or self.function is other.function
+        return self._hash not in _called_otherwise or self.function == other.function
 
     def __hash__(self) -> int:
         return self._hash

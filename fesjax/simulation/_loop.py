@@ -2,6 +2,7 @@
 
 import functools
 import weakref
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, cast, final
 
 import equinox as eqx
@@ -186,8 +187,10 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     """
     if not isinstance(loop, ClosedLoop):
         raise TypeError(f"loop must be a ClosedLoop, but is a {type(loop).__name__}.")
-    kinds = {leaf.dtype for leaf in jax.tree.leaves(loop) if isinstance(leaf, jax.Array)}
-    if stale := [kind for kind in kinds if kind.kind == "f" and kind != float_type()]:
+    if _other_floats(jax.tree.leaves(loop)) and (
+        # A function's own constants may be of any precision.
+        stale := _other_floats(v for path, v in numbers_in(loop).items() if "._numbers" not in path)
+    ):
         raise ValueError(
             f"The loop holds {stale[0]} numbers, but JAX now computes in {float_type()}. "
             "Call configure(), or set jax_enable_x64, before you build any part of it."
@@ -209,6 +212,11 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
 # longer than a run.
 _valid: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
 _passed: weakref.WeakValueDictionary[int, ClosedLoop] = weakref.WeakValueDictionary()
+
+
+def _other_floats(leaves: Iterable[object]) -> list[np.dtype]:
+    kinds = {leaf.dtype for leaf in leaves if isinstance(leaf, jax.Array)}
+    return [kind for kind in kinds if kind.kind == "f" and kind != float_type()]
 
 
 def _is_frozen(tree: PyTree) -> bool:

@@ -78,7 +78,7 @@ def _agree(one: np.ndarray, other: np.ndarray, like: np.ndarray | Array) -> bool
 
 def _numbers_of(*loops: ClosedLoop) -> list[dict[str, Numbers]]:
     """By path. A function that is not the same in both counts by its result at one point."""
-    numbers = [
+    numbers: list[dict[str, Numbers]] = [
         {
             path: v
             for path, v in numbers_in(loop).items()
