@@ -19,7 +19,7 @@ from .._compile.programs import executable
 from .._numerics.scaling import or_else
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise, has_radius
-from ..simulation._horizon import MAX_STEPS, periods_within
+from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes, device_values
 from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
@@ -227,12 +227,12 @@ def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) 
             points, (-(-len(points) // _POINTS_AT_ONCE), _POINTS_AT_ONCE, points.shape[1])
         )
         periods = np.array([_periods(bare, piece) for piece in pieces])
-        steps = float(periods_within(study.duration, or_else(periods, np.inf).min()))
+        steps = float(within_limit(periods_within(study.duration, or_else(periods, np.inf).min())))
     else:
         steps, spare = float(study.steps), 1.0
-    if steps <= (study.limit or 0) or steps > MAX_STEPS // 2:
+    if steps <= (study.limit or 0):
         return objective if study.limit else _limited(objective, 1)
-    return _limited(objective, int(spare * steps))
+    return _limited(objective, min(int(spare * steps), MAX_STEPS))
 
 
 def _limited(objective: Objective, limit: int) -> Objective:
