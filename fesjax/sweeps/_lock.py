@@ -1,7 +1,13 @@
-"""A lock on a file that exists anyway. The system drops it when its process ends in any way."""
+"""A lock that the system drops when its process ends in any way.
+
+It has a file of its own, which is opened once. On SMB nobody else can read a locked file. On NFS,
+closing any descriptor of it drops the lock, and the threads of a process do not exclude each other.
+"""
 
 import errno
+import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,22 +17,37 @@ from typing import IO
 from .._warn import warn
 
 _TAKEN = errno.EAGAIN, errno.EACCES
+_held: set[Path] = set()  # by this process
+_guard = threading.Lock()
 
 
 @contextmanager
 def locked(file: Path, on_waiting: Callable[[], None]) -> Iterator[None]:
+    """A place that cannot be written to needs no lock."""
     with ExitStack() as stack:
+        if not _take(file, stack):
+            on_waiting()
+            while not _take(file, stack):
+                time.sleep(0.1)
+        yield
+
+
+def _take(file: Path, stack: ExitStack) -> bool:
+    with _guard, ExitStack() as attempt:
+        if (place := file.resolve()) in _held:
+            return False
+        _held.add(place)
+        attempt.callback(_held.discard, place)
         try:
-            stream = stack.enter_context(file.open("r+b"))  # NFS locks only files open for writing
+            file.parent.mkdir(parents=True, exist_ok=True)
+            stream = attempt.enter_context(file.open("ab"))  # NFS locks only files open for writing
         except OSError as error:
             if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
                 raise
-        else:
-            if not _acquired(stream):
-                on_waiting()
-                while not _acquired(stream):
-                    time.sleep(0.1)
-        yield
+            return not os.access(file, os.W_OK)  # or else SMB refuses it because it is locked
+        if is_taken := _acquired(stream):
+            stack.enter_context(attempt.pop_all())
+        return is_taken
 
 
 def _acquired(stream: IO[bytes]) -> bool:
@@ -34,7 +55,6 @@ def _acquired(stream: IO[bytes]) -> bool:
         if sys.platform == "win32":
             import msvcrt
 
-            stream.seek(2**30)  # beyond the end, so that the file can still be read
             msvcrt.locking(stream.fileno(), msvcrt.LK_NBLCK, 1)
         else:
             import fcntl

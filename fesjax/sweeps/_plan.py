@@ -179,11 +179,10 @@ class Plan:
         variables = {}
         for name in (*self.metrics, "status"):
             inner = (f"{name}_{i}" for i in range(arrays[name].ndim - len(self.shape)))
-            variables[name] = (
-                (*(axis.dim for axis in self.axes), *inner),
-                arrays[name],
-                self._describe(name),
-            )
+            dims, array = (*(axis.dim for axis in self.axes), *inner), arrays[name]
+            variable = array if isinstance(array, xr.Variable) else xr.Variable(dims, array)
+            variable.attrs = self._describe(name)
+            variables[name] = variable
         attrs = stamp("sweep")
         if self.study.steps is not None:
             attrs["steps"] = int(self.study.steps)

@@ -1,21 +1,16 @@
 """A sweep's results in a Zarr store, written so that a kill or a power cut loses no finished block.
 
-Each block is one chunk of each array. Its metrics reach the disk before its status does, and the
-status of a chunk that is not there reads as NOT_RUN. So the status alone says what is finished.
+Each block is one chunk of each array, and its metrics reach the disk before its status does.
+A block is finished if all its chunks are there and pass their checksums, and no status is NOT_RUN.
 """
 
 import json
 import math
 import os
-import re
-import shutil
-import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import quote
 
 import numpy as np
 
@@ -26,8 +21,20 @@ from ..simulation._stamp import FORMAT_VERSION
 from ..studies._progress import tell
 from ._fingerprint import environment, fingerprint
 from ._kernel import Block
+from ._layout import (
+    DESCRIPTION,
+    LOCK,
+    blank,
+    create,
+    flush,
+    is_unfinished,
+    key_of,
+    mend_coordinates,
+    open_arrays,
+)
 from ._lock import locked
-from ._plan import Plan
+from ._memory import Memory
+from ._plan import MAX_BYTES, Plan
 from ._recheck import first_difference
 from ._tiling import Region, Shape, regions
 
@@ -41,35 +48,90 @@ _DIFFERENCES = {"numbers": "numbers in the loop", "model": _CODE, "functions": _
 class Store:
     """Opening it waits for any other writer. `stack` keeps it locked."""
 
-    def __init__(self, plan: Plan, block: Shape, path: Any, stack: ExitStack) -> None:
-        self.zarr = import_extra("zarr", "store", "store=")
+    def __init__(
+        self, plan: Plan, block: Shape, path: str | os.PathLike[str], stack: ExitStack
+    ) -> None:
+        import_extra("zarr", "store", "store=")
         self.plan, self.path = plan, as_local_path("store", path)
-        hashes, tells_all, shapes = fingerprint(plan)
-        if not self.path.exists() or (self.path.is_dir() and not any(self.path.iterdir())):
-            with self._writing():
-                self._create(block, hashes, shapes)
-        attrs = self._attributes()
-        # Under other versions the same model traces differently, so results must vouch for it.
-        same_build = attrs["build"] == environment()["build"]
-        changed = [
-            part for part, stored in attrs["fingerprint"].items() if stored != hashes.get(part)
-        ]
+        self.hashes, tells_all, at_one_point = fingerprint(plan)
+        examples = at_one_point | {"status": np.empty((), np.int8)}
+        blanks = {
+            n: np.broadcast_to(blank(a.dtype), plan.shape + a.shape) for n, a in examples.items()
+        }
+        layout = plan.dataset(blanks)
+        layout.attrs |= environment() | {"fingerprint": json.dumps(self.hashes)}
+        if not is_unfinished(self.path):
+            self._description()  # another study is refused at once, and left without a lock file
+        waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
+        with self._writing():
+            stack.enter_context(locked(self.path / LOCK, lambda: tell(waiting)))
+            if is_unfinished(self.path):
+                create(self.path, layout, block)
+        description, changed = self._description()
+        self._open(description, layout)
+        self.attrs = layout.attrs | {"fesjax_format": description["attributes"]["fesjax_format"]}
+        # A result that fits the memory is kept there, and so outlasts the store.
+        fits = sum(array.nbytes for array in blanks.values()) <= MAX_BYTES
+        self.memory = Memory(plan, self.block) if fits else None
+        self.todo: list[Region] = []
+        done: list[Region] = []
+        for region in regions(plan.shape, self.block):
+            results = self._read(region)
+            (done if results else self.todo).append(region)
+            if results and self.memory:
+                self.memory.write(region, results)
+        self.finished = sum(math.prod(span.stop - span.start for span in r) for r in done)
+        if changed is not None or not tells_all:
+            everywhere = bool(set(changed or ()) - {"model"})
+            if name := first_difference(plan, self.block, done, self._read, everywhere):
+                raise self._refusal(f"results for {name}")
+
+    def _description(self) -> tuple[dict[str, Any], list[str] | None]:
+        """With the parts of the fingerprint that differ, if other versions wrote it.
+
+        Under those the same model traces differently, so its results must vouch for it.
+        """
+        try:
+            description = json.loads((self.path / DESCRIPTION).read_bytes())
+            attrs = description["attributes"]
+            version, build = int(attrs["fesjax_format"]), attrs["build"]
+            hashes = dict(json.loads(attrs["fingerprint"]))
+        except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+            raise ValueError(
+                f"{self.path} exists, but is not a fesjax store, or its {DESCRIPTION} is damaged. "
+                "It was left untouched."
+            ) from None
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"The store {self.path} has format {version}, but this fesjax knows only up to "
+                f"{FORMAT_VERSION}. Upgrade fesjax to continue it."
+            )
+        same_build = build == environment()["build"]
+        changed = [part for part, stored in hashes.items() if stored != self.hashes.get(part)]
         for part in changed:
             if same_build or part not in _DIFFERENCES:
                 raise self._refusal(_DIFFERENCES.get(part, part))
-        waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
-        stack.enter_context(locked(self.path / "zarr.json", lambda: tell(waiting)))
-        group = self.zarr.open_group(str(self.path), mode="r+", use_consolidated=False)
-        # An older store has kWh/day as the array day in a group kWh.
-        self.arrays = {
-            name: group[_key(name) if _key(name) in group else name]
-            for name in (*plan.metrics, "status")
-        }
+        return description, None if same_build else changed
+
+    def _open(self, description: dict[str, Any], layout: "xr.Dataset") -> None:
+        try:
+            arrays = open_arrays(self.path, description)
+            # An older store has kWh/day as the array day in a group kWh.
+            names = *self.plan.metrics, "status"
+            self.keys = {name: key_of(name) if key_of(name) in arrays else name for name in names}
+            self.arrays = {name: arrays[key] for name, key in self.keys.items()}
+            coordinates = {str(name): arrays[str(name)] for name in layout.coords}
+        except (FileNotFoundError, AttributeError, KeyError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"The store {self.path} is damaged, in the files that describe its arrays "
+                f"({error}). It was left untouched. Restore it from a copy, or delete it."
+            ) from None
+        for name, array in self.arrays.items():
+            if array.shape != layout[name].shape:
+                raise self._refusal(f"shape of {name}")
         self.block: Shape = self.arrays["status"].chunks
-        self.todo = [region for region in regions(plan.shape, self.block) if not self._has(region)]
-        self.finished = plan.size - sum(math.prod([s.stop - s.start for s in r]) for r in self.todo)
-        if not (same_build and tells_all):
-            self._compare_results(everywhere=bool(set(changed) - {"model"}))
+        with self._writing():
+            mend_coordinates(self.path, coordinates, layout)
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -77,95 +139,35 @@ class Store:
             "It was left untouched. Choose another store, or delete that one."
         )
 
-    def _attributes(self) -> dict[str, Any]:
-        try:
-            attrs = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
-            version = attrs["fesjax_format"]
-            attrs["fingerprint"] = json.loads(attrs["fingerprint"])
-        except (FileNotFoundError, NotADirectoryError, KeyError, ValueError):
-            raise ValueError(
-                f"{self.path} exists, but is not a fesjax store. It was left untouched."
-            ) from None
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"The store {self.path} has format {version}, but this fesjax knows only up to "
-                f"{FORMAT_VERSION}. Upgrade fesjax to continue it."
-            )
-        return attrs
-
-    def _create(self, block: Shape, hashes: dict[str, str], shapes: dict[str, Any]) -> None:
-        """Build the empty store beside its place, and move it there whole."""
-        shapes = shapes | {"status": np.empty((), np.int8)}
-        blanks = {
-            name: np.broadcast_to(_blank(result.dtype), self.plan.shape + result.shape)
-            for name, result in shapes.items()
-        }
-        layout = self.plan.dataset(blanks)
-        layout.attrs |= environment() | {"fingerprint": json.dumps(hashes)}
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=f".{self.path.name}-", dir=self.path.parent))
-        draft = scratch / "store"
-        try:
-            layout.drop_vars(blanks).to_zarr(draft, zarr_format=3, consolidated=False)
-            group = self.zarr.open_group(str(draft), mode="r+")
-            for name, array in layout.data_vars.items():
-                attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
-                group.create_array(
-                    _key(str(name)),
-                    shape=array.shape,
-                    dtype=array.dtype,
-                    chunks=block + array.shape[len(block) :],
-                    fill_value=_blank(array.dtype),
-                    dimension_names=array.dims,
-                    attributes=attrs,
-                )
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Consolidated metadata")
-                self.zarr.consolidate_metadata(str(draft))
-            for file in [*draft.rglob("*"), draft]:
-                _flush(file)
-            try:
-                draft.replace(self.path)
-            except OSError:
-                if not (self.path / "zarr.json").exists():  # or else another process was faster
-                    raise
-            _flush(self.path.parent)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-
-    def _has(self, region: Region) -> bool:
-        if not self._chunk("status", region).exists():
-            return False
-        try:
-            return bool(np.all(self.arrays["status"][region] != Status.NOT_RUN))
-        except (RuntimeError, ValueError):  # a chunk that a power cut left half written
-            return False
-
     def _chunk(self, name: str, region: Region) -> Path:
         index = [span.start // size for span, size in zip(region, self.block, strict=True)]
         index += [0] * (self.arrays[name].ndim - len(index))
-        return self.path.joinpath(self.arrays[name].path, "c", *map(str, index))
-
-    def _compare_results(self, everywhere: bool) -> None:
-        missing = set(map(str, self.todo))
-        done = [r for r in regions(self.plan.shape, self.block) if str(r) not in missing]
-        if name := first_difference(self.plan, self.block, done, self._read, everywhere):
-            raise self._refusal(f"results for {name}")
+        return self.path.joinpath(self.keys[name], "c", *map(str, index))
 
     def _read(self, region: Region) -> Block:
-        return {name: array[region] for name, array in self.arrays.items()}
+        """Empty unless the block is finished and whole."""
+        if not all(self._chunk(name, region).exists() for name in self.arrays):
+            return {}
+        try:
+            results = {name: np.asarray(array[region]) for name, array in self.arrays.items()}
+        except (RuntimeError, ValueError):  # from the codecs
+            return {}
+        return {} if np.any(results["status"] == Status.NOT_RUN) else results
 
     def missing(self) -> list[Region]:
         return self.todo
 
     def write(self, region: Region, results: Block) -> None:
         with self._writing():
+            self._chunk("status", region).unlink(missing_ok=True)
             for name, array in self.arrays.items():  # the status comes last
                 chunk = self._chunk(name, region)
                 chunk.unlink(missing_ok=True)  # a damaged one would be read for merging
                 array.with_config({"write_empty_chunks": True})[region] = results[name]
                 for path in (chunk, *chunk.parents[: array.ndim + 1]):
-                    _flush(path)
+                    flush(path)
+        if self.memory:
+            self.memory.write(region, results)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -178,34 +180,10 @@ class Store:
             ) from error
 
     def dataset(self) -> "xr.Dataset":
-        import xarray as xr
+        if self.memory:
+            return self.memory.dataset().assign_attrs(self.attrs)
+        from ._lazy import open_lazily
 
-        dataset = xr.open_zarr(self.path, chunks=None)
-        for name, array in self.arrays.items():
-            if array.path in dataset and array.path != name:
-                dataset = dataset.rename({array.path: name})
-            elif name not in dataset:
-                dataset[name] = array.metadata.dimension_names, array[...], dict(array.attrs)
-        return dataset
-
-
-def _key(name: str) -> str:
-    """The name of a metric's folder: its own, or as in a URL if it would be taken for a path."""
-    if re.search(r"[/\\]|^(\.*|zarr\.json)$", name) is None:
-        return name
-    return quote(name, safe="").replace(".", "%2E") or "%"
-
-
-def _blank(dtype: np.dtype) -> Any:
-    return np.array(
-        np.nan if dtype.kind == "f" else Status.NOT_RUN if dtype.kind == "i" else 0, dtype
-    )[()]
-
-
-def _flush(path: Path) -> None:
-    if os.name != "nt":  # Windows cannot open a folder, nor flush a file that is open for reading
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        variables = open_lazily(self.path, list(self.keys.values()))
+        dataset = self.plan.dataset({name: variables[key] for name, key in self.keys.items()})
+        return dataset.assign_attrs(self.attrs)

@@ -71,7 +71,8 @@ def sweep(
             The default leaves the radius out for a loop that has none.
         store: A local folder to write the results to as a Zarr store, block by block. The same call
             again computes only what is missing, and waits for any other process that is writing
-            there. Without a store, the results may take up to 2 GiB.
+            there. Without a store, the results may take up to 2 GiB. Larger ones are read from
+            the store as they are used.
         client: A `distributed.Client`, whose workers then do the computing.
         duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
         paired: Vary all axes together instead of as a product.

@@ -1,6 +1,10 @@
+import contextlib
 import errno
 import hashlib
+import itertools
 import json
+import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from oracles import ROOT, lag, siso_radius, to_one
+from oracles import ROOT, lag, regulated, siso_radius, to_one
 
 import fesjax as fes
 from fesjax.scenarios import siso
-from fesjax.sweeps import _kernel, _store
+from fesjax.sweeps import _kernel, _layout, _lock, _store
 
 AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
 LAST_INPUT = {"u": fes.metrics.Final(lambda sample: sample.u)}
@@ -45,7 +49,7 @@ def launches(monkeypatch):
 
 
 def test_a_full_disk_loses_nothing_and_only_the_rest_is_computed(tmp_path, monkeypatch, launches):
-    store, flush = tmp_path / "study.zarr", _store._flush
+    store, flush = tmp_path / "study.zarr", _store.flush
 
     def fill_up(path):
         if path.parts[-4:] == ("c", "3", "0", "0"):
@@ -53,7 +57,7 @@ def test_a_full_disk_loses_nothing_and_only_the_rest_is_computed(tmp_path, monke
         flush(path)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space left.*are kept"):
-        patch.setattr(_store, "_flush", fill_up)
+        patch.setattr(_store, "flush", fill_up)
         small(store)
     partial = xr.open_zarr(store)
     assert (partial.status[:3] == 0).all() and (partial.status[3:] == fes.Status.NOT_RUN).all()
@@ -142,6 +146,120 @@ def test_after_an_upgrade_chaotic_runs_need_not_repeat(tmp_path, monkeypatch):
     stored = study(lambda u, w: 1 + u - 3.9 * u * (1 - u)).load()
     monkeypatch.setattr(_store, "environment", lambda: {"build": "after an upgrade"})
     xr.testing.assert_equal(study(lambda u, w: 1 + u - 3.9 * u + 3.9 * u * u), stored)
+
+
+def cut_short(file):
+    file.write_bytes(file.read_bytes()[: file.stat().st_size // 2])
+
+
+def altered(file):
+    content = bytearray(file.read_bytes() or b"\0")
+    content[len(content) * 3 // 5] ^= 4
+    file.write_bytes(content)
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, cut_short, altered])
+def test_damage_to_any_file_gives_the_right_result_or_names_the_store(damage, tmp_path, launches):
+    axes = {"tau": [1.0, 2.0], "x0": [[0.0, 1.0], [2.0, 3.0], [4.0, 5.0]]}
+    right = small(tmp_path / "whole", axes=axes, chunk_size=2)
+    files = [file.relative_to(tmp_path / "whole") for file in contents(tmp_path / "whole")]
+    assert len(files) > 12
+    for number, file in enumerate(files):
+        store = Path(shutil.copytree(tmp_path / "whole", tmp_path / f"study-{number}"))
+        damage(store / file)
+        launches.clear()
+        try:
+            xr.testing.assert_equal(small(store, axes=axes, chunk_size=2), right)
+        except ValueError as error:
+            assert file.name == "zarr.json" and str(store) in str(error)
+        else:
+            assert len(launches) == (file.parts[:2] in (("u", "c"), ("status", "c")))
+            xr.testing.assert_equal(xr.open_zarr(store), right)
+
+
+def test_a_creation_that_was_cut_off_anywhere_is_made_again_and_leaves_nothing(
+    tmp_path, monkeypatch
+):
+    right, flush = small(None), _layout.flush
+    for stop in itertools.count(0, 4):
+        folder, calls = tmp_path / str(stop), itertools.count()
+
+        def dying(path, stop=stop, calls=calls):
+            if next(calls) == stop:
+                raise KeyboardInterrupt
+            flush(path)
+
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            patch.setattr(_layout, "flush", dying)
+            small(folder / "study")
+            break
+        xr.testing.assert_equal(small(folder / "study"), right)
+        assert [path.name for path in folder.iterdir()] == ["study"]
+        assert not [path for path in folder.rglob("*") if path.name.startswith((".", "being"))]
+    assert stop > 12
+
+
+def test_a_result_outlasts_its_store_and_its_axes(tmp_path):
+    taus = np.array([1.0, 2.0])
+    first = small(tmp_path / "s", axes={"tau": taus})
+    right = small(None, axes={"tau": taus.copy()})
+    shutil.rmtree(tmp_path / "s")
+    taus += 1
+    small(tmp_path / "s", axes={"tau": taus})
+    xr.testing.assert_equal(first, right)
+
+
+def test_a_result_too_large_for_memory_is_lazy_and_notices_another_study(tmp_path, monkeypatch):
+    monkeypatch.setattr(_store, "MAX_BYTES", 100)
+    store, metrics = tmp_path / "s", {"kWh/day": LAST_INPUT["u"]}
+    results = [small(store, metrics=metrics) for _ in range(3)]
+    xr.testing.assert_equal(pickle.loads(pickle.dumps(results[0])), small(None, metrics=metrics))
+    (store / "status/c/1/0").unlink()
+    with pytest.raises(ValueError, match=f"{store} has lost status/c/1/0"):
+        results[1].load()
+    shutil.rmtree(store)
+    small(store, steps=21, metrics=metrics)
+    with pytest.raises(ValueError, match=f"{store} no longer holds the study"):
+        results[2].load()
+
+
+@pytest.mark.parametrize("unit", ["hours", "hours since 2024-03-01", "s"])
+def test_axes_and_units_come_back_as_they_went_in(unit, tmp_path):
+    plant = fes.LinearPlant([[-1]], [[1]], [[1]], names={"t": f"time [{unit}]"})
+    loop = regulated(plant, [[1]], noise=fes.signals.Noise(0.1, 1.0))
+    axes = {
+        "tau": np.float32([0.5, 1.25]),
+        "noise.seed": np.uint8([0, 255]),
+        "u0": [False, True],
+        "x0": [0],
+    }
+    metrics = ["settling_time", {"age": fes.metrics.Final(lambda s: s.t, units=unit)}]
+    right = fes.sweep(loop, axes, 9, metrics)
+    assert right.tau.attrs.get("units_as_given", right.tau.units) == unit
+    right.to_netcdf(tmp_path / "s.nc", engine="h5netcdf")
+    stored = fes.sweep(loop, axes, 9, metrics, store=tmp_path / "s")
+    for read in stored, xr.open_zarr(tmp_path / "s"), xr.load_dataset(tmp_path / "s.nc"):
+        xr.testing.assert_equal(read, right)
+        for name in *axes, "settling_time", "age":
+            assert (read[name].dtype, read[name].attrs) == (right[name].dtype, right[name].attrs)
+
+
+def test_the_lock_keeps_the_rules_of_network_file_systems(tmp_path, monkeypatch):
+    opened, plain = [], Path.open
+    monkeypatch.setattr(
+        Path, "open", lambda path, *a, **k: opened.append(path) or plain(path, *a, **k)
+    )
+    monkeypatch.setattr(_layout, "flush", opened.append)
+    small(tmp_path)
+    assert opened.count(tmp_path / _layout.LOCK) == 1
+    # On NFS, a process is given its own lock again.
+    monkeypatch.setattr(_lock, "_acquired", lambda stream: True)
+    with contextlib.ExitStack() as first:
+        first.enter_context(_lock.locked(tmp_path / _layout.LOCK, print))
+        with _lock.locked(
+            tmp_path / _layout.LOCK, lambda: (opened.append("waited"), first.close())
+        ):
+            assert opened.count("waited") == 1
 
 
 def test_paired_and_vector_coordinates_survive(tmp_path):
@@ -255,7 +373,8 @@ def test_a_metrics_name_is_no_path(tmp_path, name):
 def test_a_store_of_format_1_gives_back_the_metric_that_it_hid(tmp_path, monkeypatch):
     metrics = {"kWh/day": LAST_INPUT["u"]}
     with monkeypatch.context() as patch:
-        patch.setattr(_store, "_key", str)
+        patch.setattr(_store, "key_of", str)
+        patch.setattr(_layout, "key_of", str)
         small(tmp_path, metrics=metrics)
     (tmp_path / "status/c/1/0").unlink()
     assert (tmp_path / "kWh/day/zarr.json").exists()
@@ -288,7 +407,7 @@ def test_a_second_writer_waits_until_the_first_is_killed(tmp_path, launches, mon
     expected, files = small(tmp_path).load(), set(contents(tmp_path))
     (tmp_path / "status/c/1/0").unlink()
     launches.clear()
-    command, told = [sys.executable, "-c", HOLD, tmp_path / "zarr.json"], []
+    command, told = [sys.executable, "-c", HOLD, tmp_path / _layout.LOCK], []
     with subprocess.Popen(command, stdout=subprocess.PIPE) as first:
         try:
             first.stdout.readline()
