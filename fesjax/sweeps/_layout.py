@@ -52,7 +52,9 @@ def create(store: Path, layout: "xr.Dataset", block: Shape) -> None:
     codecs = ZstdCodec(), Crc32cCodec()
     bare = layout.drop_vars(layout.data_vars)
     encoding = {name: {"compressors": codecs} for name in bare.coords}
-    bare.to_zarr(store, mode="a", zarr_format=3, consolidated=False, encoding=encoding)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at status")  # so far it holds only the lock
+        bare.to_zarr(store, mode="a", zarr_format=3, consolidated=False, encoding=encoding)
     group = zarr.open_group(str(store), mode="r+")
     for name, array in layout.data_vars.items():
         group.create_array(
