@@ -118,7 +118,7 @@ if __name__ == "__main__":
             "NumPy and DAQP, a process per core": theirs,
         }.items()
     )
-    harness.target("against NumPy and DAQP", rate / looped, at_least=5, floor=2)
+    harness.target("against NumPy and DAQP", rate / looped, at_least=5, floor=2.7)
     harness.target("peak memory in GiB", memory, at_most=2)
     print("  At periods that do not divide 15 minutes. The error is against Adaptive, on one seed.")
     odd = harness.timed(lambda: with_fesjax(taus=ODD_TAUS), repeats=3)

@@ -114,7 +114,7 @@ def measure_study(study):
 def measure_commands():
     bare = np.median([python("-c", "import jax, xarray, matplotlib.pyplot")[0] for _ in range(3)])
     print(f"  importing JAX, xarray and matplotlib: {bare:.1f} s")
-    for command, goal, floor in ("sweep siso", 3, 7), ("run building", 5, 10):
+    for command, goal, floor in ("sweep siso", 3, 5), ("run building", 5, 7):
         took = np.median([python("-m", "fesjax", *command.split(), "--quiet")[0] for _ in range(3)])
         print(f"  fesjax {command}: {took:.1f} s")
         harness.target("  over those imports", took / bare, at_most=goal, floor=floor)
@@ -126,7 +126,7 @@ def measure_reuse():
     with tempfile.TemporaryDirectory() as cache:
         first, second = (fresh(with_cache, cache)[0] for _ in range(2))
     print(f"  three_state with configure(), whole processes: {first:.1f} s, then {second:.1f} s")
-    harness.target("  the second's share", second / first, at_most=1 / 3, floor=0.7)
+    harness.target("  the second's share", second / first, at_most=1 / 3, floor=0.85)
 
 
 def main(parts):

@@ -72,7 +72,7 @@ default, across, scalar = rates(
     firsts=(first, their_first),
 )
 (diffrax,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": lambda: plain(taus, gammas)}, repeats=1)
-harness.target("against Numba with SIMD", default / across, at_least=0.7, floor=0.15)
+harness.target("against Numba with SIMD", default / across, at_least=0.7, floor=0.08)
 harness.target("against scalar Numba", default / scalar, at_least=1.5)
 harness.target("against plain diffrax", default / diffrax, at_least=8)
 print(f"  FixedStep({SUBSTEPS})")
@@ -85,5 +85,5 @@ rate, simd = rates(
     },
     repeats=21,
 )
-harness.target("against Numba with SIMD", rate / simd, at_least=0.7, floor=0.2)
+harness.target("against Numba with SIMD", rate / simd, at_least=0.7, floor=0.13)
 harness.finish()

@@ -135,8 +135,8 @@ def main(pool):
     plain = report(
         "jaxopt's defaults, first 2 samples", harness.timed(vmapped(by_jaxopt, 2), repeats=1), 2
     )
-    harness.target("the default against DAQP", default / looped, at_least=2, floor=0.5)
-    harness.target("ActiveSet against DAQP", active / looped, at_least=2, floor=0.5)
+    harness.target("the default against DAQP", default / looped, at_least=2, floor=1.1)
+    harness.target("ActiveSet against DAQP", active / looped, at_least=2, floor=1.1)
     harness.target("ActiveSet against qpax", active / interior, at_least=5)
     harness.target("the default against jaxopt", default / plain, at_least=50)
     harness.finish()
