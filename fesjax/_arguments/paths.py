@@ -1,6 +1,5 @@
 """Attribute paths, such as "controller.gamma" or "plant.A[1, 1]", to the numbers in a module."""
 
-import copy
 import functools
 import itertools
 import operator
@@ -185,10 +184,3 @@ def _refreshed(tree: Tree, before: Tree) -> Tree:
         return derived_again(jax.tree.unflatten(structure, children), old)
 
     return jax.tree.map(visit, tree, before, is_leaf=lambda node: isinstance(node, eqx.Module))
-
-
-def with_fields(part: Tree, **fields: object) -> Tree:
-    """A copy of a module, without running its constructor."""
-    part = copy.copy(part)
-    vars(part).update(fields)
-    return part

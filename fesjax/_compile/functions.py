@@ -1,6 +1,5 @@
 """A user's function of arrays. Within a program it is its trace, and its numbers are leaves."""
 
-import copy
 import types
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 
 from .lifting import Lifted
 from .moments import Moment, Versions, current, moment
-from .outlines import Outline, Slot, split
+from .outlines import Outline, Slot, split, with_fields
 from .traces import Trace
 from .watching import Holder, is_library, map_user_code, name_of, watched
 
@@ -151,9 +150,7 @@ def at_this_moment(tree: Tree) -> Tree:
             return holder
         key = "traces", *map(id, traces)
         code = now.known.setdefault(key, Traces(holder._code, traces))
-        holder = copy.copy(holder)
-        vars(holder).update(_code=code, _numbers=tuple(trace.numbers for trace in traces))
-        return holder
+        return with_fields(holder, _code=code, _numbers=tuple(trace.numbers for trace in traces))
 
     with moment() as now:
         return map_user_code(tree, UserFunction, with_traces)

@@ -88,3 +88,11 @@ def to_host(tree: Tree) -> Tree:
 
 def to_device(tree: Tree) -> Tree:
     return jax.device_put(tree) if at_top_level() else tree
+
+
+def with_fields(part: Tree, **fields: object) -> Tree:
+    """A copy of a module, without running its constructor."""
+    # Equinox holds on to all that `copy.copy` makes, as modules that are still being built.
+    copy = object.__new__(type(part))
+    vars(copy).update(vars(part) | fields)
+    return copy

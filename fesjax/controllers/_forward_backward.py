@@ -9,8 +9,9 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
-from .._arguments.paths import absent, derived, derived_again, has_changed, with_fields
+from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome, Status, first_failure
+from .._compile.outlines import with_fields
 from .._compile.programs import executable
 from .._numerics.linalg import matvec
 from .._numerics.loops import select

@@ -11,9 +11,10 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_vector
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._arguments.paths import derived_again, following, with_fields
+from .._arguments.paths import derived_again, following
 from .._arguments.status import Outcome
 from .._compile.devices import Effort
+from .._compile.outlines import with_fields
 from .._compile.programs import executable
 from .._numerics.linalg import matmul
 from .._numerics.solve import solve

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from .._arguments.checks import require
-from .._arguments.paths import derived, derived_again, with_fields
+from .._arguments.paths import derived, derived_again
 from .._arguments.status import Outcome
+from .._compile.outlines import with_fields
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant, LinearPart

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from .._arguments.convert import as_matrix, as_vector
 from .._arguments.parametric import Parametric, as_function
-from .._arguments.paths import derived, derived_again, following, with_fields
+from .._arguments.paths import derived, derived_again, following
+from .._compile.outlines import with_fields
 from .._numerics.linalg import matmul, matvec
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
 from ._base import AbstractPlant

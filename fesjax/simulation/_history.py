@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import nonnegative, require
-from .._arguments.paths import with_fields
 from .._arguments.status import Outcome, Status, fail_if, first_failure
+from .._compile.outlines import with_fields
 from .._numerics.structure import is_traced
 from .._numerics.types import Scalar
 from ..plants._base import AbstractPlant

@@ -19,13 +19,12 @@ from .._arguments.paths import (
     following,
     has_changed,
     numbers_in,
-    with_fields,
     with_values,
 )
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.outlines import to_host
+from .._compile.outlines import to_host, with_fields
 from .._compile.programs import executable
 from .._compile.watching import is_library
 from .._numerics.precision import float_type

@@ -118,3 +118,14 @@ def test_old_programs_are_let_go(monkeypatch):
         executables.append(weakref.ref(build._compiled.result()))
     gc.collect()
     assert [alive() is not None for alive in executables] == [False, False, True, True]
+
+
+def test_an_edited_function_is_let_go_with_its_loop():
+    functions = []
+    for k in np.linspace(2, 3, 4):
+        loop = regulated(fes.StaticPlant(h := lambda u, w, k=k: k * u, nu=1), [[1]], 0.1)
+        fes.sweep(loop.replace({"u0": 0.5}), {"tau": [1.0]}, 2, "cost", progress=False)
+        functions.append(weakref.ref(h))
+    gc.collect()
+    # The program keeps the first, with which it was traced.
+    assert [alive() is not None for alive in functions[1:]] == [False, False, True]
