@@ -128,6 +128,7 @@ def test_a_nonlinear_plant_through_sweep_tune_and_gradients(kind):
     )
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-9, 9), min_size=3, max_size=3), st.booleans())
 def test_units_do_not_matter(powers, safe):
     def radius_and_run(of_u, of_y):
