@@ -23,6 +23,12 @@ def own_rates(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n"]:
     return xp.sqrt(xp.abs(matrix * xp.swapaxes(matrix, -1, -2)).sum(axis=-1))
 
 
+def cancellation(matrix: Numbers, inverse: Numbers) -> Numbers:
+    """How far the determinant is below its terms: a condition number without units."""
+    xp = namespace(matrix, inverse)
+    return xp.abs(matrix * xp.swapaxes(inverse, -1, -2)).sum(axis=-1).max()
+
+
 def or_else(size: Numbers, fallback: Numbers) -> Numbers:
     """`size` where it is positive and finite."""
     xp = namespace(size, fallback)

@@ -8,6 +8,7 @@ from .._arguments.convert import as_array, as_matrix
 from .._arguments.status import Outcome, Status
 from .._numerics.expm import is_hurwitz
 from .._numerics.precision import epsilon
+from .._numerics.scaling import cancellation
 from .._numerics.structure import is_traced
 from .._numerics.types import Matrix, Numbers
 
@@ -67,14 +68,33 @@ def check_hurwitz(A: Array) -> Outcome:
         return require(is_hurwitz(A), str, Status.UNSTABLE_PLANT)
     eigenvalues = np.linalg.eigvals(np.asarray(A, dtype=float)).ravel()
     worst = eigenvalues[np.argmax(eigenvalues.real)]
-    return require(
-        worst.real < -epsilon() * np.abs(eigenvalues).max(),
-        lambda: (
-            f"The plant is unstable: A has the eigenvalue {np.real_if_close(worst):.4g}, whose "
-            "real part is not clearly negative. Stabilise it with an inner feedback first: see "
+    rounding = 4 * A.shape[-1] * epsilon() * np.abs(eigenvalues).max()
+
+    def message() -> str:
+        cause = (
+            "A has the eigenvalue 0, as an integrator or a conserved total gives it"
+            if abs(worst) <= rounding
+            else f"A has the eigenvalue {np.real_if_close(worst):.4g}, whose real part is not "
+            "clearly negative"
+        )
+        return (
+            f"The plant is unstable: {cause}. If that pole cancels, take a minimal realisation, as "
+            "control.minreal does. Else stabilise it with an inner feedback first: see "
             "prestabilise."
-        ),
-    )
+        )
+
+    # A slow mode that stands apart is exact, but a zero that rounding has moved is not.
+    is_clear = worst.real < -epsilon() * np.abs(eigenvalues).max()
+    return require(is_clear and (abs(worst) > rounding or not _is_singular(A)), message)
+
+
+def _is_singular(A: Array) -> bool:
+    """Whether the rounding of its entries could make it so."""
+    matrix = np.asarray(A, float)
+    try:
+        return bool(cancellation(matrix, np.linalg.inv(matrix)) * epsilon() > 0.05)
+    except np.linalg.LinAlgError:
+        return True
 
 
 def as_feedthrough(D: Numbers, ny: int, nu: int) -> Matrix:

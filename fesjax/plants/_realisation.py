@@ -20,12 +20,12 @@ def state_space(system: Any) -> Matrices:
         return A, B, C, D
     if hasattr(system, "num") and hasattr(system, "input_labels"):
         return _entry_by_entry(system)
-    if hasattr(system, "zeros") and hasattr(system, "gain"):
-        # SciPy's own conversions drop coefficients that are small only by the unit of time.
-        numerator = system.gain * np.atleast_1d(np.poly(system.zeros))
-        return _realise(numerator.real, np.atleast_1d(np.poly(system.poles)).real)
     if hasattr(system, "num") and hasattr(system, "den"):
         return _realise(system.num, system.den)
+    if hasattr(system, "zeros") and hasattr(system, "gain"):
+        # SciPy's own conversions drop coefficients that are small only by the unit of time.
+        by_output = [np.atleast_1d(np.poly(zeros)) for zeros in np.atleast_2d(system.zeros)]
+        return _realise(np.reshape(system.gain, (-1, 1)) * by_output, np.poly(system.poles))
     kind = type(system).__name__
     raise TypeError(f"system must be a linear model of python-control or SciPy, not a {kind}.")
 
@@ -48,9 +48,15 @@ def _entry_by_entry(system: Any) -> Matrices:
 
 
 def _realise(numerators: Numbers, denominator: Numbers) -> Matrices:
-    """The controller form, in scaled time unless the poles are near one. It drops nothing."""
-    denominator = np.trim_zeros(np.atleast_1d(np.asarray(denominator, float)), "f")
-    numerators, order = np.atleast_2d(np.asarray(numerators, float)), len(denominator) - 1
+    """The controller form, in scaled time unless the poles are near one.
+
+    It drops only common factors s, which closing a loop around an integrator leaves behind.
+    """
+    denominator = np.trim_zeros(np.atleast_1d(_real(denominator)), "f")
+    numerators = np.atleast_2d(_real(numerators))
+    while denominator[-1] == 0 and not np.any(numerators[:, -1:]):
+        numerators, denominator = numerators[:, :-1], denominator[:-1]
+    order = len(denominator) - 1
     if np.any(numerators[:, : -order - 1]):
         raise ValueError(
             "system is improper: its numerator has a higher degree than its denominator."
@@ -65,3 +71,13 @@ def _realise(numerators: Numbers, denominator: Numbers) -> Matrices:
     typical = abs(feedback[-1]) ** (1 / order) or 1.0
     units = (1.0 if 1 / 64 <= typical <= 64 else typical) ** -np.arange(1.0, order + 1)
     return A * units / units[:, None], np.eye(order, 1) / units[:, None], C * units, padded[:, :1]
+
+
+def _real(coefficients: Numbers) -> np.ndarray:
+    coefficients = np.asarray(coefficients)
+    if np.any(np.abs(coefficients.imag) > 1e-9 * np.abs(coefficients.real)):
+        raise ValueError(
+            "system is not real. Each complex pole or zero needs its conjugate, and the gain must "
+            "be real."
+        )
+    return coefficients.real.astype(float)

@@ -76,3 +76,46 @@ def test_an_inner_feedback_makes_an_unstable_plant_usable():
     assert fes.simulate(regulated(inner, [[1]], 2.0, 5.0), 60).u[-1, 0] == pytest.approx(
         5 - np.sin(1)
     )
+
+
+def response(plant, s):
+    direct = 0 if plant.D is None else plant.D
+    return plant.C @ np.linalg.solve(s * np.eye(plant.nx) - plant.A, plant.B) + direct
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_models_mean_what_their_libraries_mean(seed):
+    rng, s = np.random.default_rng(seed), 0.3 + 0.8j
+    order, outputs = rng.integers(1, 5), rng.integers(1, 4)
+    poles, gains = -rng.uniform(0.2, 3, order), rng.normal(size=outputs)
+    zeros = rng.normal(size=(outputs, rng.integers(1, order + 1)))
+    expected = (gains * (s - zeros).prod(axis=1) / (s - poles).prod())[:, None]
+    numerators, denominator = scipy.signal.zpk2tf(zeros, poles, gains)
+    rows = [[row] for row in numerators]
+    for system in (
+        scipy.signal.ZerosPolesGain(zeros, poles, gains),
+        scipy.signal.TransferFunction(numerators, denominator),
+        scipy.signal.TransferFunction(numerators, denominator).to_ss(),
+        control.tf(rows, [[denominator]] * outputs),
+    ):
+        np.testing.assert_allclose(response(fes.as_plant(system), s), expected, rtol=1e-10)
+
+
+def test_a_cancelled_integrator_is_left_out_and_any_other_is_named():
+    s = control.tf("s")
+    level = 3 / (s * (s + 4))
+    closed = level / (1 + level)  # 3 / (s² + 4 s + 3), times s (s + 4) over itself
+    for system in closed, scipy.signal.ZerosPolesGain([0, 0], [0, 0, -1, -3], 3):
+        assert fes.as_plant(system).sensitivity(0.0) == pytest.approx(1.0)
+    exchange = 0.1 * np.array([[-3, 7, 0], [3, -8, 6], [0, 1, -6]])
+    for plant in (
+        fes.as_plant(control.tf([1, -1], [1, 1, -2])),
+        fes.LinearPlant(exchange, [1, -1, 0], [1, 0, 0]),
+    ):
+        with pytest.raises(ValueError, match="If that pole cancels.*minreal"):
+            regulated(plant, [[1]])
+
+
+def test_a_pole_without_its_conjugate_is_refused():
+    with pytest.raises(ValueError, match="needs its conjugate"):
+        fes.as_plant(scipy.signal.ZerosPolesGain([], [-1 + 2j], 1))
