@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+from .types import Time
+
 
 def float_type() -> np.dtype:
     return jnp.result_type(float)
@@ -14,3 +16,8 @@ def epsilon() -> float:
 
 def by_precision(float64: float, float32: float) -> float:
     return float64 if float_type() == np.float64 else float32
+
+
+def just_after(t: Time) -> Time:
+    """A time that has reached whatever `t` equals in decimals, as 3 * 0.3 does 0.9."""
+    return t + by_precision(8, 2) * epsilon() * abs(t)

@@ -18,6 +18,7 @@ from .._arguments.convert import as_scalar_or_vector, as_vector, common_shape
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, Status
+from .._numerics.precision import by_precision, just_after
 from .._numerics.types import Numbers, Scalar, Time, Vector
 from ._piece import Piece, add_pieces
 
@@ -26,6 +27,8 @@ Tree = TypeVar("Tree")
 
 class AbstractSignal(Checked):
     """A function of time, a number or a vector, that is continuous from the right.
+
+    A time that equals a jump's in decimals, as 3 * 0.3 does 0.9, has reached it.
 
     Signals add, subtract and scale with `+`, `-` and `*`. For a signal of your own, wrap a
     function in `Function`.
@@ -129,18 +132,27 @@ class Function(AbstractSignal):
     def check_values(self) -> Outcome:
         return finite(jumps=self.jumps)
 
-    def __call__(self, t: Time) -> Array:
+    def _at(self, t: Time) -> Array:
         return jnp.asarray(self.fn(jnp.asarray(t, dtype=float)), dtype=float)
+
+    def __call__(self, t: Time) -> Array:
+        # A time that rounding has left short of a jump, or of a round number, stands for that.
+        t = jnp.asarray(t, dtype=float)
+        jumps, now = lax.stop_gradient((self.jumps, t))
+        marks = jnp.append(jumps, _round_number_near(now))
+        return self._at(
+            t + (jnp.max(jnp.where(marks <= just_after(now), marks, now)).clip(now) - now)
+        )
 
     def piece(self, t: Time) -> Callable[[Time], Array]:
         # Stay strictly between the jumps, whichever side the function assigns them to.
-        jumps, now = lax.stop_gradient((self.jumps, t))
+        jumps, now = lax.stop_gradient((self.jumps, just_after(t)))
         first = jnp.nextafter(jnp.max(jumps, where=jumps <= now, initial=-jnp.inf), jnp.inf)
         last = jnp.nextafter(jnp.min(jumps, where=jumps > now, initial=jnp.inf), -jnp.inf)
-        return lambda s: self(s + lax.stop_gradient(jnp.clip(s, first, last) - s))
+        return lambda s: self._at(s + lax.stop_gradient(jnp.clip(s, first, last) - s))
 
     def next_jump(self, t: Time) -> Scalar:
-        return jnp.min(jnp.where(self.jumps > t, self.jumps, jnp.inf), initial=jnp.inf)
+        return jnp.min(jnp.where(self.jumps > just_after(t), self.jumps, jnp.inf), initial=jnp.inf)
 
     @property
     def jump_count(self) -> float:
@@ -149,6 +161,14 @@ class Function(AbstractSignal):
     @property
     def has_formula(self) -> bool:
         return False
+
+
+def _round_number_near(t: Scalar) -> Scalar:
+    """t in twelve digits, or five in float32, as Python reads them."""
+    powers = jnp.asarray([float(10**n) for n in range(int(by_precision(23, 11)))], t.dtype)
+    fits = powers * jnp.abs(t) < by_precision(1e12, 1e5)
+    power = jnp.max(jnp.where(fits, powers, 1.0))
+    return jnp.round(t * power) / power
 
 
 class _AbstractCombination(AbstractSignal):

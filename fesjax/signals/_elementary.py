@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._arguments.checks import finite, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, common_shape
 from .._arguments.status import Outcome, first_failure
+from .._numerics.precision import just_after
 from .._numerics.types import Numbers, Scalar, Time
 from ._base import AbstractSignal
 from ._piece import Piece, Wave
@@ -37,10 +38,10 @@ class Step(AbstractSignal):
         return finite(time=self.time, before=self.before, after=self.after)
 
     def piece(self, t: Time) -> Piece:
-        return Piece(t, jnp.where(t < self.time, self.before, self.after))
+        return Piece(t, jnp.where(just_after(t) < self.time, self.before, self.after))
 
     def next_jump(self, t: Time) -> Scalar:
-        return jnp.where(t < self.time, self.time, jnp.inf)
+        return jnp.where(just_after(t) < self.time, self.time, jnp.inf)
 
     @property
     def step_times(self) -> tuple[Scalar, ...]:
@@ -73,11 +74,11 @@ class Ramp(AbstractSignal):
         return finite(slope=self.slope, start=self.start, offset=self.offset)
 
     def piece(self, t: Time) -> Piece:
-        slope = jnp.where(t < self.start, 0.0, self.slope)
+        slope = jnp.where(just_after(t) < self.start, 0.0, self.slope)
         return Piece(t, self.offset + slope * (t - self.start), slope)
 
     def next_jump(self, t: Time) -> Scalar:
-        return jnp.where(t < self.start, self.start, jnp.inf)
+        return jnp.where(just_after(t) < self.start, self.start, jnp.inf)
 
     @property
     def jump_count(self) -> float:

@@ -20,7 +20,7 @@ from .._arguments.convert import (
     common_shape,
 )
 from .._arguments.status import Outcome, Status, first_failure
-from .._numerics.precision import epsilon
+from .._numerics.precision import just_after
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Numbers, Scalar, Time, Vector
 from ._base import AbstractSignal
@@ -31,7 +31,7 @@ _SHORT_TABLE = 512
 
 def _whole_periods(t: Time, start: Time, period: Scalar) -> Scalar:
     """The k with start + k period <= t < start + (k + 1) period, as these sums round."""
-    t, start, period = lax.stop_gradient((t, start, period))
+    t, start, period = lax.stop_gradient((just_after(t), start, period))
     k = jnp.floor((t - start) / period)
     return k + (start + (k + 1) * period <= t) - (start + k * period > t)
 
@@ -90,7 +90,7 @@ class Samples(AbstractSignal):
             return Status.OK
         last = namespace(self.times).asarray(self.times)[-1]
         return require(
-            end <= last * (1 + 8 * epsilon()),
+            end <= just_after(last),
             lambda: (
                 f"The run lasts until t = {float(end):g}, but the signal's data end at t = "
                 f"{last:g}. Shorten the run, or give the signal after='hold' or after='repeat'."
@@ -117,6 +117,7 @@ class Samples(AbstractSignal):
 
         # A bisection is a loop, which takes longer to compile and cannot be shared between uses.
         method = "compare_all" if len(times) <= _SHORT_TABLE else "scan"
+        t = just_after(t)
         index = jnp.searchsorted(times, lax.stop_gradient(t - shift), "right", method=method) - 1
         index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
         return index, time_of(index), time_of(index + 1)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics.precision import epsilon
+from .._numerics.precision import just_after
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Scalar, Vector
 from ..plants._base import AbstractPlant
@@ -39,7 +39,7 @@ def channels_of(plant: AbstractPlant, delay: Array | None) -> Channels | None:
 def whole_periods(delays: Array, tau: Scalar) -> Array:
     """As floats. 0.3 / 0.1 counts as 3."""
     xp = namespace(delays, tau)
-    return xp.floor(xp.divide(delays, tau) * (1 + 4 * epsilon()))
+    return xp.floor(just_after(xp.divide(delays, tau)))
 
 
 class DelayLine:
@@ -51,6 +51,7 @@ class DelayLine:
         share = jnp.atleast_1d(channels.delays - periods * tau)
         # Rounding may leave it just below zero, where it must still keep its derivative.
         self.offsets = share - lax.stop_gradient(jnp.minimum(share, 0.0))
+        self.reached = just_after(self.offsets + channels.delays) - channels.delays
         before = jnp.tril(self.offsets[:, None] == self.offsets, -1)
         self.ranks = ((self.offsets[:, None] > self.offsets) | before).sum(axis=1)
         ranked = self.ranks == np.arange(len(self.ranks))[:, None]
@@ -69,7 +70,7 @@ class DelayLine:
     def just_before(self, offset: Scalar | None, u: Input, past: Past) -> Vector:
         """The channels up to `offset` after the sample, or up to the next sample."""
         old, new = self._around_switch(u, past)
-        return new if offset is None else jnp.where(self.offsets < offset, new, old)
+        return new if offset is None else jnp.where(self.reached < offset, new, old)
 
 
 def shifted(past: Past | None, u: Input) -> Past | None:

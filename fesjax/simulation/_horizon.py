@@ -5,7 +5,7 @@ from typing import Any
 from .._arguments.checks import positive
 from .._arguments.convert import as_count, as_scalar
 from .._arguments.status import Outcome, first_failure
-from .._numerics.precision import epsilon
+from .._numerics.precision import just_after
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Numbers
 from ..signals._base import signals_in
@@ -36,7 +36,7 @@ def within_limit(steps: Numbers) -> int:
 def periods_within(duration: Any, tau: Any) -> Any:
     """The whole periods in `duration`, at least one, as a float. 0.3 / 0.1 counts as 3."""
     xp = namespace(duration, tau)
-    return xp.maximum(xp.floor(xp.divide(duration, tau) * (1 + 4 * epsilon())), 1)
+    return xp.maximum(xp.floor(just_after(xp.divide(duration, tau))), 1)
 
 
 def known_steps(loop: ClosedLoop, steps: int | None, duration: Numbers) -> int:

@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 from ..._arguments.status import Outcome, Status, as_code, fail_if
 from ..._numerics.linalg import matmul
 from ..._numerics.loops import select, while_loop
+from ..._numerics.precision import just_after
 from ..._numerics.types import Flag, Input, Matrix, Scalar, State, StatusCode
 from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
@@ -102,7 +103,7 @@ def _at_once(plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) 
 
     def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
         x1, resolved = attempt(x, u, t0)
-        return x1, fail_if(~resolved | (disturbance.next_jump(t0) < t1), Status.NOT_RUN)
+        return x1, fail_if(~resolved | (just_after(disturbance.next_jump(t0)) < t1), Status.NOT_RUN)
 
     return flow
 
