@@ -1,6 +1,6 @@
 """What is traced, and what tracing a function tells without running it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -41,46 +41,3 @@ def inputs_in_use(jaxpr: core.Jaxpr, outputs: Sequence[object] | None = None) ->
         if any(id(variable) in live for variable in equation.outvars):
             live.update(map(id, equation.invars))
     return [id(variable) in live for variable in jaxpr.invars]
-
-
-def depends_on(fn: Callable[[Any], Any], example: Any) -> bool:
-    """Whether any operation leads from the argument of `fn` to its result."""
-    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((2, *leaf.shape), leaf.dtype), example)
-    try:
-        jax.eval_shape(jax.vmap(fn, out_axes=None), batch)
-    except ValueError as error:
-        if "out_axes" not in str(error):
-            raise
-        return True
-    return False
-
-
-def is_affine(fn: Callable[[Any], Any], size: int) -> bool:
-    """Whether `fn` is affine by construction. It may miss one, but invents none."""
-    point = placeholder(size)
-
-    def slope(x: Any) -> Any:
-        return jax.jvp(fn, (x,), (jax.numpy.ones(size),))[1]
-
-    # A piecewise constant part has no slope, so look for the operations that make one.
-    return not depends_on(slope, point) and not _jumps_with(jax.make_jaxpr(fn)(point).jaxpr, [True])
-
-
-_PIECEWISE = {"sign", "floor", "ceil", "round", "stop_gradient"}
-_PIECEWISE |= {"abs", "max", "min", "clamp", "rem", "while", "cond", "scan"}
-
-
-def _jumps_with(jaxpr: Any, varying_inputs: list[bool]) -> bool:
-    varying = {id(v) for v, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
-    for equation in jaxpr.eqns:
-        inputs = [id(variable) in varying for variable in equation.invars]
-        if not any(inputs):
-            continue
-        varying |= {id(variable) for variable in equation.outvars}
-        rounds = any(variable.aval.dtype.kind != "f" for variable in equation.outvars)
-        if rounds or equation.primitive.name in _PIECEWISE:
-            return True
-        for inner in core.jaxprs_in_params(equation.params):
-            if len(inner.invars) != len(inputs) or _jumps_with(inner, inputs):
-                return True
-    return False

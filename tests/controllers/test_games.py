@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from oracles import lag
 
 import fesjax as fes
-from fesjax._numerics.structure import is_affine
+from fesjax._numerics.degrees import is_affine
 
 
 def summed(players):

@@ -9,9 +9,9 @@ import scipy.linalg
 
 from ..._arguments.convert import as_scalar
 from ..._compile.programs import executable
+from ..._numerics.degrees import is_affine
 from ..._numerics.linalg import matmul
 from ..._numerics.scaling import balanced_inverse, balancing, least_eigenvalue
-from ..._numerics.structure import is_affine
 from ..._numerics.types import Matrix, Vector
 from ...controllers._forward_backward import ForwardBackward
 from ...controllers._hessian import Named
@@ -25,10 +25,7 @@ from ...problems._nlp import has_output_terms, program_of, reduced_gradient
 from ...signals._base import at_time, signals_in
 from ...simulation._delay import Channels, channels_of
 from ...simulation._loop import ClosedLoop
-
-
-class Unprovable(Exception):
-    """An assumption of the proof fails. The message names it."""
+from ._reading import Unprovable, require_readable
 
 
 class AffineLoop(NamedTuple):
@@ -62,6 +59,7 @@ class AffineLoop(NamedTuple):
 
 
 def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
+    require_readable(loop)
     delay = as_scalar("delay", 0.0) if loop.delay is None else loop.delay
     channels = cast(Channels, channels_of(loop.plant, delay))
     plant = _as_linear(channels.plant)
@@ -69,7 +67,7 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
         raise Unprovable("the controller's problem or gain varies in time")
     controller: Any = at_time(loop.controller, 0.0)
     nu, ny = loop.plant.nu, loop.plant.ny
-    _require_known_step(controller)
+    _require_known_step(controller, nu)
     slopes = _slopes(controller, np.zeros(nu), np.zeros(ny))
     if slopes is None:
         raise Unprovable("the cost is not quadratic, or the sensitivity is not constant")
@@ -134,7 +132,7 @@ def _as_linear(plant: AbstractPlant) -> LinearPlant:
     return LinearPlant(A, B, C, Bw, Dw, D=D)
 
 
-def _require_known_step(controller: Any) -> None:
+def _require_known_step(controller: Any, nu: int) -> None:
     """The proof is about these very algorithms, so here their classes are what counts."""
     if isinstance(controller, JosephyNewton) and (program := program_of(controller.problem)):
         if has_output_terms(program):
@@ -150,6 +148,8 @@ def _require_known_step(controller: Any) -> None:
         raise Unprovable(
             f"the step of this {type(controller).__name__} is not known to be a projection"
         )
+    if not sensitivity_model(controller.sensitivity).is_memoryless(nu):
+        raise Unprovable("the sensitivity has a state of its own")
     if controller.max_step is not None and np.isfinite(controller.max_step).any():
         raise Unprovable("max_step makes the step depend on the last input, unlike a projection")
 

@@ -19,7 +19,8 @@ from .._equilibrium import find
 from .._equilibrium_problem import equilibrium_problem
 from .._finder import Equilibrium
 from .._regularity import independence
-from ._affine_loop import AffineLoop, Unprovable, as_affine_loop
+from ._affine_loop import AffineLoop, as_affine_loop
+from ._reading import Unprovable
 from ._storage import Proof, error_bound, prove
 from ._supplied import Constants, supplied_error_bound, supplied_tau_min
 from ._units import Units, in_own_units

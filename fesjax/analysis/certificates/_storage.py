@@ -8,7 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from ._affine_loop import AffineLoop, Unprovable
+from ._affine_loop import AffineLoop
+from ._reading import Unprovable
 
 _EPS = np.finfo(float).eps
 _SAFETY = 1 + 1e-9

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 
-from ._affine_loop import Unprovable
+from ._reading import Unprovable
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
