@@ -5,18 +5,21 @@ from collections.abc import Callable
 from typing import NamedTuple, cast, final
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.expm import is_hurwitz
 from .._numerics.linalg import all_finite
-from .._numerics.loops import flatten_floats, select, strongly_typed
+from .._numerics.loops import blank_like, flatten_floats, select, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else, own_rates
 from .._numerics.types import (
+    Count,
     Disturbance,
     Flag,
     Gain,
@@ -32,6 +35,7 @@ from ..controllers._sensitivity import prepared, sense
 from ..plants._base import AbstractPlant, slopes_at
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
+from ..problems._nlp import program_of
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..signals._base import at_time
 from ._equilibrium_problem import EquilibriumProblem
@@ -114,7 +118,7 @@ class Finder:
             return cast(Attempt, attempt)
         state = strongly_typed(self.controller.init(u0))
         if attempt is not None:
-            state = self._state_near(self._solve(attempt, t).point, state, t)
+            state = self._state_near(self._solve(attempt, t, True).point, state, t)
         return attempt_of(state, x0)
 
     def _state_near(self, guide: Equilibrium, otherwise: PyTree, t: Scalar) -> PyTree:
@@ -125,7 +129,51 @@ class Finder:
         return select(all_finite(flatten_floats(state)[0]), state, otherwise)
 
     def __call__(self, start: Attempt, t: Scalar) -> Rest:
-        return self._solve(start, t) if self.controller is None else self._fixed_point(start, t)
+        if self.controller is not None:
+            return self._fixed_point(start, t)
+        if self.sensitivity is None or self.repeated:
+            return self._solve(start, t, self.posed.as_controlled)
+        return self._with_second_start(start, t)
+
+    def _with_second_start(self, start: Attempt, t: Scalar) -> Rest:
+        """The optimum and the point where the loop rests are good starts for one another.
+
+        That helps if a search fails, or if that for the optimum ends on a plateau of the plant,
+        which the controller does not see and so leaves.
+        """
+        wanted = jnp.asarray(self.posed.as_controlled)
+        solve = jax.jit(lambda start, as_controlled: self._solve(start, t, as_controlled))
+
+        def trip(carry: tuple[Rest, Rest, Flag], k: Count) -> tuple[tuple[Rest, Rest, Flag], None]:
+            best, last, goes_on = carry
+            found = solve(select(k < 2, start, lax.stop_gradient(last.attempt)), wanted ^ (k == 1))
+            is_found = found.point.status == Status.OK
+            doubtful = ~is_found | ~wanted & self._is_on_plateau(found, t)
+            is_better = is_found & ~(self._cost(found, t) >= self._cost(best, t))
+            # Without a second opinion, a point on a plateau is not known to be the answer.
+            takes = (k == 0) | jnp.where(is_found, (k == 2) & is_better, best.point.status == 0)
+            after = select(takes, found, best), found, jnp.where(k == 0, doubtful, is_found)
+            return select(goes_on, after, carry), None
+
+        def if_needed(carry: tuple[Rest, Rest, Flag], k: Count) -> PyTree:
+            return lax.cond(eqxi.unvmap_any(carry[2]), trip, lambda c, _: (c, None), carry, k)
+
+        blank = blank_like(solve, start, wanted)
+        return lax.scan(if_needed, (blank, blank, jnp.array(True)), np.arange(3))[0][0]
+
+    def _is_on_plateau(self, rest: Rest, t: Scalar) -> Flag:
+        """Whether an input has no effect there, though the controller believes that it has."""
+        if self.plant.is_linear:
+            return jnp.array(False)
+        point, settled = lax.stop_gradient((rest.point, rest.settled))
+        true = undifferentiated(self.steady.sensitivity, point.u, point.w, settled)
+        assumed = jnp.abs(sense(at_time(self.sensitivity, t), None, point.u, point.y)[1])
+        return jnp.any(jnp.all(jnp.abs(true) <= 1e-9 * assumed, axis=0) & assumed.any(axis=0))
+
+    def _cost(self, rest: Rest, t: Scalar) -> Scalar:
+        """NaN for a point that was not found, or a problem that has no cost."""
+        program = program_of(cast(AbstractProblem, self.posed.problem))
+        return program.at(t).objective(rest.point.y, rest.point.u) if program else t * jnp.nan
 
     def _is_smooth(self, x: State, u: Input, w: Disturbance) -> Flag:
         def both(x: State, u: Input = u) -> tuple[State, Output]:
@@ -138,13 +186,13 @@ class Finder:
     def _settle(self, start: Attempt, u: Input, w: Disturbance) -> Settled | None:
         return self.steady.settle(u, w, start.x)
 
-    def _solve(self, start: Attempt, t: Scalar) -> Rest:
+    def _solve(self, start: Attempt, t: Scalar, as_controlled: Flag | bool) -> Rest:
         w, ny = self.disturbance(t), self.plant.ny
         problem, sensitivity = (
             at_time(cast(AbstractProblem, self.posed.problem), t),
             at_time(self.sensitivity, t),
         )
-        as_controlled = sensitivity is not None and self.posed.as_controlled
+        as_controlled = sensitivity is not None and as_controlled
 
         def linearised(u: Input, settled: Settled | None) -> tuple[Output, Gain]:
             if as_controlled is False:
@@ -158,7 +206,7 @@ class Finder:
                 return assumed()
             return lax.cond(as_controlled, assumed, lambda: self.steady.linearised(u, w, settled))
 
-        view = SteadyView(lambda u: self._settle(start, u, w), jax.jit(linearised))
+        view = SteadyView(lambda u: self._settle(start, u, w), jax.jit(linearised), as_controlled)
         attempt, found, settled = solve(problem, view, ny, start, repeated=self.repeated)
         u, dual = problem.input(attempt.z, ny), functools.partial(problem.multipliers, attempt.z)
         return self._rest(attempt, found, settled, u, w, dual)

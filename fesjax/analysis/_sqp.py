@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from .._arguments.status import Status, succeeded
-from .._numerics.linalg import largest, matmul, matvec
+from .._numerics.linalg import all_finite, largest, matmul, matvec
 from .._numerics.loops import blank_like, select, undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
@@ -33,7 +33,7 @@ from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
 from ._view import Attempt, SteadyView
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS, _PATIENCE = 300, 30
 _SOFTNESS = 1e6
 
 
@@ -86,6 +86,24 @@ class _Iterate(NamedTuple):
     warm: QPSolution
     settled: Settled | None
     converged: Flag
+    secant: "_Secant | None"
+
+
+class _Secant(NamedTuple):
+    """Broyden's method for the zero of the QP's step, as a function of u.
+
+    Under a wrong sensitivity the problem's Jacobian is not symmetric, and the QP has only its
+    symmetric part. Its steps may then circle, or creep.
+    """
+
+    inverse: Matrix
+    step: Input
+
+    def after(self, moved: Input, step: Input, scale: Input, is_kept: Flag) -> "_Secant":
+        expected = matvec(self.inverse, self.step - step)
+        row = matvec(self.inverse.T, moved / scale**2)
+        inverse = self.inverse + jnp.outer(moved - expected, row) / (row * (self.step - step)).sum()
+        return _Secant(jnp.where(is_kept & all_finite(inverse), inverse, jnp.eye(len(step))), step)
 
 
 def input_sizes(
@@ -136,7 +154,13 @@ def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: 
         solution = solve_program(
             ActiveSet().strategy, sub.program, state.warm, softening, try_first=repeated
         )
-        step = solution.x[:nu]
+        step, secant = solution.x[:nu], state.secant
+        converged = largest(step / scale) <= by_precision(1e-9, 1e-4)
+        if secant:
+            is_slow = view.is_assumed & (state.iteration >= _PATIENCE)
+            on_face = is_slow & jnp.all(solution.active == state.warm.active)
+            secant = secant.after(state.last_step, step, scale, on_face)
+            step = jnp.where(converged, step, matvec(secant.inverse, step))
         length, last = largest(step / scale), largest(state.last_step / scale)
         turned = (jnp.sum(step * state.last_step / scale**2) < 0) & (length > last / 2)
         radius = jnp.where(turned, last / 2, jnp.minimum(2 * state.radius, 4.0))
@@ -150,7 +174,8 @@ def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: 
             hessian,
             solution,
             settled,
-            length <= by_precision(1e-9, 1e-4),
+            converged,
+            secant,
         )
         half = state.last_step / 2
         retreated = state._replace(
@@ -175,5 +200,6 @@ def _iterate(problem: NLP, view: SteadyView, ny: int, start: Attempt, repeated: 
             warm,
             blank_like(view.settle, u),
             jnp.array(False),
+            None if view.is_assumed is False else _Secant(jnp.eye(nu), jnp.zeros(nu)),
         ),
     )

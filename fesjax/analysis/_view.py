@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import PyTree
 
-from .._numerics.types import Gain, Input, Output, State, Vector
+from .._numerics.types import Flag, Gain, Input, Output, State, Vector
 from ..plants._settling import Settled
 
 
@@ -13,11 +13,13 @@ class SteadyView(NamedTuple):
     """The plant at rest under one disturbance, as a function of u.
 
     `settle` searches for the steady state. `linearised` takes its result, and gives h(u) and the
-    sensitivity that the problem is to use, with derivatives.
+    sensitivity that the problem is to use, with derivatives. That `is_assumed` if it is the
+    controller's, and may not be the derivative of h.
     """
 
     settle: Callable[[Input], Settled | None]
     linearised: Callable[[Input, Settled | None], tuple[Output, Gain]]
+    is_assumed: Flag | bool = False
 
 
 class Attempt(NamedTuple):
