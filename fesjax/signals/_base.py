@@ -335,3 +335,11 @@ def signals_in(tree: Any) -> list[AbstractSignal]:
 def formula_at(signal: AbstractSignal, t: Time) -> Piece:
     """The piece of a signal that `has_formula`."""
     return cast(Piece, signal.piece(t))
+
+
+def is_stepwise(signal: AbstractSignal) -> bool:
+    """Whether it stands still between its jumps."""
+    if signal.is_constant or not signal.has_formula:
+        return signal.is_constant
+    piece = jax.eval_shape(lambda: formula_at(signal, jnp.zeros(())))
+    return piece.slope is None and not piece.waves

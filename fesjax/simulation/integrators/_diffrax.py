@@ -1,20 +1,22 @@
 """Any diffrax solver as an integrator."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from ..._arguments.checks import modules_in
 from ..._arguments.convert import as_count
-from ..._arguments.status import Outcome, Status, fail_if, first_failure
+from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._compile.watching import record_unknown
 from ..._numerics.linalg import power_of_two
+from ..._numerics.loops import select
 from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else
-from ..._numerics.types import Scalar, State
+from ..._numerics.types import Flag, Scalar, State, StatusCode
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import (
@@ -24,7 +26,14 @@ from ._base import (
     across_jumps,
     as_tolerances,
 )
-from ._sizes import longest_step, sizes_for
+from ._sizes import Sizes, longest_step
+
+
+class _Solved(NamedTuple):
+    x: State
+    status: StatusCode
+    sizes: State
+    is_wanted: Flag  # another attempt, with these sizes
 
 
 @final
@@ -73,13 +82,27 @@ class Diffrax(AbstractAccurateIntegrator):
         if not _is_diffraxs_own((self.solver, self.adjoint)):
             record_unknown()
 
+        sizes_of = Sizes(plant, disturbance, self._relative)
+
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
+            sizes = sizes_of(rate, x, t0, t1 - t0, (t1 - t0) * longest_step(rate, x, t0, t1 - t0))
+
+            def attempt(carry: _Solved, _: None) -> tuple[_Solved, None]:
+                """A state that wakes within the stretch had no size, so it is solved again."""
+                solved = solve(x, rate, t0, t1, carry.sizes, carry.is_wanted)
+                return select(carry.is_wanted, solved, carry), None
+
+            first = _Solved(x, as_code(Status.OK), sizes, jnp.array(True))
+            return lax.scan(attempt, first, length=2 if sizes_of.scale is None else 1)[0][:2]
+
+        def solve(
+            x: State, rate: Rate, t0: Scalar, t1: Scalar, sizes: State, is_wanted: Flag
+        ) -> _Solved:
             # A member that is already NaN would use up max_steps, and the batch would wait for it.
-            alive = jnp.isfinite(rate(t0, x)).all()
+            alive = jnp.isfinite(rate(t0, x)).all() & is_wanted
             length = jnp.where(alive, t1 - t0, 0.0)
             # It solves for each state in units of its size, which also suits its linear solves.
-            step = length * longest_step(rate, x, t0, length)
-            units = power_of_two(or_else(sizes_for(plant, self._relative, rate, x, t0, step), 1.0))
+            units = power_of_two(or_else(sizes, 1.0))
             term = diffrax.ODETerm(
                 lambda s, z, _: length * rate(t0 + s * length, z * units) / units
             )
@@ -100,7 +123,11 @@ class Diffrax(AbstractAccurateIntegrator):
                 fail_if(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
                 fail_if(~solved, Status.NONFINITE),
             )
-            return jnp.where(solved, solution.ys[0] * units, jnp.nan), status
+            x1 = solution.ys[0] * units
+            reached = or_else(sizes, jnp.abs(lax.stop_gradient(x1)))
+            has_woken = solved & jnp.any(reached > sizes)
+            x1 = jnp.where(solved | ~is_wanted, x1, jnp.nan)
+            return _Solved(x1, as_code(status), reached, has_woken)
 
         return across_jumps(advance, plant, disturbance)
 

@@ -1,16 +1,14 @@
 """Explicit Runge-Kutta integration, with fixed or adaptive steps."""
 
-from collections.abc import Callable
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from ..._arguments.convert import as_count
-from ..._arguments.status import Outcome, Status, fail_if, first_failure
-from ..._numerics.linalg import TINY
+from ..._arguments.status import Outcome, Status, fail_if
 from ..._numerics.loops import select, while_loop
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Flag, Scalar, State
@@ -23,7 +21,8 @@ from ._base import (
     across_jumps,
     as_tolerances,
 )
-from ._sizes import longest_step, sizes_for
+from ._sizes import longest_step
+from ._steps import ControlledSteps, Parts, next_size, tsit5_step, unfinished
 
 
 @final
@@ -54,51 +53,24 @@ class Adaptive(AbstractAccurateIntegrator):
         self.max_steps, self._relative = as_count("max_steps", max_steps), atol is None
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        (solver, as_term), (split, join) = _tsit5(), _by_component(plant)
-
-        def scaled_square(
-            error: Array, before: Array, after: Array, floor: Array, tiny: Flag
-        ) -> Scalar:
-            scale = floor + self.rtol * jnp.maximum(jnp.abs(before), jnp.abs(after))
-            # Where a state first leaves zero, no step is short enough for a relative error.
-            ignored = tiny & (jnp.abs(before) < jnp.abs(after) / 2)
-            return jnp.sum((error / jnp.where(ignored, jnp.inf, scale)) ** 2)
+        steps = steps_of(self, plant, disturbance)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            term = as_term(lambda t, parts: split(rate(t, join(parts))))
-            # Steps are fractions of the stretch, so that they stretch with it when differentiated.
-            longest = longest_step(rate, x, t0, t1 - t0)
-            sizes = sizes_for(plant, self._relative, rate, x, t0, longest * (t1 - t0))
-            least = by_precision(1e-300, 1e-37)
-            floors = [jnp.maximum(self.atol * size, least) for size in split(sizes)]
+            stretch = steps.over(rate, x, t0, t1 - t0)
 
             def attempt(carry: tuple) -> tuple:
                 done, size, x, slope = carry
                 reach = jnp.minimum(done + size, 1.0)
-                start, end = t0 + done * (t1 - t0), t0 + reach * (t1 - t0)
-                x1, error, _, slope1, _ = solver.step(term, start, end, x, None, slope, False)
-                tiny = self._relative & (size < by_precision(1e-11, 1e-5) * longest)
-                squares = sum(
-                    scaled_square(*entries, tiny)
-                    for entries in zip(error, x, x1, floors, strict=True)
-                )
-                ratio = lax.stop_gradient(squares / plant.nx)
-                # Near the ideal power -1/10 of the squared error, and far cheaper than `pow`.
-                shrink = lax.rsqrt(jnp.sqrt(jnp.sqrt(ratio)))
-                factor = jnp.where(jnp.isnan(ratio), 0.2, jnp.clip(0.9 * shrink, 0.2, 5.0))
-                done, x, slope = select(ratio <= 1, (reach, x1, slope1), (done, x, slope))
-                return done, jnp.minimum(size * factor, longest), x, slope
+                x1, rates, ratio = stretch.step(done, reach, x, slope)
+                done, x, slope = select(ratio <= 1, (reach, x1, rates[-1]), (done, x, slope))
+                return done, jnp.minimum(size * next_size(ratio), stretch.longest), x, slope
 
-            def running(carry: tuple) -> Any:
+            def running(carry: tuple) -> Flag:
                 return (carry[0] < 1) & (carry[1] > epsilon())
 
-            start = jnp.zeros_like(t0), longest / 4, split(x), term.vf(t0, split(x), None)
+            start = jnp.zeros_like(t0), stretch.longest / 4, steps.split(x), stretch.first_rate
             done, size, parts, _ = while_loop(running, attempt, start, self.max_steps)
-            status = first_failure(
-                fail_if((done < 1) & ~(size > epsilon()), Status.NONFINITE),
-                fail_if(done < 1, Status.MAX_STEPS),
-            )
-            return jnp.where(done < 1, jnp.nan, join(parts)), status
+            return jnp.where(done < 1, jnp.nan, steps.join(parts)), unfinished(done, size)
 
         return across_jumps(advance, plant, disturbance)
 
@@ -128,49 +100,36 @@ class FixedStep(AbstractAccurateIntegrator):
         self.rtol, self.atol = as_tolerances(rtol, atol, (1e-4, 1e-6))
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
-        (solver, as_term), (split, join) = _tsit5(), _by_component(plant)
+        steps = steps_of(self, plant, disturbance)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            term = as_term(lambda t, parts: split(rate(t, join(parts))))
-            h = (t1 - t0) / self.steps
+            in_parts, h = steps.in_parts(rate), (t1 - t0) / self.steps
             # A few steps are about a time constant. Only along a chain does the difference count.
             reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
-            sizes = sizes_for(plant, self._relative, rate, x, t0, reach)
-            floors = [self.atol * size for size in split(sizes)]
+            sizes = steps.split(steps.sizes(rate, x, t0, t1 - t0, reach))
 
-            def step(carry: Any, index: Scalar) -> tuple[Any, None]:
-                x, accurate = carry
-                t = t0 + index * h
-                x1, error, *_ = solver.step(term, t, t + h, x, None, term.vf(t, x, None), False)
-                for before, after, estimate, floor in zip(x, x1, error, floors, strict=True):
-                    allowed = floor + self.rtol / 2 * (jnp.abs(before) + jnp.abs(after))
-                    accurate &= jnp.all(jnp.abs(estimate) <= allowed)
-                return (x1, accurate), None
+            def step(carry: tuple[Parts, Parts], index: Scalar) -> tuple[tuple[Parts, Parts], None]:
+                (x, worst), t = carry, t0 + index * h
+                x1, error, _ = tsit5_step(in_parts, t, h, x, in_parts(t, x))
+                return (x1, lax.stop_gradient(tuple(map(excess, worst, x, x1, error)))), None
 
-            indices = jnp.arange(self.steps, dtype=x.dtype)
-            (parts, accurate), _ = lax.scan(step, (split(x), jnp.array(True)), indices)
-            return join(parts), fail_if(~accurate, Status.INACCURATE)
+            def excess(worst: Array, before: Array, after: Array, error: Array) -> Array:
+                over = jnp.abs(error) - self.rtol / 2 * (jnp.abs(before) + jnp.abs(after))
+                return jnp.where(over <= worst, worst, over)
+
+            start = steps.split(x), steps.split(jnp.zeros_like(x))
+            (parts, worst), _ = lax.scan(step, start, jnp.arange(self.steps, dtype=x.dtype))
+            accurate = jnp.array(True)
+            for over, size, end in zip(worst, sizes, parts, strict=True):
+                # A state that wakes within the period has had no size, but has one in the end.
+                size = jnp.maximum(size, jnp.abs(end)) if self._relative else size
+                accurate &= jnp.all(over <= self.atol * size)
+            return steps.join(parts), fail_if(~accurate, Status.INACCURATE)
 
         return across_jumps(advance, plant, disturbance)
 
 
-def _tsit5() -> tuple[PyTree, Callable[..., PyTree]]:
-    """The solver, and a way to make its terms. diffrax is slow to import, so it waits for this."""
-    import diffrax
-
-    from ._tsit5 import UnrolledTsit5
-
-    return UnrolledTsit5(), lambda rate: diffrax.ODETerm(lambda t, x, _: rate(t, x))
-
-
-def _by_component(plant: AbstractPlant) -> tuple[Any, Any]:
-    """From x to a tuple of its entries if it is tiny, or else of x whole, and back."""
-    tiny = plant.nx <= TINY
-
-    def split(x: State) -> tuple:
-        return tuple(x[i] for i in range(plant.nx)) if tiny else (x,)
-
-    def join(parts: tuple) -> State:
-        return jnp.stack(parts) if tiny else parts[0]
-
-    return split, join
+def steps_of(
+    method: Adaptive | FixedStep, plant: AbstractPlant, disturbance: AbstractSignal
+) -> ControlledSteps:
+    return ControlledSteps(plant, disturbance, method.rtol, method.atol, method._relative)

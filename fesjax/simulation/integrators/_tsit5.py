@@ -5,6 +5,9 @@ from typing import Any, ClassVar, final
 
 import diffrax
 import jax
+from jaxtyping import PyTree
+
+from ..._numerics.types import Scalar
 
 _TABLEAU: Any = diffrax.Tsit5.tableau
 
@@ -39,15 +42,29 @@ class UnrolledTsit5(diffrax.AbstractAdaptiveSolver):
             solver_state = jax.lax.cond(
                 made_jump, lambda: terms.vf(t0, y0, args), lambda: solver_state
             )
-        h, rates = terms.contr(t0, t1), [solver_state]
-        for weights, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
-            y1 = jax.tree.map(lambda y, k: y + h * k, y0, _combine(weights, rates))
-            rates.append(terms.vf(t0 + float(node) * (t1 - t0), y1, args))
-        error = jax.tree.map(lambda k: h * k, _combine(_TABLEAU.b_error, rates))
+        y1, error, rates = stages(
+            lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0, solver_state, terms.contr(t0, t1)
+        )
         return y1, error, {"y0": y0, "y1": y1}, rates[-1], diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
+
+
+def stages(
+    rate: Callable[[Scalar, PyTree], PyTree],
+    t: Scalar,
+    length: Scalar,
+    x: PyTree,
+    first_rate: PyTree,
+    h: Scalar | None = None,
+) -> tuple[PyTree, PyTree, list[PyTree]]:
+    """The next state, its error and the stages' rates. Backwards in time, `h` is -`length`."""
+    rates, h = [first_rate], length if h is None else h
+    for weights, node in zip(_TABLEAU.a_lower, _TABLEAU.c, strict=True):
+        x1 = jax.tree.map(lambda x, k: x + h * k, x, _combine(weights, rates))
+        rates.append(rate(t + float(node) * length, x1))
+    return x1, jax.tree.map(lambda k: h * k, _combine(_TABLEAU.b_error, rates)), rates
 
 
 def _combine(weights: Sequence[float], rates: list[Any]) -> Any:
