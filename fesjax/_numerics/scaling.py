@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .linalg import power_of_two
-from .precision import float_type
+from .precision import epsilon, float_type
 from .structure import namespace
 from .types import Count, Flag, Matrix, Numbers, Vector
 
@@ -23,10 +23,11 @@ def own_rates(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n"]:
     return xp.sqrt(xp.abs(matrix * xp.swapaxes(matrix, -1, -2)).sum(axis=-1))
 
 
-def cancellation(matrix: Numbers, inverse: Numbers) -> Numbers:
-    """How far the determinant is below its terms: a condition number without units."""
+def is_singular(matrix: Numbers, inverse: Numbers) -> Flag:
+    """Whether the rounding of its entries could make it so, whatever their units."""
     xp = namespace(matrix, inverse)
-    return xp.abs(matrix * xp.swapaxes(inverse, -1, -2)).sum(axis=-1).max()
+    condition = xp.abs(matrix * xp.swapaxes(inverse, -1, -2)).sum(axis=-1).max(initial=0.0)
+    return ~(condition * epsilon() < 0.05)
 
 
 def or_else(size: Numbers, fallback: Numbers) -> Numbers:

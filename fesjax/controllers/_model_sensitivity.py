@@ -17,7 +17,8 @@ from .._compile.devices import Effort
 from .._compile.outlines import with_fields
 from .._compile.programs import executable
 from .._numerics.linalg import matmul
-from .._numerics.solve import solve
+from .._numerics.scaling import is_singular
+from .._numerics.solve import inverse_and_sign, solve, solve_with
 from .._numerics.structure import is_traced, known_equal
 from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
 from .._warn import warn
@@ -179,7 +180,11 @@ def _linearised_at(
     if (quick := steady.sensitivity_at(x, u, w)) is not None:
         return quick
     A, B, C, D = slopes_at(plant, x, u, w)
-    return (0.0 if D is None else D) - matmul(C, solve(A, B))
+    inverse = inverse_and_sign(A)[0]
+    states = solve_with(lambda x: matmul(A, x), inverse, B) if len(A) > 2 else solve(A, B)
+    return (0.0 if D is None else D) - matmul(
+        C, jnp.where(is_singular(A, inverse), jnp.nan, states)
+    )
 
 
 @executable(Effort.LEAST)

@@ -12,7 +12,7 @@ from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome
 from .._numerics.linalg import matmul
 from .._numerics.structure import namespace
-from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
+from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, State
 from ._base import AbstractPlant, DeadTimes
 from ._linear import LinearPlant, as_one_block, linear_of
 from ._names import Names
@@ -95,6 +95,9 @@ class _DelayedModel(AbstractSteadyModel):
 
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
         return self.undelayed.rests_elsewhere(found, x, u[np.array(self.sources)], w)
+
+    def neutral_modes(self, found: Settled | None) -> Matrix | None:
+        return self.undelayed.neutral_modes(found)
 
 
 def behind(

@@ -8,7 +8,7 @@ from .._arguments.convert import as_array, as_matrix
 from .._arguments.status import Outcome, Status
 from .._numerics.expm import is_hurwitz
 from .._numerics.precision import epsilon
-from .._numerics.scaling import cancellation
+from .._numerics.scaling import is_singular
 from .._numerics.structure import is_traced
 from .._numerics.types import Matrix, Numbers
 
@@ -89,10 +89,9 @@ def check_hurwitz(A: Array) -> Outcome:
 
 
 def _is_singular(A: Array) -> bool:
-    """Whether the rounding of its entries could make it so."""
     matrix = np.asarray(A, float)
     try:
-        return bool(cancellation(matrix, np.linalg.inv(matrix)) * epsilon() > 0.05)
+        return bool(is_singular(matrix, np.linalg.inv(matrix)))
     except np.linalg.LinAlgError:
         return True
 

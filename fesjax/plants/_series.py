@@ -7,6 +7,7 @@ from typing import NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 
 from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome, first_failure
@@ -248,3 +249,11 @@ class _SeriesModel(AbstractSteadyModel):
         if other:
             elsewhere |= self.second.rests_elsewhere(other, x2, first.readout(x1, u, w1), w2)
         return elsewhere
+
+    def neutral_modes(self, found: Settled | None) -> Matrix | None:
+        one, other = found.inverse if found else (None, None)
+        blocks = self.first.neutral_modes(one), self.second.neutral_modes(other)
+        if blocks[0] is None and blocks[1] is None:
+            return None
+        pairs = zip(blocks, (self.plant.first.nx, self.plant.second.nx), strict=True)
+        return block_diag(*(jnp.zeros((n, n)) if block is None else block for block, n in pairs))

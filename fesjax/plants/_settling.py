@@ -3,21 +3,26 @@
 Newton's method alone overshoots on saturating dynamics, stops where the Jacobian is singular, and
 is drawn to unstable steady states as much as to stable ones. Each iteration here inverts one
 matrix, and the last of these inverses serves all derivatives.
+
+Where the Jacobian is singular at rest, as with a conserved total or an empty queue, one more
+iteration finds the projector P on its neutral modes. Newton's steps then invert σP - J, and so
+leave those modes where they are.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._numerics.linalg import matmul, matvec, value_and_jacobian
+from .._numerics.linalg import all_finite, matmul, matvec, value_and_jacobian
 from .._numerics.loops import select
 from .._numerics.precision import by_precision, epsilon
-from .._numerics.scaling import or_else, own_rates, uneven
+from .._numerics.scaling import is_singular, or_else, own_rates, uneven
 from .._numerics.solve import inverse_and_sign, solve_with
 from .._numerics.types import Count, Disturbance, Flag, Input, Matrix, Scalar, State
 
@@ -36,6 +41,8 @@ class Settled(NamedTuple):
 
 def steady_state(rate: Callable[[State], State], found: Settled) -> State:
     """The root of `rate` next to `found`, with derivatives of all orders."""
+    # A search that failed hands on no derivative.
+    found = found._replace(inverse=jnp.where(all_finite(found.x), found.inverse, jnp.nan))
     # A state that nothing moves has a zero column, and its rate's derivatives may be NaN.
     live = jnp.any(found.inverse != 0, axis=0)
 
@@ -90,8 +97,10 @@ class _Search(NamedTuple):
     stuck: Bool[Array, " nx"]  # at rest where the rate has no derivative, as an empty tank is
     # The step from there: (I / h - J)⁻¹, with h infinite for a Newton step.
     inverse: Matrix
+    neutral: Matrix  # P, which is zero unless a Newton step has met a singular Jacobian
     time_step: Scalar
     newton: Flag
+    probing: Flag  # the next iteration is to find P
     repeated: Flag  # the step ran backwards, and is taken again with the shorter `time_step`
     started: Flag
     may_restart: Flag
@@ -100,8 +109,8 @@ class _Search(NamedTuple):
 
 def search(
     rate: WobbledRate, guess: State, scale: State | None, start: State | None, near: bool
-) -> Settled:
-    """The x at rest that the dynamics lead to from `start`, or if that fails, from `guess`.
+) -> tuple[Settled, Matrix]:
+    """The x at rest that the dynamics lead to from `start`, or else from `guess`, and P there.
 
     A start that is `near` a steady state, such as the last sample's, is tried with Newton steps.
     """
@@ -116,8 +125,9 @@ def search(
         zero,
         zero != 0,
         square,
+        square,
         jnp.ones(()),
-        *[no] * 5,
+        *[no] * 6,
     )
 
     def iterate(state: _Search) -> _Search:
@@ -144,7 +154,7 @@ def search(
     nudged = jnp.where(state.stuck, state.x, state.x * (1 + 1e-3 * uneven(guess.size)) + hair())
     idle = rate(nudged, jnp.asarray(1e-3)) == 0
     inverse = jnp.where(state.stuck, jnp.where(idle, 0.0, jnp.nan), -state.inverse)
-    return Settled(jnp.where(state.done, state.x, jnp.nan), inverse)
+    return Settled(jnp.where(state.done, state.x, jnp.nan), inverse), state.neutral
 
 
 def hair() -> float:
@@ -176,27 +186,56 @@ def _iterate(fn: WobbledRate, scale: State | None, state: _Search, warm: Flag) -
     still = jnp.all(jnp.abs(trial - state.x) <= 1e3 * _allowed(state, scale))
     newton = accepted & jnp.where(state.started, state.newton | ~state.repeated & still, warm)
 
-    inverse, sign = inverse_and_sign(jnp.where(newton, 0.0, 1 / time_step) * jnp.eye(n) - jacobian)
+    probing, neutral = state.probing & accepted, jnp.where(newton, state.neutral, 0.0)
+    longest = by_precision(1e-4, 1e-2) / epsilon() * safe_step
+    shift = jnp.where(probing, 1 / longest, jnp.where(newton, 0.0, 1 / time_step))
+    matrix = shift * jnp.eye(n) + neutral / safe_step - jacobian
+    inverse, sign = inverse_and_sign(matrix)
+    singular, is_deflated = newton & ~probing & is_singular(matrix, inverse), neutral.any()
     state = state._replace(
         x=x, rate=rate, jacobian=jacobian, terms=terms, peak=peak, inverse=inverse
     )
-    step = matvec(inverse, rate)
-    done = newton & jnp.all((jnp.abs(step) <= _allowed(state, scale)) | jnp.all(rate == 0))
+    step, rests = matvec(inverse, rate), jnp.all(rate == 0)
+    close = jnp.all(jnp.abs(step) <= _allowed(state, scale)) | rests
+    drift, cancelling = jnp.abs(matvec(neutral, rate)), matvec(jnp.abs(neutral), terms) + terms
+    drifts = close & jnp.any(drift > by_precision(1e-9, 1e-4) * cancelling)
+    done = newton & ~probing & jnp.where(singular, is_deflated & rests, close & ~drifts)
+    to_probe = singular & ~is_deflated & (state.started | rests)
+    neutral = lax.cond(
+        eqxi.unvmap_any(probing),
+        lambda: jnp.where(probing, _purified(inverse * shift), neutral),
+        lambda: neutral,
+    )
     # The determinant changes sign as h passes the time constant of a growing real mode.
-    backwards, started = ~(sign > 0), state.started | accepted
+    waits, started = to_probe | probing, state.started | accepted
+    backwards = ~waits & (singular | ~(sign > 0))
     # A start on the edge of the domain is moved off it: by a hair, and then by more.
     offset = jnp.where(state.iteration == 0, hair() + 1e3 * epsilon() * jnp.abs(trial), 1.0)
     return state._replace(
         iteration=state.iteration + 1,
-        trial=jnp.where(started, jnp.where(backwards, x, x + step), trial + offset),
+        trial=jnp.where(started, jnp.where(backwards | waits, x, x + step), trial + offset),
         stuck=stuck,
-        inverse=jnp.where(backwards & ~done, 0.0, inverse),
+        inverse=jnp.where(
+            done, jnp.where(singular, jnp.nan, inverse), jnp.where(backwards | waits, 0.0, inverse)
+        ),
+        neutral=neutral,
         time_step=jnp.where(backwards, safe_step, time_step),
-        newton=newton & ~backwards,
+        newton=newton & ~backwards & ~drifts,
+        probing=to_probe,
         repeated=backwards,
         started=started,
         done=done,
     )
+
+
+def _purified(nearly: Matrix) -> Matrix:
+    """The projector whose eigenvalues 0 and 1 are nearest to these, by McWeeny's iteration."""
+
+    def closer(P: Matrix, _: None) -> tuple[Matrix, None]:
+        square = matmul(P, P)
+        return 3 * square - 2 * matmul(square, P), None
+
+    return lax.scan(closer, nearly, length=4)[0]
 
 
 def _allowed(state: _Search, scale: State | None) -> State:

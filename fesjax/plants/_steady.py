@@ -1,13 +1,19 @@
 """A plant at rest."""
 
 import abc
-from typing import Protocol
+from typing import NamedTuple, Protocol
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
 
 from .._compile.programs import executable
 from .._compile.watching import Part
-from .._numerics.linalg import value_and_jacobian
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.loops import undifferentiated
-from .._numerics.types import Disturbance, Flag, Gain, Input, Output, State
+from .._numerics.precision import by_precision
+from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, State
 from ._settling import Settled, on_another_branch, search, steady_state, with_wobble
 
 
@@ -56,6 +62,22 @@ class AbstractSteadyModel(Part):
         """Whether x is at rest under u and w, but on another branch than `found`."""
         return False
 
+    def neutral_modes(self, found: Settled | None) -> Matrix | None:
+        """The projector, (nx, nx), on the modes that neither grow nor decay, if there may be any.
+
+        They must be conserved, or else not show in y. The spectral radius leaves them out.
+        """
+        return None
+
+
+class _Factors(NamedTuple):
+    inverse: Matrix
+    neutral: Matrix
+
+
+def _plain(found: Settled) -> Settled:
+    return Settled(found.x, found.inverse.inverse)
+
 
 class Dynamics(Protocol):
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State: ...
@@ -78,18 +100,56 @@ class SearchedSteadyModel(AbstractSteadyModel):
 
     def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:
         assert found is not None
-        return steady_state(lambda x: self.plant.dynamics(x, u, w), found)
+        return steady_state(lambda x: self.plant.dynamics(x, u, w), _plain(found))
 
     def output(self, u: Input, w: Disturbance, found: Settled | None) -> Output:
         return self.plant.readout(self.state(u, w, found), u, w)
 
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag:
-        return on_another_branch(lambda x: self.plant.dynamics(x, u, w), found, x)
+        # It makes no other branch that a mode which y does not show, such as a queue, is elsewhere.
+        level = found.x + (x - found.x - matvec(self.neutral_modes(found), x - found.x))
+        outputs = (self.plant.readout(at, u, w) for at in (x, level))
+        x = jnp.where(jnp.allclose(*outputs, by_precision(1e-9, 1e-5), 0), level, x)
+        return on_another_branch(lambda x: self.plant.dynamics(x, u, w), _plain(found), x)
+
+    def neutral_modes(self, found: Settled | None) -> Matrix:
+        assert found is not None
+        return found.inverse.neutral
 
 
 @executable()
 def _settle(
     model: SearchedSteadyModel, u: Input, w: Disturbance, start: State | None, near: bool
 ) -> Settled:
-    rate = with_wobble(model.plant.dynamics, u, w)
-    return undifferentiated(lambda: search(rate, model.guess, model.scale, start, near))
+    def settle() -> Settled:
+        rate = with_wobble(model.plant.dynamics, u, w)
+        found, neutral = search(rate, model.guess, model.scale, start, near)
+        origin = model.guess if start is None else start
+        x, inverse = lax.cond(
+            eqxi.unvmap_any(neutral.any()),
+            lambda: _if_determined(model.plant, found, neutral, origin, u, w),
+            lambda: found,
+        )
+        return Settled(x, _Factors(inverse, neutral))
+
+    return undifferentiated(settle)
+
+
+def _if_determined(
+    plant: Dynamics, found: Settled, neutral: Matrix, start: State, u: Input, w: Disturbance
+) -> Settled:
+    """NaN if y shows a neutral mode that has moved on the way, since y then depends on that way.
+
+    If it would move under another u, as an integrator at rest does, only the derivatives are NaN.
+    """
+    x, inverse = found
+    C, B = jax.jacfwd(plant.readout)(x, u, w), jax.jacfwd(plant.dynamics, argnums=1)(x, u, w)
+    sizes = jnp.abs(x) + jnp.abs(start)
+    terms = matvec(jnp.abs(C), matvec(jnp.abs(neutral), sizes) + sizes)
+    moved = jnp.abs(matvec(C, matvec(neutral, x - start))) > by_precision(1e-6, 1e-3) * terms
+    drift, terms = (
+        matmul(matmul(C, inverse), matmul(neutral, B)),
+        matmul(matmul(jnp.abs(C), jnp.abs(inverse)), jnp.abs(B)),
+    )
+    drifts = jnp.abs(drift) > by_precision(1e-9, 1e-4) * terms
+    return Settled(jnp.where(moved.any(), jnp.nan, x), jnp.where(drifts.any(), jnp.nan, inverse))
