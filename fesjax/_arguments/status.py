@@ -45,6 +45,8 @@ class Status(Code):
     NOT_DIFFERENTIABLE = 16
     NO_SOLUTION = 17
     DELAY_TOO_LONG = 18
+    WRONG_SIGN = 19
+    NOT_AT_REST = 20
     NOT_RUN = -1
 
     @property
@@ -67,7 +69,9 @@ _MESSAGES = {
     ),
     Status.SINGULAR_GAIN: "The plant's DC gain is zero or singular, so u cannot steer y at rest.",
     Status.NO_STEADY_STATE: (
-        "No steady state of the plant was found. Check that it is stable, or give Plant a guess."
+        "No isolated steady state of the plant was found. Check that it is stable, and that no "
+        "state keeps what it has summed up, as an integrator or a queue does. A guess may "
+        "help."
     ),
     Status.NO_EQUILIBRIUM: (
         "No equilibrium was found. The problem may be infeasible or unbounded, or its gradient "
@@ -108,6 +112,14 @@ _MESSAGES = {
     Status.DELAY_TOO_LONG: (
         "A dead time spans more periods than the loop's max_delay_periods, or needs more past "
         "inputs than the 2,048 that a spectral radius allows. Take a longer period."
+    ),
+    Status.WRONG_SIGN: (
+        "A wrong sign in the controller's sensitivity holds an input on its bound, away from the "
+        "optimum. Compare it with plant.sensitivity(u) there."
+    ),
+    Status.NOT_AT_REST: (
+        "The controller does not rest at the equilibrium, as when its set is not convex or its "
+        "switches keep changing. So the loop has no spectral radius; judge it by the verdict."
     ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.degrees import degree_of
 from .._numerics.expm import is_hurwitz
 from .._numerics.linalg import all_finite
 from .._numerics.loops import blank_like, flatten_floats, select, strongly_typed, undifferentiated
@@ -41,6 +42,8 @@ from ..signals._base import at_time
 from ._equilibrium_problem import EquilibriumProblem
 from ._solving import first_attempt, solve
 from ._view import Attempt, SteadyView
+
+_QUIET_STEPS = 1024  # after which a state that still changes is taken for a counter
 
 
 @final
@@ -213,6 +216,7 @@ class Finder:
 
     def _fixed_point(self, start: Attempt, t: Scalar) -> Rest:
         w = self.disturbance(t)
+        start, switching = undifferentiated(self._switched, start, w, t)
 
         def state_of(z: Vector) -> PyTree:
             return state_from(self.controller, self.posed.u0, start._replace(z=z))
@@ -227,10 +231,48 @@ class Finder:
         equation = Inclusion(
             residual, prepare=lambda z: self._settle(start, input_of(z), w), is_priced=False
         )
-        z, found, settled, _ = solve_inclusion(equation, start.z)
-        return self._rest(
-            start._replace(z=z), found, settled, input_of(z), w, lambda _: jnp.zeros(0)
+        if len(start.z):
+            z, found, settled, _ = solve_inclusion(equation, start.z)
+        else:
+            z, found, settled = start.z, jnp.array(True), equation.prepare(start.z)
+        attempt = start._replace(z=z)
+        rest = self._rest(
+            attempt, found & ~switching, settled, input_of(z), w, lambda _: jnp.zeros(0)
         )
+        status = first_failure(fail_if(switching, Status.NOT_AT_REST), rest.point.status)
+        return rest._replace(point=with_status(rest.point, status))
+
+    def _switched(self, start: Attempt, w: Disturbance, t: Scalar) -> tuple[Attempt, Flag]:
+        """Whole numbers that set the input, as a tap does, are stepped on the plant at rest.
+
+        Returns where they stop, and whether they never do.
+        """
+
+        def input_of(z: Vector, discrete: PyTree) -> Input:
+            state = state_from(self.controller, self.posed.u0, Attempt(z, discrete))
+            return jnp.atleast_1d(jnp.asarray(self.controller.input(state), float))
+
+        if not degree_of(input_of, start[:2], [0, 1]):
+            return start, jnp.array(False)
+
+        def step(carry: tuple[Count, Count, Attempt]) -> tuple[Count, Count, Attempt]:
+            count, quiet, before = carry
+            u = input_of(*before[:2])
+            settled = self._settle(before, u, w)
+            state = state_from(self.controller, self.posed.u0, before)
+            state = self.controller.step(state, self.steady.output(u, w, settled), t)
+            after = attempt_of(strongly_typed(state), settled.x if settled else None)
+            switches = jnp.any(input_of(before.z, after.discrete) != u) & all_finite(u)
+            is_same = jnp.asarray(eqx.tree_equal(before[:2], after[:2]))
+            quiet = jnp.where(is_same, _QUIET_STEPS, jnp.where(switches, 0, quiet + 1))
+            return count + 1, quiet.astype(count.dtype), after
+
+        _, quiet, last = lax.while_loop(
+            lambda carry: (carry[0] < 8 * _QUIET_STEPS) & (carry[1] < _QUIET_STEPS),
+            step,
+            (jnp.int32(0), jnp.int32(0), start),
+        )
+        return last, quiet < _QUIET_STEPS
 
     def _rest(
         self,

@@ -6,24 +6,30 @@ from typing import cast
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
+from .._arguments.checks import modules_in
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.devices import Effort
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import executable
-from .._numerics.linalg import all_finite, value_and_jacobian
+from .._compile.watching import is_library
+from .._numerics.linalg import all_finite, matvec, value_and_jacobian
 from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
+from .._numerics.precision import by_precision, epsilon
+from .._numerics.scaling import uneven
 from .._numerics.structure import is_traced
 from .._numerics.types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, Time
 from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._sensitivity import prepared
-from ..problems._base import Solution
+from ..problems._base import AbstractProblem, Solution
+from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
@@ -44,6 +50,7 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     point is the `equilibrium`, unless a wrong sensitivity moves it. The past inputs that a
     dead time holds count as states. Counters, switches and
     schedules count with their first values; `sweep` has `"final_spectral_radius"` for their last.
+    A conserved total, or a mode at rest that y does not show, does not count.
     The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
 
@@ -66,7 +73,12 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
 
     radius, status = isolating_failures(chain, _succeeded)
     if not is_traced(status) and int(status) != Status.OK:
-        warn(f"The spectral radius is NaN. {Status(int(status)).message}")
+        start = (
+            "The spectral radius misleads."
+            if status == Status.WRONG_SIGN
+            else "The spectral radius is NaN."
+        )
+        warn(f"{start} {Status(int(status)).message}")
     return radius
 
 
@@ -123,14 +135,41 @@ def radius_of(
     period = PeriodMap(eqx.tree_at(lambda loop: loop.controller, nearby, controller))
 
     def once(state: LoopState) -> LoopState:
-        after = period(state, t - loop.tau, t)
-        return after._replace(y=None)
+        if near.neutral is not None:  # x is a deviation, or for a user's integrator the state
+            rows = np.flatnonzero(~loop.plant.algebraic | (len(state.x) == loop.plant.nx))
+            aside = matvec(near.neutral[np.ix_(rows, rows)], state.x - nearby.x0)
+            state = state._replace(x=state.x - aside)
+        return period(state, t - loop.tau, t)._replace(y=None)
 
     rough = fail_if(~all_finite(tangent), Status.NOT_DIFFERENTIABLE)
     status = first_failure(status, check_history(loop), near.rest.point.status, rough)
+    status = first_failure(status, _check_rest(loop, controller, state, near, t))
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
     rest = LoopState(nearby.x0, state, jnp.int32(0), None, past)
-    return _radius(once, rest, status, level)
+    radius, status = _radius(once, rest, status, level)
+    misled = Status.OK if near.is_misled is None else fail_if(near.is_misled, Status.WRONG_SIGN)
+    return radius, as_code(first_failure(status, misled))
+
+
+def _check_rest(
+    loop: ClosedLoop, controller: AbstractController, state: PyTree, near: Linearisation, t: Scalar
+) -> Outcome:
+    """A seeker rests at the solutions of its problem, unless a class of the user's breaks that."""
+    parts = (AbstractSet, AbstractProblem, AbstractSeeker)
+    own = [
+        m for m in modules_in(loop.controller) if isinstance(m, parts) and not is_library(type(m))
+    ]
+    if near.sensitivity is None or not own:
+        return Status.OK
+    point = near.rest.point
+    measurements = point.y * (
+        1 + np.array([[0], [by_precision(1e-6, 1e-3)]]) * uneven(len(point.y))
+    )
+    u, nudged = undifferentiated(
+        lambda: jax.vmap(lambda y: controller.input(controller.step(state, y, t)))(measurements)
+    )
+    allowed = by_precision(1e-6, 1e-3) * (jnp.abs(point.u) + jnp.abs(loop.u0)) + jnp.abs(nudged - u)
+    return fail_if(jnp.any(jnp.abs(u - point.u) > allowed + 16 * epsilon()), Status.NOT_AT_REST)
 
 
 def linearisation_after(
@@ -215,6 +254,8 @@ def _radius(
         code = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
         return jnp.where(code == Status.OK, jacobian, 0.0), code
 
+    if not point.size:  # a static plant under whole numbers
+        return jnp.where(status == Status.OK, 0.0, jnp.nan), as_code(status)
     jacobian, code = (
         in_lanes(checked_jacobian) if level is OptimisationLevel.MILLIONS else checked_jacobian()
     )

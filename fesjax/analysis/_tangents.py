@@ -17,7 +17,7 @@ from .._arguments.convert import as_scalar
 from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
-from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, Scalar, State, Time
+from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, Scalar, State, Time
 from .._warn import warn
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
@@ -30,6 +30,7 @@ from ..simulation._motion import Motion
 from ..simulation.integrators._exponential import Exponential
 from ._equilibrium_problem import EquilibriumProblem
 from ._finder import Equilibrium, Rest
+from ._signs import is_held_by_wrong_sign
 
 
 class TangentPlant(AbstractLinearPlant):
@@ -82,6 +83,8 @@ class Linearisation(NamedTuple):
     rest: Rest
     plant: AbstractPlant | None  # None for a linear plant, which is its own
     sensitivity: TangentSensitivity | None  # None if the controller's own step is differentiated
+    neutral: Matrix | None  # the projector on the modes of x that the radius leaves out
+    is_misled: Flag | None  # whether a wrong sign holds an input on its bound
 
 
 def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
@@ -141,9 +144,15 @@ def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:
 @executable(Effort.LEAST)
 def _tangents(
     posed: EquilibriumProblem, rest: Rest, t: Scalar
-) -> tuple[AbstractPlant | None, TangentSensitivity | None]:
+) -> tuple[AbstractPlant | None, TangentSensitivity | None, Matrix | None, Flag | None]:
     plant = None if posed.plant.is_linear else tangent_plant(posed.plant, rest.point)
-    return plant, None if posed.controller else _tangent_sensitivity(posed, rest, t)
+    neutral = None if plant is None else posed.plant.steady_model().neutral_modes(rest.settled)
+    if posed.controller:
+        return plant, None, neutral, None
+    assumed = _tangent_sensitivity(posed, rest, t)
+    if posed.sensitivity is None:
+        return plant, assumed, neutral, None
+    return plant, assumed, neutral, is_held_by_wrong_sign(posed, rest, assumed.matrix, t)
 
 
 def _tangent_sensitivity(posed: EquilibriumProblem, rest: Rest, t: Scalar) -> TangentSensitivity:
