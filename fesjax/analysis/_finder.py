@@ -216,7 +216,7 @@ class Finder:
 
     def _fixed_point(self, start: Attempt, t: Scalar) -> Rest:
         w = self.disturbance(t)
-        start, switching = undifferentiated(self._switched, start, w, t)
+        start, switching = self._switched(start, w, t)
 
         def state_of(z: Vector) -> PyTree:
             return state_from(self.controller, self.posed.u0, start._replace(z=z))
@@ -267,11 +267,11 @@ class Finder:
             quiet = jnp.where(is_same, _QUIET_STEPS, jnp.where(switches, 0, quiet + 1))
             return count + 1, quiet.astype(count.dtype), after
 
-        _, quiet, last = lax.while_loop(
-            lambda carry: (carry[0] < 8 * _QUIET_STEPS) & (carry[1] < _QUIET_STEPS),
-            step,
-            (jnp.int32(0), jnp.int32(0), start),
-        )
+        def goes_on(carry: tuple[Count, Count, Attempt]) -> Flag:
+            return (carry[0] < 8 * _QUIET_STEPS) & (carry[1] < _QUIET_STEPS)
+
+        first = jnp.int32(0), jnp.int32(0), start
+        _, quiet, last = undifferentiated(lambda: lax.while_loop(goes_on, step, first))
         return last, quiet < _QUIET_STEPS
 
     def _rest(
