@@ -4,6 +4,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from .._arguments.status import Outcome, Status, fail_if, first_failure
 from .._numerics.linalg import all_finite, clip
@@ -30,7 +31,9 @@ class Motion:
         if not self.moving:
             return
         plant, integrator = self.moving.plant, loop.integrator
-        disturbance = Constant(0.0) if plant.nw < self.plant.nw else loop.disturbance
+        disturbance = self.disturbance = (
+            Constant(0.0) if plant.nw < self.plant.nw else loop.disturbance
+        )
         if self.line is None:
             self.flow = integrator.flow(plant, disturbance, length)
             return
@@ -42,19 +45,39 @@ class Motion:
         self, x: State, u: Input, past: Past | None, t0: Scalar, t1: Scalar
     ) -> tuple[State, Output, Outcome]:
         """x and y at t1."""
-        inputs, status = u, cast(Outcome, Status.OK)
-        if self.line and past is not None:
-            inputs, u = self.line.stretches(u, past), self.line.just_before(self.end, u, past)
+        status = cast(Outcome, Status.OK)
         if self.moving:
-            _, rows, inlet = self.moving
-            if inlet:
-                through = jax.vmap(inlet, (None, 0, None)) if self.line else inlet
-                inputs = through(x, inputs, disturbance_at(self.loop, t0))
-            moved, status = self.flow(x[rows], inputs, t0, t1)
-            x = moved if moved.shape == x.shape else x.at[rows].set(moved)
+            inputs = self.inlet(x, self.arriving(u, past), t0)
+            moved, status = self.flow(x[self.moving.rows], inputs, t0, t1)
+            x = self.with_moved(x, moved)
+        x, y, solvable = self.ending(x, u, past, t1)
+        return x, y, first_failure(status, solvable)
+
+    def arriving(self, u: Input, past: Past | None) -> Array:
+        """What reaches the plant. With a dead time, it has one row for each stretch."""
+        return self.line.stretches(u, past) if self.line and past is not None else u
+
+    def inlet(self, x: State, arriving: Array, t0: Scalar) -> Array:
+        """What of that reaches its moving part."""
+        if not (self.moving and (inlet := self.moving.inlet)):
+            return arriving
+        through = jax.vmap(inlet, (None, 0, None)) if self.line else inlet
+        return through(x, arriving, disturbance_at(self.loop, t0))
+
+    def with_moved(self, x: State, moved: State) -> State:
+        if not self.moving:
+            return x
+        return moved if moved.shape == x.shape else x.at[self.moving.rows].set(moved)
+
+    def ending(
+        self, x: State, u: Input, past: Past | None, t1: Scalar
+    ) -> tuple[State, Output, Outcome]:
+        """x and y at t1, given the states that move."""
+        if self.line and past is not None:
+            u = self.line.just_before(self.end, u, past)
         w = disturbance_at(self.loop, t1)
         x, solvable = solution_at(self.plant, x, u, w, follow=True)
-        return x, self.plant.readout(x, u, w), first_failure(status, solvable)
+        return x, self.plant.readout(x, u, w), solvable
 
 
 def solution_at(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arguments.status import as_code, first_failure
+from .._arguments.status import Outcome, as_code, first_failure
 from .._compile.programs import by_outline
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
@@ -75,8 +75,15 @@ class PeriodMap(Observer):
         self.motion = Motion(loop)
 
     def __call__(self, state: LoopState, t0: Scalar, t1: Scalar) -> LoopState:
+        return self.sampled(
+            state, *self.motion(state.x, self.input(state.z), state.past, t0, t1), t1
+        )
+
+    def sampled(
+        self, state: LoopState, x: State, y: Output, integrated: Outcome, t1: Scalar
+    ) -> LoopState:
+        """The controller's side of the period, once the plant has reached x and y."""
         loop, u = self.loop, self.input(state.z)
-        x, y, integrated = self.motion(state.x, u, state.past, t0, t1)
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         _require_same_kind(state.z, z)

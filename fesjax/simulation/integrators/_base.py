@@ -104,6 +104,19 @@ def jump_limit(disturbance: AbstractSignal) -> int:
     return int(min(disturbance.jump_count, _MAX_JUMPS))
 
 
+def rates_under(
+    plant: AbstractPlant, u: Input, disturbance: AbstractSignal
+) -> Callable[[Scalar], Rate]:
+    """The plant's rate from a given time up to the next jump of w."""
+    held = plant.holding(u)
+
+    def rate_from(start: Scalar) -> Rate:
+        w = disturbance.piece(start)
+        return lambda t, x: held(x, jnp.broadcast_to(w(t), (plant.nw,)))
+
+    return rate_from
+
+
 def across_jumps(
     advance: Callable[[State, Rate, Scalar, Scalar], tuple[State, Outcome]],
     plant: AbstractPlant,
@@ -112,12 +125,7 @@ def across_jumps(
     """The flow that calls `advance(x, rate, start, end)` on each stretch where w is smooth."""
 
     def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-        held = plant.holding(u)
-
-        def rate_from(start: Scalar) -> Rate:
-            w = disturbance.piece(start)
-            return lambda t, x: held(x, jnp.broadcast_to(w(t), (plant.nw,)))
-
+        rate_from = rates_under(plant, u, disturbance)
         if disturbance.jump_count == 0:
             return advance(x, rate_from(t0), t0, t1)
 

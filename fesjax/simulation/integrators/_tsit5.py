@@ -1,10 +1,12 @@
 """Tsit5 with its stages written out."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, final
 
 import diffrax
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from ..._numerics.types import Scalar
@@ -73,3 +75,17 @@ def _combine(weights: Sequence[float], rates: list[Any]) -> Any:
         return sum(rest, first)
 
     return jax.tree.map(weighted, *rates)
+
+
+@functools.cache
+def weights_within(fraction: float) -> np.ndarray:
+    """Of the stages' rates, for the state after that fraction of a step.
+
+    They solve the conditions of order four, which leave no freedom with these seven stages.
+    """
+    A, c = np.zeros((7, 7)), np.r_[0.0, _TABLEAU.c]
+    for row, weights in zip(A[1:], _TABLEAU.a_lower, strict=True):
+        row[: len(weights)] = weights
+    trees = [c**0, c, c**2, A @ c, c**3, c * (A @ c), A @ c**2, A @ A @ c]
+    exact = fraction ** np.array([1, 2, 3, 3, 4, 4, 4, 4]) / [1, 2, 3, 6, 4, 8, 12, 24]
+    return np.linalg.lstsq(np.array(trees), exact, rcond=None)[0]

@@ -1,0 +1,206 @@
+"""The state within a stretch of time, at the nodes of panels whose lengths the caller chooses."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from ..._arguments.status import Outcome, Status, as_code, first_failure
+from ..._numerics.linalg import at, matmul, matvec, power_of_two
+from ..._numerics.lobatto import NODES, AtNodes, weighted
+from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.types import Input, Scalar, State
+from ...plants._base import AbstractPlant, LinearPart
+from ...signals._base import AbstractSignal, formula_at
+from ._base import AbstractIntegrator, rates_under
+from ._collocation import Collocation
+from ._discretise import joint_matrix, joint_state
+from ._explicit import Adaptive, FixedStep, steps_of
+from ._exponential import Exponential
+from ._sizes import Sizes, longest_step
+from ._steps import ControlledSteps, Parts
+
+# From this level on, a panel is so short that exp(Ah) is I + Ah.
+BOTTOM = 64
+
+
+def deepest() -> int:
+    """No panel is shorter than a stretch that has been halved so often."""
+    return int(by_precision(36, 18))
+
+
+class Panel(NamedTuple):
+    nodes: AtNodes
+    memory: PyTree  # for the next panel
+    rounding: State  # by how much the nodes may scatter about a smooth curve
+    squared_error: Scalar | float = 0.0  # against the integrator's tolerance
+    status: Outcome = Status.OK
+
+
+class Course(NamedTuple):
+    """A stretch. `panel(start, end, x, memory)` takes fractions of it, after `fitted` has."""
+
+    panel: Callable[[Scalar, Scalar, State, PyTree], Panel]
+    memory: PyTree = None
+    first: Scalar | float = 1.0
+    longest: Scalar | float = 1.0
+    fitted: Callable[[Scalar], Scalar] = lambda size: size
+
+
+class Panels(Protocol):
+    max_steps: int
+    # Whether they are the integrator's own steps, which resolve x and can stand in for its flow.
+    are_steps: bool
+
+    def prepare(self, length: Scalar) -> PyTree:
+        """The work that is the same for all stretches of this length."""
+
+    def course(
+        self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar
+    ) -> Course: ...
+
+
+class Still:
+    """For a plant with nothing to integrate."""
+
+    max_steps, are_steps = 65536, False
+
+    def prepare(self, length: Scalar) -> None:
+        return None
+
+    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+        return Course(lambda *_: Panel(jnp.zeros((len(NODES), 0)), None, jnp.zeros(0)))
+
+
+class _ByFlow(Still):
+    """Any integrator's flow, from node to node."""
+
+    def __init__(
+        self, integrator: AbstractIntegrator, plant: AbstractPlant, disturbance: AbstractSignal
+    ) -> None:
+        self.integrator, self.plant, self.disturbance = integrator, plant, disturbance
+
+    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+        rate = rates_under(self.plant, u, self.disturbance)(t0)
+        step = length * longest_step(rate, x, t0, length)
+        sizes = Sizes(self.plant, self.disturbance, True)(rate, x, t0, length, step)
+
+        def panel(start: Scalar, end: Scalar, x: State, memory: None) -> Panel:
+            def onward(carry: tuple[State, Array], gap: tuple[Scalar, Scalar]) -> PyTree:
+                (x, status), (t, h) = carry, gap
+                x1, outcome = self.integrator.flow(self.plant, self.disturbance, h)(x, u, t, t + h)
+                x1 = jnp.where(t + h > t, x1, x + h * rate(t, x))  # it may skip an empty gap
+                return (x1, as_code(first_failure(status, jnp.where(t + h > t, outcome, 0)))), x1
+
+            h, nodes = (end - start) * length, NODES.astype(x.dtype)
+            gaps = t0 + start * length + h * nodes[:-1], h * np.diff(nodes)
+            (_, status), later = lax.scan(onward, (x, as_code(Status.OK)), gaps)
+            rounding = by_precision(1e-9, 1e-5) * jnp.maximum(sizes, jnp.abs(x))
+            return Panel(jnp.vstack([x, later]), None, rounding, status=status)
+
+        return Course(panel)
+
+
+class _BySteps(Still):
+    """Each panel is one step of Tsit5, with its dense output."""
+
+    def __init__(
+        self,
+        method: Adaptive | FixedStep,
+        plant: AbstractPlant,
+        disturbance: AbstractSignal,
+        *,
+        fewest: int | None = None,
+        max_steps: int = 65536,
+    ) -> None:
+        self.steps: ControlledSteps = steps_of(method, plant, disturbance)
+        self.plant, self.disturbance, self.fewest = plant, disturbance, fewest
+        self.max_steps, self.are_steps = max_steps, True
+
+    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+        from ._tsit5 import weights_within
+
+        steps, rate = self.steps, rates_under(self.plant, u, self.disturbance)(t0)
+        stretch = steps.over(rate, x, t0, length)
+
+        def panel(start: Scalar, end: Scalar, x: State, first_rate: Parts) -> Panel:
+            parts, h = steps.split(x), (end - start) * length
+            last, rates, ratio = stretch.step(start, end, parts, first_rate)
+            by_part = list(zip(parts, zip(*rates, strict=True), strict=True))
+            within = [
+                tuple(part + h * weighted(weights_within(node), slopes) for part, slopes in by_part)
+                for node in NODES[1:-1]
+            ]
+            nodes = jnp.stack([steps.join(node) for node in (parts, *within, last)])
+            return Panel(nodes, rates[-1], 16 * epsilon() * jnp.abs(x), ratio)
+
+        if self.fewest:
+            return Course(panel, stretch.first_rate, 1 / self.fewest, (1 + 1e-6) / self.fewest)
+        return Course(panel, stretch.first_rate, stretch.longest / 4, stretch.longest)
+
+
+class _ByExponentials(Still):
+    """Exact for a linear plant, stiff or not. Each panel is the stretch, halved some times."""
+
+    def __init__(self, part: LinearPart, nw: int, disturbance: AbstractSignal) -> None:
+        self.part, self.nw, self.disturbance = part, nw, disturbance
+
+    def prepare(self, length: Scalar) -> Array:
+        """exp(Jt) - I by level and node, in the rows of x."""
+        (A, B, Bw, *_), n = self.part, self.part.A.shape[-1]
+        joint = joint_matrix(A, B, Bw, formula_at(self.disturbance, jnp.zeros(())))
+
+        def doubled(change: Array, _: None) -> tuple[Array, Array]:
+            change = 2 * change + matmul(change, change)
+            return change, change[..., :n, :]
+
+        change = jnp.stack([joint * (length * 2.0**-BOTTOM * float(node)) for node in NODES[1:]])
+        change = lax.scan(
+            lambda c, _: (doubled(c, _)[0], None), change, length=BOTTOM - deepest() - 1
+        )[0]
+        return lax.scan(doubled, change, length=deepest() + 1, reverse=True)[1]
+
+    def course(self, prepared: Array, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+        piece = formula_at(self.disturbance, t0)
+
+        def panel(start: Scalar, end: Scalar, x: State, memory: None) -> Panel:
+            level = jnp.clip(jnp.round(-jnp.log2(end - start)), 0, deepest()).astype(jnp.int32)
+            changes = at(prepared, level)
+            joint = joint_state(self.part, x, u, piece.moved_to(t0 + start * length), self.nw)
+            nodes = jnp.stack([x, *(x + matvec(change, joint).ravel() for change in changes)])
+            terms = jnp.abs(x) + matvec(jnp.abs(changes[-1]), jnp.abs(joint)).ravel()
+            return Panel(nodes, None, 16 * epsilon() * terms)
+
+        return Course(panel, fitted=power_of_two)
+
+
+@functools.singledispatch
+def panels_of(
+    integrator: AbstractIntegrator, plant: AbstractPlant, disturbance: AbstractSignal
+) -> Panels:
+    return _ByFlow(integrator, plant, disturbance)
+
+
+@panels_of.register
+def _(integrator: Adaptive, plant: AbstractPlant, disturbance: AbstractSignal) -> Panels:
+    return _BySteps(integrator, plant, disturbance, max_steps=integrator.max_steps)
+
+
+@panels_of.register
+def _(integrator: FixedStep, plant: AbstractPlant, disturbance: AbstractSignal) -> Panels:
+    most = max(65536, 4 * integrator.steps)
+    return _BySteps(integrator, plant, disturbance, fewest=integrator.steps, max_steps=most)
+
+
+@panels_of.register
+def _(
+    integrator: Exponential | Collocation, plant: AbstractPlant, disturbance: AbstractSignal
+) -> Panels:
+    part = plant.linear_part()
+    if part and not part.products and disturbance.has_formula:
+        return _ByExponentials(part, plant.nw, disturbance)
+    return _BySteps(Adaptive(), plant, disturbance)
