@@ -2,6 +2,7 @@
 
 from jaxtyping import Array
 
+from ..._arguments.convert import as_choice
 from ..._numerics.linalg import norm
 from ._base import AbstractMetric, Sample
 from ._reductions import Final, Max, Mean, RootMeanSquare
@@ -31,5 +32,14 @@ NAMED_METRICS: dict[str, AbstractMetric] = {
     "regret": Mean(_regret),
     "constraint_violation": Max(_violation),
     "mean_violation": Mean(_violation),
+    "final_violation": Final(_violation),
     "verdict": Convergence(),
 }
+
+
+def as_metric(metric: object) -> AbstractMetric:
+    if isinstance(metric, AbstractMetric):
+        return metric
+    if not isinstance(metric, str):
+        raise TypeError(f"metric must be a name or one of fesjax.metrics, but is {metric!r:.80}.")
+    return NAMED_METRICS[as_choice("metric", metric, NAMED_METRICS)]

@@ -46,7 +46,11 @@ class Mean(_AbstractReduction):
 
 @final
 class Integral(_AbstractReduction):
-    """τ times the sum of `fn(sample)`: its integral over time, by the rectangle rule."""
+    """τ times the sum of `fn(sample)`: its integral over time, by the rectangle rule.
+
+    It sees only the samples, and with `duration=` only whole periods. To compare periods, take
+    `Continuous(Integral(fn))`.
+    """
 
     def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
         return value_of(accumulator) * last.loop.tau
@@ -83,3 +87,8 @@ class Final(_AbstractReduction):
 
     def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
         return self._value(last)
+
+
+def term_of(reduction: _AbstractReduction, sample: Sample) -> Array:
+    """What the reduction sums, or takes the largest or the last of."""
+    return reduction._value(sample)

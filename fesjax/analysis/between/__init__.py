@@ -1,0 +1,1 @@
+"""The run between its samples, for `metrics.Continuous`."""

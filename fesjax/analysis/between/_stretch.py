@@ -1,0 +1,71 @@
+"""A time in which the plant's input stands still and all signals are smooth."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..._arguments.status import Outcome
+from ..._numerics.loops import select
+from ..._numerics.sums import Sum, plus, value_of, zero_sum
+from ..._numerics.types import Count, Disturbance, Flag, Input, Output, Scalar, State, Vector
+from .._finder import Equilibrium
+from ..metrics._continuous import Terms
+
+
+class Instant(NamedTuple):
+    t: Scalar
+    x: State
+    y: Output
+    w: Disturbance
+    reference: Equilibrium | None
+
+
+class Stretch(NamedTuple):
+    k: Count  # the period that it lies in
+    start: Scalar
+    length: Scalar
+    lasts: Flag | bool  # False if it is empty, and counts only by the derivative of its length
+    x: State  # the states that move, at the start
+    inlet: Input  # what drives those
+    w: Callable[[Scalar], Disturbance]
+    signals: Callable[[Scalar], Vector]  # all that vary within it
+    instant: Callable[[Scalar, State, Disturbance], Instant]
+    output: Callable[[State, Disturbance], Output]
+    placed: Callable[[State], State]  # the moving states among zeros for the others
+    terms: Callable[[Instant], Terms]
+
+
+class Totals(NamedTuple):
+    integral: Sum
+    peak: Vector
+    last: Vector
+
+    @classmethod
+    def none(cls, like: Terms, is_long: bool) -> "Totals":
+        lowest = jnp.full_like(like.peaked, -jnp.inf)
+        return cls(zero_sum(like.summed, is_long), lowest, jnp.zeros_like(like.last))
+
+    def after(self, integral: Vector, last: Vector, lasts: Flag | bool) -> "Totals":
+        last = last if lasts is True else select(lasts, last, self.last)
+        return Totals(plus(self.integral, integral), self.peak, last)
+
+    def as_terms(self) -> Terms:
+        return Terms(value_of(self.integral), self.peak, self.last)
+
+
+class Rule(Protocol):
+    """A way to add a stretch to the totals. It may keep a `memory` from one to the next."""
+
+    replaces_flow: bool  # whether the x that it reaches is the integrator's
+
+    def first_memory(self, like: Terms, stretch: Stretch) -> PyTree: ...
+
+    def prepare(self, length: Scalar) -> PyTree:
+        """The work that is the same for all stretches of this length."""
+
+    def add(
+        self, prepared: PyTree, totals: Totals, memory: PyTree, stretch: Stretch
+    ) -> tuple[Totals, PyTree, State, Outcome]:
+        """With the moving states at the end."""
