@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._arguments.convert import as_choice
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
 from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
@@ -21,10 +20,11 @@ from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
+from .._numerics.precision import just_after
 from .._numerics.sums import is_long
-from .._numerics.types import Count, Flag, Numbers, StatusCode
+from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ..simulation._history import with_history
-from ..simulation._horizon import check_horizon, known_steps
+from ..simulation._horizon import as_horizon, check_horizon, known_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
@@ -33,8 +33,10 @@ from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
 from ._linearisation import decay_rate, spectral_radius
+from .between._walk import Progress, Reference, Walk
 from .metrics._base import AbstractMetric, Sample
-from .metrics._named import NAMED_METRICS
+from .metrics._continuous import continuous_among, results_from, sampled_version
+from .metrics._named import as_metric
 
 # Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
 _CHECKPOINT_ABOVE = 2**16
@@ -65,7 +67,7 @@ def measure(
         radius = spectral_radius(loop)
         return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
     status, loop = check_loop(loop), with_history(loop)
-    steps = known_steps(loop, steps, duration)
+    duration, steps = as_horizon(steps, duration)[1], known_steps(loop, steps, duration)
     status = as_code(first_failure(status, check_horizon(loop, steps)))
     metrics, limit = {"value": as_metric(metric)}, None if at_top_level() else steps
     posed = equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
@@ -77,6 +79,7 @@ def measure(
         arguments = (
             metrics,
             cast(Count, np.int32(steps)),
+            duration if continuous_among(metrics) else None,
             status,
             first,
             limit,
@@ -96,14 +99,6 @@ def _has_values(result: tuple[dict[str, Array], StatusCode]) -> Flag:
     return succeeded(result[1])
 
 
-def as_metric(metric: Any) -> AbstractMetric:
-    if isinstance(metric, AbstractMetric):
-        return metric
-    if not isinstance(metric, str):
-        raise TypeError(f"metric must be a name or one of fesjax.metrics, but is {metric!r:.80}.")
-    return NAMED_METRICS[as_choice("metric", metric, NAMED_METRICS)]
-
-
 class _ReadsReference(Exception):
     pass
 
@@ -119,8 +114,10 @@ def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozense
     """The metrics that read the equilibrium."""
     period, one, readers = Observer(loop), jnp.int32(1), set()
     state = period.start()
-    sample = _sample(period, state, one, one, None)
-    for name, metric in metrics.items():
+    reference = jax.tree_util.Partial(_reference, None)
+    sample = Sample(loop, one, one, period.observe(state, one), state.z, reference)
+    for name, given in metrics.items():
+        metric = sampled_version(given)
         try:
             metric.result(metric.update(metric.init(sample), sample), sample, state.status)
         except _ReadsReference:
@@ -128,92 +125,135 @@ def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozense
     return frozenset(readers)
 
 
-def _sample(
-    period: Observer,
-    state: LoopState,
-    k: Count,
-    steps: Count,
-    point: Equilibrium | None,
-    long: bool = False,
-) -> Sample:
-    reference = jax.tree_util.Partial(_reference, point)
-    return Sample(period.loop, k, steps, period.observe(state, k), state.z, reference, long)
-
-
 class _Carry(NamedTuple):
     state: LoopState
     latest: Rest | None  # if the equilibrium moves
     sums: dict[str, PyTree]
+    between: Progress | None
 
 
 class _Run:
-    """The fold of some metrics over a loop's samples, given the equilibrium at the first."""
+    """The fold of some metrics over a loop's samples, given the equilibrium at the first.
+
+    Continuous metrics over a `duration` take one more trip, for what is left of it.
+    """
 
     def __init__(
         self,
         loop: ClosedLoop,
         metrics: dict[str, AbstractMetric],
         steps: Count,
+        duration: Scalar | None,
         first: Rest | None,
         long: bool,
     ) -> None:
-        self.long = long
-        self.metrics, self.steps, self.first, self.period = metrics, steps, first, PeriodMap(loop)
+        self.steps, self.first, self.long, self.period = steps, first, long, PeriodMap(loop)
+        self.names, self.continuous = list(metrics), continuous_among(metrics)
+        self.metrics = {name: m for name, m in metrics.items() if name not in self.continuous}
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
         self.finder = (
             Finder(equilibrium_problem(loop, as_controlled=False), repeated=True) if moves else None
         )
+        self.end, self.walk = duration if self.continuous else None, None
+        self.follows = bool(moves) and not self.readers.isdisjoint(self.continuous)
+        if self.continuous:
+            point = first.point if first else None
+            arguments = self.continuous, self._sample_of, point, self.follows, self.end
+            self.walk = Walk(self.period, *arguments)
+
+    def _sample_of(
+        self, k: Count, signals: Signals, z: PyTree, point: Equilibrium | None
+    ) -> Sample:
+        reference = jax.tree_util.Partial(_reference, point)
+        return Sample(self.period.loop, k, self.steps, signals, z, reference, self.long)
 
     def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
         rest = latest or self.first
-        return _sample(self.period, state, k, self.steps, rest.point if rest else None, self.long)
+        return self._sample_of(
+            k, self.period.observe(state, k), state.z, rest.point if rest else None
+        )
 
     def start(self) -> _Carry:
         state = self.period.start()
         sample = self._sample(state, jnp.int32(0), None)
         sums = {name: metric.init(sample) for name, metric in self.metrics.items()}
         latest = self.first._replace(settled=None) if self.first and self.finder else None
-        return _Carry(state, latest, strongly_typed(sums))
+        between = self.walk.start(state, self.long) if self.walk else None
+        return _Carry(state, latest, *strongly_typed((sums, between)))
 
-    def step(self, k: Count, carry: _Carry) -> _Carry:
-        state, latest = self.period.advance(carry.state, k), carry.latest
-        if self.finder and latest:
-            start = latest.attempt
-            if self.finder.posed.controller:  # with the run's counters and switches
-                start = start._replace(discrete=attempt_of(state.z, None).discrete)
-            found, attempt, _ = self.finder(start, self.period.time(k + 1))
-            status = first_failure(latest.point.status, found.status)
-            # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
-            latest = Rest(with_status(found, status), attempt._replace(z=found.z), None)
+    def trip(self, number: Count, carry: _Carry) -> _Carry:
+        if self.end is None:
+            return self._step(number, carry, False)
+        # The sampled metrics get one period even if the duration is shorter. That then comes last.
+        whole = jnp.where(just_after(self.end) < self.period.loop.tau, 0, self.steps)
+        after = self._step(jnp.minimum(number, whole), carry, number == whole)
+        between = select(number <= whole, after.between, carry.between)
+        return select(number == whole, carry, after)._replace(between=between)
+
+    def _step(self, k: Count, carry: _Carry, is_last: Flag | bool) -> _Carry:
+        latest, between = carry.latest, carry.between
+        if self.walk and between:
+            between, state = self.walk.over_period(
+                between, carry.state, k, self._reference(carry), is_last
+            )
+        else:
+            state = self.period.advance(carry.state, k)
+        if latest:
+            latest = self._followed(latest, state, self.period.time(k + 1))
         sample = self._sample(state, k + 1, latest)
         sums = {
             name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
         }
-        return _Carry(state, latest, strongly_typed(sums))
+        return _Carry(state, latest, *strongly_typed((sums, between)))
+
+    def _reference(self, carry: _Carry) -> Reference:
+        if self.follows and (latest := carry.latest):
+            return lambda t: self._followed(latest, carry.state, t).point
+        return lambda _: self.first.point if self.first else None
+
+    def _followed(self, latest: Rest, state: LoopState, t: Scalar) -> Rest:
+        finder, start = cast(Finder, self.finder), latest.attempt
+        if finder.posed.controller:  # with the run's counters and switches
+            start = start._replace(discrete=attempt_of(state.z, None).discrete)
+        found, attempt, _ = finder(start, t)
+        status = first_failure(latest.point.status, found.status)
+        # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
+        return Rest(with_status(found, status), attempt._replace(z=found.z), None)
 
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
-        state, latest, sums = carry
+        (state, latest, sums, between), loop = carry, self.period.loop
         rest, last = latest or self.first, self._sample(state, self.steps, latest)
         diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
         ran = as_code(first_failure(status, state.status, diverged))
         tracked = ran
         if rest:
-            branch = check_branch(self.period.loop.plant, rest, last.x, last.u, last.w)
+            branch = check_branch(loop.plant, rest, last.x, last.u, last.w)
             tracked = as_code(first_failure(ran, rest.point.status, branch))
-        values = {}
-        for name, metric in self.metrics.items():
-            outcome = tracked if name in self.readers else ran
-            value = jnp.asarray(metric.result(sums[name], last, outcome))
-            is_float = jnp.issubdtype(value.dtype, jnp.floating)
-            values[name] = jnp.where(succeeded(outcome), value, jnp.nan) if is_float else value
-        return values, tracked
+        outcomes = {name: tracked if name in self.readers else ran for name in self.names}
+        values = {n: m.result(sums[n], last, outcomes[n]) for n, m in self.metrics.items()}
+        if between:
+            end = self.steps * loop.tau if self.end is None else self.end
+            values |= results_from(self.continuous, between.totals.as_terms(), end, last)
+            followed = first_failure(check_horizon(loop, end, 1.0), between.status)
+            for name in self.continuous:
+                lost = fail_if(jnp.isnan(values[name]).any(), Status.NONFINITE)
+                outcomes[name] = as_code(first_failure(outcomes[name], followed, lost))
+                tracked = as_code(first_failure(tracked, outcomes[name]))
+        return {n: _unless_failed(values[n], outcomes[n]) for n in self.names}, tracked
+
+
+def _unless_failed(value: Numbers, outcome: StatusCode) -> Array:
+    value = jnp.asarray(value)
+    is_float = jnp.issubdtype(value.dtype, jnp.floating)
+    return jnp.where(succeeded(outcome), value, jnp.nan) if is_float else value
 
 
 def run_metrics(
     loop: ClosedLoop,
     metrics: dict[str, AbstractMetric],
     steps: Count,
+    duration: Scalar | None,
     status: StatusCode,
     first: Rest | None,
     limit: int | None,
@@ -224,17 +264,18 @@ def run_metrics(
 
     `first` is the equilibrium at t = 0, if any metric reads one. A `long` run compensates its sums.
     """
-    run = _Run(loop, metrics, steps, first, long)
-    start = run.start()
+    run = _Run(loop, metrics, steps, duration, first, long)
+    start, extra = run.start(), int(run.end is not None)
     split, join = componentwise(start, wanted=level is not OptimisationLevel.FEW)
 
-    def step(k: Count, parts: PyTree) -> PyTree:
-        return split(run.step(k, join(parts)))
+    def trip(number: Count, parts: PyTree) -> PyTree:
+        return split(run.trip(number, join(parts)))
 
     def last() -> _Carry:
+        trips = steps + 1 if extra else steps
         if limit is None:
-            return join(lax.fori_loop(jnp.int32(0), steps, step, split(start)))
-        return join(_checkpointed(step, split(start), steps, limit))
+            return join(lax.fori_loop(jnp.int32(0), trips, trip, split(start)))
+        return join(_checkpointed(trip, split(start), trips, limit + extra))
 
     together = in_lanes if level >= OptimisationLevel.MANY else operator.call
     return run.finish(together(last), status)

@@ -10,7 +10,8 @@ import fesjax as fes
 
 from .._arguments.status import succeeded
 from ..analysis._linearisation import has_radius, radius_label
-from ..analysis._measure import as_metric, fold_over
+from ..analysis._measure import fold_over
+from ..analysis.metrics._named import as_metric
 from ..scenarios._scenario import Settings
 from ._arguments import parse_settings
 from ._output import brief, prepare_folder, write_dataset, write_figure

@@ -27,6 +27,7 @@ from ..analysis._linearisation import (
 from ..analysis._measure import AT_THE_START, readers_of, run_metrics
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
+from ..analysis.metrics._continuous import continuous_among
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, periods_within
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
@@ -91,7 +92,7 @@ class Study(eqx.Module):
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
             long = self.is_long or is_long(self.limit or 0)
-            horizon = steps, status, equilibrium.reference, self.limit
+            horizon = steps, self.duration, status, equilibrium.reference, self.limit
             return run_metrics(loop, self.simulated, *horizon, self.level, long)
         results = {
             name: self._direct(metric, loop, status, equilibrium.linearisation)
@@ -204,6 +205,9 @@ def as_metrics(metrics: Any) -> dict[str, Any]:
 
 
 def _name(metric: Any) -> str:
+    for reduction in continuous_among({"": metric}).values():
+        names = (name for name, known in NAMED_METRICS.items() if known is reduction)
+        return f"continuous_{next(names, None) or _name(reduction)}"
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", type(metric).__name__)
     return name if isinstance(metric, str) else name.strip("<>").lower()
 

@@ -14,6 +14,7 @@ from .._compile.levels import OptimisationLevel
 from .._numerics.precision import float_type
 from .._numerics.sums import is_long
 from ..analysis._linearisation import has_radius, radius_label
+from ..analysis.metrics._continuous import continuous_among, sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
@@ -102,7 +103,8 @@ class Plan:
         if self.size >= _HUGE_GRID:
             return OptimisationLevel.MILLIONS
         has_many_steps = self.study.steps is not None and self.study.steps > _LONG_RUN
-        large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
+        is_cheap = self.loop.plant.is_linear and not continuous_among(self.metrics)
+        large = _LARGE_LINEAR_GRID if is_cheap else _LARGE_GRID
         return (
             OptimisationLevel.MANY
             if self.size > (large // 16 if has_many_steps else large)
@@ -168,7 +170,8 @@ class Plan:
             "input_error": names.u,
             "settling_time": [names.t],
         }
-        known = [signals for key, signals in labels.items() if metric is NAMED_METRICS[key]]
+        plain = sampled_version(metric)
+        known = [signals for key, signals in labels.items() if plain is NAMED_METRICS[key]]
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
         return units_attributes(units) if units else {}
 
