@@ -126,6 +126,10 @@ class Plan:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def verdicts(self) -> list[str]:
+        return [name for name, metric in self.metrics.items() if isinstance(metric, Convergence)]
+
     def block(self, devices: int, points: int, least_blocks: int = 1) -> Shape:
         """The shape of the blocks for a machine with this many devices and points per tile."""
         points = self.chunk_size or points
@@ -156,7 +160,7 @@ class Plan:
 
     def _describe(self, name: str) -> dict[str, Any]:
         metric, names = self.metrics.get(name), self.loop.plant.names
-        if name == "status" or isinstance(metric, Convergence):
+        if name == "status" or name in self.verdicts:
             return flags(Status if name == "status" else Verdict)
         if isinstance(metric, str):
             unit = f"1/{common_unit([names.t]) or 'time'}" if metric == "decay_rate" else "1"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._numerics.precision import by_precision
+from ..analysis.metrics._verdict import Verdict
 from ._kernel import Block, Kernel, Values
 from ._plan import Plan
 from ._tiling import Region, Shape
@@ -31,7 +32,7 @@ def first_difference(
         axes = zip(plan.values_in(region), picks, strict=True)
         values = [{name: column[pick] for name, column in axis.items()} for axis, pick in axes]
         stored = {name: array[np.ix_(*picks)] for name, array in read(region).items()}
-        if name := _difference(kernel, values, stored):
+        if name := _difference(kernel, values, stored, plan.verdicts):
             return name
     return None
 
@@ -40,9 +41,11 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def _difference(kernel: Kernel, values: Values, stored: Block) -> str | None:
+def _difference(kernel: Kernel, values: Values, stored: Block, verdicts: list[str]) -> str | None:
     """Every point must agree, unless rounding alone is seen to move it, as in a chaotic run."""
     computed = kernel.launch(values)()
+    for name in verdicts:  # an earlier release had no such verdict, and gave its best guess
+        computed[name] = np.where(computed[name] == Verdict.UNDECIDED, stored[name], computed[name])
     if all(_agree(computed[name], stored[name], 0.0).all() for name in stored):
         return None
     # An error that has died out is known only to a share of what it was earlier in the run.

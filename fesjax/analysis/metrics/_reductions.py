@@ -1,6 +1,6 @@
 """Metrics that reduce a function of the sample over the samples 1 to `steps`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, final
 
 import equinox as eqx
@@ -92,3 +92,7 @@ class Final(_AbstractReduction):
 def term_of(reduction: _AbstractReduction, sample: Sample) -> Array:
     """What the reduction sums, or takes the largest or the last of."""
     return reduction._value(sample)
+
+
+def integrals_among(metrics: Mapping[str, object]) -> list[str]:
+    return [name for name, metric in metrics.items() if isinstance(metric, Integral)]

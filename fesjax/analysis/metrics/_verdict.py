@@ -8,11 +8,13 @@ from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
 from ..._numerics.linalg import largest
-from ..._numerics.precision import by_precision, epsilon
+from ..._numerics.precision import by_precision, epsilon, just_after
 from ..._numerics.sums import Sum, plus, value_of, zero_sum
-from ..._numerics.types import StatusCode, Vector
+from ..._numerics.types import Flag, Scalar, StatusCode, Vector
 from ...controllers._dither import Dithering, dithering_in
-from ...signals._base import signals_in
+from ...signals._base import is_stepwise, signals_in
+from ...simulation._history import delay_periods
+from ...simulation._loop import ClosedLoop
 from ._base import AbstractMetric, Sample
 
 
@@ -25,6 +27,7 @@ class Verdict(Code):
     OSCILLATING = 2
     DIVERGED = 3
     FAILED = 4
+    UNDECIDED = 5
     NOT_RUN = -1
 
 
@@ -39,6 +42,7 @@ class _Motion(NamedTuple):
     last_path: Sum
     last_shift: Sum
     first_move: Vector
+    turns: Vector  # one more than their number in the last half, with the sign of the last move
     # Under a dither: the sums of u - u0 and of its square, in the last quarter and the one before.
     moments: Sum | None  # of shape (2, 2, nu)
 
@@ -56,6 +60,9 @@ class Convergence(AbstractMetric):
     - Settling: the motion shrank by over 10 %, or goes one way, as under a ramp.
     - Oscillating: it did neither. A limit cycle gets this, and so does a forced oscillation.
     - Failed: the run's status is a failure.
+    - Undecided: the run is too short to tell, so take more steps. The first part of a slow swing
+      looks like divergence, and its turn like settling. So those two need several swings, or else
+      a steady rate; an oscillation needs a whole swing; and all need more time than a dead time.
 
     A dither never lets a loop rest. Such a run has converged if, in its last quarter, each dithered
     input has a standard deviation of at most three dithers, and its mean has moved by at most two
@@ -70,12 +77,13 @@ class Convergence(AbstractMetric):
         zero, path = jnp.zeros_like(signals), zero_sum(signals, sample.is_long)
         dithered = dithering_in(sample.loop.controller) is not None
         moments = zero_sum(jnp.zeros((2, 2, len(sample.u))), sample.is_long) if dithered else None
-        return _Motion(signals, signals, signals, path, path, path, path, zero, moments)
+        return _Motion(signals, signals, signals, path, path, path, path, zero, zero + 1, moments)
 
     def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
         motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])
         back = (sample.steps - sample.k) // jnp.maximum(_quarter(sample), 1)
         shift, moments = signals - motion.signals, motion.moments
+        turned = shift * motion.turns < 0
         if moments is not None:
             moved = sample.u - sample.loop.u0
             moments = plus(
@@ -90,6 +98,9 @@ class Convergence(AbstractMetric):
             plus(motion.last_path, jnp.abs(shift), back == 0),
             plus(motion.last_shift, shift, back == 0),
             jnp.where(motion.first_move > 0, motion.first_move, jnp.abs(shift)),
+            jnp.where(
+                turned, -motion.turns - jnp.where(back < 2, jnp.sign(motion.turns), 0), motion.turns
+            ),
             moments,
         )
 
@@ -112,22 +123,71 @@ class Convergence(AbstractMetric):
         )
         still |= faint & at_rest
         drifting = jnp.abs(value_of(motion.last_shift)) >= 0.9 * paths[2]
-        second, third, fourth = jnp.where(still | dying, 0.0, paths / span).sum(axis=1)
+        shares = jnp.where(still | dying, 0.0, paths / span)
+        second, third, fourth = shares.sum(axis=1)
         exploded = jnp.any(span > 1e8 * motion.first_move)
-        rules = [
+        turns = jnp.where(still | dying, 0, jnp.abs(motion.turns) - 1).max()
+        # A stable plant cannot run away unless its input does, if that moves at all.
+        inputs = shares[:, len(last.y) :].sum(axis=1)
+        grows = _grows(shares.sum(axis=1), turns) & (_grows(inputs, turns) | (inputs[2] == 0))
+        shrinks = _shrinks(shares.sum(axis=1), turns)
+        # Under a ramp the signals keep their pace, and y follows or has at least once answered.
+        steady = (jnp.abs(fourth - third) <= 0.1 * third) & (jnp.abs(third - second) <= 0.1 * third)
+        follows = _is_driven(last.loop) & steady & jnp.any(span[: len(last.y)] > 0)
+
+        def if_shown(is_shown: Flag, verdict: Verdict) -> Array:
+            return jnp.where(is_shown, jnp.int8(verdict), jnp.int8(Verdict.UNDECIDED))
+
+        rules: list[tuple[Array, Verdict | Array]] = [
             ((status == Status.NONFINITE) & exploded, Verdict.DIVERGED),
             (~succeeded(status), Verdict.FAILED),
-            (quarter < 2, Verdict.SETTLING),
+            ((quarter < 2) | (2 * quarter < _dead_periods(last.loop)), Verdict.UNDECIDED),
             (jnp.all(still | dying), Verdict.CONVERGED),
             *_under_dither(motion, last, quarter),
             (~jnp.isfinite(fourth), Verdict.DIVERGED),
-            ((fourth > 1.2 * third) & (third > 1.2 * second) & (second > 0), Verdict.DIVERGED),
-            ((fourth < 0.9 * third) | jnp.all(still | dying | drifting), Verdict.SETTLING),
+            (
+                (fourth > 1.2 * third) & (third > 1.2 * second) & (second > 0),
+                if_shown(grows, Verdict.DIVERGED),
+            ),
+            (
+                (fourth < 0.9 * third) | jnp.all(still | dying | drifting),
+                if_shown(shrinks | follows, Verdict.SETTLING),
+            ),
+            (turns < 3, Verdict.UNDECIDED),
         ]
         verdict = jnp.int8(Verdict.OSCILLATING)
         for applies, outcome in reversed(rules):
             verdict = jnp.where(applies, jnp.int8(outcome), verdict)
         return verdict
+
+
+def _rates(paths: Vector, turns: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """The two logarithmic rates of three quarters' paths, and what a part of a swing may add."""
+    return jnp.log(paths[1] / paths[0]), jnp.log(paths[2] / paths[1]), 1 / jnp.maximum(turns, 1)
+
+
+def _grows(paths: Vector, turns: Scalar) -> Flag:
+    """The start of a response grows as a power of t, whose rate falls by a third here."""
+    early, late, ripple = _rates(paths, turns)
+    steadily = (late > 0.15) & (jnp.abs(late - early) <= 0.05 * early)
+    swinging = (late >= 0.75 * early - ripple) & (early + late > 2 * ripple)
+    return jnp.where(turns < 3, steadily, swinging)
+
+
+def _shrinks(paths: Vector, turns: Scalar) -> Flag:
+    """Towards the turn of a slow swing the motion shrinks too, but ever faster."""
+    early, late, ripple = _rates(paths, turns)
+    steadily = (turns == 0) & (late < 0) & (late <= 0.5 * early) & (late >= 1.25 * early)
+    swinging = (turns >= 4) & (early + late < -ripple) & (early < ripple)
+    return steadily | swinging | (jnp.maximum(early, late) < -1.2)
+
+
+def _is_driven(loop: ClosedLoop) -> bool:
+    return not all(map(is_stepwise, signals_in(loop)))
+
+
+def _dead_periods(loop: ClosedLoop) -> Scalar | int:
+    return 0 if (periods := delay_periods(loop)) is None else periods
 
 
 def _under_dither(motion: _Motion, last: Sample, quarter: Array) -> list[tuple[Array, Verdict]]:
@@ -157,6 +217,6 @@ def _quarter(sample: Sample) -> Array:
     loop, first = sample.loop, jnp.zeros(())
     for signal in signals_in(loop):
         for time in signal.step_times:
-            at = jnp.ceil(time / loop.tau)
+            at = jnp.ceil(time / just_after(loop.tau))
             first = jnp.where(at <= sample.steps, jnp.maximum(first, at), first)
     return (sample.steps - first.astype(sample.steps.dtype)) // 4
