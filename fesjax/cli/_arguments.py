@@ -109,7 +109,9 @@ def _add_target(sub: argparse.ArgumentParser) -> None:
 
 def _add_sweep(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
-        "--metrics", type=lambda text: text.split(","), help="names, with commas between"
+        "--metrics",
+        type=lambda text: text.split(","),
+        help="names, with commas between; continuous_cost is the cost between the samples too",
     )
     sub.add_argument("--paired", action="store_true", help="vary the axes together")
     sub.add_argument(

@@ -59,4 +59,6 @@ class Scenario:
 
     def metric(self, name: str) -> Any:
         """One of the scenario's own metrics, or else the library's of that name."""
+        if (sampled := name.removeprefix("continuous_")) != name:
+            return fes.metrics.Continuous(self.metric(sampled))
         return self.metrics.get(name, name) if isinstance(self.metrics, dict) else name

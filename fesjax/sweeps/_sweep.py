@@ -16,10 +16,11 @@ from ..studies._progress import progress_line
 from ..studies._study import DEFAULT_METRICS
 from ..studies._target import calling_builder_if_needed
 from ._cluster import block_for, on_cluster
+from ._doubts import warn_after, warn_before
 from ._kernel import Block
 from ._lapack import one_blas_thread
 from ._memory import Memory
-from ._plan import Plan
+from ._plan import MAX_BYTES, Plan
 from ._store import Store
 from ._tiling import Region, Shape
 
@@ -58,7 +59,12 @@ def sweep(
     - `"cost"`: the mean of the problem's objective.
     - `"regret"`: the mean of that above the equilibrium's. Breaking a limit can make it negative.
     - `"constraint_violation"`, `"mean_violation"`: the peak and the mean of its violation.
+    - `"final_violation"`: the violation at the last sample.
     - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
+
+    All of these see only the samples. `metrics.Continuous` takes one over continuous time, which
+    is the fair way to compare periods. A warning says so if the radius and the verdict disagree at
+    over 2 % of the points.
 
     Args:
         target: A loop, whose axes are attribute paths such as `"controller.gamma"` or
@@ -74,7 +80,8 @@ def sweep(
             there. Without a store, the results may take up to 2 GiB. Larger ones are read from
             the store as they are used.
         client: A `distributed.Client`, whose workers then do the computing.
-        duration: Instead of `steps`, a common length of time: each run takes the periods that fit.
+        duration: Instead of `steps`, a common length of time: each run takes the periods that fit,
+            and a `Continuous` metric the whole of it.
         paired: Vary all axes together instead of as a product.
         chunk_size: The points that one device computes at once. The default suits the device.
         progress: Show a progress line while the sweep compiles, or if it takes over a second. In
@@ -86,6 +93,7 @@ def sweep(
     [[True, False], [True, True]]
     """
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size, in_memory=store is None)
+    warn_before(plan)
     if client is None:
         block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
     else:
@@ -101,7 +109,10 @@ def sweep(
                 for region, values in blocks:
                     results.write(region, values)
                     advance(values["status"].size)
-        return results.dataset()
+        grid = results.dataset()
+    if grid.nbytes <= MAX_BYTES:  # a larger one is not in memory
+        warn_after(plan, grid)
+    return grid
 
 
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:

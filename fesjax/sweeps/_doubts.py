@@ -1,0 +1,83 @@
+"""What a sweep's numbers do not say by themselves."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._warn import warn
+from ..analysis.metrics._reductions import integrals_among
+from ..analysis.metrics._verdict import Verdict
+from ..controllers._dither import dithering_in
+from ..signals._base import is_stepwise, signals_in
+from ..studies._extremes import warn_of_unequal_horizons
+from ._plan import Plan
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_REAL_SHARE = 0.02
+
+
+class Disagreement(NamedTuple):
+    """The points at which the radius and the verdict contradict each other."""
+
+    restless: "xr.DataArray"  # ρ < 1, but the run oscillates or diverges
+    resting: "xr.DataArray"  # ρ > 1, but the run has converged
+
+
+def is_verdict(array: "xr.DataArray") -> bool:
+    return "oscillating" in array.attrs.get("flag_meanings", "")
+
+
+def disagreement(grid: "xr.Dataset") -> Disagreement | None:
+    """Near ρ = 1 a run cannot show the difference, so there they count as agreeing."""
+    verdict = next((array for array in grid.data_vars.values() if is_verdict(array)), None)
+    names = "final_spectral_radius", "spectral_radius", "decay_rate"
+    if verdict is None or not (name := next((name for name in names if name in grid), None)):
+        return None
+    tau, steps, duration = grid.coords.get("tau"), *map(grid.attrs.get, ("steps", "duration"))
+    with np.errstate(all="ignore"):
+        if name == "decay_rate":
+            rate, length = (
+                -grid[name],
+                duration or (steps * tau if steps and tau is not None else 0),
+            )
+        else:
+            rate = np.log(grid[name])
+            length = steps or (duration / tau if duration and tau is not None else 0)
+        # In a quarter of the run, the radius must promise a factor of two.
+        growth = rate * length / 4 if np.any(length) else rate * np.inf
+    restless = (verdict == Verdict.OSCILLATING) | (verdict == Verdict.DIVERGED)
+    converged = verdict == Verdict.CONVERGED
+    return Disagreement(restless & (growth < -np.log(2)), converged & (growth > np.log(2)))
+
+
+def warn_before(plan: Plan) -> None:
+    periods = plan.dependencies.period
+    if plan.study.duration is not None and periods and (names := integrals_among(plan.metrics)):
+        warn_of_unequal_horizons(
+            names, plan.study.target, plan.values, periods, plan.study.duration
+        )
+
+
+def warn_after(plan: Plan, grid: "xr.Dataset") -> None:
+    """A loop that something keeps shaking is restless by right."""
+    loop = plan.loop
+    is_shaken = dithering_in(loop.controller) or not all(
+        is_stepwise(signal) and signal.jump_count <= len(signals_in(signal))
+        for signal in signals_in(loop)
+    )
+    if is_shaken or (found := disagreement(grid)) is None:
+        return
+    restless, resting = (float(points.mean()) for points in found)
+    if restless > _REAL_SHARE:
+        warn(
+            f"At {restless:.0%} of the points the spectral radius is below 1, but the run does not "
+            "come to rest. The radius holds only near the equilibrium, and at one moment. A start "
+            "far away, a limit, a switch or a later step may lead elsewhere."
+        )
+    if resting > _REAL_SHARE:
+        warn(
+            f"At {resting:.0%} of the points the spectral radius is above 1, but the run comes to "
+            "rest. It may have started on the equilibrium, or rest elsewhere, as on a bound."
+        )
