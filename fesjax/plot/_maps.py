@@ -7,15 +7,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._arguments.convert import as_choice
-from .._arguments.status import Status, succeeded
-from ..analysis.metrics._verdict import Verdict
-from ._style import BLACK, BLUE, GREY, ORANGE, RED, SKY, literal, own_axes
-
-_VERDICT_COLOURS = (BLUE, SKY, ORANGE, RED, GREY)
+from ..sweeps._doubts import is_verdict
+from ._colours import VERDICT_NAMES, colours_of, cut_off, ranked, set_ticks, two_sided
+from ._marks import doubtful_points, draw_marks, falsely_calm
+from ._style import BLACK, BLUE, Labels, Size, finished, legend_below, literal, own_axes, spoken
 
 
 def stability_map(
@@ -25,8 +24,13 @@ def stability_map(
     certified: Any = None,
     ax: Axes | None = None,
     quantile: float | None = None,
+    labels: Labels = None,
+    size: Size = None,
 ) -> Figure:
-    """One metric of a sweep, with the contour ρ = 1, and failed points crossed.
+    """One metric of a sweep, with the contour ρ = 1.
+
+    Failed points are marked by their cause. So are those at which the verdict contradicts the
+    radius, such as a run that oscillates though ρ < 1. A cell that would only look stable is grey.
 
     Two axes give a heatmap, one a curve, and paired axes a scatter plot. With more than two, each
     cell shows the worst value over the others; use `grid.sel` for a slice instead.
@@ -36,128 +40,159 @@ def stability_map(
         certified: Hatch the periods above this: a `tau_min`, or the result of `certified_periods`.
         quantile: Beside other axes, one whose name ends in `seed` is averaged over, and the verdict
             is its worst. With a quantile from 0 to 1, that is shown instead of the mean.
+        labels: Your own texts, by the name of an axis or a metric, or by the text that they
+            replace. They are shown as they are, and not as TeX.
+        size: The width and height in inches. Up to a page's width, 7.5, the type is that of print.
 
     >>> axes = {"tau": np.linspace(1, 8, 5), "controller.gamma": np.linspace(0.1, 1.5, 4)}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
     >>> fes.plot.stability_map(grid).axes[0].get_xlabel()
     'sampling period τ [s]'
     """
+    _metrics(grid)
+    grid, labels = relabelled(grid, labels)
+    figure, ax = own_axes(ax, size)
+    draw_map(ax, grid, metric, certified, quantile)
+    legend_below(ax)
+    return finished(figure, labels, size)
+
+
+def relabelled(grid: xr.Dataset, labels: Labels) -> tuple[xr.Dataset, Labels]:
+    """The grid with the labels that go by its names, and the others."""
+    grid, labels = grid.copy(), dict(labels or {})
+    for name in set(labels).intersection(map(str, grid.variables)):
+        grid[name].attrs = grid[name].attrs | {"label": labels.pop(name)}
+    return grid, labels
+
+
+def draw_map(
+    ax: Axes,
+    grid: xr.Dataset,
+    metric: str | None = None,
+    certified: Any = None,
+    quantile: float | None = None,
+) -> None:
     names = _metrics(grid)
     radius = next((name for name in names if name.endswith("spectral_radius")), None)
     metric = as_choice("metric", metric or radius or next(iter(names), ""), names)
     radius = metric if metric.endswith("spectral_radius") else radius
     grid = grid.squeeze() if grid.status.size > 1 else grid
-    grid, summary = _over_seeds(grid, metric, quantile)
-    dims = grid.status.dims[:2]
-    if not dims:
+    if not grid.status.dims:
         raise ValueError("grid must keep at least one axis to be drawn.")
+    seeds = [str(dim) for dim in grid.status.dims if str(dim).endswith("seed")]
+    seeds = seeds if len(seeds) < grid.status.ndim else []
+    dims = tuple(dim for dim in grid.status.dims if dim not in seeds)[:2]
     grid = grid.sortby([dim for dim in dims if dim in grid.coords])
+    doubts = doubtful_points(grid, metric)
+    grid = grid.map(lambda array: ranked(array) if is_verdict(array) else array, keep_attrs=True)
+    grid, summary = _over_seeds(grid, seeds, metric, quantile)
 
-    def worst(array: xr.DataArray) -> np.ndarray:
-        extreme = array.min if array.name == "decay_rate" else array.max
-        return extreme([dim for dim in array.dims if dim not in dims], skipna=False).values
+    def worst(array: xr.DataArray, least: bool = False) -> np.ndarray:
+        extreme = array.min if least else array.max
+        others = [dim for dim in array.dims if dim not in dims]
+        return extreme(others, skipna=False).transpose(*dims).values
 
-    failed = ~succeeded(grid.status) & (grid.status != Status.NOT_RUN)
-    if "verdict" in grid:
-        failed &= grid.verdict != Verdict.DIVERGED
-    figure, ax = own_axes(ax)
-    values, crossed = worst(grid[metric]), worst(failed)
+    values = worst(grid[metric], metric == "decay_rate")
+    marks = {label: worst(points) for label, points in doubts.items()}
     paired = [c for n, c in grid.coords.items() if c.dims == dims and n != dims[0]]
     if len(dims) == 2:
         across, up = grid[dims[0]], grid[dims[1]]
         x, y = np.meshgrid(across, up, indexing="ij")
-        colours = _colours(grid[metric], values)
+        colours = colours_of(grid[metric], values)
         image: Any = ax.pcolormesh(_edges(across), _edges(up), values.T, rasterized=True, **colours)
         if radius is not None:
             _draw_boundary(ax, x, y, worst(grid[radius]))
         elif "decay_rate" in grid:
-            _draw_boundary(ax, x, y, -worst(grid.decay_rate), level=0.0)
+            _draw_boundary(ax, x, y, -worst(grid.decay_rate, True), level=0.0)
+        if (calm := falsely_calm(grid[metric], marks)) is not None:
+            grey = {"cmap": ListedColormap(["#B0B0B0"]), "rasterized": True}
+            ax.pcolormesh(_edges(across), _edges(up), np.where(calm, 1, np.nan).T, **grey)
         _label(ax, across, up)
     elif len(paired) >= 2:
         x, y = paired[0].values, paired[1].values
-        image = ax.scatter(x, y, c=values, s=14, **_colours(grid[metric], values))
+        image = ax.scatter(x, y, c=values, s=14, **colours_of(grid[metric], values))
         _label(ax, *paired[:2])
     else:
         image, across = None, grid[dims[0]]
-        x, y = across.values, np.where(np.isfinite(values), values, 0)
+        known = values[np.abs(values) < 1e300]
+        x, y = (
+            across.values,
+            np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0),
+        )
         _draw_curve(ax, across, grid[metric], values)
     if image is not None:
-        cut_off = np.any(values[np.isfinite(values)] > image.norm.vmax)
-        bar = figure.colorbar(
-            image, ax=ax, label=_title(grid[metric]), extend="max" if cut_off else "neither"
-        )
-        if isinstance(image.norm, TwoSlopeNorm):  # each side of the boundary has its own scale
-            ticks = np.asarray(image.norm.inverse(np.linspace(0, 1, 7)))
-            bar.set_ticks(list(ticks), labels=[f"{tick:.4g}" for tick in ticks])
-        if _is_verdict(grid[metric]):
-            bar.set_ticks(range(5), labels=[Verdict(i).name.lower() for i in range(5)])
-            bar.minorticks_off()
+        label, extend = _title(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
+        set_ticks(own_axes(ax)[0].colorbar(image, ax=ax, label=label, extend=extend))
     if certified is not None:
         _hatch_certified(ax, grid, dims, certified)
-    if crossed.any():
-        ax.plot(x[crossed], y[crossed], "x", color=BLACK, markersize=3, label="failed")
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="lower right", fontsize="small")
-    if hidden := [str(dim) for dim in grid[metric].dims if dim not in dims]:
+    draw_marks(ax, x, y, marks)
+    if hidden := [spoken(str(dim)) for dim in grid[metric].dims if dim not in dims]:
         extreme = "least" if metric == "decay_rate" else "largest"
-        summary = [*summary, f"{extreme} over {', '.join(hidden)}"]
+        summary = [
+            *summary,
+            f"{'worst' if is_verdict(grid[metric]) else extreme} over {', '.join(hidden)}",
+        ]
     if summary:
         ax.set_title(literal("; ".join(summary)), fontsize="medium")
-    return figure
 
 
 def _over_seeds(
-    grid: xr.Dataset, metric: str, quantile: float | None
+    grid: xr.Dataset, seeds: list[str], metric: str, quantile: float | None
 ) -> tuple[xr.Dataset, list[str]]:
     """The grid without its axes of seeds, and words for that."""
-    seeds = [str(dim) for dim in grid.status.dims if str(dim).endswith("seed")]
-    if len(seeds) in (0, grid.status.ndim):
+    if not seeds:
         if quantile is not None:
             raise ValueError("quantile needs an axis of seeds beside other axes.")
         return grid, []
 
     def reduced(array: xr.DataArray) -> xr.DataArray:
-        if array.name == "status":  # any failure, and not a mere warning
-            return array.where(~succeeded(array), Status.OK).max(seeds)
-        if _is_verdict(array):
+        if is_verdict(array):
             return array.max(seeds)
         if quantile is None:
             return array.mean(seeds, skipna=False)
         return array.quantile(quantile, seeds, skipna=False).drop_vars("quantile")
 
     what = "mean" if quantile is None else f"{quantile:g} quantile"
-    what = "worst" if _is_verdict(grid[metric]) else what
-    return grid.map(reduced, keep_attrs=True), [f"{what} over {', '.join(seeds)}"]
+    what = "worst" if is_verdict(grid[metric]) else what
+    return grid.map(reduced, keep_attrs=True), [f"{what} over {', '.join(map(spoken, seeds))}"]
 
 
-def overview(grid: xr.Dataset) -> Figure:
-    """A `stability_map` of each metric in a sweep, side by side."""
-    names = _metrics(grid)
-    columns = min(len(names), 3) if len(names) != 4 else 2
-    rows = -(-len(names) // columns)
-    figure = plt.figure(figsize=(5.4 * columns, 4.2 * rows), layout="constrained")
-    for i, name in enumerate(names):
-        stability_map(grid, name, ax=figure.add_subplot(rows, columns, i + 1))
-    return figure
+def overview(grid: xr.Dataset, *, labels: Labels = None, size: Size = None) -> Figure:
+    """A `stability_map` of each metric in a sweep, side by side as far as `size` allows."""
+    names, (grid, labels) = _metrics(grid), relabelled(grid, labels)
+    figure, axes = side_by_side(len(names), size)
+    for name, ax in zip(names, axes, strict=True):
+        draw_map(ax, grid, name)
+        legend_below(ax)
+    return finished(figure, labels, size)
 
 
-def savings(grid: xr.Dataset, marks: Mapping[str, float]) -> Figure:
+def side_by_side(count: int, size: Size) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 3 if count != 4 else 2, max(int(size[0] / 2.3), 1) if size else 3)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=size or (5.4 * columns, 4.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+
+
+def savings(
+    grid: xr.Dataset, marks: Mapping[str, float], *, labels: Labels = None, size: Size = None
+) -> Figure:
     """By how many per cent the first controller beats the second, over two axes.
 
     Args:
         grid: Two sweeps, joined along a dimension `controller`.
         marks: The metrics to draw, each with the saving that gets a contour.
+        labels, size: As in `stability_map`.
     """
-    figure = plt.figure(figsize=(5.8 * len(marks), 4.4), layout="constrained")
-    for index, (metric, mark) in enumerate(marks.items()):
-        ax = figure.add_subplot(1, len(marks), index + 1)
+    (figure, axes), (grid, labels) = side_by_side(len(marks), size), relabelled(grid, labels)
+    for ax, (metric, mark) in zip(axes, marks.items(), strict=True):
         ours, other = grid[metric].transpose("controller", ...)
         across, up = (grid[dim] for dim in ours.dims)
         with np.errstate(all="ignore"):
             saved = np.where(ours == other, 0.0, 100 * (1 - ours.values / other.values)).clip(
                 min=-101
             )
-        colours: Any = {"cmap": "RdBu", "vmin": -100, "vmax": 100, "rasterized": True}
+        colours: Any = {"cmap": two_sided(False), "vmin": -100, "vmax": 100, "rasterized": True}
         image = ax.pcolormesh(_edges(across), _edges(up), saved.T, **colours)
         figure.colorbar(
             image, ax=ax, label=literal(f"less {metric.replace('_', ' ')} [%]"), extend="min"
@@ -166,9 +201,8 @@ def savings(grid: xr.Dataset, marks: Mapping[str, float]) -> Figure:
         _draw_boundary(ax, x, y, saved, mark, f"{mark:g} %")
         _label(ax, across, up)
         ax.set_title(literal(f"{ours.controller.item()} against {other.controller.item()}"))
-        if ax.get_legend_handles_labels()[0]:
-            ax.legend(loc="lower right", fontsize="small")
-    return figure
+        legend_below(ax)
+    return finished(figure, labels, size)
 
 
 def _metrics(grid: Any) -> list[str]:
@@ -177,16 +211,10 @@ def _metrics(grid: Any) -> list[str]:
     return [str(name) for name in grid.data_vars if name != "status"]
 
 
-def _is_verdict(array: xr.DataArray) -> bool:
-    return "oscillating" in array.attrs.get("flag_meanings", "")
-
-
 def _title(array: xr.DataArray) -> str:
-    name = str(array.name)
-    plain = {"controller.gamma": "gain γ", "gamma": "gain γ"}.get(name, name.replace("_", " "))
-    units = array.attrs.get("units_as_given", array.attrs.get("units"))
-    unit = f" [{'–' if units == '1' else units}]" if units else ""
-    return literal(array.attrs.get("long_name", plain) + unit)
+    name, units = str(array.name), array.attrs.get("units_as_given", array.attrs.get("units"))
+    unit = f" [{units}]" if units and units != "1" else ""
+    return literal(array.attrs.get("label", array.attrs.get("long_name", spoken(name)) + unit))
 
 
 def _scale(axis: xr.DataArray) -> str:
@@ -205,27 +233,10 @@ def _edges(axis: xr.DataArray) -> np.ndarray:
 
 
 def _label(ax: Axes, across: xr.DataArray, up: xr.DataArray) -> None:
-    ax.set(xlabel=_title(across), ylabel=_title(up), xscale=_scale(across), yscale=_scale(up))
-
-
-def _colours(array: xr.DataArray, values: np.ndarray) -> dict[str, Any]:
-    if _is_verdict(array):
-        colours = ListedColormap(_VERDICT_COLOURS).with_extremes(under="white")
-        return {"cmap": colours, "norm": BoundaryNorm(np.arange(6) - 0.5, 5)}
-    finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)
-    if str(array.name).endswith("spectral_radius"):
-        return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(1.0, min(low, 0.99), np.clip(high, 1.01, 3))}
-    if array.name == "decay_rate":
-        most = max(abs(high), 1e-300)
-        return {
-            "cmap": "RdBu",
-            "norm": TwoSlopeNorm(0.0, np.clip(low, -3 * most, -most / 100), most),
-        }
-    if low > 0 and high > 50 * low:
-        # Diverged runs would otherwise take up the whole scale.
-        return {"cmap": "viridis", "norm": LogNorm(low, min(high, 1e4 * np.quantile(finite, 0.1)))}
-    return {"cmap": "viridis", "norm": Normalize(low, high)}
+    titles = [_title(across), _title(up)]
+    if titles[0] == titles[1]:  # only their paths tell them apart
+        titles = [literal(across.name), literal(up.name)]
+    ax.set(xlabel=titles[0], ylabel=titles[1], xscale=_scale(across), yscale=_scale(up))
 
 
 def _draw_boundary(
@@ -264,11 +275,11 @@ def _hatch_certified(ax: Axes, grid: xr.Dataset, dims: tuple, tau_min: Any) -> N
 
 
 def _draw_curve(ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray) -> None:
-    verdict = _is_verdict(array)
+    verdict = is_verdict(array)
     ax.plot(across, np.where(values < 1e300, values, np.nan), "." if verdict else ".-", color=BLUE)
     ax.set(xlabel=_title(across), ylabel=_title(array), xscale=_scale(across))
     ax.grid(alpha=0.25)
     if verdict:
-        ax.set_yticks(range(5), [Verdict(i).name.lower() for i in range(5)])
+        ax.set_yticks(range(len(VERDICT_NAMES)), VERDICT_NAMES)
     if str(array.name).endswith("spectral_radius"):
         ax.axhline(1.0, color=BLACK, linewidth=1.2, label="ρ = 1")

@@ -57,11 +57,17 @@ class Tuned:
     margin_reached: bool
     history: "xr.Dataset" = dataclasses.field(repr=False)
 
-    def plot(self, grid: "xr.Dataset | None" = None) -> "Figure":
+    def plot(
+        self,
+        grid: "xr.Dataset | None" = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        size: tuple[float, float] | None = None,
+    ) -> "Figure":
         """Draw the search; see `fesjax.plot.tuning`."""
         from ..plot import tuning
 
-        return tuning(self.history, grid)
+        return tuning(self.history, grid, labels=labels, size=size)
 
 
 @calling_builder_if_needed
