@@ -8,12 +8,26 @@ from matplotlib.figure import Figure
 
 from ..analysis._equilibrium import reference
 from ..simulation._record import Record, require_single
-from ._style import BLACK, GREEN, GREY, colour, literal, side_legend, stacked
+from ._style import (
+    BLACK,
+    GREEN,
+    GREY,
+    Labels,
+    Size,
+    colour,
+    finished,
+    literal,
+    side_legend,
+    stacked,
+)
 from ._trajectory import draw, draw_reference, limits_over
 
 
-def supply_chain(run: Record) -> Figure:
-    """A run of `scenarios.supply_chain`: stocks and flows, prices, and the cap with its fee."""
+def supply_chain(run: Record, *, labels: Labels = None, size: Size = None) -> Figure:
+    """A run of `scenarios.supply_chain`: stocks and flows, prices, and the cap with its fee.
+
+    `labels` and `size` are as in `trajectory`.
+    """
     require_single(run)
     fine, names = run.between or run, run.loop.plant.names
     best, producers = reference(run.loop, run.t), [f"producer {i + 1}" for i in range(len(names.u))]
@@ -25,11 +39,11 @@ def supply_chain(run: Record) -> Figure:
         flows.plot(fine.t, x[:, 3 * i + 2], "--", color=colour(i), linewidth=1.1)
     flows.plot([], [], "-", color=GREY, label="production")
     flows.plot([], [], "--", color=GREY, label="demand")
-    flows.set_ylabel("rate [units/day]")
-    draw(prices, run.t, run.u, producers, "price [$/unit]", drawstyle="steps-post")
+    flows.set_ylabel("rate\n[units/day]")
+    draw(prices, run.t, run.u, producers, "price\n[$/unit]", drawstyle="steps-post")
     draw_reference(prices, run.t, best.u)
     mean = np.mean(run.u, axis=1, keepdims=True)
-    draw(average, run.t, mean, ["average"], "price [$/unit]", drawstyle="steps-post")
+    draw(average, run.t, mean, ["average"], "price\n[$/unit]", drawstyle="steps-post")
     cap = run.loop.controller.problem.at(0.0).coupling.b  # type: ignore[attr-defined]
     average.axhline(
         float(np.ravel(cap)[0]) / len(producers), linestyle=":", color=BLACK, label="cap"
@@ -37,16 +51,19 @@ def supply_chain(run: Record) -> Figure:
     draw(fee, run.t, run.state.dual, ["λ"], "multiplier\n[units/day]", drawstyle="steps-post")
     draw_reference(fee, run.t, best.dual)
     for ax in figure.axes:
-        side_legend(ax)
+        side_legend(ax, size)
     fee.set_xlabel(literal(names.t))
-    return figure
+    return finished(figure, labels, size)
 
 
-def building(runs: Mapping[str, Record]) -> Figure:
-    """Runs of `scenarios.building` side by side, by their titles, with the comfort band shaded."""
+def building(runs: Mapping[str, Record], *, labels: Labels = None, size: Size = None) -> Figure:
+    """Runs of `scenarios.building` side by side, by their titles, with the comfort band shaded.
+
+    `labels` and `size` are as in `trajectory`.
+    """
     figure, axes = plt.subplots(
-        6, len(runs), sharex=True, sharey="row", squeeze=False, layout="constrained",
-        figsize=(2 + 5.5 * len(runs), 11), height_ratios=[2, 1, 1, 1, 1, 1],
+        7, len(runs), sharex=True, sharey="row", squeeze=False, layout="constrained",
+        figsize=(2 + 5.5 * len(runs), 12), height_ratios=[2, 1, 1, 1, 1, 1, 1],
     )  # fmt: skip
     for (title, run), column in zip(runs.items(), axes.T, strict=True):
         require_single(run)
@@ -58,23 +75,19 @@ def building(runs: Mapping[str, Record]) -> Figure:
             hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band"
         )
         draw(column[0], hours, y[:, :5], rooms, "room [°C]")
-        draw(column[1], hours, u[:, 3:], rooms, "radiator [W/m²]", drawstyle="steps-post")
-        handler = ["air flow", "heating", "cooling"]
+        draw(column[1], hours, u[:, 3:], rooms, "radiator\n[W/m²]", drawstyle="steps-post")
+        steps = {"drawstyle": "steps-post"}
+        draw(column[2], hours, u[:, :1], ["air flow"], "air flow\n[kg/s]", **steps)
         draw(
-            column[2],
-            hours,
-            u[:, :3] / [1, 1e3, 1e3],
-            handler,
-            "air handler\n[kg/s, kW]",
-            drawstyle="steps-post",
+            column[3], hours, u[:, 1:3] / 1e3, ["heating", "cooling"], "air handler\n[kW]", **steps
         )
-        draw(column[3], hours, w[:, :2], ["ambient", "ground"], "outside [°C]")
-        draw(column[4], hours, w[:, 2:7], rooms, "occupants [W/m²]", drawstyle="steps-post")
-        draw(column[5], hours, w[:, 7:], ["south", "east", "west"], "sun [W/m²]")
+        draw(column[4], hours, w[:, :2], ["ambient", "ground"], "outside\n[°C]")
+        draw(column[5], hours, w[:, 2:7], rooms, "occupants\n[W/m²]", **steps)
+        draw(column[6], hours, w[:, 7:], ["south", "east", "west"], "sun\n[W/m²]")
         column[0].set_title(literal(title))
-        column[5].set_xlabel("time [h]")
+        column[6].set_xlabel("time [h]")
     for ax in axes.flat:
         ax.grid(alpha=0.25)
     for ax in axes[:, -1]:
-        side_legend(ax)
-    return figure
+        side_legend(ax, size)
+    return finished(figure, labels, size)

@@ -1,7 +1,7 @@
 """A run over time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import matplotlib.pyplot as plt
@@ -14,75 +14,126 @@ from .._compile.outlines import to_host
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit
+from ..problems._nlp import program_of
 from ..signals._base import signals_in
 from ..simulation._record import Record, require_single
-from ._style import BLACK, GREY, PALETTE, colour, literal, side_legend, stacked, time_label
+from ._style import (
+    BLACK,
+    GREY,
+    PALETTE,
+    Labels,
+    Size,
+    by_unit,
+    colour,
+    finished,
+    literal,
+    side_legend,
+    stacked,
+    time_label,
+)
+
+_KINDS = {"y": "output", "u": "input", "w": "disturbance"}
 
 
-def trajectory(run: Record, *, reference: bool = True) -> Figure:
+def trajectory(
+    run: Record, *, reference: bool = True, labels: Labels = None, size: Size = None
+) -> Figure:
     """Outputs, inputs and disturbances, with their equilibria dashed and their limits dotted.
 
-    Limits far from the data are left outside the frame. Of over eight signals, eight are named.
+    Each unit gets a panel of its own. Limits far from the data are left outside the frame. Of over
+    eight signals in a panel, eight are named.
 
     Args:
         reference: Solve for the equilibrium at each sample, and draw it.
+        labels: Your own texts, by the text that they replace, such as `{"y": "level"}`.
+        size: The width and height in inches. Up to a page's width, 7.5, the type is that of print.
 
     >>> len(fes.plot.trajectory(fes.simulate(fes.scenarios.siso(), 20), reference=False).axes)
     2
     """
     require_single(run)
-    names, fine = run.loop.plant.names, run.between or run
-    disturbed = bool(np.any(np.asarray(fine.w) != 0))
-    figure, axes = stacked(2 + disturbed)
-    draw(
-        axes[0],
-        fine.t,
-        fine.y,
-        names.y,
-        "output",
-        marker="" if run.between or len(run.t) > 100 else ".",
-    )
-    draw(axes[1], run.t, run.u, names.u, "input", drawstyle="steps-post")
-    if disturbed:
-        draw(axes[2], fine.t, fine.w, names.w, "disturbance")
-    if reference:
-        best = _equilibrium.reference(run.loop, run.t)
-        draw_reference(axes[0], run.t, best.y)
-        draw_reference(axes[1], run.t, best.u)
-    for ax, bounds in zip(axes[1::-1], limits_over(run), strict=True):
-        _draw_limits(ax, np.asarray(run.t), bounds)
-    for ax in axes:
-        side_legend(ax)
-    axes[-1].set_xlabel(time_label(names))
+    panels = _panels(run, "yuw" if np.any(np.asarray((run.between or run).w) != 0) else "yu")
+    figure, axes = stacked(len(panels))
+    _draw_panels(run, panels, axes, reference, size)
+    axes[-1].set_xlabel(time_label(run.loop.plant.names))
     if int(run.status) != Status.OK:
         figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
-    return figure
+    return finished(figure, labels, size)
 
 
-def comparison(runs: Mapping[str, Record]) -> Figure:
-    """The outputs and inputs of several runs, one row each, by their titles."""
+def comparison(runs: Mapping[str, Record], *, labels: Labels = None, size: Size = None) -> Figure:
+    """The outputs and inputs of several runs, one row each, by their titles.
+
+    `labels` and `size` are as in `trajectory`.
+    """
+    for run in runs.values():
+        require_single(run)
+    rows = [_panels(run, "yu") for run in runs.values()]
+    columns = max(map(len, rows))
     figure, axes = plt.subplots(
-        len(runs),
-        2,
+        *(len(runs), columns),
         sharex=True,
         squeeze=False,
-        figsize=(11, 0.6 + 2.2 * len(runs)),
+        figsize=(5.5 * columns, 0.6 + 2.2 * len(runs)),
         layout="constrained",
     )
-    for (title, run), (outputs, inputs) in zip(runs.items(), axes, strict=True):
-        require_single(run)
-        names, fine = run.loop.plant.names, run.between or run
-        best = _equilibrium.reference(run.loop, run.t)
-        draw(outputs, fine.t, fine.y, names.y, "output")
-        draw(inputs, run.t, run.u, names.u, "input", drawstyle="steps-post")
-        for ax, values in ((outputs, best.y), (inputs, best.u)):
-            draw_reference(ax, run.t, values)
+    each = (size[0] / columns, size[1]) if size else None
+    for (title, run), panels, row in zip(runs.items(), rows, axes, strict=True):
+        for ax in row:
             ax.set_title(literal(title), fontsize="medium")
             ax.grid(alpha=0.25)
-            side_legend(ax)
+        _draw_panels(run, panels, row[: len(panels)], True, each)
     for ax in axes[-1]:
-        ax.set_xlabel(time_label(names))
-    return figure
+        ax.set_xlabel(time_label(run.loop.plant.names))
+    return finished(figure, labels, size)
+
+
+class _Panel(NamedTuple):
+    kind: str
+    columns: list[int]
+
+
+def _panels(run: Record, kinds: str) -> list[_Panel]:
+    names = run.loop.plant.names
+    return [_Panel(kind, group) for kind in kinds for group in by_unit(getattr(names, kind))]
+
+
+def _draw_panels(
+    run: Record, panels: list[_Panel], axes: Sequence[Axes], reference: bool, size: Size
+) -> None:
+    best = _equilibrium.reference(run.loop, run.t) if reference else None
+    limits = dict(zip("uy", _limits_by_entry(run), strict=True))
+    dots = "" if run.between or len(run.t) > 100 else "."
+    styles = {"y": {"marker": dots}, "u": {"drawstyle": "steps-post"}, "w": {}}
+    for (kind, columns), ax in zip(panels, axes, strict=True):
+        rows, names = (
+            run if kind == "u" else run.between or run,
+            getattr(run.loop.plant.names, kind),
+        )
+        values, what = np.asarray(getattr(rows, kind))[:, columns], _KINDS[kind]
+        draw(ax, rows.t, values, [names[i] for i in columns], what, **styles[kind])
+        if best is not None and kind != "w":
+            draw_reference(ax, run.t, np.asarray(getattr(best, kind))[:, columns])
+        _draw_limits(ax, np.asarray(run.t), [bound[:, columns] for bound in limits.get(kind, ())])
+        side_legend(ax, size)
+
+
+def _limits_by_entry(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """As `limits_over`, with a column for each signal. A band may be on some outputs only."""
+    plant, problem = run.loop.plant, problem_of(run.loop.controller)
+    penalty = program.penalty if problem and (program := program_of(problem)) else None
+    banded = penalty.indices if penalty and penalty.limits() else None
+
+    def spread(bound: np.ndarray, count: int, columns: Sequence[int] | None = None) -> np.ndarray:
+        wide = np.full((len(run.t), count), np.nan)
+        wide[:, slice(None) if columns is None else list(columns)] = bound.reshape(len(wide), -1)
+        return wide
+
+    inputs, outputs = limits_over(run)
+    return (
+        [spread(bound, plant.nu) for bound in inputs],
+        [spread(bound, plant.ny, banded if i < 2 else None) for i, bound in enumerate(outputs)],
+    )
 
 
 def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style: Any) -> None:
@@ -91,8 +142,16 @@ def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style
     for i, name in enumerate(names):
         label = literal(name) if i < len(PALETTE) else None
         ax.plot(t, values[:, i], color=colour(i), label=label, linewidth=1.4, **style)
-    unit = common_unit(names) or ("as in the legend" if common_unit(names[:1]) else UNKNOWN_UNIT)
-    ax.set_ylabel(literal(what if what.endswith("]") else f"{what} [{unit}]"))
+    unit = common_unit(names) or UNKNOWN_UNIT
+    ax.set_ylabel(
+        literal(
+            what
+            if what.endswith("]")
+            else f"{what}\n[{unit}]"
+            if unit == UNKNOWN_UNIT
+            else f"{what} [{unit}]"
+        )
+    )
 
 
 def draw_reference(ax: Axes, t: Any, values: Any) -> None:

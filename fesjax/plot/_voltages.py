@@ -10,14 +10,28 @@ from .._arguments.status import Status
 from ..grids._grid import Grid
 from ..grids._readings import voltage_name
 from ..simulation._record import Record, require_single
-from ._style import BLACK, BLUE, GREEN, GREY, RED, literal, side_legend, time_label
+from ._style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    Labels,
+    Size,
+    by_unit,
+    finished,
+    literal,
+    side_legend,
+    time_label,
+)
 from ._trajectory import draw, limits_over
 
 
-def voltages(run: Record, grid: Grid) -> Figure:
+def voltages(run: Record, grid: Grid, *, labels: Labels = None, size: Size = None) -> Figure:
     """The voltages over time with their band, their profile along the feeder, and the inputs.
 
-    The profile is drawn at the sample with the highest voltage, and at the last.
+    The profile is drawn at the sample with the highest voltage, and at the last. `labels` and
+    `size` are as in `trajectory`.
 
     >>> run = fes.simulate(fes.scenarios.feeder(), steps=20)
     >>> len(fes.plot.voltages(run, fes.scenarios.baran_wu()).axes)
@@ -28,8 +42,11 @@ def voltages(run: Record, grid: Grid) -> Figure:
     rows = {voltage_name(bus): row for row, bus in enumerate(grid.buses)}
     if not (measured := [i for i, name in enumerate(names.y) if name in rows]):
         raise ValueError("The run has no voltage of this grid among its outputs.")
-    figure, ((course, profile), (active, others)) = plt.subplots(
-        2, 2, figsize=(13, 7.5), layout="constrained"
+    groups, columns = by_unit(names.u), 1 if size and size[0] < 6 else 2
+    count = -(-(2 + len(groups)) // columns)
+    figure = plt.figure(figsize=(13, 3.75 * count), layout="constrained")
+    course, profile, *inputs = (
+        figure.add_subplot(count, columns, i + 1) for i in range(2 + len(groups))
     )
     vm, u = np.asarray(run.y)[:, measured], np.asarray(run.u)
     _draw_course(
@@ -42,18 +59,17 @@ def voltages(run: Record, grid: Grid) -> Figure:
     by_bus = np.full((len(t), len(rows)), np.nan)
     by_bus[:, [rows[names.y[i]] for i in measured]] = vm
     _draw_profile(profile, t, by_bus, grid)
-    is_p = np.array([name.startswith("p ") for name in names.u])
-    for ax, chosen, what in ((active, is_p, "p"), (others, ~is_p, "q and set-points")):
-        labels = [name for name, is_chosen in zip(names.u, chosen, strict=True) if is_chosen]
-        what = "q" if all(name.startswith("q ") for name in labels) else what
-        draw(ax, t, u[:, chosen], labels, what, drawstyle="steps-post")
+    for ax, chosen in zip(inputs, groups, strict=True):
+        shown = [names.u[i] for i in chosen]
+        kinds = {name.partition(" ")[0] for name in shown}
+        draw(ax, t, u[:, chosen], shown, " and ".join(sorted(kinds)), drawstyle="steps-post")
     for ax in figure.axes:
         ax.set_xlabel(ax.get_xlabel() or time_label(names))
         ax.grid(alpha=0.25)
-        side_legend(ax)
+        side_legend(ax, size and (size[0] / columns, size[1]))
     if int(run.status) != Status.OK:
         figure.suptitle(literal(Status(int(run.status)).message), fontsize="medium", wrap=True)
-    return figure
+    return finished(figure, labels, size)
 
 
 def _draw_course(

@@ -1,5 +1,6 @@
 """The result of one run."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
@@ -43,11 +44,17 @@ class Trajectory(eqx.Module):
     between: Signals | None
     loop: ClosedLoop = eqx.field(repr=False)
 
-    def plot(self, *, reference: bool = True) -> "Figure":
+    def plot(
+        self,
+        *,
+        reference: bool = True,
+        labels: Mapping[str, str] | None = None,
+        size: tuple[float, float] | None = None,
+    ) -> "Figure":
         """Draw outputs, inputs and disturbances; see `fesjax.plot.trajectory`."""
         from ..plot import trajectory
 
-        return trajectory(self, reference=reference)
+        return trajectory(self, reference=reference, labels=labels, size=size)
 
     def to_xarray(self) -> "xr.Dataset":
         """The run as a labelled dataset. Points between samples are `x_between` and so on.
