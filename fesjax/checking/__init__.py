@@ -1,0 +1,1 @@
+"""A loop's answers, computed again by other means."""
