@@ -20,6 +20,7 @@ nav:
       - grids.md
       - learning.md
       - sweeps.md
+      - publishing.md
       - certificates.md
       - files.md
       - command-line.md

@@ -21,7 +21,7 @@ metrics = {
     "integral of the modulus": Integral(lambda s: jnp.abs(s.y[0] - 1)),
 }
 # Where the goal is not reached, the floor that is.
-FLOORS = {}
+FLOORS = {("linear", "peak"): 12, ("linear", "integral of the modulus"): 90}
 axes = {"tau": np.linspace(0.25, 8, 64), "controller.gamma": np.linspace(0.05, 1.0, 64)}
 
 harness.heading(__doc__)

@@ -23,6 +23,8 @@ from .analysis._regularity import second_order as second_order
 from .analysis.certificates._certify import Certificate as Certificate
 from .analysis.certificates._certify import certify as certify
 from .analysis.metrics._verdict import Verdict as Verdict
+from .checking._cross_check import cross_check as cross_check
+from .checking._report import CrossCheck as CrossCheck
 from .controllers._base import AbstractController as AbstractController
 from .controllers._best_response import BestResponse as BestResponse
 from .controllers._forward_backward import ForwardBackward as ForwardBackward

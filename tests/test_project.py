@@ -19,7 +19,7 @@ LAYERS = [
     "scenarios",
     "plot io",
     "grids",
-    "tuning",
+    "tuning checking",
     "sweeps",
     "studies",
     "analysis metrics protocols theory",

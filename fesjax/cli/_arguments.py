@@ -74,6 +74,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     _add_tune(command("tune", "find the best values; write tune.json, tune.png and tune.nc"))
     certify = command("certify", "prove stability; write certify.json and certify.png")
     certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
+    check = command(
+        "cross-check", "compute the answers again by other means; write cross-check.json"
+    )
+    check.add_argument("--steps", type=int, default=20, help="periods to check; default: 20")
     command("reproduce", "redraw the paper's figures; write them and comparison.md")
 
     # argparse leaves over the settings that follow a flag.

@@ -26,7 +26,7 @@ def main(argv: list[str] | None = None) -> int:
         if hasattr(options, "out"):
             options.out = as_local_path("--out", options.out)
         _configure(options)
-        command = importlib.import_module(f"{__package__}._{options.command}")
+        command = importlib.import_module(f"{__package__}._{options.command.replace('-', '_')}")
         atexit.register(gc.freeze)  # which spares the interpreter a last collection
         return 0 if command.execute(options) else FAILED
     except KeyboardInterrupt:

@@ -13,15 +13,12 @@ from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import fold_over
 from ..analysis.metrics._named import as_metric
 from ..scenarios._scenario import Settings
-from ._arguments import parse_settings
 from ._output import brief, prepare_folder, write_dataset, write_figure
-from ._targets import find_target, fixing, horizon_of
+from ._targets import find_target, fixing, horizon_of, only_fixed
 
 
 def execute(options: argparse.Namespace) -> bool:
-    fixed, varied = parse_settings(options.settings)
-    if varied:
-        raise ValueError(f"{next(iter(varied))} has several values. Use 'fesjax sweep' for that.")
+    fixed = only_fixed(options)
     target = find_target(options.target)
     horizon = horizon_of(options, target.run_horizon(fixed))
     contenders = target.contenders(fixed) if target.contenders else {options.target: fixed}

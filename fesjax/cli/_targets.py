@@ -60,6 +60,13 @@ def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace)
     return build
 
 
+def only_fixed(options: argparse.Namespace) -> dict[str, Any]:
+    fixed, varied = parse_settings(options.settings)
+    if varied:
+        raise ValueError(f"{next(iter(varied))} has several values. Use 'fesjax sweep' for that.")
+    return fixed
+
+
 def _read_disturbance(options: argparse.Namespace) -> Any:
     if options.disturbance is None:
         if options.read:

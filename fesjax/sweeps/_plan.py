@@ -102,14 +102,12 @@ class Plan:
     def _level(self) -> OptimisationLevel:
         if self.size >= _HUGE_GRID:
             return OptimisationLevel.MILLIONS
-        has_many_steps = self.study.steps is not None and self.study.steps > _LONG_RUN
-        is_cheap = self.loop.plant.is_linear and not continuous_among(self.metrics)
-        large = _LARGE_LINEAR_GRID if is_cheap else _LARGE_GRID
-        return (
-            OptimisationLevel.MANY
-            if self.size > (large // 16 if has_many_steps else large)
-            else OptimisationLevel.SOME
-        )
+        large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
+        if continuous_among(self.metrics):  # whose many small terms gain the most
+            large = _LARGE_GRID // 16
+        elif self.study.steps is not None and self.study.steps > _LONG_RUN:
+            large //= 16
+        return OptimisationLevel.MANY if self.size > large else OptimisationLevel.SOME
 
     def _most_steps(self, study: Study, family: Family) -> float:
         if study.duration is None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
+from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
@@ -113,6 +114,14 @@ def sweep(
     if grid.nbytes <= MAX_BYTES:  # a larger one is not in memory
         warn_after(plan, grid)
     return grid
+
+
+def as_largest_sweep(loop: ClosedLoop, steps: int, metrics: Any) -> Block:
+    """The metrics of this one loop, by the code that a sweep of millions would use."""
+    plan = Plan(loop, {"tau": [float(loop.tau)]}, steps, None, metrics, False, None)
+    plan.level = OptimisationLevel.MILLIONS
+    ((_, values),) = _locally(plan, (1,), [(slice(0, 1),)])
+    return {name: array[0] for name, array in values.items()}
 
 
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:
