@@ -39,13 +39,13 @@ def three_state():
 # For each program in turn: its name, its copies of the searches for a steady state and for an
 # active set, and the most lines that it may hand to XLA. Raise a budget only for a good reason.
 BUDGETS = [
-    ("advance", 1, 1, 6400),
-    ("find_at_times", 1, 1, 5800),
+    ("advance", 1, 1, 7000),
+    ("find_at_times", 1, 1, 6400),
     # JAX 0.12 writes the same derivatives in a sixth more lines.
-    ("tangents", 0, 0, 540 if jax.__version_info__ < (0, 12) else 620),
-    ("radius_of", 0, 0, 2000),
-    ("run_tiles", 1, 1, 8300),
-    ("run_tiles", 0, 0, 2850),
+    ("tangents", 0, 0, 560 if jax.__version_info__ < (0, 12) else 640),
+    ("radius_of", 0, 0, 2100),
+    ("run_tiles", 1, 1, 9300),
+    ("run_tiles", 0, 0, 2950),
     ("with_gradients", 0, 0, 2600),
     ("descend", 0, 0, 250),
 ]

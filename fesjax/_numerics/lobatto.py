@@ -3,6 +3,8 @@
 Their gaps are irrational, so no oscillation looks the same at all of them.
 """
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,7 +21,7 @@ NODES = (_ROOTS + 1) / 2  # as fractions of the panel
 _TO_SERIES = np.linalg.inv(legendre.legvander(_ROOTS, 6))
 
 
-def weighted(weights: np.ndarray, values: Array) -> Array:
+def weighted(weights: np.ndarray, values: Iterable[Array]) -> Array:
     """Written out, so that it fuses over a batch."""
     first, *rest = (
         float(w) * row for w, row in zip(weights, values, strict=True) if abs(w) > 1e-14

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from .types import Time
+from .types import Numbers
 
 
 def float_type() -> np.dtype:
@@ -18,6 +18,6 @@ def by_precision(float64: float, float32: float) -> float:
     return float64 if float_type() == np.float64 else float32
 
 
-def just_after(t: Time) -> Time:
+def just_after(t: Numbers) -> Numbers:
     """A time that has reached whatever `t` equals in decimals, as 3 * 0.3 does 0.9."""
     return t + by_precision(8, 2) * epsilon() * abs(t)

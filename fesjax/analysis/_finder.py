@@ -8,7 +8,6 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
@@ -162,7 +161,7 @@ class Finder:
             return lax.cond(eqxi.unvmap_any(carry[2]), trip, lambda c, _: (c, None), carry, k)
 
         blank = blank_like(solve, start, wanted)
-        return lax.scan(if_needed, (blank, blank, jnp.array(True)), np.arange(3))[0][0]
+        return lax.scan(if_needed, (blank, blank, jnp.array(True)), jnp.arange(3))[0][0]
 
     def _is_on_plateau(self, rest: Rest, t: Scalar) -> Flag:
         """Whether an input has no effect there, though the controller believes that it has."""

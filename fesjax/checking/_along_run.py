@@ -10,7 +10,7 @@ from .._arguments.status import Status, succeeded
 from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
-from .._numerics.types import Vector
+from .._numerics.types import Numbers, Vector
 from ..analysis.metrics._base import Sample
 from ..analysis.metrics._reductions import Final
 from ..controllers._base import fitting_problem, problem_of, seeker_in
@@ -23,7 +23,7 @@ from ._report import Check, failed, judged, not_applied
 _MOST_ARGUMENTS = 1000
 
 
-def relative(one: np.ndarray, other: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+def relative(one: Numbers, other: Numbers, sizes: np.ndarray) -> np.ndarray:
     """Entry by entry. What is NaN in only one of them differs without bound."""
     gaps = np.abs(one - other) / or_else(np.fmax(sizes, np.fmax(np.abs(one), np.abs(other))), 1.0)
     return np.where(np.isnan(one) & np.isnan(other), 0.0, np.nan_to_num(gaps, nan=np.inf))
@@ -118,12 +118,12 @@ def _worst(
 ) -> tuple[float, str]:
     values, worst = on_rows(fn), (0.0, "")
     try:
-        jacobians = np.asarray(on_rows(jax.jacfwd(fn))(points))  # type: ignore[arg-type]
+        jacobians = np.asarray(on_rows(jax.jacfwd(fn))(points))
     except TypeError:  # a rule for reverse mode alone
-        jacobians = np.asarray(on_rows(jax.jacrev(fn))(points))  # type: ignore[arg-type]
+        jacobians = np.asarray(on_rows(jax.jacrev(fn))(points))
     for point, jacobian in zip(points, jacobians, strict=True):
         gaps = mismatch(values, jacobian, point, sizes)
-        i, j = np.unravel_index(gaps.argmax(), gaps.shape)
+        i, j = divmod(int(gaps.argmax()), len(point))
         worst = max(worst, (gaps[i, j], f"{results[i]} in {arguments[j]}"))
     return worst
 

@@ -229,5 +229,5 @@ class _Period:
         x, past, floats = np.split(point * self.sizes, self.cuts)
         u = np.ravel(self.input(floats, self.discrete))
         inputs = np.vstack([past.reshape(-1, len(u)), u])
-        x, y = self.replay.period(x, list(inputs), 0.0, self.state_sizes, 20)
+        x, y = self.replay.period(x, inputs, 0.0, self.state_sizes, 20)
         return np.r_[x, inputs[1:].ravel(), self.step(floats, y)] / self.sizes

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from .._numerics.precision import by_precision, epsilon
-from .._numerics.types import Matrix, Vector
+from .._numerics.types import Matrix, Numbers, Vector
 
 
 def mismatch(
-    fn: Callable[[Vector], Vector],
+    fn: Callable[[Numbers], Numbers],
     claimed: Matrix | np.ndarray,
     point: np.ndarray,
     sizes: np.ndarray,
@@ -26,7 +26,7 @@ def mismatch(
     )
     moves = steps[:, None, None] * np.diag(sizes)
     points = np.vstack([point, *(point + moves), *(point - moves)])
-    values = np.asarray(fn(points), float)  # type: ignore[arg-type]
+    values = np.asarray(fn(points), float)
     ahead, behind = values[1:].reshape(2, len(steps), len(point), -1).swapaxes(2, 3)
     now, h = values[0][:, None], steps[:, None, None]
     with np.errstate(all="ignore"):
@@ -40,5 +40,5 @@ def mismatch(
     return np.where(np.isfinite(relative), relative, 0.0)
 
 
-def on_rows(fn: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+def on_rows(fn: Callable[[Vector], Vector]) -> Callable[[Numbers], Numbers]:
     return jax.jit(lambda points: jax.lax.map(fn, points))

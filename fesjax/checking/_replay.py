@@ -5,7 +5,6 @@ times and the order of events are written again here, and share nothing with `si
 """
 
 import itertools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -53,13 +52,13 @@ class Replay:
         """How many inputs, the present one included, can be on their way."""
         return int(np.ceil(self.delays.max() / self.tau - 1e-9)) + 1
 
-    def arriving(self, inputs: Sequence[np.ndarray], offset: float) -> np.ndarray:
+    def arriving(self, inputs: np.ndarray, offset: float) -> np.ndarray:
         """At this time after the last of the `inputs` was set. Before the first, that held."""
         rows = len(inputs) - 1 + np.floor((offset - self.delays) / self.tau).astype(int)
-        return np.asarray(inputs)[np.maximum(rows, 0), self.sources]
+        return inputs[np.maximum(rows, 0), self.sources]
 
     def period(
-        self, x: np.ndarray, inputs: Sequence[np.ndarray], t0: float, sizes: np.ndarray, parts: int
+        self, x: np.ndarray, inputs: np.ndarray, t0: float, sizes: np.ndarray, parts: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """x and y a period after t0, by steps of at most τ / `parts`."""
         t1, jumps = t0 + self.tau, [t0]

@@ -59,6 +59,6 @@ class CrossCheck:
         for name, passed, *numbers, note in self.checks:
             difference, tolerance = ("" if math.isnan(n) else f"{n:.0e}" for n in numbers)
             start = f"{name:<13}{words[passed]:<13}{difference:<12}{tolerance:<9}"
-            indent = {"initial_indent": start, "subsequent_indent": " " * len(start)}
-            lines.append(textwrap.fill(note, 110, **indent) or start.rstrip())
+            row = textwrap.fill(note, 110, initial_indent=start, subsequent_indent=" " * len(start))
+            lines.append(row or start.rstrip())
         return "\n".join(lines)

@@ -108,8 +108,8 @@ class SearchedSteadyModel(AbstractSteadyModel):
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag:
         # It makes no other branch that a mode which y does not show, such as a queue, is elsewhere.
         level = found.x + (x - found.x - matvec(self.neutral_modes(found), x - found.x))
-        outputs = (self.plant.readout(at, u, w) for at in (x, level))
-        x = jnp.where(jnp.allclose(*outputs, by_precision(1e-9, 1e-5), 0), level, x)
+        y, without = (self.plant.readout(at, u, w) for at in (x, level))
+        x = jnp.where(jnp.allclose(y, without, by_precision(1e-9, 1e-5), 0), level, x)
         return on_another_branch(lambda x: self.plant.dynamics(x, u, w), _plain(found), x)
 
     def neutral_modes(self, found: Settled | None) -> Matrix:

@@ -105,7 +105,7 @@ def draw_map(
         elif "decay_rate" in grid:
             _draw_boundary(ax, x, y, -worst(grid.decay_rate, True), level=0.0)
         if (calm := falsely_calm(grid[metric], marks)) is not None:
-            grey = {"cmap": ListedColormap(["#B0B0B0"]), "rasterized": True}
+            grey: Any = {"cmap": ListedColormap(["#B0B0B0"]), "rasterized": True}
             ax.pcolormesh(_edges(across), _edges(up), np.where(calm, 1, np.nan).T, **grey)
         _label(ax, across, up)
     elif len(paired) >= 2:

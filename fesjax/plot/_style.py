@@ -104,7 +104,12 @@ def legend_below(ax: Axes) -> None:
 
 def _row_legend(ax: Axes, labels: list[str], inches: float, **place: Any) -> None:
     columns = max(int(inches / (0.35 + 0.048 * max(map(len, labels)))), 1)
-    spacing = {"columnspacing": 1.0, "handlelength": 1.4, "borderaxespad": 0.1, "labelspacing": 0.2}
+    spacing: dict[str, Any] = {
+        "columnspacing": 1.0,
+        "handlelength": 1.4,
+        "borderaxespad": 0.1,
+        "labelspacing": 0.2,
+    }
     ax.legend(ncols=columns, frameon=False, fontsize="small", **(spacing | place))
 
 

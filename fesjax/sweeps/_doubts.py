@@ -43,7 +43,7 @@ def disagreement(grid: "xr.Dataset") -> Disagreement | None:
                 duration or (steps * tau if steps and tau is not None else 0),
             )
         else:
-            rate = np.log(grid[name])
+            rate = grid[name].copy(data=np.log(grid[name].values))
             length = steps or (duration / tau if duration and tau is not None else 0)
         # In a quarter of the run, the radius must promise a factor of two.
         growth = rate * length / 4 if np.any(length) else rate * np.inf

@@ -172,7 +172,7 @@ class Plan:
             "input_error": names.u,
             "settling_time": [names.t],
         }
-        plain = sampled_version(metric)
+        plain = sampled_version(self.metrics[name])
         known = [signals for key, signals in labels.items() if plain is NAMED_METRICS[key]]
         units = (common_unit(known[0]) or UNKNOWN_UNIT) if known else getattr(metric, "units", None)
         return units_attributes(units) if units else {}

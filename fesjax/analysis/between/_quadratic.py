@@ -71,8 +71,8 @@ class Quadratic:
         start = 2.0**-BOTTOM * J, first, first / 2, jnp.zeros_like(H)
         _, end, mean, square = lax.scan(doubled, start, length=BOTTOM)[0]
         variance = (square - matmul(mean.T, matmul(H, mean))) / 2
-        moves = (matmul(self.seen, K) for K in (mean, end))
-        return _Moments(solve(identity - J, whole), *moves, variance)
+        mean, end = (matmul(self.seen, K) for K in (mean, end))
+        return _Moments(solve(identity - J, whole), mean, end, variance)
 
     def add(
         self, moments: _Moments, totals: Totals, memory: None, stretch: Stretch

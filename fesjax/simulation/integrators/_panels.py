@@ -69,10 +69,10 @@ class Still:
 
     max_steps, are_steps = 65536, False
 
-    def prepare(self, length: Scalar) -> None:
+    def prepare(self, length: Scalar) -> PyTree:
         return None
 
-    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+    def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         return Course(lambda *_: Panel(jnp.zeros((len(NODES), 0)), None, jnp.zeros(0)))
 
 
@@ -84,7 +84,7 @@ class _ByFlow(Still):
     ) -> None:
         self.integrator, self.plant, self.disturbance = integrator, plant, disturbance
 
-    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+    def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         rate = rates_under(self.plant, u, self.disturbance)(t0)
         step = length * longest_step(rate, x, t0, length)
         sizes = Sizes(self.plant, self.disturbance, True)(rate, x, t0, length, step)
@@ -121,7 +121,7 @@ class _BySteps(Still):
         self.plant, self.disturbance, self.fewest = plant, disturbance, fewest
         self.max_steps, self.are_steps = max_steps, True
 
-    def course(self, prepared: None, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
+    def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         from ._tsit5 import weights_within
 
         steps, rate = self.steps, rates_under(self.plant, u, self.disturbance)(t0)
