@@ -62,6 +62,13 @@ def derivative_rule(call: core.JaxprEqn) -> tuple[core.Jaxpr, list] | str:
     return jaxpr, list(constants)
 
 
+def name_of_rule(equation: core.JaxprEqn) -> str | None:
+    """That of the function, if this is a call of one with a `custom_jvp`."""
+    if equation.primitive.name != "custom_jvp_call":
+        return None
+    return opened(equation.params["call_jaxpr"])[0].debug_info.func_name
+
+
 def callback_of(equation: core.JaxprEqn) -> object:
     """The Python function that an operation calls as it runs, or None."""
     callback = equation.params.get("callback")

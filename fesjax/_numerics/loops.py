@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
-from .._compile.jax_internals import at_top_level
+from .._compile.rewriting import without_rule
 from .linalg import TINY
-from .types import Count, Flag
+from .types import Count, Flag, Vector
 
 Carry = TypeVar("Carry")
 
@@ -120,58 +121,52 @@ def while_loop(
 ) -> Carry:
     """`lax.while_loop` with a step limit, which becomes a nest of scans when differentiated.
 
-    In a batch, `body` also runs on members that have finished, and must stay finite there.
+    Under `forward_jacobian` it stays a plain loop. In a batch, `body` also runs on members that
+    have finished, and must stay finite there.
     """
     init = strongly_typed(init)
     converted = eqx.filter_closure_convert(cond, init), eqx.filter_closure_convert(body, init)
-    return _while_loop((*converted, init), max_steps=max_steps)
+    arrays, others = eqx.partition((*converted, init), eqx.is_array)
+
+    @jax.custom_jvp
+    def fesjax_loop(arrays: PyTree) -> PyTree:
+        cond, body, init = eqx.combine(arrays, others)
+        split, join = componentwise(init)
+        _, final = lax.while_loop(
+            lambda state: (state[0] < max_steps) & cond(join(state[1])),
+            lambda state: (state[0] + 1, split(body(join(state[1])))),
+            (jnp.int32(0), split(init)),
+        )
+        return batched_like(arrays, join(final))
+
+    def rule(primals: PyTree, tangents: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(primals[0])
+        changes = jax.tree.leaves(tangents[0])
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def bounded(*varied: Array) -> PyTree:
+            given = dict(enumerate(leaves)) | dict(zip(moving, varied, strict=True))
+            parts = eqx.combine(jax.tree.unflatten(structure, given.values()), others)
+            return batched_like(parts, eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded"))
+
+        return jax.jvp(bounded, [leaves[i] for i in moving], [changes[i] for i in moving])
+
+    fesjax_loop.defjvp(rule, symbolic_zeros=True)
+    return fesjax_loop(arrays)
 
 
-@eqx.filter_custom_jvp
-def _while_loop(parts: PyTree, *, max_steps: int) -> PyTree:
-    cond, body, init = parts
-    split, join = componentwise(init)
-    _, final = lax.while_loop(
-        lambda state: (state[0] < max_steps) & cond(join(state[1])),
-        lambda state: (state[0] + 1, split(body(join(state[1])))),
-        (jnp.int32(0), split(init)),
-    )
-    return batched_like(parts, join(final))
+def forward_jacobian(fn: Callable[[Vector], Carry], point: Vector) -> tuple[Carry, Carry]:
+    """`fn(point)`, and its slopes along a first axis, in one pass that stores nothing.
 
-
-@_while_loop.def_jvp
-def _while_loop_jvp(primals: PyTree, tangents: PyTree, *, max_steps: int) -> PyTree:
-    def bounded(parts: PyTree) -> Any:
-        return batched_like(parts, eqxi.while_loop(*parts, max_steps=max_steps, kind="bounded"))
-
-    return eqx.filter_jvp(bounded, primals, tangents)
-
-
-def isolating_failures(run: Callable[[], Carry], succeeded: Callable[[Carry], Any]) -> Carry:
-    """`run()`, through which no derivative flows if it fails.
-
-    Otherwise one NaN member of a batch would spoil the gradient of every number that the members
-    share, even when the loss leaves that member out.
+    Each loop runs for its own length, where reverse mode needs a bound on that, and checkpoints.
     """
-    if at_top_level():
-        return run()
-    return _isolated(eqx.filter_closure_convert(run), succeeded=succeeded)
+    plain = without_rule("fesjax_loop", fn, point)
 
+    def along(direction: Vector) -> tuple[Carry, Carry]:
+        value, slope = jax.jvp(plain, (point,), (direction,))
+        return value, eqx.filter(slope, eqx.is_inexact_array)
 
-@eqx.filter_custom_jvp
-def _isolated(run: Any, *, succeeded: Any) -> Any:
-    return batched_like(run, run())
-
-
-@_isolated.def_jvp
-def _isolated_jvp(primals: PyTree, tangents: PyTree, *, succeeded: Any) -> Any:
-    (run,), (change,) = primals, tangents
-    moving = jax.tree.map(lambda tangent: tangent is not None, change, is_leaf=lambda t: t is None)
-    varied, fixed = eqx.partition(run, moving, is_leaf=lambda leaf: leaf is None)
-    result, derivative = jax.linearize(lambda varied: eqx.combine(varied, fixed)(), varied)
-    fine = succeeded(result)
-    kept = jax.tree.map(lambda tangent: jnp.where(fine, tangent, 0), change)
-    return batched_like(run, result), derivative(kept)
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(point), dtype=point.dtype))
 
 
 def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:
