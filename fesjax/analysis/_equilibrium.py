@@ -20,13 +20,13 @@ from .._compile.programs import by_outline, executable
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,
-    isolating_failures,
     joined,
     recorded,
     rows_of,
     select,
 )
 from .._numerics.precision import by_precision, float_type
+from .._numerics.runs import isolating_failures
 from .._numerics.types import Count, Disturbance, Flag, Numbers, Scalar, State, Time, Vector
 from ..simulation._loop import ClosedLoop, check_loop
 from ._equilibrium_problem import (

@@ -19,8 +19,9 @@ from .._compile.moments import moment
 from .._compile.programs import executable
 from .._compile.watching import is_library
 from .._numerics.linalg import all_finite, matvec, value_and_jacobian
-from .._numerics.loops import flatten_floats, isolating_failures, strongly_typed, undifferentiated
+from .._numerics.loops import flatten_floats, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision, epsilon
+from .._numerics.runs import isolating_failures
 from .._numerics.scaling import uneven
 from .._numerics.structure import is_traced
 from .._numerics.types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, Time

@@ -19,12 +19,14 @@ from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
-from .._numerics.loops import componentwise, isolating_failures, select, strongly_typed
+from .._numerics.loops import componentwise, select, strongly_typed
 from .._numerics.precision import just_after
+from .._numerics.runs import FEW, isolating_failures
+from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ..simulation._history import with_history
-from ..simulation._horizon import as_horizon, check_horizon, known_steps
+from ..simulation._horizon import as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._simulate import LONG_RUN
@@ -54,7 +56,8 @@ def measure(
 ) -> Array:
     """One metric of one run, as `sweep` computes it. It is differentiable, and NaN on failure.
 
-    The gradient of a long run keeps about √steps states, and recomputes the rest.
+    Its gradient in up to eight numbers is taken in forward mode, which stores nothing. In more, it
+    keeps about √steps states, and recomputes the rest. With `duration`, τ may be traced too.
 
     Args:
         metric: A name, as listed under `sweep`, or one of `fesjax.metrics`.
@@ -67,32 +70,33 @@ def measure(
         radius = spectral_radius(loop)
         return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
     status, loop = check_loop(loop), with_history(loop)
-    duration, steps = as_horizon(steps, duration)[1], known_steps(loop, steps, duration)
-    status = as_code(first_failure(status, check_horizon(loop, steps)))
-    metrics, limit = {"value": as_metric(metric)}, None if at_top_level() else steps
+    steps, duration = as_horizon(steps, duration)
+    if steps is None and is_traced(duration, loop.tau):
+        count, fits = traced_steps(duration, loop.tau)
+        status = first_failure(status, fits)
+    else:
+        steps = known_steps(loop, steps, duration)
+        count = cast(Count, np.int32(steps))
+    status, metrics = (
+        as_code(first_failure(status, check_horizon(loop, count))),
+        {"value": as_metric(metric)},
+    )
     posed = equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
+    end, limit = duration if continuous_among(metrics) else None, None if at_top_level() else steps
 
     def chain() -> tuple[dict[str, Array], StatusCode]:
         first = find_later(posed, 0.0) if posed else None
-        run = _LONG_RUN if steps > LONG_RUN else _SHORT_RUN
+        run = _LONG_RUN if (steps or 0) > LONG_RUN else _SHORT_RUN
         level = OptimisationLevel.FEW if at_top_level() else OptimisationLevel.DIFFERENTIABLE
-        arguments = (
-            metrics,
-            cast(Count, np.int32(steps)),
-            duration if continuous_among(metrics) else None,
-            status,
-            first,
-            limit,
-            level,
-            is_long(steps),
-        )
+        arguments = metrics, count, end, status, first, limit, level, is_long(steps or math.inf)
         if at_top_level() and may_skip_rare_paths(loop):
             result = run(without_rare_paths(loop) or loop, *arguments)
             if int(result[1]) != Status.NOT_RUN:
                 return result
         return run(loop, *arguments)
 
-    return isolating_failures(chain, _has_values)[0]["value"]
+    # Reverse mode needs to know the length.
+    return isolating_failures(chain, _has_values, FEW if steps else math.inf)[0]["value"]
 
 
 def _has_values(result: tuple[dict[str, Array], StatusCode]) -> Flag:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from .._arguments.checks import positive
 from .._arguments.convert import as_count, as_scalar
-from .._arguments.status import Outcome, first_failure
+from .._arguments.status import Outcome, Status, fail_if, first_failure
 from .._numerics.precision import just_after
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Numbers
+from .._numerics.types import Count, Numbers, Scalar
 from ..signals._base import signals_in
 from ._loop import ClosedLoop
 
@@ -37,6 +39,13 @@ def periods_within(duration: Any, tau: Any) -> Any:
     """The whole periods in `duration`, at least one, as a float. 0.3 / 0.1 counts as 3."""
     xp = namespace(duration, tau)
     return xp.maximum(xp.floor(just_after(xp.divide(duration, tau))), 1)
+
+
+def traced_steps(duration: Scalar, tau: Scalar, most: int = MAX_STEPS - 1) -> tuple[Count, Outcome]:
+    """The periods in `duration`, and a status if they are too many."""
+    periods = periods_within(duration, tau)
+    fits = periods <= most
+    return jnp.where(fits, periods, 1).astype(jnp.int32), fail_if(~fits, Status.INVALID_INPUT)
 
 
 def known_steps(loop: ClosedLoop, steps: int | None, duration: Numbers) -> int:

@@ -16,8 +16,8 @@ from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
 from .._compile.outlines import to_device, to_host
 from .._compile.programs import Executable, executable
-from .._numerics.linalg import all_finite
-from .._numerics.loops import isolating_failures, joined, recorded, rows_of, select
+from .._numerics.loops import joined, recorded, rows_of, select
+from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._history import with_history
@@ -47,7 +47,8 @@ def simulate(
     """Run the loop from its initial condition, as one compiled loop.
 
     It works under `jit`, `vmap` and `grad`, with τ traced. A run that fails says so in its status,
-    and passes no derivative on. Outside these, another number of steps compiles nothing.
+    and its slope is NaN unless the loss masks it. Outside these, another number of steps compiles
+    nothing.
 
     Args:
         steps: The number of periods. The result has `steps + 1` rows, up to 4 GiB in all.
@@ -70,13 +71,15 @@ def simulate(
                 break
         status = outcome
     else:
-        rows, status = isolating_failures(lambda: _run(loop, status, steps, substeps), _completed)
+        rows, status = isolating_failures(
+            lambda: _run(loop, status, steps, substeps), _completed, FEW
+        )
     samples, states, between = rows
     return Trajectory(**samples._asdict(), state=states, status=status, between=between, loop=loop)
 
 
 def _completed(result: tuple[_Rows, StatusCode]) -> Flag:
-    return all_finite(result[0].samples) & (result[1] != Status.INVALID_INPUT)
+    return succeeded(result[1])
 
 
 def _row_bytes(loop: ClosedLoop, substeps: int) -> int:

@@ -29,7 +29,7 @@ from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import continuous_among
 from ..analysis.metrics._named import NAMED_METRICS
-from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, periods_within
+from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, traced_steps
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
 from ..simulation._period import PeriodMap
 from ._family import Family
@@ -104,10 +104,10 @@ class Study(eqx.Module):
     def steps_of(self, loop: ClosedLoop, status: Outcome) -> tuple[Count, StatusCode]:
         steps = self.steps
         if steps is None:
-            periods = periods_within(self.duration, loop.tau)
-            fits = periods <= self.limit if self.limit else periods < MAX_STEPS
-            status = first_failure(status, fail_if(~fits, Status.INVALID_INPUT))
-            steps = jnp.where(fits, periods, 1).astype(jnp.int32)
+            steps, fits = traced_steps(
+                cast(Scalar, self.duration), loop.tau, self.limit or MAX_STEPS - 1
+            )
+            status = first_failure(status, fits)
         return steps, as_code(first_failure(status, check_horizon(loop, steps)))
 
     def radius(
