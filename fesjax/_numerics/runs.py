@@ -1,7 +1,7 @@
 """The derivative of a whole run: in the cheaper mode, and none if the run has failed."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import equinox as eqx
@@ -121,6 +121,12 @@ def _lost_in_reverse(cotangent: Array, tangent: object, failed: Flag) -> list[Ar
     return [_lost(cotangent, failed & (jnp.abs(cotangent) > 0)), None]
 
 
+def _lost_in_batch(operands: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    pairs = zip(operands, axes, strict=True)
+    leading = (a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)
+    return _lost_p.bind(*jnp.broadcast_arrays(*leading)), 0
+
+
 def _warn_of_failure() -> None:
     warn(
         "A run has failed, and was left out of a gradient. That is right if your loss masks it. If "
@@ -132,5 +138,5 @@ _lost_p.def_impl(_lost)
 _lost_p.def_abstract_eval(lambda tangent, failed: tangent)
 ad.deflinear2(_lost_p, _lost_in_reverse)
 ad.defjvp(_lost_p, lambda change, tangent, failed: _lost_p.bind(change, failed), None)
-batching.defbroadcasting(_lost_p)
+batching.primitive_batchers[_lost_p] = _lost_in_batch
 mlir.register_lowering(_lost_p, mlir.lower_fun(_lost, multiple_results=False))

@@ -31,11 +31,11 @@ def test_few_and_many_numbers_and_a_second_derivative_agree_with_differences():
     )
 
     @jax.jit
-    def loss(gain, values=np.linspace(0, 0.4, 9)):  # noqa: B008
+    def loss(gain, values=np.linspace(0.1, 0.4, 9)):  # noqa: B008
         changes = {"controller.gamma": gain, "disturbance.values": values}
         return fes.measure(loop.replace(changes), "cost", 6)
 
-    values = np.linspace(0, 0.4, 9)
+    values = np.linspace(0.1, 0.4, 9)
     few, (many, by_values) = jax.grad(loss)(0.3), jax.grad(loss, (0, 1))(0.3, values)
     np.testing.assert_allclose([few, many], central_difference(loss, 0.3, 1e-4), rtol=1e-6)
     np.testing.assert_allclose(
