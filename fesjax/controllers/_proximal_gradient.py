@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._arguments.checks import finite, nonnegative
-from .._arguments.convert import as_scalar_or_vector, as_vector
+from .._arguments.convert import as_array, as_vector
 from .._arguments.functions import try_on
 from .._arguments.parametric import as_function
 from .._arguments.paths import absent
@@ -24,6 +24,7 @@ from ._base import AbstractSeeker
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, nudged, sense
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, limited
+from ._step_matrix import check_step_matrix, require_step_matrix, weighted_step
 
 
 class _Entries(NamedTuple):
@@ -43,8 +44,10 @@ class ProximalGradient(AbstractSeeker):
         problem: An `NLP` without `outputs` or `penalty`.
         sensitivity: S ≈ ∇ᵤh: a matrix (ny, nu), a function `(u, y) -> matrix`, a
             `ModelSensitivity`, or an `AbstractSensitivity` of your own.
-        gamma: The step size γ. A number; a vector (nu,) if the inputs are a `Box`; or a schedule,
-            such as optax's, which gets the number of steps taken so far.
+        gamma: The step size γ. A number; a vector (nu,) if the inputs are a `Box`; a positive
+            definite matrix (nu, nu) if they are a `Box` or a `Polyhedron`; or a schedule, such as
+            optax's, which gets the number of steps taken so far. With a matrix, the projection is
+            in the norm of its inverse, so that the loop still rests at the optimum. That is a QP.
         max_step: The most that an input may move per sample: a number, or one per input. In a
             `Box` each input is limited by itself; in any other set the whole step is shortened.
             Fixed points and the spectral radius stay the same. If the set moves, it wins.
@@ -72,14 +75,20 @@ class ProximalGradient(AbstractSeeker):
             )
         self.problem = problem
         self.sensitivity = as_sensitivity(sensitivity)
-        convert = as_function if callable(gamma) else as_scalar_or_vector
+        convert = as_function if callable(gamma) else as_array
         self.gamma, self.max_step = convert("gamma", gamma), as_max_step(max_step)
         if callable(schedule := self.gamma):
             try_on(lambda k: at_time(schedule, 0.0)(k), jax.ShapeDtypeStruct((), np.int32))
+        elif schedule.ndim > 1:
+            require_step_matrix(
+                schedule.shape, problem.inputs, problem.inputs.size or len(schedule)
+            )
 
     def check_values(self) -> Outcome:
         return first_failure(
-            nonnegative(gamma=self.gamma),
+            check_step_matrix(self.gamma)
+            if np.ndim(self.gamma) == 2
+            else nonnegative(gamma=self.gamma),
             finite(sensitivity=self.sensitivity),
             check_max_step(self.max_step),
         )
@@ -114,9 +123,12 @@ def _step(
     now = at_time(controller, t)
     u, inputs = state.u, now.problem.inputs
     gamma = jnp.asarray(now.gamma(state.samples) if callable(now.gamma) else now.gamma, u.dtype)
-    gamma = step_sizes(gamma, inputs, len(u))
     memory, S = sense(now.sensitivity, state.memory, u, y)
-    moved = inputs.project(u - gamma * reduced_gradient(now.problem, y, u, S))
+    gradient = reduced_gradient(now.problem, y, u, S)
+    if gamma.ndim > 1:
+        moved = weighted_step(gamma, inputs, u, gradient)
+    else:
+        moved = inputs.project(u - step_sizes(gamma, inputs, len(u)) * gradient)
     moved = nudged(now.sensitivity, memory, inputs.project, moved)
     moved = limited(inputs, u, moved, now.max_step)
     return ProximalGradientState(moved, state.samples + 1).remembering(memory)

@@ -89,6 +89,8 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
         W = F_u + F_y @ S + np.diag(np.broadcast_to(controller.damping, nu))
         if least_eigenvalue(F_u + F_y @ S) < 0:
             raise Unprovable("the cost is not convex under the controller's sensitivity")
+    elif np.ndim(controller.gamma) == 2:
+        W = balanced_inverse(np.asarray(controller.gamma + controller.gamma.T, float) / 2)
     else:
         gamma = np.asarray(controller.gamma, float)
         if game := game_of(controller.problem):
@@ -142,7 +144,7 @@ def _require_known_step(controller: Any, nu: int) -> None:
     elif isinstance(controller, ProximalGradient):
         if callable(controller.gamma):
             raise Unprovable("the step size follows a schedule")
-        if np.size(controller.gamma) > 1 and not controller.problem.inputs.is_box:
+        if np.shape(controller.gamma) == (nu,) != (1,) and not controller.problem.inputs.is_box:
             raise Unprovable("the step sizes differ, but the inputs are not a Box")
     elif not (isinstance(controller, ForwardBackward) and game_of(controller.problem)):
         raise Unprovable(
