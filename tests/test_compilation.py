@@ -46,8 +46,8 @@ BUDGETS = [
     ("radius_of", 0, 0, 2100),
     ("run_tiles", 1, 1, 9300),
     ("run_tiles", 0, 0, 2950),
-    ("with_gradients", 0, 0, 2600),
-    ("descend", 0, 0, 250),
+    ("with_slopes", 0, 0, 2600),
+    ("updates", 0, 0, 250),
 ]
 
 

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -279,17 +280,22 @@ def run_metrics(
         trips = steps + 1 if extra else steps
         if limit is None:
             return join(lax.fori_loop(jnp.int32(0), trips, trip, split(start)))
-        return join(_checkpointed(trip, split(start), trips, limit + extra))
+        return join(_checkpointed(trip, split(start), trips, limit + extra, duration is not None))
 
     together = in_lanes if level >= OptimisationLevel.MANY else operator.call
     return run.finish(together(last), status)
 
 
 def _checkpointed(
-    step: Callable[[Count, PyTree], PyTree], carry: PyTree, steps: Count, limit: int
+    step: Callable[[Count, PyTree], PyTree], carry: PyTree, steps: Count, limit: int, padded: bool
 ) -> PyTree:
     def masked(carry: PyTree, k: Count) -> tuple[PyTree, None]:
-        return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry), None
+        def taken() -> PyTree:
+            return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry)
+
+        return lax.cond(
+            eqxi.unvmap_any(k < steps), taken, lambda: carry
+        ) if padded else taken(), None
 
     if limit * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _CHECKPOINT_ABOVE:
         return lax.scan(masked, carry, jnp.arange(limit, dtype=jnp.int32))[0]

@@ -1,35 +1,37 @@
-"""What `tune` minimises, as a function on the unit cube."""
+"""What the gradient method minimises, and its slopes, as functions on the unit cube."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._arguments.convert import as_array, as_choice
-from .._arguments.paths import locate, value_at
-from .._arguments.status import succeeded
-from .._compile.devices import Effort
+from .._arguments.convert import as_array
+from .._arguments.status import first_failure, succeeded
+from .._compile.devices import Effort, device_plan
 from .._compile.outlines import to_host
-from .._compile.programs import executable
+from .._compile.programs import Executable, executable
+from .._numerics.loops import forward_jacobian
+from .._numerics.runs import FEW
 from .._numerics.scaling import or_else
+from .._numerics.sums import is_long
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
-from ..analysis._linearisation import ends_otherwise, has_radius
+from ..analysis._linearisation import ends_otherwise
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
-from ..simulation._loop import ClosedLoop
-from ..studies._axes import as_axes, device_values
+from ..studies._axes import device_values
 from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
 from ..studies._extremes import has_dead_time, with_history_for
-from ..studies._family import as_family
-from ..studies._ranges import Range, as_ranges, values_at
-from ..studies._study import SharedEquilibrium, Study, as_metrics, as_study
-from ..studies._target import Point, Target, build_with
+from ..studies._ranges import Range, values_at
+from ..studies._study import SharedEquilibrium, Study, as_study
+from ..studies._target import Point, Target
+from ._limits import Limit
+from ._setup import Setup
 
-_POINTS_AT_ONCE = 8
+LOSS = "the loss"  # its name among a study's metrics
 
 
 class Objective(eqx.Module):
@@ -38,163 +40,115 @@ class Objective(eqx.Module):
     batch: dict[str, np.ndarray]
     # None if it depends on what is tuned. Else one for all, or one for each member of the batch.
     equilibrium: SharedEquilibrium | None
+    bounds: Vector  # of the limits
+    sides: tuple[tuple[str, int], ...] = eqx.field(static=True)  # the key and sign of each limit
     per_member: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)  # in the user's order, which JAX would sort
     worst: bool = eqx.field(static=True)
+    forwards: bool = eqx.field(static=True)  # the mode of its derivatives
+    in_turn: bool = eqx.field(static=True)  # whether the starts are computed one after the other
 
-    def members(self, fn: Callable[[Point, SharedEquilibrium], Scalar], point: Vector) -> Vector:
+    def members(self, fn: Callable[[Point, SharedEquilibrium], Numbers], point: Vector) -> Numbers:
         tuned = values_at({name: self.ranges[name] for name in self.names}, point)
 
-        def member(
-            member_values: dict[str, Numbers], equilibrium: SharedEquilibrium | None
-        ) -> Scalar:
-            return fn(
-                tuned | member_values,
-                equilibrium or equilibrium_at(self.study, tuned | member_values),
-            )
+        def member(values: dict[str, Numbers], equilibrium: SharedEquilibrium | None) -> Numbers:
+            return fn(tuned | values, equilibrium or equilibrium_at(self.study, tuned | values))
 
         if not self.batch:
             return member({}, self.equilibrium)[None]
         return jax.vmap(member, (0, 0 if self.per_member else None))(self.batch, self.equilibrium)
 
-    def loss(self, point: Vector) -> Scalar:
-        """NaN if any member fails, since ignoring it would reward failure."""
+    def scores(self, point: Vector) -> Vector:
+        """The loss, and then the excess over each limit, member by member in forward mode.
 
-        def member(values: Point, equilibrium: SharedEquilibrium) -> Scalar:
-            results, status = self.study(self.study.stages[0], values, equilibrium)
-            (loss,) = results.values()
-            if loss.size != 1 or loss.dtype.kind != "f":
-                raise ValueError(
-                    f"loss must be one real number, but is {loss.dtype}{list(loss.shape)}."
-                )
-            if "decay_rate" in self.study.direct.values():  # it is infinite where ρ = 0
+        All are NaN if any member fails, since ignoring it would reward failure.
+        """
+
+        def member(values: Point, equilibrium: SharedEquilibrium) -> Vector:
+            stages = [self.study(stage, values, equilibrium) for stage in self.study.stages]
+            results = {name: value for stage, _ in stages for name, value in stage.items()}
+            loss = require_number(results[LOSS]).reshape(())
+            if self.study.direct.get(LOSS) == "decay_rate":  # it is infinite where ρ = 0
                 loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
-            return jnp.where(succeeded(status), loss.reshape(()), jnp.nan)
+            pairs = zip(self.sides, self.bounds, strict=True)
+            excess = [jnp.max(sign * (results[key] - bound)) for (key, sign), bound in pairs]
+            is_valid = succeeded(first_failure(*(status for _, status in stages)))
+            return jnp.where(is_valid, jnp.stack([loss, *excess]), jnp.nan)
 
-        losses = self.members(member, point)
-        return losses.max() if self.worst else losses.mean()
+        losses, *excess = self.members(member, point).T
+        excess = excess if self.forwards else [column.max(keepdims=True) for column in excess]
+        return jnp.concatenate([(losses.max() if self.worst else losses.mean())[None], *excess])
 
-    def radius(self, point: Vector) -> Scalar:
+    def radius(self, point: Vector) -> Vector:
         """The largest over the batch, at the start of the run and at its end."""
 
         def member(values: Point, equilibrium: SharedEquilibrium) -> Scalar:
             loop, status = self.study.target(values)
             ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
-            near = equilibrium.linearisation
+            radii = [
+                self.study.radius(loop, status, equilibrium.linearisation, final=e) for e in ends
+            ]
             return jnp.array(
-                [self.study.radius(loop, status, near, final=at_end)[0] for at_end in ends]
+                [jnp.where(succeeded(code), rho, jnp.nan) for rho, code in radii]
             ).max()
 
-        return self.members(member, point).max()
+        return self.members(member, point).max()[None]
 
 
-class Setup:
-    """The arguments of `tune`, checked."""
+def require_number(loss: Numbers) -> Numbers:
+    if loss.size != 1 or loss.dtype.kind != "f":
+        raise ValueError(f"loss must be one real number, but is {loss.dtype}{list(loss.shape)}.")
+    return loss
 
-    def __init__(
-        self,
-        target: Any,
-        bounds: Mapping[str, Any],
-        loss: Any,
-        horizon: tuple[int | None, Any],
-        over: Mapping[Any, Any] | None,
-        reduce: str,
-        start: Mapping[str, Any],
-        with_radius: bool,
-    ) -> None:
-        (batch,) = as_axes(over, paired=True) if over else [None]
-        members = {name: column[0] for name, column in batch.values.items()} if batch else {}
-        columns = batch.values if batch else {}
-        if both := set(members) & set(as_ranges(bounds)):
-            raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
-        guesses = {name: _default(target, name, span) for name, span in as_ranges(bounds).items()}
-        for name, value in start.items():
-            guesses[as_choice("parameter in start", name, guesses)] = np.asarray(
-                as_array(name, value)
-            )
-        family = as_family(target, _as_columns(guesses) | columns)
-        self.given, self.target, member = target, family.target, family.member
-        keywords = self.target.keywords
-        # What the batch varies stays at its default in the tuned loop, if it has one.
-        self.fixed = {
-            n: v if v.ndim else v.item()
-            for n, v in members.items()
-            if n in keywords and _needs(target, n)
-        }
-        first = self._with_the_loops_own(guesses, start)
-        self.ranges = as_ranges(bounds, lambda name: np.shape(first[name]))
-        shares = (
-            span.share_of(np.asarray(first[name], float)) for name, span in self.ranges.items()
+
+def as_objective(
+    setup: Setup,
+    horizon: tuple[int | None, Numbers],
+    metrics: dict[str, Any],
+    limits: tuple[Limit, ...],
+    with_radius: bool,
+    worst: bool,
+) -> Objective:
+    """With the equilibria on their way, if what is tuned does not move them."""
+    family, ranges, size = setup.family, setup.ranges, len(setup.first)
+    over = device_values(setup.batch, family) if setup.batch else {}
+    first = values_at(ranges, setup.first) | {name: column[0] for name, column in over.items()}
+    example = {n: as_array(n, v, int if v.dtype.kind in "iub" else float) for n, v in first.items()}
+    if has_dead_time(family.member):
+        # For two parameters, these have the longest delay at the shortest period.
+        corners = np.vstack(
+            [setup.first, np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size)]
         )
-        self.first = np.concatenate([share.ravel() for share in shares])
-        metrics = as_metrics({"loss": loss})
-        self.loss_is_radius = metrics["loss"] == "spectral_radius"
-        self.loss_is_rate = metrics["loss"] == "decay_rate"
-        over = device_values(batch, family) if batch else {}
-        example = values_at(self.ranges, self.first) | {
-            name: column[0] for name, column in over.items()
-        }
-        self.example = {
-            name: as_array(name, value, _kind(value)) for name, value in example.items()
-        }
-        family, size = (
-            as_family(target, _as_columns(values_at(self.ranges, self.first)) | columns),
-            len(self.first),
-        )  # in the final shapes
-        corners = np.vstack([self.first, np.zeros(size), np.ones(size)])
-        if has_dead_time(member):
-            # For two parameters, these add the longest delay at the shortest period.
-            corners = np.vstack([corners, np.eye(size), 1 - np.eye(size)])
-            family = family._replace(
-                target=_with_history(family.target, self.ranges, over, corners)
-            )
-        study = as_study(family, self.example, *horizon, metrics)
-        self.with_radius = with_radius and has_radius(member)
-        if self.with_radius:
-            study = dataclasses.replace(study, needs=study.needs._replace(linearisation=True))
-        self.movers = movers(study, family.dependencies)
-        worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
-        per_member = bool(self.movers) and self.movers.isdisjoint(self.ranges)
-        objective = Objective(study, self.ranges, over, None, per_member, tuple(self.ranges), worst)
-        self._objective = with_room_for(objective, corners, spare=1.0)
-
-    def objective(self) -> Objective:
-        """With the equilibria solved, if what is tuned does not move them."""
-        objective, equilibrium = self._objective, None
-        if objective.per_member:
-            equilibrium = _batch_equilibria.later(objective.study, self.example, objective.batch)
-        elif not self.movers:
-            equilibrium = shared_equilibrium(objective.study, self.example)
-        return dataclasses.replace(objective, equilibrium=equilibrium)
-
-    def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Any:
-        """The first start: the guesses, but for each path that `start` omits the loop's value."""
-        loop = self.loop_with({n: v for n, v in guesses.items() if n in self.target.keywords})
-        paths = [name for name in guesses if name not in self.target.keywords]
-        for path in paths:
-            if locate(loop, path).dtype is int:
-                raise ValueError(f"{path} is a whole number, which has no gradient.")
-        return guesses | {path: value_at(loop, path) for path in paths if path not in start}
-
-    def loop_with(self, values: Mapping[str, Any]) -> ClosedLoop:
-        keywords = {name: value for name, value in values.items() if name in self.target.keywords}
-        loop = build_with(self.given, self.fixed | keywords) if callable(self.given) else self.given
-        return loop.replace({name: value for name, value in values.items() if name not in keywords})
-
-
-def _as_columns(point: Point) -> dict[str, np.ndarray]:
-    return {name: np.asarray(value, float)[None] for name, value in point.items()}
-
-
-def _kind(value: np.ndarray) -> type:
-    return int if value.dtype.kind in "iub" else float
+        family = family._replace(target=_with_history(family.target, ranges, over, corners))
+    study = as_study(family, example, *horizon, metrics)
+    study = dataclasses.replace(
+        study,
+        needs=study.needs._replace(linearisation=study.needs.linearisation or with_radius),
+        is_long=study.steps is None or is_long(int(study.steps)),
+    )
+    moving, equilibrium = movers(study, family.dependencies), None
+    if per_member := bool(moving) and moving.isdisjoint(ranges):
+        equilibrium = _batch_equilibria.later(study, example, over)
+    elif not moving:
+        equilibrium = shared_equilibrium(study, example)
+    # Runs of different lengths would wait for one another in a batch.
+    lengths_differ = study.duration is not None and not family.dependencies.period.isdisjoint(
+        ranges
+    )
+    return Objective(
+        *(study, ranges, over, equilibrium, as_array("bounds", [limit.bound for limit in limits])),
+        sides=tuple((limit.key, limit.sign) for limit in limits),
+        per_member=per_member,
+        names=tuple(ranges),
+        worst=worst,
+        forwards=size <= FEW * (1 + len(limits)),
+        in_turn=lengths_differ and bool(study.simulated) and device_plan().serves_in_turn,
+    )
 
 
 @executable(Effort.LEAST)
 def _batch_equilibria(study: Study, example: Point, batch: Point) -> SharedEquilibrium:
-    return jax.vmap(lambda member_values: equilibrium_at(study, {**example, **member_values}))(
-        batch
-    )
+    return jax.vmap(lambda values: equilibrium_at(study, {**example, **values}))(batch)
 
 
 def _with_history(
@@ -204,39 +158,31 @@ def _with_history(
     return with_history_for(target, to_host(axes), frozenset([*ranges, *batch]))
 
 
-def with_room_for(objective: Objective, points: np.ndarray, spare: float = 1.5) -> Objective:
-    """A gradient needs a fixed length of run. With a duration, that must grow if τ shrinks.
+def with_room_for(objective: Objective, points: np.ndarray) -> Objective:
+    """The history of a dead time may have to grow, and in reverse mode the bound on a run's length.
 
-    Each new length is compiled, so it gets a `spare` factor. The history of a dead time may
-    have to grow too.
+    Each new bound is compiled, so it has room to spare.
     """
     study = objective.study
     if study.target.history:
         ranges = {name: objective.ranges[name] for name in objective.names}
-        target = _with_history(study.target, ranges, objective.batch, points)
-        study = dataclasses.replace(study, target=target)
-        objective = dataclasses.replace(objective, study=study)
-    if not study.simulated or study.limit and study.steps is not None:
-        return objective
-    if study.steps is None:
-        unlimited = dataclasses.replace(study, limit=None)
-        bare = dataclasses.replace(
-            objective, study=unlimited, equilibrium=SharedEquilibrium(None, None)
+        study = dataclasses.replace(
+            study, target=_with_history(study.target, ranges, objective.batch, points)
         )
-        pieces = np.resize(
-            points, (-(-len(points) // _POINTS_AT_ONCE), _POINTS_AT_ONCE, points.shape[1])
-        )
-        periods = np.array([_periods(bare, piece) for piece in pieces])
-        steps = float(within_limit(periods_within(study.duration, or_else(periods, np.inf).min())))
-    else:
-        steps, spare = float(study.steps), 1.0
-    if steps <= (study.limit or 0):
-        return objective if study.limit else _limited(objective, 1)
-    return _limited(objective, min(int(spare * steps), MAX_STEPS))
-
-
-def _limited(objective: Objective, limit: int) -> Objective:
-    return dataclasses.replace(objective, study=dataclasses.replace(objective.study, limit=limit))
+    if study.simulated and not objective.forwards:
+        if study.steps is None:
+            bare = dataclasses.replace(
+                objective,
+                study=dataclasses.replace(study, limit=None),
+                equilibrium=SharedEquilibrium(None, None),
+            )
+            shortest = or_else(np.asarray(_periods(bare, points)), np.inf).min()
+            steps, spare = within_limit(periods_within(study.duration, shortest)), 2
+        else:
+            steps, spare = int(study.steps), 1
+        if steps > (study.limit or 0):
+            study = dataclasses.replace(study, limit=min(spare * steps, MAX_STEPS - 1))
+    return dataclasses.replace(objective, study=study)
 
 
 @executable(Effort.LEAST)
@@ -247,17 +193,26 @@ def _periods(objective: Objective, points: Numbers) -> Matrix:
     return jax.vmap(lambda point: objective.members(period, point))(points)
 
 
-def _default(target: Any, name: str, span: Range) -> np.ndarray:
-    """A builder's own default if that is a number, or else the middle of the range."""
-    parameter = (
-        None if isinstance(target, ClosedLoop) else inspect.signature(target).parameters.get(name)
-    )
-    default = np.asarray(parameter.default if parameter else None)
-    if default.dtype.kind not in "iuf":
-        return np.asarray(span.at(0.5))
-    return np.clip(default, span.lower, span.upper).astype(float)
+def _with_slopes(
+    fn: Callable[[Objective, Vector], Vector], objective: Objective, points: Numbers
+) -> tuple[Matrix, Numbers]:
+    """Of shapes (points, results) and (points, results, parameters)."""
+
+    def at(point: Vector) -> tuple[Vector, Matrix]:
+        if objective.forwards:
+            values, slopes = forward_jacobian(lambda point: fn(objective, point), point)
+            return values, slopes.T
+        return jax.jacrev(lambda point: (fn(objective, point),) * 2, has_aux=True)(point)[::-1]
+
+    return cast(tuple, lax.map(at, points) if objective.in_turn else jax.vmap(at)(points))
 
 
-def _needs(builder: Any, name: str) -> bool:
-    parameter = inspect.signature(builder).parameters.get(name)
-    return parameter is None or parameter.default is parameter.empty
+SHORT_SLOPES, LONG_SLOPES = (
+    Executable(_with_slopes, Effort.LEAST),
+    Executable(_with_slopes, Effort.SOME),
+)
+
+
+@executable(Effort.LEAST)
+def radii_at(objective: Objective, points: Numbers) -> Vector:
+    return jax.vmap(objective.radius)(points)[:, 0]
