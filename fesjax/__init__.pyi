@@ -69,5 +69,7 @@ from .tuning._boundaries import certified_periods as certified_periods
 from .tuning._boundaries import stable_intervals as stable_intervals
 from .tuning._tune import Tuned as Tuned
 from .tuning._tune import tune as tune
+from .tuning._worst_case import WorstCase as WorstCase
+from .tuning._worst_case import worst_case as worst_case
 
 __version__: str

@@ -1,40 +1,35 @@
-"""Projected gradient descent from several starts at once."""
+"""The best values of some numbers in a loop."""
 
 import dataclasses
-import functools
-import importlib
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from .._arguments.convert import as_count
-from .._compile.devices import Effort
-from .._compile.functions import at_this_moment
+from .._arguments.convert import as_choice, as_count
+from .._arguments.status import succeeded
 from .._compile.moments import moment
-from .._compile.outlines import split, to_host
-from .._compile.programs import Executable, by_outline, executable
-from .._numerics.loops import select
-from .._numerics.types import Matrix, Numbers, Scalar, Vector
+from .._numerics.types import Numbers
 from .._warn import warn
-from ..analysis._linearisation import spectral_radius
+from ..analysis._linearisation import ends_otherwise, has_radius, spectral_radius
+from ..analysis.metrics._reductions import integrals_among
 from ..simulation._loop import ClosedLoop
-from ..simulation._stamp import stamp
+from ..studies._extremes import warn_of_unequal_horizons
 from ..studies._progress import progress_line
 from ..studies._ranges import sobol, values_at
+from ..studies._study import as_metrics
 from ..studies._target import calling_builder_if_needed
-from ._objective import Objective, Setup, with_room_for
+from ._descent import check_optimizer, descend
+from ._limits import as_limits
+from ._objective import LOSS, as_objective, require_number
+from ._record import Goal, Record, Scores, Standing
+from ._search import Horizon, evolve, sweep_at
+from ._setup import Setup
 
 if TYPE_CHECKING:
     import optax
     import xarray as xr
     from matplotlib.figure import Figure
-
-_FIRST_RATE, _LAST_RATE = 0.08, 2e-4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +42,14 @@ class Tuned:
         loss: Its loss. For `"decay_rate"` it is the rate itself, which was maximised.
         radius: Its spectral radius, or NaN if `margin` was None or it has none.
         margin_reached: Whether radius < 1 - margin. If no point had that, this is the most stable.
-        history: `loss`, `radius` and each parameter by `iteration` and `start`, and `seconds`.
+        history: `loss`, `radius` and each parameter by `iteration` and `start`, and `seconds`. With
+            limits also `violation`, the sum of the excesses, each relative to its bound. A
+            parameter that has one of these names is `"parameter loss"` and so on.
+        stopped: Why the search ended: `"converged"`, or `"iterations"` if it ran out of those.
+        feasible: Whether it keeps the bounds of `subject_to`. If no point did, this one has the
+            least violation.
+        violation: The most by which it passes one of those bounds, in that metric's unit; or 0.
+        limited: For each metric in `subject_to`, its value that is nearest to a bound, or beyond.
     """
 
     params: dict[str, Any]
@@ -56,6 +58,10 @@ class Tuned:
     radius: float
     margin_reached: bool
     history: "xr.Dataset" = dataclasses.field(repr=False)
+    stopped: str = "iterations"
+    feasible: bool = True
+    violation: float = 0.0
+    limited: dict[str, float] = dataclasses.field(default_factory=dict)
 
     def plot(
         self,
@@ -88,13 +94,19 @@ def tune(
     optimizer: "optax.GradientTransformation | None" = None,
     seed: int = 0,
     progress: bool = True,
+    subject_to: Mapping[str, Any] | Iterable[tuple] | None = None,
+    method: Literal["gradient", "search"] = "gradient",
 ) -> Tuned:
-    """Minimise a loss over numbers in a loop, within bounds, by its gradient.
+    """Minimise a loss over numbers in a loop, within bounds, and with limits on other metrics.
 
-    One start is the target's own values, and the others are spread over the bounds. Only the
-    gradient's direction is used, with shrinking steps, so kinks and steep walls do no harm. A start
-    that lacks the margin descends on the spectral radius until it has it, and one that fails moves
-    halfway to the best point so far.
+    The gradient method has several starts: the target's own values, and others that are spread over
+    the bounds. It uses only the gradient's direction, with steps that shrink when they stop
+    gaining, so kinks and steep walls do no harm. Steps follow a limit once they meet it. A start
+    that lacks the margin first descends on the spectral radius, and one that fails moves halfway
+    to the best point so far. It warns of a parameter in which it never saw a slope.
+
+    Either method stops once it has converged. The result is the best point seen, which need not be
+    the global optimum.
 
     Args:
         target: A loop or a function that builds one, as in `sweep`.
@@ -109,9 +121,16 @@ def tune(
             leaves ρ out, which saves its compilation.
             It does not apply to a loop without a radius.
         start: Other values for the first start.
+        iterations: The most that are taken. For a search they are its generations.
         optimizer: An optax optimiser, which acts on the bounds scaled to the unit cube. The default
-            is Adam with a rate that falls geometrically. One with a line search, such as
-            `optax.lbfgs()`, is refused: it needs a smooth loss without bounds.
+            is Adam with a falling rate. One with a line search, such as `optax.lbfgs()`, is
+            refused: it needs a smooth loss without bounds.
+        subject_to: Entries `(metric, most)` or `(metric, least, most)`, or a dict of such bounds by
+            name. They hold for every entry of the metric and every member of `over`. If no point
+            keeps them, you get a warning, and the point with the least violation.
+        method: `"search"` needs no slope, and so suits a settling time, a plant that switches, or a
+            tiny problem. It is differential evolution, with a sweep of 128 points per generation.
+            Its history has the best `starts` points of each.
 
     >>> best = fes.tune(fes.scenarios.siso(gamma=1.4), {"controller.gamma": (0.05, 1.5)})
     >>> round(best.params["controller.gamma"], 3), round(best.loss, 3)
@@ -120,186 +139,126 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     if margin is not None and not 0 <= margin < 1:
         raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
+    searches = as_choice("method", method, ("gradient", "search")) == "search"
+    worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
     if optimizer is not None:
-        _check_optimizer(optimizer)
+        if searches:
+            raise ValueError("optimizer is for the gradient method. A search needs none.")
+        check_optimizer(optimizer)
+    (limits, limited), horizon = as_limits(subject_to), (steps, duration)
+    metrics = as_metrics({LOSS: loss}) | limited
     with progress_line(iterations, 0, "it", shown=progress) as advance:
-        horizon = steps, duration
-        setup = Setup(target, bounds, loss, horizon, over, reduce, start or {}, margin is not None)
-        limit = 1 - margin if margin is not None and setup.with_radius else np.inf
-        objective = setup.objective()
-        _start_compiling(setup, objective, np.zeros((starts, len(setup.first))), limit)
+        setup = Setup(target, bounds, over, start or {})
+        with_radius = margin is not None and has_radius(setup.family.member)
+        record = Record(Goal(limits, 1 - (margin or 0) if with_radius else np.inf))
         spread = sobol(setup.ranges, starts + iterations, seed)
-        points = np.concatenate([setup.first[None], spread[: starts - 1]])
-        optimizer = optimizer or _default_optimizer(iterations)
-        best, record = _search(setup, objective, optimizer, points, spread[starts:], limit, advance)
-    return _result(setup, best, record, limit)
+        if searches:
+            merits = _merits_by_sweep(setup, record, horizon, metrics, worst, starts, advance)
+            converged = evolve(setup, merits, iterations, seed)
+        else:
+            objective = as_objective(setup, horizon, metrics, limits, with_radius, worst)
+            _warn_of_horizons(setup, metrics, objective.study.duration, spread)
+            points = np.concatenate([setup.first[None], spread[: starts - 1]])
+            converged, has_slope = descend(
+                objective, record, optimizer, points, spread[starts:], advance
+            )
+    result = _result(setup, record, -1 if metrics[LOSS] == "decay_rate" else 1, converged)
+    if not searches:
+        _warn_of_dead_parameters(setup, has_slope)
+    return result
 
 
-def _search(
+def _merits_by_sweep(
     setup: Setup,
-    objective: Objective,
-    optimizer: "optax.GradientTransformation",
-    points: np.ndarray,
-    spare_points: np.ndarray,
-    limit: float,
+    record: Record,
+    horizon: Horizon,
+    metrics: dict[str, Any],
+    worst: bool,
+    kept: int,
     advance: Callable[[int], None],
-) -> tuple[tuple, list[tuple]]:
-    """The best loss, radius and point, and those of each iteration: one per spare point."""
-    state = _blank_state(optimizer, points)
-    _descend.later(optimizer, state, np.array(True), points, points)
-    importlib.import_module("xarray")  # while the programs compile
-    objective, record, best, began = _on_device(objective), [], None, time.perf_counter()
-    for iteration, spare in enumerate(spare_points):
-        objective = with_room_for(objective, points)
-        losses, radii, directions = _evaluate(setup, objective, points, limit)
-        record.append((points, losses, radii, time.perf_counter() - began))
-        for point, loss, radius in zip(points, losses, radii, strict=True):
-            candidate = (*_rank(loss, radius, limit), loss, radius, point)
-            if best is None or candidate[:2] < best[:2]:
-                best = candidate
-        assert best is not None
-        lost = ~np.isfinite(directions).all(axis=1, keepdims=True)
-        directions = np.where(lost, 0.0, directions).astype(float)
-        moved, state = _descend(optimizer, state, np.array(iteration == 0), points, directions)
-        points = np.where(lost, (points + (best[-1] if np.isfinite(best[2]) else spare)) / 2, moved)
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """Each call is also recorded, by its `kept` best points."""
+    goal, radii = record.goal, {}
+    if goal.most_radius < np.inf:
+        radii = {"the radius": "spectral_radius"}
+        if any(end is not None for end in horizon) and ends_otherwise(setup.family.member):
+            radii["the final radius"] = "final_spectral_radius"
+    inner = 2 if setup.batch else 1
+
+    def merits(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        grid, count = sweep_at(setup, points, horizon, metrics | radii), len(points)
+        rows = {name: grid[name].values.reshape(count, -1) for name in grid.data_vars}
+        require_number(grid[LOSS].values[(0,) * inner])
+        is_valid = succeeded(rows["status"]).all(axis=1)
+        losses = -np.minimum(rows[LOSS], 1e30) if metrics[LOSS] == "decay_rate" else rows[LOSS]
+        excess = [
+            (limit.sign * (rows[limit.key] - limit.bound)).max(axis=1) for limit in goal.limits
+        ]
+        scores = Scores(
+            np.where(is_valid, losses.max(axis=1) if worst else losses.mean(axis=1), np.nan),
+            np.hstack([rows[name] for name in radii]).max(axis=1)
+            if radii
+            else np.full(count, np.nan),
+            np.reshape(excess, (len(excess), count)).T,
+        )
+        best = np.lexsort(goal.merits(scores)[::-1])[:kept]
+        record.add(points[best], Scores(*(column[best] for column in scores)))
         advance(1)
-    assert best is not None
-    return best[2:], record
+        return goal.merits(scores)
+
+    return merits
 
 
-def _on_device(objective: Objective) -> Objective:
-    """So that its arrays are not copied there again at each iteration."""
-    arrays, outline = split(at_this_moment(objective))
-    return outline.filled(jax.device_put(to_host(arrays)))
+def _warn_of_horizons(
+    setup: Setup, metrics: dict[str, Any], duration: Numbers, points: np.ndarray
+) -> None:
+    periods = setup.family.dependencies.period.intersection(setup.ranges)
+    if duration is not None and periods and (names := integrals_among(metrics)):
+        axes = [axis for axis in (values_at(setup.ranges, points), setup.columns) if axis]
+        warn_of_unequal_horizons(names, setup.family.target, axes, periods, duration)
 
 
-def _rank(loss: float, radius: float, limit: float) -> tuple[int, float]:
-    """Points with the margin come first, then those without it, then those that failed."""
-    if not np.isfinite(loss):
-        return 3, 0.0
-    if radius < limit or limit == np.inf:
-        return 0, loss
-    return (1, radius) if np.isfinite(radius) else (2, loss)
+def _warn_of_dead_parameters(setup: Setup, has_slope: np.ndarray) -> None:
+    is_free = np.concatenate([(span.upper > span.lower).ravel() for span in setup.ranges.values()])
+    if dead := [
+        name
+        for name, is_dead in zip(setup.entry_names(), is_free & ~has_slope, strict=True)
+        if is_dead
+    ]:
+        shown = ", ".join(dead[:4]) + (f" and {len(dead) - 4} more" if len(dead) > 4 else "")
+        warn(
+            f"tune never saw a slope in {shown}, so that is left at one of the starts. If the loss "
+            "does depend on it, in steps, take method='search'."
+        )
 
 
-def _start_compiling(setup: Setup, objective: Objective, points: np.ndarray, limit: float) -> None:
-    _gradients_of(objective).later(Objective.loss, objective, points)
-    if limit < np.inf and not _loss_is_radius(setup, objective):
-        _radii.later(objective, points)
-
-
-def _gradients_of(objective: Objective) -> Executable:
-    return _LONG_GRADIENTS if objective.study.simulated else _SHORT_GRADIENTS
-
-
-def _loss_is_radius(setup: Setup, objective: Objective) -> bool:
-    return setup.loss_is_radius and (objective.worst or not objective.batch)
-
-
-def _evaluate(
-    setup: Setup, objective: Objective, points: np.ndarray, limit: float
-) -> tuple[Numbers, Numbers, Numbers]:
-    losses, slopes = to_host(_gradients_of(objective)(Objective.loss, objective, points))
-    gradients = np.where(np.isfinite(losses)[:, None], slopes, np.nan)
-    if _loss_is_radius(setup, objective):
-        return losses, losses, gradients
-    if limit == np.inf:
-        return losses, np.full_like(losses, np.nan), gradients
-    radii = np.asarray(_radii(objective, points))
-    if np.any(radii >= limit):  # compiled only if it comes to this
-        stabilising = _SHORT_GRADIENTS(Objective.radius, objective, points)[1]
-        gradients = np.where((radii >= limit)[:, None], stabilising, gradients)
-    return losses, radii, gradients
-
-
-def _with_gradients(
-    fn: Callable[[Objective, Vector], Scalar], objective: Objective, points: Numbers
-) -> tuple[Vector, Matrix]:
-    return jax.vmap(jax.value_and_grad(lambda point: fn(objective, point)))(points)
-
-
-_SHORT_GRADIENTS = Executable(_with_gradients, Effort.LEAST)
-_LONG_GRADIENTS = Executable(_with_gradients, Effort.FULL)
-
-
-@executable(Effort.LEAST)
-def _radii(objective: Objective, points: Numbers) -> Vector:
-    return jax.vmap(objective.radius)(points)
-
-
-@functools.cache
-def _default_optimizer(iterations: int) -> "optax.GradientTransformation":
-    import optax
-
-    rate = optax.exponential_decay(_FIRST_RATE, iterations, _LAST_RATE / _FIRST_RATE)
-    return optax.adam(rate, b1=0.7, b2=0.95)
-
-
-def _check_optimizer(optimizer: "optax.GradientTransformation") -> None:
-    def first_step(point: Vector) -> PyTree:
-        return optimizer.update(point, optimizer.init(point), point)
-
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), but is {optimizer!r:.80}.")
-    try:
-        jax.eval_shape(first_step, np.zeros(2))
-    except TypeError as error:
-        if "value" not in str(error) or "missing" not in str(error):
-            raise
-        raise TypeError(
-            "optimizer needs the loss itself, as optax.lbfgs() does for its line search, and tune "
-            "cannot serve that. Its losses have kinks and walls where the loop turns unstable, so "
-            "it passes on only the gradient's direction, and keeps within the bounds. Use the "
-            "default, or an optimiser such as optax.adam or optax.sgd."
-        ) from None
-
-
-@by_outline
-def _blank_state(optimizer: "optax.GradientTransformation", points: Numbers) -> PyTree:
-    return jax.vmap(optimizer.init)(points)
-
-
-@executable(Effort.LEAST)
-def _descend(
-    optimizer: "optax.GradientTransformation",
-    state: PyTree,
-    first: Numbers,
-    points: Numbers,
-    gradients: Numbers,
-) -> tuple[Matrix, PyTree]:
-    def member(state: PyTree, point: Vector, gradient: Vector) -> tuple[Vector, PyTree]:
-        state = select(first, optimizer.init(point), state)
-        blocked = (point <= 0) & (gradient > 0) | (point >= 1) & (gradient < 0)
-        gradient = jnp.where(blocked, 0.0, gradient)
-        size = jnp.abs(gradient).max()
-        update, state = optimizer.update(gradient / jnp.where(size > 0, size, 1.0), state, point)
-        return jnp.clip(point + update, 0.0, 1.0), state
-
-    return jax.vmap(member)(state, points, gradients)
-
-
-def _result(setup: Setup, best: tuple, record: list[tuple], limit: float) -> Tuned:
-    import xarray as xr
-
-    loss, radius, point = best
-    if not np.isfinite(loss):
+def _result(setup: Setup, record: Record, sign: int, converged: bool) -> Tuned:
+    goal, (point, (loss, radius, excess)), standing = record.goal, record.best, record.merit[0]
+    if standing == Standing.FAILED:
         raise ValueError(
             "The loss was NaN or infinite at every point tried. Sweep the same bounds to see the "
             "status of the runs."
         )
-    reached = bool(radius < limit or limit == np.inf)
-    if not reached:
+    if standing > Standing.BEYOND_LIMITS:
         found = f"the least was {radius:.4g}" if np.isfinite(radius) else "the loop has none"
-        warn(f"No point had a spectral radius below {limit:g}: {found}.")
-    points, losses, radii, seconds = map(np.array, zip(*record, strict=True))
-    dims = "iteration", "start"
-    if setup.loss_is_rate:
-        loss, losses = -loss, -losses
-    variables = {"loss": (dims, losses), "radius": (dims, radii), "seconds": ("iteration", seconds)}
-    for name, values in values_at(setup.ranges, points).items():
-        variables[name] = (*dims, *(f"{name}_{i}" for i in range(values.ndim - 2))), values
-    where = np.argwhere((points == point).all(axis=-1))[0].tolist()
-    attrs = stamp("tuning") | dict(zip(("best_iteration", "best_start"), where, strict=True))
-    params = {n: v if np.ndim(v) else float(v) for n, v in values_at(setup.ranges, point).items()}
-    history = xr.Dataset(variables, attrs=attrs)
-    return Tuned(params, setup.loop_with(params), float(loss), float(radius), reached, history)
+        warn(f"No point had a spectral radius below {goal.most_radius:g}: {found}.")
+    nearest = [(goal.limits[i], excess[i]) for i in np.argsort(excess)]
+    limited = {limit.name: float(limit.bound + limit.sign * beyond) for limit, beyond in nearest}
+    if standing == Standing.BEYOND_LIMITS:
+        broken = (
+            f"{limit.name} is {limited[limit.name]:.4g} against {limit.bound:g}"
+            for limit, beyond in nearest
+            if beyond > 0
+        )
+        least = ", and ".join(broken)
+        warn(f"No point kept the bounds of subject_to. At the least violation, {least}.")
+    params = setup.params_at(point)
+    return Tuned(
+        *(params, setup.loop_with(params), float(sign * loss), float(radius)),
+        margin_reached=bool(standing <= Standing.BEYOND_LIMITS),
+        history=record.history(setup.ranges, sign),
+        stopped="converged" if converged else "iterations",
+        feasible=bool(np.all(excess <= 0)),
+        violation=float(excess.max(initial=0.0)),
+        limited=limited,
+    )
