@@ -14,7 +14,7 @@ A setting names a keyword of the target or a path into its loop:
   name=0.5  name=[1,0]       a fixed value
   name=1:8:64                64 values from 1 to 8; add :log to space them geometrically
   name=1,2,5                 these values; tune takes the mean loss over them
-  name=0.1:2                 a range, for tune and for sweep --samples
+  name=0.1:2                 a range, for tune, worst-case and sweep --samples
 
 examples:
   fesjax run siso tau=1
@@ -62,7 +62,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         _add_common(sub)
         if name != "reproduce":
             _add_target(sub)
-        if name in ("run", "sweep", "tune"):
+        if name in ("run", "sweep", "tune", "worst-case"):
             horizon = sub.add_mutually_exclusive_group()
             horizon.add_argument("--steps", type=int, help="periods per run")
             horizon.add_argument("--duration", type=float, help="time per run, in the plant's unit")
@@ -72,6 +72,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     run.add_argument("--substeps", type=int, help="points per period")
     _add_sweep(command("sweep", "map metrics over a grid; write sweep.png and sweep.nc"))
     _add_tune(command("tune", "find the best values; write tune.json, tune.png and tune.nc"))
+    worst = command("worst-case", "search ranges for the worst value; write worst-case.json")
+    worst.add_argument("--metric", default="spectral_radius", help="default: spectral_radius")
     certify = command("certify", "prove stability; write certify.json and certify.png")
     certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
     check = command(
@@ -130,8 +132,18 @@ def _add_tune(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--loss", metavar="METRIC", help="default: spectral_radius, or the scenario's")
     sub.add_argument("--worst", action="store_true", help="of the listed values, not their mean")
     sub.add_argument("--margin", type=float, help="require a spectral radius below 1 - MARGIN")
+    sub.add_argument(
+        "--subject-to",
+        action="append",
+        default=[],
+        metavar="METRIC=MOST",
+        help="a limit on another metric, or METRIC=LEAST:MOST, where either may be left out",
+    )
+    sub.add_argument(
+        "--method", choices=["gradient", "search"], default="gradient", help="default: gradient"
+    )
     sub.add_argument("--starts", type=int, default=8, help="default: 8")
-    sub.add_argument("--iterations", type=int, default=150, help="default: 150")
+    sub.add_argument("--iterations", type=int, default=150, help="the most; default: 150")
 
 
 def parse_settings(words: list[str]) -> tuple[dict[str, Any], dict[str, Span | list[float]]]:

@@ -15,6 +15,7 @@ import fesjax as fes
 
 from .._arguments.convert import as_choice, unknown_name
 from .._arguments.parametric import keywords_of
+from ..analysis._measure import AT_THE_START
 from ..scenarios._catalogue import CATALOGUE
 from ..scenarios._feeder import on_grid
 from ..scenarios._scenario import Scenario
@@ -89,6 +90,13 @@ def as_bounds(span: Span) -> tuple:
 def horizon_of(options: argparse.Namespace, default: dict[str, Any]) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("steps", "duration")}
     return {name: value for name, value in given.items() if value is not None} or default
+
+
+def horizon_for(
+    metrics: list[str], options: argparse.Namespace, target: Scenario
+) -> dict[str, Any]:
+    """None is needed for what comes from the linearisation."""
+    return horizon_of(options, {} if set(metrics) <= set(AT_THE_START) else target.horizon)
 
 
 def as_values(name: str, varied: Span | list[float]) -> np.ndarray:

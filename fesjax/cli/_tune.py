@@ -8,10 +8,11 @@ import numpy as np
 
 import fesjax as fes
 
-from ..analysis._measure import AT_THE_START
 from ._arguments import Span, parse_settings
 from ._output import best_word, brief, prepare_folder, write_dataset, write_figure, write_json
-from ._targets import as_bounds, find_target, fixing, horizon_of, resolution
+from ._targets import as_bounds, find_target, fixing, horizon_for, resolution
+
+_SUMMARY = "params loss radius margin_reached stopped feasible violation limited".split()
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -28,9 +29,10 @@ def execute(options: argparse.Namespace) -> bool:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
     prepare_folder(options.out)
     name = options.loss or target.loss
-    horizon = horizon_of(options, {} if name in AT_THE_START else target.horizon)
+    limits = dict(map(_as_limit, options.subject_to))
+    horizon = horizon_for([name, *limits], options, target)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "No point had a spectral radius")
+        warnings.filterwarnings("ignore", "No point (had a spectral radius|kept the bounds)")
         best = fes.tune(
             builder,
             bounds,
@@ -42,17 +44,29 @@ def execute(options: argparse.Namespace) -> bool:
             starts=options.starts,
             iterations=options.iterations,
             progress=not options.quiet,
+            subject_to=[({n: target.metric(n)}, *ends) for n, ends in limits.items()],
+            method=options.method,
         )
     print(f"{options.target}: {best_word(name)} {name} {best.loss:.6g}")
     for parameter, value in best.params.items():
         print(f"  {parameter} = {brief(value)}")
+    for limited, value in best.limited.items():
+        print(f"  {limited} is {value:.6g}")
+    count = best.history.sizes["iteration"]
+    print(
+        f"  Converged after {count} iterations."
+        if best.stopped == "converged"
+        else f"  Not converged after {count} iterations."
+    )
+    if not best.feasible:
+        print(f"  No point kept the limits. The least violation was {best.violation:.6g}.")
     if "tau" in bounds and name == "spectral_radius":
         print("  The radius is per sample, so it favours long periods. Try --loss decay_rate.")
     if not best.margin_reached:
         print(
             f"  No point had the stability margin. The least spectral radius was {best.radius:.6g}."
         )
-    summary = {key: getattr(best, key) for key in ("params", "loss", "radius", "margin_reached")}
+    summary = {key: getattr(best, key) for key in _SUMMARY}
     write_json(options.out / "tune.json", "tuning", summary)
     write_dataset(options.out / "tune.nc", best.history)
     grid = None
@@ -67,13 +81,24 @@ def execute(options: argparse.Namespace) -> bool:
             parameter: _across(bounds[parameter], spans.get(parameter), best.loop)
             for parameter in bounds
         }
-        grid = fes.sweep(
-            builder, axes, **horizon, metrics={name: target.metric(name)}, progress=False
-        )
+        metrics = {shown: target.metric(shown) for shown in (name, *limits)}
+        grid = fes.sweep(builder, axes, **horizon, metrics=metrics, progress=False)
     write_figure(options.out / "tune.png", best.plot(grid))
-    return best.margin_reached
+    return best.margin_reached and best.feasible
+
+
+def _as_limit(text: str) -> tuple[str, list[float | None]]:
+    name, _, ends = text.partition("=")
+    try:
+        return name, [float(end) if end or ":" not in ends else None for end in ends.split(":", 1)]
+    except ValueError:
+        raise ValueError(
+            f"--subject-to takes METRIC=MOST or METRIC=LEAST:MOST, but got {text!r}."
+        ) from None
 
 
 def _across(bounds: tuple, span: Span | None, loop: Any) -> np.ndarray:
     spacing = np.geomspace if len(bounds) == 3 else np.linspace
-    return spacing(bounds[0], bounds[1], (span and span.count) or resolution(loop))
+    # A finer map of a nonlinear plant would take longer than the tuning.
+    usual = resolution(loop) if loop.plant.is_linear else 16
+    return spacing(bounds[0], bounds[1], (span and span.count) or usual)

@@ -1,0 +1,36 @@
+"""`fesjax worst-case`."""
+
+import argparse
+
+import fesjax as fes
+
+from ._arguments import Span, parse_settings
+from ._output import brief, prepare_folder, write_json
+from ._targets import as_bounds, find_target, fixing, horizon_for
+
+
+def execute(options: argparse.Namespace) -> bool:
+    fixed, varied = parse_settings(options.settings)
+    bounds = {name: as_bounds(span) for name, span in varied.items() if isinstance(span, Span)}
+    if not bounds or len(bounds) < len(varied):
+        raise ValueError("Give a range for each parameter that varies, such as damping=0.2:1.")
+    target = find_target(options.target)
+    builder, horizon = (
+        fixing(target, fixed, options),
+        horizon_for([options.metric], options, target),
+    )
+    prepare_folder(options.out)
+    worst = fes.worst_case(
+        builder, bounds, target.metric(options.metric), **horizon, progress=not options.quiet
+    )
+    print(f"{options.target}: worst {options.metric} {worst.value:.6g}, by a search and no proof")
+    for parameter, value in worst.params.items():
+        print(f"  {parameter} = {brief(value)}")
+    summary = {
+        "params": worst.params,
+        "value": worst.value,
+        "status": worst.status.name,
+        "stopped": worst.stopped,
+    }
+    write_json(options.out / "worst-case.json", "worst case", summary)
+    return worst.stopped != "failure"
