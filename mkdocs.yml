@@ -20,6 +20,7 @@ nav:
       - grids.md
       - learning.md
       - sweeps.md
+      - Tuning: tuning.md
       - publishing.md
       - certificates.md
       - files.md

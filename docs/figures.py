@@ -1,4 +1,4 @@
-"""Runs the tutorial and the worked game, which draw their pictures into img."""
+"""Runs the pages that draw their pictures into img."""
 
 import os
 import re
@@ -7,6 +7,6 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parent
 
 os.chdir(DOCS / "img")
-for page in ("tutorial.md", "game.md"):
+for page in ("tutorial.md", "game.md", "tuning.md"):
     text = (DOCS / page).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": page})

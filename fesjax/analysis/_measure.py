@@ -27,11 +27,10 @@ from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ..simulation._history import with_history
-from ..simulation._horizon import as_horizon, check_horizon, known_steps, traced_steps
+from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
-from ..simulation._simulate import LONG_RUN
-from ..simulation._trajectory import Trajectory
+from ..simulation._record import Record
 from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
@@ -306,7 +305,7 @@ def _checkpointed(
 
 
 @executable(Effort.LEAST)
-def fold_over(run: Trajectory, metrics: dict[str, AbstractMetric]) -> dict[str, Array]:
+def fold_over(run: Record, metrics: dict[str, AbstractMetric]) -> dict[str, Array]:
     """Metrics that read no equilibrium, over a run that is already at hand."""
     rows, steps = (Signals(run.t, run.x, run.y, run.u, run.w), run.state), len(run.t) - 1
 

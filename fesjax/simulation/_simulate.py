@@ -21,14 +21,13 @@ from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ._history import with_history
-from ._horizon import check_horizon, known_steps
+from ._horizon import LONG_RUN, check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
 from ._period import LoopState, PeriodMap, Signals, blank_state
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
-LONG_RUN = 20_000  # periods, beyond which optimised code repays its compilation
 _PIECE_BYTES = 2**19, 2**25
 
 

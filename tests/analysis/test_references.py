@@ -126,4 +126,4 @@ def test_what_a_failed_point_keeps():
     downhill = fes.ProximalGradient(fes.NLP(lambda y, u: y.sum()), [[1.0]], 0.1)
     endless = fes.sweep(fes.ClosedLoop(lag(), downhill, 1.0), {"tau": [1.0]}, 40, metrics)
     assert endless.status[0] == Status.NO_EQUILIBRIUM and endless.cost[0] < 0
-    assert np.isnan(endless.tracking_error[0]) and endless.verdict[0] == fes.Verdict.SETTLING
+    assert np.isnan(endless.tracking_error[0]) and endless.verdict[0] == fes.Verdict.UNDECIDED

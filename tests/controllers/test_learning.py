@@ -237,7 +237,7 @@ def test_a_map_over_seeds_shows_their_mean_or_a_quantile():
     ):
         (ax,) = fes.plot.stability_map(grid, quantile=quantile).axes
         np.testing.assert_allclose(ax.lines[0].get_ydata(), expected)
-        assert "over controller.sensitivity.seed" in ax.get_title()
+        assert "over sensitivity seed" in ax.get_title()
 
 
 @pytest.mark.parametrize(

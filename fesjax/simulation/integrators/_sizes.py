@@ -31,7 +31,7 @@ def longest_step(rate: Rate, x: State, t: Scalar, length: Scalar) -> Scalar:
     At rest the error estimate is zero for any step. One huge step there gives the right state, but
     amplifies rounding and has a wrong derivative.
     """
-    stiffness = lax.stop_gradient(_stiffness(rate, *lax.stop_gradient((x, t, length))))
+    stiffness = undifferentiated(functools.partial(_stiffness, rate), x, t, length)
     return jnp.where(jnp.isfinite(stiffness), jnp.minimum(0.85 / stiffness, 1.0), 1.0)
 
 
