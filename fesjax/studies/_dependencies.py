@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from ..analysis._equilibrium_problem import rests_at_solutions
+from ..analysis._equilibrium_problem import prior_of, rests_at_solutions
 from ..controllers._base import seeker_in
 from ..signals._base import signals_in
 from ..simulation._loop import ClosedLoop
@@ -19,7 +19,8 @@ class Dependencies(NamedTuple):
     flow: frozenset[str]  # the discretised plant
     dead_time: frozenset[str]  # in periods
     signals: frozenset[str]
-    equilibrium: frozenset[str]
+    optimum: frozenset[str]
+    equilibrium: frozenset[str]  # where the loop rests, and the tangents there
     exactness: frozenset[str]  # whether the controller's sensitivity is the plant's
 
     @classmethod
@@ -37,11 +38,14 @@ class Dependencies(NamedTuple):
         if rests_at_solutions(loop):  # then its gains do not move it
             seeker = seeker_in(parts.controller)
             problem, sensitivity = seeker.problem, seeker.sensitivity  # type: ignore[union-attr]
+        # The search for the optimum asks no sensitivity that learns.
+        asked = None if rests_at_solutions(loop) and prior_of(loop) is not None else sensitivity
         return cls(
             period=reaching(parts.tau),
             flow=reaching(parts.tau, parts.delay, parts.plant),
             dead_time=reaching(parts.tau, parts.delay, loop.plant.dead_times() and parts.plant),
             signals=reaching(signals_in(parts)),
+            optimum=reaching(model, parts.u0, problem, asked),
             equilibrium=reaching(model, parts.u0, problem, sensitivity),
             exactness=reaching(model, sensitivity),
         )

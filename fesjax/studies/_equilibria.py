@@ -57,5 +57,6 @@ def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
 
 def movers(study: Study, dependencies: Dependencies) -> frozenset[str]:
     """The names for whose every value the study needs an equilibrium of its own."""
-    is_needed = study.needs.reference or study.needs.linearisation
-    return dependencies.equilibrium if is_needed else frozenset()
+    if study.needs.linearisation:
+        return dependencies.equilibrium
+    return dependencies.optimum if study.needs.reference else frozenset()
