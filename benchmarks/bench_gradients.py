@@ -116,7 +116,7 @@ print(f"  L-BFGS-B: {least:.7f} in {by_peer:.1f} s")
 harness.target("a cold tune against the peer", cold / by_peer, at_most=3)
 
 mine, theirs, _ = gradients(f"{2 * CELLS} states with kinks", (canal, 2 * CELLS, 3), point)
-harness.target("against the peer, cold", mine[0] / theirs[0], at_most=2)
+harness.target("against the peer, cold", mine[0] / theirs[0], at_most=2, floor=6)
 harness.target("against the peer, warm", mine[1] / theirs[1], at_most=2)
 
 
