@@ -31,9 +31,9 @@ def is_singular(matrix: Numbers, inverse: Numbers) -> Flag:
 
 
 def or_else(size: Numbers, fallback: Numbers) -> Numbers:
-    """`size` where it is positive and finite."""
+    """`size` where it is positive and finite. A subnormal is zero to a CPU, and so to this too."""
     xp = namespace(size, fallback)
-    return xp.where((size > 0) & (size < np.inf), size, fallback)
+    return xp.where((size >= np.finfo(float_type()).tiny) & (size < np.inf), size, fallback)
 
 
 def uneven(size: int) -> np.ndarray:
