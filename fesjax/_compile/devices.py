@@ -16,7 +16,8 @@ HAS_OLDER_GENERATOR = jaxlib.__version__.startswith("0.10.")
 _CPU_TILE_STATES = 8192  # keeps a tile's working set in a core's cache
 _CPU_TILE_BYTES = 2**28
 _LIGHT_TILE_POINTS = 2**14
-_GPU_TILE_POINTS = 2**18
+_CPU_MEMORY = 2**31  # that a tile may really take
+_GPU_TILE_POINTS = 2**22
 
 _forced = jax.make_user_context(None)  # which JAX's own caches of traces heed
 
@@ -41,16 +42,32 @@ class DevicePlan:
     takes_hints: bool
     # A tile is to fit a core's cache, rather than to fill the device.
     tiles_fit_cache: bool
+    # The host runs each loop: it launches every kernel, and waits if it cannot count the trips. So
+    # runs have a known length, small loops are unrolled, and radii need no LAPACK.
+    host_runs_loops: bool
+
+    @property
+    def tiles_per_call(self) -> int:
+        """And per device."""
+        return 8 if self.tiles_fit_cache else 1
+
+    @property
+    def trips_per_wait(self) -> int:
+        """The masked trips that a loop of unknown length takes before it asks whether to go on."""
+        return 4 if self.host_runs_loops else 1
+
+    def tile_bytes(self) -> int:
+        """What a tile's program may take. Two blocks are under way at once."""
+        if self.tiles_fit_cache:
+            return _CPU_MEMORY
+        return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**33) // 3
 
     def tile_points(self, states: int, point_bytes: int, is_light: bool) -> int:
-        """How many loops of this size a device should compute at once."""
-        if self.tiles_fit_cache:
-            ideal = _LIGHT_TILE_POINTS if is_light else max(_CPU_TILE_STATES // (states + 2), 32)
-            budget = _CPU_TILE_BYTES
-        else:
-            memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-            ideal, budget = _GPU_TILE_POINTS, memory // 4
-        return max(min(ideal, budget // point_bytes), 1)
+        """How many loops of this size a device should compute at once, before any is compiled."""
+        if not self.tiles_fit_cache:  # the estimate is generous, and the program will correct it
+            return max(min(_GPU_TILE_POINTS, 8 * self.tile_bytes() // point_bytes), 1)
+        ideal = _LIGHT_TILE_POINTS if is_light else max(_CPU_TILE_STATES // (states + 2), 32)
+        return max(min(ideal, _CPU_TILE_BYTES // point_bytes), 1)
 
     def compiler_options(self, effort: Effort) -> dict[str, bool | int]:
         """Those for the device that is really there. The user's own `XLA_FLAGS` win."""
@@ -80,6 +97,7 @@ def device_plan() -> DevicePlan:
         avoids_batched_lapack=for_cpu,
         takes_hints=for_cpu and hints,
         tiles_fit_cache=for_cpu,
+        host_runs_loops=not for_cpu,
     )
 
 

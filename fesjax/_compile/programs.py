@@ -140,6 +140,14 @@ class Executable(Generic[Arguments, Result]):
         with moment() as now:
             return self._build(now, (args, kwargs), not at_top_level())[1].operations
 
+    def memory(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> int:
+        """The bytes that the compiled program needs on one device, as far as XLA tells."""
+        with moment() as now:
+            build = self._build(now, (args, kwargs), False)[1]
+            sizes = build.compiled(now, self._effort or Effort.LEAST).result().memory_analysis()
+        kinds = "temp", "output", "argument"
+        return sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in kinds)
+
     def blank(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """The result with zeros for its arrays. Nothing is compiled."""
         with moment() as now:

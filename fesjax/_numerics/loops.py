@@ -1,6 +1,7 @@
 """Loops that run fast forwards and can still be differentiated in both modes."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,14 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
+from .._compile.devices import device_plan
 from .._compile.rewriting import without_rule
 from .linalg import TINY
 from .types import Count, Flag, Vector
 
 Carry = TypeVar("Carry")
+
+_MOST_UNROLLED = 3000  # operations, beyond which the compilation takes too long
 
 
 def select(condition: Flag | bool, if_true: Carry, if_false: PyTree) -> Carry:
@@ -116,13 +121,90 @@ def _touch(leaf: Array) -> Flag:
     return jnp.any(leaf.ravel()[:1] == leaf.ravel()[:1])
 
 
+def long_loop(cond: Callable[[Carry], Flag], body: Callable[[Carry], Carry], init: Carry) -> Carry:
+    """`lax.while_loop`, which on a GPU takes several masked trips each time that the host waits."""
+    if (trips := device_plan().trips_per_wait) == 1:
+        return lax.while_loop(cond, body, init)
+    masked = jax.jit(lambda carry: (select(cond(carry), body(carry), carry), None))
+    unroll = unrolling(lambda: masked(init), trips)
+    return lax.while_loop(
+        cond,
+        lambda carry: lax.scan(lambda c, _: masked(c), carry, length=trips, unroll=unroll)[0],
+        init,
+    )
+
+
+def repeated(count: Count, body: Callable[[Carry], Carry], init: Carry) -> Carry:
+    """At least `count` trips of a `body` that changes nothing once its work is done."""
+    if (trips := device_plan().trips_per_wait) > 1:
+        count, body = -(-count // trips), functools.partial(lax.fori_loop, 0, trips, _indexed(body))
+    return lax.fori_loop(jnp.int32(0), count, _indexed(body), init)
+
+
+def _indexed(body: Callable[[Carry], Carry]) -> Callable[[Count, Carry], Carry]:
+    return lambda _, carry: body(carry)
+
+
+def of_known_length(
+    step: Callable[[Count, Carry], Carry], carry: Carry, steps: Count, limit: int
+) -> Carry:
+    """`steps` trips of `step`, padded to `limit`, so that the host launches all without waiting."""
+
+    @jax.jit
+    def masked(k: Count, carry: Carry) -> Carry:
+        return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry)
+
+    def several(state: tuple[Count, Count, Carry]) -> tuple[Count, Count, Carry]:
+        shared, own, carry = state
+        # Arithmetic on a number that the batch shares is a launch; on each member's own it is not.
+        own = batched_like(carry, own)
+        for more in range(count):
+            carry = masked(shared if count == 1 else own + more, carry)
+        return shared + count, own + count, carry
+
+    zero = jnp.int32(0)
+    count = unrolling(lambda: masked(zero, carry), 4)
+    return lax.while_loop(lambda state: state[0] < limit, several, (zero, zero, carry))[2]
+
+
+def unrolling(trip: Callable[[], PyTree], most: int) -> int:
+    """How many trips of a loop of known length to write out, so that a GPU fuses them into one."""
+    if not device_plan().host_runs_loops:
+        return 1
+    operations = _fusible_operations(jax.make_jaxpr(trip)().jaxpr)
+    return max(
+        n
+        for n in range(1, most + 1)
+        if most % n == 0 and (n == 1 or n * operations <= _MOST_UNROLLED)
+    )
+
+
+def _fusible_operations(jaxpr: core.Jaxpr) -> float:
+    """Infinite if it holds a loop or a large product, each of which is launched by itself."""
+    count = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        is_written_out = name == "scan" and int(params["unroll"]) >= params["length"]
+        is_large = name == "dot_general" and any(v.aval.size > TINY**2 for v in equation.invars)  # type: ignore[attr-defined]
+        if is_large or name in ("while", "cond", "scan") and not is_written_out:
+            return math.inf
+        inner = sum(map(_fusible_operations, core.jaxprs_in_params(params)))
+        count += 1 + inner * (params["length"] if is_written_out else 1)
+    return count
+
+
 def while_loop(
-    cond: Callable[[Carry], Flag], body: Callable[[Carry], Carry], init: Carry, max_steps: int
+    cond: Callable[[Carry], Flag],
+    body: Callable[[Carry], Carry],
+    init: Carry,
+    max_steps: int,
+    *,
+    many_trips: bool = False,
 ) -> Carry:
     """`lax.while_loop` with a step limit, which becomes a nest of scans when differentiated.
 
     Under `forward_jacobian` it stays a plain loop. In a batch, `body` also runs on members that
-    have finished, and must stay finite there.
+    have finished, and must stay finite there. With `many_trips` it is a `long_loop`.
     """
     init = strongly_typed(init)
     converted = eqx.filter_closure_convert(cond, init), eqx.filter_closure_convert(body, init)
@@ -132,7 +214,7 @@ def while_loop(
     def fesjax_loop(arrays: PyTree) -> PyTree:
         cond, body, init = eqx.combine(arrays, others)
         split, join = componentwise(init)
-        _, final = lax.while_loop(
+        _, final = (long_loop if many_trips else lax.while_loop)(
             lambda state: (state[0] < max_steps) & cond(join(state[1])),
             lambda state: (state[0] + 1, split(body(join(state[1])))),
             (jnp.int32(0), split(init)),

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from .._arguments.checks import modules_in
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.devices import Effort
+from .._compile.devices import Effort, device_plan
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
@@ -37,7 +37,7 @@ from ..simulation._period import LoopState, PeriodMap, blank_state
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
-from ._powers import modulus_at
+from ._powers import Provisional, modulus_at
 from ._tangents import Linearisation, advanced_near_rest, linearise, tangent_plant
 
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
@@ -104,7 +104,8 @@ def radius_label(loop: ClosedLoop) -> str:
 
 def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:
     """Errors shrink like exp(-rate · t)."""
-    return -jnp.log(radius) / tau
+    with np.errstate(divide="ignore"):
+        return -(np if isinstance(radius, np.ndarray) else jnp).log(radius) / tau
 
 
 def _succeeded(result: tuple[Scalar, StatusCode]) -> Flag:
@@ -128,6 +129,7 @@ def radius_of(
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
     The plant's side of it comes from whatever advances the plant; see `advanced_near_rest`.
+    In a sweep on a GPU it is `Provisional`.
     """
     loop = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     controller, state = _controller_at_rest(loop, near, t, sample)
@@ -260,4 +262,6 @@ def _radius(
     jacobian, code = (
         in_lanes(checked_jacobian) if level is OptimisationLevel.MILLIONS else checked_jacobian()
     )
+    if level is not OptimisationLevel.DIFFERENTIABLE and device_plan().host_runs_loops:
+        return cast(Scalar, Provisional.of(jacobian, code == Status.OK)), code
     return jnp.where(code == Status.OK, modulus_at(level, jacobian), jnp.nan), code

@@ -20,7 +20,7 @@ from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
 from .._numerics.linalg import all_finite, at
-from .._numerics.loops import componentwise, select, strongly_typed
+from .._numerics.loops import componentwise, of_known_length, select, strongly_typed
 from .._numerics.precision import just_after
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
@@ -264,7 +264,7 @@ def run_metrics(
     level: OptimisationLevel,
     long: bool,
 ) -> tuple[dict[str, Array], StatusCode]:
-    """The metrics after `steps` periods. With a static `limit` on those, it is differentiable.
+    """The metrics after `steps` periods. A static `limit` on those serves reverse mode, and a GPU.
 
     `first` is the equilibrium at t = 0, if any metric reads one. A `long` run compensates its sums.
     """
@@ -279,6 +279,8 @@ def run_metrics(
         trips = steps + 1 if extra else steps
         if limit is None:
             return join(lax.fori_loop(jnp.int32(0), trips, trip, split(start)))
+        if level is not OptimisationLevel.DIFFERENTIABLE:
+            return join(of_known_length(trip, split(start), trips, limit + extra))
         return join(_checkpointed(trip, split(start), trips, limit + extra, duration is not None))
 
     together = in_lanes if level >= OptimisationLevel.MANY else operator.call

@@ -10,12 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._compile.devices import device_plan
 from .._compile.lanes.rows import in_lanes
 from .._compile.levels import OptimisationLevel
 from .._numerics.batching import only_where
 from .._numerics.linalg import TINY, matmul
 from .._numerics.precision import by_precision, epsilon
-from .._numerics.scaling import balancing
+from .._numerics.scaling import balancing, or_else
 from .._numerics.solve import one_by_one
 from .._numerics.types import Count, Flag, Matrix, Scalar
 from ._eigenvalues import largest_modulus
@@ -33,9 +34,37 @@ def modulus_at(level: OptimisationLevel, matrix: Matrix) -> Scalar:
         radius, trusted = one_by_one(by_subspace)(matrix)
     else:
         return largest_modulus(matrix)
-    # A mode that is exactly marginal must not pass for stable by rounding.
-    trusted &= jnp.abs(radius - 1) > by_precision(1e-9, 1e-4)
-    return only_where(~trusted, largest_modulus, matrix, radius)
+    return only_where(~(trusted & _is_clear(radius)), largest_modulus, matrix, radius)
+
+
+def _is_clear(radius: Scalar) -> Flag:
+    """A mode that is exactly marginal must not pass for stable by rounding."""
+    return jnp.abs(radius - 1) > by_precision(1e-9, 1e-4)
+
+
+class Provisional(NamedTuple):
+    """Radii from a device without LAPACK. The host mends the doubtful ones, after the tile."""
+
+    radius: Scalar
+    is_doubtful: Flag
+    matrix: Matrix
+
+    @classmethod
+    def of(cls, matrix: Matrix, is_wanted: Flag) -> "Provisional":
+        radius, trusted = by_growth(matrix)
+        is_doubtful = is_wanted & ~(trusted & _is_clear(radius))
+        return cls(jnp.where(is_wanted, radius, jnp.nan), is_doubtful, matrix)
+
+    def mended(self) -> np.ndarray:
+        """For a batch of them. Only the doubtful matrices leave the device."""
+        radii, places = np.array(self.radius), np.nonzero(np.asarray(self.is_doubtful))
+        if count := len(places[0]):
+            # Padded, since each length of this gather is compiled.
+            padded = tuple(np.resize(index, 4 ** -(-count.bit_length() // 2)) for index in places)
+            matrices = np.asarray(self.matrix[padded])[:count]
+            sizes = or_else(np.abs(matrices).max(axis=(1, 2), keepdims=True), 1.0)
+            radii[places] = sizes[:, 0, 0] * np.abs(np.linalg.eigvals(matrices / sizes)).max(axis=1)
+        return radii
 
 
 def _squared(power: Matrix) -> tuple[Matrix, Scalar, Scalar]:
@@ -47,7 +76,10 @@ def _squared(power: Matrix) -> tuple[Matrix, Scalar, Scalar]:
     bias = info.maxexp - 1
     exponent = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
     inverse = lax.bitcast_convert_type((2 * bias - exponent) << info.nmant, power.dtype)
-    return matmul(power, power) * inverse, (exponent - bias).astype(power.dtype), size
+    # A GPU's library is slow on tiny matrices, and a sum of products is one kernel there.
+    fuses = device_plan().host_runs_loops and len(power) <= 4 * TINY
+    square = (power[:, :, None] * power).sum(axis=1) if fuses else matmul(power, power)
+    return square * inverse, (exponent - bias).astype(power.dtype), size
 
 
 def _least_size() -> float:

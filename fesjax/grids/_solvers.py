@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._arguments.convert import as_array, as_choice
 from .._numerics.batching import batch_last
 from .._numerics.linalg import all_finite, clip, largest, matmul, value_and_jacobian
-from .._numerics.loops import select
+from .._numerics.loops import long_loop, select
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
 from .._numerics.scaling import or_else
@@ -141,7 +141,7 @@ def _iterate(step: Callable[[Phasors], Phasors], start: Phasors, tolerance: Numb
 
     huge = jnp.full(start.shape[2:], jnp.inf, start.dtype)
     first = jnp.int32(0), start, huge, huge
-    _, x, last, _ = lax.while_loop(lambda carry: running(carry).any(), advance, first)
+    _, x, last, _ = long_loop(lambda carry: running(carry).any(), advance, first)
     return jnp.where(last <= tolerance, x, jnp.nan)
 
 

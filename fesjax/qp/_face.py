@@ -8,8 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.linalg import at, matmul
+from .._numerics.loops import repeated
 from .._numerics.precision import by_precision
-from .._numerics.types import Count, Flag, Matrix
+from .._numerics.types import Flag, Matrix
 from ._program import Dual, Primal, Program, Sides
 
 _FREE, _CONJUGATED = -1, -2
@@ -39,7 +40,7 @@ class Face(NamedTuple):
         n, m = len(Q), len(A)
         index, rows = jnp.arange(n, dtype=jnp.int32), jnp.arange(m, dtype=jnp.int32)
 
-        def bind(_: Count, carry: tuple) -> tuple:
+        def bind(carry: tuple) -> tuple:
             directions, owner, waiting = carry
             i = _first(waiting)
             row = at(A, i)
@@ -54,7 +55,7 @@ class Face(NamedTuple):
             directions = jnp.where(chosen[:, None], pivot, reduced)
             return directions, jnp.where(chosen, i, owner), waiting & (rows != i)
 
-        def conjugate(_: Count, carry: tuple) -> tuple:
+        def conjugate(carry: tuple) -> tuple:
             directions, owner, compliance, convex = carry
             j = _first(owner == _FREE)
             chosen, direction = (owner == _FREE) & (index == j), at(directions, j)
@@ -73,14 +74,14 @@ class Face(NamedTuple):
             )
 
         top = jnp.abs(jnp.diag(Q)).max()
-        flat, zero = by_precision(1e-14, 1e-6) * top, jnp.int32(0)
+        flat = by_precision(1e-14, 1e-6) * top
         directions, owner, waiting = _bind_bounds(A, wanted)
         # Each loop runs as long as the batch's longest member needs, and no member is masked.
         count = eqxi.unvmap_max(jnp.sum(waiting, dtype=jnp.int32))
-        directions, owner, _ = lax.fori_loop(zero, count, bind, (directions, owner, waiting))
+        directions, owner, _ = repeated(count, bind, (directions, owner, waiting))
         free = eqxi.unvmap_max(jnp.sum(owner == _FREE, dtype=jnp.int32))
-        directions, owner, compliance, convex = lax.fori_loop(
-            zero, free, conjugate, (directions, owner, jnp.zeros(n, Q.dtype), jnp.array(True))
+        directions, owner, compliance, convex = repeated(
+            free, conjugate, (directions, owner, jnp.zeros(n, Q.dtype), jnp.array(True))
         )
         slot = matmul((owner == rows[:, None]).astype(Q.dtype), index + 1.0).astype(jnp.int32) - 1
         return cls(directions, owner, slot, compliance, convex)

@@ -42,6 +42,12 @@ def periods_within(duration: Any, tau: Any) -> Any:
     return xp.maximum(xp.floor(just_after(xp.divide(duration, tau))), 1)
 
 
+def rounded_up(steps: int) -> int:
+    """By at most a quarter, so that a program for a known length serves many."""
+    grain = max(2 ** (steps.bit_length() - 3), 8)
+    return min(-(-steps // grain) * grain, MAX_STEPS - 16)
+
+
 def traced_steps(duration: Scalar, tau: Scalar, most: int = MAX_STEPS - 1) -> tuple[Count, Outcome]:
     """The periods in `duration`, and a status if they are too many."""
     periods = periods_within(duration, tau)

@@ -4,16 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.lanes.rows import suits_lanes
 from .._compile.levels import OptimisationLevel
 from .._compile.programs import by_outline
-from .._numerics.sums import is_long
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
@@ -25,6 +25,7 @@ from ..analysis._linearisation import (
     spectral_radius,
 )
 from ..analysis._measure import AT_THE_START, readers_of, run_metrics
+from ..analysis._powers import Provisional
 from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import continuous_among
@@ -48,6 +49,25 @@ class SharedEquilibrium(NamedTuple):
     linearisation: Linearisation | None
 
 
+class ForHost(NamedTuple):
+    """In the place of a radius, or with `tau` of a decay rate, what the host has yet to finish."""
+
+    radius: Provisional
+    tau: Scalar | None
+
+
+def finished(results: PyTree) -> PyTree:
+    def finish(value: ForHost | Array) -> Numbers:
+        if not isinstance(value, ForHost):
+            return value
+        radii: Numbers = value.radius.mended()
+        return (
+            radii if value.tau is None else decay_rate(radii, cast(Scalar, np.asarray(value.tau)))
+        )
+
+    return jax.tree.map(finish, results, is_leaf=lambda node: isinstance(node, ForHost))
+
+
 class Needs(NamedTuple):
     reference: bool
     linearisation: bool
@@ -61,8 +81,7 @@ class Study(eqx.Module):
     """A target, a horizon and metrics.
 
     The metrics fall into two stages, each its own program, and both start from the shared
-    equilibrium. Simulation runs on any device; the other needs an eigenvalue routine, which GPUs
-    borrow from the host.
+    equilibrium. One simulates, and the other linearises or calls a function of the loop.
     """
 
     target: Target
@@ -71,7 +90,7 @@ class Study(eqx.Module):
     simulated: dict[str, AbstractMetric]
     direct: dict[str, str | Callable[[ClosedLoop], Numbers]]
     needs: Needs = eqx.field(static=True)
-    # A bound on the steps, which makes the simulation differentiable.
+    # A bound on the steps, which reverse mode and a GPU need.
     limit: int | None = eqx.field(static=True, default=None)
     # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
     skips_rare_paths: bool = eqx.field(static=True, default=False)
@@ -91,9 +110,8 @@ class Study(eqx.Module):
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
-            long = self.is_long or is_long(self.limit or 0)
             horizon = steps, self.duration, status, equilibrium.reference, self.limit
-            return run_metrics(loop, self.simulated, *horizon, self.level, long)
+            return run_metrics(loop, self.simulated, *horizon, self.level, self.is_long)
         results = {
             name: self._direct(metric, loop, status, equilibrium.linearisation)
             for name, metric in self.direct.items()
@@ -129,7 +147,10 @@ class Study(eqx.Module):
     ) -> tuple[Array, Outcome]:
         if isinstance(metric, str):
             radius, status = self.radius(loop, status, first, final=metric == _FINAL)
-            return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius, status
+            tau = loop.tau if metric == "decay_rate" else None
+            if isinstance(radius, Provisional):
+                return cast(Array, ForHost(radius, tau)), status
+            return radius if tau is None else decay_rate(radius, tau), status
         try:
             value = jnp.asarray(metric(loop), dtype=float)
         except AttributeError as error:

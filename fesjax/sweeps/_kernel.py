@@ -2,7 +2,9 @@
 
 import copy
 import dataclasses
+import functools
 import math
+import re
 from collections import ChainMap
 from collections.abc import Callable
 
@@ -20,9 +22,9 @@ from .._compile.outlines import outline_of, to_host
 from .._compile.programs import Executable, Recent
 from .._numerics.loops import joined, rows_of
 from ..studies._equilibria import shared_equilibrium
-from ..studies._study import Study
+from ..studies._study import Study, finished
 from ._lapack import excess
-from ._tiles import EQUILIBRIUM, RUN_TILES, TILES_PER_CALL, all_devices
+from ._tiles import EQUILIBRIUM, RUN_TILES, all_devices
 from ._tiling import Shape, choose_tile, counts, fit
 
 Block = dict[str, np.ndarray]
@@ -56,7 +58,7 @@ class Kernel:
         example: Values,
     ) -> None:
         self.block, self.order, self.stages, self.example = block, order, study.stages, example
-        self.mesh = all_devices()
+        self.mesh, self.per_call = all_devices(), device_plan().tiles_per_call
         self.moving = tuple(not movers.isdisjoint(example[axis]) for axis in order)
         first = [{name: values[0] for name, values in example[axis].items()} for axis in order]
         kind = dataclasses.replace(study, level=OptimisationLevel.SOME, skips_rare_paths=False)
@@ -71,7 +73,6 @@ class Kernel:
         )
         self.shared = None if movers else shared_equilibrium(study, ChainMap(*first))
         self._start_compiling()
-        self.history.levels[self.tile] = level
 
     def shortened(self, share: float) -> "Kernel":
         """For runs of that share of the length, and at least one period. It compiles nothing."""
@@ -93,18 +94,41 @@ class Kernel:
 
     def _start_compiling(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
-        may_hang = device_plan().avoids_batched_lapack
-        equilibrium, block = self.shared, self.block
-        tiles, counts = self._tiles(self.example, np.zeros((len(block), 1), int))
+        may_hang, equilibrium = device_plan().avoids_batched_lapack, self.shared
+        tiles, counts = self._tiles(self.example, np.zeros((len(self.block), 1), int))
+        self.unmeasured: list[tuple[str, tuple]] = []
         for stage in self.stages if self.shared else [EQUILIBRIUM, *self.stages]:
             arguments = self.study, stage, self.moving, tiles, counts, equilibrium
             too_large = excess(opened(self._program(stage).operations(*arguments))[0])
             if may_hang and too_large > 1 and math.prod(self.tile) > 1:
-                self.tile = fit(block, max(int(math.prod(self.tile) / too_large), 1), self.order)
-                return self._start_compiling()
+                return self._shrink(too_large)
             result = self._program(stage).later(*arguments)
             equilibrium = result if stage == EQUILIBRIUM else equilibrium
+            self.unmeasured.append((stage, arguments))
+        self.history.levels[self.tile] = self.study.level
         return None
+
+    def _shrink(self, factor: float) -> None:
+        self.history.levels.pop(self.tile, None)
+        self.tile = fit(self.block, max(int(math.prod(self.tile) / factor), 1), self.order)
+        self._start_compiling()
+
+    def _fit_memory(self) -> None:
+        """The estimate of a point's size knows nothing of the user's functions. XLA does."""
+        while self.unmeasured and not jax.config.values["jax_disable_jit"]:
+            stage, arguments = self.unmeasured.pop(0)
+            share = self._program(stage).memory(*arguments) / device_plan().tile_bytes()
+            if share > 1 and math.prod(self.tile) > 1:
+                self._shrink(1.25 * share)
+
+    def _make_room(self, error: jax.errors.JaxRuntimeError, tile: Shape) -> None:
+        """After an error with that tile. Two blocks are under way, so it may be halved already."""
+        if not re.search("RESOURCE_EXHAUSTED|out of memory", str(error), re.IGNORECASE):
+            raise error
+        if math.prod(tile) == 1:
+            raise MemoryError("The device has no room for even one loop of this sweep.") from error
+        if tile == self.tile:
+            self._shrink(2)
 
     def _program(self, stage: str) -> Executable:
         """The other stages take one step per point, where a simulation takes many."""
@@ -118,25 +142,49 @@ class Kernel:
         They are dealt back and forth, since their cost tends to rise or fall along an axis.
         """
         turn, place = np.divmod(np.arange(count), self.mesh.size)
-        return np.where(turn % 2, self.mesh.size - 1 - place, place) * TILES_PER_CALL + turn
+        return np.where(turn % 2, self.mesh.size - 1 - place, place) * self.per_call + turn
 
     def _tiles(self, values: Values, places: np.ndarray) -> tuple[Values, np.ndarray]:
         """The values for the tiles at `places` of the grid, and how many each device has."""
         slots = self._slots(places.shape[1])
-        padded = np.zeros((len(places), self.mesh.size * TILES_PER_CALL), int)
+        padded = np.zeros((len(places), self.mesh.size * self.per_call), int)
         padded[:, slots] = places
         tiles = []
         for axis in self.order:  # a tile that overhangs the block repeats its last value
             index = padded[axis][:, None] * self.tile[axis] + np.arange(self.tile[axis])
             tiles.append({n: v.take(index, axis=0, mode="clip") for n, v in values[axis].items()})
-        return tiles, np.bincount(slots // TILES_PER_CALL, minlength=self.mesh.size).astype(
-            np.int32
-        )
+        return tiles, np.bincount(slots // self.per_call, minlength=self.mesh.size).astype(np.int32)
 
     def launch(self, values: Values) -> Callable[[], Block]:
-        """Start on the block with these axis values; the function returned waits for it."""
+        """Start on the block with these axis values; the function returned waits for it.
+
+        If the device runs out of memory, the block is computed again in tiles of half the size.
+        """
+        try:
+            self._fit_memory()
+            tile, collect = self.tile, self._started(values)
+        except jax.errors.JaxRuntimeError as error:
+            self._make_room(error, self.tile)
+            return lambda: self.launch(values)()
+        skips_rare_paths = self.study.skips_rare_paths
+
+        def wait() -> Block:
+            try:
+                block = collect()
+            except jax.errors.JaxRuntimeError as error:
+                self._make_room(error, tile)
+            else:
+                if not (skips_rare_paths and np.any(block["status"] == Status.NOT_RUN)):
+                    return block
+                self.history.needs_rare_paths = True
+                self.study = dataclasses.replace(self.study, skips_rare_paths=False)
+            return self.launch(values)()
+
+        return wait
+
+    def _started(self, values: Values) -> Callable[[], Block]:
         sizes = tuple(len(next(iter(axis.values()))) for axis in values)
-        grid, per_call = counts(sizes, self.tile), self.mesh.size * TILES_PER_CALL
+        grid, per_call = counts(sizes, self.tile), self.mesh.size * self.per_call
         places, calls = np.indices(grid).reshape(len(grid), -1), []
         for first in range(0, places.shape[1], per_call):
             chosen = places[:, first : first + per_call]
@@ -146,27 +194,19 @@ class Kernel:
             )
             stages = [self._program(s)(self.study, s, *common, equilibrium) for s in self.stages]
             calls.append((stages, self._slots(chosen.shape[1])))
-        skips_rare_paths = self.study.skips_rare_paths
+        return functools.partial(self._collect, calls, self.tile, sizes)
 
-        def wait() -> Block:
-            block = self._collect(calls, grid, sizes)
-            if not (skips_rare_paths and np.any(block["status"] == Status.NOT_RUN)):
-                return block
-            self.history.needs_rare_paths = True
-            self.study = dataclasses.replace(self.study, skips_rare_paths=False)
-            return self.launch(values)()
+    def _collect(self, calls: list[tuple[PyTree, np.ndarray]], tile: Shape, sizes: Shape) -> Block:
+        grid, calls[:], pending = counts(sizes, tile), [], calls[:]  # so that a failure frees them
 
-        return wait
-
-    def _collect(self, calls: list[tuple[PyTree, np.ndarray]], grid: Shape, sizes: Shape) -> Block:
         def untiled(array: np.ndarray) -> np.ndarray:
             array, rank = array.reshape(*grid, *array.shape[1:]), len(grid)
             woven = [i for axis in range(rank) for i in (axis, rank + self.order.index(axis))]
             array = array.transpose(*woven, *range(2 * rank, array.ndim))
-            array = array.reshape(*np.multiply(grid, self.tile), *array.shape[2 * rank :])
+            array = array.reshape(*np.multiply(grid, tile), *array.shape[2 * rank :])
             return array[tuple(map(slice, sizes))]
 
-        tiles = joined([rows_of(to_host(stages), slots) for stages, slots in calls])
+        tiles = joined([rows_of(to_host(finished(stages)), slots) for stages, slots in pending])
         values, statuses = zip(*jax.tree.map(untiled, tiles), strict=True)
         status = np.asarray(first_failure(*statuses), np.int8)
         return {"status": status} | {

@@ -9,16 +9,18 @@ import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
+from .._compile.devices import device_plan
 from .._compile.functions import at_this_moment
 from .._compile.levels import OptimisationLevel
 from .._numerics.precision import float_type
+from .._numerics.scaling import or_else
 from .._numerics.sums import is_long
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.metrics._continuous import continuous_among, sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
-from ..simulation._horizon import check_horizon, periods_within, within_limit
+from ..simulation._horizon import check_horizon, periods_within, rounded_up, within_limit
 from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp, units_attributes
 from ..studies._axes import as_axes, columns_of, coordinates, device_values
@@ -27,7 +29,7 @@ from ..studies._extremes import has_dead_time, shortest_period, with_history_for
 from ..studies._family import Family, as_family
 from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
 from ._kernel import Kernel
-from ._tiles import SMALL_TILE, TILES_PER_CALL
+from ._tiles import SMALL_TILE
 from ._tiling import Footprint, Region, Shape, fit
 
 if TYPE_CHECKING:
@@ -76,7 +78,8 @@ class Plan:
         if has_dead_time(self.loop):
             built = with_history_for(built, self.values, self.dependencies.dead_time)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
-        study = dataclasses.replace(study, is_long=is_long(self._most_steps(study, family)))
+        self.most_steps = int(self._most_steps(study, family))
+        study = dataclasses.replace(study, is_long=is_long(self.most_steps))
         self.given, self.study = target, at_this_moment(study)
         is_cheap = [self.dependencies.flow.isdisjoint(axis) for axis in self.values]
         self.order = tuple(sorted(range(len(self.axes)), key=is_cheap.__getitem__))
@@ -100,6 +103,8 @@ class Plan:
         self.arguments = target, grid, steps, duration, self.metrics, False, chunk_size
 
     def _level(self) -> OptimisationLevel:
+        if device_plan().host_runs_loops:  # the higher ones are about a CPU's lanes
+            return OptimisationLevel.SOME
         if self.size >= _HUGE_GRID:
             return OptimisationLevel.MILLIONS
         large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
@@ -113,7 +118,8 @@ class Plan:
         if study.duration is None:
             return 0 if study.steps is None else int(study.steps)
         if family.dependencies.period.isdisjoint(family.target.keywords):
-            return within_limit(periods_within(study.duration, self._taus().min()))
+            shortest = or_else(self._taus(), np.inf).min()  # any other has a status
+            return within_limit(periods_within(study.duration, shortest))
         shortest = shortest_period(family.target, self.values, family.dependencies.period)
         return within_limit(periods_within(study.duration, shortest))
 
@@ -131,13 +137,14 @@ class Plan:
     def block(self, devices: int, points: int, least_blocks: int = 1) -> Shape:
         """The shape of the blocks for a machine with this many devices and points per tile."""
         points = self.chunk_size or points
-        tiles = devices * (TILES_PER_CALL if points >= _CHEAP_TILE else 1)
+        tiles = devices * (device_plan().tiles_per_call if points >= _CHEAP_TILE else 1)
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
     def kernel(self, block: Shape) -> Kernel:
         """For this process's devices."""
         points = most = self.chunk_size or self.footprint.tile_points()
-        if self.chunk_size is None:
+        for_cpu = device_plan().tiles_fit_cache
+        if self.chunk_size is None and for_cpu:
             # A modest grid gets small tiles, which compile faster and also suit the next grid.
             points = min(points, max(SMALL_TILE, self.size**2 // 8192))
         # A tile runs as long as its longest member, so keep runs of different lengths apart.
@@ -145,10 +152,14 @@ class Plan:
         by_tau = self.study.duration is not None and self.dependencies.period.intersection(
             outermost
         )
-        if by_tau and rest >= 32:
+        if by_tau and rest >= 32 and for_cpu:
             points = min(points, max(rest, points // 4))
         skips = may_skip_rare_paths(self.loop, self._taus())
-        study = dataclasses.replace(self.study, level=self.level, skips_rare_paths=skips)
+        is_counted = device_plan().host_runs_loops and self.study.simulated
+        limit = rounded_up(self.most_steps) if is_counted else None
+        study = dataclasses.replace(
+            self.study, level=self.level, skips_rare_paths=skips, limit=limit
+        )
         moving = movers(study, self.dependencies)
         return Kernel(study, block, self.order, (points, most), moving, self.values)
 

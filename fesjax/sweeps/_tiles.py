@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from .._compile.devices import Effort
+from .._compile.devices import Effort, device_plan
 from .._compile.levels import OptimisationLevel
 from .._compile.programs import Executable
 from .._numerics.linalg import at
@@ -22,7 +23,6 @@ from ..studies._equilibria import equilibrium_at
 from ..studies._study import SharedEquilibrium, Study
 from ..studies._target import Point
 
-TILES_PER_CALL = 8  # and per device
 SMALL_TILE = 128  # points
 EQUILIBRIUM = "equilibrium"  # the stage before the study's own, if an axis moves the equilibrium
 
@@ -50,7 +50,11 @@ def run_tiles(
     """
     mesh = all_devices()
     points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
-    flat = points <= SMALL_TILE and not (study.needs.nesting or any(moving))
+    flat = (
+        device_plan().tiles_fit_cache
+        and points <= SMALL_TILE
+        and not (study.needs.nesting or any(moving))
+    )
     if flat and study.level is OptimisationLevel.SOME:
         study = dataclasses.replace(study, level=OptimisationLevel.FEW)
     arrays, others = eqx.partition(study, eqx.is_array)
@@ -79,7 +83,9 @@ def run_tiles(
                 )
             return None, over(0, pick(tiles), {}, pick(equilibrium) if any(moving) else equilibrium)
 
-        return recorded(compute, None, counts[0], TILES_PER_CALL)[1]
+        if (capacity := device_plan().tiles_per_call) == 1:
+            return rows_of(compute(None, jnp.int32(0))[1], None)
+        return recorded(compute, None, counts[0], capacity)[1]
 
     arguments, split = (arrays, tiles, counts, equilibrium), (False, True, True, any(moving))
 

@@ -76,6 +76,12 @@ def choose_tile(
         quick = rounds(tile) <= _FEW_ROUNDS and work(tile) <= max(
             2 * work(ideal), _FEW_POINTS, size
         )
+        if not device_plan().tiles_fit_cache:  # there a further round costs as much as the first
+            return (
+                size <= most
+                and rounds(tile) <= rounds(ideal)
+                and work(tile) <= max(2 * work(ideal), 2**14)
+            )
         efficient = work(tile) <= 1.25 * work(ideal) and 2 * size >= math.prod(ideal)
         return size <= most and (quick or efficient)
 

@@ -126,7 +126,7 @@ class ByPanels:
         start = _Walk(
             zero, zero + course.first, stretch.x, course.memory, totals, scales, as_code(Status.OK)
         )
-        walk = while_loop(goes_on, attempt, start, self.panels.max_steps)
+        walk = while_loop(goes_on, attempt, start, self.panels.max_steps, many_trips=True)
         status = first_failure(walk.status, unfinished(walk.done, walk.size))
         return walk.totals, walk.scales, jnp.where(walk.done < 1, jnp.nan, walk.x), status
 

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple, cast, final
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
+from ..._compile.devices import device_plan
 from ..._numerics.linalg import largest
 from ..._numerics.precision import by_precision, epsilon, just_after
 from ..._numerics.sums import Sum, plus, value_of, zero_sum
@@ -43,8 +44,39 @@ class _Motion(NamedTuple):
     last_shift: Sum
     first_move: Vector
     turns: Vector  # one more than their number in the last half, with the sign of the last move
+
+    @classmethod
+    def starting_at(cls, signals: Vector, is_long: bool) -> "_Motion":
+        zero, path = jnp.zeros_like(signals), zero_sum(signals, is_long)
+        return cls(signals, signals, signals, path, path, path, path, zero, zero + 1)
+
+    def moved_to(self, signals: Vector, last: Flag, third: Flag, second: Flag) -> "_Motion":
+        """The flags say which quarter the sample is in."""
+        shift = signals - self.signals
+        counted = jnp.where(last | third, jnp.sign(self.turns), 0)
+        return _Motion(
+            signals,
+            jnp.where(signals < self.low, signals, self.low),
+            jnp.where(signals > self.high, signals, self.high),
+            plus(self.second_path, jnp.abs(shift), second),
+            plus(self.third_path, jnp.abs(shift), third),
+            plus(self.last_path, jnp.abs(shift), last),
+            plus(self.last_shift, shift, last),
+            jnp.where(self.first_move > 0, self.first_move, jnp.abs(shift)),
+            jnp.where(shift * self.turns < 0, -self.turns - counted, self.turns),
+        )
+
+
+class _Record(NamedTuple):
+    motions: list[_Motion]
     # Under a dither: the sums of u - u0 and of its square, in the last quarter and the one before.
     moments: Sum | None  # of shape (2, 2, nu)
+
+
+def _signals(sample: Sample) -> list[Vector]:
+    """y and u. A GPU would launch a kernel to join them."""
+    parts = [sample.y, sample.u]
+    return parts if device_plan().host_runs_loops else [jnp.concatenate(parts)]
 
 
 @final
@@ -72,40 +104,28 @@ class Convergence(AbstractMetric):
     'OSCILLATING'
     """
 
-    def init(self, sample: Sample) -> _Motion:
-        signals = jnp.concatenate([sample.y, sample.u])
-        zero, path = jnp.zeros_like(signals), zero_sum(signals, sample.is_long)
+    def init(self, sample: Sample) -> _Record:
         dithered = dithering_in(sample.loop.controller) is not None
         moments = zero_sum(jnp.zeros((2, 2, len(sample.u))), sample.is_long) if dithered else None
-        return _Motion(signals, signals, signals, path, path, path, path, zero, zero + 1, moments)
+        return _Record(
+            [_Motion.starting_at(own, sample.is_long) for own in _signals(sample)], moments
+        )
 
-    def update(self, accumulator: _Motion, sample: Sample) -> _Motion:
-        motion, signals = accumulator, jnp.concatenate([sample.y, sample.u])
-        back = (sample.steps - sample.k) // jnp.maximum(_quarter(sample), 1)
-        shift, moments = signals - motion.signals, motion.moments
-        turned = shift * motion.turns < 0
+    def update(self, accumulator: _Record, sample: Sample) -> _Record:
+        (motions, moments), left = accumulator, sample.steps - sample.k
+        quarter = jnp.maximum(_quarter(sample), 1)
+        within = [(back * quarter <= left) & (left < (back + 1) * quarter) for back in range(3)]
         if moments is not None:
             moved = sample.u - sample.loop.u0
             moments = plus(
-                moments, jnp.stack([moved, moved**2])[:, None], (back == np.arange(2))[:, None]
+                moments, jnp.stack([moved, moved**2])[:, None], jnp.stack(within[:2])[:, None]
             )
-        return _Motion(
-            signals,
-            jnp.where(signals < motion.low, signals, motion.low),
-            jnp.where(signals > motion.high, signals, motion.high),
-            plus(motion.second_path, jnp.abs(shift), back == 2),
-            plus(motion.third_path, jnp.abs(shift), back == 1),
-            plus(motion.last_path, jnp.abs(shift), back == 0),
-            plus(motion.last_shift, shift, back == 0),
-            jnp.where(motion.first_move > 0, motion.first_move, jnp.abs(shift)),
-            jnp.where(
-                turned, -motion.turns - jnp.where(back < 2, jnp.sign(motion.turns), 0), motion.turns
-            ),
-            moments,
-        )
+        pairs = zip(motions, _signals(sample), strict=True)
+        return _Record([motion.moved_to(signals, *within) for motion, signals in pairs], moments)
 
-    def result(self, accumulator: _Motion, last: Sample, status: StatusCode) -> Array:
-        motion, quarter = accumulator, _quarter(last)
+    def result(self, accumulator: _Record, last: Sample, status: StatusCode) -> Array:
+        motion = jax.tree.map(lambda *parts: jnp.concatenate(parts), *accumulator.motions)
+        quarter = _quarter(last)
         paths = jnp.stack(
             [value_of(path) for path in (motion.second_path, motion.third_path, motion.last_path)]
         )
@@ -143,7 +163,7 @@ class Convergence(AbstractMetric):
             (~succeeded(status), Verdict.FAILED),
             ((quarter < 2) | (2 * quarter < _dead_periods(last.loop)), Verdict.UNDECIDED),
             (jnp.all(still | dying), Verdict.CONVERGED),
-            *_under_dither(motion, last, quarter),
+            *_under_dither(accumulator.moments, last, quarter),
             (~jnp.isfinite(fourth), Verdict.DIVERGED),
             (
                 (fourth > 1.2 * third) & (third > 1.2 * second) & (second > 0),
@@ -190,14 +210,14 @@ def _dead_periods(loop: ClosedLoop) -> Scalar | int:
     return 0 if (periods := delay_periods(loop)) is None else periods
 
 
-def _under_dither(motion: _Motion, last: Sample, quarter: Array) -> list[tuple[Array, Verdict]]:
+def _under_dither(moments: Sum | None, last: Sample, quarter: Array) -> list[tuple[Array, Verdict]]:
     """The rules that come first, where the paths are mostly the dither's own."""
-    if motion.moments is None:
+    if moments is None:
         return []
     dither = jnp.broadcast_to(
         cast(Dithering, dithering_in(last.loop.controller)).dither, last.u.shape
     )
-    means, squares = value_of(motion.moments) / jnp.maximum(quarter, 1)
+    means, squares = value_of(moments) / jnp.maximum(quarter, 1)
     (spread, before), drift = (
         jnp.sqrt(jnp.maximum(squares - means**2, 0.0)),
         jnp.abs(means[0] - means[1]),

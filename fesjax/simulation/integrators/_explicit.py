@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, fail_if
-from ..._numerics.loops import select, while_loop
+from ..._numerics.loops import select, unrolling, while_loop
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Flag, Scalar, State
 from ...plants._base import AbstractPlant
@@ -69,7 +69,9 @@ class Adaptive(AbstractAccurateIntegrator):
                 return (carry[0] < 1) & (carry[1] > epsilon())
 
             start = jnp.zeros_like(t0), stretch.longest / 4, steps.split(x), stretch.first_rate
-            done, size, parts, _ = while_loop(running, attempt, start, self.max_steps)
+            done, size, parts, _ = while_loop(
+                running, attempt, start, self.max_steps, many_trips=True
+            )
             return jnp.where(done < 1, jnp.nan, steps.join(parts)), unfinished(done, size)
 
         return across_jumps(advance, plant, disturbance)
@@ -106,7 +108,7 @@ class FixedStep(AbstractAccurateIntegrator):
             in_parts, h = steps.in_parts(rate), (t1 - t0) / self.steps
             # A few steps are about a time constant. Only along a chain does the difference count.
             reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
-            sizes = steps.split(steps.sizes(rate, x, t0, t1 - t0, reach))
+            sizes = steps.split(steps.sizes(rate, x, t0, t1 - t0, reach, insists=False))
 
             def step(carry: tuple[Parts, Parts], index: Scalar) -> tuple[tuple[Parts, Parts], None]:
                 (x, worst), t = carry, t0 + index * h
@@ -118,7 +120,9 @@ class FixedStep(AbstractAccurateIntegrator):
                 return jnp.where(over <= worst, worst, over)
 
             start = steps.split(x), steps.split(jnp.zeros_like(x))
-            (parts, worst), _ = lax.scan(step, start, jnp.arange(self.steps, dtype=x.dtype))
+            indices = jnp.arange(self.steps, dtype=x.dtype)
+            unroll = unrolling(lambda: step(start, h), self.steps)
+            (parts, worst), _ = lax.scan(step, start, indices, unroll=unroll)
             accurate = jnp.array(True)
             for over, size, end in zip(worst, sizes, parts, strict=True):
                 # A state that wakes within the period has had no size, but has one in the end.

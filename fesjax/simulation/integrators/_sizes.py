@@ -13,8 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from ..._compile.devices import device_plan
 from ..._numerics.linalg import TINY, largest, value_and_jacobian
-from ..._numerics.loops import componentwise, undifferentiated
+from ..._numerics.loops import componentwise, select, undifferentiated
 from ..._numerics.scaling import or_else, own_rates, uneven
 from ..._numerics.types import Count, Flag, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant
@@ -61,12 +62,13 @@ def _by_power_iteration(derivative: Callable[[State], State], x: State) -> Scala
     return jnp.sqrt(growth[2::2] * growth[3::2]).min()
 
 
-def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar) -> State:
+def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar, insists: bool) -> State:
     """For each state, what it is or what the others could make of it within `step`.
 
     `times` are the present and any later ones at which w may drive the plant harder. The estimate
     holds only if the plant is not much stiffer over that reach than here, as kinetics are once a
-    radical has formed. Else it is made again for a shorter step. Too small a size costs only time.
+    radical has formed. Else it is made again for a shorter step if the caller `insists`, or is just
+    |x|. Too small a size costs only time.
     """
     split, join = componentwise(x, wanted=x.size <= 2)
     jump = 1e4 if x.size <= TINY else 2.0  # along a long chain, small ratios multiply
@@ -95,9 +97,13 @@ def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar) -> State:
 
             guessed = each(lambda x, most: jnp.abs(x) + or_else(step * most, 0.0), x, most)
             first = jnp.int32(1), guessed, jnp.array(True)
-            return (widen(first) if x.size <= 2 else lax.while_loop(lambda c: c[2], widen, first))[
-                1
-            ]
+            if x.size <= 2:
+                return widen(first)[1]
+            if device_plan().host_runs_loops and x.size <= TINY:
+                for _ in range(x.size - 1):
+                    first = select(first[2], widen(first), first)
+                return first[1]
+            return lax.while_loop(lambda carry: carry[2], widen, first)[1]
 
         def attempt(
             carry: tuple[Count, Scalar, PyTree, Flag],
@@ -109,7 +115,10 @@ def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar) -> State:
             return count + 1, shorter, split(sizes), (stiffness > _STIFFER) & (count < 20)
 
         start = jnp.int32(0), step, split(x), jnp.array(True)
-        return join(lax.while_loop(lambda carry: carry[3], attempt, start)[2])
+        if insists:
+            return join(lax.while_loop(lambda carry: carry[3], attempt, start)[2])
+        *_, sizes, is_doubtful = attempt(start)
+        return jnp.where(is_doubtful, jnp.abs(x), join(sizes))
 
     return undifferentiated(estimate, x, times, step)
 
@@ -121,7 +130,16 @@ class Sizes:
         self.scale = plant.state_scale() if relative else jnp.ones(plant.nx)
         self.later = np.array([0.0] if is_stepwise(disturbance) else [0.0, 0.38, 0.93])
 
-    def __call__(self, rate: Rate, x: State, t0: Scalar, length: Scalar, step: Scalar) -> State:
+    def __call__(
+        self,
+        rate: Rate,
+        x: State,
+        t0: Scalar,
+        length: Scalar,
+        step: Scalar,
+        *,
+        insists: bool = True,
+    ) -> State:
         if self.scale is not None:
             return lax.stop_gradient(self.scale)
-        return state_sizes(rate, x, t0 + length * self.later.astype(x.dtype), step)
+        return state_sizes(rate, x, t0 + length * self.later.astype(x.dtype), step, insists)

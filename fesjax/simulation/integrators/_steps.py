@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
+from ..._compile.devices import device_plan
 from ..._numerics.linalg import TINY
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Scalar, State
@@ -64,7 +65,8 @@ class ControlledSteps:
 
     def over(self, rate: Rate, x: State, t0: Scalar, length: Scalar) -> Stretch:
         in_parts, longest = self.in_parts(rate), longest_step(rate, x, t0, length)
-        sizes = self.sizes(rate, x, t0, length, longest * length)
+        insists = not device_plan().host_runs_loops  # there it would cost a wait in every period
+        sizes = self.sizes(rate, x, t0, length, longest * length, insists=insists)
         least = by_precision(1e-300, 1e-37)
         floors = [jnp.maximum(self.atol * size, least) for size in self.split(sizes)]
 
