@@ -4,6 +4,7 @@ import dataclasses
 import hashlib
 import itertools
 import pickle
+import sys
 import threading
 from collections.abc import Generator, Iterable
 from contextlib import ExitStack
@@ -17,6 +18,7 @@ from .._arguments.extras import import_extra
 from .._compile.devices import planning_for
 from .._compile.moments import Moment, moment
 from .._compile.outlines import split, to_host
+from .._warn import warn
 from ..studies._progress import tell
 from ._fingerprint import describe_model
 from ._kernel import Block, Kernel, Values
@@ -68,6 +70,7 @@ def on_cluster(
 
 
 def _compute(token: str, settings: dict[str, object], recipe: bytes, values: Values) -> Block:
+    _take_one_gpu()
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))
@@ -114,5 +117,17 @@ def block_for(client: Any, plan: Plan) -> Shape:
     return plan.block(devices, points, least_blocks=4 * max(len(client.nthreads()), 1))
 
 
+def _take_one_gpu() -> None:
+    """dask-cuda shows each worker all GPUs, with its own first. JAX would take them all."""
+    if "dask_cuda" in sys.modules and jax.config.values["jax_cuda_visible_devices"] == "all":
+        jax.config.update("jax_cuda_visible_devices", "0")
+        if jax.default_backend() == "gpu" and jax.local_device_count() > 1:
+            warn(
+                "JAX had started on this worker with all GPUs. Restart the workers, and first call "
+                "client.run(lambda: jax.config.update('jax_cuda_visible_devices', '0'))."
+            )
+
+
 def _capacity(footprint: Footprint) -> tuple[int, int]:
+    _take_one_gpu()
     return jax.local_device_count(), footprint.tile_points()
