@@ -4,41 +4,13 @@ import re
 
 import numpy as np
 import pytest
-from oracles import to_one
+from controlled import LOOPS
 
 import fesjax as fes
 from fesjax._compile import programs
-from fesjax.scenarios import building, column, feeder, reactor, regulation, siso, supply_chain
+from fesjax.scenarios import building, column, feeder, reactor, siso
 from fesjax.sweeps._plan import Plan
 
-PLANT = fes.LinearPlant(-np.eye(8) + np.eye(8, k=-1), np.eye(8, 7), np.eye(7, 8))
-GAIN = np.tril(np.ones((7, 7)))
-
-
-def total(y, u):
-    return (y * y).sum()
-
-
-def under(make):
-    limited = fes.NLP(total, fes.Box(-1, 1), outputs=fes.Box(upper=1.0))
-    return lambda: fes.ClosedLoop(PLANT, make(fes.NLP(total, fes.Box(-1, 1)), limited), 1.0)
-
-
-LOOPS = {
-    "ProximalGradient": lambda: regulation(PLANT),
-    "JosephyNewton": under(lambda _, limited: fes.JosephyNewton(limited, GAIN)),
-    "PrimalDual": under(lambda _, limited: fes.PrimalDual(limited, GAIN, gamma=0.1, gamma_c=0.1)),
-    "SafeGradient": under(lambda _, limited: fes.SafeGradient(limited, GAIN, gamma=0.1)),
-    "ModelFree": under(lambda plain, _: fes.ModelFree(plain, gamma=0.1, dither=0.1)),
-    "LearnedSensitivity": under(
-        lambda plain, _: fes.ProximalGradient(plain, fes.LearnedSensitivity(GAIN, dither=0.1), 0.1)
-    ),
-    "BestResponse": lambda: fes.ClosedLoop(
-        siso().plant, fes.BestResponse(fes.Game([to_one]), [[1]], 0.5), 1.0
-    ),
-    "ForwardBackward": supply_chain,
-    "Thermostat": lambda: building(controller="thermostat"),
-}
 SCENARIOS = [pytest.param(own, marks=pytest.mark.slow) for own in (building, feeder, reactor)]
 
 
@@ -97,3 +69,7 @@ def test_so_do_the_large_scenarios(build, lowered):
 
 def test_so_do_a_million_points_and_their_radii(lowered):
     check(lowered(siso(), ["spectral_radius", "tracking_error"], points=2**20))
+
+
+def test_no_radius_calls_an_eigenvalue_routine(lowered):
+    assert not any("geev" in text for text in lowered(siso(), ["spectral_radius"]))
