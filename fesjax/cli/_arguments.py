@@ -50,17 +50,17 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"fesjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str, has_target: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=summary,
             description=summary,
-            epilog=None if name == "reproduce" else _SYNTAX,
+            epilog=_SYNTAX if has_target else None,
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
         _add_common(sub)
-        if name != "reproduce":
+        if has_target:
             _add_target(sub)
         if name in ("run", "sweep", "tune", "worst-case"):
             horizon = sub.add_mutually_exclusive_group()
@@ -80,7 +80,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         "cross-check", "compute the answers again by other means; write cross-check.json"
     )
     check.add_argument("--steps", type=int, default=20, help="periods to check; default: 20")
-    command("reproduce", "redraw the paper's figures; write them and comparison.md")
+    command("reproduce", "redraw the paper's figures; write them and comparison.md", False)
+    command("doctor", "describe this installation, and check its device against the CPU", False)
 
     # argparse leaves over the settings that follow a flag.
     options, rest = parser.parse_known_args(argv)

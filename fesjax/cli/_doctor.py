@@ -1,0 +1,120 @@
+"""`fesjax doctor`."""
+
+import argparse
+import importlib.metadata
+import io
+import os
+import platform
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import fesjax as fes
+
+_PACKAGES = "fesjax", "jax", "jaxlib", "equinox", "diffrax", "jaxopt", "optax", "numpy", "scipy"
+_PLUGINS = "jax-cuda12-plugin", "jax-cuda13-plugin"
+_METRICS, _SIDE, _STEPS = ("spectral_radius", "tracking_error"), 64, 50
+
+Results = dict[str, np.ndarray]
+
+
+def execute(options: argparse.Namespace) -> bool:
+    for name, text in _installation().items():
+        _row(name, text)
+    _row("sweep", f"{_SIDE} × {_SIDE} nonlinear loops of {_STEPS} samples, with their radii")
+    own = _short_sweep()
+    _row(f"default ({jax.default_backend()})", _times(own))
+    reference = _on_the_cpu()
+    _row("CPU, in float64", _times(reference))
+    tolerance, passed = 1e-6 if jax.enable_x64.value else 1e-3, True
+    for name in _METRICS:
+        difference = np.max(np.abs(own[name] / reference[name] - 1))
+        passed &= bool(difference <= tolerance)
+        _row(name, f"differs by {difference:.1e} of its size at most; {tolerance:.0e} is allowed")
+    failed = np.count_nonzero(own["status"] | reference["status"])
+    _row("failed loops", str(failed))
+    passed &= not failed
+    print(
+        "The device agrees with the CPU." if passed else "The device does NOT agree with the CPU."
+    )
+    return passed
+
+
+def _row(name: str, text: str) -> None:
+    print(f"{name:<18}{text}", flush=True)
+
+
+def _installation() -> dict[str, str]:
+    rows = {"system": f"{platform.platform()}, Python {platform.python_version()}"}
+    for name in _PACKAGES + _PLUGINS:
+        try:
+            rows[name] = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+    device = jax.local_devices()[0]
+    rows["devices"] = f"{jax.local_device_count()} × {device.device_kind}"
+    if memory := (device.memory_stats() or {}).get("bytes_limit"):
+        rows["devices"] += f", each with {memory / 2**30:.1f} GiB for JAX"
+    elif device.platform == "cpu" and not rows.keys().isdisjoint(_PLUGINS):
+        rows["devices"] += ". JAX's CUDA plugin is installed, but uses no GPU"
+    rows["precision"] = "float64" if jax.enable_x64.value else "float32"
+    rows["cache"] = _cache()
+    names = sorted(name for name in os.environ if name.startswith(("FESJAX_", "JAX_", "XLA_")))
+    rows["settings"] = " ".join(f"{name}={os.environ[name]}" for name in names) or "none"
+    return rows
+
+
+def _cache() -> str:
+    if not (folder := jax.config.values["jax_compilation_cache_dir"]):
+        return "off"
+    files = [path for path in Path(folder).glob("*") if path.is_file()]
+    size = sum(path.stat().st_size for path in files)
+    is_shut = Path(folder).exists() and not os.access(folder, os.W_OK)
+    return f"{folder}: {len(files)} files, {size / 2**20:.0f} MiB{', read-only' * is_shut}"
+
+
+def _oscillator(x: Array, u: Array, w: Array) -> Array:
+    return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - 0.1 * x[0] ** 3])
+
+
+def _short_sweep() -> Results:
+    """Every loop is stable, so that rounding errors do not grow."""
+    plant = fes.Plant(_oscillator, lambda x, w: x[:1], nx=2, nu=1)
+    problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
+    loop = fes.ClosedLoop(plant, fes.ProximalGradient(problem, [[1.0]], 0.1), 2.0)
+    axes = {"tau": np.linspace(2, 6, _SIDE), "controller.gamma": np.linspace(0.05, 0.4, _SIDE)}
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        grid = fes.sweep(loop, axes, steps=_STEPS, metrics=_METRICS, progress=False)
+        seconds.append(time.perf_counter() - began)
+    times = {"first": np.array(seconds[0]), "warm": np.array(min(seconds[1:]))}
+    return {name: grid[name].values for name in (*_METRICS, "status")} | times
+
+
+def _times(results: Results) -> str:
+    rate = _SIDE**2 * _STEPS / results["warm"]
+    return f"first answer in {results['first']:.1f} s, then {rate:,.0f} samples per second"
+
+
+def _on_the_cpu() -> Results:
+    """In a process of its own, since JAX chooses its devices once."""
+    settings = os.environ | {"JAX_PLATFORMS": "cpu", "FESJAX_PLAN_FOR": "cpu"}
+    command = [sys.executable, "-P", "-m", __name__]
+    done = subprocess.run(command, env=settings, capture_output=True, check=False)
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise RuntimeError(f"The sweep on the CPU ended with code {done.returncode}. {cause}")
+    return dict(np.load(io.BytesIO(done.stdout)))
+
+
+if __name__ == "__main__":
+    fes.configure(cache=False)
+    np.savez(archive := io.BytesIO(), **_short_sweep())  # type: ignore[arg-type]
+    sys.stdout.buffer.write(archive.getvalue())
