@@ -248,7 +248,7 @@ def forward_jacobian(fn: Callable[[Vector], Carry], point: Vector) -> tuple[Carr
         value, slope = jax.jvp(plain, (point,), (direction,))
         return value, eqx.filter(slope, eqx.is_inexact_array)
 
-    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(point), dtype=point.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(point), dtype=point.dtype))  # type: ignore[arg-type]
 
 
 def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:

@@ -1,7 +1,7 @@
 """The projected gradient step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -85,10 +85,9 @@ class ProximalGradient(AbstractSeeker):
             )
 
     def check_values(self) -> Outcome:
+        gamma = cast(Array, self.gamma)  # a schedule has no shape, and passes
         return first_failure(
-            check_step_matrix(self.gamma)
-            if np.ndim(self.gamma) == 2
-            else nonnegative(gamma=self.gamma),
+            check_step_matrix(gamma) if np.ndim(gamma) == 2 else nonnegative(gamma=gamma),
             finite(sensitivity=self.sensitivity),
             check_max_step(self.max_step),
         )

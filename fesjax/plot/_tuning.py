@@ -77,5 +77,5 @@ def _hatch_beyond(ax: Axes, grid: xr.Dataset, limits: list[Limit]) -> None:
     elif excess.max() > 0:
         region = ax.contourf(*places, excess.T, [1e-12, 2], colors="none", hatches=[style["hatch"]])
         region.set_edgecolor(style["edgecolor"])
-    ax.fill([], [], facecolor=GREY, label="beyond a limit", **style)
+    ax.fill([], [], facecolor=GREY, label="beyond a limit", **style)  # type: ignore[arg-type]
     ax.set(xlim=frame[0], ylim=frame[1])

@@ -32,7 +32,8 @@ def as_limits(
             (n, *ends) if isinstance(ends, tuple | list) else (n, ends)
             for n, ends in subject_to.items()
         ]
-    limits, metrics = [], {}
+    limits = []
+    metrics: dict[str, object] = {}
     for number, entry in enumerate(entries):
         if not (isinstance(entry, tuple | list) and len(entry) in (2, 3)):
             raise ValueError(

@@ -43,7 +43,8 @@ def evolve(
     """
     from scipy.optimize import differential_evolution
 
-    size, bests = len(setup.first), []
+    size = len(setup.first)
+    bests: list[float] = []
 
     def energies(columns: np.ndarray) -> np.ndarray:
         standing, value = merits(np.clip(columns.T, 0, 1))

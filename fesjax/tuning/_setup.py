@@ -25,7 +25,7 @@ class Setup:
         over: Mapping[Any, Any] | None,
         start: Mapping[str, Any],
     ) -> None:
-        (self.batch,) = as_axes(over, paired=True) if over else [None]
+        self.batch = as_axes(over, paired=True)[0] if over else None
         self.given, self.columns = target, self.batch.values if self.batch else {}
         if both := set(self.columns) & set(as_ranges(bounds)):
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
