@@ -94,7 +94,7 @@ class Kernel:
 
     def _start_compiling(self) -> None:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
-        may_hang, equilibrium = device_plan().avoids_batched_lapack, self.shared
+        may_hang, equilibrium = jax.default_backend() == "cpu", self.shared
         tiles, counts = self._tiles(self.example, np.zeros((len(self.block), 1), int))
         self.unmeasured: list[tuple[str, tuple]] = []
         for stage in self.stages if self.shared else [EQUILIBRIUM, *self.stages]:
