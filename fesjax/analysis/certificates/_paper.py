@@ -13,7 +13,8 @@ from ...plants._base import AbstractPlant
 from ...plants._linear import linear_of
 from ...simulation._loop import ClosedLoop
 from .._linearisation import algorithm_radius
-from ._affine_loop import Unprovable, as_affine_loop
+from ._affine_loop import as_affine_loop
+from ._reading import Unprovable
 from ._storage import inverse_root
 from ._units import in_own_units
 

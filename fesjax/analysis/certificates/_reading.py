@@ -1,7 +1,12 @@
 """Which parts of a loop a proof can read in full."""
 
+import numpy as np
+
 from ..._arguments.checks import modules_in
 from ..._compile.watching import is_library
+from ..._numerics.precision import float_type
+from ..._numerics.structure import is_traced
+from ..._numerics.types import Flag
 from ...controllers._base import AbstractController
 from ...controllers._sensitivity import AbstractSensitivity
 from ...plants._base import AbstractPlant
@@ -16,6 +21,19 @@ class Unprovable(Exception):
     """An assumption of the proof fails. The message names it."""
 
 
+class Assumptions:
+    """Conditions on a loop's numbers. A known one raises if it fails; traced ones add up."""
+
+    def __init__(self) -> None:
+        self.hold: Flag | bool = True
+
+    def require(self, holds: Flag | bool, otherwise: str) -> None:
+        if is_traced(holds):
+            self.hold &= holds
+        elif not holds:
+            raise Unprovable(otherwise)
+
+
 # The methods that a class of the user's may define: those whose operations the proof reads, and
 # those that change no run. Any other kind of part must be one of fesjax's own.
 _MAY_DEFINE: dict[type, str] = {
@@ -26,12 +44,17 @@ _MAY_DEFINE: dict[type, str] = {
 _PARTS = AbstractController, AbstractProblem, AbstractSet, AbstractPenalty, AbstractSignal
 
 
-def require_readable(loop: ClosedLoop) -> None:
+def require_float64() -> None:
+    if float_type() != np.float64:
+        raise Unprovable("the loop is in float32, whose rounding the proof does not allow for")
+
+
+def require_readable(loop: ClosedLoop, *others: AbstractPlant) -> None:
     """A class of the user's may claim anything, such as that its set is convex."""
     if integrated_plant(loop) is not None and not loop.integrator.is_accurate:
         kind = type(loop.integrator).__name__
         raise Unprovable(f"this {kind} is not known to follow the plant's equations")
-    for part in modules_in((loop.plant, loop.controller)):
+    for part in modules_in((loop.plant, loop.controller, others)):
         if is_library(type(part)):
             continue
         name, base = type(part).__name__, next(filter(is_library, type(part).__mro__), None)

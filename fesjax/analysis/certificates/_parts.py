@@ -1,0 +1,221 @@
+"""A loop's plant as matrices, and its controller as a projected affine step."""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..._arguments.convert import as_scalar
+from ..._compile.programs import executable
+from ..._numerics.degrees import degree_of, is_affine
+from ..._numerics.expm import is_hurwitz
+from ..._numerics.linalg import matmul
+from ..._numerics.scaling import or_else, uneven
+from ..._numerics.structure import namespace, placeholder
+from ..._numerics.types import Flag, Gain, Input, Matrix, Numbers, Output, Scalar, Vector
+from ...controllers._base import AbstractController
+from ...controllers._forward_backward import ForwardBackward
+from ...controllers._hessian import Named
+from ...controllers._josephy_newton import JosephyNewton
+from ...controllers._proximal_gradient import ProximalGradient
+from ...controllers._sensitivity import sensitivity_model
+from ...plants._base import AbstractPlant
+from ...plants._linear import feedthrough_of, linear_of
+from ...problems._game import game_of, shared_rows
+from ...problems._nlp import cost_gradients, has_output_terms, program_of, reduced_gradient
+from ...signals._base import at_time, signals_in
+from ...simulation._delay import Channels, channels_of
+from ._algebra import as_constants, inverse, is_definite, product, symmetric
+from ._reading import Assumptions, Unprovable
+
+Curvature = tuple[float, float]
+
+
+class LinearModel(NamedTuple):
+    """x' = A x + B v + Bw w and y = C x + D v + Dw w, where v[i] is u[sources[i]], delayed."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    D: Matrix
+    Bw: Matrix
+    Dw: Matrix
+    sources: np.ndarray
+    delays: Vector
+
+
+class ProjectedStep(NamedTuple):
+    """u⁺ = proj_W(u - W⁻¹ (F_u u + F_y y + Sᵀq + a constant + the prices of shared limits)).
+
+    q is what a cost that is not quadratic adds. Between two points ‖Δq‖ <= spread ‖Δy‖.
+    """
+
+    F_u: Matrix
+    F_y: Matrix
+    S: Gain
+    W: Matrix
+    spread: float
+    shared: Matrix  # the rows of a game's shared limits
+    gamma_c: Scalar
+    is_separable: bool  # whether each input is projected by itself
+
+
+def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) -> LinearModel:
+    """Also a plant whose functions are affine by construction. Offsets do not matter."""
+    delay = as_scalar("delay", 0.0) if delay is None else delay
+    plant, sources, delays = cast(Channels, channels_of(plant, delay))
+    delays = namespace(delays).broadcast_to(delays, (plant.nu,))
+    if linear := linear_of(plant):
+        matrices = linear.A, linear.B, linear.C, feedthrough_of(linear), linear.Bw, linear.Dw
+        return LinearModel(*as_constants(matrices), sources, as_constants(delays))
+    nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
+
+    def both(point: Vector) -> Vector:
+        x, u, w = jnp.split(point, [nx, nx + nu])
+        return jnp.concatenate([plant.dynamics(x, u, w), plant.readout(x, u, w)])
+
+    if plant.algebraic.any() or not is_affine(both, size):
+        raise Unprovable("the plant is not linear")
+    slopes = as_constants(jax.jacfwd(both)(jnp.zeros(size)))
+    (A, B, Bw), (C, D, Dw) = (
+        (rows[:, :nx], rows[:, nx : nx + nu], rows[:, nx + nu :])
+        for rows in (slopes[:nx], slopes[nx:])
+    )
+    assumed.require(not nx or is_hurwitz(A), "the plant is not stable")
+    return LinearModel(A, B, C, D, Bw, Dw, sources, as_constants(delays))
+
+
+@np.errstate(all="ignore")
+def read_step(
+    own: AbstractController,
+    nu: int,
+    ny: int,
+    assumed: Assumptions,
+    curvature: Curvature | None = None,
+) -> ProjectedStep:
+    if not all(signal.is_constant for signal in signals_in(own)):
+        raise Unprovable("the controller's problem or gain varies in time")
+    controller: Any = at_time(own, 0.0)
+    _require_known_step(controller, nu, assumed)
+    if curvature is None:
+        if (slopes := _slopes(controller, np.zeros(nu), np.zeros(ny))) is None:
+            raise Unprovable("the cost is not quadratic, or the sensitivity is not constant")
+        (F_u, F_y, S), spread = as_constants(slopes), 0.0
+    else:
+        F_u, S = _read_split_cost(controller, nu, ny, curvature, assumed)
+        F_y, spread = sum(curvature) / 2 * S.T, (curvature[1] - curvature[0]) / 2
+    shared, gamma_c, is_separable = cast(Matrix, np.zeros((0, nu))), cast(Scalar, 0.0), False
+    if isinstance(controller, JosephyNewton):
+        hessian, damping = F_u + product(F_y, S), as_constants(controller.damping)
+        W = hessian + np.eye(nu) * damping
+        is_convex = is_definite(symmetric(hessian) + 1e-14 * np.eye(nu) * W)
+        assumed.require(is_convex, "the cost is not convex under the controller's sensitivity")
+    elif np.ndim(gamma := as_constants(controller.gamma)) == 2:
+        units = or_else(namespace(gamma).diag(gamma), 1.0) ** -0.5
+        W = inverse(symmetric(gamma) * units * units[:, None]) * units * units[:, None]
+    else:
+        if game := game_of(controller.problem):
+            owners = np.repeat(np.arange(len(game.sizes)), game.sizes)
+            gamma = namespace(gamma).broadcast_to(gamma, (len(game.sizes),))[owners]
+            shared, gamma_c = as_constants((shared_rows(game), controller.gamma_c))
+        assumed.require((gamma > 0).all() & (not len(shared) or gamma_c > 0), "a gain is zero")
+        W = np.eye(nu) / gamma
+        is_separable = set(game.sizes) == {1} if game else controller.problem.inputs.is_box
+    return ProjectedStep(F_u, F_y, S, symmetric(W), spread, shared, gamma_c, is_separable)
+
+
+def _require_known_step(controller: Any, nu: int, assumed: Assumptions) -> None:
+    """The proof is about these very algorithms, so here their classes are what counts."""
+    if isinstance(controller, JosephyNewton) and (program := program_of(controller.problem)):
+        if has_output_terms(program):
+            raise Unprovable("the problem has output constraints or a penalty")
+        if not isinstance(controller.hessian, Named):
+            raise Unprovable("the Hessian is not the cost's own")
+    elif isinstance(controller, ProximalGradient):
+        if callable(controller.gamma):
+            raise Unprovable("the step size follows a schedule")
+        if np.shape(controller.gamma) == (nu,) != (1,) and not controller.problem.inputs.is_box:
+            raise Unprovable("the step sizes differ, but the inputs are not a Box")
+    elif not (isinstance(controller, ForwardBackward) and game_of(controller.problem)):
+        raise Unprovable(
+            f"the step of this {type(controller).__name__} is not known to be a projection"
+        )
+    if not sensitivity_model(controller.sensitivity).is_memoryless(nu):
+        raise Unprovable("the sensitivity has a state of its own")
+    if (most := controller.max_step) is not None:
+        assumed.require(
+            ~namespace(most).isfinite(most).any(),
+            "max_step makes the step depend on the last input, unlike a projection",
+        )
+
+
+def field_with(controller: Any, u: Input, y: Output, S: Gain) -> Input:
+    """F(u, y): the direction in which the cost rises with u, if the plant's gain is S."""
+    if game := game_of(controller.problem):
+        return game.pseudo_gradient(u, y, S)
+    return reduced_gradient(controller.problem.as_program(), y, u, S)
+
+
+def _sensitivity(controller: Any, u: Input, y: Output) -> Gain:
+    return sensitivity_model(controller.sensitivity).prepared()(u, y)
+
+
+def _field(controller: Any, u: Input, y: Output) -> Vector:
+    """F(u, y), and a product with the sensitivity that is affine only if that is constant."""
+    S = _sensitivity(controller, u, y)
+    return jnp.concatenate([field_with(controller, u, y, S), matmul(S, u)])
+
+
+@executable()
+def _slopes(controller: Any, u: Numbers, y: Numbers) -> tuple[Matrix, Matrix, Gain] | None:
+    if not is_affine(lambda both: _field(controller, *jnp.split(both, [len(u)])), len(u) + len(y)):
+        return None
+    by_input, by_output = jax.jacfwd(_field, argnums=(1, 2))(controller, u, y)
+    return by_input[: len(u)], by_output[: len(u)], by_input[len(u) :]
+
+
+def _read_split_cost(
+    controller: AbstractController, nu: int, ny: int, curvature: Curvature, assumed: Assumptions
+) -> tuple[Matrix, Gain]:
+    if not isinstance(controller, ProximalGradient):
+        raise Unprovable("a range of curvature is covered under ProximalGradient only")
+    if (read := _split_slopes(controller, np.zeros(nu), np.zeros(ny), np.array(curvature))) is None:
+        raise Unprovable(
+            "the cost is not a quadratic in u plus a function of y, or the sensitivity is not "
+            "constant"
+        )
+    F_u, S, is_plausible = as_constants(read)
+    assumed.require(is_plausible, "the cost's curvature in y leaves the stated range")
+    return F_u, S
+
+
+@executable()
+def _split_slopes(
+    controller: ProximalGradient, u: Numbers, y: Numbers, curvature: Numbers
+) -> tuple[Matrix, Gain, Flag] | None:
+    """The range is the user's claim. A few probes can refute it, but not confirm it."""
+    program, point = controller.problem.as_program(), [placeholder(len(u)), placeholder(len(y))]
+
+    def by_input(u: Input, y: Output) -> Input:
+        return cost_gradients(program, y, u)[1]
+
+    # Counting y twice leaves no room for it in an affine function.
+    if (
+        degree_of(by_input, point, [1, 2]) > 1
+        or degree_of(lambda u, y: cost_gradients(program, y, u)[0], point, [1, 0]) > 0
+        or degree_of(lambda u, y: _sensitivity(controller, u, y), point, [1, 1]) > 0
+    ):
+        return None
+
+    def keeps_range(y: Output) -> Flag:
+        hessian = symmetric(jax.jacfwd(lambda y: cost_gradients(program, y, u)[0])(y))
+        least, most = (curvature + 1e-9 * curvature[1] * np.array([-1, 1]))[:, None, None] * np.eye(
+            len(y)
+        )
+        return is_definite(hessian - least) & is_definite(most - hessian) | jnp.isnan(hessian).any()
+
+    sizes = np.r_[0, np.outer([1, -1], np.geomspace(1e-3, 1e3, 25)).ravel()]
+    is_plausible = jax.vmap(keeps_range)(sizes[:, None] * jnp.asarray(uneven(len(y)))).all()
+    return jax.jacfwd(by_input)(u, y), _sensitivity(controller, u, y), is_plausible
