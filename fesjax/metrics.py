@@ -1,5 +1,6 @@
 """Numbers that sum a run up. They are accumulated sample by sample, so memory stays constant."""
 
+from .analysis.certificates._certified import Certified
 from .analysis.metrics._base import AbstractMetric, Sample
 from .analysis.metrics._continuous import Continuous
 from .analysis.metrics._reductions import Final, Integral, Max, Mean, RootMeanSquare
@@ -8,6 +9,7 @@ from .analysis.metrics._verdict import Convergence
 
 __all__ = [
     "AbstractMetric",
+    "Certified",
     "Continuous",
     "Convergence",
     "Final",

@@ -36,6 +36,7 @@ from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
 from ._linearisation import decay_rate, spectral_radius
 from .between._walk import Progress, Reference, Walk
+from .certificates._certified import Certified
 from .metrics._base import AbstractMetric, Sample
 from .metrics._continuous import continuous_among, results_from, sampled_version
 from .metrics._named import as_metric
@@ -49,7 +50,7 @@ AT_THE_START = "spectral_radius", "decay_rate"
 @moment()
 def measure(
     loop: ClosedLoop,
-    metric: str | AbstractMetric,
+    metric: str | AbstractMetric | Certified,
     steps: int | None = None,
     *,
     duration: Numbers = None,
@@ -61,7 +62,7 @@ def measure(
 
     Args:
         metric: A name, as listed under `sweep`, or one of `fesjax.metrics`.
-        steps, duration: As in `simulate`. `"spectral_radius"` and `"decay_rate"` need neither.
+        steps, duration: As in `simulate`. The radii and `"certified"` need neither.
 
     >>> round(float(fes.measure(fes.scenarios.siso(), "final_error", steps=40)), 9)
     0.0
@@ -70,6 +71,9 @@ def measure(
         radius = spectral_radius(loop)
         return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
     status, loop = check_loop(loop), with_history(loop)
+    if isinstance(metric, Certified) or metric == "certified":
+        proven = (metric if isinstance(metric, Certified) else Certified())(loop)
+        return jnp.where(status == Status.OK, proven, jnp.nan)
     steps, duration = as_horizon(steps, duration)
     if steps is None and is_traced(duration, loop.tau):
         count, fits = traced_steps(duration, loop.tau)

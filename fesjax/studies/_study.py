@@ -27,6 +27,7 @@ from ..analysis._linearisation import (
 from ..analysis._measure import AT_THE_START, readers_of, run_metrics
 from ..analysis._powers import Provisional
 from ..analysis._tangents import Linearisation
+from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import continuous_among
 from ..analysis.metrics._named import NAMED_METRICS
@@ -237,9 +238,8 @@ def _as_metric(metric: Any) -> Any:
     if metric is spectral_radius:
         return "spectral_radius"
     if isinstance(metric, str):
-        return NAMED_METRICS.get(
-            as_choice("metric", metric, (*AT_THE_START, _FINAL, *NAMED_METRICS)), metric
-        )
+        as_choice("metric", metric, (*AT_THE_START, _FINAL, "certified", *NAMED_METRICS))
+        return Certified() if metric == "certified" else NAMED_METRICS.get(metric, metric)
     if not (isinstance(metric, AbstractMetric) or callable(metric)):
         raise TypeError(
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "

@@ -29,6 +29,10 @@ def is_verdict(array: "xr.DataArray") -> bool:
     return "oscillating" in array.attrs.get("flag_meanings", "")
 
 
+def is_proof(array: "xr.DataArray") -> bool:
+    return "proves" in array.attrs
+
+
 def disagreement(grid: "xr.Dataset") -> Disagreement | None:
     """Near ρ = 1 a run cannot show the difference, so there they count as agreeing."""
     verdict = next((array for array in grid.data_vars.values() if is_verdict(array)), None)

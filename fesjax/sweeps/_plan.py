@@ -16,6 +16,7 @@ from .._numerics.precision import float_type
 from .._numerics.scaling import or_else
 from .._numerics.sums import is_long
 from ..analysis._linearisation import has_radius, radius_label
+from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._continuous import continuous_among, sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
@@ -171,6 +172,8 @@ class Plan:
         metric, names = self.metrics.get(name), self.loop.plant.names
         if name == "status" or name in self.verdicts:
             return flags(Status if name == "status" else Verdict)
+        if isinstance(metric, Certified):
+            return units_attributes("1") | {"proves": "global stability"}
         if isinstance(metric, str):
             unit = f"1/{common_unit([names.t]) or 'time'}" if metric == "decay_rate" else "1"
             label = radius_label(self.loop)

@@ -54,6 +54,7 @@ def sweep(
 
     - `"spectral_radius"`, `"final_spectral_radius"`: ρ at the start and at the end of the run.
     - `"decay_rate"`: -ln ρ / τ, the rate per unit of time. Unlike ρ, it compares periods fairly.
+    - `"certified"`: 1 where the loop is proven globally stable, else 0; see `metrics.Certified`.
     - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.
     - `"final_error"`: ‖y - y*‖ at the last sample.
     - `"settling_time"`: see `metrics.SettlingTime`.

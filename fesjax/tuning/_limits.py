@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..analysis.certificates._certified import Certified
 from ..studies._study import as_metrics
 
 
@@ -41,6 +42,8 @@ def as_limits(
                 f"is {entry!r:.80}."
             )
         ((name, metric),) = as_metrics([entry[0]]).items()
+        if isinstance(metric, Certified) and len(entry) == 2:  # nobody wants at most a proof
+            entry = metric, entry[1], None
         name = f"{name} {number}" if Limit(name, 1, 0).key in metrics else name
         least, most = (
             _as_bound(name, end, absent)

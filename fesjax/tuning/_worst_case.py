@@ -11,6 +11,7 @@ from .._arguments.status import Status, succeeded
 from .._compile.moments import moment
 from .._numerics.types import Numbers
 from .._warn import warn
+from ..analysis.certificates._certified import Certified
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._study import as_metrics
@@ -19,7 +20,6 @@ from ._search import evolve, sweep_at
 from ._setup import Setup
 
 _METRIC = "the metric"
-_BETTER_WHEN_HIGH = ("decay_rate",)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,8 @@ def worst_case(
     Args:
         target, bounds, steps, duration: As in `tune`.
         metric: Any that `sweep` takes. Of an array, the worst entry counts.
-        least: Whether the least value is the worst. By default that holds for `"decay_rate"`.
+        least: Whether the least value is the worst. By default that holds for `"decay_rate"`
+            and `"certified"`.
         iterations: The most generations, each a sweep of 128 points.
 
     >>> worst = fes.worst_case(fes.scenarios.siso(), {"tau": (2.0, 8.0)})
@@ -72,7 +73,8 @@ def worst_case(
     (3.24, 1.031)
     """
     iterations, metrics = as_count("iterations", iterations), as_metrics({_METRIC: metric})
-    sign = -1 if (metrics[_METRIC] in _BETTER_WHEN_HIGH if least is None else least) else 1
+    is_better_high = metrics[_METRIC] == "decay_rate" or isinstance(metrics[_METRIC], Certified)
+    sign = -1 if (is_better_high if least is None else least) else 1
     found: list[tuple[tuple[int, float], np.ndarray, int]] = []
 
     def merits(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
