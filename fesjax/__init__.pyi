@@ -22,6 +22,7 @@ from .analysis._regularity import check_game as check_game
 from .analysis._regularity import second_order as second_order
 from .analysis.certificates._certify import Certificate as Certificate
 from .analysis.certificates._certify import certify as certify
+from .analysis.certificates._search import PeriodProof as PeriodProof
 from .analysis.metrics._verdict import Verdict as Verdict
 from .checking._cross_check import cross_check as cross_check
 from .checking._report import CrossCheck as CrossCheck

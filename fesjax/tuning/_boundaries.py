@@ -8,7 +8,7 @@ import xarray as xr
 from .._arguments.convert import as_count
 from .._numerics.precision import by_precision
 from .._numerics.types import Numbers
-from ..analysis.certificates._certify import certify
+from ..analysis.certificates._certify import proven_period
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes
 from ..studies._family import as_family
@@ -96,5 +96,5 @@ def certified_periods(target: Buildable, name: str, values: Any) -> xr.DataArray
         )
         return loop if is_keyword else loop.replace({name: value})
 
-    periods = [certify(loop_at(value if value.ndim else value.item())).tau_min for value in values]
+    periods = [proven_period(loop_at(value if value.ndim else value.item())) for value in values]
     return xr.DataArray(periods, {name: values}, name, name="tau_min")

@@ -107,7 +107,7 @@ def costing(cost):
         (lambda: costing(lambda y, u: (y**2 + abs(y - 1e6)).sum()), "not quadratic"),
     ],
 )
-def test_a_failed_assumption_is_named_and_nothing_is_certified(build, reason):
+def test_a_failed_assumption_is_named_and_no_range_is_certified(build, reason):
     certificate = fes.certify(build())
     assert certificate.tau_min == certificate.tracking_error(0.1) == np.inf and reason in str(
         certificate

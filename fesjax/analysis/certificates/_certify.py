@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
+from ..._arguments.convert import as_choice
 from ..._arguments.status import Status
 from ..._compile.functions import at_this_moment
 from ..._compile.moments import moment
-from ..._numerics.precision import float_type
 from ..._numerics.types import Numbers
+from ...plants._base import AbstractPlant
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
 from .._equilibrium import find
@@ -20,7 +21,10 @@ from .._equilibrium_problem import equilibrium_problem
 from .._finder import Equilibrium
 from .._regularity import independence
 from ._affine_loop import AffineLoop, as_affine_loop
-from ._reading import Unprovable
+from ._bias import distance_from_optimum
+from ._certified import Certified, errors_of, read_family
+from ._reading import Assumptions, Unprovable, require_float64
+from ._search import PeriodProof, fastest_proof, largest_error
 from ._storage import Proof, error_bound, prove
 from ._supplied import Constants, supplied_error_bound, supplied_tau_min
 from ._units import Units, in_own_units
@@ -35,6 +39,10 @@ class Certificate:
         statement: What is proven and how far it reaches, or which assumption fails.
         constants: The numbers behind the proof, by the names in docs/certificates.md.
         tau: The loop's own period.
+        rate: At that period, errors are proven to shrink by this factor per sample, in the long
+            run. It is infinite if the test at that period has failed.
+        proof: The matrices that show it, or None.
+        gain_error: The relative error in the plant's gains that this proof allows for.
     """
 
     tau_min: float
@@ -42,11 +50,25 @@ class Certificate:
     constants: dict[str, Any]
     tau: float
     _bound: Callable[..., Any] | None = dataclasses.field(default=None, repr=False, compare=False)
+    rate: float = math.inf
+    proof: PeriodProof | None = dataclasses.field(default=None, repr=False, compare=False)
+    gain_error: Numbers = 0.0
+    _distance: Callable[[], float] | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
     @property
     def covers_loop(self) -> bool:
         """Whether the loop's own period is proven stable."""
-        return self.tau > self.tau_min
+        return self.tau > self.tau_min or self.proof is not None
+
+    def distance_from_optimum(self) -> float:
+        """A bound on ‖u° - u*‖ at t = 0, where the loop rests at u° with its own plant.
+
+        It is ‖(K - S)ᵀ∇ᵧφ(y*)‖ / μ for the plant's gain K and the controller's sensitivity S,
+        if the controller's gradient at rest is μ-strongly monotone in u. Otherwise it is infinite.
+        """
+        return self._distance() if self._distance else math.inf
 
     def tracking_error(
         self, rate: float, *, tau: float | None = None, sample: Numbers = math.inf
@@ -73,27 +95,104 @@ class Certificate:
 
 
 @moment()
-def certify(loop: ClosedLoop, constants: Constants | None = None) -> Certificate:
-    """Prove that the loop, with its present gains, is stable for every τ above `tau_min`.
+def certify(
+    loop: ClosedLoop,
+    constants: Constants | None = None,
+    *,
+    plants: Sequence[AbstractPlant] = (),
+    gain_error: Numbers | Literal["largest"] = 0.0,
+    curvature: tuple[float, float] | None = None,
+) -> Certificate:
+    """Prove that the loop is globally stable: at its own τ, and for every τ above `tau_min`.
 
-    The proof is automatic, and global, for a linear plant with a constant sensitivity under
-    `ProximalGradient` or `JosephyNewton` on a strongly convex quadratic cost, or `ForwardBackward`
-    on a strongly monotone affine game. It covers saturation, which `spectral_radius` does not. The
-    plant may be static, or have feedthrough or dead times; `tau_min` is then above the longest of
-    those. Any other loop needs `theory.Constants`, and the result then holds as far as those do.
+    The proofs are automatic for a linear plant with a constant sensitivity under `ProximalGradient`
+    or `JosephyNewton` on a quadratic cost, or `ForwardBackward` on an affine game. They cover
+    saturation, which `spectral_radius` does not. The plant may be static, or have feedthrough or
+    dead times. Any other loop needs `theory.Constants`, and the result holds as far as those do.
 
-    >>> certificate = fes.certify(fes.scenarios.siso(gamma=0.8))
-    >>> 3.4198 < certificate.tau_min < 5.44, certificate.covers_loop
-    (True, True)
+    With any of the last three arguments, only the loop's own τ is tested.
+
+    Args:
+        plants: Prove it for every mixture of the transfer matrices of these and the loop's plant.
+        gain_error: Prove it for any constant relative error up to this in each entry of the
+            transfer matrix: a number, a matrix (ny, nu), or `"largest"` to find the number.
+        curvature: `(m, L)`, for a cost that is a quadratic in u plus a function of y whose Hessian
+            has its eigenvalues in that range everywhere. The result holds as far as that does.
+
+    >>> certificate = fes.certify(fes.scenarios.siso(gamma=0.8, tau=5.0))
+    >>> 3.4198 < certificate.tau_min < 5.44, certificate.covers_loop, round(certificate.rate, 3)
+    (True, True, 0.448)
     """
     check_loop(loop)
-    loop = at_this_moment(loop)  # the proof and its later bounds are about the same functions
+    is_open = isinstance(gain_error, str) and bool(as_choice("gain_error", gain_error, ["largest"]))
+    claim = Certified(plants=plants, gain_error=0.0 if is_open else gain_error, curvature=curvature)
+    # The proof and its later bounds are about the same functions.
+    loop, claim = at_this_moment((loop, claim))
+    is_family = bool(claim.plants or is_open or errors_of(claim, loop).any() or claim.curvature)
+    if constants is not None and is_family:
+        raise ValueError("constants cannot be combined with plants, gain_error or curvature.")
+    certificate, reasons = Certificate(math.inf, "", {}, float(loop.tau)), []
     try:
-        certificate = _automatic(loop) if constants is None else _supplied(loop, constants)
+        if not is_family:
+            certificate = _automatic(loop) if constants is None else _supplied(loop, constants)
     except Unprovable as failure:
-        hint = "" if constants else " Constants of your own can be passed as theory.Constants."
-        return Certificate(math.inf, f"Nothing is certified: {failure}.{hint}", {}, float(loop.tau))
+        reasons.append(str(failure))
+    try:
+        if constants is None:
+            certificate = _at_own_period(certificate, loop, claim, is_open)
+    except Unprovable as failure:
+        reasons.append(str(failure))
+    hint = (
+        ""
+        if constants or is_family
+        else " Constants of your own can be passed as theory.Constants."
+    )
+    statement = certificate.statement
+    if not statement:
+        statement = f"Nothing is certified: {', and '.join(dict.fromkeys(reasons))}.{hint}"
+    elif reasons and not certificate.covers_loop:
+        statement += f" Its own tau = {certificate.tau:g} is not proven: {reasons[-1]}."
+    elif reasons and certificate.proof:
+        statement += f" Other periods are not proven: {reasons[0]}."
+    certificate = dataclasses.replace(certificate, statement=statement)
+    if constants is None and (certificate.covers_loop or certificate.tau_min < math.inf):
+        distance = functools.partial(distance_from_optimum, loop, claim.curvature)
+        certificate = dataclasses.replace(certificate, _distance=distance)
     return certificate if loop.noise is None else dataclasses.replace(certificate, _bound=None)
+
+
+def _at_own_period(
+    so_far: Certificate, loop: ClosedLoop, claim: Certified, is_open: bool
+) -> Certificate:
+    errors = errors_of(claim, loop)
+    with np.errstate(all="ignore"):
+        copies, step = read_family(claim, loop, is_open or bool(errors.any()), Assumptions())
+    error = largest_error(copies, step) if is_open else np.array(claim.gain_error)[()]
+    proof = fastest_proof(copies, step, np.broadcast_to(error, errors.shape))
+    rate = math.ceil(1e6 * proof.rate) / 1e6
+    pace = f", with a rate of {rate:g} per sample" if rate < 1 else ""
+    statement = f"Globally exponentially stable at tau = {so_far.tau:g}{pace}."
+    if claim.plants:
+        statement += " This holds for every mixture of the plants."
+    if np.any(error):
+        most = "the given ones" if np.ndim(error) else f"{math.floor(1e5 * error + 1e-6) / 1e3:g} %"
+        statement += f" This holds for gain errors up to {most}."
+    if claim.curvature:
+        statement += " The range of curvature is yours, and was only spot-checked."
+    statement = f"{statement} {so_far}".strip()
+    return dataclasses.replace(
+        so_far, statement=statement, rate=proof.rate, proof=proof, gain_error=error
+    )
+
+
+@moment()
+def proven_period(loop: ClosedLoop) -> float:
+    """`certify(loop).tau_min`, without the test at the loop's own period."""
+    check_loop(loop)
+    try:
+        return _automatic(at_this_moment(loop)).tau_min
+    except Unprovable:
+        return math.inf
 
 
 def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
@@ -115,8 +214,7 @@ def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
 
 
 def _automatic(loop: ClosedLoop) -> Certificate:
-    if float_type() != np.float64:
-        raise Unprovable("the loop is in float32, whose rounding the proof does not allow for")
+    require_float64()
     given = as_affine_loop(loop)
     affine, units = in_own_units(given)
     proof = prove(affine)
