@@ -11,9 +11,10 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._arguments.convert import as_choice
-from ..sweeps._doubts import is_verdict
+from ..sweeps._doubts import is_proof, is_verdict
 from ._colours import VERDICT_NAMES, colours_of, cut_off, ranked, set_ticks, two_sided
 from ._marks import doubtful_points, draw_marks, falsely_calm
+from ._proven import hatch_cells, hatch_periods, ring_points
 from ._style import BLACK, BLUE, Labels, Size, finished, legend_below, literal, own_axes, spoken
 
 
@@ -31,6 +32,7 @@ def stability_map(
 
     Failed points are marked by their cause. So are those at which the verdict contradicts the
     radius, such as a run that oscillates though ρ < 1. A cell that would only look stable is grey.
+    If the sweep has the metric `"certified"`, the proven cells are hatched.
 
     Two axes give a heatmap, one a curve, and paired axes a scatter plot. With more than two, each
     cell shows the worst value over the others; use `grid.sel` for a slice instead.
@@ -92,7 +94,8 @@ def draw_map(
         others = [dim for dim in array.dims if dim not in dims]
         return extreme(others, skipna=False).transpose(*dims).values
 
-    values = worst(grid[metric], metric == "decay_rate")
+    is_better_high = metric == "decay_rate" or is_proof(grid[metric])
+    values = worst(grid[metric], is_better_high)
     marks = {label: worst(points) for label, points in doubts.items()}
     paired = [c for n, c in grid.coords.items() if c.dims == dims and n != dims[0]]
     if len(dims) == 2:
@@ -123,11 +126,18 @@ def draw_map(
     if image is not None:
         label, extend = _title(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
         set_ticks(own_axes(ax)[0].colorbar(image, ax=ax, label=label, extend=extend))
+    proof = next((name for name in names if is_proof(grid[name])), None)
+    if proof not in (None, metric) and radius in (None, metric):
+        is_proven = worst(grid[proof], least=True) == 1
+        if len(dims) == 1 and len(paired) >= 2:
+            ring_points(ax, x[is_proven], y[is_proven])
+        else:
+            hatch_cells(ax, [_edges(grid[dim]) for dim in dims], is_proven)
     if certified is not None:
-        _hatch_certified(ax, grid, dims, certified)
+        hatch_periods(ax, grid, dims, certified)
     draw_marks(ax, x, y, marks)
     if hidden := [spoken(str(dim)) for dim in grid[metric].dims if dim not in dims]:
-        extreme = "least" if metric == "decay_rate" else "largest"
+        extreme = "least" if is_better_high else "largest"
         summary = [
             *summary,
             f"{'worst' if is_verdict(grid[metric]) else extreme} over {', '.join(hidden)}",
@@ -148,6 +158,8 @@ def _over_seeds(
     def reduced(array: xr.DataArray) -> xr.DataArray:
         if is_verdict(array):
             return array.max(seeds)
+        if is_proof(array):
+            return array.min(seeds, skipna=False)
         if quantile is None:
             return array.mean(seeds, skipna=False)
         return array.quantile(quantile, seeds, skipna=False).drop_vars("quantile")
@@ -160,6 +172,9 @@ def _over_seeds(
 def overview(grid: xr.Dataset, *, labels: Labels = None, size: Size = None) -> Figure:
     """A `stability_map` of each metric in a sweep, side by side as far as `size` allows."""
     names, (grid, labels) = _metrics(grid), relabelled(grid, labels)
+    proofs = [name for name in names if is_proof(grid[name])]
+    if len(proofs) == 1 < len(names):  # it is hatched on the others
+        names.remove(proofs[0])
     figure, axes = side_by_side(len(names), size)
     for name, ax in zip(names, axes, strict=True):
         draw_map(ax, grid, name)
@@ -250,28 +265,6 @@ def _draw_boundary(
     if min(values.shape) > 1 and np.any(values < level) and np.any(values > level):
         ax.contour(x, y, values, levels=[level], colors=BLACK, linewidths=1.2, linestyles="solid")
         ax.plot([], [], color=BLACK, linewidth=1.2, label=label)
-
-
-def _hatch_certified(ax: Axes, grid: xr.Dataset, dims: tuple, tau_min: Any) -> None:
-    if "tau" not in dims:
-        raise ValueError("certified needs a grid with an axis called tau.")
-    style: Any = {
-        "facecolor": "none",
-        "edgecolor": BLACK,
-        "hatch": "//",
-        "linewidth": 0.6,
-        "label": "certified",
-    }
-    limits, longest = (ax.get_xlim(), ax.get_ylim()), float(grid.tau.max())
-    if np.ndim(tau_min) == 0:
-        (ax.axvspan if dims[0] == "tau" else ax.axhspan)(
-            min(float(tau_min), longest), longest, **style
-        )
-    else:
-        tau_min = tau_min.sortby(tau_min.dims[0])
-        fill = ax.fill_betweenx if dims[0] == "tau" else ax.fill_between
-        fill(tau_min[tau_min.dims[0]], np.minimum(tau_min.values, longest), longest, **style)
-    ax.set(xlim=limits[0], ylim=limits[1])
 
 
 def _draw_curve(ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray) -> None:
