@@ -76,6 +76,10 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     worst.add_argument("--metric", default="spectral_radius", help="default: spectral_radius")
     certify = command("certify", "prove stability; write certify.json and certify.png")
     certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
+    certify.add_argument(
+        "--distance", action="store_true", help="bound how far a wrong sensitivity moves the rest"
+    )
+    _add_family(certify)
     check = command(
         "cross-check", "compute the answers again by other means; write cross-check.json"
     )
@@ -127,6 +131,30 @@ def _add_sweep(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--store", metavar="DIR", help="a Zarr store to write to, and to resume from")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to compute on")
     sub.add_argument("--chunk-size", type=int, metavar="N", help="points per device at once")
+    _add_family(sub)
+
+
+def _add_family(sub: argparse.ArgumentParser) -> None:
+    group = sub.add_argument_group("what a proof is to cover")
+    group.add_argument(
+        "--gain-error",
+        type=lambda text: text if text == "largest" else float(text),
+        metavar="SHARE",
+        help="in each of the plant's gains, such as 0.1; for certify also the word largest",
+    )
+    group.add_argument(
+        "--plant",
+        action="append",
+        metavar="TARGET",
+        help="also this target's plant, and every mixture; may be repeated",
+    )
+    group.add_argument(
+        "--curvature",
+        type=float,
+        nargs=2,
+        metavar=("LEAST", "MOST"),
+        help="of a cost in y that is not quadratic",
+    )
 
 
 def _add_tune(sub: argparse.ArgumentParser) -> None:

@@ -1,7 +1,9 @@
 """`fesjax certify`."""
 
 import argparse
+import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,9 @@ import fesjax as fes
 
 from ._arguments import parse_settings
 from ._output import prepare_folder, write_figure, write_json
-from ._targets import as_values, find_target, fixing
+from ._targets import as_values, family_of, find_target, fixing
+
+_MOST_MAPPED_STATES = 16  # beyond which a map of proofs takes minutes
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -18,13 +22,21 @@ def execute(options: argparse.Namespace) -> bool:
     others = [name for name in axes if name != "tau"]
     if len(others) > 1:
         raise ValueError(f"Vary at most one parameter besides tau, not {', '.join(others)}.")
-    builder = fixing(find_target(options.target), fixed, options)
-    loop = builder()
+    target = find_target(options.target)
+    loop = fixing(target, fixed, options)()
+    builder = fixing(target, {n: value for n, value in fixed.items() if n != "tau"}, options)
     prepare_folder(options.out)
-    certificate = fes.certify(loop)
+    family = family_of(options)
+    certificate = fes.certify(loop, **family)
     proven = math.isfinite(certificate.tau_min)
     print(f"{options.target}: {certificate}")
     summary = {name: getattr(certificate, name) for name in ("tau_min", "statement", "constants")}
+    summary |= {"covers_loop": certificate.covers_loop, "gain_error": certificate.gain_error}
+    if certificate.proof:
+        summary["proof"] = dataclasses.asdict(certificate.proof)
+    if options.distance:
+        summary["distance_from_optimum"] = distance = certificate.distance_from_optimum()
+        print(f"  distance from the optimum: {_at_most(distance)}")
     if proven:
         covered = "covered" if certificate.covers_loop else "not covered, though it may be stable"
         print(
@@ -34,22 +46,27 @@ def execute(options: argparse.Namespace) -> bool:
     if options.rate is not None:
         bound = float(certificate.tracking_error(options.rate))
         summary |= {"rate": options.rate, "tracking_error": bound}
-        print(
-            f"  tracking error for |w'| <= {options.rate:g}: "
-            + (f"at most {bound:.6g}" if bound < math.inf else "no bound")
-        )
+        print(f"  tracking error for |w'| <= {options.rate:g}: {_at_most(bound)}")
     write_json(options.out / "certify.json", "certificate", summary)
-    if proven or others:
-        periods = (
-            fes.certified_periods(builder, others[0], axes[others[0]])
-            if others
-            else certificate.tau_min
-        )
+    if proven or others or certificate.proof:
+        periods: Any = math.inf if family else certificate.tau_min
+        if others and not family:
+            periods = fes.certified_periods(builder, others[0], axes[others[0]])
         finite = np.ravel(periods)[np.isfinite(np.ravel(periods))]
-        longest = max(1.5 * finite.max(initial=0.0), certificate.tau)
+        longest = max(1.5 * finite.max(initial=0.0), certificate.tau * (1 if finite.size else 2))
         taus = axes.pop(
             "tau", np.linspace(longest / 64, longest, 128 if loop.plant.nx <= 64 else 32)
         )
-        grid = fes.sweep(builder, {"tau": taus, **axes}, metrics="spectral_radius", progress=False)
-        write_figure(options.out / "certify.png", fes.plot.stability_map(grid, certified=periods))
-    return proven
+        metrics: dict[str, Any] = {"spectral_radius": "spectral_radius"}
+        if loop.plant.nx <= _MOST_MAPPED_STATES and (certificate.proof or others):
+            if family.get("gain_error") == "largest":
+                family["gain_error"] = certificate.gain_error
+            metrics["certified"] = fes.metrics.Certified(**family)
+        grid = fes.sweep(builder, {"tau": taus, **axes}, metrics=metrics, progress=False)
+        figure = fes.plot.stability_map(grid, certified=None if family else periods)
+        write_figure(options.out / "certify.png", figure)
+    return proven or certificate.covers_loop
+
+
+def _at_most(bound: float) -> str:
+    return f"at most {bound:.6g}" if bound < math.inf else "no bound"

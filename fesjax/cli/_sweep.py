@@ -13,7 +13,15 @@ from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
 from ._arguments import Span, parse_settings
 from ._output import best_word, prepare_folder, write_dataset, write_figure
-from ._targets import as_bounds, as_values, find_target, fixing, horizon_of, send_study_by_value
+from ._targets import (
+    as_bounds,
+    as_values,
+    family_of,
+    find_target,
+    fixing,
+    horizon_of,
+    send_study_by_value,
+)
 
 _MOST_SHOWN = 2**21
 
@@ -36,13 +44,16 @@ def execute(options: argparse.Namespace) -> bool:
         axes = {n: v for n, v in defaults.items() if n.rpartition(".")[2] not in set_already}
     if not axes:
         raise ValueError("Nothing varies. Give an axis, such as tau=1:8:64.")
+    metrics = {name: target.metric(name) for name in options.metrics or target.metrics}
+    if family := family_of(options):
+        metrics["certified"] = fes.metrics.Certified(**family)
     prepare_folder(options.out)
     with _connect(options.scheduler) as client:
         grid = fes.sweep(
             builder,
             axes,
             **horizon_of(options, target.horizon),
-            metrics={name: target.metric(name) for name in options.metrics or target.metrics},
+            metrics=metrics,
             store=options.store,
             client=client,
             paired=options.paired,
@@ -89,6 +100,8 @@ def _summarise(name: str, whole: Any, grid: Any) -> None:
                 f"{n:,} {fes.Verdict(c).name.lower()}" for c, n in zip(codes, counts, strict=True)
             )
             print(f"  verdict: {', '.join(shares)}")
+        elif metric == "certified":
+            print(f"  certified: {np.sum(values == 1):,} proven globally stable")
         elif metric != "status" and np.isfinite(values).any():
             word = best_word(metric)
             place = np.nanargmin(values) if word == "least" else np.nanargmax(values)

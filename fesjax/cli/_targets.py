@@ -61,6 +61,13 @@ def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace)
     return build
 
 
+def family_of(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of a proof that the command line has given."""
+    plants = options.plant and [find_target(text).builder().plant for text in options.plant]
+    given = {"plants": plants, "gain_error": options.gain_error, "curvature": options.curvature}
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def only_fixed(options: argparse.Namespace) -> dict[str, Any]:
     fixed, varied = parse_settings(options.settings)
     if varied:

@@ -199,3 +199,17 @@ def test_a_grid_in_a_mat_file_and_the_feeder(tmp_path, capsys):
     assert (
         grid.status.dims == ("gamma", "gamma_c") and 0.3 < (grid.spectral_radius < 1).mean() < 0.8
     )
+
+
+@pytest.mark.slow
+def test_proofs_for_a_family_of_plants(tmp_path, capsys):
+    out = ["--out", str(tmp_path)]
+    assert main(["certify", "siso", "tau=2", "--gain-error", "largest", "--distance", *out]) == 0
+    written = json.loads((tmp_path / "certify.json").read_text())
+    assert written["gain_error"] == pytest.approx(1.01234 / 0.8 - 1, abs=2e-4)
+    assert np.shape(written["proof"]["P"]) == (2, 3, 3)
+    assert written["distance_from_optimum"] < 1e-12
+    assert main(["certify", "siso", "tau=2", "--gain-error", "0.3", *out]) == 1
+    family = ["--gain-error", "0.2", "--plant", "siso", "--metrics", "spectral_radius"]
+    assert main(["sweep", "siso", "tau=2", "gamma=0.5,0.8,0.9", *family, *out]) == 0
+    assert "2 proven" in capsys.readouterr().out
