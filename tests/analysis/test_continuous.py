@@ -299,3 +299,13 @@ def test_what_is_no_reduction_is_refused():
     )
     grid = fes.sweep(loop, {"tau": [2.0]}, None, SQUARE, duration=5.0)
     assert grid.status == fes.Status.PAST_DATA
+
+
+@pytest.mark.parametrize("offset", [1.0, 1e9])
+def test_the_peak_of_a_function_that_starts_as_a_constant(offset):
+    loop = regulated(spring_plant(), [[1.0]])
+    plain, shifted = (
+        fes.measure(loop, fes.metrics.Continuous(fes.metrics.Max(fn)), 10)
+        for fn in (lambda s: s.y[0], lambda s: s.y[0] - offset)
+    )
+    assert shifted + offset == pytest.approx(plain, rel=1e-5)

@@ -166,7 +166,8 @@ def _peaks(
     known, highest, estimate = lax.stop_gradient((values, jnp.maximum(record, on_nodes), top))
     floor = functools.reduce(jnp.minimum, known, floor)
     error = lobatto.roughness(known, {3: 0.25, 4: 1, 5: 1, 6: 1})
-    allowed = by_precision(2e-5, 2e-4) * (highest - floor) + 16 * noise
+    rounding = noise + 4 * epsilon() * jnp.abs(highest)  # a constant has no noise, but is rounded
+    allowed = by_precision(2e-5, 2e-4) * (highest - floor) + 16 * rounding
     peak = jnp.maximum(record, jnp.where(error <= allowed, top, on_nodes))
     return _ratio(jnp.minimum(error, estimate + error - highest), allowed), peak, floor
 
