@@ -58,7 +58,7 @@ def execute(options: argparse.Namespace) -> bool:
             "tau", np.linspace(longest / 64, longest, 128 if loop.plant.nx <= 64 else 32)
         )
         metrics: dict[str, Any] = {"spectral_radius": "spectral_radius"}
-        if loop.plant.nx <= _MOST_MAPPED_STATES and (certificate.proof or others):
+        if _is_quick_to_prove(loop, certificate, min(taus)) and (certificate.proof or others):
             if family.get("gain_error") == "largest":
                 family["gain_error"] = certificate.gain_error
             metrics["certified"] = fes.metrics.Certified(**family)
@@ -66,6 +66,13 @@ def execute(options: argparse.Namespace) -> bool:
         figure = fes.plot.stability_map(grid, certified=None if family else periods)
         write_figure(options.out / "certify.png", figure)
     return proven or certificate.covers_loop
+
+
+def _is_quick_to_prove(loop: "fes.ClosedLoop", certificate: "fes.Certificate", tau: float) -> bool:
+    """At every period down to `tau`, where a dead time needs many past inputs."""
+    vertices, states, _ = certificate.proof.P.shape if certificate.proof else (1, loop.plant.nx, 0)
+    past = loop.plant.nu * loop.replace({"tau": tau}).history
+    return vertices * (states + past) ** 3 <= _MOST_MAPPED_STATES**3
 
 
 def _at_most(bound: float) -> str:
