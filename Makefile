@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test test-slow lint notebooks benchmarks docs figures test-lowest
 
 demo: .venv/.core
-	$(BIN)/fesjax sweep siso --out out/demo
+	$(BIN)/fesjax sweep siso --metrics spectral_radius,certified,tracking_error,verdict --out out/demo
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"

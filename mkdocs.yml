@@ -23,6 +23,7 @@ nav:
       - Tuning: tuning.md
       - publishing.md
       - certificates.md
+      - Derivations: proofs.md
       - files.md
       - command-line.md
       - scenarios.md

@@ -1,1 +1,1 @@
-"""Proofs of stability. docs/certificates.md derives them."""
+"""Proofs of stability. docs/proofs.md derives them."""

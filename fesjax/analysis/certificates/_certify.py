@@ -37,7 +37,7 @@ class Certificate:
     Attributes:
         tau_min: Every period above it is proven stable. It is infinite if nothing is proven.
         statement: What is proven and how far it reaches, or which assumption fails.
-        constants: The numbers behind the proof, by the names in docs/certificates.md.
+        constants: The numbers behind the proof, by the names in docs/proofs.md.
         tau: The loop's own period.
         rate: At that period, errors are proven to shrink by this factor per sample, in the long
             run. It is infinite if the test at that period has failed.
