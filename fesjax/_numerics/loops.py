@@ -237,6 +237,10 @@ def while_loop(
     return fesjax_loop(arrays)
 
 
+class ReverseOnly(TypeError):
+    """A function has a `custom_vjp`, as diffrax's default adjoint has."""
+
+
 def forward_jacobian(fn: Callable[[Vector], Carry], point: Vector) -> tuple[Carry, Carry]:
     """`fn(point)`, and its slopes along a first axis, in one pass that stores nothing.
 
@@ -248,7 +252,12 @@ def forward_jacobian(fn: Callable[[Vector], Carry], point: Vector) -> tuple[Carr
         value, slope = jax.jvp(plain, (point,), (direction,))
         return value, eqx.filter(slope, eqx.is_inexact_array)
 
-    return jax.vmap(along, out_axes=(None, 0))(np.eye(len(point), dtype=point.dtype))  # type: ignore[arg-type]
+    try:
+        return jax.vmap(along, out_axes=(None, 0))(np.eye(len(point), dtype=point.dtype))  # type: ignore[arg-type]
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        raise ReverseOnly(str(error)) from error
 
 
 def undifferentiated(fn: Callable[..., Carry], *args: Any) -> Carry:

@@ -1,5 +1,6 @@
 """The derivative of a whole run: in the cheaper mode, and none if the run has failed."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -17,7 +18,7 @@ from jaxtyping import Array, PyTree
 from .._compile.jax_internals import at_top_level
 from .._warn import warn
 from .linalg import matmul
-from .loops import batched_like, forward_jacobian
+from .loops import ReverseOnly, batched_like, forward_jacobian
 from .types import Flag
 
 Result = TypeVar("Result")
@@ -52,8 +53,12 @@ def _isolated_jvp(
 ) -> PyTree:
     (run,), (change,) = primals, tangents
     direction = ravel_pytree(change)[0]
+    forwards = None
     if 0 < len(direction) <= forward_up_to:
-        result, slopes = _forward(_Jacobian(*_by_change(run, change)))
+        with contextlib.suppress(ReverseOnly):
+            forwards = _forward(_Jacobian(*_by_change(run, change)))
+    if forwards is not None:
+        result, slopes = forwards
         fine = succeeded(result)
         moved = _along(jax.tree.map(lambda slope: jnp.where(fine, slope, 0), slopes), direction)
     else:

@@ -11,9 +11,9 @@ from jaxtyping import PyTree
 
 from .._compile.devices import Effort
 from .._compile.functions import at_this_moment
-from .._compile.outlines import split, to_host
+from .._compile.outlines import split, to_host, with_fields
 from .._compile.programs import Executable, by_outline, executable
-from .._numerics.loops import select
+from .._numerics.loops import ReverseOnly, select
 from .._numerics.types import Matrix, Numbers, Vector
 from ._feasible import Walls
 from ._objective import LONG_SLOPES, LOSS, SHORT_SLOPES, Objective, radii_at, with_room_for
@@ -43,7 +43,11 @@ class _Evaluator:
         self.program: Executable = LONG_SLOPES if objective.study.simulated else SHORT_SLOPES
         is_radius = objective.study.direct.get(LOSS) == "spectral_radius"
         self.loss_is_radius = is_radius and (objective.worst or not objective.batch)
-        self.program.later(Objective.scores, self.objective, points)
+        try:
+            self.program.later(Objective.scores, self.objective, points)
+        except ReverseOnly:
+            self.objective = with_room_for(with_fields(objective, forwards=False), points)
+            self.program.later(Objective.scores, self.objective, points)
         if goal.most_radius < np.inf and not self.loss_is_radius:
             radii_at.later(self.objective, points)
         self.has_met_margin = False

@@ -4,7 +4,7 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from oracles import integral_radius, scipy_loop, to_one
+from oracles import central_difference, integral_radius, scipy_loop, to_one
 
 import fesjax as fes
 from fesjax.integrators import Adaptive, Diffrax, Exponential, FixedStep
@@ -63,6 +63,9 @@ def test_every_analysis(integrator, controller, monkeypatch):
     assert fes.spectral_radius(loop) == pytest.approx(
         integral_radius([[-1]], [[1]], [[1]], [[0.5]], 1)
     )
+    slope = jax.grad(lambda value: fes.measure(loop.replace({path: value}), "tracking_error", 6))
+    wanted = central_difference(lambda value: error(gain(value)), 0.4, 1e-4)
+    assert slope(0.4) == pytest.approx(wanted, rel=1e-3)
     values, devices = [0.3, 0.6, 0.9], jax.local_devices()
     for count in (1, 2):
         monkeypatch.setattr(jax, "local_devices", lambda count=count: devices[:count])
