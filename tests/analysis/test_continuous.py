@@ -308,4 +308,4 @@ def test_the_peak_of_a_function_that_starts_as_a_constant(offset):
         fes.measure(loop, fes.metrics.Continuous(fes.metrics.Max(fn)), 10)
         for fn in (lambda s: s.y[0], lambda s: s.y[0] - offset)
     )
-    assert shifted + offset == pytest.approx(plain, rel=1e-5)
+    assert shifted + offset == pytest.approx(float(plain), rel=1e-5)
