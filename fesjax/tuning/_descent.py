@@ -16,7 +16,15 @@ from .._compile.programs import Executable, by_outline, executable
 from .._numerics.loops import ReverseOnly, select
 from .._numerics.types import Matrix, Numbers, Vector
 from ._feasible import Walls
-from ._objective import LONG_SLOPES, LOSS, SHORT_SLOPES, Objective, radii_at, with_room_for
+from ._objective import (
+    LONG_SLOPES,
+    LOSS,
+    SHORT_SLOPES,
+    Objective,
+    most_steps,
+    radii_at,
+    with_room_for,
+)
 from ._record import Goal, Record, Scores, Standing
 
 if TYPE_CHECKING:
@@ -39,6 +47,8 @@ class _Slopes(NamedTuple):
 
 class _Evaluator:
     def __init__(self, objective: Objective, goal: Goal, points: np.ndarray) -> None:
+        if objective.study.simulated:  # the descent may go to either end of the bounds
+            most_steps(objective, np.outer([0.0, 1.0], np.ones(points.shape[1])))
         self.objective, self.goal = with_room_for(objective, points), goal
         self.program: Executable = LONG_SLOPES if objective.study.simulated else SHORT_SLOPES
         is_radius = objective.study.direct.get(LOSS) == "spectral_radius"

@@ -170,19 +170,24 @@ def with_room_for(objective: Objective, points: np.ndarray) -> Objective:
             study, target=_with_history(study.target, ranges, objective.batch, points)
         )
     if study.simulated and not objective.forwards:
-        if study.steps is None:
-            bare = dataclasses.replace(
-                objective,
-                study=dataclasses.replace(study, limit=None),
-                equilibrium=SharedEquilibrium(None, None),
-            )
-            shortest = or_else(np.asarray(_periods(bare, points)), np.inf).min()
-            steps, spare = within_limit(periods_within(study.duration, shortest)), 2
-        else:
-            steps, spare = int(study.steps), 1
+        steps, spare = most_steps(objective, points), 2 if study.steps is None else 1
         if steps > (study.limit or 0):
             study = dataclasses.replace(study, limit=min(spare * steps, MAX_STEPS - 1))
     return dataclasses.replace(objective, study=study)
+
+
+def most_steps(objective: Objective, points: np.ndarray) -> int:
+    """Of any run at these points. It raises if they are too many."""
+    study = objective.study
+    if study.steps is not None:
+        return int(study.steps)
+    bare = dataclasses.replace(
+        objective,
+        study=dataclasses.replace(study, limit=None),
+        equilibrium=SharedEquilibrium(None, None),
+    )
+    shortest = or_else(np.asarray(_periods(bare, points)), np.inf).min()
+    return within_limit(periods_within(study.duration, shortest))
 
 
 @executable(Effort.LEAST)
