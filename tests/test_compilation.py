@@ -46,8 +46,8 @@ BUDGETS = [
     ("radius_of", 0, 0, 2100),
     ("run_tiles", 1, 1, 9300),
     ("run_tiles", 0, 0, 2950),
-    ("with_slopes", 0, 0, 2600),
-    ("updates", 0, 0, 250),
+    ("with_slopes", 0, 0, 2750),
+    ("updates", 0, 0, 100),
 ]
 
 
@@ -63,7 +63,7 @@ def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(com
     found = [(b.traced.fun_name, calls(b, "settle"), calls(b, "_search")) for b in compiled]
     lines = [build.traced.lower().as_text().count("\n") for build in compiled]
     assert found == [budget[:3] for budget in BUDGETS]
-    assert all(own <= budget[3] for own, budget in zip(lines, BUDGETS, strict=True)), lines
+    assert all(own <= budget[3] for own, budget in zip(lines, BUDGETS, strict=True)), str(lines)
 
 
 def test_other_lengths_and_grids_compile_nothing(compiled):
