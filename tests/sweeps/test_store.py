@@ -314,7 +314,11 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
         study(0.201, store=tmp_path)
     resumed = study(0.2, store=tmp_path)
     xr.testing.assert_equal(resumed.isel(tau=slice(4)), before.isel(tau=slice(4)))
-    xr.testing.assert_allclose(resumed, study(0.2), rtol=1e-7, atol=1e-9)
+    fresh = study(0.2)
+    # Those releases never left a verdict undecided, and what they stored stays.
+    was_guessed = (fresh.verdict == fes.Verdict.UNDECIDED) & (before.status != fes.Status.NOT_RUN)
+    fresh["verdict"] = fresh.verdict.where(~was_guessed, before.verdict)
+    xr.testing.assert_allclose(resumed, fresh, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.slow
