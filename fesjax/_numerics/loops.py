@@ -135,36 +135,38 @@ def long_loop(cond: Callable[[Carry], Flag], body: Callable[[Carry], Carry], ini
 
 
 def repeated(count: Count, body: Callable[[Carry], Carry], init: Carry) -> Carry:
-    """At least `count` trips of a `body` that changes nothing once its work is done."""
-    if (trips := device_plan().trips_per_wait) > 1:
-        count, body = -(-count // trips), functools.partial(lax.fori_loop, 0, trips, _indexed(body))
-    return lax.fori_loop(jnp.int32(0), count, _indexed(body), init)
-
-
-def _indexed(body: Callable[[Carry], Carry]) -> Callable[[Count, Carry], Carry]:
-    return lambda _, carry: body(carry)
+    return long_loop(
+        lambda state: state[0] < count,
+        lambda state: (state[0] + 1, body(state[1])),
+        (jnp.int32(0), init),
+    )[1]
 
 
 def of_known_length(
-    step: Callable[[Count, Carry], Carry], carry: Carry, steps: Count, limit: int
+    step: Callable[[Count, Carry], Carry], start: Carry, steps: Count, limit: int
 ) -> Carry:
-    """`steps` trips of `step`, padded to `limit`, so that the host launches all without waiting."""
+    """`steps` trips of `step`, padded to `limit`, so that the host launches all without waiting.
+
+    The padding comes first, and its result is dropped. Masking the last trips instead would keep
+    each old carry alive beside the new one, and so copy it.
+    """
 
     @jax.jit
-    def masked(k: Count, carry: Carry) -> Carry:
-        return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry)
+    def padded(number: Count, carry: Carry) -> Carry:
+        return step(jnp.maximum(number, 0), select(number == 0, start, carry))
 
     def several(state: tuple[Count, Count, Carry]) -> tuple[Count, Count, Carry]:
         shared, own, carry = state
         # Arithmetic on a number that the batch shares is a launch; on each member's own it is not.
         own = batched_like(carry, own)
         for more in range(count):
-            carry = masked(shared if count == 1 else own + more, carry)
+            carry = padded((shared if count == 1 else own + more) + steps - trips, carry)
         return shared + count, own + count, carry
 
     zero = jnp.int32(0)
-    count = unrolling(lambda: masked(zero, carry), 4)
-    return lax.while_loop(lambda state: state[0] < limit, several, (zero, zero, carry))[2]
+    count = unrolling(lambda: padded(zero, start), 4)
+    trips = -(-limit // count) * count
+    return lax.while_loop(lambda state: state[0] < trips, several, (zero, zero, start))[2]
 
 
 def unrolling(trip: Callable[[], PyTree], most: int) -> int:
