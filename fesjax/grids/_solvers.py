@@ -13,9 +13,10 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._arguments.convert import as_array, as_choice
+from .._compile.devices import device_plan
 from .._numerics.batching import batch_last
 from .._numerics.linalg import all_finite, clip, largest, matmul, value_and_jacobian
-from .._numerics.loops import long_loop, select
+from .._numerics.loops import select
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
 from .._numerics.scaling import or_else
@@ -127,21 +128,25 @@ def _step(impedance: SparseInverse, idle: Phasors, power: Phasors, v: Phasors) -
 def _iterate(step: Callable[[Phasors], Phasors], start: Phasors, tolerance: Numbers) -> Phasors:
     """The fixed point of a contraction, or NaN as soon as its steps clearly grow.
 
-    Any further axes are a batch, in which each member stops by itself.
+    Any further axes are a batch, in which each member stops by itself. A further step does no harm,
+    so a GPU takes several before it looks.
     """
+    trips = device_plan().trips_per_wait
 
-    def running(carry: tuple) -> Array:
-        count, _, last, least = carry
+    def running(carry: tuple[Phasors, Array]) -> Array:
+        count, last, least = carry[1]
         return (last > tolerance) & (last <= 8 * least) & (count < _MAX_STEPS)
 
-    def advance(carry: tuple) -> tuple:
-        count, x, last, least = carry
-        moved, least_yet = step(x), jnp.where(count > 8, jnp.minimum(last, least), least)
-        return count + 1, *select(running(carry), (moved, _size(moved - x), least_yet), carry[1:])
+    def advance(carry: tuple[Phasors, Array]) -> tuple[Phasors, Array]:
+        x, (count, last, least) = carry
+        for _ in range(trips - 1):
+            x = step(x)
+        moved, least = step(x), jnp.where(count > 8, jnp.minimum(last, least), least)
+        progress = jnp.stack([count + trips, _size(moved - x), least])
+        return select(running(carry), (moved, progress), carry)
 
-    huge = jnp.full(start.shape[2:], jnp.inf, start.dtype)
-    first = jnp.int32(0), start, huge, huge
-    _, x, last, _ = long_loop(lambda carry: running(carry).any(), advance, first)
+    first = jnp.stack([jnp.full(start.shape[2:], v, start.dtype) for v in (0, jnp.inf, jnp.inf)])
+    x, (_, last, _) = lax.while_loop(lambda carry: running(carry).any(), advance, (start, first))
     return jnp.where(last <= tolerance, x, jnp.nan)
 
 
