@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._compile.devices import device_plan
 from .types import Flag, Matrix, Vector
 
 # Up to this size, sums written out fuse into one SIMD kernel over the batch; `@` does not.
@@ -17,8 +18,16 @@ _JACOBIAN_COLUMNS = 512
 
 
 def matmul(a: Array, b: Array) -> Array:
+    if device_plan().host_runs_loops and _is_small_product(a, b):
+        return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
     # GPUs would otherwise round float32 products to ten bits.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def _is_small_product(a: Array, b: Array) -> bool:
+    """Written as a sum it joins its neighbours' kernel, where a GPU launches each `@` by itself."""
+    fits = a.ndim <= 2 and b.ndim <= 2 and a.shape[-1] == len(b) <= 64
+    return fits and a.size * b.size <= 2**13 * len(b)
 
 
 def matvec(matrix: Float[Array, "*blocks m n"], vector: Float[Array, "*blocks n"]) -> Array:

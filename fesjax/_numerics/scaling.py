@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .linalg import power_of_two
+from .._compile.devices import device_plan
+from .linalg import TINY, power_of_two
 from .precision import epsilon, float_type
 from .structure import namespace
 from .types import Count, Flag, Matrix, Numbers, Vector
@@ -23,11 +24,15 @@ def own_rates(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n"]:
     return xp.sqrt(xp.abs(matrix * xp.swapaxes(matrix, -1, -2)).sum(axis=-1))
 
 
-def is_singular(matrix: Numbers, inverse: Numbers) -> Flag:
-    """Whether the rounding of its entries could make it so, whatever their units."""
+def condition(matrix: Numbers, inverse: Numbers) -> Numbers:
+    """By how much a relative change of a row's entries moves the determinant, in any units."""
     xp = namespace(matrix, inverse)
-    condition = xp.abs(matrix * xp.swapaxes(inverse, -1, -2)).sum(axis=-1).max(initial=0.0)
-    return ~(condition * epsilon() < 0.05)
+    return xp.abs(matrix * xp.swapaxes(inverse, -1, -2)).sum(axis=-1).max(initial=0.0)
+
+
+def is_singular(matrix: Numbers, inverse: Numbers) -> Flag:
+    """Whether the rounding of its entries could make it so."""
+    return ~(condition(matrix, inverse) * epsilon() < 0.05)
 
 
 def or_else(size: Numbers, fallback: Numbers) -> Numbers:
@@ -56,6 +61,10 @@ def balancing(matrix: Matrix) -> Vector:
         return count + 1, xp.where(grows, needed, units), grows.any() & (count < len(matrix))
 
     carry = xp.asarray(0, np.int32), xp.ones(len(matrix), matrix.dtype), xp.asarray(True)
+    if xp is jnp and device_plan().host_runs_loops and len(matrix) <= TINY:
+        for _ in range(len(matrix) + 1):  # which spares a wait, and further trips change nothing
+            carry = widen(carry)
+        return power_of_two(carry[1])
     if xp is jnp:
         return power_of_two(lax.while_loop(lambda carry: carry[2], widen, carry)[1])
     while carry[2]:

@@ -67,7 +67,7 @@ def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
         (a, b), (c, d) = matrix
         return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), jnp.sign(a * d - b * c)
     units = balancing(jnp.asarray(matrix))
-    invert = one_by_one(_by_lapack) if len(matrix) > _SMALL else _gauss_jordan
+    invert = one_by_one(by_lu) if _suits_library(matrix) else _gauss_jordan
     inverse, sign = invert(matrix * units / units[:, None])
     return inverse * units[:, None] / units, sign
 
@@ -75,12 +75,17 @@ def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
 def solve_and_sign(matrix: Matrix, rhs: Array) -> tuple[Array, Scalar]:
     """For a well-scaled matrix: matrix⁻¹ rhs and the determinant's sign, without derivatives."""
     if len(matrix) > _SMALL:
-        return one_by_one(_by_lapack)(matrix, rhs)
+        return one_by_one(by_lu)(matrix, rhs)
     inverse, sign = inverse_and_sign(matrix)
     return matmul(inverse, rhs), sign
 
 
-def _by_lapack(matrix: Matrix, rhs: Array | None = None) -> tuple[Array, Scalar]:
+def _suits_library(matrix: Matrix) -> bool:
+    """A GPU factorises a whole batch in one launch, where each exchange would take five."""
+    return len(matrix) > _SMALL or device_plan().host_runs_loops
+
+
+def by_lu(matrix: Matrix, rhs: Array | None = None) -> tuple[Array, Scalar]:
     factors, swaps = lu_factor(matrix)
     signs = jnp.sign(jnp.diag(factors)) * jnp.where(swaps == jnp.arange(len(swaps)), 1, -1)
     return lu_solve((factors, swaps), jnp.eye(len(matrix)) if rhs is None else rhs), signs.prod()

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._arguments.status import Outcome, Status, as_code, fail_if
+from ..._compile.devices import device_plan
 from ..._numerics.linalg import matmul
 from ..._numerics.loops import select, while_loop
 from ..._numerics.precision import just_after
@@ -160,7 +161,9 @@ def _attempt(
             return (carry[0] + change, change), None
 
         first = through_state(linear[:count]) + matmul(w, on_disturbance.T)
-        (products, change), _ = lax.scan(sweep, (first, first), length=_SWEEPS)
+        (products, change), _ = lax.scan(
+            sweep, (first, first), length=_SWEEPS, unroll=device_plan().host_runs_loops
+        )
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = length * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))
         size = jnp.abs(x[rows]) + length * jnp.abs(products).max(axis=0)
