@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._numerics.linalg import at, matmul
 from .._numerics.loops import repeated
 from .._numerics.precision import by_precision
+from .._numerics.scaling import condition
+from .._numerics.solve import by_lu
 from .._numerics.types import Flag, Matrix
 from ._program import Dual, Primal, Program, Sides
 
@@ -122,6 +124,21 @@ class Face(NamedTuple):
         step = self.move(imbalance, bounds - matmul(A, x))
         x, dual = x + step, dual + self.multipliers(imbalance - matmul(Q, step))
         return x, jnp.abs(x) + jnp.minimum(terms, jnp.abs(x).max() + jnp.abs(bounds).max()), dual
+
+
+def minimise_by_lu(program: Program, sides: Sides) -> tuple[Primal, Primal, Dual, Flag]:
+    """As `Face.minimise`, for a convex program, and whether its KKT matrix is far from singular.
+
+    That takes eight times the arithmetic, but no loop for a GPU's host to run.
+    """
+    n, active = len(program.c), sides != 0
+    A = jnp.where(active[:, None], program.A, 0.0)
+    kkt = jnp.block([[program.Q, A.T], [A, jnp.diag(jnp.where(active, 0.0, 1.0))]])
+    rhs, inverse = jnp.concatenate([-program.c, program.bounds_on(sides)]), by_lu(kkt)[0]
+    first, terms = matmul(inverse, rhs), matmul(jnp.abs(inverse[:n]), jnp.abs(rhs))
+    x, dual = jnp.split(first + matmul(inverse, rhs - matmul(kkt, first)), [n])
+    size = jnp.abs(x) + jnp.minimum(terms, jnp.abs(x).max() + jnp.abs(rhs[n:]).max())
+    return x, size, dual, condition(kkt, inverse) < by_precision(1e9, 1e3)
 
 
 def _bind_bounds(A: Matrix, wanted: Array) -> tuple[Matrix, Array, Array]:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._arguments.status import Status, as_code
+from .._compile.devices import device_plan
 from .._compile.programs import executable
 from .._numerics.batching import only_where
 from .._numerics.types import Flag
 from ._derivative import differentiable
-from ._face import Face
+from ._face import Face, minimise_by_lu
 from ._program import Program, Sides
 from ._search import Strategy, search
 from ._softening import Softening, on_segments, penalty_slopes, search_softly, uncrossed
@@ -67,11 +68,14 @@ def _solve(
 def _try_warm_start(program: Program, warm: QPSolution) -> tuple[Flag, QPSolution]:
     # The barrier keeps XLA from spending seconds on folding a large batch of cold starts.
     sides = lax.optimization_barrier(program.known_sides(warm.active))
-    face = Face.of(program.Q, program.A, sides != 0)
-    sides = sides * face.active
-    x, size, dual = face.minimise(program, sides)
+    if device_plan().host_runs_loops:
+        x, size, dual, is_regular = minimise_by_lu(program, sides)
+    else:
+        face = Face.of(program.Q, program.A, sides != 0)
+        sides, is_regular = sides * face.active, face.convex
+        x, size, dual = face.minimise(program, sides)
     dual = program.with_signs(dual, sides)
-    solved = face.convex & program.is_solved(x, size, dual, sides, floor=0.0)
+    solved = is_regular & program.is_solved(x, size, dual, sides, floor=0.0)
     return ~solved, QPSolution(x, dual, sides, as_code(Status.OK))
 
 

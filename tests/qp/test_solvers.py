@@ -12,6 +12,9 @@ from oracles import central_difference
 
 import fesjax as fes
 from fesjax import Status
+from fesjax._compile.devices import planning_for
+from fesjax.qp._program import Program
+from fesjax.qp._solve import _try_warm_start
 
 N, M = 13, 23
 RANGES = np.array([1, 1000, 1000, 25, 25, 25, 25, 25.0])
@@ -138,6 +141,22 @@ def test_failures_are_told_apart(solver, kind):
     solution = solve_all(solver, [hard_program(rng, kind)[0] for _ in range(1000)])
     assert set(solution.status.tolist()) == {Status[f"QP_{kind.upper()}"]}
     assert np.isnan(solution.x).all()
+
+
+def test_a_gpu_keeps_a_warm_start_only_if_it_is_right():
+    rng, kinds = np.random.default_rng(3), ["rank-deficient", "linear", "unbounded", "infeasible"]
+    programs = [building_program(rng) for _ in range(100)]
+    programs += [hard_program(rng, kind)[0] for kind in kinds for _ in range(100)]
+    searched, data = solve_all(fes.ActiveSet(), programs), zip(*programs, strict=True)
+    data = Program(*map(np.array, data))
+    with planning_for("gpu"):
+        tried = jax.jit(lambda warm: jax.lax.map(lambda p: _try_warm_start(*p), (data, warm)))
+        for share in (0, 0.05, 0.5, 1):
+            dropped = rng.random(searched.active.shape) < share
+            needed, kept = tried(searched._replace(active=searched.active * ~dropped))
+            assert share or needed[:300].mean() < 0.02
+            assert needed[300:].all()
+            np.testing.assert_allclose(kept.x[~needed], searched.x[~needed], 1e-7, 1e-7)
 
 
 def test_a_minimiser_that_is_not_unique_and_no_constraints():
