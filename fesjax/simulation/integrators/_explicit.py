@@ -121,7 +121,7 @@ class FixedStep(AbstractAccurateIntegrator):
 
             start = steps.split(x), steps.split(jnp.zeros_like(x))
             indices = jnp.arange(self.steps, dtype=x.dtype)
-            unroll = unrolling(lambda: step(start, h), self.steps)
+            unroll = unrolling(lambda: step(start, h), 4)  # more save less than they compile
             (parts, worst), _ = lax.scan(step, start, indices, unroll=unroll)
             accurate = jnp.array(True)
             for over, size, end in zip(worst, sizes, parts, strict=True):
