@@ -23,6 +23,7 @@ from jax.experimental import topologies
 
 import fesjax as fes
 from fesjax._compile import programs
+from fesjax.sweeps import _kernel
 from fesjax.sweeps._plan import Plan
 
 # From NVIDIA's data sheet of the H100 SXM, in the fields of XLA's GpuTargetConfigProto.
@@ -108,6 +109,7 @@ def lowered_run(loop, axes, steps, metrics):
         return None
 
     programs.Build.compiled = intercept
+    _kernel.excess = lambda program: 0  # only a CPU's LAPACK needs small tiles
     try:
         plan = Plan(loop, axes, steps, None, metrics, False, None)
         plan.kernel(plan.shape)
@@ -138,28 +140,37 @@ def oscillator(**options):
     return regulated(fes.Plant(rates, lambda x, w: x[:1], nx=2, nu=1), **options)
 
 
-def over(count, loop, path="controller.gamma"):
-    return {"tau": float(loop.tau) * np.linspace(1, 2, count), path: np.linspace(0.05, 1, count)}
+def over(count, shortest):
+    return {
+        "tau": shortest * np.linspace(1, 2, count),
+        "controller.gamma": np.linspace(0.05, 1, count),
+    }
+
+
+def over_margins(*periods):
+    return {"tau": np.array(periods), "controller.problem.penalty.margin": np.linspace(0, 1, 64)}
 
 
 fes.configure(cores=1, cache=False)
 DEFAULT, lags = ("spectral_radius", "tracking_error", "verdict"), np.eye(6, k=-1) - np.eye(6)
+SIX, FIXED = fes.LinearPlant(lags, np.eye(6, 1), np.eye(6)[5]), fes.integrators.FixedStep(16)
 SWEEPS = {
-    "siso": (fes.scenarios.siso, 1024, DEFAULT),
-    "six": (lambda: regulated(fes.LinearPlant(lags, np.eye(6, 1), np.eye(6)[5])), 256, DEFAULT),
-    "fixed": (lambda: oscillator(integrator=fes.integrators.FixedStep(16)), 256, "tracking_error"),
-    "adaptive": (oscillator, 256, "tracking_error"),
-    "feeder": (fes.scenarios.feeder, 32, "cost"),
-    "building": (fes.scenarios.building, 16, "cost", "controller.problem.penalty.margin"),
+    "siso": (fes.scenarios.siso, over(1024, 5.0), DEFAULT),
+    "six": (lambda: regulated(SIX), over(256, 1.0), DEFAULT),
+    "fixed": (lambda: oscillator(integrator=FIXED), over(256, 1.0), "tracking_error"),
+    "adaptive": (oscillator, over(256, 1.0), "tracking_error"),
+    "feeder": (fes.scenarios.feeder, over(32, 10.0), "cost"),
+    # The occupants move every 900 s. Periods that do not divide that need a branch to cut them.
+    "building": (fes.scenarios.building, over_margins(150.0, 180.0, 225.0, 300.0), "cost"),
+    "building-cut": (fes.scenarios.building, over_margins(170.0, 200.0, 240.0, 280.0), "cost"),
 }
 
 print(f"JAX {jax.__version__}. Per sample: the difference between runs of 256 and of 128 samples.")
 for name in sys.argv[1:] or SWEEPS:
-    build, count, metrics, *path = SWEEPS[name]
+    build, axes, metrics = SWEEPS[name]
     loop = build()
     texts, seconds = zip(
-        *(for_h100(lowered_run(loop, over(count, loop, *path), n, metrics)) for n in (128, 256)),
-        strict=True,
+        *(for_h100(lowered_run(loop, axes, n, metrics)) for n in (128, 256)), strict=True
     )
     short, long = (counted(computations(text), "main") for text in texts)
     launches, waits = (np.subtract(long[:2], short[:2]) / 128).round(2)
