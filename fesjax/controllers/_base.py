@@ -3,9 +3,12 @@
 import abc
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arguments.checks import Checked, modules_in
+from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
 from .._numerics.types import Input, Output, Time
 from ..plants._base import AbstractPlant
@@ -43,6 +46,22 @@ class AbstractController(Checked):
     @abc.abstractmethod
     def input(self, state: PyTree) -> Input:
         """The input to hold until the next sample, shape (nu,)."""
+
+    def with_input(self, state: PyTree, u: Input) -> PyTree:
+        """The state as if the controller had asked for `u`, since that is what was applied.
+
+        The default serves a controller whose `input` returns one array of its state as it is.
+        """
+        leaves, structure = jax.tree.flatten(state)
+        traced = jax.make_jaxpr(lambda state: self.input(state))(state).jaxpr
+        places = [i for i, leaf in enumerate(traced.invars) if leaf is traced.outvars[0]]
+        if not places or not jnp.issubdtype(jnp.result_type(leaves[places[0]]), jnp.floating):
+            raise TypeError(
+                f"{type(self).__name__} computes its input from its state, so it must define "
+                "with_input(state, u) to be told of another one."
+            )
+        leaves[places[0]] = jnp.reshape(as_vector("u", u), jnp.shape(leaves[places[0]]))
+        return jax.tree.unflatten(structure, leaves)
 
     def status(self, state: PyTree) -> Outcome:
         """The `Status` of the step that led to `state`."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import modules_in
+from .._arguments.convert import as_vector
 from .._numerics.linalg import matmul, value_and_jacobian
 from .._numerics.solve import solve
 from .._numerics.types import Count, Input, Vector
@@ -37,3 +38,8 @@ def nudged_unknown(problem: AbstractProblem, z: Vector, nudge: Input | None, ny:
     slope = value_and_jacobian(lambda z: problem.input(z, ny), z)[1]
     moved = z + matmul(slope.T, solve(matmul(slope, slope.T), nudge))
     return problem.resolve(moved, jnp.full_like(z, 1e-30), ny)
+
+
+def unknown_for(problem: AbstractProblem, z: Vector, u: Input) -> Vector:
+    """An equation's z, moved until its input is u, as far as its domain lets it."""
+    return nudged_unknown(problem, z, as_vector("u", u) - problem.input(z, 0), 0)

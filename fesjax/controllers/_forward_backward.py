@@ -25,7 +25,7 @@ from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._defaults import Defaults
-from ._dither import nudged_unknown
+from ._dither import nudged_unknown, unknown_for
 from ._game_constants import GameConstants, game_constants, lemma_gains
 from ._sensitivity import (
     Sensitivity,
@@ -152,6 +152,12 @@ class ForwardBackward(AbstractSeeker):
         return (
             state.u if game_of(self.problem) else self.problem.input(getattr(state, "z", state), 0)
         )
+
+    def with_input(self, state: PyTree, u: Input) -> PyTree:
+        if game_of(self.problem):
+            return super().with_input(state, u)
+        z = unknown_for(self.problem.at(0.0), getattr(state, "z", state), u)
+        return state._replace(z=z) if hasattr(state, "z") else z
 
     def player_step(
         self,

@@ -20,6 +20,7 @@ from ..problems._nlp import NLP, program_of, require_polyhedral
 from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
+from ._dither import unknown_for
 from ._hessian import HessianChoice, as_hessian, check_hessian
 from ._newton_equation import NewtonOnEquation
 from ._newton_program import NewtonOnProgram
@@ -110,6 +111,11 @@ class JosephyNewton(AbstractSeeker):
 
     def input(self, state: PyTree) -> Input:
         return state.u if program_of(self.problem) else self.problem.input(state.z, 0)
+
+    def with_input(self, state: PyTree, u: Input) -> PyTree:
+        if program_of(self.problem):
+            return super().with_input(state, u)
+        return state._replace(z=unknown_for(self.problem.at(0.0), state.z, u))
 
     def status(self, state: PyTree) -> StatusCode:
         return state.status

@@ -106,6 +106,10 @@ class ModelFree(AbstractController, Dithering):
     def input(self, state: ModelFreeState) -> Input:
         return state.u
 
+    def with_input(self, state: ModelFreeState, u: Input) -> ModelFreeState:
+        u = as_vector("u", u, len(state.u))
+        return state._replace(u=u, centre=state.centre + (u - state.u))
+
 
 @executable()
 def _step(controller: ModelFree, state: ModelFreeState, y: Output, t: Time) -> ModelFreeState:
