@@ -47,6 +47,8 @@ class Status(Code):
     DELAY_TOO_LONG = 18
     WRONG_SIGN = 19
     NOT_AT_REST = 20
+    UNGUARDED = 21
+    TOO_MANY_ROWS = 22
     NOT_RUN = -1
 
     @property
@@ -121,6 +123,15 @@ _MESSAGES = {
         "The controller does not rest at the equilibrium, as when its set is not convex or its "
         "switches keep changing. So the loop has no spectral radius; judge it by the verdict."
     ),
+    Status.UNGUARDED: (
+        "The governor promises nothing here. It needs a linear plant that equals its model, "
+        "without dead time or noise, which starts at rest within the limits, under a disturbance "
+        "that is constant or within disturbance_bound."
+    ),
+    Status.TOO_MANY_ROWS: (
+        "The governor needs more rows than its max_rows to see the plant settle. Take a larger "
+        "margin, a longer period or narrower bounds on the inputs, or raise max_rows."
+    ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }
 
@@ -151,7 +162,7 @@ def first_failure(*codes: Outcome) -> Outcome:
 
 def succeeded(status: Any) -> Any:
     """Whether the numbers are those of the loop as specified."""
-    return (status == Status.OK) | (status == Status.SOFTENED)
+    return (status == Status.OK) | (status == Status.SOFTENED) | (status == Status.UNGUARDED)
 
 
 def as_code(status: Outcome | int) -> StatusCode:
