@@ -16,6 +16,7 @@ from ..controllers._base import (
     problem_of,
     seeker_in,
 )
+from ..controllers._predicting import near_rest
 from ..controllers._sensitivity import Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant
 from ..problems._base import AbstractProblem
@@ -68,7 +69,9 @@ def equilibrium_problem(
         sensitivity = None
     if not by_problem:
         guide = problem or fitting_problem(seeker, loop.plant)
-        return EquilibriumProblem(*common, guide, sensitivity if guide else None, True, controller)
+        return EquilibriumProblem(
+            *common, guide, sensitivity if guide else None, True, near_rest(controller)
+        )
     if sensitivity is None:
         return EquilibriumProblem(
             *common, problem, None, False, None, prior_of(loop) if as_controlled else None

@@ -28,6 +28,7 @@ from .._numerics.types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, 
 from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
+from ..controllers._predicting import near_rest
 from ..controllers._sensitivity import prepared
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
@@ -229,7 +230,7 @@ def _controller_at_rest(
 ) -> tuple[AbstractController, PyTree]:
     point, attempt, _ = near.rest
     if near.sensitivity is None:
-        controller = prepared(loop.controller)
+        controller = near_rest(prepared(loop.controller))
         return controller, state_from(controller, loop.u0, attempt)
     seeker = cast(AbstractSeeker, loop.controller)
     if seeker.sensitivity is not None:

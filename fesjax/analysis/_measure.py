@@ -31,6 +31,7 @@ from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_ste
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._record import Record
+from ..simulation._rows import with_rows
 from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
@@ -70,7 +71,7 @@ def measure(
     if isinstance(metric, str) and metric in AT_THE_START:
         radius = spectral_radius(loop)
         return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
-    status, loop = check_loop(loop), with_history(loop)
+    status, loop = check_loop(loop), with_rows(with_history(loop))
     if isinstance(metric, Certified) or metric == "certified":
         proven = (metric if isinstance(metric, Certified) else Certified())(loop)
         return jnp.where(status == Status.OK, proven, jnp.nan)

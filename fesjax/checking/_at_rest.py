@@ -199,7 +199,7 @@ class _Period:
     ) -> None:
         self.replay, self.state_sizes, controller = replay, sizes, replay.loop.controller
         first = strongly_typed(controller.init(rest.u))
-        state = rows_of(long.state, -1) if long else replay.step(first, rest.y, 0.0)[0]
+        state = replay.step(rows_of(long.state, -1) if long else first, rest.y, 0.0)[0]
         # Counters keep their first values, as in the radius, unless they set the input.
         self.discrete = eqx.filter(first, eqx.is_inexact_array, inverse=True)
         floats, self.unravel = ravel_pytree(eqx.filter(state, eqx.is_inexact_array))

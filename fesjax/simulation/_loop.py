@@ -42,6 +42,7 @@ from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, Constant, as_signal, signals_in
 from ._gain import check_gain
 from ._history import check_delay, needed_history, with_history
+from ._rows import check_rows, needed_rows, row_limit, with_rows
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
@@ -75,6 +76,7 @@ class ClosedLoop(Checked):
 
     Attributes:
         history: How many past inputs are kept for the dead times. It is 0 without any.
+        rows: How many times a `Governor` predicts y at each step. It is 0 without one.
 
     >>> plant = fes.LinearPlant(A=[[-1]], B=[[1]], C=[[1]])
     >>> problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum())
@@ -93,6 +95,7 @@ class ClosedLoop(Checked):
     noise: AbstractSignal | None
     max_delay_periods: int = eqx.field(static=True, repr=False)
     history: int = eqx.field(static=True, repr=False)
+    rows: int = eqx.field(static=True, repr=False)
     delay: Array | None = absent(0.0)
 
     def __init__(
@@ -127,6 +130,7 @@ class ClosedLoop(Checked):
         self.delay = None if delay is None else as_scalar_or_vector("delay", delay)
         self.max_delay_periods = as_count("max_delay_periods", max_delay_periods, least=0)
         self.history = needed_history(self, self.max_delay_periods + 1)
+        self.rows = needed_rows(self, row_limit(self))
         self.integrator = _as_integrator(integrator, integrated_plant(self))
         if (problem := problem_of(controller)) is not None:
             problem.check_sizes(plant.nu, plant.ny)
@@ -146,7 +150,7 @@ class ClosedLoop(Checked):
 
     def check_values(self) -> Outcome:
         numbers = positive(tau=self.tau), finite(x0=self.x0, u0=self.u0)
-        return first_failure(*numbers, check_delay(self))
+        return first_failure(*numbers, check_delay(self), check_rows(self))
 
     def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
         """A copy with the numbers at the given attribute paths replaced.
@@ -156,6 +160,8 @@ class ClosedLoop(Checked):
         """
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
+        if has_changed((loop.tau, loop.controller), (self.tau, self.controller)):
+            loop = with_rows(loop, needed_rows(loop, row_limit(loop)))
         if not has_changed(_dead_time_parts(loop), _dead_time_parts(self)):
             return loop
         return with_history(loop, needed_history(loop, loop.max_delay_periods + 1))

@@ -10,8 +10,9 @@ from .._arguments.status import Outcome, as_code, first_failure
 from .._compile.programs import by_outline
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
+from ..controllers._predicting import Setting, at_period, predictors_in
 from ..controllers._sensitivity import prepared
-from ._delay import Past, shifted
+from ._delay import Past, channels_of, shifted
 from ._history import check_history
 from ._loop import ClosedLoop
 from ._motion import Motion, disturbance_at, solution_at
@@ -37,7 +38,8 @@ class Observer:
     """What can be told about a loop without advancing its plant."""
 
     def __init__(self, loop: ClosedLoop) -> None:
-        self.loop, self.controller = loop, prepared(loop.controller)
+        self.loop = loop
+        self.controller = at_period(prepared(loop.controller), loop.tau, loop.rows)
 
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))
@@ -48,6 +50,12 @@ class Observer:
             x, solvable = solution_at(plant, x, u, w, follow=False)
             y = plant.readout(x, u, w) if plant.has_feedthrough else None
             status = first_failure(status, solvable)
+        for part in predictors_in(loop.controller):
+            channels = channels_of(plant, loop.delay)
+            setting = Setting(
+                plant, channels and channels.delays, x, self.input(z), loop.disturbance
+            )
+            status = first_failure(status, part.check_setting(setting))
         past = jnp.tile(self.input(z), (loop.history, 1)) if loop.history else None
         return LoopState(x, z, as_code(first_failure(check_history(loop), status)), y, past)
 

@@ -25,6 +25,7 @@ from ._horizon import LONG_RUN, check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
 from ._period import LoopState, PeriodMap, Signals, blank_state
+from ._rows import with_rows
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -58,7 +59,7 @@ def simulate(
     >>> run.y.shape, round(float(run.y[-1, 0]), 6), fes.Status(run.status).name
     ((41, 1), 1.0, 'OK')
     """
-    checked, loop = check_loop(loop), with_history(loop)
+    checked, loop = check_loop(loop), with_rows(with_history(loop))
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
     _check_size(loop, steps, substeps)
     status = as_code(first_failure(checked, check_horizon(loop, steps)))

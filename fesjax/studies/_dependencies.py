@@ -8,6 +8,7 @@ from jaxtyping import PyTree
 
 from ..analysis._equilibrium_problem import prior_of, rests_at_solutions
 from ..controllers._base import seeker_in
+from ..controllers._predicting import predictors_in
 from ..signals._base import signals_in
 from ..simulation._loop import ClosedLoop
 
@@ -17,7 +18,7 @@ class Dependencies(NamedTuple):
 
     period: frozenset[str]
     flow: frozenset[str]  # the discretised plant
-    dead_time: frozenset[str]  # in periods
+    sizes: frozenset[str]  # the dead time in periods, and the rows of a governor
     signals: frozenset[str]
     optimum: frozenset[str]
     equilibrium: frozenset[str]  # where the loop rests, and the tangents there
@@ -40,10 +41,11 @@ class Dependencies(NamedTuple):
             problem, sensitivity = seeker.problem, seeker.sensitivity  # type: ignore[union-attr]
         # The search for the optimum asks no sensitivity that learns.
         asked = None if rests_at_solutions(loop) and prior_of(loop) is not None else sensitivity
+        delayed = loop.plant.dead_times() and parts.plant
         return cls(
             period=reaching(parts.tau),
             flow=reaching(parts.tau, parts.delay, parts.plant),
-            dead_time=reaching(parts.tau, parts.delay, loop.plant.dead_times() and parts.plant),
+            sizes=reaching(parts.tau, parts.delay, delayed, predictors_in(parts.controller)),
             signals=reaching(signals_in(parts)),
             optimum=reaching(model, parts.u0, problem, asked),
             equilibrium=reaching(model, parts.u0, problem, sensitivity),

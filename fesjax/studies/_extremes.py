@@ -1,4 +1,4 @@
-"""Extremes over the points of a study: the longest dead time, and the shortest period."""
+"""Extremes over the points of a study: the sizes that they need, and the shortest period."""
 
 import dataclasses
 import math
@@ -16,20 +16,26 @@ from .._warn import warn
 from ..simulation._history import delay_periods, history_for
 from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
+from ..simulation._rows import exact_rows, row_limit, rows_for
 from ._target import Point, Target
 
 _POINTS_AT_ONCE = 4096
 
 
-def has_dead_time(loop: ClosedLoop) -> bool:
-    """Of a family's member, in which a path to `delay` has set that already."""
-    return bool(loop.history) or loop.delay is not None
+def with_sizes(target: Target, member: ClosedLoop) -> Target:
+    """With the least size for each thing that must be sized. A path to `delay` has set that."""
+    has_dead_time = bool(member.history) or member.delay is not None
+    return dataclasses.replace(target, history=int(has_dead_time), rows=min(row_limit(member), 1))
 
 
-def with_history_for(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> Target:
-    """The target with room for every point of the grid of `axes`, and no less than before."""
-    periods = _largest(_dead_time, target, axes, counted)
-    return dataclasses.replace(target, history=max(history_for(periods), target.history))
+def sized_for(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> Target:
+    """With the past inputs and the rows for every point of the grid, and no fewer than before."""
+    history, rows = target.history, target.rows
+    if history:
+        history = max(history, history_for(_largest(_dead_time, target, axes, counted)))
+    if rows:
+        rows = max(rows, rows_for(_largest(_rows, target, axes, counted)))
+    return dataclasses.replace(target, history=history, rows=rows)
 
 
 def shortest_period(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> float:
@@ -65,6 +71,10 @@ def _dead_time(loop: ClosedLoop) -> Scalar:
     """In periods. A point beyond the limit gets a status."""
     periods = cast(Scalar, delay_periods(loop))
     return jnp.where(periods <= loop.max_delay_periods, periods, 0.0)
+
+
+def _rows(loop: ClosedLoop) -> Scalar:
+    return jnp.where((count := exact_rows(loop)) <= row_limit(loop), count, 0.0)
 
 
 def _rate(loop: ClosedLoop) -> Scalar:

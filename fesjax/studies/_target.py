@@ -27,6 +27,7 @@ from .._numerics.types import Numbers
 from ..analysis._equilibrium_problem import has_exact_sensitivity
 from ..simulation._history import with_history
 from ..simulation._loop import ClosedLoop, check_loop
+from ..simulation._rows import with_rows
 
 # A value for each name that varies.
 Point: TypeAlias = Mapping[str, Numbers]
@@ -47,6 +48,7 @@ class Target(eqx.Module):
     numbers: Lifted | None = None
     builder: Callable[..., ClosedLoop] | None = eqx.field(static=True, default=None)
     history: int = eqx.field(static=True, default=0)  # the past inputs that every point keeps
+    rows: int = eqx.field(static=True, default=0)  # and the predictions of its governor
 
     def __call__(self, values: Point) -> tuple[ClosedLoop, Outcome]:
         """The loop, and the status of its numbers."""
@@ -56,6 +58,7 @@ class Target(eqx.Module):
     def build(self, values: Point) -> ClosedLoop:
         paths = {name: value for name, value in values.items() if name not in self.keywords}
         loop = with_values(self.base(values), paths)
+        loop = with_rows(loop, self.rows) if self.rows else loop
         return with_history(loop, self.history) if self.history else loop
 
     def member(self, example: Point) -> ClosedLoop:

@@ -26,7 +26,7 @@ from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp, units_attributes
 from ..studies._axes import as_axes, columns_of, coordinates, device_values
 from ..studies._equilibria import movers
-from ..studies._extremes import has_dead_time, shortest_period, with_history_for
+from ..studies._extremes import shortest_period, sized_for, with_sizes
 from ..studies._family import Family, as_family
 from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
 from ._kernel import Kernel
@@ -76,8 +76,7 @@ class Plan:
             del self.metrics["spectral_radius"]
         self.values = [device_values(axis, family) for axis in self.axes]
         self.example = {name: column[0] for axis in self.values for name, column in axis.items()}
-        if has_dead_time(self.loop):
-            built = with_history_for(built, self.values, self.dependencies.dead_time)
+        built = sized_for(with_sizes(built, self.loop), self.values, self.dependencies.sizes)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
         self.most_steps = int(self._most_steps(study, family))
         study = dataclasses.replace(study, is_long=is_long(self.most_steps))

@@ -24,7 +24,7 @@ from ..analysis._linearisation import ends_otherwise
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
 from ..studies._axes import device_values
 from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
-from ..studies._extremes import has_dead_time, with_history_for
+from ..studies._extremes import sized_for, with_sizes
 from ..studies._ranges import Range, values_at
 from ..studies._study import SharedEquilibrium, Study, as_study
 from ..studies._target import Point, Target
@@ -114,12 +114,13 @@ def as_objective(
     over = device_values(setup.batch, family) if setup.batch else {}
     first = values_at(ranges, setup.first) | {name: column[0] for name, column in over.items()}
     example = {n: as_array(n, v, int if v.dtype.kind in "iub" else float) for n, v in first.items()}
-    if has_dead_time(family.member):
-        # For two parameters, these have the longest delay at the shortest period.
-        corners = np.vstack(
-            [setup.first, np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size)]
-        )
-        family = family._replace(target=_with_history(family.target, ranges, over, corners))
+    # For two parameters, these have the longest delay at the shortest period.
+    corners = np.vstack(
+        [setup.first, np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size)]
+    )
+    family = family._replace(
+        target=_sized(with_sizes(family.target, family.member), ranges, over, corners)
+    )
     study = as_study(family, example, *horizon, metrics)
     study = dataclasses.replace(
         study,
@@ -151,24 +152,21 @@ def _batch_equilibria(study: Study, example: Point, batch: Point) -> SharedEquil
     return jax.vmap(lambda values: equilibrium_at(study, {**example, **values}))(batch)
 
 
-def _with_history(
-    target: Target, ranges: dict[str, Range], batch: Point, points: np.ndarray
-) -> Target:
+def _sized(target: Target, ranges: dict[str, Range], batch: Point, points: np.ndarray) -> Target:
     axes = [axis for axis in (values_at(ranges, points), batch) if axis]
-    return with_history_for(target, to_host(axes), frozenset([*ranges, *batch]))
+    return sized_for(target, to_host(axes), frozenset([*ranges, *batch]))
 
 
 def with_room_for(objective: Objective, points: np.ndarray) -> Objective:
-    """The history of a dead time may have to grow, and in reverse mode the bound on a run's length.
+    """A history or a governor's rows may have to grow, and in reverse mode the longest run.
 
     Each new bound is compiled, so it has room to spare.
     """
     study = objective.study
-    if study.target.history:
+    if study.target.history or study.target.rows:
         ranges = {name: objective.ranges[name] for name in objective.names}
-        study = dataclasses.replace(
-            study, target=_with_history(study.target, ranges, objective.batch, points)
-        )
+        sized = _sized(study.target, ranges, objective.batch, points)
+        study = dataclasses.replace(study, target=sized)
     if study.simulated and not objective.forwards:
         steps, spare = most_steps(objective, points), 2 if study.steps is None else 1
         if steps > (study.limit or 0):
