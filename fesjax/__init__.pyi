@@ -38,6 +38,7 @@ from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
 from .controllers._safe_gradient import SafeGradient as SafeGradient
 from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
+from .controllers.governor._governor import Governor as Governor
 from .plants._algebraic import AlgebraicPlant as AlgebraicPlant
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
