@@ -28,6 +28,11 @@ LOOPS = {
     "LearnedSensitivity": under(
         lambda plain, _: fes.ProximalGradient(plain, fes.LearnedSensitivity(GAIN, dither=0.1), 0.1)
     ),
+    "Governor": under(
+        lambda plain, _: fes.Governor(
+            fes.ProximalGradient(plain, GAIN, 0.1), PLANT, fes.Box(upper=1.0), 0.2
+        )
+    ),
     "BestResponse": lambda: fes.ClosedLoop(
         siso().plant, fes.BestResponse(fes.Game([to_one]), [[1]], 0.5), 1.0
     ),
