@@ -4,7 +4,7 @@ from ._capability import Capability
 from ._droop import VoltVar
 from ._grid import Grid, Limits, PowerFlow
 from ._matpower import from_matpower
-from ._pandapower import from_pandapower
+from .pandapower._net import from_pandapower
 
 __all__ = [
     "Capability",

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,12 +14,15 @@ from .._compile.devices import Effort
 from .._compile.outlines import to_host
 from .._compile.programs import executable
 from .._numerics.types import Input, Numbers, Output, State
+from .._warn import warn
 from ..plants._base import AbstractPlant
 from ..plants._connect import series
+from ..problems._polyhedron import Polyhedron
 from ..problems._sets import Box
 from ._capability import Capability
+from ._limits import beyond_reactive_limits, capability_of, limits_of
 from ._plant import GridPlant, Lags
-from ._readings import KINDS, Quantity, reading
+from ._readings import KINDS
 from ._solvers import solver_for
 from ._tables import Device, Tables, energised
 from ._wiring import Choice, Setting, disturbance_settings, input_settings, listed
@@ -43,7 +47,7 @@ class PowerFlow(NamedTuple):
 class Limits(NamedTuple):
     """A plant's limits as the source gives them, in the order in which `NLP` takes them."""
 
-    inputs: Box
+    inputs: Box | Polyhedron
     outputs: Box
 
 
@@ -116,8 +120,9 @@ class Grid:
     def power_flow(self, *, reactive_limits: bool = False, method: str | None = None) -> PowerFlow:
         """Solve the case as it is given. The arguments are those of `plant`."""
         tables = self._tables
-        solver = solver_for(tables, method, reactive_limits)
-        x, y = to_host(_base_case(GridPlant(tables, solver, [], [], ["losses"], np.zeros(0, int))))
+        x, y = _solved(tables, method, reactive_limits)
+        if not reactive_limits:
+            _warn_of_reactive_limits(tables, x)
         voltages = np.append(np.dot([1, 1j], x.reshape(2, -1)), np.nan)[tables.buses.nodes]
         status = Status.OK if np.isfinite(x).all() else Status.NO_SOLUTION
         return PowerFlow(np.abs(voltages), np.angle(voltages, deg=True), float(y[0]), status)
@@ -151,7 +156,8 @@ class Grid:
                 caps each input p. Where no w is given, it has the source's values.
             lag: The time constant with which the devices follow u, in seconds: one, or one per
                 input. The grid is then the `second` part of a `series`, after `"plant.first.lag"`.
-            reactive_limits: Let a generator's voltage go when its q reaches a limit.
+            reactive_limits: Let a generator's voltage go when its q reaches a limit. Without
+                this, a warning names any generator that is beyond its limits in the source's case.
             method: `"newton"`, for up to 2,000 buses, or the far faster `"fixed-point"`, for up to
                 10,000. The default is the second, unless generators hold their voltage.
         """
@@ -173,6 +179,7 @@ class Grid:
             raise ValueError(
                 "The plant would have no output: no bus is chosen, or no branch is rated."
             )
+        _warn_of_simplifications(tables, inputs, listed(outputs), reactive_limits)
         if lag is None:
             return plant
         lag, labels = as_scalar_or_vector("lag", lag), plant.names.u
@@ -190,48 +197,22 @@ class Grid:
     def limits(self, plant: AbstractPlant) -> Limits:
         """The source's limits on u and y of one of this grid's plants; infinite where it has none.
 
-        A voltage that is an input has the limits of its bus.
+        A voltage that is an input has the limits of its bus, and of the generators there. The
+        inputs are a `Polyhedron` if a capability curve cuts their box. A warning names any limits
+        of the source that are left out.
         """
-        tables, known = self._tables, dict[str, Quantity]()
-        for kind in KINDS:
-            known |= {
-                quantity.name: quantity
-                for quantity in reading(tables, kind, np.flatnonzero(tables.buses.nodes >= 0))[1]
-            }
-
-        def of_input(setting: Setting) -> Quantity:
-            here = tables.buses.nodes == setting.device.node
-            band = (
-                tables.buses.low[here].max(initial=-np.inf),
-                tables.buses.high[here].min(initial=np.inf),
-            )
-            return Quantity("", *band) if setting.what == "vm" else setting.quantity
-
-        outputs = [known[as_choice("output", name, known)] for name in plant.names.y]
-        inputs = [of_input(setting) for setting in self._inputs(plant)]
-        return Limits(
-            *(
-                Box([q.low for q in quantities], [q.high for q in quantities])
-                for quantities in (inputs, outputs)
-            )
-        )
+        return Limits(*limits_of(self._tables, self._inputs(plant), plant.names.y))
 
     def capability(self, plant: AbstractPlant, available: Any = None) -> Capability:
         """The `Capability` of the devices whose p and then q are the plant's inputs.
 
+        It has their ratings, their ranges of p and q, and their capability curves. Without a limit
+        in the source, the least p is zero.
+
         Args:
             available: In MW, as numbers or a signal. The default is the source's limit on p.
         """
-        inputs = self._inputs(plant)
-        devices = [setting.device for setting in inputs[: len(inputs) // 2]]
-        if inputs != [Setting(device, what) for what in "pq" for device in devices]:
-            raise ValueError("The plant's inputs must be p and then q of the same devices.")
-        if unrated := [device.label for device in devices if not device.rating > 0]:
-            raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
-        if available is None:
-            available = [Setting(device, "available").value for device in devices]
-        reactive = [min(-device.q_limits[0], device.q_limits[1]) for device in devices]
-        return Capability([device.rating for device in devices], available, reactive)
+        return capability_of(self._inputs(plant), available)
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:
         """For each bus, the impedance to the nearest slack in p.u., and the row of the bus before.
@@ -276,8 +257,40 @@ class Grid:
         return [known[as_choice("input", name, known)] for name in plant.names.u]
 
 
+def _solved(tables: Tables, method: str | None, reactive_limits: bool) -> tuple[State, Output]:
+    solver = solver_for(tables, method, reactive_limits)
+    with jax.core.eval_context():  # also within a function that a sweep traces
+        return to_host(_base_case(GridPlant(tables, solver, [], [], ["losses"], np.zeros(0, int))))
+
+
 @executable(Effort.SOME)
 def _base_case(plant: GridPlant) -> tuple[State, Output]:
     nothing = jnp.zeros(0)
     x = plant.solved(plant.guess, nothing, nothing, follow=False)
     return x, plant.readout(x, nothing, nothing)
+
+
+def _warn_of_simplifications(
+    tables: Tables, inputs: list[Setting], outputs: list[str], reactive_limits: bool
+) -> None:
+    generators = [device for device in tables.devices if device.role == "voltage"]
+    if not reactive_limits and any(np.isfinite(device.q_range).any() for device in generators):
+        _warn_of_reactive_limits(tables, _solved(tables, None, False)[0])
+    for device in generators:
+        if "slack" in outputs and (slacks := tables.at_node(device.node, "slack")):
+            warn(
+                f"The q of {slacks[0].label} includes that of {device.label}, and so do its limits."
+            )
+        if device.curve and Setting(device, "p") in inputs:
+            warn(
+                f"The capability curve of {device.label} does not follow its p, which is an input."
+            )
+
+
+def _warn_of_reactive_limits(tables: Tables, x: State) -> None:
+    if labels := beyond_reactive_limits(tables, np.dot([1, 1j], np.reshape(x, (2, -1)))):
+        warn(
+            f"To hold its voltage, {', '.join(labels[:5])} ({len(labels)} in all) goes beyond its "
+            "limits on reactive power, as by default in MATPOWER and pandapower. Pass "
+            "reactive_limits=True to keep to them."
+        )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments.convert import as_array, as_choice
 from .._numerics.linalg import at, root
@@ -14,7 +14,7 @@ from .._numerics.precision import by_precision
 from .._numerics.sparse import Phasors
 from .._numerics.types import Numbers, Vector
 from ._solvers import Given, as_phasors, conjugate, times
-from ._tables import Branches, Tables
+from ._tables import Branches, Ratings, Tables
 
 
 class Quantity(NamedTuple):
@@ -48,7 +48,7 @@ class _Ports(eqx.Module):
     admittance: Float[Array, "2 branches 2 2"]
 
     @classmethod
-    def of(cls, branches: Branches, chosen: Numbers) -> "_Ports":
+    def of(cls, branches: Branches | Ratings, chosen: Numbers) -> "_Ports":
         return cls(
             as_array("", branches.ends[chosen], int), as_phasors(branches.admittance[chosen])
         )
@@ -64,11 +64,12 @@ class _Ports(eqx.Module):
 class _Loadings(AbstractReading):
     ports: _Ports
     rating: Float[Array, "branches 2"]
-    by_current: bool = eqx.field(static=True)
+    by_current: Bool[Array, "branches 1"]
 
     def __call__(self, voltages: Phasors, given: Given) -> Vector:
-        flows = self.ports.currents(voltages) if self.by_current else self.ports.powers(voltages)
-        first, second = (root(flows[0] ** 2 + flows[1] ** 2) / self.rating).T
+        currents, ends = self.ports.currents(voltages), voltages[:, self.ports.ends]
+        factors = jnp.where(self.by_current, 1.0, ends[0] ** 2 + ends[1] ** 2)
+        first, second = (root(factors * (currents[0] ** 2 + currents[1] ** 2)) / self.rating).T
         return 100 * jnp.where(first >= second, first, second)
 
 
@@ -100,7 +101,9 @@ def reading(tables: Tables, kind: str, buses: np.ndarray) -> tuple[AbstractReadi
     """`buses` are the rows of the table whose voltage is measured."""
     branches, slacks = tables.branches, tables.nodes_with("slack")
     if as_choice("output", kind, KINDS) == "vm":
-        labels, nodes, low, high = (column[buses] for column in tables.buses)
+        labels, nodes, low, high = (
+            column[buses] for column in (*tables.buses[:2], *tables.bands())
+        )
         # No input can bring a voltage that is held within its limits.
         held = tables.setpoints()[nodes]
         low, high = np.fmin(low, held), np.fmax(high, held)
@@ -109,21 +112,21 @@ def reading(tables: Tables, kind: str, buses: np.ndarray) -> tuple[AbstractReadi
         holders = np.array([places.get(node, -1) for node in nodes], int)
         return _Magnitudes(as_array("", nodes, int), as_array("", holders, int)), list(quantities)
     if kind == "loading":
-        rated = np.isfinite(branches.rating).any(axis=1)
-        limits = zip(branches.labels[rated], branches.most_loading[rated], strict=True)
-        ports, rating = _Ports.of(branches, rated), as_array("", branches.rating[rated])
+        ratings = tables.ratings
+        limits = zip(ratings.labels, ratings.most_loading, strict=True)
+        ports, rating = _Ports.of(ratings, slice(None)), as_array("", ratings.rating)
         names = [Quantity(f"loading {label} [%]", high=most) for label, most in limits]
-        return _Loadings(ports, rating, tables.rated_by_current), names
+        return _Loadings(ports, rating, as_array("", ratings.by_current[:, None], bool)), names
     if kind == "losses":
         return _Losses(_Ports.of(branches, slice(None)), tables.base), [Quantity("losses [MW]")]
-    sources = [
-        [d for d in tables.devices if d.role == "slack" and d.node == node] for node in slacks
-    ]
+    sources = [tables.at_node(node, "slack") for node in slacks]
     names = [
-        Quantity(name.format(group[0].label), *np.sum([getattr(d, limits) for d in group], axis=0))
-        for name, limits in (("p {} [MW]", "p_limits"), ("q {} [Mvar]", "q_limits"))
+        Quantity(f"p {group[0].label} [MW]", *np.sum([d.p_limits for d in group], axis=0))
         for group in sources
     ]
+    for group in sources:  # nothing says how it shares q with a generator at its bus
+        ranges = [d.q_range for d in (*group, *tables.at_node(group[0].node, "voltage"))]
+        names.append(Quantity(f"q {group[0].label} [Mvar]", *np.sum(ranges, axis=0)))
     ports = _Ports.of(branches, np.isin(branches.ends, slacks).any(axis=1))
     shunts = as_phasors(tables.shunts[slacks])
     return _SlackPower(ports, as_array("", slacks, int), shunts, tables.base), names

@@ -187,7 +187,7 @@ class Newton(AbstractSolver):
         entries, slacks = tables.admittance().tocoo(), tables.nodes_with("slack")
         others, limits = list(tables.held()[len(slacks) :]), np.zeros((len(tables.shunts), 2))
         for device in tables.devices:
-            limits[device.node] += device.q_limits if device.role == "voltage" else 0
+            limits[device.node] += device.q_range if device.role == "voltage" else 0
         return cls(
             places=np.stack([entries.row, entries.col]).astype(np.int32),  # type: ignore[arg-type]
             admittance=as_phasors(entries.data),

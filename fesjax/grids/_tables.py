@@ -7,6 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from .._warn import warn
+from ._curves import Curve
+
+Role = Literal["load", "injection", "voltage", "slack"]
 
 
 class Buses(NamedTuple):
@@ -25,8 +28,17 @@ class Branches(NamedTuple):
     ends: np.ndarray  # (branches, 2)
     admittance: np.ndarray  # (branches, 2, 2)
     shift: np.ndarray  # in radians
-    rating: np.ndarray  # (branches, 2), per unit; infinite if there is none
+
+
+class Ratings(NamedTuple):
+    """Of branches, and of the switches on them, each with its branch's two-port."""
+
+    labels: np.ndarray
+    ends: np.ndarray
+    admittance: np.ndarray
+    rating: np.ndarray  # (rows, 2), per unit; infinite at an end that has none
     most_loading: np.ndarray  # in per cent of that
+    by_current: np.ndarray  # and not by apparent power
 
 
 class Device(NamedTuple):
@@ -36,12 +48,20 @@ class Device(NamedTuple):
     node: int
     p: float
     q: float
-    role: Literal["load", "injection", "voltage", "slack"]
+    role: Role
     voltage: float = math.nan
     p_limits: tuple[float, float] = -math.inf, math.inf
     q_limits: tuple[float, float] = -math.inf, math.inf
     rating: float = math.nan
     controllable: bool = False
+    vm_limits: tuple[float, float] = -math.inf, math.inf
+    curve: Curve | None = None  # over its range of p, and within its `q_limits`
+    held_q_limits: tuple[float, float] | None = None  # if the power flow takes other `q_limits`
+
+    @property
+    def q_range(self) -> tuple[float, float]:
+        """In which it holds its voltage."""
+        return self.held_q_limits or self.q_limits
 
 
 class Tables(NamedTuple):
@@ -52,12 +72,26 @@ class Tables(NamedTuple):
     shunts: np.ndarray  # for each node, per unit
     demand: np.ndarray  # for each node, apart from the devices
     stored: np.ndarray  # the voltage of each node in the source. A slack's angle counts
-    rated_by_current: bool  # and not by apparent power
+    ratings: Ratings
+    unread_limits: tuple[str, ...] = ()  # of an optimal power flow, for whoever asks for limits
 
     def nodes_with(self, role: str) -> np.ndarray:
         return np.unique([device.node for device in self.devices if device.role == role]).astype(
             int
         )
+
+    def at_node(self, node: int, role: str) -> list[Device]:
+        return [device for device in self.devices if (device.node, device.role) == (node, role)]
+
+    def bands(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits on each bus's voltage: its own, and those of the generators at its node."""
+        low, high = self.buses.low.copy(), self.buses.high.copy()
+        for device in self.devices:
+            if np.isfinite(device.vm_limits).any():
+                here = self.buses.nodes == device.node
+                low[here] = np.maximum(low[here], device.vm_limits[0])
+                high[here] = np.minimum(high[here], device.vm_limits[1])
+        return low, high
 
     def held(self) -> tuple[int, ...]:
         """The nodes whose voltage is held, with the slacks first."""
@@ -117,10 +151,14 @@ def energised(tables: Tables) -> Tables:
         if not alive[device.node] and (device.p or device.q)
     ]:
         warn(f"No slack reaches {', '.join(cut_off[:5])} ({len(cut_off)} in all), so they are off.")
-    branches = Branches(*(column[alive[tables.branches.ends[:, 0]]] for column in tables.branches))
+    branches, ratings = (
+        type(rows)(*(column[alive[rows.ends[:, 0]]] for column in rows))
+        for rows in (tables.branches, tables.ratings)
+    )
     return tables._replace(
         buses=tables.buses._replace(nodes=nodes[tables.buses.nodes]),
-        branches=branches._replace(ends=nodes[branches.ends]),
+        branches=branches._replace(ends=nodes[branches.ends]),  # type: ignore[arg-type]
+        ratings=ratings._replace(ends=nodes[ratings.ends]),  # type: ignore[arg-type]
         devices=tuple(
             device._replace(node=int(nodes[device.node]))
             for device in tables.devices

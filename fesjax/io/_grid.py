@@ -1,6 +1,7 @@
 """Power grids from MATPOWER's and pandapower's files."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._arguments.extras import import_extra
 from ..grids._grid import Grid
 from ..grids._matpower import from_matpower
-from ..grids._pandapower import from_pandapower
+from ..grids.pandapower._net import from_pandapower
 from ._files import MIB, PathLike, decoded, existing_file, naming, parsing
 from .matlab._arrays import SIZE_LIMIT, read_arrays
 from .matlab._script import read_script
@@ -31,6 +32,20 @@ _DEFINITIONS = {
     + _numbered("MU_ANGMIN MU_ANGMAX", 20),
     "idx_gen": _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN"),
 }
+_OTHER_FORMATS = {
+    **dict.fromkeys((".raw", ".rawx", ".sav"), "PSS/E"),
+    **dict.fromkeys((".pfd", ".dgs"), "PowerFactory"),
+    **dict.fromkeys((".xml", ".rdf"), "CIM"),
+    **dict.fromkeys((".uct", ".ucte"), "UCTE"),
+    ".dss": "OpenDSS",
+    ".glm": "GridLAB-D",
+    ".epc": "PSLF",
+    ".xiidm": "PowSyBl",
+    ".p": "pickle",
+}
+_FORMATS = "fesjax reads MATPOWER cases (.m or .mat) and pandapower's JSON"
+# Their cells are Python objects, which the power flow does not use.
+_OBJECT_TABLES = re.compile(r".*characteristic(_spline)?|output_writer|protection")
 _DTYPES = {"bool", "float64", "float32", "int64", "int32", "uint32", "Int64", "boolean"}
 
 
@@ -51,11 +66,18 @@ def read_grid(path: PathLike) -> Grid:
     """
     file = existing_file(path, _SIZE_LIMIT)
     with naming(file):
-        if file.suffix.lower() in (".mat", ".npz"):
+        if (suffix := file.suffix.lower()) in _OTHER_FORMATS:
+            raise ValueError(
+                f"This is a {_OTHER_FORMATS[suffix]} file, but {_FORMATS}. Convert it to one of "
+                "those; pandapower.converter knows many formats."
+            )
+        if suffix in (".mat", ".npz"):
             return from_matpower(_case_among(read_arrays(file)))
         text = decoded(file.read_bytes())
-        if file.suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        if suffix == ".json" or text.lstrip().startswith("{"):
             return from_pandapower(_net_of(text))
+        if suffix != ".m" and not re.search(r"\bbaseMVA\s*=", text):
+            raise ValueError(f"Its format is not known: {_FORMATS}.")
         values = read_script(text, _DEFINITIONS)
         structs: dict[str, Any] = {name: value for name, value in values.items() if "." not in name}
         for name, value in values.items():
@@ -69,7 +91,7 @@ def holds_grid(path: PathLike) -> bool:
     """Whether a file is for `read_grid`, and not for `read_plant`."""
     file = existing_file(path, SIZE_LIMIT)
     if file.suffix.lower() != ".mat":
-        return file.suffix.lower() in (".m", ".json")
+        return file.suffix.lower() in (".m", ".json", *_OTHER_FORMATS)
     with naming(file):
         return bool(_cases_among(read_arrays(file)))
 
@@ -98,11 +120,14 @@ def _net_of(text: str) -> Any:
         net.pop("format_version", None)
         for name, entry in content.items():
             if isinstance(entry, dict) and entry.get("_class") == "DataFrame":
-                if not name.startswith(("res_", "_")) and "geodata" not in name:
+                is_needed = "geodata" not in name and not _OBJECT_TABLES.fullmatch(name)
+                if is_needed and not name.startswith(("res_", "_")):
                     net[name] = _frame(name, entry)
             elif name in ("version", "format_version", "f_hz", "sn_mva", "user_pf_options"):
                 net[name] = _plain(name, entry)
-        pandapower.convert_format(net)
+        controllers, net["controller"] = net.controller, net.controller[:0]
+        pandapower.convert_format(net)  # which would look into each controller
+        net["controller"] = controllers
     return net
 
 

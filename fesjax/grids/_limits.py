@@ -1,0 +1,98 @@
+"""The limits that a grid's source states, as sets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arguments.convert import as_choice
+from .._numerics.types import Numbers
+from .._warn import warn
+from ..problems._polyhedron import Polyhedron
+from ..problems._sets import Box
+from ._capability import Capability
+from ._readings import KINDS, Quantity, reading
+from ._tables import Device, Tables
+from ._wiring import Setting
+
+
+def limits_of(
+    tables: Tables, inputs: Sequence[Setting], outputs: Sequence[str]
+) -> tuple[Box | Polyhedron, Box]:
+    alive = np.flatnonzero(tables.buses.nodes >= 0)
+    known = {q.name: q for kind in KINDS for q in reading(tables, kind, alive)[1]}
+    if tables.unread_limits:
+        warn(f"The source also limits {'; '.join(tables.unread_limits[:5])}. Those are left out.")
+
+    def of_input(setting: Setting) -> Quantity:
+        if setting.what != "vm":
+            return setting.quantity
+        low, high = (band[tables.buses.nodes == setting.device.node] for band in tables.bands())
+        return Quantity("", low.max(initial=-np.inf), high.min(initial=np.inf))
+
+    on_inputs, on_outputs = (
+        Box([quantity.low for quantity in quantities], [quantity.high for quantity in quantities])
+        for quantities in (
+            [of_input(setting) for setting in inputs],
+            [known[as_choice("output", name, known)] for name in outputs],
+        )
+    )
+    return _cut_by_curves(on_inputs, inputs), on_outputs
+
+
+def _cut_by_curves(box: Box, inputs: Sequence[Setting]) -> Box | Polyhedron:
+    rows, bounds = [], []
+    devices = {setting.device.label: setting.device for setting in inputs}.values()
+    for device in (device for device in devices if device.curve and device.role == "injection"):
+        picks = np.array([[s == Setting(device, what) for s in inputs] for what in "pq"], float)
+        cuts, fixed = _cuts(device), ~picks.any(axis=1) * [device.p, device.q]
+        rows.extend(cuts[:, :2] @ picks)
+        bounds.extend(cuts[:, 2] - cuts[:, :2] @ fixed)
+    return Polyhedron(rows, bounds, within=box) if rows else box
+
+
+def _cuts(device: Device) -> np.ndarray:
+    cuts = device.curve.cuts() if device.curve else np.zeros((0, 3))
+    if cuts is None:
+        warn(f"The capability curve of {device.label} is not convex, so only its widest q is kept.")
+    return np.zeros((0, 3)) if cuts is None else cuts
+
+
+def capability_of(inputs: Sequence[Setting], available: Numbers) -> Capability:
+    devices = [setting.device for setting in inputs[: len(inputs) // 2]]
+    if list(inputs) != [Setting(device, what) for what in "pq" for device in devices]:
+        raise ValueError("The plant's inputs must be p and then q of the same devices.")
+    if unrated := [device.label for device in devices if not device.rating > 0]:
+        raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
+    if available is None:
+        available = [Setting(device, "available").value for device in devices]
+    (least_p, _), (least_q, reactive) = (
+        np.transpose([getattr(device, name) for device in devices])
+        for name in ("p_limits", "q_limits")
+    )
+    least_p, cuts = np.where(np.isfinite(least_p), least_p, 0.0), list(map(_cuts, devices))
+    width = max(map(len, cuts))
+    padded = [np.vstack([rows, np.tile([0, 0, 1], (width - len(rows), 1))]) for rows in cuts]
+    return Capability(
+        [device.rating for device in devices],
+        available,
+        reactive,
+        least_p=least_p if least_p.any() else None,
+        least_q=least_q if np.any(least_q != -reactive) else None,
+        cuts=padded if width else None,
+    )
+
+
+def beyond_reactive_limits(tables: Tables, voltages: np.ndarray) -> list[str]:
+    """The generators that hold these voltages only by leaving their range of q."""
+    supplied = (
+        tables.base * voltages * np.conj(tables.admittance() @ voltages) + tables.demand
+    ).imag
+    for device in tables.devices:
+        supplied[device.node] += {"load": 1, "injection": -1}.get(device.role, 0) * device.q
+    labels = []
+    for node in np.setdiff1d(tables.nodes_with("voltage"), tables.nodes_with("slack")):
+        generators, slack = tables.at_node(node, "voltage"), 1e-4 * tables.base
+        low, high = np.sum([device.q_range for device in generators], axis=0)
+        if supplied[node] < low - slack or supplied[node] > high + slack:
+            labels += [device.label for device in generators]
+    return labels

@@ -1,0 +1,1 @@
+"""Grids from pandapower's nets, whose switches and transformers pandapower itself works out."""

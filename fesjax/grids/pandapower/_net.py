@@ -1,0 +1,85 @@
+"""The grid of a net, from the model that pandapower builds of it."""
+
+import contextlib
+import copy
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._arguments.checks import positive
+from ..._arguments.convert import as_scalar
+from ..._arguments.extras import import_extra
+from .._grid import Grid
+from .._known import SOLVER_OPTIONS, check_net
+from .._tables import Buses, Tables
+from ._branches import branches_of
+from ._columns import limits
+from ._devices import devices_of
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
+
+def from_pandapower(net: "pandapowerNet") -> Grid:
+    """The grid that `pandapower.runpp(net)` solves. It needs the extra `grid`.
+
+    Static generators and storage units are controllable if the net marks them so, and generators
+    likewise. If it marks none, all static generators are. A storage unit's p is what it feeds in.
+
+    DC parts, FACTS devices, controllers and loads that depend on the voltage are refused by name.
+    A warning names any other table, column or option that is not known to be harmless.
+    """
+    pandapower = import_extra("pandapower", "grid", "from_pandapower")
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise TypeError(f"net must be a pandapower net, but is a {type(net).__name__}.")
+    check_net(net)
+    positive(**{name: as_scalar(name, net[name]) for name in ("f_hz", "sn_mva")})
+    net = copy.deepcopy(net)
+    net.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k not in SOLVER_OPTIONS}
+    try:
+        # This leaves its network model behind, whether or not the case has a solution.
+        with contextlib.suppress(pandapower.LoadflowNotConverged):
+            pandapower.runpp(net, numba=False, lightsim2grid=False, init="auto")
+    except Exception as error:
+        raise ValueError(f"pandapower cannot build its model of the net: {error}") from error
+    tables = _tables(net)
+    _refuse_missing_numbers(tables)
+    return Grid(tables)
+
+
+def _refuse_missing_numbers(tables: Tables) -> None:
+    """They would otherwise show as a voltage collapse."""
+    buses, branches = tables.buses, tables.branches
+    if len(bad := branches.labels[~np.isfinite(branches.admittance).all(axis=(1, 2))]):
+        raise ValueError(f"{bad[0] or 'A branch'} has an impedance that is zero or not a number.")
+    if unknown := [
+        device.label for device in tables.devices if not np.isfinite(device.p + device.q)
+    ]:
+        raise ValueError(f"{unknown[0]} has no number for its power.")
+    known = np.append(np.isfinite(tables.demand + tables.shunts), True)
+    if len(bad := buses.labels[~known[buses.nodes]]):
+        raise ValueError(f"A ward, a motor or a shunt at bus {bad[0]} has no number for its power.")
+
+
+def _tables(net: "pandapowerNet") -> Tables:
+    from pandapower.pypower import idx_bus
+
+    model, base = net["_ppc"]["bus"].real, float(net["_ppc"]["baseMVA"])
+    alive, lookups = model[:, idx_bus.BUS_TYPE] != idx_bus.NONE, net["_pd2ppc_lookups"]
+    nodes, labels = lookups["bus"][net.bus.index], net.bus.index.to_numpy(int)
+    nodes = np.where(alive[nodes] & net.bus.in_service.to_numpy(bool), nodes, -1)
+    devices = devices_of(net, dict(zip(labels, nodes, strict=True)))
+    low, high = limits(net.bus, "vm_pu").T
+    # What the devices leave unexplained is the demand of wards, motors and the like.
+    demand = model[:, idx_bus.PD] + 1j * model[:, idx_bus.QD]
+    for device in devices:
+        sign = {"load": 1, "injection": -1}.get(device.role, 0)
+        demand[device.node] -= sign * complex(device.p, device.q)
+    # Only the slacks' angles are taken over, and nothing of pandapower's solution.
+    angles = np.where(model[:, idx_bus.BUS_TYPE] == idx_bus.REF, model[:, idx_bus.VA], 0.0)
+    shunts = (model[:, idx_bus.GS] + 1j * model[:, idx_bus.BS]) / base
+    # A shunt at a star point is the transformer's iron, and so counts among the branches' losses.
+    is_star = np.isin(range(len(model)), lookups["bus"][lookups.get("aux", {}).get("trafo3w", [])])
+    branches, ratings = branches_of(net, alive, model[:, idx_bus.BASE_KV], base, shunts * is_star)
+    buses, stored = Buses(labels, nodes, low, high), np.exp(1j * np.radians(angles))
+    return Tables(base, buses, branches, tuple(devices), shunts * ~is_star, demand, stored, ratings)
