@@ -12,13 +12,13 @@ from .._arguments.convert import as_scalar_or_vector
 from .._compile.devices import Effort
 from .._compile.outlines import to_host
 from .._compile.programs import executable
-from .._numerics.linalg import matmul, matvec
+from .._numerics.linalg import largest, matmul, matvec, root
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
 from .._numerics.structure import namespace
 from .._numerics.types import Matrix, Numbers, Output, Scalar, Vector
-from ..problems._nlp import NLP, smooth_cost
-from ..problems._sets import Rows
+from ..problems._nlp import NLP, reduced_gradient, smooth_cost
+from ..problems._sets import Rows, widths
 from ..signals._base import at_time
 from ._game_constants import spectral_norm
 from ._sensitivity import Sensitivity, sensitivity_model
@@ -69,9 +69,15 @@ def _filled(size: int, *values: Numbers) -> tuple[Vector, ...]:
     return tuple(jnp.full(size, value, float) for value in values)
 
 
+class Gains(NamedTuple):
+    gamma: Numbers
+    gamma_c: Numbers
+    reaches: Vector | None  # of the rows; see `row_scales`
+
+
 def default_gains(
-    problem: NLP, sensitivity: Sensitivity, gamma: Numbers, gamma_c: Numbers
-) -> tuple[Numbers, Numbers]:
+    problem: NLP, sensitivity: Sensitivity, gamma: Numbers, gamma_c: Numbers, scaled: bool = False
+) -> Gains:
     """Those given, or else 1 / 2L and 1 / (2γ ‖C S‖²), in the middle of the inputs at t = 0."""
     nu = problem.inputs.size or sensitivity_model(sensitivity).count_inputs()
     if nu is None:
@@ -79,19 +85,39 @@ def default_gains(
             "Default gains need the number of inputs. Give the gains, or sized inputs."
         )
     problem.check_sizes(nu, sensitivity_model(sensitivity).count_outputs(nu))
-    curvature, coupling = to_host(_constants(problem, sensitivity, nu))
+    gamma = None if gamma is None else as_scalar_or_vector("gamma", gamma)
+    shares = gamma if scaled and gamma is not None and gamma.shape == (nu,) else None
+    curvature, coupling, reaches = to_host(_constants(problem, sensitivity, nu, scaled, shares))
     if gamma is None:
         require(curvature > 0, lambda: "The cost has no curvature to size a step by. Give gamma.")
         gamma = 1 / (2 * curvature)
     if gamma_c is None:
-        gamma = as_scalar_or_vector("gamma", gamma)
         gamma_c = 1 / or_else(2 * namespace(gamma).asarray(gamma).max() * coupling**2, np.inf)
-    return gamma, gamma_c
+    return Gains(gamma, gamma_c, reaches)
+
+
+def row_scales(reaches: Vector, rows: Matrix | None = None, gamma: Array | None = None) -> Vector:
+    """The factors that make each row of C S as long as the longest was, when it had `reaches`.
+
+    One of the present `rows` that has grown since gets less, so that no step becomes too long.
+    """
+    now = reaches if rows is None else jnp.maximum(reaches, _lengths(_weighted(rows, gamma)))
+    return reaches.max(initial=0.0) / or_else(now, 1.0)
+
+
+def _weighted(rows: Matrix, gamma: Array | None) -> Matrix:
+    return rows if gamma is None else rows * root(gamma / or_else(gamma.max(), 1.0))
+
+
+def _lengths(rows: Matrix) -> Vector:
+    return root(jnp.sum(rows**2, axis=1))
 
 
 @executable(Effort.LEAST)
-def _constants(problem: NLP, sensitivity: Sensitivity, nu: int) -> tuple[Scalar, Scalar]:
-    """L, which is the cost's largest curvature in u, and ‖C S‖."""
+def _constants(
+    problem: NLP, sensitivity: Sensitivity, nu: int, scaled: bool, gamma: Array | None
+) -> tuple[Scalar, Scalar, Vector | None]:
+    """L, which is the cost's largest curvature in u; ‖C S‖; and if `scaled`, its rows' lengths."""
     problem, model = at_time((problem, sensitivity_model(sensitivity)), 0.0)
     middle = jnp.broadcast_to(sum(problem.inputs.entry_bounds() or (0.0,)) / 2, nu)
     u, model = (
@@ -102,4 +128,14 @@ def _constants(problem: NLP, sensitivity: Sensitivity, nu: int) -> tuple[Scalar,
     S, limits = model(u, y), OutputLimits.of(problem, len(y))
     hessian = jax.hessian(lambda d: smooth_cost(problem, y + matvec(S, d), u + d))(0 * u)
     bounded = jnp.isfinite(limits.lower) | jnp.isfinite(limits.upper)
-    return spectral_norm(hessian), spectral_norm(bounded[:, None] * limits.values(S))
+    curvature, rows = spectral_norm(hessian), bounded[:, None] * limits.values(S)
+    if not scaled:
+        return curvature, spectral_norm(rows), None
+    # A row that only rounding moves would be blown up, and then drive u if its limit is broken.
+    pull = largest(reduced_gradient(problem, y, u, S)) / or_else(curvature, np.inf)
+    span = largest(jnp.concatenate([u, or_else(widths(problem.inputs, nu), 0.0), pull[None]]))
+    level = jnp.minimum(jnp.abs(limits.lower), jnp.abs(limits.upper))
+    is_moved = _lengths(rows) * or_else(span, np.inf) > by_precision(1e-9, 1e-5) * level
+    rows = _weighted(rows, gamma)
+    reaches = jnp.where(is_moved, _lengths(rows), _lengths(rows).max(initial=0.0))
+    return curvature, spectral_norm(row_scales(reaches)[:, None] * rows), reaches

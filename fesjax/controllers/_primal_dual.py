@@ -2,15 +2,17 @@
 
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from .._arguments.checks import finite, nonnegative
-from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome, first_failure
+from .._compile.outlines import with_fields
 from .._compile.programs import executable
 from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
@@ -23,7 +25,7 @@ from ..problems._nlp import NLP, cost_gradients
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._defaults import Defaults
-from ._output_limits import OutputLimits, default_gains
+from ._output_limits import OutputLimits, default_gains, row_scales
 from ._proximal_gradient import step_sizes
 from ._sensitivity import (
     Sensitivity,
@@ -65,6 +67,10 @@ class PrimalDual(AbstractSeeker):
             plant settles within a period. They are taken in the middle of the input set.
         regularisation: ε, which puts c(y) - ε λ in the place of c(y). It damps λ and keeps it
             finite if the limits cannot be met, but leaves them broken by ε λ at rest.
+        scaled: Give each limit the gain γ_c dᵢ², where dᵢ makes its row of C S as long as the
+            longest. Then limits in per cent and per unit converge alike, and ‖C S‖ is that of the
+            scaled rows. By default this holds as long as `gamma_c` is the default; a sweep or a
+            tuning of `gamma_c` needs `scaled=True` to keep it.
 
     >>> problem = fes.NLP(lambda y, u: ((u - 3) ** 2).sum(), outputs=fes.Box(upper=2.0))
     >>> plant = fes.StaticPlant(lambda u, w: u, nu=1)
@@ -77,9 +83,11 @@ class PrimalDual(AbstractSeeker):
     sensitivity: Sensitivity
     gamma: Array
     gamma_c: Scalar
+    scaled: bool | None = eqx.field(static=True)
     regularisation: Scalar | None = absent(0.0)
     max_step: Array | None = absent(np.inf)
     _defaults: Defaults = derived("Change gamma or gamma_c.")
+    _reaches: Vector | None = derived("They follow from the sensitivity.")
 
     def __init__(
         self,
@@ -90,13 +98,16 @@ class PrimalDual(AbstractSeeker):
         *,
         regularisation: Numbers = None,
         max_step: Numbers = None,
+        scaled: bool | None = None,
     ) -> None:
         if not isinstance(problem, NLP):
             raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
         self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
-        given = gamma, gamma_c
-        if gamma is None or gamma_c is None:
-            gamma, gamma_c = default_gains(problem, self.sensitivity, gamma, gamma_c)
+        given, self.scaled, self._reaches = (gamma, gamma_c), scaled, None
+        scaled = gamma_c is None if scaled is None else scaled
+        if gamma is None or gamma_c is None or scaled:
+            gamma, gamma_c, reaches = default_gains(problem, self.sensitivity, *given, scaled)
+            self._reaches = None if reaches is None else as_array("", reaches)
         self.gamma, self.gamma_c = (
             as_scalar_or_vector("gamma", gamma),
             as_scalar("gamma_c", gamma_c),
@@ -143,7 +154,8 @@ class PrimalDual(AbstractSeeker):
             y, jnp.abs(y) + matvec(jnp.abs(S), jnp.abs(u) + now.gamma * slopes)
         )
         pushes = matmul(turning, (touched[:, None] * limits.values(S)).T)
-        return _PrimalDualAtRest(now, y, force, pushes, _onto_range(pushes)), (u, jnp.zeros_like(u))
+        nearby = now, y, force, pushes * _row_gains(now, limits, S), _onto_range(pushes)
+        return _PrimalDualAtRest(*nearby), (u, jnp.zeros_like(u))
 
 
 def _pushed(now: PrimalDual, u: Input, y: Output, S: Gain, force: Output) -> Input:
@@ -152,20 +164,31 @@ def _pushed(now: PrimalDual, u: Input, y: Output, S: Gain, force: Output) -> Inp
     return u - gamma * (by_input + matvec(S.T, by_output + force))
 
 
+def _row_gains(now: PrimalDual, limits: OutputLimits, S: Gain) -> Array:
+    if now._reaches is None:
+        return now.gamma_c
+    rows = None if sensitivity_model(now.sensitivity).is_constant else limits.values(S)
+    return now.gamma_c * row_scales(now._reaches, rows, now.gamma if now.gamma.ndim else None) ** 2
+
+
 @derived_again.register
 def _with_default_gains(controller: PrimalDual, before: PrimalDual) -> PrimalDual:
-    defaults, model = controller._defaults, (controller.problem, controller.sensitivity)
-    in_use = defaults.in_use(controller)
+    if controller.scaled is None and controller.gamma_c is not before.gamma_c:
+        own = controller._defaults._replace(gamma_c=None)
+        controller = with_fields(controller, _reaches=None, _defaults=own)
+    model, scaled = (controller.problem, controller.sensitivity), controller._reaches is not None
+    in_use = [is_traced(flag) or flag for flag in controller._defaults.in_use(controller)]
     moved = has_changed(model, (before.problem, before.sensitivity))
-    if not is_traced(in_use) and not any(in_use):
-        return controller
-    if moved and in_use[0] is not False:
-        gamma = as_scalar("gamma", default_gains(*model, None, 0.0)[0])
-        controller = defaults.followed(controller, defaults._replace(gamma=gamma))
-    if (moved or controller.gamma is not before.gamma) and in_use[1] is not False:
-        gamma_c = as_scalar("gamma_c", default_gains(*model, controller.gamma, None)[1])
-        defaults = controller._defaults
-        controller = defaults.followed(controller, defaults._replace(gamma_c=gamma_c))
+    if moved and in_use[0]:
+        gamma = as_scalar("gamma", default_gains(*model, None, 0.0).gamma)
+        controller = controller._defaults.followed(
+            controller, controller._defaults._replace(gamma=gamma)
+        )
+    if (moved or controller.gamma is not before.gamma) and (in_use[1] or scaled):
+        _, gamma_c, reaches = default_gains(*model, controller.gamma, None, scaled)
+        defaults = controller._defaults._replace(gamma_c=as_scalar("gamma_c", gamma_c))
+        controller = controller._defaults.followed(controller, defaults)
+        controller = with_fields(controller, _reaches=as_array("", reaches) if scaled else None)
     return controller
 
 
@@ -181,7 +204,7 @@ def _step(controller: PrimalDual, state: PrimalDualState, y: Output, t: Time) ->
     excess = jnp.stack([values, -values]) - jnp.where(counts, bounds, 0.0)
     if now.regularisation is not None:
         excess -= now.regularisation * dual
-    raised, floor = dual + now.gamma_c * excess, jnp.where(equal, -limits.cap, 0.0)
+    raised, floor = dual + _row_gains(now, limits, S) * excess, jnp.where(equal, -limits.cap, 0.0)
     dual = jnp.where(
         counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
     )
@@ -200,7 +223,7 @@ class _PrimalDualAtRest(AbstractController):
     now: PrimalDual
     y: Output
     force: Output
-    pushes: Float[Array, "nu rows"]  # on u, of each multiplier that is free to move
+    pushes: Float[Array, "nu rows"]  # on u, of each multiplier that is free to move, times its gain
     reachable: Matrix  # the projector onto what they can do
 
     def init(self, u0: Input) -> tuple[Input, Input]:
@@ -212,7 +235,7 @@ class _PrimalDualAtRest(AbstractController):
     def step(self, state: tuple[Input, Input], y: Output, t: Time = 0.0) -> tuple[Input, Input]:
         now, (u, push) = self.now, state
         excess = OutputLimits.of(now.problem, len(y)).values(y - self.y)
-        push = matvec(self.reachable, push) + now.gamma_c * matvec(self.pushes, excess)
+        push = matvec(self.reachable, push) + matvec(self.pushes, excess)
         S = sense(now.sensitivity, None, u, y)[1]
         return now.problem.inputs.project(
             _pushed(now, u, y, S, self.force)
