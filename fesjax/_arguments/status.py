@@ -49,6 +49,7 @@ class Status(Code):
     NOT_AT_REST = 20
     UNGUARDED = 21
     TOO_MANY_ROWS = 22
+    OUTSIDE_LIMITS = 23
     NOT_RUN = -1
 
     @property
@@ -132,6 +133,10 @@ _MESSAGES = {
         "The governor needs more rows than its max_rows to see the plant settle. Take a larger "
         "margin, a longer period or narrower bounds on the inputs, or raise max_rows."
     ),
+    Status.OUTSIDE_LIMITS: (
+        "The run ends outside the limits on y, and is getting no nearer to them. They may be out "
+        "of reach, the sensitivity may have the wrong sign there, or a gain may be too small."
+    ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }
 
@@ -162,7 +167,8 @@ def first_failure(*codes: Outcome) -> Outcome:
 
 def succeeded(status: Any) -> Any:
     """Whether the numbers are those of the loop as specified."""
-    return (status == Status.OK) | (status == Status.SOFTENED) | (status == Status.UNGUARDED)
+    caveat = (status == Status.SOFTENED) | (status == Status.UNGUARDED)
+    return (status == Status.OK) | caveat | (status == Status.OUTSIDE_LIMITS)
 
 
 def as_code(status: Outcome | int) -> StatusCode:

@@ -29,6 +29,7 @@ from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
 from ..simulation._history import with_history
 from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
+from ..simulation._outside import Standing, excess, output_limits, unless_softened
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._record import Record
 from ..simulation._rows import with_rows
@@ -139,6 +140,7 @@ class _Carry(NamedTuple):
     latest: Rest | None  # if the equilibrium moves
     sums: dict[str, PyTree]
     between: Progress | None
+    standing: Standing | None  # if y has limits
 
 
 class _Run:
@@ -159,6 +161,7 @@ class _Run:
         self.steps, self.first, self.long, self.period = steps, first, long, PeriodMap(loop)
         self.names, self.continuous = list(metrics), continuous_among(metrics)
         self.metrics = {name: m for name, m in metrics.items() if name not in self.continuous}
+        self.limits = output_limits(loop.controller)
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
         self.finder = (
@@ -189,7 +192,8 @@ class _Run:
         sums = {name: metric.init(sample) for name, metric in self.metrics.items()}
         latest = self.first._replace(settled=None) if self.first and self.finder else None
         between = self.walk.start(state, self.long) if self.walk else None
-        return _Carry(state, latest, *strongly_typed((sums, between)))
+        standing = Standing.first(lax.stop_gradient(sample.y)) if self.limits else None
+        return _Carry(state, latest, *strongly_typed((sums, between, standing)))
 
     def trip(self, number: Count, carry: _Carry) -> _Carry:
         if self.end is None:
@@ -214,7 +218,10 @@ class _Run:
         sums = {
             name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
         }
-        return _Carry(state, latest, *strongly_typed((sums, between)))
+        if (standing := carry.standing) and self.limits:
+            amount = lax.stop_gradient(excess(self.limits, sample.t, sample.y))
+            standing = standing.after(amount, k + 1, self.steps)
+        return _Carry(state, latest, *strongly_typed((sums, between, standing)))
 
     def _reference(self, carry: _Carry) -> Reference:
         if self.follows and (latest := carry.latest):
@@ -231,10 +238,15 @@ class _Run:
         return Rest(with_status(found, status), attempt._replace(z=found.z), None)
 
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
-        (state, latest, sums, between), loop = carry, self.period.loop
+        (state, latest, sums, between, standing), loop = carry, self.period.loop
         rest, last = latest or self.first, self._sample(state, self.steps, latest)
         diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
         ran = as_code(first_failure(status, state.status, diverged))
+        if standing:
+            outside = standing.status(last.y, last.u, self.steps)
+            ran = as_code(
+                first_failure(ran, unless_softened(outside, loop.controller.status(state.z)))
+            )
         tracked = ran
         if rest:
             branch = check_branch(loop.plant, rest, last.x, last.u, last.w)

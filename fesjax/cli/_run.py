@@ -9,10 +9,12 @@ import numpy as np
 import fesjax as fes
 
 from .._arguments.status import succeeded
+from .._numerics.scaling import or_else
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import fold_over
 from ..analysis.metrics._named import as_metric
 from ..scenarios._scenario import Settings
+from ..simulation._outside import output_limits
 from ._output import brief, prepare_folder, write_dataset, write_figure
 from ._targets import find_target, fixing, horizon_of, only_fixed
 
@@ -60,6 +62,19 @@ def _report(name: str, run: "fes.Trajectory") -> None:
     status = fes.Status(int(run.status))
     print(f"{name}: {len(run.t) - 1} periods of tau = {float(run.loop.tau):g}")
     print(f"  status: {status.name}" + ("" if status == fes.Status.OK else f". {status.message}"))
+    if broken := _broken_limits(run):
+        print(f"  outside its limits at the end: {'; '.join(broken)}")
+
+
+def _broken_limits(run: "fes.Trajectory") -> list[str]:
+    """The three outputs that are furthest out, as far as the printed digits show it."""
+    if (limits := output_limits(run.loop.controller)) is None:
+        return []
+    y, names = np.asarray(run.y)[-1], run.loop.plant.names.y
+    nearest = np.asarray(limits.at(run.t[-1]).project(y))
+    shares = np.abs(y - nearest) / or_else(np.abs(np.asarray(run.y)).max(axis=0), 1.0)
+    worst = [i for i in np.argsort(-shares)[:3] if shares[i] > 1e-5]
+    return [f"{names[i]} is {y[i]:.6g}, not {nearest[i]:.6g}" for i in worst]
 
 
 def _describe_radius(loop: "fes.ClosedLoop") -> str:

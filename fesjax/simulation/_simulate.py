@@ -24,6 +24,7 @@ from ._history import with_history
 from ._horizon import LONG_RUN, check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
+from ._outside import check_standing, unless_softened
 from ._period import LoopState, PeriodMap, Signals, blank_state
 from ._rows import with_rows
 from ._trajectory import Trajectory
@@ -134,7 +135,7 @@ def _worst(statuses: Array) -> StatusCode:
 
 
 def _assemble(
-    first: _Rows, later: _Rows, refined: Array | None, status: Outcome
+    loop: ClosedLoop, first: _Rows, later: _Rows, refined: Array | None, status: Outcome
 ) -> tuple[_Rows, StatusCode]:
     """In NumPy, unless the rows are traced."""
     samples, states = joined([rows_of(first[:2], None), later[:2]])
@@ -149,6 +150,9 @@ def _assemble(
         ~xp.array([xp.isfinite(rows).all() for rows in samples]).all(), Status.NONFINITE
     )
     status = first_failure(status, diverged, Status.OK if refined is None else _worst(refined))
+    if (outside := check_standing(loop.controller, samples)) is not Status.OK:
+        last_step = loop.controller.status(rows_of(states, -1))
+        status = first_failure(status, unless_softened(outside, last_step))
     return _Rows(samples, states, between), as_code(status)
 
 
@@ -160,7 +164,7 @@ def _run(
     start = stepper.period.start()
     final, (later, refined) = lax.scan(stepper.step, start, jnp.arange(steps, dtype=jnp.int32))
     first = stepper.row(start, jnp.int32(0))
-    return _assemble(first, later, refined, first_failure(status, final.status))
+    return _assemble(loop, first, later, refined, first_failure(status, final.status))
 
 
 def _run_in_pieces(
@@ -178,7 +182,9 @@ def _run_in_pieces(
         )
         pieces.append(rows_of(to_host(rows), slice(count)))
     later, refined = joined(pieces) if len(pieces) > 1 else pieces[0]
-    return to_device(_assemble(to_host(first), later, refined, first_failure(status, state.status)))
+    return to_device(
+        _assemble(loop, to_host(first), later, refined, first_failure(status, state.status))
+    )
 
 
 def _advance(

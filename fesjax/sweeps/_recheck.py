@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arguments.status import Status, succeeded
 from .._numerics.precision import by_precision
 from ..analysis.metrics._verdict import Verdict
 from ._kernel import Block, Kernel, Values
@@ -46,6 +47,8 @@ def _difference(kernel: Kernel, values: Values, stored: Block, verdicts: list[st
     computed = kernel.launch(values)()
     for name in verdicts:  # an earlier release had no such verdict, and gave its best guess
         computed[name] = np.where(computed[name] == Verdict.UNDECIDED, stored[name], computed[name])
+    is_new = (computed["status"] == Status.OUTSIDE_LIMITS) & succeeded(stored["status"])  # likewise
+    computed["status"] = np.where(is_new, stored["status"], computed["status"])
     if all(_agree(computed[name], stored[name], 0.0).all() for name in stored):
         return None
     # An error that has died out is known only to a share of what it was earlier in the run.
