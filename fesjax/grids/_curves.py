@@ -12,7 +12,7 @@ class Curve(NamedTuple):
     low: tuple[float, ...]
     high: tuple[float, ...]
 
-    def at(self, p: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.interp(p, self.p, self.low), np.interp(p, self.p, self.high)
 
     def within(self, least: float, most: float) -> "Curve":

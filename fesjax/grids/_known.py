@@ -41,8 +41,8 @@ _REFUSED_TABLES = """dcline svc tcsc ssc vsc vsc_stacked vsc_bipolar b2b_vsc bi_
 # Costs, labels and drawings; other studies' data; and tables that the elements refer to.
 _OTHER_TABLES = re.compile(
     r"(res_|_|std_types).*|.*geodata|p(oly|wl)_cost|measurement|group|substation|loadcases|profiles"
-    r"|output_writer|protection|(trafo_|shunt_|q_capability_(curve_)?)?characteristic(_table|_spline)?"
-    r"|q_capability_curve_table"
+    r"|output_writer|protection|q_capability_curve_table"
+    r"|(trafo_|shunt_|q_capability_(curve_)?)?characteristic(_table|_spline)?"
 )
 # In turn: what pandapower's own model takes in; short circuits and the zero sequence; a line's
 # heat, which only refused options use; and notes of converters and of SimBench.

@@ -44,7 +44,7 @@ def _cut_by_curves(box: Box, inputs: Sequence[Setting]) -> Box | Polyhedron:
     devices = {setting.device.label: setting.device for setting in inputs}.values()
     for device in (device for device in devices if device.curve and device.role == "injection"):
         picks = np.array([[s == Setting(device, what) for s in inputs] for what in "pq"], float)
-        cuts, fixed = _cuts(device), ~picks.any(axis=1) * [device.p, device.q]
+        cuts, fixed = _cuts(device), np.where(picks.any(axis=1), 0.0, [device.p, device.q])
         rows.extend(cuts[:, :2] @ picks)
         bounds.extend(cuts[:, 2] - cuts[:, :2] @ fixed)
     return Polyhedron(rows, bounds, within=box) if rows else box

@@ -30,8 +30,8 @@ from ._trajectory import draw, limits_over
 def voltages(run: Record, grid: Grid, *, labels: Labels = None, size: Size = None) -> Figure:
     """The voltages over time with their band, their profile along the feeder, and the inputs.
 
-    The profile is drawn at the sample with the highest voltage, and at the last. `labels` and
-    `size` are as in `trajectory`.
+    The profile is drawn at the sample with the highest voltage, and at the last. Any loadings get a
+    panel too. `labels` and `size` are as in `trajectory`.
 
     >>> run = fes.simulate(fes.scenarios.feeder(), steps=20)
     >>> len(fes.plot.voltages(run, fes.scenarios.baran_wu()).axes)
@@ -43,11 +43,13 @@ def voltages(run: Record, grid: Grid, *, labels: Labels = None, size: Size = Non
     if not (measured := [i for i, name in enumerate(names.y) if name in rows]):
         raise ValueError("The run has no voltage of this grid among its outputs.")
     groups, columns = by_unit(names.u), 1 if size and size[0] < 6 else 2
-    count = -(-(2 + len(groups)) // columns)
+    loadings = [i for i, name in enumerate(names.y) if name.startswith("loading ")]
+    panels = 2 + len(groups) + bool(loadings)
+    count = -(-panels // columns)
     figure = plt.figure(figsize=(13, 3.75 * count), layout="constrained")
-    course, profile, *inputs = (
-        figure.add_subplot(count, columns, i + 1) for i in range(2 + len(groups))
-    )
+    course, profile, *inputs = (figure.add_subplot(count, columns, i + 1) for i in range(panels))
+    if loadings:
+        _draw_loadings(inputs.pop(), t, np.asarray(run.y)[:, loadings])
     vm, u = np.asarray(run.y)[:, measured], np.asarray(run.u)
     _draw_course(
         course,
@@ -90,6 +92,13 @@ def _draw_course(
         )
         ax.fill_between(t, low, high, color=GREEN, alpha=0.12, linewidth=0, label="band")
     ax.set_ylabel("voltage [p.u.]")
+
+
+def _draw_loadings(ax: Axes, t: np.ndarray, loadings: np.ndarray) -> None:
+    ax.plot(t, loadings[:, :: -(-loadings.shape[1] // 60)], color=GREY, linewidth=0.4, alpha=0.6)
+    ax.plot(t, loadings.max(axis=1), color=RED, label="highest")
+    ax.axhline(100, color=BLACK, linestyle=":", linewidth=0.9, label="rating")
+    ax.set_ylabel("loading [%]")
 
 
 def _draw_profile(ax: Axes, t: np.ndarray, vm: np.ndarray, grid: Grid) -> None:

@@ -1,7 +1,7 @@
 """Voltage control by inverters: on any grid, and on Baran and Wu's feeder."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,8 @@ def _controller(
 ) -> fes.AbstractController:
     gamma = gains["gamma"]
     if name == "primal-dual":
-        return fes.PrimalDual(problem, sensitivity, gamma, gains["gamma_c"])
+        is_mixed = not all(label.startswith("vm ") for label in plant.names.y)
+        return fes.PrimalDual(problem, sensitivity, gamma, gains["gamma_c"], scaled=is_mixed)
     if name == "safe-gradient":
         return fes.SafeGradient(problem, sensitivity, gamma, gains["approach"])
     if name == "newton":
@@ -54,7 +55,7 @@ def voltage_control(
     inverters: Any = (),
     p_max: Any = 1.0,
     q_max: Any = None,
-    controller: str = "primal-dual",
+    controller: str | None = None,
     tau: Any = 1.0,
     gamma: Any = None,
     gamma_c: Any = None,
@@ -62,7 +63,9 @@ def voltage_control(
     low: Any = None,
     high: Any = None,
     lag: Any = None,
-    sensitivity: str = "frozen",
+    sensitivity: str = "model",
+    loading: bool = False,
+    reactive_limits: bool = False,
 ) -> fes.ClosedLoop:
     """Minimise Σ (p_max - p)² + ½ Σ q², in MW and Mvar, with each voltage within its limits.
 
@@ -71,11 +74,16 @@ def voltage_control(
 
     Args:
         inverters: Buses at which to add one, of `p_max` MW and `q_max` Mvar; by default 0.3 p_max.
-        controller: `"primal-dual"`, `"safe-gradient"`, `"newton"` or `"droop"`.
+        controller: `"primal-dual"`, `"safe-gradient"`, `"newton"` or `"droop"`. The default is the
+            first, and with `loading` the second.
         gamma, gamma_c, approach: The gains of the controllers that have them, or their defaults.
         low, high: The limits on the voltages. The default is the source's, or else 0.95 and 1.05.
         lag: The inverters' time constant, in seconds.
-        sensitivity: `"frozen"` at the start, or that of a `"model"` at the present input.
+        sensitivity: That of a `"model"` at the present input, or `"frozen"` at the start. That is
+            faster, but has the wrong sign once a flow reverses or a voltage passes its peak.
+        loading: Also keep lines, transformers and switches within their ratings. Their loadings
+            follow the voltages in y.
+        reactive_limits: As in `Grid.plant`.
     """
     if isinstance(inverters, jax.core.Tracer):
         raise ValueError("inverters cannot vary. Write several as a list: inverters=[18,33].")
@@ -83,28 +91,41 @@ def voltage_control(
         grid = grid.with_inverters(
             buses, p_max=p_max, q_max=0.3 * np.asanyarray(p_max) if q_max is None else q_max
         )
-    static = grid.plant()
-    plant, u0 = static if lag is None else grid.plant(lag=lag), np.asarray(grid.set_points(static))
-    inputs, outputs = grid.limits(static)
+    kinds = ["vm", "loading"] if loading else ["vm"]
+    build = functools.partial(grid.plant, outputs=kinds, reactive_limits=reactive_limits)
+    static = build()
+    plant = static if lag is None else build(lag=lag)
+    u0, (inputs, outputs) = np.asarray(grid.set_points(static)), grid.limits(static)
     is_p = np.array([label[0] == "p" for label in plant.names.u])
-    lower, upper = map(np.asarray, inputs.entry_bounds())
+    lower, upper = map(np.asarray, cast(tuple, inputs.entry_bounds()))
     upper = np.where(is_p & np.isinf(upper), u0, upper)
     lower = np.where(is_p & np.isinf(lower), np.minimum(upper, 0), lower)
-    band = [
-        np.where(np.isfinite(limit), limit, usual) if given is None else given
-        for given, limit, usual in zip(
-            (low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True
-        )
-    ]
+    box = fes.Box(lower, upper)
+    allowed = box if isinstance(inputs, fes.Box) else fes.Polyhedron(inputs.A, inputs.b, within=box)
+    voltages = sum(label.startswith("vm ") for label in plant.names.y)
+    if loading and voltages == plant.ny:
+        raise ValueError("loading=True needs ratings, but no branch of this grid has one.")
     cost = fes.Parametric(
         _curtailment, wanted=np.where(is_p, upper, 0), weights=np.where(is_p, 1, 0.5)
     )
-    problem = fes.NLP(cost, fes.Box(lower, upper), fes.Box(*band))
+    sides = zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
+    problem = fes.NLP(cost, allowed, fes.Box(*(_bound(*side, voltages) for side in sides)))
     model = _sensitivity(sensitivity, static, u0)
     gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
-    return fes.ClosedLoop(
-        plant, _controller(controller, grid, plant, problem, model, gains), tau, u0=u0
-    )
+    name = controller or ("safe-gradient" if loading else "primal-dual")
+    return fes.ClosedLoop(plant, _controller(name, grid, plant, problem, model, gains), tau, u0=u0)
+
+
+def _bound(given: Any, stated: Any, usual: float, voltages: int) -> Any:
+    """One side of the limits on y: for the voltages, and then for any loadings."""
+    band, loadings = np.split(np.asarray(stated), [voltages])
+    if given is None:
+        return np.r_[np.where(np.isfinite(band), band, usual), loadings]
+    if not len(loadings):
+        return given
+    if callable(given):
+        raise ValueError("With loading=True, low and high must be numbers.")
+    return jnp.concatenate([jnp.full(voltages, jnp.asarray(given, float)), loadings])
 
 
 @functools.cache
@@ -168,9 +189,8 @@ def feeder(
         available, loads = _cloudy_day(seed)
         disturbance = fes.signals.Stack(available, loads)
         wanted = fes.signals.Stack(available, np.zeros(len(_INVERTERS)))
-        inputs = fes.Box(
-            inputs.lower, fes.signals.Stack(available, np.asarray(inputs.upper)[is_p == 0])
-        )
+        lower, upper = cast(tuple, inputs.entry_bounds())
+        inputs = fes.Box(lower, fes.signals.Stack(available, np.asarray(upper)[is_p == 0]))
     problem = fes.NLP(
         fes.Parametric(_curtailment, wanted=wanted, weights=(1 + is_p) / 2), inputs, outputs
     )
