@@ -17,6 +17,7 @@ nav:
       - Choosing: choosing.md
       - extending.md
       - plants.md
+      - Limits: limits.md
       - grids.md
       - learning.md
       - sweeps.md
