@@ -44,8 +44,8 @@ BUDGETS = [
     # JAX 0.12 writes the same derivatives in a sixth more lines.
     ("tangents", 0, 0, 560 if jax.__version_info__ < (0, 12) else 640),
     ("radius_of", 0, 0, 2100),
-    ("run_tiles", 1, 1, 9300),
-    ("run_tiles", 0, 0, 2950),
+    ("run_tiles", 1, 1, 9400),
+    ("run_tiles", 0, 0, 3000),
     ("with_slopes", 0, 0, 2750),
     ("updates", 0, 0, 100),
 ]

@@ -70,9 +70,9 @@ _COLUMNS = re.compile(
 
 REFUSED_OPTIONS = "distributed_slack", "tdpf", "enforce_p_lims", "enforce_q_lims"
 # They change how the solution is found, and not what it is.
-SOLVER_OPTIONS = """algorithm init init_vm_pu init_va_degree init_results max_iteration tolerance_mva
-    numba lightsim2grid recycle only_v_results v_debug use_umfpack permc_spec run_control delta
-    delta_q copy_constraints_to_ppc tdpf_delay_s tdpf_update_r_theta""".split()
+SOLVER_OPTIONS = """algorithm init init_vm_pu init_va_degree init_results max_iteration numba
+    tolerance_mva lightsim2grid recycle only_v_results v_debug use_umfpack permc_spec run_control
+    delta delta_q copy_constraints_to_ppc tdpf_delay_s tdpf_update_r_theta""".split()
 _MODEL_OPTIONS = """calculate_voltage_angles trafo_model trafo_loading trafo3w_losses
     check_connectivity switch_rx_ratio consider_line_temperature voltage_depend_loads
     neglect_open_switch_branches ac mode""".split()
