@@ -44,6 +44,8 @@ from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant
 from .plants._connect import series as series
 from .plants._convert import as_plant as as_plant
+from .plants._discrete import DiscreteLinearPlant as DiscreteLinearPlant
+from .plants._discrete import DiscretePlant as DiscretePlant
 from .plants._linear import LinearPlant as LinearPlant
 from .plants._network import LinearNetwork as LinearNetwork
 from .plants._nonlinear import Plant as Plant

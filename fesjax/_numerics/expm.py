@@ -1,4 +1,4 @@
-"""The matrix exponential, and a test of stability that needs no eigenvalues."""
+"""The matrix exponential and power, and tests of stability that need no eigenvalues."""
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,10 @@ from .linalg import largest, matmul
 from .loops import while_loop
 from .precision import by_precision
 from .scaling import or_else, own_rates
-from .types import Flag
+from .types import Count, Flag, Matrix
 
 _MAX_SQUARINGS = 255  # badly matched units cost squarings, but no accuracy
+POWER_BITS = 20
 
 
 @jax.jit
@@ -42,3 +43,21 @@ def is_hurwitz(matrix: Float[Array, "*blocks n n"]) -> Flag:
     matrix = lax.stop_gradient(matrix)
     fastest = or_else(own_rates(matrix).max(axis=-1), 1.0)[..., None, None]
     return own_rates(expm(by_precision(2.0**44, 2.0**20) / fastest * matrix)).max() < 0.02
+
+
+@jax.jit
+def power(matrix: Matrix, exponent: Count) -> Matrix:
+    """For an exponent below 2 ** `POWER_BITS`, which may be traced."""
+
+    def next_bit(bit: Count, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        (total, square), left = carry, exponent >> bit
+        total = jnp.where(left & 1, matmul(square, total), total)
+        return total, jnp.where(left > 1, matmul(square, square), square)
+
+    return lax.fori_loop(0, POWER_BITS, next_bit, (jnp.eye(len(matrix)), matrix))[0]
+
+
+def is_schur(matrix: Matrix) -> Flag:
+    """Whether x⁺ = Mx decays, at a rate that rounding can tell from zero."""
+    squarings, matrix = int(by_precision(44, 20)), lax.stop_gradient(matrix)
+    return own_rates(lax.fori_loop(0, squarings, lambda _, m: matmul(m, m), matrix)).max() < 0.02

@@ -1,1 +1,1 @@
-"""Continuous-time plants and their steady states."""
+"""Plants and their steady states."""

@@ -15,7 +15,17 @@ from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
 from .._compile.devices import Effort
 from .._compile.programs import executable
-from .._numerics.types import Disturbance, Gain, Input, Matrix, Numbers, Output, State, Vector
+from .._numerics.types import (
+    Disturbance,
+    Gain,
+    Input,
+    Matrix,
+    Numbers,
+    Output,
+    Scalar,
+    State,
+    Vector,
+)
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel
 
@@ -149,6 +159,16 @@ class AbstractPlant(Checked):
         """The plant behind its dead times, if it has any. The other methods leave them out."""
         return None
 
+    def sample_time(self) -> Scalar | None:
+        """dt of a discrete plant, whose `dynamics` are then (x⁺ - x) / dt. None if continuous."""
+        return None
+
+    def successor(self, x: State, u: Input, w: Disturbance) -> State:
+        """x⁺ of a discrete plant, shape (nx,)."""
+        if (dt := self.sample_time()) is None:
+            raise ValueError("Only a discrete plant has a successor. Call dynamics(x, u, w).")
+        return x + dt * self.dynamics(x, u, w)
+
     def state_scale(self) -> State | None:
         """The typical size of each state, or None to have it estimated."""
         return None
@@ -200,6 +220,8 @@ class AbstractPlant(Checked):
 
         if self.dead_times() or self.algebraic.any():
             raise ValueError("A plant with dead times or algebraic states is not an ODE.")
+        if self.sample_time() is not None:
+            raise ValueError("A discrete plant is not an ODE. Call successor(x, u, w).")
         return diffrax.ODETerm(_VectorField(self))
 
     def steady_state(self, u: Numbers, w: Numbers = None) -> State:

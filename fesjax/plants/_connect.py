@@ -12,7 +12,7 @@ from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Input, Output
 from ._base import AbstractPlant, DeadTimes
 from ._delayed import behind
-from ._linear import linear_of
+from ._linear import in_rates
 from ._per_output import PerOutput
 from ._series import Series
 from ._static import StaticPlant
@@ -59,7 +59,7 @@ def _before_dead_times(first: AbstractPlant, later: DeadTimes) -> AbstractPlant:
     dead = first.dead_times() or DeadTimes(
         first, tuple(range(first.nu)), as_vector("", 0.0, first.nu)
     )
-    linear, picks = linear_of(dead.plant), np.array(later.sources)
+    linear, picks = in_rates(dead.plant), np.array(later.sources)
     if first.nw or linear is None and first.nx:
         raise ValueError(
             "Before a plant with dead times, series takes a linear or a static plant without "

@@ -12,9 +12,9 @@ from .._arguments.convert import as_array, as_vector
 from .._arguments.status import Outcome
 from .._numerics.linalg import matmul
 from .._numerics.structure import namespace
-from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, State
+from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, Scalar, State
 from ._base import AbstractPlant, DeadTimes
-from ._linear import LinearPlant, as_one_block, linear_of
+from ._linear import LinearPlant, as_one_block, in_rates
 from ._names import Names
 from ._per_output import PerOutput
 from ._settling import Settled
@@ -39,6 +39,12 @@ class DelayedPlant(AbstractPlant):
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         return self.undelayed.dynamics(x, u[np.array(self.sources)], w)
+
+    def sample_time(self) -> Scalar | None:
+        return self.undelayed.sample_time()
+
+    def successor(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.undelayed.successor(x, u[np.array(self.sources)], w)
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         return self.undelayed.readout(x, u[np.array(self.sources)], w)
@@ -122,7 +128,7 @@ def with_delays(plant: AbstractPlant, delays: Numbers) -> AbstractPlant:
             f"delays must be one number, or have shape (nu,) or (ny, nu) = {ny, nu}, but has "
             f"shape {delays.shape}."
         )
-    if linear_of(plant) is None:
+    if in_rates(plant) is None:
         raise ValueError("Only a linear plant can have other dead times for each output.")
     return behind(PerOutput(plant, range(ny)), delays, [*range(nu)] * ny, plant.names.u)
 

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any, Self, cast, final
 
@@ -135,9 +136,16 @@ class LinearSteadyModel(AbstractSteadyModel):
 
 
 def as_one_block(plant: AbstractPlant) -> LinearPlant | None:
-    """`plant.as_linear()`, unless that would fill in the zeros between independent blocks."""
+    """`in_rates(plant)`, unless that would fill in the zeros between independent blocks."""
     part = plant.linear_part()
-    return linear_of(plant) if part and part.A.ndim == 2 else None
+    is_one_block = part.A.ndim == 2 if part else plant.sample_time() is not None
+    return in_rates(plant) if is_one_block else None
+
+
+@functools.singledispatch
+def in_rates(plant: AbstractPlant) -> LinearPlant | None:
+    """The matrices of a linear plant's `dynamics` and `readout`, be it continuous or discrete."""
+    return linear_of(plant)
 
 
 def feedthrough_of(plant: LinearPlant) -> Gain:

@@ -6,7 +6,7 @@ from jaxtyping import Array
 from .._arguments.checks import require
 from .._arguments.convert import as_array, as_matrix
 from .._arguments.status import Outcome, Status
-from .._numerics.expm import is_hurwitz
+from .._numerics.expm import is_hurwitz, is_schur
 from .._numerics.precision import epsilon
 from .._numerics.scaling import is_singular
 from .._numerics.structure import is_traced
@@ -88,7 +88,25 @@ def check_hurwitz(A: Array) -> Outcome:
     return require(is_clear and (abs(worst) > rounding or not _is_singular(A)), message)
 
 
-def _is_singular(A: Array) -> bool:
+def check_schur(A: Array) -> Outcome:
+    if A.size == 0:
+        return Status.OK
+    if is_traced(A):
+        return require(is_schur(A), str, Status.UNSTABLE_PLANT)
+    eigenvalues = np.linalg.eigvals(np.asarray(A, dtype=float))
+    worst = eigenvalues[np.argmax(np.abs(eigenvalues))]
+    return require(
+        abs(worst) < 1 - 4 * len(A) * epsilon()
+        and not _is_singular(np.eye(len(A)) - np.asarray(A)),
+        lambda: (
+            f"The plant is unstable: A has the eigenvalue {np.real_if_close(worst):.6g}, which is "
+            "not clearly inside the unit circle. If that pole cancels, take a minimal realisation. "
+            "Else stabilise it with an inner feedback first: see prestabilise."
+        ),
+    )
+
+
+def _is_singular(A: Numbers) -> bool:
     matrix = np.asarray(A, float)
     try:
         return bool(is_singular(matrix, np.linalg.inv(matrix)))

@@ -16,25 +16,8 @@ from ._base import AbstractPlant
 from ._names import Names, as_names
 
 
-@final
-class Plant(AbstractPlant):
-    """A nonlinear plant x' = f(x, u, w), y = g(x, w), asymptotically stable for constant u and w.
-
-    Args:
-        f: From vectors of shapes (nx,), (nu,) and (nw,) to shape (nx,).
-        g: From x and w to a vector, whose length is `ny`, or to a number.
-        guess: Where the search for a steady state starts, shape (nx,). The search follows the
-            dynamics, so among several steady states it prefers the stable one that attracts this.
-            In a loop it starts from `x0`, and from here only if that leads nowhere.
-        names: Labels, such as `{"y": ["level [m]"], "t": "time [s]"}`.
-        scale: The typical size of each state, shape (nx,), against which errors are judged. By
-            default it is estimated as the plant runs, which works in any units.
-        feedthrough: Whether y depends on u directly. Then g takes x, u and w.
-
-    >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
-    >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
-    ([9.0], [[6.0]])
-    """
+class AbstractFunctionPlant(AbstractPlant):
+    """What a plant of two functions is in continuous and in discrete time alike."""
 
     f: Callable[[State, Input, Disturbance], State]
     g: Callable[..., Output]
@@ -43,19 +26,17 @@ class Plant(AbstractPlant):
     names: Names = eqx.field(static=True, repr=False)
     feedthrough: bool = eqx.field(static=True)
 
-    def __init__(
+    def _set_functions(
         self,
-        f: Callable[..., Any],
-        g: Callable[..., Any],
-        *,
-        nx: int,
-        nu: int,
-        nw: int = 0,
-        guess: Numbers = 0.0,
-        names: Mapping[str, Any] | Names | None = None,
-        scale: Numbers = None,
-        feedthrough: bool = False,
+        f: Callable[..., Numbers],
+        g: Callable[..., Numbers],
+        counts: tuple[int, int, int],
+        guess: Numbers,
+        names: Mapping[str, Any] | Names | None,
+        scale: Numbers,
+        feedthrough: bool,
     ) -> None:
+        nx, nu, nw = counts
         nx, nu, nw = as_count("nx", nx), as_count("nu", nu), as_count("nw", nw, least=0)
         self.f, self.g = as_function("f", f), as_function("g", g)
         self.guess = as_vector("guess", guess, nx)
@@ -79,7 +60,7 @@ class Plant(AbstractPlant):
     def state_scale(self) -> State | None:
         return self.scale
 
-    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+    def _f(self, x: State, u: Input, w: Disturbance) -> State:
         return jnp.asarray(self.f(x, u, w), dtype=float).reshape(self.nx)
 
     @property
@@ -89,3 +70,42 @@ class Plant(AbstractPlant):
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         y = self.g(x, u, w) if self.feedthrough else self.g(x, w)
         return jnp.asarray(y, dtype=float).reshape(self.ny)
+
+
+@final
+class Plant(AbstractFunctionPlant):
+    """A nonlinear plant x' = f(x, u, w), y = g(x, w), asymptotically stable for constant u and w.
+
+    Args:
+        f: From vectors of shapes (nx,), (nu,) and (nw,) to shape (nx,).
+        g: From x and w to a vector, whose length is `ny`, or to a number.
+        guess: Where the search for a steady state starts, shape (nx,). The search follows the
+            dynamics, so among several steady states it prefers the stable one that attracts this.
+            In a loop it starts from `x0`, and from here only if that leads nowhere.
+        names: Labels, such as `{"y": ["level [m]"], "t": "time [s]"}`.
+        scale: The typical size of each state, shape (nx,), against which errors are judged. By
+            default it is estimated as the plant runs, which works in any units.
+        feedthrough: Whether y depends on u directly. Then g takes x, u and w.
+
+    >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
+    >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
+    ([9.0], [[6.0]])
+    """
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        g: Callable[..., Any],
+        *,
+        nx: int,
+        nu: int,
+        nw: int = 0,
+        guess: Numbers = 0.0,
+        names: Mapping[str, Any] | Names | None = None,
+        scale: Numbers = None,
+        feedthrough: bool = False,
+    ) -> None:
+        self._set_functions(f, g, (nx, nu, nw), guess, names, scale, feedthrough)
+
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return self._f(x, u, w)

@@ -13,15 +13,15 @@ from .._arguments.paths import derived, derived_again
 from .._arguments.status import Outcome
 from .._compile.outlines import with_fields
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Disturbance, Input, Numbers, Output, State
+from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State
 from ._base import AbstractPlant, LinearPart
-from ._linear import AbstractLinearPlant, LinearPlant, linear_of
+from ._linear import LinearPlant, in_rates
 from ._names import Names
 from ._steady import AbstractSteadyModel
 
 
 @final
-class PerOutput(AbstractLinearPlant):
+class PerOutput(AbstractPlant):
     """Each of the `outputs` has copies of the states that it sees.
 
     Paths and attributes reach the plant's own matrices, which the copies follow.
@@ -38,7 +38,7 @@ class PerOutput(AbstractLinearPlant):
         self._copies = self._copied()
 
     def _matrices(self) -> tuple[LinearPlant, Numbers, Numbers]:
-        plant = cast(LinearPlant, linear_of(self._wrapped))
+        plant = cast(LinearPlant, in_rates(self._wrapped))
         xp = namespace(plant)
         return plant, xp.asarray(plant.A), xp.asarray(plant.C)[list(self._outputs), :]
 
@@ -90,14 +90,32 @@ class PerOutput(AbstractLinearPlant):
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         return self._copies.readout(x, u, w)
 
-    def linear_part(self) -> LinearPart:
-        return self._copies.linear_part()
+    def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
+        return self._copies.dynamics(x, u, w)
 
-    def as_linear(self) -> LinearPlant:
-        return self._copies
+    @property
+    def is_linear(self) -> bool:
+        return True
+
+    def check_stable(self) -> Outcome:
+        return self._wrapped.check_stable()
+
+    def sample_time(self) -> Scalar | None:
+        return self._wrapped.sample_time()
+
+    def linear_part(self) -> LinearPart | None:
+        return self._copies.linear_part() if self.sample_time() is None else None
+
+    def as_linear(self) -> LinearPlant | None:
+        return self._copies if self.sample_time() is None else None
 
     def steady_model(self) -> AbstractSteadyModel:
         return self._copies.steady_model()
+
+
+@in_rates.register
+def _in_rates(plant: PerOutput) -> LinearPlant:
+    return plant._copies
 
 
 @derived_again.register

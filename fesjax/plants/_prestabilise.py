@@ -11,8 +11,9 @@ from .._arguments.parametric import Parametric, as_function
 from .._arguments.paths import derived, derived_again, following
 from .._compile.outlines import with_fields
 from .._numerics.linalg import matmul, matvec
-from .._numerics.types import Disturbance, Input, Numbers, Output, State
+from .._numerics.types import Disturbance, Input, Matrix, Numbers, Output, Scalar, State
 from ._base import AbstractPlant
+from ._discrete import DiscreteLinearPlant
 from ._linear import LinearPlant, as_one_block
 from ._names import Names, as_names
 from ._nonlinear import Plant
@@ -21,7 +22,9 @@ from ._nonlinear import Plant
 def prestabilise(
     plant: AbstractPlant, feedback: Numbers | Callable[..., Any], *, nu: int | None = None
 ) -> Any:
-    """The plant under an inner, continuous state feedback u = k(x, v), with v as its new input.
+    """The plant under an inner state feedback u = k(x, v), with v as its new input.
+
+    The feedback acts at all times, or on a discrete plant at each of its ticks.
 
     Args:
         feedback: A matrix K (nu, nx) for u = v - K x, which keeps a linear plant linear. Or the
@@ -44,16 +47,18 @@ def prestabilise(
             raise ValueError(
                 f"feedback must have shape (nu, nx) = {plant.nu, plant.nx}, but has {K.shape}."
             )
-        if linear := as_one_block(plant):
-            A = linear.A - matmul(linear.B, K)
-            C = linear.C if linear.D is None else linear.C - matmul(linear.D, K)
+        if isinstance(plant, DiscreteLinearPlant):
+            A, C = _under_feedback(plant, K)
+            return with_fields(plant, A=A, C=C)
+        if plant.sample_time() is None and (linear := as_one_block(plant)):
+            A, C = _under_feedback(linear, K)
             return LinearPlant(A, linear.B, C, linear.Bw, linear.Dw, names=plant.names, D=linear.D)
         feedback = Parametric(_state_feedback, K=K)
     names = plant.names._asdict()
     if nu not in (None, plant.nu):
         del names["u"]
     f, guess = _InnerLoop(plant, as_function("feedback", feedback)), _guess_of(plant)
-    if plant.has_feedthrough:
+    if plant.has_feedthrough or plant.sample_time() is not None:
         return _Stabilised(
             f=f, names=as_names(names, x=plant.nx, u=nu or plant.nu, y=plant.ny, w=plant.nw)
         )
@@ -66,6 +71,12 @@ def prestabilise(
         guess=guess,
         names=names,
         scale=plant.state_scale(),
+    )
+
+
+def _under_feedback(plant: LinearPlant | DiscreteLinearPlant, K: Matrix) -> tuple[Matrix, Matrix]:
+    return plant.A - matmul(plant.B, K), plant.C if plant.D is None else plant.C - matmul(
+        plant.D, K
     )
 
 
@@ -97,7 +108,7 @@ class _Output(eqx.Module):
 
 
 class _Stabilised(AbstractPlant):
-    """With feedthrough, f and g must share one copy of the feedback's numbers."""
+    """For a discrete plant, or one whose f and g must share the feedback's numbers."""
 
     f: _InnerLoop
     names: Names = eqx.field(static=True, repr=False)
@@ -107,6 +118,16 @@ class _Stabilised(AbstractPlant):
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         return self.f.plant.readout(x, self.f.input(x, u), w)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.f.plant.has_feedthrough
+
+    def sample_time(self) -> Scalar | None:
+        return self.f.plant.sample_time()
+
+    def successor(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.f.plant.successor(x, self.f.input(x, u), w)
 
     def state_scale(self) -> State | None:
         return self.f.plant.state_scale()

@@ -9,13 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 
+from .._arguments.checks import require
 from .._arguments.convert import as_array, as_vector
-from .._arguments.status import Outcome, first_failure
+from .._arguments.status import Outcome, Status, first_failure
 from .._numerics.linalg import matmul
+from .._numerics.precision import just_after
 from .._numerics.structure import namespace
-from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, State, Vector
+from .._numerics.types import (
+    Disturbance,
+    Flag,
+    Input,
+    Matrix,
+    Numbers,
+    Output,
+    Scalar,
+    State,
+    Vector,
+)
 from ._base import AbstractPlant, LinearPart, MovingPart, or_nominal
-from ._linear import LinearPlant, feedthrough_of, linear_of
+from ._linear import LinearPlant, feedthrough_of, in_rates, linear_of
 from ._names import Names
 from ._settling import Settled
 from ._steady import AbstractSteadyModel
@@ -30,10 +42,38 @@ class Series(AbstractPlant):
     names: Names = eqx.field(static=True, repr=False)
 
     def __init__(self, first: AbstractPlant, second: AbstractPlant) -> None:
+        parts = first, second
+        is_discrete = [part.sample_time() is not None for part in parts]
+        if sum(is_discrete) == 1 and parts[is_discrete.index(False)].moving_part():
+            raise ValueError(
+                "series cannot join a discrete plant to continuous dynamics. Discretise those with "
+                "the same dt."
+            )
         self.first, self.second = first, second
         one, other = first.names, second.names
         time = other.t if one.t == "time" else one.t
         self.names = Names(_joined(one.x, other.x), one.u, other.y, _joined(one.w, other.w), time)
+
+    def check_values(self) -> Outcome:
+        one, other = self.first.sample_time(), self.second.sample_time()
+        if one is None or other is None:
+            return Status.OK
+        return require(
+            (one <= just_after(other)) & (other <= just_after(one)),
+            lambda: f"The parts of a series must have one dt, but have {one:g} and {other:g}.",
+        )
+
+    def sample_time(self) -> Scalar | None:
+        dt = self.first.sample_time()
+        return self.second.sample_time() if dt is None else dt
+
+    def successor(self, x: State, u: Input, w: Disturbance) -> State:
+        (x1, x2), (w1, w2) = _halves(x, self.first.nx), _halves(w, self.first.nw)
+        if self.second.moving_part():
+            between = self.first.readout(self.first.solved(x1, u, w1), u, w1)
+            x2 = self.second.successor(x2, between, w2)
+        x1 = self.first.successor(x1, u, w1) if self.first.moving_part() else x1
+        return jnp.concatenate([x1, x2])
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         (x1, x2), (w1, w2) = _halves(x, self.first.nx), _halves(w, self.first.nw)
@@ -123,6 +163,12 @@ class Series(AbstractPlant):
         return _SeriesModel(self, first, second)
 
 
+@in_rates.register
+def _in_rates(plant: Series) -> LinearPlant | None:
+    one, other = in_rates(plant.first), in_rates(plant.second)
+    return _linear_series(one, other, plant.names) if one and other else None
+
+
 def _stages(plant: AbstractPlant) -> list[AbstractPlant]:
     return [*_stages(plant.first), *_stages(plant.second)] if type(plant) is Series else [plant]
 
@@ -178,6 +224,12 @@ class _AmongDisturbances(AbstractPlant):
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
         return self.plant.readout(x, u, w[self.start : self.start + self.plant.nw])
+
+    def sample_time(self) -> Scalar | None:
+        return self.plant.sample_time()
+
+    def successor(self, x: State, u: Input, w: Disturbance) -> State:
+        return self.plant.successor(x, u, w[self.start : self.start + self.plant.nw])
 
     def state_scale(self) -> State | None:
         return self.plant.state_scale()
