@@ -50,6 +50,7 @@ class Status(Code):
     UNGUARDED = 21
     TOO_MANY_ROWS = 22
     OUTSIDE_LIMITS = 23
+    BETWEEN_TICKS = 24
     NOT_RUN = -1
 
     @property
@@ -136,6 +137,9 @@ _MESSAGES = {
     Status.OUTSIDE_LIMITS: (
         "The run ends outside the limits on y, and is getting no nearer to them. They may be out "
         "of reach, the sensitivity may have the wrong sign there, or a gain may be too small."
+    ),
+    Status.BETWEEN_TICKS: (
+        "The period or a dead time is no whole multiple of the discrete plant's dt."
     ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.degrees import degree_of
-from .._numerics.expm import is_hurwitz
+from .._numerics.expm import is_hurwitz, is_schur
 from .._numerics.linalg import all_finite
 from .._numerics.loops import blank_like, flatten_floats, select, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision
@@ -301,6 +301,9 @@ def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
     if plant.is_linear or plant.algebraic.all():
         return Status.OK
     jacobian = slopes_at(plant, found.x, found.u, found.w)[0]
+    if (dt := plant.sample_time()) is not None:
+        shrunk = (1 - by_precision(1e-9, 1e-4)) * (jnp.eye(len(jacobian)) + dt * jacobian)
+        return fail_if(~is_schur(shrunk) & all_finite(jacobian), Status.UNSTABLE_PLANT)
     # A marginal mode may still be stable through its nonlinearity, as in x' = -x³.
     fastest = own_rates(jacobian).max()
     margin = by_precision(1e-9, 1e-4) * or_else(fastest, 1.0)

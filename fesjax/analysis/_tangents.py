@@ -42,7 +42,11 @@ class TangentPlant(AbstractLinearPlant):
     D: Matrix | None
     u: Input
     y: Output
+    dt: Scalar | None
     names: Names = eqx.field(static=True)
+
+    def sample_time(self) -> Scalar | None:
+        return self.dt
 
     def linear_part(self) -> LinearPart:
         return LinearPart(self.A, self.B, self.B[:, :0], lambda u: u - self.u)
@@ -95,7 +99,7 @@ def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
     x, u, w = (jnp.zeros(a.shape) if plant.is_linear else a for a in (at.x, at.u, at.w))
     A, B, C, D = slopes_at(plant, x, u, w)
     names = plant.names._replace(x=tuple(itertools.compress(plant.names.x, ~plant.algebraic)), w=())
-    return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, names=names)
+    return TangentPlant(A=A, B=B, C=C, D=D, u=at.u, y=at.y, dt=plant.sample_time(), names=names)
 
 
 def advanced_near_rest(loop: ClosedLoop, tangent: AbstractPlant, at: Equilibrium) -> ClosedLoop:

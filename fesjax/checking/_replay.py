@@ -46,6 +46,8 @@ class Replay:
             return state, jnp.atleast_1d(loop.controller.input(state))
 
         self.rate = jax.jit(lambda t, x, v: plant.dynamics(x, v, w(t)))
+        self.dt = None if (dt := plant.sample_time()) is None else float(dt)
+        self.tick = jax.jit(lambda t, x, v: plant.successor(x, v, w(t)))
         self.ending, self.step = jax.jit(ending), jax.jit(step)
         self._next_jump = jax.jit(lambda t: loop.disturbance.next_jump(t))
 
@@ -64,6 +66,11 @@ class Replay:
     ) -> tuple[np.ndarray, np.ndarray]:
         """x and y a period after t0, by steps of at most τ / `parts`."""
         t1, jumps = t0 + self.tau, [t0]
+        if self.dt and self.moves:
+            for tick in range(round(self.tau / self.dt)):
+                v = self.arriving(inputs, (tick + 0.5) * self.dt)
+                x = self.tick((round(t0 / self.dt) + tick) * self.dt, x, v)
+            return self._measured(t1, x, v)
         while self.moves and (jump := float(self._next_jump(jumps[-1]))) < t1:
             jumps.append(jump)
         edges = np.unique([*jumps, *t0 + self.delays % self.tau, t1])
@@ -72,7 +79,10 @@ class Replay:
             if end - start > 4 * blur:
                 v = self.arriving(inputs, (start + end) / 2 - t0)
                 x = self._flow(x, v, (start, end), blur, sizes, parts) if self.moves else x
-        x, y = self.ending(t1, x, v)
+        return self._measured(t1, x, v)
+
+    def _measured(self, t: float, x: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = self.ending(t, x, v)
         return np.asarray(x, float), np.asarray(y, float)
 
     def _flow(

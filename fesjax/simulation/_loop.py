@@ -42,10 +42,12 @@ from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, Constant, as_signal, signals_in
 from ._gain import check_gain
 from ._history import check_delay, needed_history, with_history
+from ._multiples import check_multiples
 from ._rows import check_rows, needed_rows, row_limit, with_rows
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
+from .integrators._ticks import Ticks
 
 if TYPE_CHECKING:
     import diffrax
@@ -61,13 +63,14 @@ class ClosedLoop(Checked):
     So the measurement is taken just before the input is updated.
 
     Args:
-        tau: The sampling period, in the plant's unit of time.
+        tau: The sampling period, in the plant's unit of time. For a discrete plant it is a whole
+            multiple of `dt`, and so is any dead time.
         disturbance: w, as a signal, a function of t, or a constant. Its shape is (nw,), or () to
             drive every channel. The default is zero, or a grid's own loads.
         x0: The initial state, shape (nx,). The default is zero, or an `AlgebraicPlant`'s guess.
         u0: The first input, shape (nu,), which the controller makes feasible. The default is zero.
         integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
-            for a linear plant and `Adaptive` for any other.
+            for a linear plant and `Adaptive` for any other. A discrete plant takes none.
         noise: A signal of shape (ny,) or (), added to the measurement that the controller gets.
         delay: The dead time of the inputs: any number from zero up, or one per input. The plant
             gets u(t - delay), exactly, and u[0] for the time before the start.
@@ -150,7 +153,7 @@ class ClosedLoop(Checked):
 
     def check_values(self) -> Outcome:
         numbers = positive(tau=self.tau), finite(x0=self.x0, u0=self.u0)
-        return first_failure(*numbers, check_delay(self), check_rows(self))
+        return first_failure(*numbers, check_delay(self), check_multiples(self), check_rows(self))
 
     def replace(self, changes: dict[str, Any]) -> "ClosedLoop":
         """A copy with the numbers at the given attribute paths replaced.
@@ -280,6 +283,10 @@ def integrated_plant(loop: ClosedLoop) -> AbstractPlant | None:
 
 
 def _as_integrator(integrator: Any, plant: AbstractPlant | None) -> AbstractIntegrator:
+    if plant is not None and plant.sample_time() is not None:
+        if not isinstance(integrator, Ticks | None):
+            raise ValueError("A discrete plant needs no integrator. Leave it out.")
+        return Ticks()
     if integrator is None:
         if plant is None:
             return Exponential()

@@ -13,6 +13,8 @@ from ..plants._base import AbstractPlant
 from ..signals._base import Constant
 from ._delay import DelayLine, Past, channels_of
 from ._loop import ClosedLoop
+from ._multiples import ticks_in
+from .integrators._ticks import Ticks
 
 
 def disturbance_at(loop: ClosedLoop, t: Scalar) -> Disturbance:
@@ -31,6 +33,11 @@ class Motion:
         if not self.moving:
             return
         plant, integrator = self.moving.plant, loop.integrator
+        if (dt := plant.sample_time()) is not None:
+            integrator = Ticks()
+            if window:  # it holds the ticks that end within it
+                start, end = (ticks_in(edge, dt) * dt for edge in (window[0], self.end))
+                window, length = (start, end - start), end - start
         disturbance = self.disturbance = (
             Constant(0.0) if plant.nw < self.plant.nw else loop.disturbance
         )

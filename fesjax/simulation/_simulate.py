@@ -102,7 +102,9 @@ def _check_size(loop: ClosedLoop, steps: int, substeps: int) -> None:
 class _Stepper:
     def __init__(self, loop: ClosedLoop, substeps: int) -> None:
         self.period, self.substeps, self.h = PeriodMap(loop), substeps, loop.tau / substeps
-        if substeps > 1 and not loop.history:
+        # Dead times and ticks fall into each stretch of a period differently.
+        self.are_alike = not loop.history and loop.plant.sample_time() is None
+        if substeps > 1 and self.are_alike:
             self.fine_motion = Motion(loop, (jnp.zeros(()), self.h))
 
     def row(self, state: LoopState, k: Count) -> _Rows:
@@ -120,8 +122,8 @@ class _Stepper:
 
         def stretch(start: Signals, j: Scalar) -> tuple[Signals, tuple[Signals, StatusCode]]:
             t = sample.t + j * self.h
-            # With a dead time, each stretch of a period has switches of its own.
-            motion = Motion(loop, ((j - 1) * self.h, self.h)) if loop.history else self.fine_motion
+            window = (j - 1) * self.h, self.h
+            motion = self.fine_motion if self.are_alike else Motion(loop, window)
             x, y, status = motion(start.x, sample.u, state.past, start.t, t)
             end = Signals(t, x, y, sample.u, disturbance_at(loop, t))
             return end, (start, as_code(status))

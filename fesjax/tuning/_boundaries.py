@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from .._arguments.convert import as_count
+from .._arguments.status import Status
 from .._numerics.precision import by_precision
 from .._numerics.types import Numbers
 from ..analysis.certificates._certify import proven_period
@@ -15,6 +16,7 @@ from ..studies._family import as_family
 from ..studies._ranges import as_range
 from ..studies._target import Buildable, build_with
 from ..sweeps._sweep import sweep
+from ._setup import OFF_THE_TICKS
 
 
 class StableIntervals(NamedTuple):
@@ -60,6 +62,8 @@ def stable_intervals(
     def radii(values: np.ndarray) -> np.ndarray:
         padded = np.resize(values, points)  # one shape, so one compilation
         grid = sweep(target, {name: padded}, metrics="spectral_radius", progress=False)
+        if (grid.status == Status.BETWEEN_TICKS).any():
+            raise ValueError(OFF_THE_TICKS)
         return grid.spectral_radius.values[: values.size].reshape(values.shape)
 
     scan = span.at(np.linspace(0, 1, points))

@@ -9,10 +9,16 @@ import numpy as np
 from .._arguments.convert import as_array, as_choice
 from .._arguments.paths import locate, value_at
 from ..simulation._loop import ClosedLoop
+from ..simulation._multiples import BetweenTicks
 from ..studies._axes import as_axes
 from ..studies._family import Family, as_family
 from ..studies._ranges import Range, as_ranges, values_at
 from ..studies._target import Buildable, Point, build_with
+
+OFF_THE_TICKS = (
+    "A discrete plant's tau, dead times and dt cannot vary continuously, since the first two are "
+    "whole multiples of dt. Sweep over those multiples instead."
+)
 
 
 class Setup:
@@ -42,6 +48,8 @@ class Setup:
             for name, column in self.columns.items()
             if name in self.keywords and _needs(target, name)
         }
+        if family.member.plant.sample_time() is not None:
+            self._require_ticks(as_ranges(bounds, lambda name: np.shape(guesses[name])))
         first = self._with_the_loops_own(guesses, start)
         self.ranges = as_ranges(bounds, lambda name: np.shape(first[name]))
         shares = (
@@ -58,6 +66,14 @@ class Setup:
     def _family_at(self, point: Point) -> Family:
         columns = {name: np.asarray(value, float)[None] for name, value in point.items()}
         return as_family(self.given, columns | self.columns)
+
+    def _require_ticks(self, ranges: Mapping[str, Range]) -> None:
+        try:
+            self.loop_with({name: span.at(1 / np.pi) for name, span in ranges.items()})
+        except BetweenTicks:
+            raise ValueError(OFF_THE_TICKS) from None
+        except ValueError:  # that point's own fault, which its status will name
+            return
 
     def _with_the_loops_own(self, guesses: dict[str, Any], start: Mapping[str, Any]) -> Point:
         """The first start: the guesses, but for each path that `start` omits the loop's value."""

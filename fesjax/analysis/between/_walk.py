@@ -27,6 +27,7 @@ from .._finder import Equilibrium
 from ..metrics._base import Sample
 from ..metrics._continuous import Reduction, Terms, terms_at
 from ._adaptive import ByPanels
+from ._by_ticks import ByTicks
 from ._quadratic import Quadratic
 from ._stretch import Instant, Rule, Stretch, Totals
 
@@ -93,7 +94,10 @@ class Walk:
 
     def _rule(self, reference_moves: bool) -> Rule:
         """The exact one, if the traces show that it applies."""
-        motion, (period, arriving, inlet) = self.motion, self._example(self.period.start())
+        motion = self.motion
+        if motion.moving and (dt := motion.plant.sample_time()) is not None:
+            return ByTicks(motion.moving.plant, motion.disturbance, dt)
+        period, arriving, inlet = self._example(self.period.start())
         zero, x, w = jnp.zeros(()), self._moving(period.state.x), jnp.zeros(motion.plant.nw)
 
         def terms(xw: Vector, inputs: PyTree, reference: PyTree, others: PyTree) -> Terms:

@@ -29,6 +29,7 @@ def is_as_assumed(model: LinearPlant, setting: Setting, rates: Vector, w_varies:
         (nu, plant.ny) != (model.nu, model.ny)
         or not (disturbance.is_constant or w_varies and plant.nw == model.nw)
         or plant.algebraic.any()
+        or plant.sample_time() is not None
         or not (plant.is_linear or is_affine(equations, nx + nu + plant.nw))
     ):
         return jnp.array(False)

@@ -232,6 +232,8 @@ def _as_model(model: AbstractPlant) -> LinearPlant:
         raise TypeError(f"model must be a fesjax plant, but is {model!r:.80}.")
     if model.dead_times():
         raise ValueError("A governor's model must have no dead time.")
+    if model.sample_time() is not None:
+        raise ValueError("A governor's model must be continuous, to see between the samples.")
     if (linear := linear_of(model)) is None:
         raise ValueError(
             f"A governor needs a linear model, such as a LinearPlant, but has a "
