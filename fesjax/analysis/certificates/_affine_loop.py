@@ -1,5 +1,6 @@
 """A linear plant under a projected affine step, as the proof for all long periods needs it."""
 
+import warnings
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from ._reading import Assumptions, require_readable
 class AffineLoop(NamedTuple):
     """u⁺ = proj_W(u - W⁻¹ (F(u, y) + coupling terms)), with F affine."""
 
-    A: np.ndarray
+    A: np.ndarray  # of a discrete plant, a continuous one with the same Lyapunov functions
     C: np.ndarray
     by_input: np.ndarray  # X, with the steady state X u + Xw w
     by_disturbance: np.ndarray  # Xw
@@ -31,6 +32,8 @@ class AffineLoop(NamedTuple):
     # Over θ, the distance from rest becomes Φ η - X̃ Δ after a step Δ. Without delay, I and X.
     carried: np.ndarray
     kicked: np.ndarray
+    dt: float  # zero for a continuous plant
+    tick: np.ndarray  # what becomes of η over dt
 
     @property
     def gain(self) -> np.ndarray:
@@ -46,22 +49,41 @@ def as_affine_loop(loop: ClosedLoop) -> AffineLoop:
     require_readable(loop)
     model = read_plant(loop.plant, loop.delay, Assumptions())
     step = read_step(loop.controller, nu := loop.plant.nu, loop.plant.ny, Assumptions())
-    A, B, C, D, Bw, Dw, sources, delays = map(np.asarray, model)
+    A, B, C, D, Bw, Dw, sources, delays = map(np.asarray, model[:-1])
+    dt = 0.0 if model.dt is None else float(model.dt)
     F_u, F_y, S, W, shared = map(np.asarray, (*step[:4], step.shared))
     inverse = balanced_inverse(A)
     X, Xw = (-(inverse @ b + inverse @ (b - A @ (inverse @ b))) for b in (B, Bw))
     picks, longest = np.eye(nu)[sources], float(delays.max())
-    since = {delay: _exponential(A, longest - delay) for delay in {0.0, *delays}}
+    since = {delay: _transition(A, longest - delay, dt) for delay in {0.0, *delays}}
     kicked = np.stack([since[delay] @ X[:, i] for i, delay in enumerate(delays)], axis=1) @ picks
     terms = (np.abs(C) @ np.abs(inverse) @ (np.abs(A) @ np.abs(X)) + np.abs(D)) @ picks
     X, D = X @ picks, D @ picks
     biased = bool(np.any(np.abs(S - C @ X - D) > 1e-9 * terms))
     algorithm = F_u, F_y, W, float(step.gamma_c) * shared.T @ shared, bool(len(shared)), biased
-    return AffineLoop(A, C, X, Xw, D, Dw, *algorithm, longest, since[0.0], kicked)
+    motion = longest, since[0.0], kicked, dt, np.eye(len(A)) + dt * A
+    return AffineLoop(
+        _continuous(A, dt) if dt and len(A) else A, C, X, Xw, D, Dw, *algorithm, *motion
+    )
 
 
-def _exponential(A: np.ndarray, time: float) -> np.ndarray:
+def _transition(A: np.ndarray, time: float, dt: float) -> np.ndarray:
     if time == 0 or not len(A):
         return np.eye(len(A))
+    if dt:
+        return np.linalg.matrix_power(np.eye(len(A)) + dt * A, round(time / dt))
     units = np.asarray(balancing(cast(Matrix, A)))
     return scipy.linalg.expm(time * A * units / units[:, None]) * units[:, None] / units
+
+
+def _continuous(A: np.ndarray, dt: float) -> np.ndarray:
+    """The logarithm of a tick, or else its Cayley transform. Either only suggests the storage."""
+    units, identity = np.asarray(balancing(cast(Matrix, A))), np.eye(len(A))
+    change = dt * A * units / units[:, None]
+    poles = np.linalg.eigvals(identity + change)
+    if np.abs(poles).min() > 1e-8 and np.abs(np.angle(poles)).max() < 3:
+        with warnings.catch_warnings(action="ignore"):  # about an accuracy that is not needed
+            rates = scipy.linalg.logm(identity + change).real
+    else:
+        rates = np.linalg.solve(identity + change / 2, change)
+    return rates / dt * units[:, None] / units

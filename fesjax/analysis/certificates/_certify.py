@@ -199,6 +199,9 @@ def _supplied(loop: ClosedLoop, constants: Constants) -> Certificate:
     if (channels := channels_of(loop.plant, loop.delay)) and np.any(channels.delays):
         raise Unprovable("the loop has a dead time, which the supplied constants do not describe")
 
+    if loop.plant.sample_time() is not None:
+        raise Unprovable("the plant is discrete, and the supplied constants describe a flow")
+
     def bound(tau: float, rate: float, sample: np.ndarray) -> Any:
         if loop.plant.has_feedthrough and constants.L_u is None:
             raise ValueError("With feedthrough, the tracking bound needs the constant L_u too.")
@@ -227,7 +230,10 @@ def _automatic(loop: ClosedLoop) -> Certificate:
             )
         if independence(loop.controller.problem.at(0.0), rest).holds is False:  # type: ignore[attr-defined]
             raise Unprovable("the active constraints are dependent (condition C3)")
-    statement = f"Globally {kind} for every tau > {tau_min:.6g}, under any constant disturbance."
+    ticks = f" that is a multiple of dt = {affine.dt:g}" if affine.dt else ""
+    statement = (
+        f"Globally {kind} for every tau > {tau_min:.6g}{ticks}, under any constant disturbance."
+    )
     if affine.dead_time:
         statement += " The proof needs a period longer than the dead time."
     if affine.biased:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ..._arguments.convert import as_scalar
 from ..._compile.programs import executable
 from ..._numerics.degrees import degree_of, is_affine
-from ..._numerics.expm import is_hurwitz
+from ..._numerics.expm import is_hurwitz, is_schur
 from ..._numerics.linalg import matmul
 from ..._numerics.scaling import or_else, uneven
 from ..._numerics.structure import namespace, placeholder
@@ -22,7 +22,7 @@ from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
 from ...plants._base import AbstractPlant
-from ...plants._linear import feedthrough_of, linear_of
+from ...plants._linear import feedthrough_of, in_rates
 from ...problems._game import game_of, shared_rows
 from ...problems._nlp import cost_gradients, has_output_terms, program_of, reduced_gradient
 from ...signals._base import at_time, signals_in
@@ -34,7 +34,10 @@ Curvature = tuple[float, float]
 
 
 class LinearModel(NamedTuple):
-    """x' = A x + B v + Bw w and y = C x + D v + Dw w, where v[i] is u[sources[i]], delayed."""
+    """x' = A x + B v + Bw w and y = C x + D v + Dw w, where v[i] is u[sources[i]], delayed.
+
+    With `dt`, x' stands for (x⁺ - x) / dt.
+    """
 
     A: Matrix
     B: Matrix
@@ -44,6 +47,7 @@ class LinearModel(NamedTuple):
     Dw: Matrix
     sources: np.ndarray
     delays: Vector
+    dt: Scalar | None
 
 
 class ProjectedStep(NamedTuple):
@@ -67,9 +71,10 @@ def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) 
     delay = as_scalar("delay", 0.0) if delay is None else delay
     plant, sources, delays = cast(Channels, channels_of(plant, delay))
     delays = namespace(delays).broadcast_to(delays, (plant.nu,))
-    if linear := linear_of(plant):
+    timing = sources, *as_constants((delays, dt := plant.sample_time()))
+    if linear := in_rates(plant):
         matrices = linear.A, linear.B, linear.C, feedthrough_of(linear), linear.Bw, linear.Dw
-        return LinearModel(*as_constants(matrices), sources, as_constants(delays))
+        return LinearModel(*as_constants(matrices), *timing)
     nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
 
     def both(point: Vector) -> Vector:
@@ -83,8 +88,9 @@ def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) 
         (rows[:, :nx], rows[:, nx : nx + nu], rows[:, nx + nu :])
         for rows in (slopes[:nx], slopes[nx:])
     )
-    assumed.require(not nx or is_hurwitz(A), "the plant is not stable")
-    return LinearModel(A, B, C, D, Bw, Dw, sources, as_constants(delays))
+    is_stable = not nx or (is_hurwitz(A) if dt is None else is_schur(np.eye(nx) + dt * A))
+    assumed.require(is_stable, "the plant is not stable")
+    return LinearModel(A, B, C, D, Bw, Dw, *timing)
 
 
 @np.errstate(all="ignore")

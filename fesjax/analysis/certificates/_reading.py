@@ -38,7 +38,7 @@ class Assumptions:
 # those that change no run. Any other kind of part must be one of fesjax's own.
 _MAY_DEFINE: dict[type, str] = {
     AbstractPlant: """names dynamics output readout has_feedthrough check_values check_stable
-        first_state nominal_disturbance dense_size state_scale""",
+        first_state nominal_disturbance dense_size state_scale sample_time""",
     AbstractSensitivity: "step check_values count_inputs count_outputs check_sizes",
 }
 _PARTS = AbstractController, AbstractProblem, AbstractSet, AbstractPenalty, AbstractSignal

@@ -4,14 +4,16 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._numerics.expm import expm
+from ..._numerics.expm import expm, power
 from ..._numerics.scaling import or_else
 from ..._numerics.structure import is_traced, namespace
 from ..._numerics.types import Matrix, Scalar, Vector
 from ...simulation._delay import whole_periods
+from ...simulation._multiples import MOST_TICKS, is_multiple, ticks_in
 from ._algebra import as_constants, iterated, product
 from ._parts import LinearModel, ProjectedStep
 from ._reading import Assumptions, Unprovable
@@ -80,6 +82,10 @@ def side_by_side(
         raise Unprovable(f"the proof would need {n:,} states, above its limit of {_MOST_STATES}")
     rows, outputs, first = [], [], 0
     for model in models:
+        if model.dt is not None:
+            fits = is_multiple(xp.append(tau, model.delays), model.dt).all()
+            fits &= ticks_in(tau, model.dt) <= MOST_TICKS
+            assumed.require(fits, "tau or a dead time does not fit the dt of one of the plants")
         transition, driven, passed = _over_one_period(model, tau, nu, held)
         for copy in range(copies):
             own = np.arange(held) % copies == copy
@@ -109,11 +115,18 @@ def _over_one_period(
     # A channel carries its new value for the last part of the period, and the old one before.
     late = xp.minimum((lags + 1) * tau - model.delays, tau) if held > nu else np.zeros(0)
     rates = xp.vstack([xp.hstack([model.A, model.B]), np.zeros((channels, nx + channels))])
-    flows = as_constants(expm(xp.append(tau, late)[:, None, None] * rates))[:, :nx]
+    flows = as_constants(_flows(rates, xp.append(tau, late), model.dt))[:, :nx]
     whole = flows[0, :, nx:]
     by_new = flows[1:, :, nx:].diagonal(0, 0, 2) if held > nu else whole
     driven = product(by_new, new) + product(whole - by_new, old)
     return flows[0, :, :nx], driven, product(model.D, new)
+
+
+def _flows(rates: Matrix, times: Vector, dt: Scalar | None) -> Float[Array, "times n n"]:
+    if dt is None:
+        return expm(times[:, None, None] * rates)
+    ticks = namespace(times, dt).round(times / dt).astype(np.int32)
+    return jax.vmap(power, (None, 0))(np.eye(len(rates)) + dt * rates, ticks)
 
 
 def in_units(loop: SampledLoop, xi: Vector, u: Vector) -> SampledLoop:

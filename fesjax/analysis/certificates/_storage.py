@@ -89,6 +89,9 @@ def prove(loop: AffineLoop) -> Proof:
         # The rate is measured, not assumed, so a poorly solved Lyapunov equation does no harm.
         rounding = 10 * _EPS * np.linalg.cond(R) * np.linalg.norm(A, 2)
         decay = -np.linalg.eigvalsh(A + A.T)[-1] / 2 - rounding
+        if loop.dt:
+            shrinks = np.linalg.norm(R @ loop.tick @ inverse, 2) + 10 * _EPS * np.linalg.cond(R)
+            decay = min(decay, -math.log(shrinks) / loop.dt)
         if decay > 0:
             moved = R @ loop.carried @ inverse, R @ loop.kicked @ unit, E @ inverse
             proofs.append(_best_weight(Storage(R, decay, *moved, M, step_cost), spare))
@@ -144,7 +147,8 @@ def error_bound(
     unit_M = inverse_root(loop.M)
     pushed = loop.F_y @ (loop.C @ loop.by_disturbance + loop.Dw)
     moves = _norm(np.linalg.solve(unit, unit_M)) * _norm(unit_M @ pushed) * tau
-    lags = _norm(storage.R @ loop.by_disturbance) * (1 - decayed) / storage.decay
+    memory = loop.dt / -math.expm1(-storage.decay * loop.dt) if loop.dt else 1 / storage.decay
+    lags = _norm(storage.R @ loop.by_disturbance) * (1 - decayed) * memory
     seen = _norm(np.hstack([loop.gain @ unit, loop.C @ np.linalg.inv(storage.R) / math.sqrt(c)]))
     first = math.hypot(
         np.linalg.norm(np.linalg.solve(unit, start[0])),

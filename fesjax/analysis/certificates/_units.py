@@ -62,6 +62,7 @@ def _rescaled(loop: AffineLoop, units: Units) -> AffineLoop:
         by_disturbance=loop.by_disturbance / x[:, None],
         D=loop.D * u,
         carried=loop.carried * x / x[:, None],
+        tick=loop.tick * x / x[:, None],
         kicked=loop.kicked * u / x[:, None],
         F_u=loop.F_u * u * u[:, None],
         F_y=loop.F_y * u[:, None],
