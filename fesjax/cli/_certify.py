@@ -11,7 +11,7 @@ import fesjax as fes
 
 from ._arguments import parse_settings
 from ._output import prepare_folder, write_figure, write_json
-from ._targets import as_values, family_of, find_target, fixing
+from ._targets import as_values, family_of, find_target, fixing, periods_for
 
 _MOST_MAPPED_STATES = 16  # beyond which a map of proofs takes minutes
 
@@ -54,9 +54,8 @@ def execute(options: argparse.Namespace) -> bool:
             periods = fes.certified_periods(builder, others[0], axes[others[0]])
         finite = np.ravel(periods)[np.isfinite(np.ravel(periods))]
         longest = max(1.5 * finite.max(initial=0.0), certificate.tau * (1 if finite.size else 2))
-        taus = axes.pop(
-            "tau", np.linspace(longest / 64, longest, 128 if loop.plant.nx <= 64 else 32)
-        )
+        usual = np.linspace(longest / 64, longest, 128 if loop.plant.nx <= 64 else 32)
+        taus = axes.pop("tau", periods_for(loop.plant, usual))
         metrics: dict[str, Any] = {"spectral_radius": "spectral_radius"}
         if _is_quick_to_prove(loop, certificate, min(taus)) and (certificate.proof or others):
             if family.get("gain_error") == "largest":

@@ -140,9 +140,16 @@ def resolution(loop: "fes.ClosedLoop") -> int:
     return 64 if loop.plant.nx <= 16 else 32 if loop.plant.nx <= 64 else 20
 
 
+def periods_for(plant: "fes.AbstractPlant", taus: np.ndarray) -> np.ndarray:
+    """For a discrete plant, the nearest multiples of its dt."""
+    if (dt := plant.sample_time()) is None:
+        return taus
+    return np.unique(np.round(taus / float(dt)).clip(1)) * float(dt)
+
+
 def _around(loop: "fes.ClosedLoop") -> Axes:
     factors = np.geomspace(0.1, 10, resolution(loop))
-    axes = {"tau": float(loop.tau) * factors}
+    axes = {"tau": periods_for(loop.plant, float(loop.tau) * factors)}
     gamma = getattr(loop.controller, "gamma", None)
     if np.ndim(gamma) == 0 and hasattr(gamma, "dtype") and gamma > 0:  # type: ignore[operator, arg-type]
         axes["controller.gamma"] = float(gamma) * factors  # type: ignore[arg-type]
@@ -150,18 +157,24 @@ def _around(loop: "fes.ClosedLoop") -> Axes:
 
 
 def _plant_target(plant: "fes.AbstractPlant") -> Scenario:
+    from ..plants._linear import as_one_block
+
     dead = plant.dead_times()
-    part = (dead.plant if dead else plant).linear_part()
+    undelayed, dt = dead.plant if dead else plant, plant.sample_time()
+    part = (as_one_block(undelayed) or undelayed).linear_part()
     assert part is not None
-    decay = np.abs(np.linalg.eigvals(np.asarray(part.A, float)).real).min(initial=np.inf)
+    poles = np.linalg.eigvals(np.asarray(part.A, float))
+    rates = poles.real if dt is None else np.log(np.abs(1 + float(dt) * poles) + 1e-9) / float(dt)
+    decay = np.abs(rates).min(initial=np.inf)
     slowest = max(1 / decay if decay > 0 else 0.0, np.max(dead.delays) if dead else 0.0) or 1.0
-    builder = functools.partial(fes.scenarios.regulation, plant, tau=float(slowest))
+    tau = float(periods_for(plant, np.array([slowest]))[0])
+    builder = functools.partial(fes.scenarios.regulation, plant, tau=tau)
     builder.__name__ = "regulation"  # type: ignore[attr-defined]
 
     def axes(loop: "fes.ClosedLoop") -> Axes:
         count = resolution(loop)
         return {
-            "tau": slowest * np.geomspace(0.01, 10, count),
+            "tau": periods_for(plant, slowest * np.geomspace(0.01, 10, count)),
             "gamma": np.linspace(0.05, 2.5, count),
         }
 

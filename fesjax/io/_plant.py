@@ -12,6 +12,7 @@ from .._arguments.convert import as_array, as_matrix
 from ..plants._base import AbstractPlant
 from ..plants._bilinear import BilinearPlant
 from ..plants._delayed import with_delays
+from ..plants._discrete import DiscreteLinearPlant
 from ..plants._linear import LinearPlant
 from ..plants._matrices import unless_zero
 from ._files import PathLike, check_size, existing_file, naming
@@ -28,7 +29,6 @@ _NAMES = {
     "Dw": ["Dw", "Dv", "Dd"],
     "Bxu": ["Bxu"],
     "Bwu": ["Bwu", "Bvu"],
-    "Ts": ["Ts", "dt"],
     "identifiers": ["identifiers"],
     "ABCD": ["ABCD"],
     "nx": ["nx"],
@@ -39,17 +39,18 @@ _NAMES = {
 }
 _UNSUPPORTED = ("Cxu", "Dvu", "InternalDelay")
 _EXPORT = (
-    "In MATLAB, run [A, B, C, D] = ssdata(sys); IODelay = totaldelay(sys); "
-    "save('plant.mat', 'A', 'B', 'C', 'D', 'IODelay')."
+    "In MATLAB, run [A, B, C, D, Ts] = ssdata(sys); IODelay = totaldelay(sys); "
+    "save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', 'IODelay')."
 )
 
 
 def read_plant(path: PathLike) -> AbstractPlant:
-    """Read a continuous-time model from a MAT file (version 4 to 7.3), an NPZ or an HDF5 file.
+    """Read a state-space model from a MAT file (version 4 to 7.3), an NPZ or an HDF5 file.
 
     The file holds `A`, `B` and `C`, and perhaps `D`, `Bw`, `Dw` and an invertible `E` (E x' = A x +
-    ...). They may be loose or in one struct, dense or sparse, and of any real type. A nonzero `Ts`
-    is refused. `InputDelay`, `OutputDelay` and `IODelay` add up to the `delays` of `as_plant`.
+    ...). They may be loose or in one struct, dense or sparse, and of any real type. `InputDelay`,
+    `OutputDelay` and `IODelay` add up to the `delays` of `as_plant`. A positive `Ts` or `dt` makes
+    it a `DiscreteLinearPlant`, whose delays count samples, as MATLAB's do.
     Dymola's `ABCD` with `nx` may stand for the four matrices. As floats, all may take up to 1 GiB.
 
     The BRCM toolbox's `Bu`, `Bv`, `Bxu` (nx, nx, nu), `Bvu` (nx, nw, nu) and `identifiers` are read
@@ -69,7 +70,7 @@ def read_plant(path: PathLike) -> AbstractPlant:
         known = _recognise(model)
         known = _oriented(known) if is_plain_hdf5(file) else known
         known |= _split_abcd(known) if "A" not in known else {}
-        return _delayed(_build(known), known)
+        return _delayed(_build(known, _sample_time(model)), known)
 
 
 def _find_model(content: dict[str, Any]) -> dict[str, Any]:
@@ -161,7 +162,7 @@ def _recognise(model: dict[str, Any]) -> dict[str, Any]:
     for quantity, aliases in _NAMES.items():
         names = [alias for alias in aliases if alias in model]
         names = names or [name for name in model if _key(name) in map(_key, aliases)]
-        if len(names) > 1 and quantity != "Ts":
+        if len(names) > 1:
             raise ValueError(
                 f"It holds both {names[0]} and {names[1]}. Keep the one that is {quantity}."
             )
@@ -186,12 +187,24 @@ def _loaded(name: str, value: Any) -> Any:
     return None if isinstance(value, np.ndarray) and value.size == 0 else value
 
 
-def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
-    if np.any(known.get("Ts", 0)):
-        raise ValueError(
-            f"Its sample time Ts is {np.ravel(known['Ts'])[0]}, so the model is discrete-time. "
-            "fesjax needs a continuous-time one: convert it with d2c, or remove Ts if it is one."
-        )
+def _sample_time(model: dict[str, Any]) -> float | None:
+    """None for a continuous model."""
+    given = {name: value for name, value in model.items() if name.lower() in ("ts", "dt")}
+    times = {
+        name: np.ravel(value) for name in given if (value := _loaded(name, given[name])) is not None
+    }
+    for name, time in times.items():
+        if time.dtype.kind not in "iuf" or time.size > 1 or not 0 <= time[0] < np.inf:
+            raise ValueError(
+                f"{name} must be the sample time, or 0 for a continuous model, but is "
+                f"{time.squeeze()!s:.40}. MATLAB writes -1 if it was left open."
+            )
+    if len(values := {float(time[0]) for time in times.values()}) > 1:
+        raise ValueError(f"{' and '.join(times)} differ. Keep the one that is the sample time.")
+    return max(values, default=0.0) or None
+
+
+def _build(known: dict[str, Any], dt: float | None) -> AbstractPlant:
     names = _names(known.get("identifiers"))
     zones = [i for i, name in enumerate(names.get("x", [])) if name.startswith("x_Z")]
     if "C" not in known and zones:
@@ -212,9 +225,13 @@ def _build(known: dict[str, Any]) -> LinearPlant | BilinearPlant:
         _divide_by_mass(known)
     matrices = {name: known.get(name) for name in ("A", "B", "C", "Bw", "Dw")}
     if np.any(known.get("Bxu", 0)) or np.any(known.get("Bwu", 0)):
+        if dt:
+            raise ValueError("It is both discrete-time and bilinear. Write it as a DiscretePlant.")
         if D is not None:
             raise ValueError("D is not zero, and a bilinear plant has no such term. Use Plant.")
         return BilinearPlant(**matrices, Bxu=known.get("Bxu"), Bwu=known.get("Bwu"), names=names)
+    if dt:
+        return DiscreteLinearPlant(**matrices, dt=dt, names=names, D=D)
     return LinearPlant(**matrices, names=names, D=D)
 
 
@@ -237,7 +254,11 @@ def _delayed(plant: AbstractPlant, known: dict[str, Any]) -> AbstractPlant:
             raise ValueError("OutputDelay would delay the disturbances too. Give it as IODelay.")
         table = delays.reshape(shape) if delays.size > 1 else delays.item()
         total = np.zeros(plant.nu) + table + (0 if total is None else total)
-    return plant if total is None else with_delays(plant, total)
+    if total is None:
+        return plant
+    if (dt := plant.sample_time()) is not None and np.any(total % 1):
+        raise ValueError("A discrete model's delays count its samples, and must be whole numbers.")
+    return with_delays(plant, total * (1.0 if dt is None else float(dt)))
 
 
 def _names(identifiers: Any) -> dict[str, list[str]]:

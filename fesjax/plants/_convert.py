@@ -1,5 +1,6 @@
 """Plants from other libraries' models."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, overload
 
@@ -10,6 +11,7 @@ from .._numerics.structure import namespace
 from .._numerics.types import Numbers
 from ._base import AbstractPlant
 from ._delayed import with_delays
+from ._discrete import DiscreteLinearPlant
 from ._linear import LinearPlant
 from ._matrices import unless_zero
 from ._realisation import state_space
@@ -18,13 +20,15 @@ Chosen = Sequence[str | int] | str | int
 
 
 @overload
-def as_plant(system: Any, disturbances: Chosen = (), *, delays: None = None) -> LinearPlant: ...
+def as_plant(
+    system: Any, disturbances: Chosen = (), *, delays: None = None
+) -> LinearPlant | DiscreteLinearPlant: ...
 @overload
 def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers) -> AbstractPlant: ...
 def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers = None) -> AbstractPlant:
-    """A continuous-time state-space or transfer-function model of python-control or SciPy.
+    """A state-space or transfer-function model of python-control or SciPy.
 
-    Signal names carry over. A discrete-time model is refused.
+    Signal names carry over. A discrete-time model becomes a `DiscreteLinearPlant` with its `dt`.
 
     Args:
         disturbances: The model's inputs that are w instead of u, by name or by position.
@@ -42,11 +46,6 @@ def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers = None) 
                 "A fesjax plant keeps its own disturbances, and takes delays only once."
             )
         return with_delays(system, delays)
-    if getattr(system, "dt", None):
-        raise ValueError(
-            f"system is discrete-time (dt = {system.dt}). fesjax needs the continuous-time model, "
-            "since it chooses the sampling period itself."
-        )
     A, B, C, D = state_space(system)
     inputs = list(getattr(system, "input_labels", map(str, range(B.shape[1]))))
     chosen = [disturbances] if isinstance(disturbances, str | int) else disturbances
@@ -70,7 +69,9 @@ def as_plant(system: Any, disturbances: Chosen = (), *, delays: Numbers = None) 
         }
         if len(getattr(system, "state_labels", None) or ()) == len(A):
             names["x"] = system.state_labels
-    plant = LinearPlant(A, B[:, u], C, B[:, w], D[:, w], names=names, D=unless_zero("D", D[:, u]))
+    dt = getattr(system, "dt", None)
+    kind = functools.partial(DiscreteLinearPlant, dt=dt) if dt else LinearPlant
+    plant = kind(A, B[:, u], C, Bw=B[:, w], Dw=D[:, w], names=names, D=unless_zero("D", D[:, u]))
     if delays is None:
         return plant
     delays = as_array("delays", delays)

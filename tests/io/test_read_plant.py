@@ -124,7 +124,8 @@ def test_brcm_matrices_have_their_input_index_last(tmp_path):
     ("save", "content", "message"),
     [
         (scipy.io.savemat, MODEL | {"D": np.ones((3, 3))}, "D must have shape"),
-        (scipy.io.savemat, MODEL | {"Ts": 0.1}, "discrete-time"),
+        (scipy.io.savemat, MODEL | {"Ts": -1}, "Ts must be the sample time"),
+        (scipy.io.savemat, MODEL | {"Ts": 0.1, "dt": 0.0}, "Ts and dt differ"),
         (scipy.io.savemat, MODEL | {"E": np.diag([1, 0])}, "E is singular"),
         (scipy.io.savemat, MODEL | {"InternalDelay": 1}, "InternalDelay is not zero"),
         (scipy.io.savemat, MODEL | {"InputDelay": -1}, "InputDelay must be finite and not neg"),

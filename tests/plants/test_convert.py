@@ -55,8 +55,8 @@ def test_transfer_functions_keep_their_frequency_response(system, expected):
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.tf([1], [1, -0.5], 0.1), "discrete-time"),
-        (scipy.signal.dlti([1], [1, -0.5]), "discrete-time"),
+        (control.tf([1], [1, -0.5], True), "leaves the sample time open"),
+        (scipy.signal.dlti([1], [1, -0.5]), "leaves the sample time open"),
     ],
 )
 def test_refusals(system, message):
