@@ -26,6 +26,7 @@ from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ..controllers._base import status_in_loop
 from ..simulation._history import with_history
 from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
@@ -245,7 +246,9 @@ class _Run:
         if standing:
             outside = standing.status(last.y, last.u, self.steps)
             ran = as_code(
-                first_failure(ran, unless_softened(outside, loop.controller.status(state.z)))
+                first_failure(
+                    ran, unless_softened(outside, status_in_loop(loop.controller, state.z))
+                )
             )
         tracked = ran
         if rest:

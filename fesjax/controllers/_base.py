@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from .._arguments.checks import Checked, modules_in
 from .._arguments.convert import as_vector
-from .._arguments.status import Outcome, Status
+from .._arguments.status import Outcome, Status, fail_if
+from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input, Output, Time
 from ..plants._base import AbstractPlant
 from ..problems._base import AbstractProblem, Solution
@@ -64,8 +65,10 @@ class AbstractController(Checked):
         return jax.tree.unflatten(structure, leaves)
 
     def status(self, state: PyTree) -> Outcome:
-        """The `Status` of the step that led to `state`."""
-        return Status.OK
+        """The `Status` of the step that led to `state`. By default, whether its input is finite."""
+        xp = namespace(u := self.input(state))
+        code = fail_if(~xp.isfinite(xp.asarray(u)).all(), Status.NONFINITE)
+        return code if is_traced(code) else Status(int(code))
 
     @property
     def has_radius(self) -> bool:
@@ -96,6 +99,12 @@ class AbstractSeeker(AbstractController):
         Instead of itself, it may return a simpler controller whose step has the same first
         derivatives there. It is called with `sensitivity` replaced by its tangent at the solution.
         """
+
+
+def status_in_loop(controller: AbstractController, state: PyTree) -> Outcome:
+    """A run is checked for NaN once, at its end, and so does without the default."""
+    has_own = type(controller).status is not AbstractController.status
+    return controller.status(state) if has_own else Status.OK
 
 
 def problem_of(controller: AbstractController) -> AbstractProblem | None:

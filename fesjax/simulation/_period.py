@@ -10,6 +10,7 @@ from .._arguments.status import Outcome, as_code, first_failure
 from .._compile.programs import by_outline
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
+from ..controllers._base import status_in_loop
 from ..controllers._predicting import Setting, at_period, predictors_in
 from ..controllers._sensitivity import prepared
 from ._delay import Past, channels_of, shifted
@@ -44,7 +45,7 @@ class Observer:
     def start(self) -> LoopState:
         z = strongly_typed(self.controller.init(self.loop.u0))
         loop, y = self.loop, None
-        plant, x, status = loop.plant, loop.x0, self.controller.status(z)
+        plant, x, status = loop.plant, loop.x0, status_in_loop(self.controller, z)
         if plant.has_feedthrough or plant.algebraic.any():
             u, w = self.input(z), disturbance_at(loop, jnp.zeros(()))
             x, solvable = solution_at(plant, x, u, w, follow=False)
@@ -94,8 +95,8 @@ class PeriodMap(Observer):
         loop, u = self.loop, self.input(state.z)
         measured = y if loop.noise is None else y + loop.noise(t1)
         z = strongly_typed(self.controller.step(state.z, measured, t1))
-        _require_same_kind(state.z, z)
-        status = first_failure(state.status, integrated, self.controller.status(z))
+        require_same_kind(state.z, z)
+        status = first_failure(state.status, integrated, status_in_loop(self.controller, z))
         kept = y if loop.plant.has_feedthrough else None
         return LoopState(x, z, as_code(status), kept, shifted(state.past, u))
 
@@ -110,7 +111,7 @@ def blank_state(loop: ClosedLoop) -> LoopState:
     return Observer(loop).start()
 
 
-def _require_same_kind(before: PyTree, after: PyTree) -> None:
+def require_same_kind(before: PyTree, after: PyTree) -> None:
     old, new = (jax.tree.map(lambda a: f"{a.dtype}{list(a.shape)}", z) for z in (before, after))
     if old != new:
         raise ValueError(

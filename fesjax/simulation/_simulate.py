@@ -20,6 +20,7 @@ from .._numerics.loops import joined, recorded, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ..controllers._base import status_in_loop
 from ._history import with_history
 from ._horizon import LONG_RUN, check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
@@ -153,7 +154,7 @@ def _assemble(
     )
     status = first_failure(status, diverged, Status.OK if refined is None else _worst(refined))
     if (outside := check_standing(loop.controller, samples)) is not Status.OK:
-        last_step = loop.controller.status(rows_of(states, -1))
+        last_step = status_in_loop(loop.controller, rows_of(states, -1))
         status = first_failure(status, unless_softened(outside, last_step))
     return _Rows(samples, states, between), as_code(status)
 
