@@ -16,7 +16,7 @@ from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
-from ..simulation._record import Record, require_single
+from ..simulation._record import Samples, require_single
 from ._style import (
     BLACK,
     GREY,
@@ -36,7 +36,7 @@ _KINDS = {"y": "output", "u": "input", "w": "disturbance"}
 
 
 def trajectory(
-    run: Record, *, reference: bool = True, labels: Labels = None, size: Size = None
+    run: Samples, *, reference: bool = True, labels: Labels = None, size: Size = None
 ) -> Figure:
     """Outputs, inputs and disturbances, with their equilibria dashed and their limits dotted.
 
@@ -44,7 +44,7 @@ def trajectory(
     eight signals in a panel, eight are named.
 
     Args:
-        reference: Solve for the equilibrium at each sample, and draw it.
+        reference: Solve for the equilibrium at each sample, and draw it. A live run has none.
         labels: Your own texts, by the text that they replace, such as `{"y": "level"}`.
         size: The width and height in inches. Up to a page's width, 7.5, the type is that of print.
 
@@ -55,13 +55,13 @@ def trajectory(
     panels = _panels(run, "yuw" if np.any(np.asarray((run.between or run).w) != 0) else "yu")
     figure, axes = stacked(len(panels))
     _draw_panels(run, panels, axes, reference, size)
-    axes[-1].set_xlabel(time_label(run.loop.plant.names))
+    axes[-1].set_xlabel(time_label(run.names))
     if int(run.status) != Status.OK:
         figure.suptitle(Status(int(run.status)).message, fontsize="medium", wrap=True)
     return finished(figure, labels, size)
 
 
-def comparison(runs: Mapping[str, Record], *, labels: Labels = None, size: Size = None) -> Figure:
+def comparison(runs: Mapping[str, Samples], *, labels: Labels = None, size: Size = None) -> Figure:
     """The outputs and inputs of several runs, one row each, by their titles.
 
     `labels` and `size` are as in `trajectory`.
@@ -84,7 +84,7 @@ def comparison(runs: Mapping[str, Record], *, labels: Labels = None, size: Size 
             ax.grid(alpha=0.25)
         _draw_panels(run, panels, row[: len(panels)], True, each)
     for ax in axes[-1]:
-        ax.set_xlabel(time_label(run.loop.plant.names))
+        ax.set_xlabel(time_label(run.names))
     return finished(figure, labels, size)
 
 
@@ -93,22 +93,22 @@ class _Panel(NamedTuple):
     columns: list[int]
 
 
-def _panels(run: Record, kinds: str) -> list[_Panel]:
-    names = run.loop.plant.names
+def _panels(run: Samples, kinds: str) -> list[_Panel]:
+    names = run.names
     return [_Panel(kind, group) for kind in kinds for group in by_unit(getattr(names, kind))]
 
 
 def _draw_panels(
-    run: Record, panels: list[_Panel], axes: Sequence[Axes], reference: bool, size: Size
+    run: Samples, panels: list[_Panel], axes: Sequence[Axes], reference: bool, size: Size
 ) -> None:
-    best = _equilibrium.reference(run.loop, run.t) if reference else None
+    best = _equilibrium.reference(run.loop, run.t) if reference and run.loop else None
     limits = dict(zip("uy", _limits_by_entry(run), strict=True))
     dots = "" if run.between or len(run.t) > 100 else "."
     styles = {"y": {"marker": dots}, "u": {"drawstyle": "steps-post"}, "w": {}}
     for (kind, columns), ax in zip(panels, axes, strict=True):
         rows, names = (
             run if kind == "u" else run.between or run,
-            getattr(run.loop.plant.names, kind),
+            getattr(run.names, kind),
         )
         values, what = np.asarray(getattr(rows, kind))[:, columns], _KINDS[kind]
         draw(ax, rows.t, values, [names[i] for i in columns], what, **styles[kind])
@@ -118,9 +118,9 @@ def _draw_panels(
         side_legend(ax, size)
 
 
-def _limits_by_entry(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _limits_by_entry(run: Samples) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """As `limits_over`, with a column for each signal. A band may be on some outputs only."""
-    plant, problem = run.loop.plant, problem_of(run.loop.controller)
+    names, problem = run.names, problem_of(run.controller)
     penalty = program.penalty if problem and (program := program_of(problem)) else None
     banded = penalty.indices if penalty and penalty.limits() else None
 
@@ -131,8 +131,8 @@ def _limits_by_entry(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
 
     inputs, outputs = limits_over(run)
     return (
-        [spread(bound, plant.nu) for bound in inputs],
-        [spread(bound, plant.ny, banded if i < 2 else None) for i, bound in enumerate(outputs)],
+        [spread(bound, len(names.u)) for bound in inputs],
+        [spread(bound, len(names.y), banded if i < 2 else None) for i, bound in enumerate(outputs)],
     )
 
 
@@ -172,12 +172,12 @@ def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
                 ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)
 
 
-def limits_over(run: Record) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def limits_over(run: Samples) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The bounds on u and on y, each with one row per sample."""
-    problem = problem_of(run.loop.controller)
+    problem = problem_of(run.controller)
     if problem is None:
         return [], []
-    ny = run.loop.plant.ny
+    ny = len(run.names.y)
     if signals_in(problem):
         return to_host(jax.vmap(lambda t: problem.at(t).limits(ny))(run.t))
     return jax.tree.map(

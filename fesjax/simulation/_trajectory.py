@@ -1,19 +1,17 @@
 """The result of one run."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
-import jax
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._arguments.status import Status
 from .._numerics.types import StatusCode
+from ..controllers._base import AbstractController
+from ..plants._names import Names
 from ._loop import ClosedLoop
 from ._period import Signals
-from ._record import require_single
-from ._stamp import flags, stamp
+from ._record import as_dataset, require_single
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,6 +42,16 @@ class Trajectory(eqx.Module):
     between: Signals | None
     loop: ClosedLoop = eqx.field(repr=False)
 
+    @property
+    def names(self) -> Names:
+        """The labels of the plant's signals."""
+        return self.loop.plant.names
+
+    @property
+    def controller(self) -> AbstractController:
+        """The loop's."""
+        return self.loop.controller
+
     def plot(
         self,
         *,
@@ -62,28 +70,5 @@ class Trajectory(eqx.Module):
         >>> dict(fes.simulate(fes.scenarios.siso(), steps=3).to_xarray().y.sizes)
         {'t': 4, 'output': 1}
         """
-        import xarray as xr
-
         require_single(self)
-        names = self.loop.plant.names
-        variables: dict[str, Any] = {"status": ((), np.int8(self.status), flags(Status))}
-        coords: dict[str, Any] = {}
-        for suffix, rows in (("", self), ("_between", self.between)):
-            if rows is None:
-                continue
-            coords[f"t{suffix}"] = f"t{suffix}", np.asarray(rows.t), {"long_name": names.t}
-            for key, dim in _DIMENSIONS.items():
-                if labels := getattr(names, key):
-                    variables[key + suffix] = (f"t{suffix}", dim), np.asarray(getattr(rows, key))
-                    coords[dim] = list(labels)
-        for keys, leaf in jax.tree.leaves_with_path(self.state):
-            name = "_".join(
-                ["controller", *(jax.tree_util.keystr((k,), simple=True) for k in keys)]
-            )
-            if leaf.size:
-                dims = ("t", *(f"{name}_{axis}" for axis in range(leaf.ndim - 1)))
-                variables[name] = dims, np.asarray(leaf)
-        return xr.Dataset(variables, coords, {**stamp("trajectory"), "tau": float(self.loop.tau)})
-
-
-_DIMENSIONS = {"x": "state", "y": "output", "u": "input", "w": "disturbance"}
+        return as_dataset(self, float(self.loop.tau))
