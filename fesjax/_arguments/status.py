@@ -51,6 +51,9 @@ class Status(Code):
     TOO_MANY_ROWS = 22
     OUTSIDE_LIMITS = 23
     BETWEEN_TICKS = 24
+    MISSED = 25
+    OVERRIDDEN = 26
+    INTERRUPTED = 27
     NOT_RUN = -1
 
     @property
@@ -141,6 +144,12 @@ _MESSAGES = {
     Status.BETWEEN_TICKS: (
         "The period or a dead time is no whole multiple of the discrete plant's dt."
     ),
+    Status.MISSED: "A measurement was missing, so the controller held its input and its state.",
+    Status.OVERRIDDEN: (
+        "Another input was applied than the controller had asked for. It stepped from that one, "
+        "and froze its multipliers and whatever it learns."
+    ),
+    Status.INTERRUPTED: "The run ended early, at an error or an interrupt. Its samples are kept.",
     Status.NOT_RUN: "This point has not been computed yet.",
 }
 

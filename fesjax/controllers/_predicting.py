@@ -45,6 +45,10 @@ class Predicting(eqx.Module):
         """One with the same fixed points and derivatives there, whose step needs no time."""
 
     @abc.abstractmethod
+    def coasting(self, state: PyTree, t: Scalar) -> PyTree:
+        """The state at time t after a sample that is not used: its model has run on."""
+
+    @abc.abstractmethod
     def check_setting(self, setting: Setting) -> Outcome:
         """Whether its predictions can be relied on in this loop."""
 

@@ -203,6 +203,12 @@ class Governor(AbstractController, Predicting):
         """The governor that the analysis takes, which keeps only the limits at rest."""
         return with_fields(self, _is_near_rest=True, _forecast=None)
 
+    def coasting(self, state: GovernorState, t: Scalar) -> GovernorState:
+        """The state at time t if that sample is not used. Only the model has moved."""
+        forecast = self._forecast or Forecast.at_rest(self.model, t - state.t)
+        rest = matvec(forecast.X, jnp.atleast_1d(self.input(state)))
+        return state._replace(x=rest + matvec(forecast.transition, state.x - rest), t=t)
+
     def check_setting(self, setting: Setting) -> Outcome:
         """`UNGUARDED` if the loop is not as the promise assumes."""
         budget = _budget(self)

@@ -1,0 +1,250 @@
+"""A controller that keeps its own state, and meets the world in NumPy."""
+
+import math
+from typing import NamedTuple, Self, final
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._arguments.checks import check_all, finite, nonnegative, positive
+from .._arguments.convert import as_count, as_scalar, as_vector
+from .._arguments.status import Status, succeeded
+from .._compile.moments import moment
+from .._numerics.precision import float_type
+from .._numerics.types import Numbers
+from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
+from ..controllers._predicting import Predicting, predictors_in
+from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
+from ..io._files import PathLike, naming
+from ..problems._nlp import program_of
+from ..signals._base import signals_in
+from ..simulation._rows import check_rows, needed_rows, row_limit
+from ._sample import can_follow, compile_sample, made_ready
+from ._saved import Saved, identity_of, read_saved, require_same, restored, stored, write_saved
+from ._signals import as_signals
+
+_STATUSES = {float(status): status for status in Status}
+
+
+class _Now(NamedTuple):
+    """Replaced as a whole, so that an interrupt cannot leave half a step behind."""
+
+    leaves: list[Array]
+    report: np.ndarray  # the input, and then the status
+    t: float
+    signals: np.ndarray | None  # of the last step
+
+
+class _Timed(NamedTuple):
+    controller: AbstractController
+    tau: Array
+    rows: int = 0
+
+
+@final
+class Controller:
+    """Runs any fesjax controller sample by sample, and keeps its state.
+
+    It is compiled once, with the values that its functions read at that moment. The input that it
+    returns is always finite, and `status` says how it came about.
+
+    Args:
+        u0: The first input, shape (nu,), which the controller makes feasible.
+        tau: The period, if all samples are that far apart. Then `step` needs no time, and a
+            `Governor` works out its predictions only once.
+        ny: The number of measurements, for a controller that has no sensitivity to tell it by.
+            Without it, such a controller is compiled in its first step.
+        tolerance: How far an applied input may be from the returned one without counting as an
+            override, such as an actuator's resolution: a number, or shape (nu,).
+
+    >>> live = fes.live.Controller(fes.scenarios.siso(gamma=0.5).controller, [0.0])
+    >>> live.step([0.0]).tolist(), live.step([np.nan]).tolist(), live.status.name
+    ([0.5], [0.5], 'MISSED')
+    """
+
+    def __init__(
+        self,
+        controller: AbstractController,
+        u0: Numbers,
+        *,
+        tau: float | None = None,
+        ny: int | None = None,
+        tolerance: Numbers = 0.0,
+    ) -> None:
+        if not isinstance(controller, AbstractController):
+            kind = type(controller).__name__
+            raise TypeError(f"controller must be an AbstractController, but is a {kind}.")
+        with moment():
+            u0 = as_vector("u0", u0, _count_inputs(controller))
+            period = None if tau is None else as_scalar("tau", tau)
+            check_all(controller), finite(u0=u0), positive(tau=period)
+            rows = 0 if period is None else _rows(_Timed(controller, period))
+            self._ready, state, report = made_ready(controller, u0, period, rows)
+            if not succeeded(status := Status(int(report[-1]))):
+                raise ValueError(f"The controller cannot start. {status.message}")
+            leaves, self._structure = jax.tree.flatten(state)
+            self._now = _Now(leaves, np.asarray(report), 0.0, None)
+            self._controller, self._nu = controller, len(report) - 1
+            self._tau = None if tau is None else float(tau)
+            self._tolerance = as_vector("tolerance", tolerance, self._nu)
+            nonnegative(tolerance=self._tolerance)
+            self._predicts = bool(predictors_in(controller))
+            self._is_timed = self._predicts or not all(
+                s.is_constant for s in signals_in(controller)
+            )
+            self._follows, self._ny = can_follow(self._ready, state), 0
+            if ny is not None:
+                self._compile(as_count("ny", ny))
+            elif model := _sensitivity_of(controller):
+                self._compile(model.count_outputs(self._nu))
+
+    def _compile(self, ny: int) -> None:
+        if seeker := _sizing_seeker(self._controller):
+            seeker.problem.check_sizes(self._nu, ny)
+        self._sample = compile_sample(self._ready, self.state, self._tolerance, ny, self._follows)
+        self._blank = np.full(self._nu + ny + 1, np.nan, float_type())
+        self._sample(self._now.leaves, self._blank)  # the first call is slow
+        self._ny = ny
+
+    def step(self, y: Numbers, t: float | None = None, applied: Numbers = None) -> np.ndarray:
+        """The input to hold until the next sample, shape (nu,).
+
+        Args:
+            y: The measurement, shape (ny,). If it is None, or any entry is NaN, infinite or
+                masked, the input and the state are held, with the status `MISSED`. They are also
+                held if the step fails, and the status then says why.
+            t: The time of the measurement. The default is `tau` after the last one. A controller
+                whose problem is constant needs neither.
+            applied: The input that the plant has really had since the last sample. If it is not
+                the returned one, the step starts from it, and changes nothing but the input, so
+                that no multiplier winds up. The status is then `OVERRIDDEN`.
+        """
+        now, nu = self._now, self._nu
+        if not self._ny:
+            if y is None:
+                self._now = now._replace(report=np.r_[self.input, Status.MISSED], t=self._time(t))
+                return self.input
+            self._compile(as_signals("y", y, None).size)
+        signals = self._blank.copy()
+        signals[-1] = t = self._time(t)
+        if y is not None:
+            signals[nu:-1] = as_signals("y", y, self._ny)
+        if applied is not None:
+            if not self._follows:
+                kind = type(self._controller).__name__
+                raise TypeError(f"{kind} must define with_input(state, u) to take applied=.")
+            signals[:nu] = as_signals("applied", applied, nu)
+        leaves, report = self._sample(now.leaves, signals)
+        self._now = now = _Now(leaves, np.asarray(report), t, signals)
+        return now.report[:-1].astype(float)
+
+    def _time(self, given: float | None) -> float:
+        last = self._now.t
+        if given is None:
+            if self._tau is not None:
+                periods = round(last / self._tau)  # a sum of periods would drift
+                return (
+                    (periods + 1) * self._tau if periods * self._tau == last else last + self._tau
+                )
+            if self._is_timed:
+                raise ValueError("This controller depends on the time. Pass t=, or give it tau=.")
+            return last
+        if not math.isfinite(t := float(given)):
+            raise ValueError(f"t must be finite, but is {t}.")
+        if self._predicts and t <= last:
+            raise ValueError(f"A governor needs a time after {last:g}, but t is {t:g}.")
+        return t
+
+    @property
+    def status(self) -> Status:
+        """What the last step did."""
+        return _STATUSES[self._now.report[-1]]
+
+    @property
+    def input(self) -> np.ndarray:
+        """The input to hold now, shape (nu,). Before the first step, it is the feasible u0."""
+        return self._now.report[:-1].astype(float)
+
+    @property
+    def state(self) -> PyTree:
+        """The controller's state, as `Trajectory.state` has it in each row."""
+        return jax.tree.unflatten(self._structure, self._now.leaves)
+
+    @property
+    def t(self) -> float:
+        """The time of the last step, or 0."""
+        return self._now.t
+
+    @property
+    def tau(self) -> float | None:
+        """The period, if one was given."""
+        return self._tau
+
+    @property
+    def controller(self) -> AbstractController:
+        """The controller that it runs."""
+        return self._controller
+
+    def save(self, path: PathLike) -> None:
+        """Write the state to an NPZ file. If the process dies meanwhile, the old file stays."""
+        now, options = self._now, (self._tau, self._ny, np.asarray(self._tolerance))
+        probes = self._probes()
+        identity = identity_of(self._controller, probes, self._answers(now.leaves, probes))
+        state = stored(jax.tree.unflatten(self._structure, now.leaves))
+        write_saved(path, Saved(state, now.report, now.t, *options, identity))
+
+    @classmethod
+    def load(cls, controller: AbstractController, path: PathLike, *, retuned: bool = False) -> Self:
+        """Go on from a saved state, with its time, `tau` and `tolerance`.
+
+        The file holds no code, so build the controller as before. Another kind of controller is
+        refused, and so is one with other numbers or another cost, unless it is `retuned`.
+        """
+        saved = read_saved(path)
+        with naming(str(path)):
+            saved.identity.require_kind(controller)
+            options = {"tau": saved.tau, "ny": saved.ny or None, "tolerance": saved.tolerance}
+            live = cls(controller, saved.report[:-1], **options)  # type: ignore[arg-type]
+            leaves, probes = restored(saved.state, live.state), saved.identity.probes
+            if not retuned:
+                answers = live._answers(leaves, probes.astype(float_type()))
+                require_same(saved.identity, identity_of(controller, probes, answers))
+        live._now = _Now(leaves, saved.report, saved.t, None)
+        return live
+
+    def _probes(self) -> np.ndarray:
+        """Signals near the last ones, by whose steps a controller can be recognised."""
+        if not self._ny:
+            return np.zeros((0, 0))
+        last = self._blank if self._now.signals is None else self._now.signals
+        y = np.nan_to_num(last[self._nu : -1], posinf=0, neginf=0)
+        spread = np.cos(np.arange(1, 4)[:, None] * np.arange(1, self._ny + 1))
+        probes = np.tile(self._blank, (3, 1))
+        probes[:, self._nu : -1] = y + spread * np.c_[[0.01, 0.3, 3]] * np.where(y, abs(y), 1.0)
+        probes[:, -1] = self.t + (self._tau or 1.0)
+        return probes
+
+    def _answers(self, leaves: list[Array], probes: np.ndarray) -> np.ndarray:
+        return np.array([self._sample(leaves, signals)[1] for signals in probes])
+
+
+def _sizing_seeker(controller: AbstractController) -> AbstractSeeker | None:
+    """A wrapper of the user's may change the sizes of what it wraps."""
+    return seeker_in(controller) if isinstance(controller, AbstractSeeker | Predicting) else None
+
+
+def _sensitivity_of(controller: AbstractController) -> AbstractSensitivity | None:
+    given = seeker.sensitivity if (seeker := _sizing_seeker(controller)) else None
+    return None if given is None else sensitivity_model(given)
+
+
+def _count_inputs(controller: AbstractController) -> int | None:
+    model, problem = _sensitivity_of(controller), problem_of(controller)
+    program = program_of(problem) if problem else None
+    return (model.count_inputs() if model else None) or (program.inputs.size if program else None)
+
+
+def _rows(timed: _Timed) -> int:
+    check_rows(timed)
+    return needed_rows(timed, row_limit(timed))
