@@ -1,0 +1,163 @@
+"""A loop around any Python callable."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple, cast, final
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from .._arguments.checks import positive
+from .._arguments.convert import as_count, as_scalar, as_vector
+from .._arguments.status import Status, succeeded
+from .._numerics.types import Numbers
+from .._warn import warn
+from ..controllers._base import AbstractController
+from ..plants._names import Names
+from ..simulation._record import Samples, as_dataset
+from ..simulation._stamp import flags
+from ._controller import Controller
+from ._saved import as_plain
+from ._signals import Labels, Simulator, as_signals, names_of, require_simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@final
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """The samples of a live run, time first, as in a `Trajectory`. A black box shows no x or w.
+
+    Attributes:
+        t, y: The time and the measurement at each sample. Row 0 is the start, and its y is NaN.
+        u: The input that is held from that sample on.
+        state: The controller's state at each sample.
+        statuses: What the controller did at each sample.
+        status: `INTERRUPTED` if the run ended early, else its first failure, else its first remark.
+        error: What ended it early, or None.
+    """
+
+    t: Float[np.ndarray, " rows"]
+    y: Float[np.ndarray, "rows ny"]
+    u: Float[np.ndarray, "rows nu"]
+    state: PyTree
+    statuses: Int[np.ndarray, " rows"]
+    status: Status
+    error: BaseException | None
+    tau: float
+    names: Names = dataclasses.field(repr=False)
+    controller: AbstractController = dataclasses.field(repr=False)
+
+    between = loop = None
+
+    @property
+    def x(self) -> Float[np.ndarray, "rows 0"]:
+        return self.y[:, :0]
+
+    w = x
+
+    def plot(
+        self, *, labels: Mapping[str, str] | None = None, size: tuple[float, float] | None = None
+    ) -> "Figure":
+        """Draw outputs and inputs; see `fesjax.plot.trajectory`."""
+        from ..plot import trajectory
+
+        return trajectory(cast(Samples, self), labels=labels, size=size)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The run as a labelled dataset."""
+        statuses = "t", self.statuses.astype(np.int8), flags(Status)
+        return as_dataset(cast(Samples, self), self.tau).assign(statuses=statuses)
+
+
+class _Row(NamedTuple):
+    t: float
+    y: np.ndarray | None
+    u: np.ndarray
+    state: PyTree
+    status: Status
+
+
+def run(
+    simulator: Simulator,
+    controller: AbstractController | Controller,
+    tau: float,
+    steps: int,
+    u0: Numbers = None,
+    *,
+    names: Labels = None,
+) -> Record:
+    """Close the loop around `simulator(u, t0, t1)`, which holds u from t0 to t1 and returns y.
+
+    The order of events is that of `simulate`. The simulator may return None or NaN for a missing
+    measurement. If it raises, or you interrupt, the samples so far are returned with a warning.
+
+    Args:
+        controller: A fesjax controller, or a `live.Controller`, which goes on from its own state
+            and time.
+        u0: The first input, shape (nu,). The default is zero.
+        names: Labels, as in `Plant`. The default is an `FMU`'s own.
+
+    >>> controller = fes.scenarios.siso(gamma=0.5).controller
+    >>> fes.live.run(lambda u, t0, t1: u, controller, 1.0, 3).u.ravel().tolist()
+    [0.0, 0.5, 0.75, 0.875]
+    """
+    require_simulator(simulator)
+    positive(tau=as_scalar("tau", tau))
+    tau, steps = float(tau), as_count("steps", steps)
+    live = _as_live(simulator, controller, tau, u0)
+    first = live.t / tau
+    first = round(first) if math.isclose(first, round(first), rel_tol=1e-14) else first
+    rows, error = [_Row(live.t, None, live.input, as_plain(live.state), Status.OK)], None
+    try:
+        for k in range(1, steps + 1):
+            y = simulator(live.input, live.t, t := (first + k) * tau)
+            y = None if y is None else as_signals("The simulator's y", y, None).copy()
+            rows.append(_Row(t, y, live.step(y, t), as_plain(live.state), live.status))
+            if k == 1 and y is not None:  # a bad label must not cost a whole run
+                names_of(simulator, names, len(live.input), len(y))
+    except (Exception, KeyboardInterrupt) as raised:
+        if len(rows) == 1:
+            raise
+        error = raised
+    sizes = (len(row.y) for row in rows if row.y is not None)
+    labels = names_of(simulator, names, len(live.input), next(sizes, 1))
+    if error:
+        warn(f"The run ended after t = {rows[-1].t:g}, at {error!r}. The samples so far are kept.")
+    return _record(rows, error, tau, labels, live.controller)
+
+
+def _as_live(
+    simulator: Simulator, controller: AbstractController | Controller, tau: float, u0: Numbers
+) -> Controller:
+    if not isinstance(controller, Controller):
+        own, u0 = getattr(simulator, "names", None), 0.0 if u0 is None else u0
+        if not isinstance(own, Names):
+            return Controller(controller, u0, tau=tau)
+        return Controller(controller, as_vector("u0", u0, len(own.u)), tau=tau, ny=len(own.y))
+    if u0 is not None:
+        raise ValueError("A live.Controller goes on from its own input. Leave u0 out.")
+    if not math.isclose(controller.tau or tau, tau):
+        raise ValueError(f"tau is {tau:g}, but the controller was built for {controller.tau:g}.")
+    return controller
+
+
+def _record(
+    rows: list[_Row],
+    error: BaseException | None,
+    tau: float,
+    names: Names,
+    controller: AbstractController,
+) -> Record:
+    t, y, u, states, statuses = zip(*rows, strict=True)
+    outputs = np.array([np.full(len(names.y), np.nan) if row is None else row for row in y])
+    state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    remarks = [status for status in statuses if status != Status.OK]
+    failures = [s for s in remarks if not succeeded(s) and s != Status.MISSED]
+    status = Status.INTERRUPTED if error else [*failures, *remarks, Status.OK][0]
+    signals = np.array(t), outputs, np.array(u)
+    return Record(*signals, state, np.array(statuses), status, error, tau, names, controller)
