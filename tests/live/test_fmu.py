@@ -1,0 +1,153 @@
+"""Real FMUs of both versions, built from Python. Each is used in a process of its own."""
+
+import os
+import re
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fesjax as fes
+
+SOURCE = """
+import math
+from {package} import Fmi{v}Causality as Causality, Fmi{v}Slave, Fmi{v}Variability as Variability
+from {package} import {real} as Real
+
+
+class Heater(Fmi{v}Slave):
+    def __init__(self, **keywords):
+        super().__init__(**keywords)
+        self.time = self.power = self.core = self.skin = self.calls = self.first = 0.0
+        self.gain, self.trip = 2.0, 1e9
+        if {v} == 3:
+            self.register_variable(Real("time", causality=Causality.independent))
+        self.register_variable(Real("power", causality=Causality.input))
+        for name in "skin", "calls", "first":
+            self.register_variable(Real(name, causality=Causality.output))
+        for name in "gain", "trip":
+            kind = dict(causality=Causality.parameter, variability=Variability.tunable)
+            self.register_variable(Real(name, **kind))
+
+    def exit_initialization_mode(self):
+        self.first = self.power
+
+    def do_step(self, t, h):
+        rest, slow, fast = self.gain * self.power, math.exp(-h / 5), math.exp(-h)
+        core, skin = self.core - rest, self.skin - rest
+        self.core, self.skin = rest + slow * core, rest + fast * skin + 1.25 * (slow - fast) * core
+        self.calls += 1
+        return t + h <= self.trip
+"""
+
+
+def built(version, folder, **attributes):
+    package, real = {2: ("pythonfmu", "Real"), 3: ("pythonfmu3", "Float64")}[version]
+    (folder / "heater.py").write_text(SOURCE.format(package=package, v=version, real=real))
+    command = [sys.executable, "-m", package, "build", "-f", "heater.py"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return edited(folder / "Heater.fmu", "edited.fmu", **attributes)
+
+
+def edited(file, name, without="\0", **attributes):
+    with zipfile.ZipFile(file) as old, zipfile.ZipFile(file.with_name(name), "w") as new:
+        for member in (member for member in old.namelist() if without not in member):
+            content = old.read(member)
+            for key, value in attributes.items() if member == "modelDescription.xml" else ():
+                text = re.sub(f' {key}="[^"]*"', "", content.decode())
+                content = text.replace("<CoSimulation", f'<CoSimulation {key}="{value}"').encode()
+            new.writestr(member, content)
+    return file.with_name(name)
+
+
+def apart(check, file):
+    """A crash in native code then fails one test, and not all."""
+    start = (
+        f"import fesjax; fesjax.configure(cache=False); from test_fmu import *; {check.__name__}"
+    )
+    command = [sys.executable, "-W", "error::UserWarning", "-c", f"{start}(Path({str(file)!r}))"]
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def skin(t, power=1.0, gain=2.0):
+    return gain * power * (1 - 1.25 * np.exp(-t / 5) + 0.25 * np.exp(-t))
+
+
+def check_steps_and_faults(file):
+    folder = Path.cwd()
+    with fes.live.FMU(file, parameters={"gain": 3.0, "trip": 4.2}) as fmu:
+        assert fmu.names.u == ("power",) and fmu.names.y == ("skin", "calls", "first")
+        for _ in range(2):  # the second time afresh
+            assert fmu([0.5], 0.0, 1.0) == pytest.approx([skin(1, 0.5, 3), 1, 0.5])
+            assert fmu([0.5], 1.0, 3.5) == pytest.approx([skin(3.5, 0.5, 3), 2, 0.5])
+        with pytest.raises(ValueError, match="stands at t = 3.5"):
+            fmu([0.5], 2.0, 3.0)
+        controller = fes.ProximalGradient(fes.NLP(lambda y, u: y[0]), [[1.0], [0], [0]], 0.1)
+        with pytest.warns(UserWarning, match="after t = 4.*FMU"):
+            assert len(fes.live.run(fmu, controller, 1.0, 9).t) == 5
+        with pytest.raises(ValueError, match="has failed"):
+            fmu([0.5], 4.0, 5.0)
+    with pytest.raises(ValueError, match="closed"):
+        fmu([0.5], 0.0, 1.0)
+    assert Path.cwd() == folder
+
+
+def check_flags(file):
+    flags = {"canHandleVariableCommunicationStepSize": "false"}
+    rigid = edited(file, "rigid.fmu", canBeInstantiatedOnlyOncePerProcess="true", **flags)
+    with fes.live.FMU(rigid, "power", ["skin", "calls"]) as fmu, fes.live.FMU(rigid) as other:
+        fmu([1.0], 0.0, 0.1)
+        assert fmu([1.0], 0.1, 0.4) == pytest.approx([skin(0.4), 4])
+        with pytest.raises(ValueError, match="steps of 0.1, of which 0.15"):
+            fmu([1.0], 0.4, 0.55)
+        assert fmu([1.0], 0.4, 0.5)[1] == 5
+        with pytest.raises(ValueError, match="one instance per process"):
+            other([1.0], 0.0, 1.0)
+    with fes.live.FMU(file, outputs="calls", step=0.25) as fmu:
+        assert fmu([1.0], 7.0, 8.0) == 4
+
+
+def check_the_whole_way(file):
+    with fes.live.FMU(file, ["power"], ["skin"]) as fmu:
+        fit = fes.live.step_test(fmu, [1.0], [0.5], dt=0.5, steps=160)
+        assert fit.plant.nx == 2 and fit.error < 1e-4
+        problem = fes.NLP(lambda y, u: 0.5 * ((y - 3) ** 2).sum() + 0.5 * u @ u, fes.Box(0, 2))
+        controller = fes.ProximalGradient(problem, fit.plant.sensitivity(0.0), 0.05)
+        loop = fes.ClosedLoop(fit.plant, controller, 4.0, fit.offset)
+        axes = {"tau": 0.5 * np.arange(1, 13), "controller.gamma": np.linspace(0.02, 1, 12)}
+        stable = fes.sweep(loop, axes, metrics="spectral_radius").spectral_radius < 1
+        assert stable.any() and not stable.all()
+        best = fes.tune(loop, {"controller.gamma": (0.02, 0.3)}, steps=30).loop
+        assert fes.certify(best, gain_error=max(fit.error, 0.1)).covers_loop
+        record = fes.live.run(fmu, best.controller, 4.0, 40, u0=[0.0])
+    assert record.status == fes.Status.OK and record.u[-1] == pytest.approx(6 / 5, rel=1e-4)
+    np.testing.assert_allclose(record.y[1:], fes.simulate(best, 40).y[1:], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("check", [check_steps_and_faults, check_flags, check_the_whole_way])
+@pytest.mark.parametrize("version", [2, 3])
+def test_an_fmu_that_runs(check, version, tmp_path):
+    apart(check, built(version, tmp_path))
+
+
+def test_what_cannot_run_is_refused_before_any_code_is_loaded(tmp_path):
+    file = built(3, tmp_path)
+    (text := tmp_path / "text.fmu").write_text("no archive")
+    for arguments, options, cause in [
+        ([text], {}, "cannot be read as an FMU"),
+        ([edited(file, "bare.fmu", without="binaries")], {}, "no binary for"),
+        ([file, "pwoer"], {}, "power"),
+        ([file, "skin"], {}, "input"),
+        ([file], {"outputs": ["skin", "skin"]}, "each once"),
+        ([file], {"parameters": {"gain": [1, 2]}}, "gain takes 1"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            fes.live.FMU(*arguments, **options)
+    with pytest.raises(ValueError, match="steps of 0.4"):
+        fes.live.FMU(edited(file, "fixed.fmu", fixedInternalStepSize=0.4))([0.0], 0.0, 1.0)
