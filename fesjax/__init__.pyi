@@ -2,6 +2,7 @@ from . import buildings as buildings
 from . import grids as grids
 from . import integrators as integrators
 from . import io as io
+from . import live as live
 from . import metrics as metrics
 from . import plot as plot
 from . import protocols as protocols

@@ -16,7 +16,7 @@ import fesjax as fes
 
 LAYERS = [
     "cli __main__",
-    "scenarios",
+    "scenarios live",
     "plot io",
     "grids",
     "tuning checking",
@@ -90,7 +90,7 @@ def examples(page):
     )
 
 
-LONG_PAGES = "tutorial", "tuning"
+LONG_PAGES = "tutorial", "tuning", "live", "grids", "limits"
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 
