@@ -119,7 +119,8 @@ class Samples(AbstractSignal):
         method = "compare_all" if len(times) <= _SHORT_TABLE else "scan"
         t = just_after(t)
         index = jnp.searchsorted(times, lax.stop_gradient(t - shift), "right", method=method) - 1
-        index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
+        for _ in range(1 + (self.after == "repeat")):  # shifted, two times may have become one
+            index = index + (time_of(index + 1) <= t) - ((time_of(index) > t) & (index >= 0))
         return index, time_of(index), time_of(index + 1)
 
     def piece(self, t: Time) -> Piece:
@@ -127,7 +128,8 @@ class Samples(AbstractSignal):
         value = self.values[jnp.maximum(index, 0)]
         if self.interpolation == "hold":
             return Piece(t, value)
-        between = (index >= 0) & jnp.isfinite(end)
+        # Times that differ only by rounding mark a jump.
+        between = (index >= 0) & jnp.isfinite(end) & (just_after(start) < end)
         rise = self.values[(index + 1) % len(self.times)] - value
         slope = jnp.where(between, rise / jnp.where(between, end - start, 1.0), 0.0)
         return Piece(t, value + slope * (t - start), slope)
