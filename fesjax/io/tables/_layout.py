@@ -1,5 +1,6 @@
 """Where a table stands among titles, metadata and footers, and what its columns are called."""
 
+import copy
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -17,9 +18,11 @@ Column = str | int
 Classifier = Callable[[str], Kind]
 
 _WINDOW = 500  # rows, beside comments, within which the table must begin
+_MOST_SETTINGS = 30
 _VALUES = "number", "date", "clock"
 _ABOUT_TIME = re.compile(
     r"^t$|time|date|stamp|zeit|datum|period|interval|mtu|year|month|^day|^hour|fecha|^(yy|yr)"
+    r"|^x value$"
 )
 _LABEL = re.compile(r"(?!#|nat$|[-+]?inf(inity)?$)\D*(?:[^\W\d]{2}|[Σ∑Øø])\D*", re.IGNORECASE)
 
@@ -36,7 +39,7 @@ def _is_header(row: Row, kind: Classifier) -> bool:
     return len(row.cells) > 1 and not any(kind(cell) in _VALUES for cell in (filled[0], filled[-1]))
 
 
-def _names_time(row: Row) -> bool:
+def names_time(row: Row) -> bool:
     return any(_ABOUT_TIME.search(key_of(cell)) for cell in row.cells)
 
 
@@ -47,12 +50,21 @@ class _Block(NamedTuple):
     rows: list[Row]
     data: list[tuple[Row, tuple[Kind, ...]]]  # the rows with two values, and their cells' kinds
 
-    def merit(self) -> tuple[bool, bool, int]:
+    def merit(self) -> tuple[bool, bool, bool, int]:
         dated = 2 * sum("date" in pattern or "clock" in pattern for _, pattern in self.data) > len(
             self.data
         )
-        named = any(map(_names_time, self.headers[-3:]))
-        return dated or named, dated and named and len(self.data) > 1, len(self.data)
+        named = any(map(names_time, self.headers[-3:]))
+        # An instrument's settings: each row has its own key, and they are not all dated alike.
+        keys = {row.cells[0] for row, kinds in self.data if kinds[0] == "text"}
+        is_keyed = len(keys) == len(self.data) <= _MOST_SETTINGS
+        is_settings = is_keyed and not (dated and len({kinds for _, kinds in self.data}) == 1)
+        return (
+            not is_settings,
+            dated or named,
+            dated and named and len(self.data) > 1,
+            len(self.data),
+        )
 
     def typical(self) -> tuple[Row, tuple[Kind, ...]]:
         usual = Counter(kinds for _, kinds in self.data).most_common(1)[0][0]
@@ -91,7 +103,7 @@ def _main_block(blocks: list[_Block]) -> _Block:
             return block  # the header is repeated further down
         kinds, usual = block.data[-1][1], main.typical()[1]
         alike = kinds[0] in _VALUES and kinds[0] == usual[0] or kinds == usual
-        if alike and (len(block.data) > 1 or not any(map(_names_time, main.headers))):
+        if alike and (len(block.data) > 1 or not any(map(names_time, main.headers))):
             raise _several_tables(
                 block.headers[-1].number if block.headers else None, main.headers[-1]
             )
@@ -99,7 +111,7 @@ def _main_block(blocks: list[_Block]) -> _Block:
 
 
 def _several_tables(first: int | None, second: Row) -> ValueError:
-    if first is None or not _names_time(second):
+    if first is None or not names_time(second):
         return ValueError(
             f"Row {second.number}: {second.cells[0]!r} stands between rows of data. If the table "
             f"begins there, and the rows above are no part of it, pass header={second.number}."
@@ -136,6 +148,11 @@ class Layout:
     @property
     def width(self) -> int:
         return max(len(row.cells) for row in self.headers or self.sample)
+
+    def of_rows(self, indices: np.ndarray) -> "Layout":
+        part = copy.copy(self)
+        part.body = self.body.taking(indices)
+        return part
 
     def name(self, column: int) -> str:
         names = (row.at(column) for row in self.headers)
@@ -189,7 +206,7 @@ class Layout:
             row = body.row(index)
             if row.cells in headers:
                 continue
-            if first < index < last and _is_header(row, self._kind) and _names_time(row):
+            if first < index < last and _is_header(row, self._kind) and names_time(row):
                 if not self._is_chosen:
                     raise _several_tables(self.headers[0].number if self.headers else None, row)
                 kept[index:] = False

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.precision import float_type
 from ._stamps import NO_DAY
 from ._times import Place, formatted
 
@@ -23,10 +24,16 @@ class Series(NamedTuple):
         return Series(times, values, rows, lambda index: self.place(index + first))
 
 
-def check_order(series: Series, may_be_local: bool) -> None:
+def check_order(series: Series, may_be_local: bool, may_repeat: bool) -> None:
+    """Rows of one time are an event, if there are few of them or the values change only there."""
     steps = np.diff(series.times)
-    if np.any(steps <= 0):
-        i = int(np.argmax(steps <= 0))
+    repeats = steps == 0
+    if may_repeat and repeats.any() and not repeats.all():
+        may_repeat = 3 * repeats.sum() <= len(steps)
+        may_repeat |= not np.diff(series.values, axis=0)[~repeats].any()
+        repeats &= not may_repeat
+    if np.any(wrong := repeats | (steps < 0)):
+        i = int(np.argmax(wrong))
         local = "If the clocks go back there, pass their zone as timezone=. " * may_be_local
         raise ValueError(
             f"{series.place(i + 1)} {'repeats' if steps[i] == 0 else 'comes before'} that of row "
@@ -74,9 +81,10 @@ def _formats_that_fit(times: np.ndarray) -> list[str]:
 def check_gaps(series: Series, gaps: str, is_dated: bool, may_be_local: bool) -> None:
     """For rows that are missing from a regular series."""
     times, steps = series.times, np.diff(series.times)
-    usual = np.median(steps) if len(steps) >= 4 else np.inf
+    lasting = steps[steps > 0]
+    usual = np.median(lasting) if len(lasting) >= 4 else np.inf
     long = steps > 1.5 * usual
-    if gaps != "error" or not long.any() or np.mean(abs(steps / usual - 1) < 0.05) < 0.75:
+    if gaps != "error" or not long.any() or np.mean(abs(lasting / usual - 1) < 0.05) < 0.75:
         return
     i = int(np.argmax(long))
     advice = "Fill the gap, or pass gaps='bridge'"
@@ -132,3 +140,16 @@ def bridged(series: Series, gaps: str, interpolation: str, names: list[str]) -> 
         else:
             column[:] = np.interp(times, times[known], column[known])
     return values
+
+
+def with_jumps(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the rows of one time, the last holds from then on, and the first until just before."""
+    repeats = np.diff(times) == 0
+    if not repeats.any():
+        return times, values
+    is_first, is_last = np.r_[True, ~repeats], np.r_[~repeats, True]
+    before = is_first.copy()
+    before[is_first] = (values[is_first] != values[is_last]).any(axis=1)
+    rounded, kept = times.astype(float_type()), before | is_last
+    earlier = np.where(rounded, np.nextafter(rounded, -np.inf), -np.finfo(rounded.dtype).tiny)
+    return np.where(before, earlier, times)[kept], values[kept]

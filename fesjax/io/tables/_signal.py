@@ -4,7 +4,6 @@ import contextlib
 import functools
 import numbers
 import re
-import zoneinfo
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Literal
@@ -15,18 +14,19 @@ from ..._arguments.convert import as_choice, as_count
 from ...signals import Samples
 from .._files import MIB, PathLike, existing_file, naming
 from ._dates import MONTH
+from ._increments import with_counter
 from ._layout import Column, Layout
-from ._series import Series, bridged, check_gaps, check_order, check_origin, without_empty_ends
+from ._reading import SECONDS, Reading, joined
 from ._stamps import NO_DAY, Kind, by_shape, kind_of, kind_of_shape
 from ._table import read_table
+from ._tags import merged, tagged
 from ._time_columns import Roles, time_roles
-from ._times import COUNTS, Times, elapsed, formatted, plain_times, stamps_of
-from ._values import Marker, channels, check_for_markers, marker_numbers, not_a_number, read_numbers
+from ._times import COUNTS, formatted
+from ._values import Marker, channels, not_a_number
 from ._workbook import FORMULA
 from ._zones import as_zone
 
 SIZE_LIMIT = 256 * MIB
-_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "day": 86400.0}
 
 
 def read_signal(
@@ -46,6 +46,7 @@ def read_signal(
     time_format: str | None = None,
     missing: Marker | Sequence[Marker] | None = None,
     header: int | None = None,
+    tags: Column | Literal[False] | None = None,
 ) -> Samples:
     """Read times and values from a CSV or TSV file of up to 256 MiB, or an xlsx file of up to 64.
 
@@ -74,13 +75,16 @@ def read_signal(
         missing: Numbers or texts that stand for an empty cell. Without it, a number such as -999
             that is far from all others is refused; `missing=[]` takes it for a value.
         header: The row that names the columns, counted from 1 as in an editor.
+        tags: In a log with one row per tag and sample, the column that names the tag. The signal
+            then has a channel for each tag, or for those in `columns`. By default such a column is
+            detected, and with False there is none.
 
     >>> file = getfixture("tmp_path") / "load.csv"
     >>> _ = file.write_text("Date;Load\\n31.03.2024 01:00;1,5\\n31.03.2024 04:00;2,5\\n")
     >>> fes.io.read_signal(file, unit="h", timezone="Europe/Berlin")(1.0).tolist()
     [2.0]
     """
-    as_choice("unit", unit, _SECONDS)
+    as_choice("unit", unit, SECONDS)
     as_choice("gaps", gaps, ("error", "bridge"))
     if decimal is not None:
         as_choice("decimal", decimal, (".", ","))
@@ -89,52 +93,29 @@ def read_signal(
     kind = kind_of if time_format is None else functools.partial(_kind_under, _checked(time_format))
     file = existing_file(path, SIZE_LIMIT)
     with naming(file):
-        layout = Layout(read_table(file, sheet), header, kind)
+        table, clock = read_table(file, sheet), None
+        if time is None and header is None and time_format is None:
+            table, clock = with_counter(table)
+        layout = Layout(table, header, kind)
         layout.adopt_numeric_header()
         if time_format is not None and isinstance(time, list | tuple):
             roles = {str(i): layout.find(column) for i, column in enumerate(time)}
         else:
             roles = time_roles(layout, time, kind, start is not None)
         layout.drop_notes(next(iter(roles.values())), _has_time(layout, roles, time_format))
-        if columns is None:
-            chosen = channels(layout, roles.values())
-        else:
-            chosen = [layout.find(column) for column in np.array(columns, object, ndmin=1)]
-        is_dated = time_format is not None or "number" not in roles
-        numeric = read_numbers(
-            layout, chosen + [*roles.values()] * (not is_dated), decimal, markers
+        wanted = None if columns is None else list(np.array(columns, object, ndmin=1))
+        timing = roles, clock, time_format, dayfirst, zone, unit, start
+        reading = Reading(
+            *timing, decimal, None if missing is None else markers, gaps, interpolation
         )
-        values = numeric[:, : len(chosen)]
-        if missing is None:
-            check_for_markers(layout, chosen, values)
+        if log := tagged(layout, roles, tags, wanted):
+            times, values = merged(reading.by_tag(layout, log), interpolation, gaps)
         else:
-            values[np.isin(values, marker_numbers(markers))] = np.nan
-        place = functools.partial(_place, layout, roles)
-        if is_dated:
-            filled = np.isfinite(values).any(axis=1)
-            times = _dated_times(layout, roles, filled, time_format, dayfirst, zone)
-            times = times._replace(values=times.values / _SECONDS[unit])
-        else:
-            times = plain_times(numeric[:, -1], place)
-        order = times.indices
-        series = Series(
-            times.values, values[order], layout.body.numbers[order], lambda i: place(order[i])
-        )
-        check_order(series, times.may_be_local)
-        if start is None and not is_dated:
-            check_origin(series, unit)
-        if is_dated and start is not None and start > series.times[-1]:
-            raise ValueError(
-                f"start is {start:.15g}, but for dates it counts from the first row, and the last "
-                f"is at {series.times[-1]:g} {unit}."
+            chosen = (
+                channels(layout, roles.values()) if wanted is None else map(layout.find, wanted)
             )
-        names = [layout.name(column) for column in chosen]
-        series = without_empty_ends(series, start, names)
-        check_gaps(series, gaps, is_dated, times.may_be_local)
-        values = bridged(series, gaps, interpolation, names)
-        return Samples(
-            series.times - (start or 0.0), values, interpolation=interpolation, after=after
-        )
+            times, values = reading.of_columns(layout, list(chosen))
+        return Samples(times, values, interpolation=interpolation, after=after)
 
 
 def _as_markers(missing: Marker | Sequence[Marker] | None) -> list[Marker]:
@@ -161,15 +142,6 @@ def _kind_under(time_format: str, cell: str) -> Kind:
     return kind
 
 
-def _joined(layout: Layout, roles: Roles) -> list[str]:
-    return list(map(" ".join, zip(*map(layout.body.column, roles.values()), strict=True)))
-
-
-def _place(layout: Layout, roles: Roles, index: int) -> str:
-    text = " ".join(layout.body.column(column)[index] for column in roles.values())
-    return f"Row {layout.body.numbers[index]}: the time {text!r}"
-
-
 def _has_time(layout: Layout, roles: Roles, time_format: str | None) -> np.ndarray:
     """For each row, whether its first column of the time is of the same kind as a typical row's."""
     column = next(iter(roles.values()))
@@ -177,31 +149,10 @@ def _has_time(layout: Layout, roles: Roles, time_format: str | None) -> np.ndarr
     if usual == "text" and "month" in roles:  # by its name
         return np.array([re.match(MONTH, cell) is not None for cell in layout.body.column(column)])
     if usual == "text" and time_format is not None:
-        return formatted(_joined(layout, roles), time_format).days["ymd"] != NO_DAY
+        return formatted(joined(layout, roles), time_format).days["ymd"] != NO_DAY
     timed = np.zeros(len(layout.body), bool)
     for shape, indices in by_shape(layout.body.column(column)).items():
         if shape == FORMULA:
             raise not_a_number(layout, indices[0], column)
         timed[indices] = kind_of_shape(shape) == usual != "text"
     return timed
-
-
-def _dated_times(
-    layout: Layout,
-    roles: Roles,
-    filled: np.ndarray,
-    time_format: str | None,
-    dayfirst: bool | None,
-    zone: zoneinfo.ZoneInfo | None,
-) -> Times:
-    place = functools.partial(_place, layout, roles)
-    if time_format is None:
-        stamps = stamps_of(layout.body, roles, place)
-    else:
-        read = {role: column for role, column in roles.items() if role != "zone"}
-        stamps = formatted(_joined(layout, read), time_format)
-    title = " ".join(map(layout.name, roles.values()))
-    if re.search(r"(?<![a-z])(utc|gmt)(?![a-z])", title.lower()):
-        zone = zone or as_zone("UTC")
-    counted = "hour" in roles or "period" in roles
-    return elapsed(stamps, filled, place, dayfirst=dayfirst, zone=zone, counts_hours=counted)

@@ -20,7 +20,7 @@ _MOST_CELLS = 2**25
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _HASH = r"#(?!N/A|[A-Z/0]+[!?])"  # and not one of Excel's errors
-_COMMENT = re.compile(_HASH + "|%|//|```")
+_COMMENT = re.compile(_HASH + r"|%|//|```|\$RT_")  # the last are WinCC's own rows
 _SNIFFED_LINES = 200
 
 
@@ -73,10 +73,13 @@ class Table:
         part._columns = {i: list(compress(column, flags)) for i, column in self._columns.items()}
         return part
 
+    def taking(self, indices: np.ndarray) -> "Table":
+        return Table(self.numbers[indices], [self.cells[i] for i in indices], self.delimiter)
+
     def comments(self) -> np.ndarray:
         """Whether each row is one."""
         flags = np.zeros(len(self), bool)
-        if not {"#", "%", "/", "`"}.isdisjoint(map(operator.itemgetter(slice(1)), self.column(0))):
+        if not set("#%/`$").isdisjoint(map(operator.itemgetter(slice(1)), self.column(0))):
             flags[:] = [_COMMENT.match(cell) is not None for cell in self.column(0)]
         return flags
 

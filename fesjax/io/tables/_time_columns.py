@@ -41,7 +41,7 @@ def time_roles(
         first = dated[0]
     elif named := [i for i in columns if not _TIME_NAMES.isdisjoint(layout.keys(i))]:
         first = named[0]
-    elif "year" in (parts := _named_parts(layout, columns)) and {"month", "yearday"} & set(parts):
+    elif _make_a_date(parts := _named_parts(layout, columns)):
         return {role: column for role, column in parts.items() if role != "period"}
     else:
         filled = [i for i in columns if any(kind(r.at(i)) == "number" for r in layout.sample)]
@@ -49,6 +49,14 @@ def time_roles(
     if kind(typical.at(first)) == "number" and first not in compact:
         return {"number": first}
     return _with_neighbours(layout, first, compact)
+
+
+def _make_a_date(parts: Roles) -> bool:
+    if "year" in parts:
+        return "month" in parts or "yearday" in parts
+    if "month" in parts and "day" in parts:
+        return "hour" in parts or parts["month"] < parts["day"]
+    return "yearday" in parts and "hour" in parts
 
 
 def _is_compact(layout: Layout, column: int, has_start: bool) -> bool:

@@ -26,6 +26,8 @@ class Times(NamedTuple):
     values: np.ndarray  # for dates, the seconds since the first
     indices: np.ndarray  # of the rows that these belong to, in the order of time
     may_be_local: bool
+    may_repeat: bool = True  # False where a change of the clocks could look like an event
+    origin: int = 0  # for dates, the first in microseconds
 
 
 def plain_times(values: np.ndarray, place: Place) -> Times:
@@ -93,7 +95,10 @@ def _as_typical_year(days: np.ndarray, clock: np.ndarray) -> np.ndarray:
 
 def _days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
     if years[0] < 0:  # a typical year, which has the 29th of February only if it is listed
-        years = np.full(len(years), 2021 - np.any((months == 2) & (days == 29)))
+        turns = np.diff(months, prepend=months[0])  # it runs on over New Year
+        years = np.cumsum(1 * (turns == -11) - 1 * (turns == 11))
+        leaps = years[(months == 2) & (days == 29)]
+        years += 2020 - leaps[0] if len(leaps) else 2021 - years.min()
     short = np.array([full_year(year) for year in range(100)])
     years = np.where(years < 100, short[years.astype(int) % 100], years)
     month = (12 * (years - 1970) + months - 1).astype(int).astype("datetime64[M]")
@@ -165,20 +170,23 @@ def elapsed(
                     wall, midnight, indices, filled, zone, place, counts_hours
                 )
             else:
+                if offsets is not None and np.all(np.diff((wall + offsets)[indices]) >= 0):
+                    indices = indices[np.argsort(wall[indices], kind="stable")]  # by local time
                 wall = wall[indices]
                 if offsets is None and stamps.has_year:
                     _check_for_spring(wall, indices, filled, place, counts_hours)
-            readings[order] = wall - wall[0], indices
+            readings[order] = wall - wall[0], indices, int(wall[0])
         except ValueError as error:
             errors.append(error)
     if errors and (zone is None or not readings):
         raise errors[0]
-    (wall, indices), *others = readings.values()
-    for other, _ in others:
+    (wall, indices, origin), *others = readings.values()
+    for other, *_ in others:
         if not np.array_equal(wall, other):
             first = np.argmax(wall != other) if len(wall) == len(other) else 0
             raise ValueError(f"{place(indices[first])} {_question(list(readings))}")
-    return Times(wall / SECOND, indices, offsets is None and zone is None and stamps.has_year)
+    is_zoned = offsets is not None or zone is not None
+    return Times(wall / SECOND, indices, not is_zoned and stamps.has_year, is_zoned, origin)
 
 
 def _question(orders: list[str]) -> str:
@@ -268,16 +276,37 @@ def _localised(
     place: Place,
     counts_hours: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    wall, midnight = wall[indices], midnight[indices]
+    wall, midnight, indices = wall[indices], midnight[indices], indices.copy()
     if counts_hours:  # markets number the hours of each day
         counted = in_utc(midnight, zone)[0] + (wall - midnight)
         if len(np.unique(np.diff(counted))) == 1:
             return counted, indices
-    times, exists = in_utc(wall, zone)
+    times, exists, twice = in_utc(wall, zone)
+    # Sorted by local time, that hour has two rows for each stamp, with the earlier one first.
+    for run in twice if indices[0] < indices[-1] else ():
+        if (pairs := _pairs_in(wall, run)) is not None:
+            indices[run] = indices[run[pairs]]
+            wall[run] = wall[run[pairs]]
+            times, exists, _ = in_utc(wall, zone)
+    for run in twice:
+        complaint = "is in the hour that the clocks repeat, and it is not clear in which of the two"
+        _refuse(np.diff(times[run]) == 0, lambda i, run=run: place(indices[run[i + 1]]), complaint)  # type: ignore[misc]
     kept = exists | filled[indices]  # some exports list the skipped hour, without values
     times, indices = times[kept], indices[kept]
     _refuse(times == NEVER, lambda i: place(indices[i]), f"does not exist in {zone.key}")
     return times, indices
+
+
+def _pairs_in(wall: np.ndarray, run: np.ndarray) -> np.ndarray | None:
+    """The order of time among such rows. The instant of the change itself may stand alone."""
+    stamps, counts = np.unique(wall[run], return_counts=True)
+    lone = np.flatnonzero(counts != 2)
+    is_change = lone.tolist() in ([0], [len(stamps) - 1]) and np.ptp(stamps) == HOUR
+    if np.any(np.diff(wall[run]) < 0) or counts.max() != 2 or len(lone) and not is_change:
+        return None
+    is_second = np.r_[False, np.diff(wall[run]) == 0]
+    is_second[-1] = True
+    return np.argsort(is_second, kind="stable")
 
 
 def _check_for_spring(

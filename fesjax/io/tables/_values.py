@@ -28,6 +28,9 @@ def channels(layout: Layout, times: Iterable[int]) -> list[int]:
     def is_channel(column: int) -> bool:
         if layout.headers and column < times[0] and not layout.is_named(column):
             return False  # it counts the rows
+        is_alike = layout.is_named(column) and layout.name(column) == layout.name(times[0])
+        if is_alike and layout.body.column(column) == layout.body.column(times[0]):
+            return False  # an instrument repeats the time beside each channel
         if kind_of(layout.typical.at(column)) == "number":
             return True
         if all(len(row) <= column for row in layout.body.cells):
@@ -82,6 +85,16 @@ def read_numbers(
     if wrong:
         raise not_a_number(layout, *wrong)
     return values
+
+
+def mark_in(layout: Layout, column: int) -> str | None:
+    """The decimal mark, if the whole column settles it. A part of its rows may not."""
+    cells = zip(layout.body.numbers, layout.body.column(column), strict=True)
+    marked = [(row, cell) for row, cell in cells if "." in cell or "," in cell]
+    try:
+        return decimal_mark(iter(marked), layout.body.delimiter) if marked else None
+    except ValueError:
+        return None
 
 
 def marker_numbers(markers: Sequence[Marker]) -> list[float]:

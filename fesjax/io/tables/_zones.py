@@ -65,8 +65,11 @@ def is_fixed(zone: str) -> bool:
     return zone.upper() in ("Z", "UTC", "GMT") or _OFFSET.fullmatch(zone) is not None
 
 
-def in_utc(wall: np.ndarray, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, np.ndarray]:
-    """For times in their order; and whether the clocks show each, or only jump from it.
+def in_utc(
+    wall: np.ndarray, zone: zoneinfo.ZoneInfo
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """For times in their order; whether the clocks show each, or only jump from it; and the runs
+    of rows in an hour that they show twice.
 
     The instant of a change may be written in the old time, as meters do at an interval's end.
     """
@@ -82,7 +85,8 @@ def in_utc(wall: np.ndarray, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, np.nd
     late = np.where(exists, late, early)
     twice = np.flatnonzero(early != late)
     breaks = (np.diff(twice) > 1) | (np.diff(wall[twice]) > 2 * HOUR)
-    for run in filter(len, np.split(twice, np.flatnonzero(breaks) + 1)):
+    runs = list(filter(len, np.split(twice, np.flatnonzero(breaks) + 1)))
+    for run in runs:
         # The clocks went back where the step is least. Beyond an end of the file it can be any.
         first, last = run[0], run[-1]
         before = wall[first] - wall[first - 1] if first else 1
@@ -90,7 +94,7 @@ def in_utc(wall: np.ndarray, zone: zoneinfo.ZoneInfo) -> tuple[np.ndarray, np.nd
         steps = np.r_[before, np.diff(wall[run]), after]
         change = len(run) - np.argmin(steps[::-1])
         late[run[:change]] = early[run[:change]]
-    return late, exists
+    return late, exists, runs
 
 
 def zone_that_skips(start: int, end: int) -> str | None:
