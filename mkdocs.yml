@@ -22,6 +22,7 @@ nav:
       - learning.md
       - sweeps.md
       - Tuning: tuning.md
+      - Live runs: live.md
       - publishing.md
       - certificates.md
       - Derivations: proofs.md
@@ -41,6 +42,7 @@ nav:
       - api/metrics.md
       - api/integrators.md
       - api/io.md
+      - api/live.md
       - api/grids.md
       - api/buildings.md
       - api/plot.md

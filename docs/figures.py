@@ -10,7 +10,14 @@ from pathlib import Path
 DOCS = Path(__file__).resolve().parent
 
 os.chdir(tempfile.mkdtemp())
-for page in sys.argv[1:] or ("tutorial.md", "game.md", "tuning.md", "limits.md", "grids.md"):
+for page in sys.argv[1:] or (
+    "tutorial.md",
+    "game.md",
+    "tuning.md",
+    "limits.md",
+    "grids.md",
+    "live.md",
+):
     text = (DOCS / page).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": page})
 for picture in Path().glob("*.png"):

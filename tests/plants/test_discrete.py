@@ -106,6 +106,12 @@ def test_a_sweep_gives_a_status_between_the_ticks():
         np.testing.assert_allclose(discrete[name][[1, 3, 4]], original[name][[1, 3, 4]], 1e-10)
 
 
+def test_a_sweep_over_dt_gives_the_loops_built_by_hand():
+    found = fes.sweep(closed(lag(), 0.6), {"plant.dt": [0.2, 0.25, 0.3]}, metrics="spectral_radius")
+    by_hand = [fes.spectral_radius(closed(lag(dt=dt), 0.6)) for dt in (0.2, 0.3)]
+    np.testing.assert_allclose(found.spectral_radius, [by_hand[0], np.nan, by_hand[1]])
+
+
 def test_tuning_finds_the_originals_gain_and_leaves_the_period_alone():
     loops, bounds = [closed(plant, 1.0) for plant in pair()], {"controller.gamma": (0.001, 0.1)}
     original, discrete = (fes.tune(loop, bounds, steps=30).params for loop in loops)

@@ -78,6 +78,11 @@ PLANTS = {
     "a delay per entry": lambda v: fes.as_plant(
         linear(v, "plant.undelayed", D=np.array(B) / 9), delays=v("plant.delays", DELAYS)
     ),
+    "discrete": lambda v: fes.DiscreteLinearPlant(
+        **named(v, "plant", A=np.eye(2) + np.array(A) / 4, B=B, C=C, D=0.1 * np.eye(2)),
+        **named(v, "plant", Bw=[[0.5], [0.1]], Dw=[[0.1], [0.2]]),
+        dt=0.25,
+    ),
     "series before delays": lambda v: fes.series(
         linear(v, "plant.undelayed.first"),
         fes.as_plant(linear(v, "plant.undelayed.second"), delays=DELAYS),
@@ -234,8 +239,12 @@ for role, table in {
         for name, make in table.items()
     }
 QUICK = "a delay per entry", "algebraic", "Lemma 4", "primal-dual with gamma", "samples"
-# Numbers that no constructor takes as they are.
-NOT_ARGUMENTS = {"series before delays": {"plant.delays"}, "prestabilised": {"plant.guess"}}
+# Numbers that no constructor takes as they are, or that cannot move by a little.
+NOT_ARGUMENTS = {
+    "discrete": {"plant.dt"},
+    "series before delays": {"plant.delays"},
+    "prestabilised": {"plant.guess"},
+}
 
 
 @pytest.mark.parametrize(
