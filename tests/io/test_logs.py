@@ -53,6 +53,14 @@ def test_tags_that_share_their_times(read, title, by_tag):
     assert at(read(text), 0, 2.5) == [[0, 10], [2.5, 12.5]]
 
 
+def test_a_tags_row_without_a_value_is_no_header(read):
+    rows = [f"{'ab'[t % 2]},{t},{t + t % 2 * 100}" for t in range(10)]
+    with pytest.raises(ValueError, match="Row 2: a has no value"):
+        read("\n".join(["Tag,Time,Value", "a,0,NaN", *rows[1:]]))
+    text = "\n".join(["Tag,Time,Value", *rows[:4], "a,4,Bad", *rows[5:]])
+    assert at(read(text, missing="Bad", gaps="bridge"), 4) == [4, 104]
+
+
 def test_a_column_of_remarks_is_no_tag_unless_it_looks_like_one(read):
     modes = "t,mode,x\n" + "".join(f"{t},{['auto', 'hand'][t % 2]},{t}\n" for t in range(8))
     assert at(read(modes), 2.5) == 2.5

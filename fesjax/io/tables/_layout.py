@@ -73,12 +73,13 @@ class _Block(NamedTuple):
 
 def _blocks(rows: list[Row], kind: Classifier) -> list[_Block]:
     blocks = [_Block([], [], [])]
-    for row in rows:
-        kinds, last = tuple(map(kind, row.cells)), blocks[-1]
-        count = sum(cell_kind in _VALUES for cell_kind in kinds)
+    patterns = [tuple(map(kind, row.cells)) for row in rows]
+    for i, (row, kinds) in enumerate(zip(rows, patterns, strict=True)):
+        count, last = sum(cell_kind in _VALUES for cell_kind in kinds), blocks[-1]
         if is_comment(row) and last.data:
             continue
-        if _is_header(row, kind) and count < 2:
+        near = patterns[max(i - 2, 0) : i + 3]
+        if _is_header(row, kind) and count < 2 and not (count and _lacks_a_value(kinds, near)):
             if last.data:
                 blocks.append(last := _Block([], [], []))
             last.headers.append(row)
@@ -88,6 +89,16 @@ def _blocks(rows: list[Row], kind: Classifier) -> list[_Block]:
             if count >= 2:
                 last.data.append((row, kinds))
     return [block for block in blocks if block.data]
+
+
+def _lacks_a_value(kinds: tuple[Kind, ...], near: list[tuple[Kind, ...]]) -> bool:
+    """Whether a row that begins with a label is like several near it, but for one number."""
+    changes = [
+        [theirs for ours, theirs in zip(kinds, other, strict=True) if ours != theirs]
+        for other in near
+        if len(other) == len(kinds) and other[0] == "text"
+    ]
+    return changes.count(["number"]) > 1
 
 
 def _main_block(blocks: list[_Block]) -> _Block:

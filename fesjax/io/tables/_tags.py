@@ -1,6 +1,7 @@
 """Logs with one row per tag and sample, as historians and databases export them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -72,7 +73,8 @@ def _is_called(layout: Layout, column: int, pattern: re.Pattern[str]) -> bool:
 
 def _rows_by_tag(layout: Layout, column: int) -> dict[str, np.ndarray]:
     codes: dict[str, int] = {}
-    coded = np.array([codes.setdefault(tag, len(codes)) for tag in layout.body.column(column)])
+    tags = (unicodedata.normalize("NFC", tag) for tag in layout.body.column(column))
+    coded = np.array([codes.setdefault(tag, len(codes)) for tag in tags])
     groups = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
     return dict(zip(codes, groups, strict=True))
 
