@@ -8,6 +8,7 @@ from controlled import LOOPS
 
 import fesjax as fes
 from fesjax._compile import programs
+from fesjax._compile.devices import planning_for
 from fesjax.scenarios import building, column, feeder, reactor, siso
 from fesjax.sweeps._plan import Plan
 
@@ -30,7 +31,8 @@ def lowered(monkeypatch):
         plan = Plan(loop, {"tau": loop.tau * np.linspace(1, 2, points)}, 10, None, metrics, 0, None)
         monkeypatch.setenv("FESJAX_PLAN_FOR", "gpu")
         monkeypatch.setattr(programs.Build, "compiled", record)
-        plan.kernel(plan.shape)
+        with planning_for("gpu"):  # or later tests would get its traces
+            plan.kernel(plan.shape)
         return texts
 
     return lower
