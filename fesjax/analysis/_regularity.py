@@ -27,7 +27,7 @@ from ..controllers._model_sensitivity import ModelSensitivity
 from ..problems._base import AbstractProblem
 from ..problems._game import Game, game_of, players_of
 from ..problems._nlp import NLP, cost_gradients, newton_subproblem, program_of, reduced_gradient
-from ..problems._sets import stack_rows
+from ..problems._sets import Rows, stack_rows
 from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
 from ..simulation._loop import ClosedLoop
@@ -182,7 +182,7 @@ def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Game
     return GameConditions(
         Condition(bool(constants.strongly_monotone), f"μ = {mu:.4g} and ℓ = {ell:.4g}, {label}"),
         Condition(bool(np.isfinite(in_y)), f"F changes with y by at most {in_y:.4g}, {label}"),
-        independence(game, found) if solved else Condition(None, "no equilibrium was found"),
+        independence(game, found, model) if solved else Condition(None, "no equilibrium was found"),
         *(mu, ell, in_y, constants.exact),
     )
 
@@ -199,11 +199,17 @@ def _output_lipschitz(game: Game, model: ModelSensitivity, around: Any, exact: b
     return slope(around) if exact else jax.lax.map(slope, sample_actions(game, around)).max()
 
 
-def independence(game: Game, found: Equilibrium) -> Condition:
+def independence(
+    game: Game, found: Equilibrium, model: ModelSensitivity | None = None
+) -> Condition:
     local = players_of(game).rows()
     if local is None:
         return Condition(None, "a player's set is not a polyhedron")
     rows = stack_rows([local, game.coupling.as_rows(game.nu)]) if game.coupling else local
+    if game.outputs and model:  # as the rows on u that they are near this point
+        C, slopes = game.outputs.A, game.outputs.A @ model(found.u, found.y)
+        upper = game.outputs.b - C @ found.y + slopes @ found.u
+        rows = stack_rows([rows, Rows(slopes, jnp.full_like(upper, -jnp.inf), upper)])
     (A, lower, upper), u = map(np.asarray, rows), np.asarray(found.u)
     # In the units in which each column of the coupling rows has a largest entry of one.
     coupling = A * (np.count_nonzero(A, axis=1) > 1)[:, None]

@@ -15,12 +15,18 @@ from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
-from ..problems._game import Game, players_of, responses, shared_rows
+from ..problems._game import Game, count_shared, players_of, responses, shared_rows
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
-from ._forward_backward import as_player_gains, limited_action, raised_prices, start_game
+from ._forward_backward import (
+    as_player_gains,
+    foreseen_excess,
+    limited_action,
+    raised_prices,
+    start_game,
+)
 from ._sensitivity import Sensitivity, as_sensitivity, nudged, sense
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step
@@ -73,7 +79,7 @@ class BestResponse(AbstractSeeker):
     ) -> None:
         if not isinstance(game, Game):
             raise TypeError(f"game must be a Game, but is {game!r:.80}.")
-        if gamma_c is None and game.coupling is not None:
+        if gamma_c is None and count_shared(game):
             raise ValueError("gamma_c must be given, since the game has coupling constraints.")
         self.problem, self.sensitivity = game, as_sensitivity(sensitivity)
         self.gamma = as_player_gains("gamma", gamma, game)
@@ -115,7 +121,7 @@ def _step(
     game, players = now.problem, players_of(now.problem)
     u = players.project(state.u)  # its set may have moved
     memory, S = sense(now.sensitivity, state.memory, u, y)
-    prices = matvec(shared_rows(game).T, state.dual)
+    prices = matvec(shared_rows(game, S).T, state.dual)
     inclusion = Inclusion(
         lambda v, _, wobble: (
             responses(game, v, state.u, wobbled(y, wobble), S) + wobbled(prices, -wobble)
@@ -133,7 +139,7 @@ def _step(
         return limited_action(game, i, action, target, now.max_step)
 
     moved = moved if now.max_step is None else players.map(limit)
-    dual = raised_prices(game, now.gamma_c, state.dual, moved, u)
+    dual = raised_prices(state.dual, now.gamma_c, foreseen_excess(game, moved, u, y, S))
     return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM)).remembering(
         memory
     )

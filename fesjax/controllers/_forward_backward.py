@@ -19,7 +19,7 @@ from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, Time, Vector
 from .._warn import warn
 from ..problems._base import AbstractProblem, Solution
-from ..problems._game import Game, game_of, players_of, shared_excess, shared_rows
+from ..problems._game import Game, count_shared, game_of, players_of, shared_excess, shared_rows
 from ..problems._nlp import program_of
 from ..problems._players import Index
 from ..signals._base import at_time
@@ -111,12 +111,12 @@ class ForwardBackward(AbstractSeeker):
             return
         game, self.sensitivity = players, as_sensitivity(sensitivity)
         game.check_sizes(game.nu, _count_outputs(self, game.nu))
-        if gamma is None or (gamma_c is None and game.coupling is not None):
+        if gamma is None or (gamma_c is None and count_shared(game)):
             now, model = at_time((game, self.sensitivity), 0.0)
             constants = game_constants(now, model, jnp.ones(game.nu))
             check_monotone(constants)
             _warn_if_sluggish(constants)
-            per_player, coordinator = lemma_gains(now, constants)
+            per_player, coordinator = lemma_gains(now, model, constants)
             gamma, gamma_c = (
                 per_player if gamma is None else gamma,
                 coordinator if gamma_c is None else gamma_c,
@@ -177,7 +177,7 @@ class ForwardBackward(AbstractSeeker):
                 controller's own depends on u or y, which a single player does not know.
         """
         now = at_time(self, t)
-        game = _required_game(now)
+        game = _game_on_inputs(now)
         if isinstance(player, int) and not 0 <= player < len(game.sizes):
             raise ValueError(f"player must be from 0 to {len(game.sizes) - 1}, but is {player}.")
         if sensitivity is None:
@@ -188,20 +188,18 @@ class ForwardBackward(AbstractSeeker):
             sensitivity = players_of(game).block(model(*blank), player)
         block = jnp.atleast_2d(jnp.asarray(sensitivity, dtype=float))
         action, y = as_vector("action", action, block.shape[1]), as_vector("y", y, len(block))
-        prices = matvec(shared_rows(game).T, as_vector("dual", dual, len(shared_rows(game))))
+        prices = matvec(shared_rows(game).T, as_vector("dual", dual, count_shared(game)))
         return _player_step(now, player, action, y, players_of(game).actions(prices, player), block)
 
     def coordinator_step(self, dual: Vector, u: Input, previous: Input, t: Time = 0.0) -> Vector:
         """The next λ, from the players' new actions `u` and their `previous` ones."""
-        game = _required_game(self).at(t)
+        game = _game_on_inputs(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
-        return raised_prices(
-            game,
-            cast(Scalar, self.gamma_c),
-            as_vector("dual", dual, len(shared_rows(game))),
-            u,
-            previous,
+        dual, excess = (
+            as_vector("dual", dual, count_shared(game)),
+            shared_excess(game, 2 * u - previous),
         )
+        return raised_prices(dual, cast(Scalar, self.gamma_c), excess)
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, PyTree]:
         return self, GameState(solution.u, solution.dual) if game_of(self.problem) else solution.z
@@ -217,7 +215,7 @@ def _with_lemmas_gains(controller: ForwardBackward, before: ForwardBackward) -> 
         return controller
     game, sensitivity = at_time((_required_game(controller), controller.sensitivity), 0.0)
     constants = game_constants(game, cast(Sensitivity, sensitivity), jnp.ones(game.nu))
-    gamma, gamma_c = lemma_gains(game, constants)
+    gamma, gamma_c = lemma_gains(game, cast(Sensitivity, sensitivity), constants)
     changed = defaults.followed(
         controller, Defaults(as_player_gains("gamma", gamma, game), gamma_c)
     )
@@ -233,6 +231,12 @@ def _with_lemmas_gains(controller: ForwardBackward, before: ForwardBackward) -> 
 def _required_game(controller: ForwardBackward) -> Game:
     if (game := game_of(controller.problem)) is None:
         raise ValueError("Only a Game has players and a coordinator.")
+    return game
+
+
+def _game_on_inputs(controller: ForwardBackward) -> Game:
+    if (game := _required_game(controller)).outputs:
+        raise ValueError("With shared limits on the outputs, the players must step together.")
     return game
 
 
@@ -294,11 +298,15 @@ def as_player_gains(name: str, value: Numbers, game: Game) -> Array:
 
 def start_game(game: Game, sensitivity: Sensitivity | None, u0: Input) -> GameState:
     u = players_of(game).project(as_vector("u0", u0, game.nu))
-    return GameState(u, jnp.zeros(len(shared_rows(game)))).remembering(first_memory(sensitivity, u))
+    return GameState(u, jnp.zeros(count_shared(game))).remembering(first_memory(sensitivity, u))
 
 
-def raised_prices(game: Game, gain: Scalar, dual: Vector, u: Input, previous: Input) -> Vector:
-    excess = shared_excess(game, 2 * u - previous)
+def foreseen_excess(game: Game, moved: Input, u: Input, y: Output, S: Gain) -> Vector:
+    """That of the shared constraints, a second step beyond the players' move from u."""
+    return shared_excess(game, 2 * moved - u, y + 2 * matvec(S, moved - u) if game.outputs else y)
+
+
+def raised_prices(dual: Array, gain: Array, excess: Array) -> Array:
     raised = dual + gain * jnp.where(excess == -np.inf, -1.0, excess)
     return jnp.where(raised <= 0, 0.0, raised)
 
@@ -337,7 +345,7 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
     now, (u, dual) = at_time(controller, t), state
     game = _required_game(now)
     memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
-    players, prices = players_of(game), matvec(shared_rows(game).T, dual)
+    players, prices = players_of(game), matvec(shared_rows(game, S).T, dual)
 
     nudge = nudge_of(now.sensitivity, memory)
 
@@ -347,7 +355,7 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
         return _player_step(now, i, players.actions(u, i), seen, price, players.block(S, i), extra)
 
     moved = players.map(move)
-    raised = raised_prices(game, cast(Scalar, now.gamma_c), dual, moved, u)
+    raised = raised_prices(dual, cast(Scalar, now.gamma_c), foreseen_excess(game, moved, u, y, S))
     return GameState(moved, raised).remembering(memory)
 
 

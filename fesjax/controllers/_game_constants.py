@@ -58,6 +58,11 @@ class PseudoGradient(eqx.Module):
         S = self.sensitivity(u, y)
         return value_and_jacobian(lambda d: self(u + d, y + matvec(S, d)), jnp.zeros_like(u))[1]
 
+    def output_at(self, u: Input, is_affine: bool) -> Output:
+        """Any will do for the slopes of an affine game."""
+        model = self.sensitivity
+        return jnp.zeros(model.count_outputs(len(u))) if is_affine else model.steady_output(u)
+
     def is_affine(self) -> bool:
         nu = self.game.nu
         ny = self.sensitivity.count_outputs(nu)
@@ -84,8 +89,7 @@ def game_constants(game: Game, sensitivity: Sensitivity, around: Input) -> GameC
     exact = field.is_affine()
 
     def constants_at(u: Input) -> tuple[Scalar, Scalar]:
-        ny = field.sensitivity.count_outputs(game.nu)
-        jacobian = field.jacobian(u, jnp.zeros(ny) if exact else field.sensitivity.steady_output(u))
+        jacobian = field.jacobian(u, field.output_at(u, exact))
         return extreme_eigenvalue((jacobian + jacobian.T) / 2, 0), spectral_norm(jacobian)
 
     if exact:
@@ -111,12 +115,19 @@ def spectral_norm(matrix: Matrix) -> Scalar:
 
 
 @executable()
-def lemma_gains(game: Game, constants: GameConstants) -> tuple[Vector, Scalar]:
+def lemma_gains(
+    game: Game, sensitivity: Sensitivity, constants: GameConstants
+) -> tuple[Vector, Scalar]:
     """γᵢ = 1 / (‖Aᵢ‖ + δ) and γ_c = 1 / (Σ ‖Aᵢ‖ + δ).
 
     Lemma 4 admits any δ > ℓ² / 2μ. Twice that bound contracts best, and keeps clear of its edge.
     """
-    players, shared = players_of(game), shared_rows(game)
+    players, S = players_of(game), None
+    if game.outputs:
+        field = PseudoGradient(game, sensitivity_model(sensitivity).prepared())
+        u = players.project(jnp.ones(game.nu))
+        S = field.sensitivity(u, field.output_at(u, constants.exact))
+    shared = shared_rows(game, S)
     delta = constants.lipschitz**2 / constants.monotonicity
     norms = players.map(lambda i: spectral_norm(shared[:, players.actions(jnp.arange(game.nu), i)]))
     return 1 / (norms + delta), 1 / (norms.sum() + delta)

@@ -5,11 +5,12 @@ from typing import Any, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
-from .._numerics.linalg import matvec
+from .._numerics.linalg import matmul, matvec
 from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
 from ._base import AbstractProblem, required
 from ._players import AbstractPlayers, BatchedPlayers, Index, ListedPlayers
@@ -32,6 +33,8 @@ class Game(AbstractProblem):
             With `players`, one set that each of them has, or a `Box` on all of u.
         coupling: A `Polyhedron` on all of u, or None.
         players, size: The number of players of one form, and the size of each action.
+        outputs: A `Polyhedron` C y <= d that the players share too. It counts as further rows of A,
+            which are C ∇ᵤh, and its multipliers follow those of `coupling`.
         local_outputs: Split y into equal parts, and give each cost only its player's part.
 
     >>> costs = [lambda y, u: (u[0] - 1) ** 2, lambda y, u: (u[0] - 0.5) ** 2]
@@ -43,6 +46,7 @@ class Game(AbstractProblem):
     costs: Any
     inputs: Any
     coupling: Polyhedron | None
+    outputs: Polyhedron | None
     sizes: tuple[int, ...] = eqx.field(static=True, repr=False)
     local_outputs: bool = eqx.field(static=True)
 
@@ -55,6 +59,7 @@ class Game(AbstractProblem):
         players: int | None = None,
         size: int | None = None,
         local_outputs: bool = False,
+        outputs: Polyhedron | None = None,
     ) -> None:
         inputs = Box() if inputs is None else inputs
         if callable(costs):
@@ -76,7 +81,9 @@ class Game(AbstractProblem):
             if not isinstance(coupling, Polyhedron) or coupling.within is not None:
                 raise TypeError("coupling must be a Polyhedron(A, b); bounds belong in inputs.")
             check_size("coupling", coupling.size, self.nu, "the players' actions")
-        self.coupling, self.local_outputs = coupling, bool(local_outputs)
+        if outputs is not None and (not isinstance(outputs, Polyhedron) or outputs.within):
+            raise TypeError("outputs must be a Polyhedron(C, d), with a row for each limit.")
+        self.coupling, self.outputs, self.local_outputs = coupling, outputs, bool(local_outputs)
 
     @property
     def nu(self) -> int:
@@ -96,6 +103,7 @@ class Game(AbstractProblem):
             raise ValueError(
                 f"local_outputs cannot split {ny} outputs among {len(self.sizes)} players."
             )
+        check_size("outputs", self.outputs and self.outputs.size, ny, "the plant's outputs")
         result_shape("costs", lambda y, u: self.at(0.0).player_costs(y, u), y=ny, u=nu)
 
     def player_costs(self, y: Output, u: Input) -> Vector:
@@ -113,16 +121,14 @@ class Game(AbstractProblem):
         return self.player_costs(y, u).sum()
 
     def violation(self, y: Output, u: Input) -> Scalar:
-        """The sum of the amounts by which u breaks the shared constraints."""
-        return jnp.maximum(shared_excess(self, u), 0.0).sum()
+        """The sum of the amounts by which u and y break the shared constraints."""
+        return jnp.maximum(shared_excess(self, u, y), 0.0).sum()
 
     def operator(self, z: Vector, y: Output, sensitivity: Gain | None = None) -> Vector:
         u, dual = z[: self.nu], z[self.nu :]
-        priced = self.pseudo_gradient(u, y, required(sensitivity)) + matvec(
-            shared_rows(self).T, dual
-        )
-        # An infinite b is a constraint that never binds.
-        slack = jnp.where(shared_excess(self, u) == -jnp.inf, 1.0, -shared_excess(self, u))
+        S, excess = required(sensitivity), shared_excess(self, u, y)
+        priced = self.pseudo_gradient(u, y, S) + matvec(shared_rows(self, S).T, dual)
+        slack = jnp.where(excess == -jnp.inf, 1.0, -excess)  # an infinite b never binds
         return jnp.concatenate([priced, slack])
 
     def resolve(self, v: Vector, step: Vector, ny: int) -> Vector:
@@ -132,7 +138,7 @@ class Game(AbstractProblem):
         )
 
     def start(self, u: Input, y: Output) -> Vector:
-        return jnp.concatenate([players_of(self).project(u), jnp.zeros(len(shared_rows(self)))])
+        return jnp.concatenate([players_of(self).project(u), jnp.zeros(count_shared(self))])
 
     def input(self, z: Vector, ny: int) -> Input:
         return z[: self.nu]
@@ -153,13 +159,26 @@ def players_of(game: Game) -> AbstractPlayers:
     return kind(game.costs, game.inputs, game.sizes, game.local_outputs)
 
 
-def shared_rows(game: Game) -> Matrix:
-    """A of the shared constraints A u <= b."""
-    return game.coupling.A if game.coupling else jnp.zeros((0, game.nu))
+def count_shared(game: Game) -> int:
+    return sum(len(limits.A) for limits in (game.coupling, game.outputs) if limits)
 
 
-def shared_excess(game: Game, u: Input) -> Vector:
-    return matvec(shared_rows(game), u) - (game.coupling.b if game.coupling else 0.0)
+def shared_rows(game: Game, S: Gain | None = None) -> Matrix:
+    """How each shared constraint moves with u. Those on y need the sensitivity."""
+    rows = game.coupling.A if game.coupling else jnp.zeros((0, game.nu))
+    return jnp.vstack([rows, matmul(game.outputs.A, required(S))]) if game.outputs else rows
+
+
+def shared_excess(game: Game, u: Input, y: Output | None = None) -> Vector:
+    excess = matvec(game.coupling.A, u) - game.coupling.b if game.coupling else jnp.zeros(0)
+    if game.outputs is None:
+        return excess
+    return jnp.concatenate([excess, matvec(game.outputs.A, cast(Output, y)) - game.outputs.b])
+
+
+def owners_of(game: Game) -> np.ndarray:
+    """The player of each input."""
+    return np.repeat(np.arange(len(game.sizes)), game.sizes)
 
 
 def responses(game: Game, v: Input, u: Input, y: Output, S: Gain, foresee: bool = True) -> Input:

@@ -23,7 +23,7 @@ from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
 from ...plants._base import AbstractPlant
 from ...plants._linear import feedthrough_of, in_rates
-from ...problems._game import game_of, shared_rows
+from ...problems._game import game_of, owners_of, shared_rows
 from ...problems._nlp import cost_gradients, has_output_terms, program_of, reduced_gradient
 from ...signals._base import at_time, signals_in
 from ...simulation._delay import Channels, channels_of
@@ -123,8 +123,9 @@ def read_step(
         W = inverse(symmetric(gamma) * units * units[:, None]) * units * units[:, None]
     else:
         if game := game_of(controller.problem):
-            owners = np.repeat(np.arange(len(game.sizes)), game.sizes)
-            gamma = namespace(gamma).broadcast_to(gamma, (len(game.sizes),))[owners]
+            if game.outputs:
+                raise Unprovable("the game has shared limits on the outputs")
+            gamma = namespace(gamma).broadcast_to(gamma, (len(game.sizes),))[owners_of(game)]
             shared, gamma_c = as_constants((shared_rows(game), controller.gamma_c))
         assumed.require((gamma > 0).all() & (not len(shared) or gamma_c > 0), "a gain is zero")
         W = np.eye(nu) / gamma
