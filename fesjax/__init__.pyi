@@ -39,6 +39,9 @@ from .controllers._proximal_gradient import ProximalGradient as ProximalGradient
 from .controllers._safe_gradient import SafeGradient as SafeGradient
 from .controllers._sensitivity import AbstractSensitivity as AbstractSensitivity
 from .controllers._thermostat import Thermostat as Thermostat
+from .controllers.distributed._controller import (
+    DistributedForwardBackward as DistributedForwardBackward,
+)
 from .controllers.governor._governor import Governor as Governor
 from .plants._algebraic import AlgebraicPlant as AlgebraicPlant
 from .plants._base import AbstractPlant as AbstractPlant

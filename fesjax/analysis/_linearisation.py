@@ -30,6 +30,7 @@ from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._predicting import near_rest
 from ..controllers._sensitivity import prepared
+from ..controllers.distributed._controller import is_imperfect
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history
@@ -57,7 +58,8 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     transformations, if there is no fixed point.
 
     With a `LearnedSensitivity`, it is that of the loop without dither, with S held at the learned
-    value. `ModelFree` has none.
+    value. `ModelFree` has none. With lost messages or sleeping players, it is that of the mean
+    error, and single runs may spread although it is below 1.
 
     Args:
         w, t: The disturbance and the time at which the loop is frozen, as in `equilibrium`.
@@ -100,7 +102,8 @@ def require_radius(loop: ClosedLoop) -> None:
 
 def radius_label(loop: ClosedLoop) -> str:
     """What the radius leaves out, to follow its name."""
-    return "" if prior_of(loop) is None else " without dither, as learned"
+    mean = " of the mean error" * is_imperfect(loop.controller)
+    return mean if prior_of(loop) is None else f"{mean} without dither, as learned"
 
 
 def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:

@@ -36,5 +36,5 @@ class Remembering:
         state.memory = memory
         return state
 
-    def _replace(self, **changes: Array) -> Self:
+    def _replace(self, **changes: Array | None) -> Self:
         return super()._replace(**changes).remembering(self.memory)  # type: ignore[misc]
