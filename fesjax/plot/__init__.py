@@ -1,5 +1,6 @@
 """Figures, drawn with matplotlib. Each function returns its `Figure`."""
 
+from ._disagreement import disagreement
 from ._maps import overview, savings, stability_map
 from ._scenarios import building, supply_chain
 from ._trajectory import comparison, trajectory
@@ -9,6 +10,7 @@ from ._voltages import voltages
 __all__ = [
     "building",
     "comparison",
+    "disagreement",
     "overview",
     "savings",
     "stability_map",

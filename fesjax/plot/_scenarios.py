@@ -48,7 +48,9 @@ def supply_chain(run: Record, *, labels: Labels = None, size: Size = None) -> Fi
     average.axhline(
         float(np.ravel(cap)[0]) / len(producers), linestyle=":", color=BLACK, label="cap"
     )
-    draw(fee, run.t, run.state.dual, ["λ"], "multiplier\n[units/day]", drawstyle="steps-post")
+    duals = np.reshape(run.state.dual, (len(run.t), -1))
+    payers = ["λ"] if duals.shape[1] == 1 else producers
+    draw(fee, run.t, duals, payers, "multiplier\n[units/day]", drawstyle="steps-post")
     draw_reference(fee, run.t, best.dual)
     for ax in figure.axes:
         side_legend(ax, size)

@@ -62,6 +62,8 @@ def sweep(
     - `"regret"`: the mean of that above the equilibrium's. Breaking a limit can make it negative.
     - `"constraint_violation"`, `"mean_violation"`: the peak and the mean of its violation.
     - `"final_violation"`: the violation at the last sample.
+    - `"disagreement"`, `"final_disagreement"`: the root mean square of ‖λᵢ - their mean‖ over the
+      players of a game, through the run or at its last sample.
     - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
 
     All of these see only the samples. `metrics.Continuous` takes one over continuous time, which

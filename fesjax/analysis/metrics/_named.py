@@ -1,5 +1,6 @@
 """The metrics that have names."""
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arguments.convert import as_choice
@@ -23,6 +24,15 @@ def _regret(sample: Sample) -> Array:
     return problem.objective(sample.y, sample.u) - problem.objective(best.y, best.u)
 
 
+def _disagreement(sample: Sample) -> Array:
+    """Each player's multipliers less their mean, over the root of the number of players."""
+    if (dual := getattr(sample.state, "dual", None)) is None:
+        kind = type(sample.loop.controller).__name__
+        raise ValueError(f"This metric needs the players' multipliers, but {kind} has none.")
+    duals = jnp.atleast_2d(dual)  # under a coordinator, all have the same
+    return (duals - duals.mean(axis=0)).ravel() / len(duals) ** 0.5
+
+
 NAMED_METRICS: dict[str, AbstractMetric] = {
     "tracking_error": RootMeanSquare(_output_error),
     "input_error": RootMeanSquare(lambda sample: sample.u - sample.reference.u),
@@ -33,6 +43,8 @@ NAMED_METRICS: dict[str, AbstractMetric] = {
     "constraint_violation": Max(_violation),
     "mean_violation": Mean(_violation),
     "final_violation": Final(_violation),
+    "disagreement": RootMeanSquare(_disagreement),
+    "final_disagreement": Final(lambda sample: norm(_disagreement(sample))),
     "verdict": Convergence(),
 }
 
