@@ -8,6 +8,7 @@ import numpy as np
 
 import fesjax as fes
 
+from .._arguments.paths import paths_in
 from ._arguments import Span, parse_settings
 from ._output import best_word, brief, prepare_folder, write_dataset, write_figure, write_json
 from ._targets import as_bounds, find_target, fixing, horizon_for, resolution
@@ -22,9 +23,11 @@ def execute(options: argparse.Namespace) -> bool:
     target = find_target(options.target)
     builder = fixing(target, fixed, options)
     bounds = {name: as_bounds(span) for name, span in spans.items()}
-    bounds = bounds or {
-        name: span for name, span in target.bounds.items() if name not in (*fixed, *over)
-    }
+    if not bounds:
+        usual = {name: span for name, span in target.bounds.items() if name not in (*fixed, *over)}
+        # A setting may have chosen a controller that lacks some of the usual gains.
+        paths = paths_in(builder()) if any("." in name for name in usual) else ()
+        bounds = {name: span for name, span in usual.items() if "." not in name or name in paths}
     if not bounds:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
     prepare_folder(options.out)

@@ -27,6 +27,9 @@ def supply_chain(
     cap: Any = 12.0,
     producers: int = 3,
     seed: int = 0,
+    graph: Any = None,
+    loss: Any = None,
+    sleep: Any = None,
 ) -> fes.ClosedLoop:
     """The paper's supply chain under `ForwardBackward`. Time is in days; a study runs for 365.
 
@@ -46,6 +49,8 @@ def supply_chain(
         cap: The limit on the average price. It is imposed on the sum, so λ is the fee that each
             producer faces. On the mean, Lemma 4's γ_c would be N² times too timid.
         producers, seed: These fix the parameters, and cannot be swept.
+        graph, loss, sleep: With a graph, such as `"ring"`, there is no regulator: the producers
+            agree on the fee under `DistributedForwardBackward`, whose arguments these are.
 
     >>> after = fes.equilibrium(fes.scenarios.supply_chain(), t=365.0)
     >>> round(float(after.u.mean()), 6), bool(after.dual[0] > 0)
@@ -73,9 +78,21 @@ def supply_chain(
         players=n,
         local_outputs=True,
     )
-    controller = fes.ForwardBackward(game, fes.ModelSensitivity(plant), gamma, gamma_c)
+    controller: Any
+    if graph is None:
+        if loss is not None or sleep is not None:
+            raise ValueError("loss and sleep need a graph, such as graph='ring'.")
+        controller = fes.ForwardBackward(game, fes.ModelSensitivity(plant), gamma, gamma_c)
+        gains = ["gamma", "gamma_c"]
+    elif gamma_c is not None:
+        raise ValueError("With a graph there is no regulator, and so no gamma_c.")
+    else:
+        controller = fes.DistributedForwardBackward(
+            game, fes.ModelSensitivity(plant), graph, gamma, loss=loss, sleep=sleep
+        )
+        gains = ["gamma", "nu", "sigma"]
     controller = eqx.tree_at(
-        lambda c: (c.gamma, c.gamma_c), controller, replace_fn=lambda g: gain * g
+        lambda c: [getattr(c, name) for name in gains], controller, replace_fn=lambda g: gain * g
     )
     return fes.ClosedLoop(
         plant,
@@ -125,7 +142,11 @@ SUPPLY_CHAIN = Scenario(
     axes=lambda _: {"tau": np.linspace(1, 21, 41), "gain": np.geomspace(0.25, 8, 41)},
     horizon={"duration": 365.0},
     metrics=("final_spectral_radius", "tracking_error", "mean_violation"),
-    bounds={"controller.gamma": (0.01, 1.0, "log"), "controller.gamma_c": (0.01, 3.0, "log")},
+    bounds={
+        "controller.gamma": (0.01, 1.0, "log"),
+        "controller.gamma_c": (0.01, 3.0, "log"),
+        "controller.sigma": (1e-4, 0.1, "log"),
+    },
     loss="tracking_error",
     run_horizon=lambda _: {"duration": 365.0},
     figure=lambda runs: fes.plot.supply_chain(*runs.values()),
