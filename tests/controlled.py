@@ -37,5 +37,6 @@ LOOPS = {
         siso().plant, fes.BestResponse(fes.Game([to_one]), [[1]], 0.5), 1.0
     ),
     "ForwardBackward": supply_chain,
+    "DistributedForwardBackward": lambda: supply_chain(graph="ring", loss=0.2, sleep=0.2),
     "Thermostat": lambda: building(controller="thermostat"),
 }

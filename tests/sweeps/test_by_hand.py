@@ -102,11 +102,11 @@ def limited(v):
     )
 
 
-def game(v):
+def game(v, **more):
     costs = fes.Parametric(player, **named(v, "controller.problem.costs", slope=1.5))
     shared = fes.Polyhedron(**named(v, "controller.problem.coupling", A=[[1.0, 0.8]], b=0.2))
     inputs = fes.Box(**named(v, "controller.problem.inputs", lower=0.05, upper=2.0))
-    return fes.Game(costs, inputs, shared, players=2)
+    return fes.Game(costs, inputs, shared, players=2, **more)
 
 
 def gains(v, **numbers):
@@ -175,6 +175,16 @@ CONTROLLERS = {
     "Lemma 4": lambda v: fes.ForwardBackward(
         game(v), **gains(v, sensitivity=B, gamma=None, gamma_c=None)
     ),
+    "distributed": lambda v: fes.DistributedForwardBackward(
+        game(v),
+        graph="path",
+        **gains(v, sensitivity=B, gamma=[0.1, 0.2], nu=0.3, sigma=0.2, loss=0.5, sleep=0.3, seed=3),
+    ),
+    "distributed by default": lambda v: fes.DistributedForwardBackward(
+        game(v, outputs=fes.Polyhedron(**named(v, "controller.problem.outputs", A=C, b=0.1))),
+        graph="path",
+        **gains(v, sensitivity=B, seed=3),
+    ),
     "best response": lambda v: fes.BestResponse(
         game(v), **gains(v, sensitivity=B, gamma=[0.5, 0.4], gamma_c=0.3)
     ),
@@ -241,6 +251,7 @@ for role, table in {
 QUICK = "a delay per entry", "algebraic", "Lemma 4", "primal-dual with gamma", "samples"
 # Numbers that no constructor takes as they are, or that cannot move by a little.
 NOT_ARGUMENTS = {
+    "distributed by default": {"controller.gamma", "controller.nu", "controller.sigma"},
     "discrete": {"plant.dt"},
     "series before delays": {"plant.delays"},
     "prestabilised": {"plant.guess"},

@@ -30,7 +30,9 @@ def output(sample):
     return sample.y[0]
 
 
-METRICS = {name: name for name in [*NAMED_METRICS, "spectral_radius", "decay_rate"]} | {
+OF_GAMES = ["disagreement", "final_disagreement"]
+NAMES = [name for name in [*NAMED_METRICS, "spectral_radius", "decay_rate"] if name not in OF_GAMES]
+METRICS = {name: name for name in NAMES} | {
     "integral": metrics.Integral(output),
     "between": metrics.Continuous(metrics.Integral(output)),
     "peak": metrics.Continuous(metrics.Max(output)),
@@ -82,6 +84,11 @@ def test_every_integrator(make, agree):
 @pytest.mark.parametrize("horizon", [{"steps": 37}, {"duration": 41.3}], ids=str)
 def test_every_metric(horizon, agree):
     agree(siso(), AXES, metrics=METRICS, **horizon)
+
+
+@pytest.mark.slow
+def test_the_metrics_of_games(agree):
+    agree(LOOPS["DistributedForwardBackward"](), {"tau": [5.0, 7.0]}, steps=40, metrics=OF_GAMES)
 
 
 def is_right(grid, steps):
