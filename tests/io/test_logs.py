@@ -110,6 +110,9 @@ LABVIEW = (
         "CH1,CH2,Start,Increment,\nVolt,Volt,0.0,5.0e-01\n4.0,1,\n6.0,2,\n7.0,3,\n",
         "Sample rate [Hz];2\nPush;Pull\n4,0;1\n6,0;2\n5,0;3\nEnd of data\n",
         "Sample interval,1\n,time,Push,Pull\n0,0,4,1\n1,0.5,6,2\n2,1,5,3\n",
+        "Sample interval (ms),500\nindex,Push,Pull\n1,4,1\n2,6,2\n3,5,3\n",
+        "Sampling rate: 0.002 kHz\nPush,Pull\n4,1\n6,2\n5,3\n",
+        "dt,0.001\nseconds,Push,Pull\n1,5,3\n0.5,6,2\n0,4,1\n",
         "dt,0.001\nseconds,Push,Pull\n0,4,1\n0.5,6,2\n1,5,3\n",
     ],
 )
@@ -121,6 +124,8 @@ def test_instruments_headers(read, text):
 
 def test_one_column_with_an_increment_keeps_its_blank_rows(read):
     assert at(read("Increment,0.5\n4\n6\n5\n"), 1) == 5
+    with pytest.raises(ValueError, match="pass time=0"):
+        read("dt,0.5\n0,4\n1,6\n2,5\n")
     with pytest.raises(ValueError, match="gap"):
         read("Increment,0.5\n4\n6\n5\n\n7\n8\n9\n")
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._layout import key_of, names_time
+from ._numbers import numbers_in
 from ._stamps import kind_of
 from ._table import Row, Table
 
@@ -17,6 +18,18 @@ _KEYS = {
     "start": r"start|[xt]0|x ?(?:zero|origin|start)",
 }
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?(?:e[-+]?\d+)?"
+_PREFIXES = {
+    "n": 1e-9,
+    "u": 1e-6,
+    "µ": 1e-6,
+    "μ": 1e-6,
+    "m": 1e-3,
+    "k": 1e3,
+    "K": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+}
+_UNIT = f"(?-i:([{''.join(_PREFIXES)}])?)(?:s|hz|sa?/s|1/s)"
 _COUNTER = re.compile(r"x|n|no\.?|nr\.?|#|index|sequence|samples?(?: n\w+)?|points?|")
 
 
@@ -38,33 +51,47 @@ def with_counter(table: Table) -> tuple[Table, Clock | None]:
     headers = [
         row for row in above[-2:] if not _is_setting(row) and len(row.cells) >= len(data[0].cells)
     ]
-    title = Row(0, [row.at(0) for row in headers])
-    first = [row.at(0) for row in data if _is_numeric(row)]
-    if len(data[0].cells) > 1 and all(first):
-        steps = np.diff(
-            [float(re.sub("[^-+.e0-9]", "", c.lower().replace(",", "."))) for c in first]
-        )
-        is_counter = np.all(steps == 1) and all(_COUNTER.fullmatch(key_of(c)) for c in title.cells)
-        is_channel = any(re.match(r"ch(an(nel)?)? ?\d", key_of(cell)) for cell in title.cells)
-        rises = not (is_counter or is_channel) and np.sum(steps > 0) > 0.9 * len(steps)
-        if rises or any(map(names_time, headers)):
-            return table, None
-    else:
-        is_counter = not any(first)
+    is_counter = _first_column_counts(headers, [row for row in data if _is_numeric(row)], increment)
+    if is_counter is None:
+        return table, None
     # A row that is missing shows in the counter, or else as a blank line.
     body, skipped = table.taking(np.arange(len(above), len(table))), int(is_counter)
     timed = np.array([_is_numeric(body.row(i)) for i in range(len(body))])
     lines = body.numbers - body.numbers[0]
     counts = lines // max(np.gcd.reduce(lines[timed]), 1)
+    if is_counter and data[0].cells[0]:
+        numbered = np.nan_to_num(_numbers(body.column(0)))
+        counts = (numbered - numbered[0]).astype(int)
     cells = [
-        (str(int(float(row[0]) - float(first[0])) if is_counter and row[0] else k), *row[skipped:])
-        if is_timed
-        else row
+        (str(k), *row[skipped:]) if is_timed else row
         for row, k, is_timed in zip(body.cells, counts, timed, strict=True)
     ]
     names = [("time", *row.cells[skipped : len(data[0].cells)]) for row in headers]
     numbers = np.r_[[row.number for row in headers], body.numbers].astype(int)
     return Table(numbers, names + cells, table.delimiter), Clock(found["start"] or 0.0, increment)
+
+
+def _first_column_counts(headers: list[Row], data: list[Row], increment: float) -> bool | None:
+    """False if it is a channel, and None if the table has times of its own."""
+    cells, titles = [row.at(0) for row in data], [key_of(row.at(0)) for row in headers]
+    if len(data[0].cells) == 1 or not all(cells):
+        return not any(cells)
+    if any(map(names_time, headers)):
+        return None
+    steps = np.diff(_numbers(cells))
+    if np.all(steps == 1) and all(map(_COUNTER.fullmatch, titles)):
+        if not headers and increment != 1:
+            raise ValueError(
+                f"Its increment is {increment:g}, but its first column goes up by 1. If that is "
+                "the time, pass time=0. If it counts the rows, head it with 'index'."
+            )
+        return True
+    is_channel = any(re.match(r"ch(an(nel)?)? ?\d", title) for title in titles)
+    return None if abs(np.sign(steps).sum()) > 0.8 * len(steps) and not is_channel else False
+
+
+def _numbers(cells: list[str]) -> np.ndarray:
+    return numbers_in([cell.replace(",", ".") for cell in cells], ".")
 
 
 def _is_numeric(row: Row) -> bool:
@@ -81,13 +108,12 @@ def _is_setting(row: Row) -> bool:
 
 
 def _setting(rows: list[Row], pattern: str) -> float | None:
-    """The number after its key, or below it."""
-    key = rf"[#% ]*(?:{pattern}) ?(?:[\[(](?:s|hz|1/s)[\])])?"
+    """The number after its key, or below it. A unit such as ms or kHz loses its prefix."""
+    key = rf"[#% ]*(?:{pattern}) ?(?:[\[(]{_UNIT}[\])])?"
     for row, below in itertools.zip_longest(rows, rows[1:], fillvalue=Row(0, [])):
-        text = "\t".join(row.cells).lower().replace("_", " ")
-        if match := re.match(rf"{key}[\s,;:=]+({_NUMBER})(?: ?(?:s|hz))?(?:[\t,;]|$)", text):
-            return float(match[1].replace(",", "."))
-        for i, cell in enumerate(text.split("\t")):
-            if re.fullmatch(key, cell) and re.fullmatch(_NUMBER, below.at(i).lower()):
-                return float(below.at(i).replace(",", "."))
+        pairs = (f"{cell}\t{below.at(i)}" for i, cell in enumerate(row.cells))
+        for text in ("\t".join(row.cells), *pairs):
+            form = rf"{key}[\s,;:=]+({_NUMBER})(?: ?{_UNIT})?(?:[\t,;]|$)"
+            if match := re.match(form, text.replace("_", " "), re.IGNORECASE):
+                return float(match[2].replace(",", ".")) * _PREFIXES.get(match[1] or match[3], 1.0)
     return None
