@@ -51,7 +51,7 @@ class _Luck(NamedTuple):
 
 @final
 class DistributedForwardBackward(AbstractSeeker):
-    """`ForwardBackward` without a coordinator, after Yi and Pavel (Automatica 102, 2019).
+    """`ForwardBackward` without a coordinator, after Yi and Pavel (2019).
 
     Each player keeps its own λᵢ, and an auxiliary zᵢ that passes on its share of the limits. With
     the graph's Laplacian L, N players, and A u <= b, a sample takes two rounds of messages:
