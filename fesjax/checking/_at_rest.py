@@ -19,6 +19,7 @@ from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
 from ..analysis._linearisation import has_radius, spectral_radius
 from ..controllers._dither import dithering_in
+from ..controllers.distributed._controller import count_neutral_modes, is_imperfect
 from ..signals._base import Constant, at_time
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate
@@ -139,6 +140,9 @@ def check_radius(
     """Against the eigenvalues of a one-period Jacobian from finite differences through SciPy."""
     if dithering_in(replay.loop.controller) or math.isnan(claims.radius):
         return not_applied("radius", claims.remark or "The dither never lets the loop rest.")
+    if is_imperfect(replay.loop.controller):
+        return not_applied("radius", "It is that of the mean error, which no one period shows.")
+    idle = count_neutral_modes(replay.loop.controller, claims.rest.dual)
     period = _Period(replay, claims.rest, short, long, sizes)
     if len(period.point) > _MOST_STATES:
         return not_applied("radius", f"The loop has over {_MOST_STATES} states.")
@@ -155,7 +159,7 @@ def check_radius(
     except Unfinished as error:
         return not_applied("radius", f"SciPy could not integrate the plant: {error}.")
     ahead, behind, radius = (
-        _radius(J, len(sizes)) for J in (forward, backward, (forward + backward) / 2)
+        _radius(J, len(sizes), idle) for J in (forward, backward, (forward + backward) / 2)
     )
     tolerance = float(
         np.clip(abs(1 - claims.radius) / 20, by_precision(1e-5, 1e-2), by_precision(1e-3, 3e-2))
@@ -177,13 +181,13 @@ def check_radius(
     )
 
 
-def _radius(jacobian: np.ndarray, nx: int) -> float:
-    """Without the plant's own neutral modes, such as a conserved total."""
+def _radius(jacobian: np.ndarray, nx: int, idle: int) -> float:
+    """Without the plant's neutral modes, such as a conserved total, and the controller's `idle`."""
     if not np.isfinite(jacobian).all():
         return math.nan
     values = np.linalg.eigvals(jacobian)
     neutral = np.sum(np.abs(np.linalg.eigvals(jacobian[:nx, :nx]) - 1) < by_precision(1e-6, 1e-3))
-    return float(np.abs(values[np.argsort(np.abs(values - 1))[neutral:]]).max(initial=0.0))
+    return float(np.abs(values[np.argsort(np.abs(values - 1))[neutral + idle :]]).max(initial=0.0))
 
 
 class _Period:

@@ -296,14 +296,20 @@ def test_the_radius_under_faults_is_that_of_the_mean_over_all_of_them():
     assert fes.spectral_radius(on_the_sum(controller, None, 0.0)) == pytest.approx(expected)
 
 
-def test_tuning_checking_and_drawing():
+@pytest.mark.slow
+@pytest.mark.parametrize(("loss", "remark"), [(None, "ρ = 0.929464"), (0.2, "mean error")])
+def test_the_cross_check_knows_the_neutral_modes(loss, remark):
+    report = fes.cross_check(river("star", loss=loss))
+    assert report.passed and remark in str(report)
+
+
+def test_tuning_and_drawing():
     loop = river("star")
     best = fes.tune(loop, {"controller.sigma": (1e-3, 1e-2, "log")}, "spectral_radius")
     scan = fes.sweep(
         loop, {"controller.sigma": np.geomspace(1e-3, 1e-2, 32)}, metrics="spectral_radius"
     )
     assert fes.spectral_radius(best.loop) < scan.spectral_radius.min() + 1e-4 < 0.929
-    assert fes.cross_check(loop).passed
     figure = fes.plot.disagreement(fes.simulate(loop, 150))
     assert figure.axes[-1].get_yscale() == "log" and len(figure.axes[0].lines) == 4
 

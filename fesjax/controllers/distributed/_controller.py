@@ -199,6 +199,13 @@ def is_imperfect(controller: AbstractController) -> bool:
     )
 
 
+def count_neutral_modes(controller: AbstractController, dual: Vector) -> int:
+    """A shift of all zᵢ for each limit that binds, and each zᵢ of any other."""
+    if not isinstance(controller, DistributedForwardBackward):
+        return 0
+    return int(np.where(np.asarray(dual) > 0, 1, len(controller.graph.degrees)).sum())
+
+
 def _agreeing(controller: DistributedForwardBackward, u: Input, dual: Vector) -> DistributedState:
     players, links = len(controller.graph.degrees), len(controller.graph.senders)
     duals, heard = jnp.tile(dual, (players, 1)), None
