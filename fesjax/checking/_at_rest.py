@@ -19,7 +19,7 @@ from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
 from ..analysis._linearisation import has_radius, spectral_radius
 from ..controllers._dither import dithering_in
-from ..controllers.distributed._controller import count_neutral_modes, is_imperfect
+from ..controllers.distributed._controller import is_imperfect, outside_the_radius
 from ..signals._base import Constant, at_time
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate
@@ -142,7 +142,6 @@ def check_radius(
         return not_applied("radius", claims.remark or "The dither never lets the loop rest.")
     if is_imperfect(replay.loop.controller):
         return not_applied("radius", "It is that of the mean error, which no one period shows.")
-    idle = count_neutral_modes(replay.loop.controller, claims.rest.dual)
     period = _Period(replay, claims.rest, short, long, sizes)
     if len(period.point) > _MOST_STATES:
         return not_applied("radius", f"The loop has over {_MOST_STATES} states.")
@@ -158,8 +157,13 @@ def check_radius(
         )
     except Unfinished as error:
         return not_applied("radius", f"SciPy could not integrate the plant: {error}.")
+    slack, idle = outside_the_radius(replay.loop.controller, claims.rest.u, claims.rest.dual)
+    kept = np.delete(
+        np.arange(len(now)), len(sizes) + (replay.memory - 1) * len(claims.rest.u) + slack
+    )
     ahead, behind, radius = (
-        _radius(J, len(sizes), idle) for J in (forward, backward, (forward + backward) / 2)
+        _radius(J[np.ix_(kept, kept)], len(sizes), idle)
+        for J in (forward, backward, (forward + backward) / 2)
     )
     tolerance = float(
         np.clip(abs(1 - claims.radius) / 20, by_precision(1e-5, 1e-2), by_precision(1e-3, 3e-2))

@@ -13,6 +13,7 @@ from ..._arguments.paths import absent, derived, derived_again, following, has_c
 from ..._arguments.status import Outcome, Status, first_failure
 from ..._compile.outlines import with_fields
 from ..._compile.programs import executable
+from ..._numerics.loops import flatten_floats
 from ..._numerics.structure import namespace
 from ..._numerics.types import Count, Gain, Input, Numbers, Output, Scalar, Time, Vector
 from ...problems._base import AbstractProblem, Solution
@@ -199,11 +200,15 @@ def is_imperfect(controller: AbstractController) -> bool:
     )
 
 
-def count_neutral_modes(controller: AbstractController, dual: Vector) -> int:
-    """A shift of all zᵢ for each limit that binds, and each zᵢ of any other."""
+def outside_the_radius(
+    controller: AbstractController, u: Input, dual: Vector
+) -> tuple[np.ndarray, int]:
+    """Among the state's floats, the places of the slack limits; and the others' neutral modes."""
     if not isinstance(controller, DistributedForwardBackward):
-        return 0
-    return int(np.where(np.asarray(dual) > 0, 1, len(controller.graph.degrees)).sum())
+        return np.zeros(0, int), 0
+    state, is_slack = jax.tree.map(jnp.zeros_like, controller.init(u)), ~(np.asarray(dual) > 0)
+    marked = state._replace(dual=state.dual + is_slack, z=state.z + is_slack)
+    return np.flatnonzero(flatten_floats(marked)[0]), int(np.sum(~is_slack))
 
 
 def _agreeing(controller: DistributedForwardBackward, u: Input, dual: Vector) -> DistributedState:
