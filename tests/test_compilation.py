@@ -66,6 +66,7 @@ def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(com
     assert all(own <= budget[3] for own, budget in zip(lines, BUDGETS, strict=True)), str(lines)
 
 
+@pytest.mark.slow
 def test_other_lengths_and_grids_compile_nothing(compiled):
     def analyse(steps, taus, gammas):
         fes.simulate(loop, steps)
@@ -144,6 +145,7 @@ def with_adaptive_steps(loop):
     return fes.ClosedLoop(*parts, integrator=fes.integrators.Adaptive())
 
 
+@pytest.mark.slow
 def test_the_chain_works_under_a_users_own_transformations():
     def results(level):
         problem = fes.NLP(lambda y, u: 0.5 * ((y - level) ** 2).sum(), outputs=fes.Box(upper=1.5))

@@ -54,6 +54,7 @@ def test_no_certified_static_or_feedthrough_loop_is_unstable_or_exceeds_its_boun
     assert max(radii) < 1 and 0.5 < max(tightness) <= 1
 
 
+@pytest.mark.slow
 def test_no_certified_period_is_unstable_with_dead_times():
     rng, radii = np.random.default_rng(1), []
     for _ in range(100):
@@ -72,6 +73,7 @@ def test_no_certified_period_is_unstable_with_dead_times():
     assert 0.99 < max(radii) < 1
 
 
+@pytest.mark.slow
 def test_functions_that_are_affine_count_as_linear():
     static = fes.StaticPlant(lambda u, w: 2 * u + 1, nu=1)
     assert fes.certify(regulated(static, gamma=0.4)).tau_min == 0

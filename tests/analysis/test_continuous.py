@@ -141,6 +141,7 @@ def test_every_integrator_serves(integrator):
         assert_as_scipy(grid.isel(tau=i), spring_run(0.3, tau, 21.0))
 
 
+@pytest.mark.slow
 def test_each_period_covers_the_whole_duration_and_the_sampled_metrics_stay():
     loop, axes = fes.scenarios.siso(gamma=0.4), {"tau": [0.3, 2.1, 4.0, 7.0]}
     sampled = ["tracking_error", "verdict", "final_violation"]
@@ -182,6 +183,7 @@ def test_a_stiff_plant_keeps_its_digits_in_any_units(unit, second, offset, fast)
     )
 
 
+@pytest.mark.slow
 def test_the_reference_and_the_problem_change_between_samples():
     cost = fes.Parametric(lambda y, u, r: ((y - r) ** 2).sum(), r=signals.Step(2.5, 0.0, 3.0))
     loop = fes.ClosedLoop(lag(), fes.ProximalGradient(fes.NLP(cost), [[1]], 0.0), 2.0)
@@ -195,6 +197,7 @@ def test_the_reference_and_the_problem_change_between_samples():
     assert fes.measure(ramp, Continuous("input_error"), 2) == pytest.approx(1, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_plant_without_dynamics_and_a_wave_that_the_samples_miss():
     plant = fes.AlgebraicPlant(
         lambda z, u, w: z**3 - 8 - w, lambda z, u, w: z**3, nz=1, nu=1, nw=1, guess=2
@@ -210,6 +213,7 @@ def test_a_plant_without_dynamics_and_a_wave_that_the_samples_miss():
     np.testing.assert_allclose(grid.peaks, [10, -6], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_feedthrough_behind_a_dead_time_peaks_only_with_inputs_that_it_gets():
     plant = fes.LinearPlant([[-1]], [[1]], [[-0.5]], Bw=[[0]], Dw=[[1]], D=[[1.5]])
     loop = regulated(plant, [[1]], 0.5, 0.1, disturbance=signals.Step(0.3, 0.0, -0.4), delay=0.2)
@@ -222,6 +226,7 @@ def test_feedthrough_behind_a_dead_time_peaks_only_with_inputs_that_it_gets():
         assert_as_scipy(grid.isel(delay=i), stretches)
 
 
+@pytest.mark.slow
 def test_rounding_at_rest_and_a_run_that_overflows_end_at_once():
     loop = fes.scenarios.siso(limit=np.inf).replace({"x0": [1.0, 0.0], "u0": 1.0})
     axes = {"x0[0]": [1.0, 1 + 1e-15, 3.0], "controller.gamma": [0.3, 1e3]}
@@ -290,6 +295,7 @@ def test_a_large_sweep_and_single_precision_give_the_same():
             np.testing.assert_allclose(single[name], small[name], 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_what_is_no_reduction_is_refused():
     with pytest.raises(TypeError, match="Continuous takes an Integral.*'verdict'"):
         Continuous("verdict")

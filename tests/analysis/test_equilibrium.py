@@ -42,6 +42,7 @@ def test_published_boundaries(gamma, boundaries):
         assert found == pytest.approx(tau, abs=1e-6)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_random_radii_match_numpy(seed):
     rng = np.random.default_rng(seed)

@@ -175,6 +175,7 @@ def _proven(model):
     return fes.measure(proofs.loop_of(**model), "certified")
 
 
+@pytest.mark.slow
 def test_a_proof_is_about_the_loop_itself():
     checked = 0
     for seed in range(12):
@@ -221,6 +222,7 @@ def test_other_steps_with_dead_times_in_a_sweep(make, plan, monkeypatch):
         assert radius <= certificate.rate
 
 
+@pytest.mark.slow
 def test_a_cost_with_a_range_of_curvature():
     def bent(y, u):
         return (0.25 * y**2 + 0.5 * jnp.sqrt(1 + (y - 3) ** 2)).sum()
@@ -239,6 +241,7 @@ def test_a_cost_with_a_range_of_curvature():
     assert grid.certified.values.tolist() == [1, 0]
 
 
+@pytest.mark.slow
 def test_what_is_not_covered_gets_zero_and_the_reason():
     with pytest.warns(UserWarning, match="plant is not linear"):
         grid = fes.sweep(

@@ -30,12 +30,14 @@ def bistable(guess, model=False, **options):
     return fes.ClosedLoop(plant, controller, 3.0, **{"x0": -1.0, "u0": 0.1} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0.0, 1.0])
 def test_the_reference_is_on_the_branch_of_x0(guess):
     assert fes.equilibrium(bistable(guess)).x[0] < -0.9
     assert fes.measure(bistable(guess), "final_error", 100) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_radius_knows_that_the_model_is_on_another_branch_than_the_plant():
     loop = bistable(1.0, model=True)
     run = fes.simulate(loop, 200)
@@ -50,6 +52,7 @@ def test_the_radius_knows_that_the_model_is_on_another_branch_than_the_plant():
     assert fes.spectral_radius(loop) == pytest.approx(np.abs(np.linalg.eigvals(jacobian)).max())
 
 
+@pytest.mark.slow
 def test_a_run_that_is_thrown_onto_another_branch_says_so():
     grid = fes.sweep(bistable(0.0), {"u0": [0.1, 1.0], "tau": [9.0]}, 100, ["final_error", "cost"])
     assert grid.status[:, 0].values.tolist() == [Status.OK, Status.OTHER_BRANCH]
@@ -74,6 +77,7 @@ def radius(gain):
     return integral_radius([[-1]], [[1]], [[1]], [[gain]], 5.0)
 
 
+@pytest.mark.slow
 def test_counters_and_schedules_have_their_last_values_at_the_end():
     loop = fes.ClosedLoop(lag(), WarmUp(jnp.zeros(()), jnp.zeros(())), 5.0)
     axes = {"controller.early": [0.2, 0.0], "controller.late": [2.5, 0.5]}
@@ -86,6 +90,7 @@ def test_counters_and_schedules_have_their_last_values_at_the_end():
     np.testing.assert_allclose(grid[metrics[:2]].to_array()[:, 0], [radius(0.2), radius(2.5)], 1e-6)
 
 
+@pytest.mark.slow
 def test_an_empty_tank_that_nothing_fills_hinders_only_the_radius():
     def rates(x, u, w):
         return jnp.array([u[0] - x[0], -jnp.sqrt(x[1])])
@@ -116,6 +121,7 @@ def test_a_start_without_a_derivative_is_left_and_not_taken_for_a_solution():
     assert fes.equilibrium(regulated(plant, [[1]])).u[0] == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_what_a_failed_point_keeps():
     metrics = ["spectral_radius", "tracking_error", "cost", "verdict"]
     diverging = fes.sweep(

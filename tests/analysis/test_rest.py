@@ -22,6 +22,7 @@ def pools(unit=1.0, second=1.0, fast=1.0, **options):
     return fes.Plant(rates, lambda x, w: x[1:2], nx=3, nu=1, **options), units
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("unit", "second", "fast"), [(1, 1, 1), (1e7, 1e-5, 1), (1e-4, 1e6, 1e5)])
 def test_a_conserved_total_gives_the_rest_of_its_own_start(unit, second, fast):
     plant, units = pools(unit, second, fast, guess=4 * np.array([unit, 0, 0]))
@@ -43,6 +44,7 @@ def test_a_conserved_total_gives_the_rest_of_its_own_start(unit, second, fast):
     assert fes.spectral_radius(loop) == pytest.approx(radius, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_conserved_total_in_a_sweep_over_the_start():
     loop = regulated(pools()[0], [[0.5]], 0.3, 3.0, x0=[0, 1, 2], u0=0.4)
     metrics = {"u": fes.metrics.Final(lambda s: s.reference.u[0]), "error": "final_error"}
@@ -52,6 +54,7 @@ def test_a_conserved_total_in_a_sweep_over_the_start():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("waiting", [0.0, 3.0])
 def test_an_empty_queue_changes_nothing(waiting):
     def rates(x, u, w):
@@ -67,6 +70,7 @@ def test_an_empty_queue_changes_nothing(waiting):
     assert np.isnan(plant.sensitivity(0.05)).all()  # the queue grows for ever
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rates", "has_rest"),
     [

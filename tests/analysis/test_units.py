@@ -75,6 +75,7 @@ def test_a_long_chain_leaves_rest_and_returns_to_it(integrator):
     np.testing.assert_allclose(run.y[:, 0], scipy.special.gammainc(20, run.t), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("T", [1e-6, 1.0, 3600.0, 1e9])
 def test_a_transfer_function_keeps_its_zero_in_any_unit_of_time(T):
     A, B, C, _ = scipy.signal.tf2ss([-2, 1], np.poly([-1] * 6))
@@ -85,6 +86,7 @@ def test_a_transfer_function_keeps_its_zero_in_any_unit_of_time(T):
         assert fes.spectral_radius(loop) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_fast_filter_in_companion_form_is_stable_and_certified():
     def loop(cutoff):
         A, B, C, _ = scipy.signal.tf2ss(*scipy.signal.butter(6, cutoff, analog=True))

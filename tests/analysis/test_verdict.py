@@ -29,6 +29,7 @@ def verdicts_and_radii(count, lengths, seed=0):
     return np.array(runs), np.array([integral_radius(*loop) for loop in loops])
 
 
+@pytest.mark.slow
 def test_short_runs_are_undecided_rather_than_wrong():
     verdicts, radii = verdicts_and_radii(1000, [10, 30, 100, 300, 20000])
     wrong = np.where(radii < 1, verdicts == Verdict.DIVERGED, verdicts <= Verdict.SETTLING)
@@ -63,6 +64,7 @@ def test_a_sweep_says_where_the_radius_and_the_verdict_disagree():
         fes.sweep(loop.replace({"u0": 0.0}), {"controller.gamma": [0.2, 3.0]}, 100)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_sound_sweeps_get_no_warning():
     axes = {"tau": np.linspace(0.25, 8, 20), "controller.gamma": np.linspace(0.05, 1.5, 20)}

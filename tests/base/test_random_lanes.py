@@ -203,6 +203,7 @@ def compare(seeds):
     return written_out / len(seeds)
 
 
+@pytest.mark.slow
 def test_some_random_functions():
     assert compare(range(50)) > 0.2
 

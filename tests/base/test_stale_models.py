@@ -329,6 +329,7 @@ def test_an_optimiser_and_a_pickled_loop_see_the_present_values():
         assert best.loss == pytest.approx(0.5 - _level() / 10)
 
 
+@pytest.mark.slow
 def test_a_builder_may_hide_its_keyword_in_an_object_of_the_users():
     class Hiding(Lag):
         scale: object = eqx.field(static=True)

@@ -35,6 +35,7 @@ def test_run_writes_a_figure_and_a_dataset(tmp_path, capsys):
     assert run.attrs["fesjax_format"] == 1
 
 
+@pytest.mark.slow
 def test_sweep_of_a_users_function_over_keywords_and_paths(tmp_path):
     (tmp_path / "study.py").write_text(STUDY)
     settings = [
@@ -49,6 +50,7 @@ def test_sweep_of_a_users_function_over_keywords_and_paths(tmp_path):
     np.testing.assert_allclose(read(tmp_path / "sweep.nc").spectral_radius, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["own", "heat", "cdplayer"])
 def test_sweep_of_a_plant_file_matches_numpy(tmp_path, name):
     path = tmp_path / "own.mat" if name == "own" else outside_data(f"plants/{name}.mat")
@@ -101,6 +103,7 @@ def test_bad_input_gets_one_line(arguments, message, tmp_path, monkeypatch, caps
     assert message in error and error.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_help_does_not_import_jax_and_importing_changes_no_setting():
     program = """
 import contextlib, sys
@@ -121,6 +124,7 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused if the import had started
     assert b"sweep" in result.stdout
 
 
+@pytest.mark.slow
 def test_a_measured_disturbance_from_a_file(tmp_path, capsys):
     (tmp_path / "w.csv").write_text("time;load\n0;0,5\n100;0,25\n")
     command = ["run", "siso", "--disturbance", str(tmp_path / "w.csv"), "--out", str(tmp_path)]
@@ -129,6 +133,7 @@ def test_a_measured_disturbance_from_a_file(tmp_path, capsys):
     assert read(tmp_path / "run.nc").u[-1, 0] == pytest.approx(0.75)
 
 
+@pytest.mark.slow
 def test_tune_and_certify_write_what_they_found(tmp_path):
     assert main(["tune", "siso", "tau=8", "gamma=0.05:1.5", "--out", str(tmp_path)]) == 0
     tuned = json.loads((tmp_path / "tune.json").read_text())
@@ -140,6 +145,7 @@ def test_tune_and_certify_write_what_they_found(tmp_path):
     assert json.loads((tmp_path / "certify.json").read_text())["tau_min"] is None
 
 
+@pytest.mark.slow
 def test_the_supply_chain_is_drawn(tmp_path):
     assert main(["run", "supply_chain", "--out", str(tmp_path)]) == 0
     expected = fes.simulate(fes.scenarios.supply_chain(), 52)

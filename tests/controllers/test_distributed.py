@@ -89,6 +89,7 @@ def test_the_reference_iterations_and_radii(game, graph):
         assert fes.spectral_radius(loop) == pytest.approx(radius, abs=6e-7)
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_output():
     loop = cournot("ring", on_output=True)
     assert iterations(loop, COURNOT) == 410
@@ -256,6 +257,7 @@ def test_lost_messages_and_sleep_slow_it_down_by_the_reference_amounts():
     assert 780 < iterations(cournot("ring", sleep=0.5), COURNOT) < 920
 
 
+@pytest.mark.slow
 def test_rates_and_seeds_can_be_swept():
     axes = {
         "controller.loss": [0.0, 0.4],
@@ -331,6 +333,7 @@ def test_players_with_sets_of_their_own_in_any_units():
         np.testing.assert_allclose(found, fes.equilibrium(loop(1.0)).u, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_supply_chain_takes_a_graph(tmp_path, capsys):
     loop = fes.scenarios.supply_chain(graph="ring", producers=4, loss=0.2)
     best = fes.equilibrium(fes.scenarios.supply_chain(producers=4), t=365)

@@ -130,6 +130,7 @@ def quadratic(y, u, i, M, q):
     return u[0] * (M[i] @ y - M[i, i] * y[i] + M[i, i] * u[0] / 2 + q[i])
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1), st.floats(0, 7))
 def test_badly_conditioned_games_with_a_planted_equilibrium(seed, digits):
     rng, n = np.random.default_rng(seed), 8

@@ -251,6 +251,7 @@ def test_a_step_by_hand_takes_its_period_from_the_time():
         governor.step(state, run.y[-1])
 
 
+@pytest.mark.slow
 def test_radii_and_sweeps_are_those_of_the_loops_one_by_one():
     assert fes.spectral_radius(governed(1.0)) == pytest.approx(siso_radius(5, 0.8), rel=1e-9)
     # On the limit, u is there at once, and only the plant's own modes are left.

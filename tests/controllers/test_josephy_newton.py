@@ -34,6 +34,7 @@ def mixed_cost(y, u, target):
     return ((y - target) ** 2).sum() + 0.1 * (u**2).sum() + 0.05 * (u**4).sum()
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_fixed_points_are_scipys_minimisers(seed):
     rng = np.random.default_rng(seed)
@@ -100,6 +101,7 @@ def test_each_branch_is_reached_from_nearby():
         assert order.holds == (curvature > 0) and order.strict_minimum
 
 
+@pytest.mark.slow
 def test_regions_of_attraction():
     starts = {"u0[0]": np.linspace(-1, 1, 9), "u0[1]": np.linspace(-1, 1, 9)}
     grid = fes.sweep(two_branches(), starts, 40, {"u": fes.metrics.Final(lambda s: s.u)})

@@ -51,6 +51,7 @@ def test_it_follows_a_gain_that_changes_sign():
     np.testing.assert_allclose(run.u[-1], fes.equilibrium(run.loop, t=600).u, atol=0.03)
 
 
+@pytest.mark.slow
 def test_it_stays_right_without_excitation():
     noisy = learning(noise=fes.signals.Noise(1e-5 * np.ones(3), 1.0))
     state = jax.tree.map(lambda own: own[-1], fes.simulate(noisy, 300).state)
@@ -128,6 +129,7 @@ def in_units(y, u, of_y):
     return to_one(y / of_y, u)
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-9, 9), min_size=5, max_size=5), st.booleans())
 def test_units_do_not_matter(powers, model_free):
     def run(of_u, of_y):
@@ -144,6 +146,7 @@ def test_units_do_not_matter(powers, model_free):
     np.testing.assert_allclose(run(units[:2], units[2:]), run(np.ones(2), np.ones(3)), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_radius_is_that_at_the_learned_value_and_says_so():
     loop = regulated(spring_plant(), fes.LearnedSensitivity([[5.0]], 0.01), 1.0, tau=4.0)
     grid = fes.sweep(
@@ -211,6 +214,7 @@ class Wrapper(fes.AbstractController):
         return self.inner.input(state)
 
 
+@pytest.mark.slow
 def test_a_radius_that_would_mislead_is_refused():
     loop = fes.ClosedLoop(lag(), fes.ModelFree(fes.NLP(to_one, fes.Box(-9, 9)), 0.01, 0.05), 30.0)
     wrapped = eqx.tree_at(lambda own: own.controller, learning(), Wrapper(learning().controller))

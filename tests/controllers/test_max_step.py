@@ -91,6 +91,7 @@ def test_a_single_player_and_the_thermostat_keep_to_it():
     assert heat == [10, 20, 25, 15]
 
 
+@pytest.mark.slow
 def test_it_is_an_axis_and_can_be_tuned_in_a_loop_without_one():
     loop, path = regulated(lag(), gamma=1.0, tau=50.0), "controller.max_step"
     grid = fes.sweep(loop, {path: [0.25, np.inf, 0.0]}, 4, "input_error", progress=False)

@@ -81,6 +81,7 @@ def test_default_gains_reach_the_equilibrium_at_the_spectral_radius(kind, name):
     assert fes.spectral_radius(loop) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_equal_outputs_on_one_limit_double_the_gain():
     twice = np.vstack([GAIN[0], GAIN[0]])
     problem = fes.NLP(cost, None, fes.Box(upper=1.5))
@@ -91,6 +92,7 @@ def test_two_equal_outputs_on_one_limit_double_the_gain():
     assert fes.spectral_radius(doubled) == pytest.approx(float(fes.spectral_radius(single)))
 
 
+@pytest.mark.slow
 def test_regularisation_leaves_the_limit_broken_in_proportion():
     problem = fes.NLP(lambda y, u: ((u - 3) ** 2).sum(), outputs=fes.Box(upper=2.0))
     loop = fes.ClosedLoop(lag(), fes.PrimalDual(problem, [[1]], 0.2, 1.0), 50.0)

@@ -29,6 +29,7 @@ def random_loop(seed, unit=1.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "unit"), [(0, 1), (1, 1), (2, 1e8), (3, 1e-8)])
 def test_it_projects_in_the_inverses_norm_and_rests_at_the_optimum(seed, unit):
     loop, (A, B, C, K, target, step, units) = random_loop(seed, unit)

@@ -88,6 +88,7 @@ def test_the_defaults_relieve_a_grid_with_the_least_curtailment(name):
     assert ours == pytest.approx(least, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_defaults_stop_before_a_long_line_sags():
     net = pp.create_empty_network(sn_mva=100)
     pp.create_buses(net, 3, 110, min_vm_pu=0.95, max_vm_pu=1.05)
@@ -106,6 +107,7 @@ def test_the_defaults_stop_before_a_long_line_sags():
     assert frozen.status == fes.Status.OUTSIDE_LIMITS and frozen.y[-1].min() < 0.92
 
 
+@pytest.mark.slow
 def test_the_command_line_says_what_stays_overloaded(tmp_path, capsys):
     net = NETS["four loads"]()
     net.sgen.min_p_mw = 0.095

@@ -87,6 +87,7 @@ def with_curve(p, low, high, table="sgen"):
 CURVE = [0.0, 1.0, 2.0], [-0.5, -0.5, -0.1], [1.2, 1.0, 0.3]
 
 
+@pytest.mark.slow
 def test_a_curve_cuts_both_sets_also_from_a_file(tmp_path):
     pp.to_json(with_curve(*CURVE), str(tmp_path / "net.json"))
     grid = fes.io.read_grid(tmp_path / "net.json")
@@ -128,6 +129,7 @@ def case(gen=(), branch=(), **tables):
     } | tables
 
 
+@pytest.mark.slow
 def test_matpowers_curve_goes_on_beyond_its_points_and_steers_the_loop():
     grid = fes.grids.from_matpower(case(gen=[0, 2, -1.2, 1.2, -0.6, 0.6]))
     allowed = grid.limits(grid.plant()).inputs
@@ -137,6 +139,7 @@ def test_matpowers_curve_goes_on_beyond_its_points_and_steers_the_loop():
     assert run.status == 0 and q == pytest.approx(-1.2 + 0.3 * p) and run.y[-1, 1] < 1.00501
 
 
+@pytest.mark.slow
 def test_the_projection_on_any_capability_is_scipys():
     rng = np.random.default_rng(0)
 
@@ -214,6 +217,7 @@ def test_what_is_not_modelled_is_named(name):
         UNREAD[name]()
 
 
+@pytest.mark.slow
 def test_sound_grids_are_read_without_a_word():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

@@ -160,6 +160,7 @@ def test_totals_without_a_label_are_left_out_with_a_warning(read):
         assert read("t,v\n0,1\n1,2\n,3\n").times.tolist() == [0, 1]
 
 
+@pytest.mark.slow
 @given(
     zone=st.sampled_from(["Europe/Berlin", "America/New_York", "Australia/Sydney", "Asia/Tokyo"]),
     minutes=st.sampled_from([15, 30, 60, 180]),

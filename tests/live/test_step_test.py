@@ -29,6 +29,7 @@ class Lags:
 COLUMN = [[12.8, -18.9], [6.6, -19.4]], [[16.7, 21], [10.9, 14.4]], [[1, 3], [7, 3.4]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("y", "u", "t"), [(1, 1, 1), (1e-9, 1e6, 1e-4)])
 def test_dead_times_and_offsets_are_found_in_any_units(y, u, t):
     def box():

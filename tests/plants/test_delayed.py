@@ -32,6 +32,7 @@ def decoupled(u, y):
     return u - 0.2 * np.linalg.solve(GAINS, y - 1)
 
 
+@pytest.mark.slow
 def test_reference_radii():
     loop, taus = regulation(wood_berry(), gamma=0.2), [1, 2, 5, 20]
     grid = fes.sweep(loop, {"tau": taus}, metrics="spectral_radius", progress=False)

@@ -35,6 +35,7 @@ def closed(plant, tau=0.3, gamma=0.01, **options):
     return fes.ClosedLoop(plant, controller, tau, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plant", "loop"),
     [
@@ -68,6 +69,7 @@ def test_a_discretised_plant_has_the_proofs_of_its_original(plant, loop):
     assert robust[0] == pytest.approx(robust[1], rel=1e-9) and robust[0] < 1
 
 
+@pytest.mark.slow
 def test_no_period_above_tau_min_is_unstable_whatever_the_poles():
     rng, proven = np.random.default_rng(0), 0
     for _ in range(25):
@@ -106,6 +108,7 @@ def test_a_sweep_gives_a_status_between_the_ticks():
         np.testing.assert_allclose(discrete[name][[1, 3, 4]], original[name][[1, 3, 4]], 1e-10)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_dt_gives_the_loops_built_by_hand():
     found = fes.sweep(closed(lag(), 0.6), {"plant.dt": [0.2, 0.25, 0.3]}, metrics="spectral_radius")
     by_hand = [fes.spectral_radius(closed(lag(dt=dt), 0.6)) for dt in (0.2, 0.3)]
@@ -143,6 +146,7 @@ def by_hand(samples, w, lag=0):
     return np.array(outputs)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_follows_its_ticks_between_the_samples_too():
     loop = tank_loop(disturbance=lambda t: jnp.sin(3 * t), delay=0.4)
     expected = by_hand(12, lambda t: np.sin(3 * t), lag=4)
@@ -168,6 +172,7 @@ def test_continuous_metrics_hold_each_tick():
     assert found.peak.item() == pytest.approx(y[:26].max(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_point_of_rest_that_the_ticks_overshoot_is_unstable():
     def loop(pole):
         f = fes.Parametric(lambda x, u, w, pole: pole * jnp.sin(x) + u, pole=pole)
@@ -195,6 +200,7 @@ def test_series_and_inner_feedback_act_at_each_tick():
     assert runs[0][2, 0] == pytest.approx(0.2 * 1.75)
 
 
+@pytest.mark.slow
 def test_models_of_scipy_and_matlab_keep_their_sample_time(tmp_path):
     system = scipy.signal.dlti([0.2, 0.1], [1, -0.9, 0.2], dt=0.5)
     plant, x = fes.as_plant(system), np.zeros(2)

@@ -37,6 +37,7 @@ def test_reference_radii(build):
     np.testing.assert_allclose(grid.spectral_radius, expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_rows_hold_what_the_controller_saw():
     plant = fes.LinearPlant([[-1]], [[1]], [[-1]], D=2)
     loop = regulated(plant, gamma=0.5, tau=1.0, u0=0.25, x0=0.1)

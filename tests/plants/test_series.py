@@ -113,6 +113,7 @@ def test_the_numbers_of_a_part_can_be_tuned():
     assert best.loss <= min(map(radius, np.linspace(-2, -0.5, 31))) + 1e-3
 
 
+@pytest.mark.slow
 def test_a_run_on_another_branch_has_no_tracking_error():
     # From x0 the equilibrium is sought at x = -1, but u0 throws the run over to x = 1.
     well = fes.Plant(lambda x, u, w: x - x**3 + u, lambda x, w: x, nx=1, nu=1)

@@ -115,6 +115,7 @@ def real_roots(u):
     return roots[abs(roots.imag) < 1e-12].real
 
 
+@pytest.mark.slow
 def test_a_lost_solution_is_a_status_of_its_own_point():
     line = algebraic(lambda v, u, w: v * (1 - v) - u, guess=1.0)
     problem = fes.NLP(lambda y, u: 0.5 * ((y - 0.6) ** 2).sum())

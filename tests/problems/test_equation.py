@@ -17,6 +17,7 @@ def test_a_users_resolvent_by_forward_backward_steps():
     assert fes.spectral_radius(loop) == pytest.approx(0.3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_newton_solves_an_unsymmetric_affine_inequality_in_one_step():
     # z = (u, v). At (0.25, 0.75) on u + v = 1, G = (-1, -1) points along the inward normal.
     def G(z, y):

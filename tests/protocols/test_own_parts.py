@@ -176,6 +176,7 @@ def test_a_wrapper_keeps_the_equilibrium_the_radius_and_the_metrics(wrapper):
     assert grid.spectral_radius[0] == pytest.approx(expected) and grid.final_error[0] < 1e-10
 
 
+@pytest.mark.slow
 def test_a_state_unpacks_as_ever_while_the_models_steady_state_rides_along():
     plant = spring_plant()
     run = fes.simulate(regulated(plant), 5)
@@ -220,6 +221,7 @@ class BackwardsOnly(Euler):
         return add(x, change)
 
 
+@pytest.mark.slow
 def test_the_radius_is_that_of_the_map_that_a_users_integrator_makes():
     def loop_with(integrator):
         plant = fes.Plant(lambda x, u, w: u - x - x**3, lambda x, w: x, nx=1, nu=1)

@@ -70,6 +70,7 @@ def by_clarabel(Q, c, A, lower, upper):
     ).solve()
 
 
+@pytest.mark.slow
 @solvers
 def test_building_programs_match_daqp_from_cold_and_misleading_starts(solver):
     rng = np.random.default_rng(0)
@@ -143,6 +144,7 @@ def test_failures_are_told_apart(solver, kind):
     assert np.isnan(solution.x).all()
 
 
+@pytest.mark.slow
 def test_a_gpu_keeps_a_warm_start_only_if_it_is_right():
     rng, kinds = np.random.default_rng(3), ["rank-deficient", "linear", "unbounded", "infeasible"]
     programs = [building_program(rng) for _ in range(100)]

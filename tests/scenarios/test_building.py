@@ -111,6 +111,7 @@ def test_the_thermostat_follows_the_papers_rule():
         np.testing.assert_array_equal(thermostat.input(state), expected)
 
 
+@pytest.mark.slow
 def test_real_weather_reaches_the_disturbance():
     path = outside_data("weather/pvgis-45N-8E.epw")
     w = building(weather=path, start="01-01").disturbance

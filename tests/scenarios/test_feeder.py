@@ -16,6 +16,7 @@ def cost(u):
     return float(((1 - u[:5]) ** 2).sum() + 0.5 * (u[5:] ** 2).sum())
 
 
+@pytest.mark.slow
 def test_the_equilibrium():
     rest = fes.equilibrium(feeder())
     np.testing.assert_allclose(rest.u, OPTIMUM, atol=1e-6)
@@ -23,6 +24,7 @@ def test_the_equilibrium():
     assert cost(rest.u) == pytest.approx(0.14443410, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", ["primal-dual", "safe-gradient", "newton"])
 def test_each_controller_reaches_it(controller):
     run = fes.simulate(feeder(controller=controller), 300)

@@ -53,6 +53,7 @@ def error(gain, tau=1.0):
     return np.sqrt(np.mean((x[1:] - 1) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "controller"), PAIRS)
 def test_every_analysis(integrator, controller, monkeypatch):
     own, name, gain = CONTROLLERS[controller]

@@ -25,6 +25,7 @@ def integral(u, y):
     return u - 0.2 * (y - 1)
 
 
+@pytest.mark.slow
 def test_reference_radii():
     expected = list(RADII.values())
     np.testing.assert_allclose(
@@ -88,6 +89,7 @@ def test_points_between_the_samples():
     np.testing.assert_allclose(run.between.y[:, 0], expected, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_maps_and_bilinear_plants():
     def bend(v):
         return v + 0.3 * v**3

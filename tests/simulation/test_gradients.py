@@ -45,6 +45,7 @@ def test_few_and_many_numbers_and_a_second_derivative_agree_with_differences():
     np.testing.assert_allclose(jax.grad(jax.grad(loss))(0.3), bend, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_period_has_a_slope_over_a_duration():
     square = fes.metrics.Continuous(fes.metrics.Integral(lambda s: (s.y[0] - 1) ** 2))
 
@@ -56,6 +57,7 @@ def test_the_period_has_a_slope_over_a_duration():
         np.testing.assert_allclose(jax.grad(loss)(tau), central_difference(loss, tau), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 9])  # of x0, which decides the mode
 def test_a_failed_run_has_no_slope_unless_it_is_masked(size):
     loop, gains = regulated(lag(size), np.eye(size), limit=np.inf), jnp.array([0.5, 1e200])

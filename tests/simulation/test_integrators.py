@@ -148,6 +148,7 @@ def test_unrolled_solver_has_order_five():
     assert 4.7 < np.log2(coarse / fine) < 6.3
 
 
+@pytest.mark.slow
 def test_derivative_at_rest_is_that_of_the_flow():
     def reached(u0):
         return fes.simulate(regulated(spring_plant(), [[1]], tau=8.0, u0=u0), 1).x[1, 0]

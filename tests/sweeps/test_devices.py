@@ -21,6 +21,7 @@ def noisy():
     return regulated(siso().plant, gamma=0.3, noise=fes.signals.Noise(0.1, 0.5))
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_chunks_or_devices(monkeypatch):
     axes, devices = {"noise.seed": range(5), "tau": np.linspace(1, 8, 7)}, jax.local_devices()
     assert len(devices) == 2

@@ -59,6 +59,7 @@ LOOPS = {
 NAMES = [*list(LOOPS)[:2], *(pytest.param(n, marks=pytest.mark.slow) for n in list(LOOPS)[2:])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_level_changes_no_result(name, monkeypatch):
     metrics = ["spectral_radius", "tracking_error", "verdict", "cost"]

@@ -35,6 +35,7 @@ def test_stability_map_and_verdicts():
     assert point.settling_time == pytest.approx((last_outside + 1) * TAUS[30])
 
 
+@pytest.mark.slow
 def test_every_kind_of_verdict_and_each_members_own_status():
     axes = {
         "tau": [5, 5, 1, 1, 5, 5, 5],
@@ -75,6 +76,7 @@ def test_common_duration_vectors_entries_seeds_and_own_metrics():
     assert grid.rms[1, 1, 0] == pytest.approx(np.sqrt(np.mean((run.y[1:] - 1) ** 2)))
 
 
+@pytest.mark.slow
 def test_parameters_of_a_nonlinear_plant_and_functions_of_the_loop():
     metrics = {"u": lambda loop: fes.equilibrium(loop).u[0]}
     grid = fes.sweep(

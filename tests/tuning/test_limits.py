@@ -81,6 +81,7 @@ def notched(notch=9.0, radius=1.0):
     return regulated(lag(), [[1]], jnp.round(notch) / 20 * radius)
 
 
+@pytest.mark.slow
 def test_a_parameter_without_a_slope_is_named_and_the_search_finds_it():
     with pytest.warns(UserWarning, match="never saw a slope in notch, .*method='search'"):
         fes.tune(notched, {"notch": (1, 60)})

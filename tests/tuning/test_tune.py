@@ -24,6 +24,7 @@ def test_published_gains_from_one_bad_start(tau, gamma, radius):
     assert best.loop.controller.gamma == best.params["controller.gamma"]
 
 
+@pytest.mark.slow
 def test_worst_case_over_plants_by_a_builders_keyword():
     dampings = [0.3, 0.5, 1.0]
     best = fes.tune(siso, {"gamma": (0.01, 1.5, "log")}, over={"damping": dampings}, reduce="worst")
@@ -77,6 +78,7 @@ def newton(p):
     return fes.ClosedLoop(siso().plant, fes.JosephyNewton(problem, [[1]], damping=p[1]), p[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "metric", "steps", "points"),
     [
@@ -129,6 +131,7 @@ def test_bad_input(bounds, options, message):
         fes.tune(siso(), bounds, **options)
 
 
+@pytest.mark.slow
 def test_the_decay_rate_compares_periods_fairly():
     taus, gammas = np.linspace(0.5, 20, 79), np.linspace(0.05, 1.5, 59)
     rates = np.array([[-np.log(siso_radius(t, g)) / t for g in gammas] for t in taus])
