@@ -80,7 +80,9 @@ def voltage_control(
         low, high: The limits on the voltages. The default is the source's, or else 0.95 and 1.05.
         lag: The inverters' time constant, in seconds.
         sensitivity: That of a `"model"` at the present input, or `"frozen"` at the start. That is
-            faster, but has the wrong sign once a flow reverses or a voltage passes its peak.
+            faster, but has the wrong sign once a flow reverses or a voltage passes its peak. Where
+            the unchecked voltage would be tens of per cent too high, primal-dual steps on the
+            model may cycle; take `"frozen"` or `"safe-gradient"` there.
         loading: Also keep lines, transformers and switches within their ratings. Their loadings
             follow the voltages in y.
         reactive_limits: As in `Grid.plant`.
