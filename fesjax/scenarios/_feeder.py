@@ -49,6 +49,19 @@ def _sensitivity(name: str, plant: Any, u0: Any) -> Any:
         return plant.sensitivity(u0)
 
 
+def _first_slopes_mislead(plant: fes.AbstractPlant, start: np.ndarray, wanted: np.ndarray) -> bool:
+    """Whether, on the way, some output moves against them or over four times as far."""
+    if np.array_equal(start, wanted):
+        return False
+    steps = np.linspace(0, 1, 17)[:, None] * (wanted - start)
+    with jax.core.eval_context():
+        y = np.array([plant.steady_output(start + step) for step in steps])
+        foreseen = steps @ np.asarray(plant.sensitivity(start)).T
+    moved = y - y[0]  # NaN beyond a voltage collapse, which fails both tests
+    is_real = np.abs(moved) > np.finfo(y.dtype).eps ** 0.5 * np.abs(y[0])
+    return bool((is_real & (4 * foreseen * moved < moved**2)).any())
+
+
 def voltage_control(
     grid: fes.grids.Grid,
     *,
@@ -63,7 +76,7 @@ def voltage_control(
     low: Any = None,
     high: Any = None,
     lag: Any = None,
-    sensitivity: str = "model",
+    sensitivity: str | None = None,
     loading: bool = False,
     reactive_limits: bool = False,
 ) -> fes.ClosedLoop:
@@ -79,10 +92,10 @@ def voltage_control(
         gamma, gamma_c, approach: The gains of the controllers that have them, or their defaults.
         low, high: The limits on the voltages. The default is the source's, or else 0.95 and 1.05.
         lag: The inverters' time constant, in seconds.
-        sensitivity: That of a `"model"` at the present input, or `"frozen"` at the start. That is
-            faster, but has the wrong sign once a flow reverses or a voltage passes its peak. Where
-            the unchecked voltage would be tens of per cent too high, primal-dual steps on the
-            model may cycle; take `"frozen"` or `"safe-gradient"` there.
+        sensitivity: `"frozen"` at the start, or that of a `"model"` at the present input. The
+            first is faster, but has the wrong sign once a flow reverses or a line sags. So the
+            default is the model with `loading`, and also if a voltage moves against its first
+            slope on the way from the start to full power. Otherwise it is frozen.
         loading: Also keep lines, transformers and switches within their ratings. Their loadings
             follow the voltages in y.
         reactive_limits: As in `Grid.plant`.
@@ -107,11 +120,12 @@ def voltage_control(
     voltages = sum(label.startswith("vm ") for label in plant.names.y)
     if loading and voltages == plant.ny:
         raise ValueError("loading=True needs ratings, but no branch of this grid has one.")
-    cost = fes.Parametric(
-        _curtailment, wanted=np.where(is_p, upper, 0), weights=np.where(is_p, 1, 0.5)
-    )
+    wanted = np.where(is_p, upper, 0)
+    cost = fes.Parametric(_curtailment, wanted=wanted, weights=np.where(is_p, 1, 0.5))
     sides = zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
     problem = fes.NLP(cost, allowed, fes.Box(*(_bound(*side, voltages) for side in sides)))
+    if sensitivity is None:
+        sensitivity = "model" if loading or _first_slopes_mislead(static, u0, wanted) else "frozen"
     model = _sensitivity(sensitivity, static, u0)
     gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
     name = controller or ("safe-gradient" if loading else "primal-dual")

@@ -196,10 +196,8 @@ def test_a_grid_in_a_mat_file_and_the_feeder(tmp_path, capsys):
     tables = {"bus": bus, "gen": [1, 0, 0, 9, -9, 1, 1, 1, 9, 0], "branch": [1, 2, 1, *[0] * 7, 1]}
     scipy.io.savemat(tmp_path / "two.mat", {"mpc": tables | {"baseMVA": 1}})
     out = ["--out", str(tmp_path)]
-    # This line bends so much that primal-dual steps are unstable with the model's own slopes.
-    for choice in "sensitivity=frozen", "controller=safe-gradient":
-        assert main(["run", str(tmp_path / "two.mat"), "inverters=2", "q_max=0", choice, *out]) == 0
-        assert read(tmp_path / "run.nc").u[-1, 0] == pytest.approx(1.1 * 0.1)
+    assert main(["run", str(tmp_path / "two.mat"), "inverters=2", "q_max=0", *out]) == 0
+    assert read(tmp_path / "run.nc").u[-1, 0] == pytest.approx(1.1 * 0.1)
     assert main(["sweep", str(tmp_path / "two.mat"), "inverters=1,2", *out]) == 2
     assert "inverters=[" in capsys.readouterr().err
     assert main(["sweep", "feeder", *out]) == 0

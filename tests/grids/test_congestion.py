@@ -88,13 +88,31 @@ def test_the_defaults_relieve_a_grid_with_the_least_curtailment(name):
     assert ours == pytest.approx(least, rel=0.02)
 
 
-@pytest.mark.slow
-def test_the_defaults_stop_before_a_long_line_sags():
+def two_lines(km, ohms_per_km, loads_p, loads_q):
     net = pp.create_empty_network(sn_mva=100)
     pp.create_buses(net, 3, 110, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_ext_grid(net, 0)
-    pp.create_lines_from_parameters(net, [0, 1], [1, 2], 55, 0.1, 0.4, 0, 9)
-    pp.create_loads(net, [1, 2], [25, 30], [5, 0])
+    pp.create_lines_from_parameters(net, [0, 1], [1, 2], km, ohms_per_km, 0.4, 0, 9)
+    pp.create_loads(net, [1, 2], loads_p, loads_q)
+    return net
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("km", "ohms_per_km", "most"), [(40, 0.2, 200), (60, 0.4, 150)])
+def test_the_defaults_stop_a_voltage_that_rises_along_a_bent_curve(km, ohms_per_km, most):
+    """The model's own slopes would hold the first beyond its peak, and let the second cycle."""
+    net = two_lines(km, ohms_per_km, [5, 3], [1, 0])
+    pp.create_sgen(net, 2, 20, min_p_mw=0, max_p_mw=most, controllable=True)
+    net.sgen[["min_q_mvar", "max_q_mvar"]] = -5.0, 5.0
+    run = fes.simulate(fes.scenarios.voltage_control(fes.grids.from_pandapower(net)), 250)
+    net.sgen[["p_mw", "q_mvar"]] = np.asarray(run.u[-1:])
+    pp.runpp(net, numba=False)
+    assert run.status == fes.Status.OK and net.res_bus.vm_pu.max() == pytest.approx(1.05, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_defaults_stop_before_a_long_line_sags():
+    net = two_lines(55, 0.1, [25, 30], [5, 0])
     pp.create_gen(net, 2, 0, 1.0, min_p_mw=0, max_p_mw=260, controllable=True)
     grid = fes.grids.from_pandapower(net)
     model, frozen = (
@@ -105,6 +123,14 @@ def test_the_defaults_stop_before_a_long_line_sags():
     pp.runpp(net, numba=False)
     assert model.status == fes.Status.OK and net.res_bus.vm_pu.min() == pytest.approx(0.95, 1e-6)
     assert frozen.status == fes.Status.OUTSIDE_LIMITS and frozen.y[-1].min() < 0.92
+    lows = {"low": [0.93, 0.96]}
+    swept = fes.sweep(
+        lambda low: fes.scenarios.voltage_control(grid, low=low),
+        lows,
+        steps=250,
+        metrics={"lowest": fes.metrics.Final(lambda sample: sample.y.min())},
+    )
+    np.testing.assert_allclose(swept.lowest, lows["low"], 1e-6)
 
 
 @pytest.mark.slow
