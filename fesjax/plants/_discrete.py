@@ -6,20 +6,17 @@ Their `dynamics` are (x⁺ - x) / dt, so that steady states and sensitivities ne
 from collections.abc import Callable, Mapping
 from typing import Any, final
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._arguments.checks import finite, positive
+from .._arguments.checks import positive
 from .._arguments.convert import as_scalar
 from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import affine
 from .._numerics.structure import namespace
-from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State
-from ._base import AbstractPlant
-from ._linear import LinearPlant, in_rates
-from ._matrices import as_feedthrough, as_state_space, check_schur
-from ._names import Names, as_names
+from .._numerics.types import Disturbance, Input, Numbers, Scalar, State
+from ._linear import AbstractStateSpace, LinearPlant, in_rates
+from ._matrices import check_schur
+from ._names import Names
 from ._nonlinear import AbstractFunctionPlant
 from ._steady import AbstractSteadyModel
 
@@ -69,7 +66,7 @@ class DiscretePlant(AbstractFunctionPlant):
 
 
 @final
-class DiscreteLinearPlant(AbstractPlant):
+class DiscreteLinearPlant(AbstractStateSpace):
     """x⁺ = A x + B u + Bw w once per `dt`, and y = C x + D u + Dw w.
 
     The matrices and `names` are as in `LinearPlant`, and the ticks as in `DiscretePlant`. A's
@@ -80,14 +77,7 @@ class DiscreteLinearPlant(AbstractPlant):
     [[4.0]]
     """
 
-    A: Float[Array, "nx nx"]
-    B: Float[Array, "nx nu"]
-    C: Float[Array, "ny nx"]
-    Bw: Float[Array, "nx nw"]
-    Dw: Float[Array, "ny nw"]
-    D: Float[Array, "ny nu"] | None
     dt: Scalar
-    names: Names = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -101,16 +91,11 @@ class DiscreteLinearPlant(AbstractPlant):
         Dw: Numbers = None,
         names: Mapping[str, Any] | Names | None = None,
     ) -> None:
-        matrices = as_state_space(A, B, C, Bw, Dw, may_be_static=D is not None)
-        self.A, self.B, self.C, self.Bw, self.Dw = matrices
-        (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
-        self.D = None if D is None else as_feedthrough(D, ny, nu)
+        self._set_matrices((A, B, C, Bw, Dw), D, names)
         self.dt = _as_sample_time(dt)
-        self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
 
     def check_values(self) -> Outcome:
-        matrices = finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, D=self.D)
-        return first_failure(matrices, positive(dt=self.dt))
+        return first_failure(super().check_values(), positive(dt=self.dt))
 
     def check_stable(self) -> Outcome:
         return check_schur(self.A)
@@ -118,10 +103,6 @@ class DiscreteLinearPlant(AbstractPlant):
     @property
     def is_linear(self) -> bool:
         return True
-
-    @property
-    def has_feedthrough(self) -> bool:
-        return self.D is not None
 
     def sample_time(self) -> Scalar:
         return self.dt
@@ -131,10 +112,6 @@ class DiscreteLinearPlant(AbstractPlant):
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         return _in_rates(self).dynamics(x, u, w)
-
-    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
-        direct = [] if self.D is None else [(self.D, u)]
-        return affine(None, (self.C, x), (self.Dw, w), *direct)
 
     def steady_model(self) -> AbstractSteadyModel:
         return _in_rates(self).steady_model()

@@ -43,8 +43,41 @@ class AbstractLinearPlant(AbstractPlant):
         return check_hurwitz(self.linear_part().A)
 
 
+class AbstractStateSpace(AbstractPlant):
+    """A plant that is given by its matrices, in continuous or in discrete time."""
+
+    A: Float[Array, "nx nx"]
+    B: Float[Array, "nx nu"]
+    C: Float[Array, "ny nx"]
+    Bw: Float[Array, "nx nw"]
+    Dw: Float[Array, "ny nw"]
+    D: Float[Array, "ny nu"] | None
+    names: Names = eqx.field(static=True, repr=False)
+
+    def _set_matrices(
+        self, given: tuple[Numbers, ...], D: Numbers, names: Mapping[str, Any] | Names | None
+    ) -> None:
+        A, B, C, Bw, Dw = given
+        matrices = as_state_space(A, B, C, Bw, Dw, may_be_static=D is not None)
+        self.A, self.B, self.C, self.Bw, self.Dw = matrices
+        (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
+        self.D = None if D is None else as_feedthrough(D, ny, nu)
+        self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
+
+    def check_values(self) -> Outcome:
+        return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, D=self.D)
+
+    @property
+    def has_feedthrough(self) -> bool:
+        return self.D is not None
+
+    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
+        direct = [] if self.D is None else [(self.D, u)]
+        return affine(None, (self.C, x), (self.Dw, w), *direct)
+
+
 @final
-class LinearPlant(AbstractLinearPlant):
+class LinearPlant(AbstractStateSpace, AbstractLinearPlant):
     """x' = A x + B u + Bw w, y = C x + D u + Dw w.
 
     The shapes are A (nx, nx), B (nx, nu), C (ny, nx), Bw (nx, nw), Dw (ny, nw) and D (ny, nu).
@@ -55,14 +88,6 @@ class LinearPlant(AbstractLinearPlant):
     >>> plant.sensitivity(0.0).tolist()
     [[0.25]]
     """
-
-    A: Float[Array, "nx nx"]
-    B: Float[Array, "nx nu"]
-    C: Float[Array, "ny nx"]
-    Bw: Float[Array, "nx nw"]
-    Dw: Float[Array, "ny nw"]
-    D: Float[Array, "ny nu"] | None
-    names: Names = eqx.field(static=True, repr=False)
 
     def __new__(cls, *args: Numbers, **keywords: Any) -> Self:
         if len(args) == 4 and not {"Bw", "Dw"} & set(keywords):
@@ -80,22 +105,7 @@ class LinearPlant(AbstractLinearPlant):
         names: Mapping[str, Any] | Names | None = None,
         D: Numbers = None,
     ) -> None:
-        matrices = as_state_space(A, B, C, Bw, Dw, may_be_static=D is not None)
-        self.A, self.B, self.C, self.Bw, self.Dw = matrices
-        (nx, nu), (ny, nw) = self.B.shape, self.Dw.shape
-        self.D = None if D is None else as_feedthrough(D, ny, nu)
-        self.names = as_names(names, x=nx, u=nu, y=ny, w=nw)
-
-    def check_values(self) -> Outcome:
-        return finite(A=self.A, B=self.B, C=self.C, Bw=self.Bw, Dw=self.Dw, D=self.D)
-
-    @property
-    def has_feedthrough(self) -> bool:
-        return self.D is not None
-
-    def readout(self, x: State, u: Input, w: Disturbance) -> Output:
-        direct = [] if self.D is None else [(self.D, u)]
-        return affine(None, (self.C, x), (self.Dw, w), *direct)
+        self._set_matrices((A, B, C, Bw, Dw), D, names)
 
     def linear_part(self) -> LinearPart:
         return LinearPart(self.A, self.B, self.Bw, lambda u: u)
