@@ -15,12 +15,12 @@ from .._numerics.linalg import matvec
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
-from ..problems._game import Game, count_shared, players_of, responses, shared_rows
+from ..problems._game import Game, count_shared, owners_of, players_of, responses, shared_rows
 from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
 from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
-from ._forward_backward import (
+from ._game_steps import (
     as_player_gains,
     foreseen_excess,
     limited_action,
@@ -130,7 +130,7 @@ def _step(
         players.admissible,
     )
     best, found, *_ = solve_inclusion(inclusion, u)
-    shares = jnp.repeat(jnp.broadcast_to(now.gamma, len(game.sizes)), np.array(game.sizes))
+    shares = jnp.broadcast_to(now.gamma, len(game.sizes))[owners_of(game)]
     moved = jnp.where(found, u + shares * (best - u), u)
     moved = nudged(now.sensitivity, memory, players.project, moved)
 

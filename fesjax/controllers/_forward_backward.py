@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import finite, nonnegative, require
-from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.outlines import with_fields
@@ -21,12 +21,19 @@ from .._warn import warn
 from ..problems._base import AbstractProblem, Solution
 from ..problems._game import Game, count_shared, game_of, players_of, shared_excess, shared_rows
 from ..problems._nlp import program_of
-from ..problems._players import Index
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._defaults import Defaults
 from ._dither import nudged_unknown, unknown_for
 from ._game_constants import GameConstants, game_constants, lemma_gains
+from ._game_steps import (
+    GameState,
+    Moves,
+    as_player_gains,
+    foreseen_excess,
+    raised_prices,
+    start_game,
+)
 from ._sensitivity import (
     Sensitivity,
     as_sensitivity,
@@ -36,16 +43,7 @@ from ._sensitivity import (
     sensitivity_model,
 )
 from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, limited, limited_unknown, per_input
-
-
-class _Entries(NamedTuple):
-    u: Input
-    dual: Vector
-
-
-class GameState(Remembering, _Entries):
-    """The actions, and the multipliers of the shared constraints."""
+from ._step_limit import as_max_step, check_max_step, limited_unknown
 
 
 class _Unknown(NamedTuple):
@@ -189,7 +187,8 @@ class ForwardBackward(AbstractSeeker):
         block = jnp.atleast_2d(jnp.asarray(sensitivity, dtype=float))
         action, y = as_vector("action", action, block.shape[1]), as_vector("y", y, len(block))
         prices = matvec(shared_rows(game).T, as_vector("dual", dual, count_shared(game)))
-        return _player_step(now, player, action, y, players_of(game).actions(prices, player), block)
+        price = players_of(game).actions(prices, player)
+        return _moves(now).of_one(player, action, y, price, block, None)
 
     def coordinator_step(self, dual: Vector, u: Input, previous: Input, t: Time = 0.0) -> Vector:
         """The next λ, from the players' new actions `u` and their `previous` ones."""
@@ -286,58 +285,9 @@ def _warn_if_sluggish(constants: GameConstants) -> None:
         warn(_sluggish(constants))
 
 
-def as_player_gains(name: str, value: Numbers, game: Game) -> Array:
-    gains = as_scalar_or_vector(name, value)
-    if gains.shape not in ((), (len(game.sizes),)):
-        raise ValueError(
-            f"{name} must be one number or one for each of the {len(game.sizes)} players, "
-            f"but has shape {gains.shape}."
-        )
-    return gains
-
-
-def start_game(game: Game, sensitivity: Sensitivity | None, u0: Input) -> GameState:
-    u = players_of(game).project(as_vector("u0", u0, game.nu))
-    return GameState(u, jnp.zeros(count_shared(game))).remembering(first_memory(sensitivity, u))
-
-
-def foreseen_excess(game: Game, moved: Input, u: Input, y: Output, S: Gain) -> Vector:
-    """That of the shared constraints, a second step beyond the players' move from u."""
-    return shared_excess(game, 2 * moved - u, y + 2 * matvec(S, moved - u) if game.outputs else y)
-
-
-def raised_prices(dual: Array, gain: Array, excess: Array) -> Array:
-    raised = dual + gain * jnp.where(excess == -np.inf, -1.0, excess)
-    return jnp.where(raised <= 0, 0.0, raised)
-
-
-def _player_step(
-    now: ForwardBackward,
-    index: Index,
-    action: Vector,
-    y: Output,
-    price: Vector,
-    block: Gain,
-    nudge: Vector | None = None,
-) -> Vector:
+def _moves(now: ForwardBackward) -> Moves:
     game = _required_game(now)
-    player, gamma = (
-        players_of(game).player(index),
-        jnp.broadcast_to(now.gamma, len(game.sizes))[index],
-    )
-    target = player.inputs.project(action - gamma * (player.gradient(y, action, block) + price))
-    target = target if nudge is None else player.inputs.project(target + nudge)
-    return limited_action(game, index, action, target, now.max_step)
-
-
-def limited_action(
-    game: Game, index: Index, action: Vector, target: Vector, max_step: Array | None
-) -> Vector:
-    if max_step is None:
-        return target
-    players = players_of(game)
-    allowed = players.actions(per_input(max_step, game.nu), index)
-    return limited(players.player(index).inputs, action, target, allowed)
+    return Moves(game, lambda i: jnp.broadcast_to(now.gamma, len(game.sizes))[i], now.max_step)
 
 
 @executable()
@@ -345,16 +295,8 @@ def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time
     now, (u, dual) = at_time(controller, t), state
     game = _required_game(now)
     memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
-    players, prices = players_of(game), matvec(shared_rows(game, S).T, dual)
-
-    nudge = nudge_of(now.sensitivity, memory)
-
-    def move(i: Index) -> Vector:
-        seen, price = players.measurements(y, i), players.actions(prices, i)
-        extra = None if nudge is None else players.actions(nudge, i)
-        return _player_step(now, i, players.actions(u, i), seen, price, players.block(S, i), extra)
-
-    moved = players.map(move)
+    prices = matvec(shared_rows(game, S).T, dual)
+    moved = _moves(now).of_all(u, y, prices, S, nudge_of(now.sensitivity, memory))
     raised = raised_prices(dual, cast(Scalar, now.gamma_c), foreseen_excess(game, moved, u, y, S))
     return GameState(moved, raised).remembering(memory)
 

@@ -1,5 +1,6 @@
 """Forward-backward splitting with a multiplier for each player."""
 
+import functools
 from typing import NamedTuple, cast, final
 
 import jax
@@ -15,13 +16,12 @@ from ..._compile.outlines import with_fields
 from ..._compile.programs import executable
 from ..._numerics.loops import flatten_floats
 from ..._numerics.structure import namespace
-from ..._numerics.types import Count, Gain, Input, Numbers, Output, Scalar, Time, Vector
+from ..._numerics.types import Count, Input, Numbers, Output, Scalar, Time, Vector
 from ...problems._base import AbstractProblem, Solution
 from ...problems._game import Game, count_shared, owners_of, players_of, shared_excess, shared_rows
-from ...problems._players import Index
 from ...signals._base import at_time
 from .._base import AbstractController, AbstractSeeker
-from .._forward_backward import as_player_gains, limited_action, start_game
+from .._game_steps import Moves, as_player_gains, start_game
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
 from .._state import Remembering
 from .._step_limit import as_max_step, check_max_step
@@ -286,9 +286,8 @@ def _two_rounds(
     game, graph, (u, dual, z, heard, samples) = now.problem, now.graph, state
     memory, S = sense(now.sensitivity, state.memory, u, y)
     owners, columns, squares = owners_of(game), shared_rows(game, S).T, now.scale**2
-    moved = _moved(
-        now, u, y, S, (columns * dual[owners]).sum(axis=1), nudge_of(now.sensitivity, memory)
-    )
+    prices = (columns * dual[owners]).sum(axis=1)
+    moved = _moves(now).of_all(u, y, prices, S, nudge_of(now.sensitivity, memory))
 
     def received(round: int, sent: ByPlayer) -> Array:
         if luck.arrives is None or heard is None:
@@ -310,28 +309,11 @@ def _two_rounds(
     ).remembering(memory)
 
 
-def _moved(
-    now: DistributedForwardBackward,
-    u: Input,
-    y: Output,
-    S: Gain,
-    prices: Input,
-    nudge: Input | None,
-) -> Input:
-    game, players = now.problem, players_of(now.problem)
-    steps = now.gamma
+def _moves(now: DistributedForwardBackward) -> Moves:
+    game, players, steps = now.problem, players_of(now.problem), now.gamma
     if steps.shape != (game.nu,):
         steps = jnp.broadcast_to(steps, len(game.sizes))[owners_of(game)]
-    target = u - players.admissible(steps) * (game.pseudo_gradient(u, y, S) + prices)
-    target = players.project(target)
-    target = target if nudge is None else players.project(target + nudge)
-
-    def limited(i: Index) -> Vector:
-        return limited_action(
-            game, i, players.actions(u, i), players.actions(target, i), now.max_step
-        )
-
-    return target if now.max_step is None else players.map(limited)
+    return Moves(game, functools.partial(players.actions, players.admissible(steps)), now.max_step)
 
 
 def _own_excess(game: Game, columns: Array, moved: Input, u: Input, y: Output) -> ByPlayer:
