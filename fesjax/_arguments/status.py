@@ -138,8 +138,8 @@ _MESSAGES = {
         "margin, a longer period or narrower bounds on the inputs, or raise max_rows."
     ),
     Status.OUTSIDE_LIMITS: (
-        "The run ends outside the limits on y, and is getting no nearer to them. They may be out "
-        "of reach, the sensitivity may have the wrong sign there, or a gain may be too small."
+        "The run ends outside its limits, and is getting no nearer to them. They may be out of "
+        "reach, the sensitivity may have the wrong sign there, or a gain may be too small."
     ),
     Status.BETWEEN_TICKS: (
         "The period or a dead time is no whole multiple of the discrete plant's dt."

@@ -30,7 +30,7 @@ from ..controllers._base import status_in_loop
 from ..simulation._history import with_history
 from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
-from ..simulation._outside import Standing, excess, output_limits, unless_softened
+from ..simulation._outside import Standing, limits_at_rest, unless_softened
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ..simulation._record import Record
 from ..simulation._rows import with_rows
@@ -141,7 +141,7 @@ class _Carry(NamedTuple):
     latest: Rest | None  # if the equilibrium moves
     sums: dict[str, PyTree]
     between: Progress | None
-    standing: Standing | None  # if y has limits
+    standing: Standing | None  # if there are limits to rest within
 
 
 class _Run:
@@ -162,7 +162,7 @@ class _Run:
         self.steps, self.first, self.long, self.period = steps, first, long, PeriodMap(loop)
         self.names, self.continuous = list(metrics), continuous_among(metrics)
         self.metrics = {name: m for name, m in metrics.items() if name not in self.continuous}
-        self.limits = output_limits(loop.controller)
+        self.limits = limits_at_rest(loop.controller)
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
         self.finder = (
@@ -220,7 +220,7 @@ class _Run:
             name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
         }
         if (standing := carry.standing) and self.limits:
-            amount = lax.stop_gradient(excess(self.limits, sample.t, sample.y))
+            amount = lax.stop_gradient(self.limits.excess(sample.t, sample.y, sample.u))
             standing = standing.after(amount, k + 1, self.steps)
         return _Carry(state, latest, *strongly_typed((sums, between, standing)))
 

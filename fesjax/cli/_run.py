@@ -14,7 +14,7 @@ from ..analysis._linearisation import has_radius, radius_label
 from ..analysis._measure import fold_over
 from ..analysis.metrics._named import as_metric
 from ..scenarios._scenario import Settings
-from ..simulation._outside import output_limits
+from ..simulation._outside import limits_at_rest
 from ._output import brief, prepare_folder, write_dataset, write_figure
 from ._targets import find_target, fixing, horizon_of, only_fixed
 
@@ -68,10 +68,10 @@ def _report(name: str, run: "fes.Trajectory") -> None:
 
 def _broken_limits(run: "fes.Trajectory") -> list[str]:
     """The three outputs that are furthest out, as far as the printed digits show it."""
-    if (limits := output_limits(run.loop.controller)) is None:
+    if (limits := limits_at_rest(run.loop.controller)) is None or limits.on_y is None:
         return []
     y, names = np.asarray(run.y)[-1], run.loop.plant.names.y
-    nearest = np.asarray(limits.at(run.t[-1]).project(y))
+    nearest = np.asarray(limits.on_y.at(run.t[-1]).project(y))
     shares = np.abs(y - nearest) / or_else(np.abs(np.asarray(run.y)).max(axis=0), 1.0)
     worst = [i for i in np.argsort(-shares)[:3] if shares[i] > 1e-5]
     return [f"{names[i]} is {y[i]:.6g}, not {nearest[i]:.6g}" for i in worst]

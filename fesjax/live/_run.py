@@ -12,10 +12,13 @@ from jaxtyping import Float, Int, PyTree
 from .._arguments.checks import positive
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._arguments.status import Status, succeeded
+from .._numerics.loops import rows_of
 from .._numerics.types import Numbers
 from .._warn import warn
 from ..controllers._base import AbstractController
 from ..plants._names import Names
+from ..simulation._outside import check_standing, unless_softened
+from ..simulation._period import Signals
 from ..simulation._record import Samples, as_dataset
 from ..simulation._stamp import flags
 from ._controller import Controller
@@ -37,7 +40,8 @@ class Record:
         u: The input that is held from that sample on.
         state: The controller's state at each sample.
         statuses: What the controller did at each sample.
-        status: `INTERRUPTED` if the run ended early, else its first failure, else its first remark.
+        status: `INTERRUPTED` if the run ended early, else its first failure, else
+            `OUTSIDE_LIMITS` as in `simulate`, else its first remark.
         error: What ended it early, or None.
     """
 
@@ -156,8 +160,24 @@ def _record(
     t, y, u, states, statuses = zip(*rows, strict=True)
     outputs = np.array([np.full(len(names.y), np.nan) if row is None else row for row in y])
     state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    remarks = [status for status in statuses if status != Status.OK]
-    failures = [s for s in remarks if not succeeded(s) and s != Status.MISSED]
-    status = Status.INTERRUPTED if error else [*failures, *remarks, Status.OK][0]
     signals = np.array(t), outputs, np.array(u)
+    status = Status.INTERRUPTED if error else _outcome(controller, np.array(statuses), *signals)
     return Record(*signals, state, np.array(statuses), status, error, tau, names, controller)
+
+
+def _outcome(
+    controller: AbstractController,
+    statuses: np.ndarray,
+    t: np.ndarray,
+    y: np.ndarray,
+    u: np.ndarray,
+) -> Status:
+    remarks = [Status(code) for code in statuses if code != Status.OK]
+    if failures := [s for s in remarks if not succeeded(s) and s != Status.MISSED]:
+        return failures[0]
+    if (seen := np.isfinite(y).all(axis=1)).any():
+        rows = Signals(*cast(tuple, (t, y[:, :0], y, u, y[:, :0])))
+        outside = check_standing(controller, rows_of(rows, seen))
+        if unless_softened(outside, statuses[seen][-1]) != Status.OK:
+            return Status.OUTSIDE_LIMITS
+    return [*remarks, Status.OK][0]

@@ -1,4 +1,4 @@
-"""Whether a run has come to stand outside the limits on its outputs."""
+"""Whether a run has come to stand outside the limits that its controller meets only at rest."""
 
 from typing import NamedTuple
 
@@ -13,9 +13,10 @@ from .._numerics.linalg import largest, matvec, total
 from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.structure import namespace
-from .._numerics.types import Count, Input, Output, Scalar, StatusCode
+from .._numerics.types import Count, Input, Output, Scalar, StatusCode, Vector
 from ..controllers._base import AbstractController, problem_of
 from ..controllers._predicting import predictors_in
+from ..problems._game import count_shared, game_of
 from ..problems._nlp import program_of
 from ..problems._sets import AbstractSet
 from ._period import Signals
@@ -23,18 +24,32 @@ from ._period import Signals
 _FEWEST_STEPS = 16
 
 
-def output_limits(controller: AbstractController) -> AbstractSet | None:
+class Limits(NamedTuple):
+    """Those on u are a game's shared ones, since no projection keeps them."""
+
+    on_y: AbstractSet | None
+    on_u: AbstractSet | None
+
+    def excess(self, t: Scalar, y: Output, u: Input) -> Scalar:
+        first, *more = (_excess(own.at(t), v) for own, v in zip(self, (y, u), strict=True) if own)
+        return sum(more, first)
+
+
+def limits_at_rest(controller: AbstractController) -> Limits | None:
     """Those that its problem says must hold. A penalty's band may be left at a price.
 
     A governor has its own status, and keeps its margin from those limits.
     """
-    problem = problem_of(controller)
-    program = program_of(problem) if problem and not predictors_in(controller) else None
-    return program.outputs if program else None
+    if (problem := problem_of(controller)) is None or predictors_in(controller):
+        return None
+    if game := game_of(problem):
+        return Limits(game.outputs, game.coupling) if count_shared(game) else None
+    program = program_of(problem)
+    return Limits(program.outputs, None) if program and program.outputs else None
 
 
 class Standing(NamedTuple):
-    """The least and the most by which y has broken its limits in the last quarter of a run."""
+    """The least and the most by which the limits were broken in the last quarter of a run."""
 
     least: Scalar
     most: Scalar
@@ -60,9 +75,8 @@ class Standing(NamedTuple):
         return fail_if(stands & (steps >= _FEWEST_STEPS), Status.OUTSIDE_LIMITS)
 
 
-def excess(limits: AbstractSet, t: Scalar, y: Output) -> Scalar:
+def _excess(limits: AbstractSet, y: Vector) -> Scalar:
     """The sum over the rows, each less what a solver's tolerance and rounding explain."""
-    limits = limits.at(t)
     if limits.is_box:
         values, sizes, (lower, upper) = y, jnp.abs(y), limits.entry_bounds()  # type: ignore[misc]
     else:
@@ -79,7 +93,7 @@ def unless_softened(outside: Outcome, last_step: Outcome) -> Outcome:
 
 def check_standing(controller: AbstractController, rows: Signals) -> Outcome:
     """For a whole trajectory."""
-    limits, steps = output_limits(controller), len(rows.t) - 1
+    limits, steps = limits_at_rest(controller), len(rows.t) - 1
     if limits is None or steps < _FEWEST_STEPS:
         return Status.OK
     # Some samples do, and their fixed number compiles once for runs of all lengths.
@@ -88,7 +102,7 @@ def check_standing(controller: AbstractController, rows: Signals) -> Outcome:
 
 
 @executable(Effort.LEAST)
-def _standing_over(limits: AbstractSet, rows: Signals, size: Scalar) -> StatusCode:
-    amounts = jax.vmap(excess, (None, 0, 0))(limits, rows.t, rows.y)
+def _standing_over(limits: Limits, rows: Signals, size: Scalar) -> StatusCode:
+    amounts = jax.vmap(limits.excess)(rows.t, rows.y, rows.u)
     standing = Standing(amounts.min(), amounts.max(), size)
     return standing.status(rows.y[-1], rows.u[-1], jnp.int32(_FEWEST_STEPS))

@@ -67,6 +67,35 @@ def test_resting_outside_has_a_status_however_the_run_is_made():
     assert grid.final_violation[1] == pytest.approx((GAIN @ [3, 3]).sum() - 2.7)
 
 
+@pytest.mark.parametrize(("sign", "status"), [(1, Status.MISSED), (-1, Status.OUTSIDE_LIMITS)])
+def test_a_live_run_has_it_too_though_samples_are_missing(sign, status):
+    def rig(u, t0, t1):
+        return None if t1 % 10 == 0 else GAIN @ u
+
+    controller = loop_in([1, 1], sign * GAIN).controller
+    assert fes.live.run(rig, controller, 1.0, 100, np.zeros(2)).status == status
+
+
+@pytest.mark.parametrize(
+    ("shared", "graph"), [("coupling", None), ("outputs", "path")], ids=["on u", "on y"]
+)
+def test_a_game_has_it_if_a_shared_limit_is_out_of_reach(shared, graph):
+    def build(most):
+        limit = {shared: fes.Polyhedron([[1, 1]], [most])}
+        game = fes.Game([cost, cost], fes.Box(0.5, 3), **limit)
+        controller = (
+            fes.DistributedForwardBackward(game, np.eye(2), graph, 0.1, 0.1, 0.1)
+            if graph
+            else fes.ForwardBackward(game, np.eye(2), 0.1, 0.1)
+        )
+        return fes.ClosedLoop(fes.StaticPlant(lambda u, w: u, nu=2), controller, 1.0)
+
+    assert fes.simulate(build(0.75), 300).status == Status.OUTSIDE_LIMITS
+    grid = fes.sweep(build, {"most": [0.75, 1.5]}, 300, "final_violation")
+    assert grid.status.values.tolist() == [Status.OUTSIDE_LIMITS, Status.OK]
+    assert grid.final_violation[0] == pytest.approx(0.25)
+
+
 @pytest.mark.parametrize("upper", [(1.5, 1.2), (0.0, 0.0)])
 def test_a_loop_on_its_way_or_on_its_limit_has_none(upper):
     loop = loop_in([1e-6, 1e6], upper=upper)
