@@ -29,8 +29,8 @@ from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._predicting import near_rest
+from ..controllers._radius_scope import is_imperfect
 from ..controllers._sensitivity import prepared
-from ..controllers.distributed._controller import is_imperfect
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history

@@ -19,7 +19,7 @@ from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
 from ..analysis._linearisation import has_radius, spectral_radius
 from ..controllers._dither import dithering_in
-from ..controllers.distributed._controller import is_imperfect, outside_the_radius
+from ..controllers._radius_scope import is_imperfect, outside_the_radius
 from ..signals._base import Constant, at_time
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate

@@ -21,8 +21,12 @@ class Dithering(eqx.Module):
 
     def key(self, sample: Count) -> Array:
         """It depends on the seed and the sample's number alone, and so not on the batch."""
-        # Its own stream, apart from a `Noise` with the same seed.
-        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), 2**32 - 1), sample)
+        return key_for(self.seed, 0, sample)
+
+
+def key_for(seed: Count, stream: int, sample: Count) -> Array:
+    """Each stream is apart from the others, and from a `Noise` with the same seed."""
+    return jax.random.fold_in(jax.random.fold_in(jax.random.key(seed), 2**32 - 1 - stream), sample)
 
 
 def dithering_in(controller: PyTree) -> Dithering | None:

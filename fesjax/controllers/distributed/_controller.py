@@ -21,7 +21,9 @@ from ...problems._base import AbstractProblem, Solution
 from ...problems._game import Game, count_shared, owners_of, players_of, shared_excess, shared_rows
 from ...signals._base import at_time
 from .._base import AbstractController, AbstractSeeker
+from .._dither import key_for
 from .._game_steps import Moves, as_player_gains, start_game
+from .._radius_scope import is_imperfect, outside_the_radius
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
 from .._state import Remembering
 from .._step_limit import as_max_step, check_max_step
@@ -194,18 +196,15 @@ def _with_default_gains(
     return with_fields(controller, **gains, _defaults=new)
 
 
-def is_imperfect(controller: AbstractController) -> bool:
-    return isinstance(controller, DistributedForwardBackward) and (
-        controller.loss is not None or controller.sleep is not None
-    )
+@is_imperfect.register
+def _has_chances(controller: DistributedForwardBackward) -> bool:
+    return controller.loss is not None or controller.sleep is not None
 
 
-def outside_the_radius(
-    controller: AbstractController, u: Input, dual: Vector
+@outside_the_radius.register
+def _slack_and_shifts(
+    controller: DistributedForwardBackward, u: Input, dual: Vector
 ) -> tuple[np.ndarray, int]:
-    """Among the state's floats, the places of the slack limits; and the others' neutral modes."""
-    if not isinstance(controller, DistributedForwardBackward):
-        return np.zeros(0, int), 0
     state, is_slack = jax.tree.map(jnp.zeros_like, controller.init(u)), ~(np.asarray(dual) > 0)
     marked = state._replace(dual=state.dual + is_slack, z=state.z + is_slack)
     return np.flatnonzero(flatten_floats(marked)[0]), int(np.sum(~is_slack))
@@ -235,12 +234,11 @@ def _step(
     def drawn(stream: int, chance: Array | None) -> Array | None:
         if chance is None:
             return None
-        # Apart from a dither's stream, and in float32, so that both precisions draw alike.
-        key = jax.random.fold_in(jax.random.key(controller.seed), 2**32 - 2 - stream)
-        key = jax.random.fold_in(key, cast(Count, state.samples))
+        key = key_for(controller.seed, stream, cast(Count, state.samples))
+        # In float32, so that both precisions draw alike.
         return jax.random.uniform(key, chance.shape, jnp.float32) < chance
 
-    luck = _Luck(*map(drawn, range(2), _chances(controller)))
+    luck = _Luck(*map(drawn, (1, 2), _chances(controller)))  # stream 0 is a dither's
     return _two_rounds(at_time(controller, t), state, y, luck, None)
 
 
