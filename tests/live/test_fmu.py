@@ -43,10 +43,36 @@ class Heater(Fmi{v}Slave):
         return t + h <= self.trip
 """
 
+ARRAYS = """
+import numpy as np
+from pythonfmu3 import Dimension, Float64, Fmi3Causality, Fmi3Slave, Fmi3Variability
 
-def built(version, folder, **attributes):
+
+class Heater(Fmi3Slave):
+    def __init__(self, **keywords):
+        super().__init__(**keywords)
+        self.time = self.bias = 0.0
+        self.power, self.skin, self.gain = np.zeros(3), np.zeros(2), np.zeros((2, 3))
+        self.add("time", Fmi3Causality.independent)
+        self.add("power", Fmi3Causality.input)
+        self.add("bias", Fmi3Causality.input)
+        self.add("skin", Fmi3Causality.output)
+        self.add("gain", Fmi3Causality.parameter, variability=Fmi3Variability.tunable)
+
+    def add(self, name, causality, **more):
+        sizes = [Dimension(start=str(size)) for size in np.shape(getattr(self, name))]
+        more["setter"] = lambda values: setattr(self, name, np.array(values))  # its own is broken
+        self.register_variable(Float64(name, causality=causality, dimensions=sizes, **more))
+
+    def do_step(self, t, h):
+        self.skin = np.reshape(self.gain, (2, 3)) @ self.power + self.bias
+        return True
+"""
+
+
+def built(version, folder, source=SOURCE, **attributes):
     package, real = {2: ("pythonfmu", "Real"), 3: ("pythonfmu3", "Float64")}[version]
-    (folder / "heater.py").write_text(SOURCE.format(package=package, v=version, real=real))
+    (folder / "heater.py").write_text(source.format(package=package, v=version, real=real))
     command = [sys.executable, "-m", package, "build", "-f", "heater.py"]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)
     return edited(folder / "Heater.fmu", "edited.fmu", **attributes)
@@ -134,6 +160,18 @@ def check_the_whole_way(file):
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_fmu_that_runs(check, version, tmp_path):
     apart(check, built(version, tmp_path))
+
+
+def check_arrays(file):
+    with fes.live.FMU(file, parameters={"gain": [[1, 2, 3], [4, 5, 6]]}) as fmu:
+        assert fmu.names.u == ("power[0]", "power[1]", "power[2]", "bias")
+        assert fmu.names.y == ("skin[0]", "skin[1]")
+        assert fmu([1.0, 10.0, 100.0, 0.5], 0.0, 1.0).tolist() == [321.5, 654.5]
+
+
+@pytest.mark.slow
+def test_the_arrays_of_fmi_3_are_taken_entry_by_entry(tmp_path):
+    apart(check_arrays, built(3, tmp_path, ARRAYS))
 
 
 def test_what_cannot_run_is_refused_before_any_code_is_loaded(tmp_path):
