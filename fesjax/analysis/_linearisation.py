@@ -29,7 +29,7 @@ from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
 from ..controllers._predicting import near_rest
-from ..controllers._radius_scope import is_imperfect
+from ..controllers._radius_scope import is_imperfect, needs_own_rest
 from ..controllers._sensitivity import prepared
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
@@ -58,8 +58,9 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     transformations, if there is no fixed point.
 
     With a `LearnedSensitivity`, it is that of the loop without dither, with S held at the learned
-    value. `ModelFree` has none. With lost messages or sleeping players, it is that of the mean
-    error, and single runs may spread although it is below 1.
+    value. `ModelFree` has none, and neither has a wrapped `DistributedForwardBackward`. With lost
+    messages or sleeping players, it is that of the mean error, and single runs may spread although
+    it is below 1.
 
     Args:
         w, t: The disturbance and the time at which the loop is frozen, as in `equilibrium`.
@@ -86,17 +87,28 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     return radius
 
 
-def has_radius(loop: ClosedLoop) -> bool:
-    """Under a dither it needs a seeker, which can be taken at the solution without one."""
+def why_no_radius(loop: ClosedLoop) -> str | None:
+    """Some controllers have one only as seekers, which say what they are at the solution."""
     controller = loop.controller
-    return controller.has_radius and (dithering_in(controller) is None or rests_at_solutions(loop))
+    if controller.has_radius and rests_at_solutions(loop):
+        return None
+    if not controller.has_radius or dithering_in(controller):
+        return "its dither never lets it rest"
+    parts = (part for part in modules_in(controller) if isinstance(part, AbstractController))
+    if any(map(needs_own_rest, parts)):
+        return "players on a graph have none if they are wrapped or their sensitivity has a state"
+    return None
+
+
+def has_radius(loop: ClosedLoop) -> bool:
+    return why_no_radius(loop) is None
 
 
 def require_radius(loop: ClosedLoop) -> None:
-    if not has_radius(loop):
+    if cause := why_no_radius(loop):
         raise ValueError(
             f"Under this {type(loop.controller).__name__} the loop has no spectral radius, since "
-            "its dither never lets it rest. Use the metrics 'verdict' and 'regret' instead."
+            f"{cause}. Use the metrics 'verdict' and 'regret' instead."
         )
 
 

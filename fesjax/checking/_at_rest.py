@@ -17,7 +17,7 @@ from .._numerics.precision import by_precision
 from ..analysis._equilibrium import equilibrium, find, is_exact_at
 from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
-from ..analysis._linearisation import has_radius, spectral_radius
+from ..analysis._linearisation import spectral_radius, why_no_radius
 from ..controllers._dither import dithering_in
 from ..controllers._radius_scope import is_imperfect, outside_the_radius
 from ..signals._base import Constant, at_time
@@ -39,15 +39,17 @@ class Claims(NamedTuple):
     rest: Equilibrium
     optimum: Equilibrium
     radius: float
-    remark: str  # what `spectral_radius` warned of
+    remark: str  # what `spectral_radius` warned of, or why there is none
 
 
 def claims_of(loop: ClosedLoop) -> Claims:
     posed = equilibrium_problem(loop, as_controlled=True, exact=is_exact_at(loop, None, 0.0))
+    cause = why_no_radius(loop)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        radius = float(spectral_radius(loop)) if has_radius(loop) else math.nan
+        radius = math.nan if cause else float(spectral_radius(loop))
     remark = " ".join(str(one.message) for one in caught if one.category is UserWarning)
+    remark = f"The loop has no radius, since {cause}." if cause else remark
     return Claims(find(posed, 0.0).point, equilibrium(loop), radius, remark)
 
 

@@ -10,7 +10,7 @@ import fesjax as fes
 
 from .._arguments.status import succeeded
 from .._numerics.scaling import or_else
-from ..analysis._linearisation import has_radius, radius_label
+from ..analysis._linearisation import radius_label, why_no_radius
 from ..analysis._measure import fold_over
 from ..analysis.metrics._named import as_metric
 from ..scenarios._scenario import Settings
@@ -78,8 +78,8 @@ def _broken_limits(run: "fes.Trajectory") -> list[str]:
 
 
 def _describe_radius(loop: "fes.ClosedLoop") -> str:
-    if not has_radius(loop):
-        return "none, because of the dither"
+    if cause := why_no_radius(loop):
+        return f"none, since {cause}"
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         radius = float(fes.spectral_radius(loop))

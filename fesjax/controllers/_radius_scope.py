@@ -20,3 +20,9 @@ def outside_the_radius(
 ) -> tuple[np.ndarray, int]:
     """The places of those floats in its state that do not count, and the others' neutral modes."""
     return np.zeros(0, int), 0
+
+
+@functools.singledispatch
+def needs_own_rest(controller: AbstractController) -> bool:
+    """Whether only its `at_rest` leaves those out, so that the slopes of its `step` mislead."""
+    return False

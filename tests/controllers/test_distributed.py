@@ -341,3 +341,18 @@ def test_the_supply_chain_takes_a_graph(tmp_path, capsys):
     assert main(["run", "supply_chain", "graph=[[0,1],[1,2]]", "--out", str(tmp_path)]) == 0
     assert main(["run", "supply_chain", "graph=[[0,1]]", "--out", str(tmp_path)]) != 0
     assert "not connected" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_under_a_governor_it_converges_and_is_refused_a_radius():
+    """The slopes of the wrapped step would show the neutral modes, and so a radius of 1."""
+    loop = river("star")
+    governor = fes.Governor(loop.controller, loop.plant, fes.Box(upper=45), inputs=fes.Box(0, 50))
+    governed = fes.ClosedLoop(loop.plant, governor, 1.0)
+    run = fes.simulate(governed, 600)
+    assert run.status == fes.Status.OK and run.y.max() <= 45
+    np.testing.assert_allclose(run.u[-1], RIVER[0], atol=1e-5)
+    with pytest.raises(ValueError, match="no spectral radius, since players on a graph"):
+        fes.spectral_radius(governed)
+    assert "spectral_radius" not in fes.sweep(governed, {"tau": [1.0, 2.0]}, 20)
+    assert fes.cross_check(governed).passed

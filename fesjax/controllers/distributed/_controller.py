@@ -23,7 +23,7 @@ from ...signals._base import at_time
 from .._base import AbstractController, AbstractSeeker
 from .._dither import key_for
 from .._game_steps import Moves, as_player_gains, start_game
-from .._radius_scope import is_imperfect, outside_the_radius
+from .._radius_scope import is_imperfect, needs_own_rest, outside_the_radius
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
 from .._state import Remembering
 from .._step_limit import as_max_step, check_max_step
@@ -199,6 +199,11 @@ def _with_default_gains(
 @is_imperfect.register
 def _has_chances(controller: DistributedForwardBackward) -> bool:
     return controller.loss is not None or controller.sleep is not None
+
+
+@needs_own_rest.register
+def _has_shifts_or_naps(controller: DistributedForwardBackward) -> bool:
+    return count_shared(controller.problem) > 0 or controller.sleep is not None
 
 
 @outside_the_radius.register
