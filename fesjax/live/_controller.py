@@ -222,11 +222,16 @@ class Controller:
         spread = np.cos(np.arange(1, 4)[:, None] * np.arange(1, self._ny + 1))
         probes = np.tile(self._blank, (3, 1))
         probes[:, self._nu : -1] = y + spread * np.c_[[0.01, 0.3, 3]] * np.where(y, abs(y), 1.0)
-        probes[:, -1] = self.t + (self._tau or 1.0)
+        probes[:, -1] = self.t + (self._tau or 1.0) * np.arange(1, 4)
         return probes
 
     def _answers(self, leaves: list[Array], probes: np.ndarray) -> np.ndarray:
-        return np.array([self._sample(leaves, signals)[1] for signals in probes])
+        """One after the other, since some parts, such as a graph, reach u only by the state."""
+        reports = []
+        for signals in probes:
+            leaves, report = self._sample(leaves, signals)[:2]
+            reports.append(report)
+        return np.array(reports)
 
 
 def _sizing_seeker(controller: AbstractController) -> AbstractSeeker | None:

@@ -138,7 +138,7 @@ def read_saved(path: PathLike) -> Saved:
     file = existing_file(path, _SIZE_LIMIT)
     with naming(file), parsing("a live controller's state"):
         check_archive(file, _SIZE_LIMIT)
-        with np.load(file, allow_pickle=False) as arrays:
+        with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
             header = json.loads(arrays["header"].item()) if "header" in arrays else {}
             if header.get("fesjax_kind") != _KIND:
                 raise ValueError("it was not written by live.Controller.save.")

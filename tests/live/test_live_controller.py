@@ -237,6 +237,21 @@ def test_another_controllers_state_is_refused(other, cause, tmp_path):
     assert live.Controller.load(limited(0.21), file, retuned=True).input == pytest.approx(1)
 
 
+def test_the_state_of_players_on_another_graph_is_refused(tmp_path):
+    def on(edges):
+        limit = fes.Polyhedron(np.ones(3), 3.0)
+        game = fes.Game(lambda y, u, i: (u[0] - 1 - i) ** 2, coupling=limit, players=3)
+        return fes.DistributedForwardBackward(game, np.ones((1, 3)), edges, 0.1, 0.1, 0.1)
+
+    rig = live.Controller(on([(0, 1), (1, 2)]), np.zeros(3))
+    for _ in range(200):
+        rig.step(rig.input.sum())
+    rig.save(file := tmp_path / "state.npz")
+    assert live.Controller.load(on([(2, 1), (1, 0)]), file).input.tolist() == rig.input.tolist()
+    with pytest.raises(ValueError, match="other steps"):
+        live.Controller.load(on([(0, 1), (0, 2)]), file)
+
+
 def test_a_state_of_format_1_loads():
     rig = live.Controller.load(limited(), HERE / "format-1.npz")
     assert (rig.t, rig.tau, rig.status) == (150.0, 0.5, Status.OK)
