@@ -90,7 +90,7 @@ def examples(page):
     )
 
 
-LONG_PAGES = "tutorial", "tuning", "live", "grids", "limits", "game", "plants", "learning"
+LONG_PAGES = "tutorial tuning live grids limits game plants learning certificates own-parts".split()
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 

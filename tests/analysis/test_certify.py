@@ -131,6 +131,7 @@ def test_the_papers_constants_and_a_certificate_on_supplied_ones():
     assert 0.05 * 12 / 0.8 < certificate.tracking_error(0.05) < np.inf
 
 
+@pytest.mark.slow
 def test_contraction_rate_says_when_it_is_only_local():
     rate = fes.theory.contraction_rate(regulated(spring_plant(1.0), [[1]], gamma=0.8))
     assert rate.eta == pytest.approx(1 - 0.8 / 4) and not rate.is_global

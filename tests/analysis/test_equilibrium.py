@@ -52,6 +52,7 @@ def test_random_radii_match_numpy(seed):
     assert fes.spectral_radius(loop) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 2**32 - 1))
 def test_badly_conditioned_box_problems_match_scipy(seed):
     rng = np.random.default_rng(seed)
@@ -123,6 +124,7 @@ def test_an_unbounded_problem_has_no_equilibrium():
         assert np.isnan(fes.spectral_radius(loop))
 
 
+@pytest.mark.slow
 def test_an_unstable_nonlinear_plant_is_named():
     plant = fes.Plant(
         lambda x, u, w: [x[1], u[0] - x[0] + 0.1 * x[1]], lambda x, w: x[0], nx=2, nu=1
@@ -143,6 +145,7 @@ class Integral(fes.AbstractController):
         return state["u"]
 
 
+@pytest.mark.slow
 def test_a_users_controller_needs_only_three_methods():
     loop = fes.ClosedLoop(siso().plant, Integral(0.8), tau=5.0)
     assert fes.equilibrium(loop).u[0] == pytest.approx(2)

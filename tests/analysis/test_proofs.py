@@ -73,6 +73,7 @@ def test_the_rate_and_the_released_fields():
     assert "tau = 1 is not proven" in str(unstable)
 
 
+@pytest.mark.slow
 def test_a_loop_that_also_rests_in_a_corner_is_refused():
     plant = fes.LinearPlant(-np.eye(2), np.eye(2), [[-1, 1], [-3, 2]])
     loop = regulated(plant, np.eye(2), gamma=0.2, tau=3.0, u0=[1, 2], x0=[1, 2])

@@ -105,6 +105,7 @@ def drag(x, u, w):
     return u - x - x * jnp.sqrt(x @ x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "g"),
     [(lambda x, u, w: u - x, lambda x, w: jnp.arctan2(x[0], x[1])), (drag, lambda x, w: x[0])],
@@ -115,6 +116,7 @@ def test_a_plant_without_a_derivative_at_rest_is_named(f, g):
     assert fes.equilibrium(loop).status == Status.NOT_DIFFERENTIABLE
 
 
+@pytest.mark.slow
 def test_a_start_without_a_derivative_is_left_and_not_taken_for_a_solution():
     plant = fes.Plant(drag, state, nx=1, nu=1)
     assert np.isnan(plant.sensitivity([0.0])).all()

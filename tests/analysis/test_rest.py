@@ -141,6 +141,7 @@ def test_whole_numbers_that_set_the_input_are_stepped_to_their_rest():
     assert grid.status.values.tolist() == [Status.OK, Status.NOT_AT_REST]
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_has_a_status_and_a_rough_model_none():
     problem = fes.NLP(lambda y, u: to_one(y, u) + 0.5 * u.sum(), fes.Box(0, 2))
     loop = fes.ClosedLoop(lag(), fes.ProximalGradient(problem, [[1]], 0.3), 2.0)

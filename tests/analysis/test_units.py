@@ -98,6 +98,7 @@ def test_a_fast_filter_in_companion_form_is_stable_and_certified():
     assert 1e3 * fes.certify(fast).tau_min == pytest.approx(fes.certify(slow).tau_min, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_slow_unstable_mode_beside_a_fast_one_is_named():
     def rates(x, u, w):
         return jnp.array([1e7 * (u[0] - x[0]), x[2], 0.1 * x[2] - x[1]])

@@ -107,6 +107,7 @@ def test_a_function_that_cannot_be_described_is_traced_at_each_call_and_compiled
         assert plant.sensitivity(1.0).item() == gain[0] and len(compiled) == count
 
 
+@pytest.mark.slow
 def test_old_programs_are_let_go(monkeypatch):
     monkeypatch.setattr(programs, "_compiled_builds", programs.Recent(2))
     monkeypatch.setattr(programs, "_traced_builds", programs.Recent(2))

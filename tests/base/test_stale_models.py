@@ -348,6 +348,7 @@ def test_a_builder_may_hide_its_keyword_in_an_object_of_the_users():
     np.testing.assert_allclose([grid.y, grid.best], [[2, 4], [0.5, 0.25]])
 
 
+@pytest.mark.slow
 def test_plants_builders_and_metrics_see_the_present_values_too():
     def rates(x, u, w):
         return LEVEL["value"] * u - x

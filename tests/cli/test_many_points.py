@@ -21,6 +21,7 @@ def loop(gamma=0.5):
 """
 
 
+@pytest.mark.slow
 def test_quasi_random_samples_beside_an_axis(tmp_path):
     settings = "siso tau=1:9 damping=0.1:1:log gamma=0.2,0.4 --samples 8 --metrics spectral_radius"
     assert main(["sweep", *settings.split(), "--no-cache", "--out", str(tmp_path)]) == 0

@@ -97,6 +97,7 @@ def test_a_limit_on_the_output():
     assert fes.check_game(loop).failed == () and not fes.certify(loop).covers_loop
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ForwardBackward", "BestResponse", "JosephyNewton"])
 def test_a_coordinator_keeps_limits_on_the_outputs_too(kind):
     costs = [lambda y, u: (u[0] - 2) ** 2, lambda y, u: (u[0] - 1) ** 2]
@@ -305,6 +306,7 @@ def test_the_cross_check_knows_the_neutral_modes(loss, remark):
     assert report.passed and remark in str(report)
 
 
+@pytest.mark.slow
 def test_tuning_and_drawing():
     loop = river("star")
     best = fes.tune(loop, {"controller.sigma": (1e-3, 1e-2, "log")}, "spectral_radius")
@@ -316,6 +318,7 @@ def test_tuning_and_drawing():
     assert figure.axes[-1].get_yscale() == "log" and len(figure.axes[0].lines) == 4
 
 
+@pytest.mark.slow
 def test_players_with_sets_of_their_own_in_any_units():
     def loop(unit):
         costs = [

@@ -60,6 +60,7 @@ def test_the_reference_runs_without_the_rows_between():
     assert peak(at_rest_only) == pytest.approx(1.50212, abs=2e-5)
 
 
+@pytest.mark.slow
 def test_a_bounded_disturbance():
     edges = 3.25 * np.arange(60)
     wave = fes.signals.Samples(edges, 0.3 + 0.02 * (-1.0) ** np.arange(60), after="hold")

@@ -21,6 +21,7 @@ def newton_loop(problem, plant=None, tau=8.0, u0=None, **options):
     return fes.ClosedLoop(plant, controller, tau, u0=u0)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_not_halved():
     # ½ (y - 1)² + 0.6 |y| is least at 0.4. With half the gradient, the penalty would win: y = 0.
     loop = newton_loop(fes.NLP(to_one, penalty=fes.L1(0.6)), solver=fes.OSQP())

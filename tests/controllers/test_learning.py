@@ -77,6 +77,7 @@ def test_a_jump_of_the_disturbance_and_an_input_on_its_bound():
     np.testing.assert_allclose(run.state.memory.estimate[-1], GAIN, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_dither_is_bounded_seeded_and_the_same_in_any_chunk():
     idle = learning(dither=[0.1, 0.02], gamma=0.0)
     u = np.asarray(fes.simulate(idle, 500).u)

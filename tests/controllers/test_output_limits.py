@@ -158,6 +158,7 @@ def scaled_cost(y, u, of_u, of_y):
     return cost(y / of_y, u / of_u)
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-3, 3), min_size=2, max_size=2), st.floats(0, 1.5), st.floats(0, 1.5))
 def test_the_projection_onto_an_inverters_capability(point, available, reactive):
     projected = np.asarray(
@@ -174,6 +175,7 @@ def test_the_projection_onto_an_inverters_capability(point, available, reactive)
     assert np.max((others - projected) @ (point - projected)) <= 1e-12
 
 
+@pytest.mark.slow
 def test_a_curved_set_beside_output_limits_against_slsqp():
     rest = fes.equilibrium(fes.ClosedLoop(lagging(), fes.PrimalDual(PROBLEMS["ball"](), GAIN), 2.0))
     limits = {"type": "ineq", "fun": lambda u: [1.69 - u @ u, 0.5 - GAIN[1] @ u]}

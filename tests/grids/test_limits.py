@@ -167,6 +167,7 @@ def test_the_projection_on_any_capability_is_scipys():
         np.testing.assert_allclose(jax.jacrev(project)(point, bounds, cuts), slope, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_range_of_q_on_one_side_and_a_least_p():
     net = substation()
     net.sgen = net.sgen.assign(sn_mva=4.0, min_p_mw=0.1, min_q_mvar=0.0, max_q_mvar=1.0)

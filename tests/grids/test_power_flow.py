@@ -38,6 +38,7 @@ def check(flow, vm, va):
     np.testing.assert_allclose(flow.va, va, atol=1e-6, rtol=0)
 
 
+@pytest.mark.slow
 @given(st.integers(100, 700), st.integers(0, 60), st.integers(0, 9))
 def test_the_sparse_inverse(size, meshes, seed):
     rng = np.random.default_rng(seed)
@@ -77,6 +78,7 @@ def test_taps_shifts_outages_and_several_slacks():
         check(fes.grids.from_matpower(odd).power_flow(method=method), *pypower_flow(odd)[:2])
 
 
+@pytest.mark.slow
 def test_reactive_limits():
     flow = fes.grids.from_matpower(case("case118")).power_flow(reactive_limits=True)
     assert flow.losses == pytest.approx(132.480749, abs=1e-6)
@@ -114,6 +116,7 @@ NETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETS)
 def test_pandapowers_examples(name):
     net = NETS[name]()
@@ -138,6 +141,7 @@ def test_pandapowers_examples(name):
         assert own == pytest.approx((row.p_mw, row.q_mvar), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cigre mv", "multivoltage"])
 def test_sensitivities_match_differences_of_pandapower(name):
     net = NETS[name]()

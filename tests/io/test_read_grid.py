@@ -105,6 +105,7 @@ def test_an_island_is_switched_off_with_a_warning(tmp_path):
     assert np.isnan(grid.power_flow().vm).tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_pandapowers_json_without_importing_what_it_names(tmp_path):
     net = pn.example_multivoltage()
     text = pp.to_json(net)

@@ -98,6 +98,7 @@ def test_the_tracking_bound_holds_under_a_ramp():
     assert np.linalg.norm(run.y[-1] - best) < bound[-1] < np.inf
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_status_between_the_ticks():
     axes = {"tau": [0.25, 0.3, 0.05, 0.7, 4.1], "controller.gamma": [0.01, 0.04]}
     metrics = ["spectral_radius", "tracking_error", "certified", "verdict"]
@@ -115,6 +116,7 @@ def test_a_sweep_over_dt_gives_the_loops_built_by_hand():
     np.testing.assert_allclose(found.spectral_radius, [by_hand[0], np.nan, by_hand[1]])
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_originals_gain_and_leaves_the_period_alone():
     loops, bounds = [closed(plant, 1.0) for plant in pair()], {"controller.gamma": (0.001, 0.1)}
     original, discrete = (fes.tune(loop, bounds, steps=30).params for loop in loops)

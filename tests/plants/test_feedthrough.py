@@ -60,6 +60,7 @@ def test_rows_hold_what_the_controller_saw():
 GAINS = np.linspace(0.05, 1.5, 1500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["mat", "control"])
 def test_a_model_with_d_gives_numpys_map(source, tmp_path):
     rng = np.random.default_rng(1)

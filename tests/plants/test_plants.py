@@ -46,6 +46,7 @@ def test_bilinear_plant_against_its_dense_formula(touched):
     np.testing.assert_array_equal(plant.Bwu, Bwu)
 
 
+@pytest.mark.slow
 def test_nonlinear_sensitivity_and_its_derivative_match_finite_differences():
     def output(u):
         return scipy.optimize.brentq(lambda x: x + 0.3 * x**3 - u - 0.5, -9, 9, xtol=1e-14)

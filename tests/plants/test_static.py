@@ -97,6 +97,7 @@ def test_a_valve_without_a_slope_at_the_start():
     assert fes.equilibrium(fes.ClosedLoop(valve, controller, 1.0)).u[0] == pytest.approx(4)
 
 
+@pytest.mark.slow
 def test_the_solution_stays_on_its_branch_until_that_ends():
     plant = algebraic(lambda z, u, w: z**3 - z - u, guess=-1.0)  # it folds at u = ±0.3849
     inputs = [0.0, 0.3, -5.0, 0.384]

@@ -163,7 +163,8 @@ class Restarted(RateLimited):
         return self.init(super().step(state, y, t).u)
 
 
-@pytest.mark.parametrize("wrapper", [RateLimited, pytest.param(Restarted, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("wrapper", [RateLimited, Restarted])
 def test_a_wrapper_keeps_the_equilibrium_the_radius_and_the_metrics(wrapper):
     problem = fes.NLP(to_one, fes.Box(-3, 3), fes.Box(upper=[0.8, 2]))
     inner = fes.JosephyNewton(problem, np.eye(2), solver=fes.ActiveSet(), damping=1.0)

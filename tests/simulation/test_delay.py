@@ -40,6 +40,7 @@ def test_reference_radii():
         )
 
 
+@pytest.mark.slow
 @given(st.floats(-9, 9), st.sampled_from(list(RADII)))
 def test_the_unit_of_time_does_not_matter(power, tau):
     assert fes.spectral_radius(process(tau, unit=10**power)) == pytest.approx(RADII[tau], abs=1e-8)

@@ -78,6 +78,7 @@ def test_nonlinear_plant_matches_scipy(integrator, name):
     np.testing.assert_allclose(np.c_[run.x, run.u], np.c_[x, u], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_stiff_multi_input_plant_matches_scipy():
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.normal(size=(8, 8)))[0]
@@ -96,6 +97,7 @@ def test_stiff_multi_input_plant_matches_scipy():
         np.testing.assert_allclose(np.c_[run.x, run.u], np.c_[x, u], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_stiff_nonlinear_plant_needs_an_implicit_solver_and_says_so():
     def f(x, u, w):
         return [u[0] - x[1] - x[0] ** 3, 1e6 * (x[0] - x[1])]
@@ -111,6 +113,7 @@ def test_stiff_nonlinear_plant_needs_an_implicit_solver_and_says_so():
     np.testing.assert_allclose(run.x, x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("touched", "integrator"), [(8, Adaptive), (2, fes.integrators.Exponential)]
 )

@@ -92,6 +92,7 @@ def test_a_failing_member_leaves_the_others_and_their_shared_gradient_alone():
     assert mixed == pytest.approx(float(healthy) / 4, rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["run", "radius"])
 def test_gradient_of_a_jitted_square_batch_keeps_its_members_apart(quantity):
     def member(tau, gamma):

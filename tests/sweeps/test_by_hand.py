@@ -300,6 +300,7 @@ def test_a_gain_of_the_users_own_does_not_follow():
     assert changed.gamma.tolist() == [0.01, 0.01] and changed.gamma_c < loop.controller.gamma_c
 
 
+@pytest.mark.slow
 def test_what_cannot_follow_is_refused():
     def nominal(kind):
         return KINDS[kind][0](lambda name, value: value)
@@ -397,6 +398,7 @@ def test_two_names_for_one_number_are_refused(names):
         fes.tune(build, {names[0]: (-2, -1)}, over={names[1]: [-1.0, -2.0]})
 
 
+@pytest.mark.slow
 def test_a_path_may_set_another_entry_or_a_default_gain():
     def build(slope):
         return KINDS["Lemma 4"][0](

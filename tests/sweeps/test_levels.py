@@ -82,6 +82,7 @@ def test_the_fastest_level_in_float32(monkeypatch):
     np.testing.assert_allclose(grid.spectral_radius, [siso_radius(5, g) for g in gammas], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_radius_of_a_large_dense_plant():
     rng, n = np.random.default_rng(0), 140
     A = rng.normal(size=(n, n)) / n**0.5 - np.diag(np.geomspace(1.5, 100, n))

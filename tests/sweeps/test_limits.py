@@ -17,6 +17,7 @@ def at_its_bound(tau=1.0):
     return fes.ClosedLoop(lag(), controller, tau, x0=0.3, u0=0.3)
 
 
+@pytest.mark.slow
 def test_sums_over_a_year_of_minutes_keep_their_digits_in_float32():
     metrics = {kind.__name__: kind(lambda s: s.u[0]) for kind in (Mean, Integral, RootMeanSquare)}
     with jax.enable_x64(False):

@@ -77,6 +77,7 @@ def with_cost(cost):
     return fes.ClosedLoop(lag(), fes.ProximalGradient(fes.NLP(cost), [[1]], 0.5), 1.0)
 
 
+@pytest.mark.slow
 def test_another_study_is_refused_and_the_store_left_alone(tmp_path, monkeypatch):
     store, target = tmp_path / "study.zarr", np.array([1.0])
     original = with_cost(lambda y, u: ((y - target) ** 2).sum())
@@ -223,6 +224,7 @@ def test_a_result_too_large_for_memory_is_lazy_and_notices_another_study(tmp_pat
         results[2].load()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["hours", "hours since 2024-03-01", "s"])
 def test_axes_and_units_come_back_as_they_went_in(unit, tmp_path):
     plant = fes.LinearPlant([[-1]], [[1]], [[1]], names={"t": f"time [{unit}]"})

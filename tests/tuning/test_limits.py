@@ -52,6 +52,7 @@ def test_the_fastest_loop_under_a_peak_is_that_of_a_dense_grid(seed, method):
     assert best.loss >= 0.998 * rates[peaks <= most].max() and best.stopped == "converged"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["gradient", "search"])
 def test_a_limit_holds_for_every_member_on_both_sides_or_is_said_not_to(method):
     # The first output after a step of u from zero is γ S (1 - exp(-2)).
@@ -90,6 +91,7 @@ def test_a_parameter_without_a_slope_is_named_and_the_search_finds_it():
     assert best.loss == pytest.approx(radii.spectral_radius.min().item())
 
 
+@pytest.mark.slow
 def test_a_parameter_may_be_called_radius_and_the_search_says_why_it_stopped():
     best = fes.tune(notched, {"radius": (0.1, 3)})
     assert best.history.radius.min() == best.loss and best.history["parameter radius"].max() > 1
@@ -113,6 +115,7 @@ def test_the_worst_case_is_that_of_a_dense_grid(seed):
     assert fes.measure(worst.loop, "decay_rate") == pytest.approx(worst.value)
 
 
+@pytest.mark.slow
 def test_a_failure_is_the_worst_case():
     loop = regulated(lag(), limit=np.inf)
     with pytest.warns(UserWarning, match="worst case fails.*overflowed"):

@@ -33,6 +33,7 @@ def test_worst_case_over_plants_by_a_builders_keyword():
     assert best.params["gamma"] == pytest.approx(gammas[np.argmin(worst)], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_metric_from_an_unstable_start_with_and_without_a_reachable_margin():
     def error(gamma):
         return np.sqrt(np.mean((siso_run(1.0, gamma, 40)[0][1:] - 1) ** 2))
