@@ -90,6 +90,7 @@ class Build:
         self._compiled: Future[jax.stages.Compiled] | None = None
         # For a program that is traced at every moment: the last code that it came to, compiled.
         self.earlier: dict[Hashable, Future[jax.stages.Compiled]] = {}
+        self.memory: int | None = None  # kept, since XLA takes milliseconds to tell it
 
     def is_current(self, now: Moment) -> bool:
         return all(outcome_of(call, now) == outcome for call, outcome in self.outcomes.items())
@@ -144,9 +145,11 @@ class Executable(Generic[Arguments, Result]):
         """The bytes that the compiled program needs on one device, as far as XLA tells."""
         with moment() as now:
             build = self._build(now, (args, kwargs), False)[1]
-            sizes = build.compiled(now, self._effort or Effort.LEAST).result().memory_analysis()
-        kinds = "temp", "output", "argument"
-        return sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in kinds)
+            if build.memory is None:
+                sizes = build.compiled(now, self._effort or Effort.LEAST).result().memory_analysis()
+                kinds = "temp", "output", "argument"
+                build.memory = sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in kinds)
+        return build.memory
 
     def blank(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """The result with zeros for its arrays. Nothing is compiled."""
