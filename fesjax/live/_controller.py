@@ -229,7 +229,7 @@ class Controller:
         """One after the other, since some parts, such as a graph, reach u only by the state."""
         reports = []
         for signals in probes:
-            leaves, report = self._sample(leaves, signals)[:2]
+            leaves, report = self._sample(leaves, signals)
             reports.append(report)
         return np.array(reports)
 
