@@ -6,10 +6,24 @@ from collections.abc import Hashable
 from typing import TypeAlias, cast
 
 import jax
-from jax._src import config, hijax
-from jax._src.core import EvalTrace
-from jax._src.interpreters import partial_eval
 from jax.extend import core
+
+NEWEST_TESTED = "0.12"
+
+# All at once, so that a release which has moved one gives this one message, before any work.
+try:
+    from jax._src import hijax
+    from jax._src.config import persistent_cache_min_compile_time_secs, trace_context
+    from jax._src.core import EvalTrace
+    from jax._src.interpreters.partial_eval import trace_to_jaxpr
+
+    _clear_traces = trace_to_jaxpr.cache_clear
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"This fesjax does not work with JAX {jax.__version__}, which has changed a part that it "
+        f"relies on ({error}). Upgrade fesjax, or install the newest JAX that it was tested with: "
+        f'pip install "jax=={NEWEST_TESTED}.*"'
+    ) from None
 
 # JAX 0.10 has two classes for a traced function, with and without its constants.
 Operations: TypeAlias = core.Jaxpr | core.ClosedJaxpr
@@ -29,7 +43,7 @@ def at_top_level() -> bool:
 
 def trace_settings() -> Hashable:
     """Every setting under which `jax.jit` would trace a function again."""
-    return config.trace_context()
+    return trace_context()
 
 
 def opened(operations: Operations) -> tuple[core.Jaxpr, list]:
@@ -37,6 +51,10 @@ def opened(operations: Operations) -> tuple[core.Jaxpr, list]:
     return getattr(operations, "jaxpr", cast(core.Jaxpr, operations)), list(
         getattr(operations, "consts", ())
     )
+
+
+def type_of(variable: core.Var | core.Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
 
 
 def scan_counts(scan: core.JaxprEqn) -> tuple[int, int]:
@@ -85,9 +103,9 @@ def composite_operation(value: object) -> tuple[str, list, bool] | None:
 
 def drop_traces() -> None:
     """Empty the one cache of JAX that grows without a limit. Compiled programs stay."""
-    partial_eval.trace_to_jaxpr.cache_clear()
+    _clear_traces()
 
 
 def caching_from(seconds: float) -> contextlib.AbstractContextManager[None]:
     """In this thread alone, keep on disk what takes at least so long to compile."""
-    return config.persistent_cache_min_compile_time_secs(seconds)
+    return persistent_cache_min_compile_time_secs(seconds)
