@@ -12,6 +12,7 @@ import math
 import os
 import warnings
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -63,6 +64,20 @@ def keeping_programs() -> contextlib.AbstractContextManager[None]:
     is_ours = _choice.folder and _choice.folder == jax.config.values["jax_compilation_cache_dir"]
     is_set = _THRESHOLD.upper() in os.environ or jax.config.values[_THRESHOLD] != _JAXS_THRESHOLD
     return caching_from(0.0) if is_ours and not is_set else contextlib.nullcontext()
+
+
+def kept_on_disk(name: str, make: Callable[[], bytes]) -> bytes:
+    """`make()`, for a name that follows from all that goes into it. The entry is like JAX's own."""
+    if _choice.folder is None:
+        return make()
+    file = Path(_choice.folder, f"{name}-cache")
+    with contextlib.suppress(OSError, zlib.error):  # zlib's checksum finds a cut or altered one
+        return zlib.decompress(file.read_bytes())
+    code = make()
+    with contextlib.suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(zlib.compress(code, 1))
+    return code
 
 
 def tidy(folder: Path, limit: int) -> None:

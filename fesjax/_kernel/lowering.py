@@ -1,0 +1,82 @@
+"""A batch of points as operations that XLA knows: one foreign call, or else plain `vmap`."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jaxtyping import Array
+
+from .arrays import Shape
+from .grid import Grid, outer_axes
+from .program import Program
+
+Work = Callable[[], None]
+
+
+class Target(Protocol):
+    """A module that makes kernels for one kind of device."""
+
+    def vectors_for(self, program: Program, points: int) -> tuple[int, int]: ...
+
+    def prepare(self, grid: Grid, columns: int, is_hot: bool) -> tuple[str, Work]: ...
+
+
+class _Deferred(NamedTuple):
+    is_hot: bool
+    work: list[Work]
+
+
+_deferred: ContextVar[_Deferred | None] = ContextVar("deferred", default=None)
+
+
+@contextlib.contextmanager
+def deferring(is_hot: bool) -> Iterator[list[Work]]:
+    """Gives the work that must be done before XLA compiles what is lowered in here.
+
+    Args:
+        is_hot: Whether even a single point runs for long enough to repay LLVM's optimisation.
+    """
+    token = _deferred.set(own := _Deferred(is_hot, []))
+    try:
+        yield own.work
+    finally:
+        _deferred.reset(token)
+
+
+def by_vmap(point: core.ClosedJaxpr, batch: Shape, *operands: Array) -> list[Array]:
+    if not batch:
+        return core.jaxpr_as_fun(point)(*operands)
+    axes = [0 if len(x) == batch[0] else None for x in operands]
+    given = (x[0] if axis is None else x for x, axis in zip(operands, axes, strict=True))
+    return jax.vmap(functools.partial(by_vmap, point, batch[1:]), axes, axis_size=batch[0])(*given)
+
+
+def by_kernel(
+    target: Target, program: Program, point: core.ClosedJaxpr, batch: Shape, *operands: Array
+) -> list[Array]:
+    types, points = point.out_avals, math.prod(batch)
+    if not (types and points):
+        return by_vmap(point, batch, *operands)
+    outer = outer_axes(batch, math.prod(target.vectors_for(program, points)))
+    rows, columns = math.prod(batch[:outer]), math.prod(batch[outer:])
+
+    def laid_out(x: Array) -> Array:
+        parts, shape = (slice(outer), slice(outer, len(batch))), x.shape[len(batch) :]
+        own = [batch[part] if math.prod(x.shape[part]) > 1 else x.shape[part] for part in parts]
+        return jnp.broadcast_to(x, (*own[0], *own[1], *shape)).reshape(*map(math.prod, own), *shape)
+
+    given = {number: laid_out(operands[number]) for number in program.operands}
+    by_row, by_column = ({n for n, x in given.items() if x.shape[axis] > 1} for axis in (0, 1))
+    grid = Grid(program, by_row, by_column, [own.size * own.dtype.itemsize for own in types])
+    deferred = _deferred.get()
+    name, work = target.prepare(grid, columns, not deferred or deferred.is_hot or points > 1)
+    deferred.work.append(work) if deferred else work()
+    shapes = [jax.ShapeDtypeStruct((rows, columns, *own.shape), own.dtype) for own in types]
+    results = jax.ffi.ffi_call(name, shapes)(*given.values())
+    return [x.reshape(*batch, *own.shape) for x, own in zip(results, types, strict=True)]
