@@ -22,7 +22,8 @@ from ._base import (
     as_tolerances,
 )
 from ._sizes import longest_step
-from ._steps import ControlledSteps, Parts, next_size, tsit5_step, unfinished
+from ._steps import ControlledSteps, Parts, next_size, unfinished
+from ._tsit5 import stages
 
 
 @final
@@ -112,7 +113,7 @@ class FixedStep(AbstractAccurateIntegrator):
 
             def step(carry: tuple[Parts, Parts], index: Scalar) -> tuple[tuple[Parts, Parts], None]:
                 (x, worst), t = carry, t0 + index * h
-                x1, error, _ = tsit5_step(in_parts, t, h, x, in_parts(t, x))
+                x1, error, _ = stages(in_parts, t, h, x, in_parts(t, x))
                 return (x1, lax.stop_gradient(tuple(map(excess, worst, x, x1, error)))), None
 
             def excess(worst: Array, before: Array, after: Array, error: Array) -> Array:

@@ -23,6 +23,7 @@ from ._explicit import Adaptive, FixedStep, steps_of
 from ._exponential import Exponential
 from ._sizes import Sizes, longest_step
 from ._steps import ControlledSteps, Parts
+from ._tsit5 import weights_within
 
 # From this level on, a panel is so short that exp(Ah) is I + Ah.
 BOTTOM = 64
@@ -122,8 +123,6 @@ class _BySteps(Still):
         self.max_steps, self.are_steps = max_steps, True
 
     def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
-        from ._tsit5 import weights_within
-
         steps, rate = self.steps, rates_under(self.plant, u, self.disturbance)(t0)
         stretch = steps.over(rate, x, t0, length)
 

@@ -16,18 +16,10 @@ from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import Rate
 from ._sizes import Sizes, longest_step
+from ._tsit5 import stages
 
 Parts: TypeAlias = tuple[Array, ...]  # the entries of a tiny x, or else x whole
 RateInParts: TypeAlias = Callable[[Scalar, Parts], Parts]
-
-
-def tsit5_step(
-    rate: RateInParts, t: Scalar, h: Scalar, x: Parts, first_rate: Parts
-) -> tuple[Parts, Parts, Sequence[Parts]]:
-    """The next state, the estimate of its error, and the rates at the seven stages."""
-    from ._tsit5 import stages  # diffrax is slow to import, and a linear plant does without it
-
-    return stages(rate, t, h, x, first_rate)
 
 
 class Stretch(NamedTuple):
@@ -65,7 +57,7 @@ class ControlledSteps:
 
     def over(self, rate: Rate, x: State, t0: Scalar, length: Scalar) -> Stretch:
         in_parts, longest = self.in_parts(rate), longest_step(rate, x, t0, length)
-        insists = not device_plan().host_runs_loops  # there it would cost a wait in every period
+        insists = device_plan().for_cpu  # there it would cost a wait in every period
         sizes = self.sizes(rate, x, t0, length, longest * length, insists=insists)
         least = by_precision(1e-300, 1e-37)
         floors = [jnp.maximum(self.atol * size, least) for size in self.split(sizes)]
@@ -74,7 +66,7 @@ class ControlledSteps:
             start: Scalar, end: Scalar, x: Parts, first_rate: Parts
         ) -> tuple[Parts, Sequence[Parts], Scalar]:
             h = (end - start) * length
-            x1, errors, rates = tsit5_step(in_parts, t0 + start * length, h, x, first_rate)
+            x1, errors, rates = stages(in_parts, t0 + start * length, h, x, first_rate)
             tiny = self.relative & (end - start < by_precision(1e-8, 1e-4) * longest)
             squares = jnp.zeros(())
             for error, before, after, floor in zip(errors, x, x1, floors, strict=True):
