@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import PyTree
 
 from .linalg import value_and_jacobian
@@ -20,25 +22,30 @@ Residual = Callable[[Vector], Vector]
 _MAX_TRIALS = 60
 
 
-def implicit_root(residual: Residual, root: Vector) -> Vector:
-    """A known `root`, with derivatives of all orders from what `residual` closes over."""
-    root = lax.stop_gradient(root)
-    return _implicit_root((eqx.filter_closure_convert(residual, root), root))
+def implicit_root(residual: Residual, root: Vector, solve_tangent: Partial | None = None) -> Vector:
+    """A known `root`, with derivatives of all orders from what `residual` closes over.
+
+    `solve_tangent(linear, rhs)` inverts the residual's derivative. The default is a dense solve.
+    """
+    root, solve_tangent = lax.stop_gradient((root, solve_tangent))
+    return _implicit_root((eqx.filter_closure_convert(residual, root), root, solve_tangent))
 
 
-# Unlike `lax.custom_root`, this traces the linear solve only when it is differentiated.
+# `lax.custom_root` traces the linear solve at once, and has no second derivative in JAX 0.11.
 @eqx.filter_custom_jvp
-def _implicit_root(parts: tuple[Residual, Vector]) -> Vector:
+def _implicit_root(parts: tuple[Residual, Vector, Partial | None]) -> Vector:
     return batched_like(parts[1], parts[1])
 
 
 @_implicit_root.def_jvp
 def _implicit_root_jvp(primals: PyTree, tangents: PyTree) -> tuple[Vector, Vector]:
-    ((residual, _),), ((change, _),) = primals, tangents
+    ((residual, _, solve_tangent),), ((change, *_),) = primals, tangents
     root = _implicit_root(*primals)
     drift = eqx.filter_jvp(lambda residual: residual(root), (residual,), (change,))[1]
     if drift is None:
         return root, jnp.zeros_like(root)
+    if solve_tangent:
+        return root, -solve_tangent(jax.linearize(residual, root)[1], drift)
     jacobian = value_and_jacobian(residual, root)[1]
     return root, -_solve_shifted(jacobian, drift, by_precision(1e-15, 1e-7))
 

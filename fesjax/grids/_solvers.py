@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .._arguments.convert import as_array, as_choice
@@ -105,20 +106,19 @@ class FixedPoint(AbstractSolver):
         return batch_last(solve)(self.impedance, *self._terms(given), start)
 
     def attach(self, given: Given, voltages: Phasors) -> Phasors:
-        def by_iteration(linear: Callable[[Phasors], Phasors], rhs: Phasors) -> Phasors:
-            return _iterate(
-                lambda x: x + rhs - linear(x), rhs, by_precision(1e-12, 1e-5) * _size(rhs)
-            )
-
-        def solve_tangent(linear: Callable[[Phasors], Phasors], rhs: Phasors) -> Phasors:
-            return lax.custom_linear_solve(linear, rhs, by_iteration, by_iteration)
-
         step = functools.partial(_step, self.impedance, *self._terms(given))
-        return lax.custom_root(lambda v: v - step(v), voltages, lambda _, v: v, solve_tangent)
+        return implicit_root(lambda v: v - step(v), voltages, Partial(_by_iteration))
 
     @property
     def dense_size(self) -> int:
         return 0
+
+
+def _by_iteration(linear: Callable[[Phasors], Phasors], rhs: Phasors) -> Phasors:
+    def solve(linear: Callable[[Phasors], Phasors], rhs: Phasors) -> Phasors:
+        return _iterate(lambda x: x + rhs - linear(x), rhs, by_precision(1e-12, 1e-5) * _size(rhs))
+
+    return lax.custom_linear_solve(linear, rhs, solve, solve)
 
 
 def _step(impedance: SparseInverse, idle: Phasors, power: Phasors, v: Phasors) -> Phasors:

@@ -17,11 +17,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 from jaxtyping import Array, Bool, PyTree
 
 from .._numerics.linalg import all_finite, matmul, matvec, value_and_jacobian
 from .._numerics.loops import select
 from .._numerics.precision import by_precision, epsilon
+from .._numerics.roots import implicit_root
 from .._numerics.scaling import is_singular, or_else, own_rates, uneven
 from .._numerics.solve import inverse_and_sign, solve_with
 from .._numerics.types import Count, Disturbance, Flag, Input, Matrix, Scalar, State
@@ -46,14 +48,16 @@ def steady_state(rate: Callable[[State], State], found: Settled) -> State:
     # A state that nothing moves has a zero column, and its rate's derivatives may be NaN.
     live = jnp.any(found.inverse != 0, axis=0)
 
-    def polish(rate: Callable[[State], State], x: State) -> State:
-        step = matvec(found.inverse, rate(x))
-        return x - jnp.where(jnp.isfinite(step), step, 0.0)  # ∂f/∂x may be singular at rest
+    def residual(x: State) -> State:
+        return jnp.where(live, rate(x), 0.0)
 
-    def solve_tangent(linear: Callable[[State], State], rhs: State) -> State:
-        return solve_with(linear, found.inverse, rhs, corrections=1)
+    step = matvec(*lax.stop_gradient((found.inverse, residual(found.x))))
+    polished = found.x - jnp.where(jnp.isfinite(step), step, 0.0)  # ∂f/∂x may be singular at rest
+    return implicit_root(residual, polished, Partial(_by_inverse, found.inverse))
 
-    return lax.custom_root(lambda x: jnp.where(live, rate(x), 0.0), found.x, polish, solve_tangent)
+
+def _by_inverse(inverse: Matrix, linear: Callable[[State], State], rhs: State) -> State:
+    return solve_with(linear, inverse, rhs, corrections=1)
 
 
 def on_another_branch(rate: Callable[[State], State], found: Settled, x: State) -> Flag:
