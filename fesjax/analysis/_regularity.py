@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from .._arguments.status import Status
 from .._compile.moments import moment

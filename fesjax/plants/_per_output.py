@@ -6,7 +6,7 @@ from typing import cast, final
 import equinox as eqx
 import jax
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from .._arguments.checks import require
 from .._arguments.paths import derived, derived_again

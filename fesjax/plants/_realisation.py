@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from .._arguments.convert import unmasked
 from .._numerics.types import Numbers

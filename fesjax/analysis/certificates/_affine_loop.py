@@ -4,7 +4,7 @@ import warnings
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from ..._numerics.scaling import balanced_inverse, balancing
 from ..._numerics.types import Matrix

@@ -5,7 +5,7 @@ import math
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from ..._numerics.scaling import balancing
 from ..._numerics.types import Matrix, Numbers

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # which imports its packages on first use
 
 from ._affine_loop import AffineLoop
 from ._reading import Unprovable

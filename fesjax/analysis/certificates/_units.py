@@ -3,7 +3,7 @@
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy.linalg
+import scipy  # which imports its packages on first use
 
 from ..._numerics.scaling import balancing, or_else, own_rates
 from ..._numerics.types import Matrix
