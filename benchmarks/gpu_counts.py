@@ -23,7 +23,7 @@ from jax.experimental import topologies
 
 import fesjax as fes
 from fesjax._compile import programs
-from fesjax.sweeps import _kernel
+from fesjax.sweeps import _blocks
 from fesjax.sweeps._plan import Plan
 
 # From NVIDIA's data sheet of the H100 SXM, in the fields of XLA's GpuTargetConfigProto.
@@ -109,10 +109,10 @@ def lowered_run(loop, axes, steps, metrics):
         return None
 
     programs.Build.compiled = intercept
-    _kernel.excess = lambda program: 0  # only a CPU's LAPACK needs small tiles
+    _blocks.excess = lambda program: 0  # only a CPU's LAPACK needs small tiles
     try:
         plan = Plan(loop, axes, steps, None, metrics, False, None)
-        plan.kernel(plan.shape)
+        plan.runner(plan.shape)
     finally:
         programs.Build.compiled = compiled
     return modules[-len(plan.study.stages)]

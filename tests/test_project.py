@@ -29,7 +29,7 @@ LAYERS = [
     "plants signals qp buildings",
     "_arguments",
     "_numerics _configure",
-    "_compile",
+    "_compile _kernel",
     "_warn __init__",
 ]
 

@@ -83,8 +83,14 @@ def moment() -> Iterator[Moment]:
     if now := _now.get():
         yield now
     else:
-        with _jax_context(None), Moment().entered() as now:
+        with _outside_any_mesh(), _jax_context(None), Moment().entered() as now:
             yield now
+
+
+def _outside_any_mesh() -> contextlib.AbstractContextManager[object]:
+    """That of `jax.set_mesh` is for the user's own work. A sweep has its own."""
+    is_outside = jax.sharding.get_abstract_mesh().empty or not at_top_level()
+    return contextlib.nullcontext() if is_outside else jax.set_mesh(None)
 
 
 @contextlib.contextmanager

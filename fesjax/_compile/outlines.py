@@ -12,6 +12,8 @@ from .jax_internals import at_top_level
 
 Tree = TypeVar("Tree")
 
+TILES = "fesjax_tiles"  # the one axis of our own mesh
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Pending:
@@ -20,6 +22,16 @@ class Pending:
     shape: tuple[int, ...]
     dtype: np.dtype
     value: Callable[[], Array]
+
+
+def _is_placed(array: Array) -> bool:
+    return not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False)
+
+
+def is_on_users_mesh(array: Array) -> bool:
+    """As one is that was made under `jax.set_mesh`. A program takes it from the host."""
+    mesh = getattr(array.sharding, "mesh", None) if _is_placed(array) else None
+    return mesh is not None and mesh.axis_names != (TILES,)
 
 
 class Slot(NamedTuple):
@@ -32,8 +44,8 @@ class Slot(NamedTuple):
     @classmethod
     def of(cls, array: Array) -> "Slot":
         dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-        is_placed = not isinstance(array, jax.core.Tracer) and getattr(array, "committed", False)
-        return cls(array.shape, dtype, array.sharding if is_placed else None)
+        is_kept = _is_placed(array) and not is_on_users_mesh(array)
+        return cls(array.shape, dtype, array.sharding if is_kept else None)
 
     def abstract(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape, self.dtype, sharding=self.sharding)

@@ -8,8 +8,9 @@ import contextlib
 import ctypes
 import functools
 import gc
+import importlib
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -19,13 +20,15 @@ import numpy as np
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from .._kernel.call import in_kernel
+from .._kernel.lowering import deferring
 from .cache import keeping_programs
-from .devices import HAS_OLDER_GENERATOR, Effort, device_plan
+from .devices import HAS_OLDER_GENERATOR, Effort, compiler_options, device_plan, using
 from .digests import checked_programs, describe_program, digest
 from .functions import at_this_moment
 from .jax_internals import Operations, at_top_level, trace_settings
 from .moments import Moment, moment
-from .outlines import Outline, Pending, Slot, split, to_host
+from .outlines import Outline, Pending, Slot, is_on_users_mesh, split, to_host
 from .watching import Call, Unknown, meet_parts, outcome_of, warn_of_changes
 
 Arguments = ParamSpec("Arguments")
@@ -99,7 +102,7 @@ class Build:
         """Starts the compilation on first use."""
         with self._lock:
             if self._compiled is None or _has_failed(self._compiled):
-                with _tracing(now):
+                with _tracing(now), deferring(is_hot=effort is not Effort.LEAST) as kernels:
                     lowered = self.traced.lower()
                 code = None
                 if any(isinstance(outcome, Unknown) for outcome in self.outcomes.values()):
@@ -107,8 +110,8 @@ class Build:
                     code = digest(lowered.as_text()), described.digest, described.callbacks
                 self._compiled = self.earlier.get(code)
                 if self._compiled is None or _has_failed(self._compiled):
-                    options = device_plan().compiler_options(effort)
-                    self._compiled = _compilers().submit(_compile, lowered, options)
+                    options = compiler_options(effort)
+                    self._compiled = _compilers().submit(_compile, lowered, options, kernels)
                 self.earlier = {} if code is None else {code: self._compiled}
             return self._compiled
 
@@ -126,9 +129,14 @@ def forget_programs() -> None:
 class Executable(Generic[Arguments, Result]):
     """`fn`, compiled once for each outline of its arguments, whose arrays may change freely."""
 
-    def __init__(self, fn: Callable[Arguments, Result], effort: Effort | None) -> None:
-        """Without an `effort`, it is only ever traced."""
-        self._fn, self._effort = fn, effort
+    def __init__(
+        self, fn: Callable[Arguments, Result], effort: Effort | None, as_kernel: bool = False
+    ) -> None:
+        """Without an `effort`, it is only ever traced.
+
+        `as_kernel` puts all of it `in_kernel`, unless it is part of another program.
+        """
+        self._fn, self._effort, self._as_kernel = fn, effort, as_kernel
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return self._start((args, kwargs), waits=True)
@@ -168,7 +176,9 @@ class Executable(Generic[Arguments, Result]):
             compiled = build.compiled(now, self._effort or Effort.LEAST)
 
         def run() -> list[Array]:
-            ready = [to_host(a) if isinstance(a, Pending) else a for a in arrays]
+            ready = [
+                to_host(a) if isinstance(a, Pending) or is_on_users_mesh(a) else a for a in arrays
+            ]
             return compiled.result()(*ready)
 
         if waits:
@@ -180,6 +190,11 @@ class Executable(Generic[Arguments, Result]):
         )
 
     def _build(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
+        # A user's own program may be differentiated, split over devices or exported. A kernel not.
+        with using("vmap" if is_inner and now.calls is None else None):
+            return self._found(now, given, is_inner)
+
+    def _found(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
         builds = _traced_builds if is_inner or self._effort is None else _compiled_builds
         setting = self, is_inner, trace_settings(), device_plan()
         describe = _abstract_value if is_inner else Slot.of
@@ -191,7 +206,8 @@ class Executable(Generic[Arguments, Result]):
             build = builds.find((setting, outline))
         if build is None or build not in now.known and not build.is_current(now):
             abstract = [_abstract_value(a) for a in arrays] if is_inner else None
-            stale, build = build, Build(now, self._fn, outline, abstract)  # type: ignore[arg-type]
+            fn = _as_kernel(self._fn) if self._as_kernel and not is_inner else self._fn
+            stale, build = build, Build(now, fn, outline, abstract)  # type: ignore[arg-type]
             build.earlier = stale.earlier if stale else {}
             builds.keep((setting, outline), build)
         if now.calls is not None:
@@ -204,9 +220,13 @@ class Executable(Generic[Arguments, Result]):
 
 
 def executable(
-    effort: Effort = Effort.FULL,
+    effort: Effort = Effort.FULL, *, as_kernel: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Executable[Arguments, Result]]:
-    return lambda fn: Executable(fn, effort)
+    return lambda fn: Executable(fn, effort, as_kernel)
+
+
+def _as_kernel(fn: Callable[..., Result]) -> Callable[..., Result]:
+    return functools.wraps(fn)(lambda *args, **kwargs: in_kernel(lambda: fn(*args, **kwargs)))
 
 
 def by_outline(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -236,7 +256,11 @@ def _compilers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(2 if HAS_OLDER_GENERATOR else 1, "fesjax-compiler")
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def _compile(
+    lowered: jax.stages.Lowered, options: dict[str, Any], kernels: Iterable[Callable[[], None]]
+) -> jax.stages.Compiled:
+    for register in kernels:
+        register()
     with keeping_programs():
         try:
             compiled = lowered.compile(options or None)
@@ -250,11 +274,20 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
     return compiled
 
 
-@contextlib.contextmanager
-def _tracing(now: Moment) -> Iterator[None]:
-    """Tracing makes many lasting objects, which the garbage collector would scan over and over."""
+def import_quickly(name: str) -> None:
+    with _without_collection():
+        importlib.import_module(name)
+
+
+def _tracing(now: Moment) -> contextlib.AbstractContextManager[None]:
     if now.on_compile:
         now.on_compile()
+    return _without_collection()
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """For making many lasting objects, which the garbage collector would scan over and over."""
     collecting = gc.isenabled()
     gc.disable()
     try:

@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compile.devices import device_plan
-from .._compile.kernels import as_one_kernel
 from .linalg import at
 from .types import Count, Flag
 
@@ -47,7 +46,7 @@ def _with_batch_axis(size: int, batched: PyTree, args: PyTree) -> PyTree:
 def _over_flat_batch(fn: Callable[[PyTree], PyTree]) -> PyTree:
     @jax.custom_batching.custom_vmap
     def run(needed: Array, arguments: PyTree, results: PyTree) -> PyTree:
-        serve = _in_turn if device_plan().serves_in_turn else _all_at_once
+        serve = _in_turn if device_plan().for_cpu else _all_at_once
         return serve(fn, needed, arguments, results)
 
     @run.def_vmap
@@ -67,18 +66,16 @@ def _in_turn(
         i, results = carry
         result = fn(jax.tree.map(lambda leaf: at(leaf, i), arguments))
         write = functools.partial(lax.dynamic_update_index_in_dim, index=i, axis=0)
-        return as_one_kernel(_next_set, needed, i + 1), jax.tree.map(write, results, result)
+        return _next_set(needed, i + 1), jax.tree.map(write, results, result)
 
-    first = as_one_kernel(_next_set, needed, jnp.int32(0))
+    first = _next_set(needed, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[0] < len(needed), serve, (first, results))[1]
 
 
 def _next_set(flags: Array, start: Count) -> Count:
     """The first index from `start` on at which a flag is set, or else their number."""
-    last = len(flags) - 1
-    return lax.while_loop(
-        lambda i: (i <= last) & ~at(flags, jnp.minimum(i, last)), lambda i: i + 1, start
-    )
+    places = jnp.arange(len(flags), dtype=jnp.int32)
+    return jnp.where(flags & (places >= start), places, len(flags)).min()
 
 
 def _all_at_once(

@@ -18,7 +18,7 @@ _JACOBIAN_COLUMNS = 512
 
 
 def matmul(a: Array, b: Array) -> Array:
-    if device_plan().host_runs_loops and _is_small_product(a, b):
+    if not device_plan().for_cpu and _is_small_product(a, b):
         return jnp.sum(a[..., None] * b, axis=-2) if b.ndim == 2 else jnp.sum(a * b, axis=-1)
     # GPUs would otherwise round float32 products to ten bits.
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -48,7 +48,7 @@ def affine(offset: Array | None, *products: tuple[Array, Array]) -> Array:
 
     def entry(i: int) -> Array:
         terms = [m[i, j] * v[j] for m, v in products for j in range(len(v))]
-        return _sum(terms + [vector[i] for vector in offsets])
+        return _sum([vector[i] for vector in offsets] + terms)
 
     return jnp.stack([entry(i) for i in range(shape[0])])
 
@@ -91,7 +91,8 @@ def root(square: Array) -> Array:
 
 def clip(value: Array, lower: Any, upper: Any) -> Array:
     """Like `jnp.clip`, whose derivative on a bound is ½; here it is that of the interior."""
-    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
+    value = jnp.where(value > upper, upper, value)
+    return jnp.where(value < lower, lower, value)
 
 
 def all_finite(tree: Any) -> Flag:

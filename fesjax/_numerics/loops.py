@@ -171,7 +171,7 @@ def of_known_length(
 
 def unrolling(trip: Callable[[], PyTree], most: int) -> int:
     """How many trips of a loop of known length to write out, so that a GPU fuses them into one."""
-    if not device_plan().host_runs_loops:
+    if device_plan().for_cpu:
         return 1
     operations = _fusible_operations(jax.make_jaxpr(trip)().jaxpr)
     return max(

@@ -61,7 +61,7 @@ def balancing(matrix: Matrix) -> Vector:
         return count + 1, xp.where(grows, needed, units), grows.any() & (count < len(matrix))
 
     carry = xp.asarray(0, np.int32), xp.ones(len(matrix), matrix.dtype), xp.asarray(True)
-    if xp is jnp and device_plan().host_runs_loops and len(matrix) <= TINY:
+    if xp is jnp and not device_plan().for_cpu and len(matrix) <= TINY:
         for _ in range(len(matrix) + 1):  # which spares a wait, and further trips change nothing
             carry = widen(carry)
         return power_of_two(carry[1])

@@ -25,7 +25,7 @@ _SMALL = 40
 
 def one_by_one(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` without derivatives, which on a CPU takes the members of a batch in turn."""
-    mapped = jax.custom_batching.sequential_vmap(fn) if device_plan().avoids_batched_lapack else fn
+    mapped = jax.custom_batching.sequential_vmap(fn) if device_plan().for_cpu else fn
     return lambda *args: mapped(*lax.stop_gradient(args))
 
 
@@ -82,7 +82,7 @@ def solve_and_sign(matrix: Matrix, rhs: Array) -> tuple[Array, Scalar]:
 
 def _suits_library(matrix: Matrix) -> bool:
     """A GPU factorises a whole batch in one launch, where each exchange would take five."""
-    return len(matrix) > _SMALL or device_plan().host_runs_loops
+    return len(matrix) > _SMALL or not device_plan().for_cpu
 
 
 def by_lu(matrix: Matrix, rhs: Array | None = None) -> tuple[Array, Scalar]:

@@ -17,6 +17,7 @@ from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
 from .._compile.outlines import to_device, to_host
 from .._compile.programs import by_outline, executable
+from .._kernel.call import in_kernel
 from .._numerics.linalg import at
 from .._numerics.loops import (
     blank_like,
@@ -178,14 +179,21 @@ def _find_at_times(
 ) -> tuple[Attempt, Rest, Equilibrium]:
     """At the first span[1] `times`, which follow span[0] earlier ones that ended in `start`."""
     finder = Finder(posed)
-    follow = jax.jit(functools.partial(_follow, finder))
-    start = select(span[0] == 0, finder.start(times[0]), start)
+
+    @jax.jit
+    def follow(start: Attempt, k: Count) -> tuple[Attempt, Rest, Equilibrium]:
+        def at_one_time() -> tuple[Attempt, Rest, Equilibrium]:
+            own = select(span[0] + k == 0, finder.start(times[0]), start)
+            later, rest = _follow(finder, own, at(times, k))
+            is_last = k == span[1] - 1
+            return later, lax.cond(is_last, lambda: checked(posed, rest), lambda: rest), rest.point
+
+        return in_kernel(at_one_time)
 
     def step(carry: tuple[Attempt, Rest], k: Count) -> tuple[tuple[Attempt, Rest], Equilibrium]:
-        start, rest = follow(carry[0], at(times, k))
-        return (start, rest), rest.point
+        start, rest, point = follow(carry[0], k)
+        return (start, rest), point
 
-    (start, last), rows = recorded(
-        step, (start, blank_like(follow, start, times[0])[1]), span[1], _PIECE
-    )
-    return start, checked(posed, last), rows
+    blank = blank_like(follow, start, jnp.int32(0))[1]
+    (start, last), rows = recorded(step, (start, blank), span[1], _PIECE)
+    return start, last, rows

@@ -13,12 +13,11 @@ from jaxtyping import PyTree
 from .._arguments.checks import modules_in
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.devices import Effort, device_plan
-from .._compile.lanes.rows import in_lanes
-from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import executable
 from .._compile.watching import is_library
-from .._numerics.linalg import all_finite, matvec, value_and_jacobian
+from .._kernel.call import in_kernel
+from .._numerics.linalg import TINY, all_finite, matvec, value_and_jacobian
 from .._numerics.loops import flatten_floats, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.runs import isolating_failures
@@ -36,10 +35,11 @@ from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
+from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
-from ._powers import Provisional, modulus_at
+from ._powers import Provisional, modulus_in_sweep
 from ._tangents import Linearisation, advanced_near_rest, linearise, tangent_plant
 
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
@@ -140,12 +140,12 @@ def radius_of(
     status: Outcome,
     t: Scalar,
     sample: Count | None = None,
-    level: OptimisationLevel = OptimisationLevel.DIFFERENTIABLE,
+    differentiable: bool = True,
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
     The plant's side of it comes from whatever advances the plant; see `advanced_near_rest`.
-    In a sweep on a GPU it is `Provisional`.
+    In a sweep it may be `Provisional`.
     """
     loop = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     controller, state = _controller_at_rest(loop, near, t, sample)
@@ -165,7 +165,7 @@ def radius_of(
     status = first_failure(status, _check_rest(loop, controller, state, near, t))
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
     rest = LoopState(nearby.x0, state, jnp.int32(0), None, past)
-    radius, status = _radius(once, rest, status, level)
+    radius, status = _radius(once, rest, status, differentiable)
     misled = Status.OK if near.is_misled is None else fail_if(near.is_misled, Status.WRONG_SIGN)
     return radius, as_code(first_failure(status, misled))
 
@@ -237,7 +237,7 @@ def _algorithm_radius(loop: ClosedLoop, near: Linearisation) -> Scalar:
         y = steady.output(jnp.atleast_1d(controller.input(state)), rest.point.w, rest.settled)
         return controller.step(state, y, t)
 
-    return _radius(once, state, rest.point.status, OptimisationLevel.DIFFERENTIABLE)[0]
+    return _radius(once, state, rest.point.status, True)[0]
 
 
 def _controller_at_rest(
@@ -264,7 +264,7 @@ def _controller_at_rest(
 
 
 def _radius(
-    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, level: OptimisationLevel
+    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, differentiable: bool
 ) -> tuple[Scalar, StatusCode]:
     point, rebuild = flatten_floats(strongly_typed(fixed_point))
 
@@ -275,9 +275,14 @@ def _radius(
 
     if not point.size:  # a static plant under whole numbers
         return jnp.where(status == Status.OK, 0.0, jnp.nan), as_code(status)
-    jacobian, code = (
-        in_lanes(checked_jacobian) if level is OptimisationLevel.MILLIONS else checked_jacobian()
-    )
-    if level is not OptimisationLevel.DIFFERENTIABLE and device_plan().host_runs_loops:
+
+    def provisional() -> tuple[Scalar, StatusCode]:
+        jacobian, code = checked_jacobian()
         return cast(Scalar, Provisional.of(jacobian, code == Status.OK)), code
-    return jnp.where(code == Status.OK, modulus_at(level, jacobian), jnp.nan), code
+
+    plan = device_plan()
+    if not differentiable and (point.size <= TINY and plan.uses_kernel or not plan.for_cpu):
+        return in_kernel(provisional)
+    jacobian, code = checked_jacobian() if differentiable else in_kernel(checked_jacobian)
+    radius = (largest_modulus if differentiable else modulus_in_sweep)(jacobian)
+    return jnp.where(code == Status.OK, radius, jnp.nan), code

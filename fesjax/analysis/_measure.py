@@ -1,7 +1,6 @@
 """A run that keeps metrics instead of samples."""
 
 import math
-import operator
 from collections.abc import Callable
 from typing import NamedTuple, cast
 
@@ -13,12 +12,11 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._compile.devices import Effort
+from .._compile.devices import Effort, device_plan
 from .._compile.jax_internals import at_top_level
-from .._compile.lanes.rows import in_lanes
-from .._compile.levels import OptimisationLevel
 from .._compile.moments import moment
 from .._compile.programs import Executable, by_outline, executable
+from .._kernel.call import in_kernel
 from .._numerics.linalg import all_finite, at
 from .._numerics.loops import componentwise, of_known_length, select, strongly_typed
 from .._numerics.precision import just_after
@@ -94,8 +92,8 @@ def measure(
     def chain() -> tuple[dict[str, Array], StatusCode]:
         first = find_later(posed, 0.0) if posed else None
         run = _LONG_RUN if (steps or 0) > LONG_RUN else _SHORT_RUN
-        level = OptimisationLevel.FEW if at_top_level() else OptimisationLevel.DIFFERENTIABLE
-        arguments = metrics, count, end, status, first, limit, level, is_long(steps or math.inf)
+        kind = not at_top_level(), is_long(steps or math.inf)
+        arguments = metrics, count, end, status, first, limit, *kind
         if at_top_level() and may_skip_rare_paths(loop):
             result = run(without_rare_paths(loop) or loop, *arguments)
             if int(result[1]) != Status.NOT_RUN:
@@ -281,30 +279,32 @@ def run_metrics(
     status: StatusCode,
     first: Rest | None,
     limit: int | None,
-    level: OptimisationLevel,
+    differentiable: bool,
     long: bool,
 ) -> tuple[dict[str, Array], StatusCode]:
     """The metrics after `steps` periods. A static `limit` on those serves reverse mode, and a GPU.
 
     `first` is the equilibrium at t = 0, if any metric reads one. A `long` run compensates its sums.
     """
-    run = _Run(loop, metrics, steps, duration, first, long)
-    start, extra = run.start(), int(run.end is not None)
-    split, join = componentwise(start, wanted=level is not OptimisationLevel.FEW)
+    run = _Run(loop, metrics, steps, duration, first, long)  # what it works out, an axis may share
 
-    def trip(number: Count, parts: PyTree) -> PyTree:
-        return split(run.trip(number, join(parts)))
+    def whole_run() -> tuple[dict[str, Array], StatusCode]:
+        start, extra = run.start(), int(run.end is not None)
+        split, join = componentwise(start)
 
-    def last() -> _Carry:
+        def trip(number: Count, parts: PyTree) -> PyTree:
+            return split(run.trip(number, join(parts)))
+
         trips = steps + 1 if extra else steps
-        if limit is None:
-            return join(lax.fori_loop(jnp.int32(0), trips, trip, split(start)))
-        if level is not OptimisationLevel.DIFFERENTIABLE:
-            return join(of_known_length(trip, split(start), trips, limit + extra))
-        return join(_checkpointed(trip, split(start), trips, limit + extra, duration is not None))
+        if limit is None or device_plan().for_cpu and not differentiable:
+            last = lax.fori_loop(jnp.int32(0), trips, trip, split(start))
+        elif differentiable:
+            last = _checkpointed(trip, split(start), trips, limit + extra, duration is not None)
+        else:
+            last = of_known_length(trip, split(start), trips, limit + extra)
+        return run.finish(join(last), status)
 
-    together = in_lanes if level >= OptimisationLevel.MANY else operator.call
-    return run.finish(together(last), status)
+    return whole_run() if differentiable else in_kernel(whole_run)
 
 
 def _checkpointed(

@@ -11,8 +11,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._compile.devices import device_plan
-from .._compile.lanes.rows import in_lanes
-from .._compile.levels import OptimisationLevel
 from .._numerics.batching import only_where
 from .._numerics.linalg import TINY, matmul
 from .._numerics.precision import by_precision, epsilon
@@ -26,14 +24,11 @@ _KEPT_MODES, _LEAK = 24, 1e-2
 _MOST_SQUARINGS, _MOST_ITERATIONS = 9, 20
 
 
-def modulus_at(level: OptimisationLevel, matrix: Matrix) -> Scalar:
-    """`largest_modulus`, by the method that is fastest at this level."""
-    if level is OptimisationLevel.MILLIONS and len(matrix) <= TINY:
-        radius, trusted = in_lanes(lambda: by_growth(matrix))
-    elif level is not OptimisationLevel.DIFFERENTIABLE and len(matrix) >= _LARGE:
-        radius, trusted = one_by_one(by_subspace)(matrix)
-    else:
+def modulus_in_sweep(matrix: Matrix) -> Scalar:
+    """`largest_modulus`, without its derivative."""
+    if len(matrix) < _LARGE:
         return largest_modulus(matrix)
+    radius, trusted = one_by_one(by_subspace)(matrix)
     return only_where(~(trusted & _is_clear(radius)), largest_modulus, matrix, radius)
 
 
@@ -77,7 +72,7 @@ def _squared(power: Matrix) -> tuple[Matrix, Scalar, Scalar]:
     exponent = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
     inverse = lax.bitcast_convert_type((2 * bias - exponent) << info.nmant, power.dtype)
     # A GPU's library is slow on tiny matrices, and a sum of products is one kernel there.
-    fuses = device_plan().host_runs_loops and len(power) <= 4 * TINY
+    fuses = not device_plan().for_cpu and len(power) <= 4 * TINY
     square = (power[:, :, None] * power).sum(axis=1) if fuses else matmul(power, power)
     return square * inverse, (exponent - bias).astype(power.dtype), size
 

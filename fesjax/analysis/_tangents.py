@@ -145,7 +145,7 @@ def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:
     return Linearisation(rest, *_tangents.later(posed, rest, as_scalar("t", t)))
 
 
-@executable(Effort.LEAST)
+@executable(Effort.LEAST, as_kernel=True)
 def _tangents(
     posed: EquilibriumProblem, rest: Rest, t: Scalar
 ) -> tuple[AbstractPlant | None, TangentSensitivity | None, Matrix | None, Flag | None]:

@@ -15,7 +15,7 @@ from ..analysis.metrics._base import Sample
 from ..analysis.metrics._reductions import Final
 from ..controllers._base import fitting_problem, problem_of, seeker_in
 from ..simulation._trajectory import Trajectory
-from ..sweeps._sweep import as_largest_sweep
+from ..sweeps._sweep import as_in_sweep
 from ._differences import mismatch, on_rows
 from ._replay import Replay, Unfinished
 from ._report import Check, failed, judged, not_applied
@@ -138,7 +138,7 @@ def check_sweep(run: Trajectory, sizes: np.ndarray, radius: float) -> Check:
     )
     if not succeeded(int(run.status)):
         return not_applied("sweep", "The run failed.")
-    point = as_largest_sweep(run.loop, len(run.t) - 1, metrics)
+    point = as_in_sweep(run.loop, len(run.t) - 1, metrics)
     y, u = np.asarray(run.y, float), np.asarray(run.u, float)
     last, scale = np.r_[run.x[-1], y[-1], u[-1]], np.r_[sizes, sizes_of(y), sizes_of(u)]
     gaps = [relative(point["last"], last, scale).max()]
@@ -152,7 +152,7 @@ def check_sweep(run: Trajectory, sizes: np.ndarray, radius: float) -> Check:
         "sweep",
         max(gaps),
         by_precision(1e-6, 2e-3),
-        "A large sweep computes something else than simulate. Unless the run is chaotic, or just "
+        "A sweep computes something else than simulate. Unless the run is chaotic, or just "
         "touches a switch, that is a fault in fesjax: please report it.",
-        "The code of the largest sweeps, against simulate and spectral_radius.",
+        "The code of a sweep, against simulate and spectral_radius.",
     )

@@ -131,6 +131,9 @@ def _add_sweep(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--store", metavar="DIR", help="a Zarr store to write to, and to resume from")
     sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to compute on")
     sub.add_argument("--chunk-size", type=int, metavar="N", help="points per device at once")
+    sub.add_argument(
+        "--engine", choices=["kernel", "vmap"], help="default: on a CPU, the kernel where it can"
+    )
     _add_family(sub)
 
 

@@ -59,6 +59,7 @@ def execute(options: argparse.Namespace) -> bool:
             paired=options.paired,
             chunk_size=options.chunk_size,
             progress=not options.quiet,
+            engine=options.engine,
         )
     grid.attrs["target"] = " ".join([options.target, *options.settings])
     shown = _thinned(grid)
@@ -90,6 +91,8 @@ def _thinned(grid: Any) -> Any:
 def _summarise(name: str, whole: Any, grid: Any) -> None:
     sizes = " x ".join(f"{size} {dim}" for dim, size in whole.status.sizes.items())
     print(f"{name}: {whole.status.size:,} loops ({sizes})")
+    reason = whole.attrs.get("engine_reason")
+    print(f"  engine: {whole.attrs['engine']}{f', because {reason}' if reason else ''}")
     if grid is not whole:
         print(f"  The figure and these lines cover an even selection of {grid.status.size:,}.")
     for metric, array in grid.data_vars.items():

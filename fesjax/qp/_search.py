@@ -3,13 +3,13 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
 
 from .._arguments.status import Status, as_code
-from .._compile.kernels import as_one_kernel
+from .._kernel.call import in_kernel
 from .._numerics.types import Count, Flag, StatusCode
 from ._dual_method import dual_method
 from ._osqp import guess_sides
@@ -19,6 +19,7 @@ from ._solution import QPSolution
 _SMALL = 60  # variables and rows. From 64 on, XLA hands the sums over a matrix to a library.
 _FEW_PIVOTS = 16
 
+Result = TypeVar("Result")
 _Found = tuple[Primal, Dual, Sides, StatusCode]
 
 
@@ -31,11 +32,10 @@ class Strategy(NamedTuple):
 
 def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution:
     """For one program at a time on a CPU, where a small one's search is a few kernels."""
-    together: Callable = as_one_kernel if sum(program.A.shape) <= _SMALL else operator.call
-    scaled, columns, rows = together(Program.equilibrated, program)
+    scaled, columns, rows = _together(program, Program.equilibrated, program)
     sides = program.known_sides(warm.active)
     limit = strategy.max_iterations or 50 + 10 * sum(program.A.shape)
-    pivot = functools.partial(together, dual_method, scaled)
+    pivot = functools.partial(_together, program, dual_method, scaled)
     if strategy.osqp:
         start = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (warm.x, warm.dual))
         x, dual = map(operator.truediv, start, (columns, rows))
@@ -50,6 +50,12 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     status = as_code(jnp.where(refusal > 0, refusal, status))
     x, dual = (jnp.where(status == Status.OK, part, jnp.nan) for part in (x * columns, dual * rows))
     return QPSolution(x, dual, sides * (status == Status.OK), status)
+
+
+def _together(program: Program, fn: Callable[..., Result], *args: object) -> Result:
+    if sum(program.A.shape) > _SMALL:
+        return fn(*args)
+    return in_kernel(lambda: fn(*args), is_part=True)
 
 
 def _with_osqp(

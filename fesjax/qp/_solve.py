@@ -68,7 +68,7 @@ def _solve(
 def _try_warm_start(program: Program, warm: QPSolution) -> tuple[Flag, QPSolution]:
     # The barrier keeps XLA from spending seconds on folding a large batch of cold starts.
     sides = lax.optimization_barrier(program.known_sides(warm.active))
-    if device_plan().host_runs_loops:
+    if not device_plan().for_cpu:
         x, size, dual, is_regular = minimise_by_lu(program, sides)
     else:
         face = Face.of(program.Q, program.A, sides != 0)

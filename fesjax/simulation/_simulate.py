@@ -16,6 +16,7 @@ from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
 from .._compile.outlines import to_device, to_host
 from .._compile.programs import Executable, executable
+from .._kernel.call import in_kernel
 from .._numerics.loops import joined, recorded, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
@@ -195,10 +196,17 @@ def _advance(
 ) -> tuple[LoopState, _Rows, tuple[_Rows, Array | None]]:
     """From sample span[0], which is `state` unless it is the first, over span[1] periods."""
     stepper, (done, count) = _Stepper(loop, substeps), span
-    start = stepper.period.start()
-    state = select(done == 0, start, state)
-    state, rows = recorded(lambda state, k: stepper.step(state, done + k), state, count, capacity)
-    return state, stepper.row(start, jnp.int32(0)), rows
+
+    def started() -> tuple[LoopState, _Rows]:
+        start = stepper.period.start()
+        return select(done == 0, start, state), stepper.row(start, jnp.int32(0))
+
+    def step(state: LoopState, k: Count) -> tuple[LoopState, PyTree]:
+        return in_kernel(lambda: stepper.step(state, done + k))
+
+    start, first = in_kernel(started)
+    last, rows = recorded(step, start, count, capacity)
+    return last, first, rows
 
 
 _SHORT_RUN, _LONG_RUN = Executable(_advance, Effort.LEAST), Executable(_advance, Effort.SOME)

@@ -6,13 +6,14 @@ import numpy as np
 from jax import lax
 
 from .._compile.jax_internals import at_top_level
+from .._compile.programs import Executable
 from .._numerics.loops import rows_of
 from ..analysis._equilibrium import find_later, is_exact_at
 from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
 from ._dependencies import Dependencies
-from ._study import Needs, SharedEquilibrium, Study
+from ._study import Needs, Results, SharedEquilibrium, Study
 from ._target import Point
 
 
@@ -53,6 +54,14 @@ def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
     loop = study.target.member(example)
     exact = is_exact_at(loop, None, 0.0) if needs.linearisation else None
     return _equilibrium(loop, needs._replace(exact=exact))
+
+
+def _at_one_point(study: Study, values: Point) -> list[Results]:
+    equilibrium = equilibrium_at(study, values)
+    return [study(stage, values, equilibrium) for stage in study.stages]
+
+
+at_one_point = Executable(_at_one_point, None)  # all that a study computes, to be traced
 
 
 def movers(study: Study, dependencies: Dependencies) -> frozenset[str]:

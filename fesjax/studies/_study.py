@@ -11,8 +11,6 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.lanes.rows import suits_lanes
-from .._compile.levels import OptimisationLevel
 from .._compile.programs import by_outline
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
@@ -33,7 +31,6 @@ from ..analysis.metrics._continuous import continuous_among
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, traced_steps
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
-from ..simulation._period import PeriodMap
 from ._family import Family
 from ._target import Point, Target
 
@@ -96,7 +93,7 @@ class Study(eqx.Module):
     # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
     skips_rare_paths: bool = eqx.field(static=True, default=False)
     is_long: bool = eqx.field(static=True, default=False)  # whether sums must be compensated
-    level: OptimisationLevel = eqx.field(static=True, default=OptimisationLevel.DIFFERENTIABLE)
+    differentiable: bool = eqx.field(static=True, default=True)
 
     @property
     def has_horizon(self) -> bool:
@@ -112,7 +109,7 @@ class Study(eqx.Module):
             steps, status = self.steps_of(loop, status)
             loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
             horizon = steps, self.duration, status, equilibrium.reference, self.limit
-            return run_metrics(loop, self.simulated, *horizon, self.level, self.is_long)
+            return run_metrics(loop, self.simulated, *horizon, self.differentiable, self.is_long)
         results = {
             name: self._direct(metric, loop, status, equilibrium.linearisation)
             for name, metric in self.direct.items()
@@ -135,13 +132,13 @@ class Study(eqx.Module):
         """At the start of the run, where the linearisation is `first`, or at its end."""
         if not final:
             return radius_of(
-                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.level
+                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.differentiable
             )
         steps, status = self.steps_of(loop, status)
         if first is None or ends_otherwise(loop):
             first, ran = linearisation_after(loop, steps, self.needs.exact)
             status = first_failure(status, ran)
-        return radius_of(loop, first, status, steps * loop.tau, steps, self.level)
+        return radius_of(loop, first, status, steps * loop.tau, steps, self.differentiable)
 
     def _direct(
         self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
@@ -200,13 +197,6 @@ def _traits(
     reads = bool(metrics and readers_of(loop, metrics))
     plant = integrated_plant(loop)
     return reads, ends_otherwise(loop), bool(plant and plant.linear_part())
-
-
-@by_outline
-def runs_in_lanes(target: Target, example: Point) -> bool:
-    period = PeriodMap(target.build(example))
-    start = period.start()
-    return suits_lanes(lambda: period.advance(start, jnp.int32(0)))
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:

@@ -15,23 +15,23 @@ from jaxtyping import Array
 
 from .. import __version__
 from .._arguments.extras import import_extra
-from .._compile.devices import planning_for
+from .._compile.devices import device_plan, planning_for, using
 from .._compile.moments import Moment, moment
 from .._compile.outlines import split, to_host
 from .._warn import warn
 from ..studies._progress import tell
+from ._blocks import Block, BlockRunner, Values
 from ._fingerprint import describe_model
-from ._kernel import Block, Kernel, Values
 from ._lapack import one_blas_thread
 from ._plan import Plan
 from ._tiling import Footprint, Region, Shape
 
-_KEPT_KERNELS = 4
+_KEPT_RUNNERS = 4
 # Those of JAX's settings that a worker takes from the client.
 _SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
-# On a worker: the kernels of the latest sweeps, each with the moment at which it was checked.
-_kernels: dict[str, tuple[Kernel, Moment]] = {}
+# On a worker: the runners of the latest sweeps, each with the moment at which it was checked.
+_runners: dict[str, tuple[BlockRunner, Moment]] = {}
 _lock = threading.Lock()
 
 
@@ -46,7 +46,8 @@ def on_cluster(
     numbers = to_host(split(plan.study)[0])
     recipe = cloudpickle.dumps((plan.arguments, block, numbers, _digest(plan)))
     settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
-    setup = hashlib.sha256(recipe + repr(settings).encode()).hexdigest(), settings
+    engine = "kernel" if device_plan().uses_kernel else "vmap"
+    setup = hashlib.sha256(recipe + repr((settings, engine)).encode()).hexdigest(), settings, engine
     # A task, unlike scattered data, is run again if the worker that holds it is lost.
     shared = client.submit(bytes, recipe, key=f"fesjax-study-{setup[0]}")
     running: dict[Any, Region] = {}
@@ -69,24 +70,27 @@ def on_cluster(
         client.cancel(list(running))
 
 
-def _compute(token: str, settings: dict[str, object], recipe: bytes, values: Values) -> Block:
+def _compute(
+    token: str, settings: dict[str, object], engine: str, recipe: bytes, values: Values
+) -> Block:
     _take_one_gpu()
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))
+        stack.enter_context(using(engine))
         with _lock:
-            if token not in _kernels:
-                if len(_kernels) >= _KEPT_KERNELS:
-                    del _kernels[next(iter(_kernels))]
+            if token not in _runners:
+                if len(_runners) >= _KEPT_RUNNERS:
+                    del _runners[next(iter(_runners))]
                 with moment() as now:
-                    _kernels[token] = _kernel_for(*pickle.loads(recipe)), now
-            kernel, now = _kernels[token]
+                    _runners[token] = _runner_for(*pickle.loads(recipe)), now
+            runner, now = _runners[token]
         # A copy, since the worker's threads each record the programs that they trace.
         with dataclasses.replace(now).entered(), one_blas_thread:
-            return kernel.launch(values)()
+            return runner.launch(values)()
 
 
-def _kernel_for(arguments: tuple, block: Shape, numbers: list[Array], expected: str) -> Kernel:
+def _runner_for(arguments: tuple, block: Shape, numbers: list[Array], expected: str) -> BlockRunner:
     """The user's code is traced again here, where its modules may hold other values."""
     plan = Plan(*arguments)
     arrays, outline = split(plan.study)
@@ -99,20 +103,30 @@ def _kernel_for(arguments: tuple, block: Shape, numbers: list[Array], expected: 
             f"other versions: the worker has fesjax {__version__} and JAX {jax.__version__}. "
             "Restart the workers, or call cloudpickle.register_pickle_by_value on that module."
         )
-    return plan.kernel(block)
+    return plan.runner(block)
 
 
 def _digest(plan: Plan) -> str:
-    with planning_for("gpu"):  # the one plan that is the same on every machine
+    with using("vmap"), planning_for("gpu"):  # the one plan that is the same on every machine
         return describe_model(plan)[0]
 
 
-def block_for(client: Any, plan: Plan) -> Shape:
-    """Blocks that suit a worker's devices, and are enough to share out."""
+def engine_of(client: Any) -> str:
+    """That which a worker's devices take by default. It waits for a worker."""
     if not hasattr(client, "submit"):
         raise TypeError(f"client must be a distributed.Client, but is {client!r:.80}.")
     if not client.nthreads():
         tell(f"The cluster has no workers yet. Waiting for one at {client.scheduler.address}.")
+    return client.submit(_default_engine, pure=False).result()
+
+
+def _default_engine() -> str:
+    _take_one_gpu()
+    return "kernel" if device_plan().uses_kernel else "vmap"
+
+
+def block_for(client: Any, plan: Plan) -> Shape:
+    """Blocks that suit a worker's devices, and are enough to share out."""
     devices, points = client.submit(_capacity, plan.footprint, pure=False).result()
     return plan.block(devices, points, least_blocks=4 * max(len(client.nthreads()), 1))
 

@@ -14,10 +14,8 @@ from .._compile.devices import device_plan
 from .._compile.digests import describe_program, digest
 from .._compile.functions import traces_in
 from .._compile.outlines import split
-from .._compile.programs import Executable
-from ..studies._equilibria import equilibrium_at
-from ..studies._study import Results, Study
-from ..studies._target import Point
+from ..studies._equilibria import at_one_point
+from ..studies._study import ForHost
 from ._plan import Plan
 
 _PACKAGES = (
@@ -65,19 +63,16 @@ def fingerprint(plan: Plan) -> Fingerprint:
         # Unlike the model's, this one outlasts a change of fesjax's own code.
         "functions": digest([trace.description.digest for trace in traces], *split(study)[0]),
     }
-    stages = _at_one_point.blank(study, plan.example)
-    return Fingerprint(hashes, tells_all, {n: a for values, _ in stages for n, a in values.items()})
+    stages = at_one_point.blank(study, plan.example)
+    results = {
+        name: value.radius.radius if isinstance(value, ForHost) else value
+        for values, _ in stages
+        for name, value in values.items()
+    }
+    return Fingerprint(hashes, tells_all, results)
 
 
 def describe_model(plan: Plan) -> tuple[str, bool]:
     """A hash of all that is computed at a point, and whether it covers all."""
-    described = describe_program(_at_one_point.operations(plan.study, plan.example))
+    described = describe_program(at_one_point.operations(plan.study, plan.example))
     return digest(described.digest, *split(plan.study)[0]), described.is_all_in_digest
-
-
-def _compute(study: Study, values: Point) -> list[Results]:
-    equilibrium = equilibrium_at(study, values)
-    return [study(stage, values, equilibrium) for stage in study.stages]
-
-
-_at_one_point = Executable(_compute, None)

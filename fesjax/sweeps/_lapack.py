@@ -14,7 +14,7 @@ import weakref
 from jax.extend import core
 from threadpoolctl import ThreadpoolController
 
-from .._compile.lanes.known import type_of
+from .._compile.jax_internals import type_of
 
 _SPLIT_ABOVE = 200_000  # floating-point operations
 # Generous multiples of n³, or of n² per right-hand side.

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._kernel import Block
+from ._blocks import Block
 from ._plan import Plan, check_size
 from ._tiling import Region, Shape, regions
 

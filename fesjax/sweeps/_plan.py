@@ -6,18 +6,20 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.extend import core
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._compile.devices import device_plan
 from .._compile.functions import at_this_moment
-from .._compile.levels import OptimisationLevel
+from .._compile.jax_internals import opened
+from .._kernel.call import choices
 from .._numerics.precision import float_type
 from .._numerics.scaling import or_else
 from .._numerics.sums import is_long
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.certificates._certified import Certified
-from ..analysis.metrics._continuous import continuous_among, sampled_version
+from ..analysis.metrics._continuous import sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
@@ -25,11 +27,11 @@ from ..simulation._horizon import check_horizon, periods_within, rounded_up, wit
 from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp, units_attributes
 from ..studies._axes import as_axes, columns_of, coordinates, device_values
-from ..studies._equilibria import movers
+from ..studies._equilibria import at_one_point, movers
 from ..studies._extremes import shortest_period, sized_for, with_sizes
 from ..studies._family import Family, as_family
-from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, runs_in_lanes
-from ._kernel import Kernel
+from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study
+from ._blocks import BlockRunner
 from ._tiles import SMALL_TILE
 from ._tiling import Footprint, Region, Shape, fit
 
@@ -38,9 +40,7 @@ if TYPE_CHECKING:
 
 # Small tiles are grouped, so that Python's share of each call stays small.
 _CHEAP_TILE = 256
-# Points beyond which a grid repays the slowest compilation. A linear plant's periods cost less.
-_LARGE_GRID, _LARGE_LINEAR_GRID, _HUGE_GRID = 2**11, 2**15, 2**19
-_LONG_RUN = 4000  # steps, beyond which a smaller grid repays it too
+_HUGE_GRID, _FEW_STATES = 2**19, 8  # from which, and up to which, a linear loop gets larger tiles
 
 
 MAX_BYTES = 2 * 2**30  # of results in memory
@@ -79,16 +79,16 @@ class Plan:
         built = sized_for(with_sizes(built, self.loop), self.values, self.dependencies.sizes)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
         self.most_steps = int(self._most_steps(study, family))
-        study = dataclasses.replace(study, is_long=is_long(self.most_steps))
+        study = dataclasses.replace(study, is_long=is_long(self.most_steps), differentiable=False)
         self.given, self.study = target, at_this_moment(study)
         is_cheap = [self.dependencies.flow.isdisjoint(axis) for axis in self.values]
         self.order = tuple(sorted(range(len(self.axes)), key=is_cheap.__getitem__))
+        self._trace: core.Jaxpr | None = None  # of the first stage, once a runner has one
         self.chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
-        self.level = self._level()
         light = (
-            self.level is OptimisationLevel.MILLIONS
+            self.size >= _HUGE_GRID
             and self.loop.plant.is_linear
-            and runs_in_lanes(built, self.example)
+            and self.loop.plant.nx <= _FEW_STATES
         )
         self.footprint = Footprint.of(self.loop, built.history, light)
         if taken := set(self.metrics) & {*columns, *(axis.dim for axis in self.axes)}:
@@ -101,18 +101,6 @@ class Plan:
         grid = {tuple(axis.values): tuple(axis.values.values()) for axis in self.axes}
         # From these, a cluster's worker makes the same plan.
         self.arguments = target, grid, steps, duration, self.metrics, False, chunk_size
-
-    def _level(self) -> OptimisationLevel:
-        if device_plan().host_runs_loops:  # the higher ones are about a CPU's lanes
-            return OptimisationLevel.SOME
-        if self.size >= _HUGE_GRID:
-            return OptimisationLevel.MILLIONS
-        large = _LARGE_LINEAR_GRID if self.loop.plant.is_linear else _LARGE_GRID
-        if continuous_among(self.metrics):  # whose many small terms gain the most
-            large = _LARGE_GRID // 16
-        elif self.study.steps is not None and self.study.steps > _LONG_RUN:
-            large //= 16
-        return OptimisationLevel.MANY if self.size > large else OptimisationLevel.SOME
 
     def _most_steps(self, study: Study, family: Family) -> float:
         if study.duration is None:
@@ -140,13 +128,13 @@ class Plan:
         tiles = devices * (device_plan().tiles_per_call if points >= _CHEAP_TILE else 1)
         return fit(self.shape, min(points * tiles, math.ceil(self.size / least_blocks)), self.order)
 
-    def kernel(self, block: Shape) -> Kernel:
+    def runner(self, block: Shape) -> BlockRunner:
         """For this process's devices."""
         points = most = self.chunk_size or self.footprint.tile_points()
-        for_cpu = device_plan().tiles_fit_cache
+        for_cpu = device_plan().for_cpu
         if self.chunk_size is None and for_cpu:
             # A modest grid gets small tiles, which compile faster and also suit the next grid.
-            points = min(points, max(SMALL_TILE, self.size**2 // 8192))
+            points = min(points, max(SMALL_TILE, self.size // 16))
         # A tile runs as long as its longest member, so keep runs of different lengths apart.
         rest, outermost = math.prod(block) // block[self.order[0]], self.values[self.order[0]]
         by_tau = self.study.duration is not None and self.dependencies.period.intersection(
@@ -155,13 +143,22 @@ class Plan:
         if by_tau and rest >= 32 and for_cpu:
             points = min(points, max(rest, points // 4))
         skips = may_skip_rare_paths(self.loop, self._taus())
-        is_counted = device_plan().host_runs_loops and self.study.simulated
+        is_counted = not device_plan().for_cpu and self.study.simulated
         limit = rounded_up(self.most_steps) if is_counted else None
-        study = dataclasses.replace(
-            self.study, level=self.level, skips_rare_paths=skips, limit=limit
-        )
+        study = dataclasses.replace(self.study, skips_rare_paths=skips, limit=limit)
         moving = movers(study, self.dependencies)
-        return Kernel(study, block, self.order, (points, most), moving, self.values)
+        runner = BlockRunner(study, block, self.order, (points, most), moving, self.values)
+        self._trace = runner.traces[study.stages[0]]
+        return runner
+
+    def engine(self) -> dict[str, str]:
+        """What computes the runs, or else the radii, and why that is not the kernel."""
+        if not device_plan().uses_kernel:
+            reason = "it was asked for" if device_plan().for_cpu else "that is a GPU's default"
+        else:
+            trace = self._trace or opened(at_one_point.operations(self.study, self.example))[0]
+            reason = next(choices(trace), "its metrics need neither a run nor a radius")
+        return {"engine": "vmap", "engine_reason": reason} if reason else {"engine": "kernel"}
 
     def values_in(self, region: Region) -> list[dict[str, np.ndarray]]:
         pairs = zip(self.values, region, strict=True)
@@ -201,7 +198,7 @@ class Plan:
             variable = array if isinstance(array, xr.Variable) else xr.Variable(dims, array)
             variable.attrs = self._describe(name)
             variables[name] = variable
-        attrs = stamp("sweep")
+        attrs = stamp("sweep") | self.engine()
         if self.study.steps is not None:
             attrs["steps"] = int(self.study.steps)
         if self.study.duration is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from .._arguments.status import Status, succeeded
 from .._numerics.precision import by_precision
 from ..analysis.metrics._verdict import Verdict
-from ._kernel import Block, Kernel, Values
+from ._blocks import Block, BlockRunner, Values
 from ._plan import Plan
 from ._tiling import Region, Shape
 
@@ -24,16 +24,16 @@ def first_difference(
     """
     if not done:
         return None
-    kernel = plan.kernel(block)
+    runner = plan.runner(block)
     everywhere |= len(done) * math.prod(block) <= _FEW_POINTS
     for number in _spread(len(done), len(done) if everywhere else _MOST_BLOCKS):
         region = done[number]
         sizes = [span.stop - span.start for span in region]
-        picks = list(map(_spread, sizes, sizes if everywhere else kernel.tile))
+        picks = list(map(_spread, sizes, sizes if everywhere else runner.tile))
         axes = zip(plan.values_in(region), picks, strict=True)
         values = [{name: column[pick] for name, column in axis.items()} for axis, pick in axes]
         stored = {name: array[np.ix_(*picks)] for name, array in read(region).items()}
-        if name := _difference(kernel, values, stored, plan.verdicts):
+        if name := _difference(runner, values, stored, plan.verdicts):
             return name
     return None
 
@@ -42,9 +42,11 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def _difference(kernel: Kernel, values: Values, stored: Block, verdicts: list[str]) -> str | None:
+def _difference(
+    runner: BlockRunner, values: Values, stored: Block, verdicts: list[str]
+) -> str | None:
     """Every point must agree, unless rounding alone is seen to move it, as in a chaotic run."""
-    computed = kernel.launch(values)()
+    computed = runner.launch(values)()
     for name in verdicts:  # an earlier release had no such verdict, and gave its best guess
         computed[name] = np.where(computed[name] == Verdict.UNDECIDED, stored[name], computed[name])
     is_new = (computed["status"] == Status.OUTSIDE_LIMITS) & succeeded(stored["status"])  # likewise
@@ -52,8 +54,8 @@ def _difference(kernel: Kernel, values: Values, stored: Block, verdicts: list[st
     if all(_agree(computed[name], stored[name], 0.0).all() for name in stored):
         return None
     # An error that has died out is known only to a share of what it was earlier in the run.
-    earlier = [kernel.shortened(share).launch(values)() for share in (1e-9, 1 / 8, 1 / 2)]
-    nudged = [kernel.launch(_nudged(values, direction))() for direction in (-1, 1)]
+    earlier = [runner.shortened(share).launch(values)() for share in (1e-9, 1 / 8, 1 / 2)]
+    nudged = [runner.launch(_nudged(values, direction))() for direction in (-1, 1)]
     for name, array in computed.items():
         size = np.max([np.nan_to_num(np.abs(run[name]), posinf=0) for run in earlier], axis=0)
         is_steady = np.all([_agree(run[name], array, size) for run in nudged], axis=0)

@@ -17,10 +17,11 @@ import numpy as np
 from .._arguments.extras import import_extra
 from .._arguments.places import as_local_path
 from .._arguments.status import Status
+from .._compile.devices import device_plan, using
 from ..simulation._stamp import FORMAT_VERSION
 from ..studies._progress import tell
+from ._blocks import Block
 from ._fingerprint import environment, fingerprint
-from ._kernel import Block
 from ._layout import (
     DESCRIPTION,
     LOCK,
@@ -83,7 +84,11 @@ class Store:
         self.finished = sum(math.prod(span.stop - span.start for span in r) for r in done)
         if changed is not None or not tells_all:
             everywhere = bool(set(changed or ()) - {"model"})
-            if name := first_difference(plan, self.block, done, self._read, everywhere):
+            name = first_difference(plan, self.block, done, self._read, everywhere)
+            if name and device_plan().uses_kernel:  # whose noise differs from XLA's in its last bit
+                with using("vmap"):
+                    name = first_difference(plan, self.block, done, self._read, everywhere)
+            if name:
                 raise self._refusal(f"results for {name}")
 
     def _description(self) -> tuple[dict[str, Any], list[str] | None]:

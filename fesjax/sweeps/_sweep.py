@@ -1,24 +1,25 @@
 """Many runs, as one labelled dataset."""
 
 import functools
-import importlib
 import os
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 
-from .._compile.levels import OptimisationLevel
+from .._arguments.convert import as_choice
+from .._compile.devices import ENGINES, using
 from .._compile.moments import moment
+from .._compile.programs import import_quickly
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._study import DEFAULT_METRICS
 from ..studies._target import calling_builder_if_needed
-from ._cluster import block_for, on_cluster
+from ._blocks import Block
+from ._cluster import block_for, engine_of, on_cluster
 from ._doubts import warn_after, warn_before
-from ._kernel import Block
 from ._lapack import one_blas_thread
 from ._memory import Memory
 from ._plan import MAX_BYTES, Plan
@@ -43,6 +44,7 @@ def sweep(
     paired: bool = False,
     chunk_size: int | None = None,
     progress: bool = True,
+    engine: Literal["kernel", "vmap"] | None = None,
 ) -> "xr.Dataset":
     """Compute metrics on a grid of loops, in chunks across all devices.
 
@@ -90,6 +92,9 @@ def sweep(
         chunk_size: The points that one device computes at once. The default suits the device.
         progress: Show a progress line while the sweep compiles, or if it takes over a second. In
             a log, that is one whole line per minute.
+        engine: `"kernel"` compiles a loop's whole run to machine code, and raises if it cannot.
+            `"vmap"` leaves the batch to XLA. By default a CPU takes the kernel where it can, and a
+            GPU `vmap`. The result's attributes `engine` and `engine_reason` tell which, and why.
 
     >>> axes = {"tau": [1.0, 5.0], "controller.gamma": [0.2, 0.8]}
     >>> grid = fes.sweep(fes.scenarios.siso(), axes, metrics="spectral_radius")
@@ -97,12 +102,17 @@ def sweep(
     [[True, False], [True, True]]
     """
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size, in_memory=store is None)
+    asked = None if engine is None else as_choice("engine", engine, ENGINES)
     warn_before(plan)
-    if client is None:
-        block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
-    else:
-        block = block_for(client, plan)
     with ExitStack() as stack:
+        if client is None:
+            block = plan.block(jax.local_device_count(), plan.footprint.tile_points())
+            stack.enter_context(using(asked))
+        else:
+            default, block = engine_of(client), block_for(client, plan)
+            stack.enter_context(using(asked or default))
+        if asked == "kernel" and (reason := plan.engine().get("engine_reason")):
+            raise ValueError(f"The kernel cannot take this sweep, because {reason}.")
         results = Memory(plan, block) if store is None else Store(plan, block, store, stack)
         if results.finished < plan.size:
             compute = _locally if client is None else functools.partial(on_cluster, client)
@@ -119,21 +129,21 @@ def sweep(
     return grid
 
 
-def as_largest_sweep(loop: ClosedLoop, steps: int, metrics: Any) -> Block:
-    """The metrics of this one loop, by the code that a sweep of millions would use."""
-    plan = Plan(loop, {"tau": [float(loop.tau)]}, steps, None, metrics, False, None)
-    plan.level = OptimisationLevel.MILLIONS
-    ((_, values),) = _locally(plan, (1,), [(slice(0, 1),)])
-    return {name: array[0] for name, array in values.items()}
+def as_in_sweep(loop: ClosedLoop, steps: int, metrics: Any) -> Block:
+    """The metrics of this one loop, as one of several on each device."""
+    copies = 2 * jax.local_device_count()
+    plan = Plan(loop, {"tau": [float(loop.tau)] * copies}, steps, None, metrics, False, None)
+    ((_, values),) = _locally(plan, (copies,), [(slice(0, copies),)])
+    return {name: array[-1] for name, array in values.items()}
 
 
 def _locally(plan: Plan, block: Shape, todo: Iterable[Region]) -> Generator[tuple[Region, Block]]:
     """Keep one block running while the one before is collected."""
-    kernel, running = plan.kernel(block), None
-    importlib.import_module("xarray")  # while the programs compile
+    runner, running = plan.runner(block), None
+    import_quickly("xarray")  # while the programs compile
     with one_blas_thread:
         for region in todo:
-            finishing, running = running, (region, kernel.launch(plan.values_in(region)))
+            finishing, running = running, (region, runner.launch(plan.values_in(region)))
             if finishing:
                 yield finishing[0], finishing[1]()
         if running:

@@ -1,9 +1,6 @@
 """The program that runs one stage of a study on some tiles, on all devices."""
 
-import dataclasses
 import functools
-import math
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,27 +11,28 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._compile.devices import Effort, device_plan
-from .._compile.levels import OptimisationLevel
-from .._compile.programs import Executable
+from .._compile.outlines import TILES
+from .._compile.programs import executable
+from .._kernel.call import in_kernel
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
 from .._numerics.types import Count, Numbers
 from ..studies._equilibria import equilibrium_at
 from ..studies._study import SharedEquilibrium, Study
-from ..studies._target import Point
 
 SMALL_TILE = 128  # points
 EQUILIBRIUM = "equilibrium"  # the stage before the study's own, if an axis moves the equilibrium
 
-_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("tiles")
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec(TILES)
 
 Tiles = list[dict[str, Numbers]]
 
 
 def all_devices() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("tiles",))
+    return Mesh(np.array(jax.local_devices()), (TILES,))
 
 
+@executable(Effort.SOME)
 def run_tiles(
     study: Study,
     stage: str,
@@ -49,14 +47,6 @@ def run_tiles(
     `moving`, the equilibrium has a dimension for the tiles and one for each such axis.
     """
     mesh = all_devices()
-    points = math.prod(next(iter(axis.values())).shape[1] for axis in tiles)
-    flat = (
-        device_plan().tiles_fit_cache
-        and points <= SMALL_TILE
-        and not (study.needs.nesting or any(moving))
-    )
-    if flat and study.level is OptimisationLevel.SOME:
-        study = dataclasses.replace(study, level=OptimisationLevel.FEW)
     arrays, others = eqx.partition(study, eqx.is_array)
 
     def on_device(arrays: PyTree, tiles: Tiles, counts: Array, equilibrium: PyTree) -> PyTree:
@@ -64,9 +54,9 @@ def run_tiles(
 
         def over(depth: int, tile: Tiles, values: dict[str, Array], known: PyTree) -> PyTree:
             if depth == len(tile):
-                return (
-                    equilibrium_at(study, values) if known is None else study(stage, values, known)
-                )
+                if known is None:
+                    return in_kernel(lambda: equilibrium_at(study, values))
+                return study(stage, values, known)
 
             def inner(along: dict[str, Array], known: PyTree) -> PyTree:
                 return over(depth + 1, tile, values | along, known)
@@ -77,10 +67,6 @@ def run_tiles(
 
         def compute(_: None, k: Count) -> tuple[None, PyTree]:
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
-            if stage == "simulated" and flat:
-                return None, _flattened(
-                    lambda values: study(stage, values, equilibrium), pick(tiles)
-                )
             return None, over(0, pick(tiles), {}, pick(equilibrium) if any(moving) else equilibrium)
 
         if (capacity := device_plan().tiles_per_call) == 1:
@@ -101,26 +87,17 @@ def run_tiles(
     # arrays. This also reuses what has been traced for the single loop.
     traced, result = jax.make_jaxpr(on_device, return_shape=True)(*map(own_part, split, arguments))
     specs = tuple(_SPLIT if is_split else _SHARED for is_split in split)
+
+    def on_own_part(*arguments: PyTree) -> list[Array]:
+        # JAX 0.11 crashes if an empty array, such as w without disturbances, is used from outside.
+        leaves = (a if a.size else jnp.zeros(a.shape, a.dtype) for a in jax.tree.leaves(arguments))
+        return core.jaxpr_as_fun(traced)(*leaves)
+
     sharded = jax.shard_map(
-        lambda *arguments: core.jaxpr_as_fun(traced)(*jax.tree.leaves(arguments)),
+        on_own_part,
         mesh=mesh,
         in_specs=specs,
         out_specs=_SPLIT,
         check_vma=False,
     )
     return jax.tree.unflatten(jax.tree.structure(result), sharded(*arguments))
-
-
-def _flattened(fn: Callable[[Point], PyTree], tile: Tiles) -> PyTree:
-    """`fn` on each point of a tile, by one `vmap`, which traces faster than one per axis."""
-    shape = tuple(len(next(iter(axis.values()))) for axis in tile)
-    indices: Numbers = np.indices(shape, np.int32).reshape(len(shape), -1)
-    points = {
-        n: at(column, i)
-        for axis, i in zip(tile, indices, strict=True)
-        for n, column in axis.items()
-    }
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), jax.vmap(fn)(points))
-
-
-RUN_TILES = {effort: Executable(run_tiles, effort) for effort in Effort}

@@ -76,7 +76,7 @@ def choose_tile(
         quick = rounds(tile) <= _FEW_ROUNDS and work(tile) <= max(
             2 * work(ideal), _FEW_POINTS, size
         )
-        if not device_plan().tiles_fit_cache:  # there a further round costs as much as the first
+        if not device_plan().for_cpu:  # there a further round costs as much as the first
             return (
                 size <= most
                 and rounds(tile) <= rounds(ideal)

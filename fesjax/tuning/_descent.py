@@ -1,7 +1,6 @@
 """Descent along the gradient's direction, from several starts at once."""
 
 import functools
-import importlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +11,7 @@ from jaxtyping import PyTree
 from .._compile.devices import Effort
 from .._compile.functions import at_this_moment
 from .._compile.outlines import split, to_host, with_fields
-from .._compile.programs import Executable, by_outline, executable
+from .._compile.programs import Executable, by_outline, executable, import_quickly
 from .._numerics.loops import ReverseOnly, select
 from .._numerics.types import Matrix, Numbers, Vector
 from ._feasible import Walls
@@ -22,7 +21,7 @@ from ._objective import (
     SHORT_SLOPES,
     Objective,
     most_steps,
-    radii_at,
+    radii_later,
     with_room_for,
 )
 from ._record import Goal, Record, Scores, Standing
@@ -59,7 +58,7 @@ class _Evaluator:
             self.objective = with_room_for(with_fields(objective, forwards=False), points)
             self.program.later(Objective.scores, self.objective, points)
         if goal.most_radius < np.inf and not self.loss_is_radius:
-            radii_at.later(self.objective, points)
+            radii_later(self.objective, points)
         self.has_met_margin = False
 
     def to_device(self) -> None:
@@ -74,7 +73,7 @@ class _Evaluator:
         if self.loss_is_radius:
             radii, by_radius = values[:, 0], slopes[:, 0]
         elif self.goal.most_radius < np.inf:
-            radii = np.asarray(radii_at(objective, points))
+            radii = radii_later(objective, points)()
             self.has_met_margin |= bool(np.any(radii >= self.goal.most_radius))
             if self.has_met_margin:  # compiled only if it comes to this
                 by_radius = np.asarray(SHORT_SLOPES(Objective.radius, objective, points)[1])[:, 0]
@@ -132,7 +131,7 @@ def descend(
     method, is_own = optimizer or _adam(), optimizer is not None
     state, has_slope = _blank_state(method, points), np.zeros(points.shape[1], bool)
     _updates.later(method, state, np.array(True), points, points)
-    importlib.import_module("xarray")  # while the programs compile
+    import_quickly("xarray")  # while the programs compile
     evaluate.to_device()
     ceilings = np.geomspace(_FIRST_RATE, _LAST_RATE, len(spare_points) + 1)
     for iteration, spare in enumerate(spare_points):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -9,24 +10,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_array
 from .._arguments.status import first_failure, succeeded
 from .._compile.devices import Effort, device_plan
-from .._compile.outlines import to_host
+from .._compile.outlines import to_host, with_fields
 from .._compile.programs import Executable, executable
-from .._numerics.loops import forward_jacobian
+from .._kernel.call import in_kernel
+from .._numerics.loops import forward_jacobian, rows_of
 from .._numerics.runs import FEW
 from .._numerics.scaling import or_else
+from .._numerics.structure import namespace
 from .._numerics.sums import is_long
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise
+from ..analysis._powers import Provisional
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
 from ..studies._axes import device_values
 from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
 from ..studies._extremes import sized_for, with_sizes
 from ..studies._ranges import Range, values_at
-from ..studies._study import SharedEquilibrium, Study, as_study
+from ..studies._study import ForHost, SharedEquilibrium, Study, as_study, finished
 from ..studies._target import Point, Target
 from ._limits import Limit
 from ._setup import Setup
@@ -48,51 +53,56 @@ class Objective(eqx.Module):
     forwards: bool = eqx.field(static=True)  # the mode of its derivatives
     in_turn: bool = eqx.field(static=True)  # whether the starts are computed one after the other
 
-    def members(self, fn: Callable[[Point, SharedEquilibrium], Numbers], point: Vector) -> Numbers:
-        tuned = values_at({name: self.ranges[name] for name in self.names}, point)
-
-        def member(values: dict[str, Numbers], equilibrium: SharedEquilibrium | None) -> Numbers:
-            return fn(tuned | values, equilibrium or equilibrium_at(self.study, tuned | values))
-
+    def members(self, fn: Callable[[Point, SharedEquilibrium | None], PyTree]) -> PyTree:
+        """`fn` of the values and the equilibrium of each member of the batch."""
         if not self.batch:
-            return member({}, self.equilibrium)[None]
-        return jax.vmap(member, (0, 0 if self.per_member else None))(self.batch, self.equilibrium)
+            return rows_of(fn({}, self.equilibrium), None)
+        return jax.vmap(fn, (0, 0 if self.per_member else None))(self.batch, self.equilibrium)
 
-    def scores(self, point: Vector) -> Vector:
-        """The loss, and then the excess over each limit, member by member in forward mode.
+    def at(
+        self, fn: "OfMember", point: Vector, values: Point, equilibrium: SharedEquilibrium | None
+    ) -> PyTree:
+        values = values_at({name: self.ranges[name] for name in self.names}, point) | values
+        return fn(self, values, equilibrium or equilibrium_at(self.study, values))
 
-        All are NaN if any member fails, since ignoring it would reward failure.
+    def scores(self, values: Point, equilibrium: SharedEquilibrium) -> Vector:
+        """A member's loss, and then its excess over each limit.
+
+        All are NaN if it fails, since ignoring it would reward failure.
         """
+        stages = [self.study(stage, values, equilibrium) for stage in self.study.stages]
+        results = {name: value for stage, _ in stages for name, value in stage.items()}
+        loss = require_number(results[LOSS]).reshape(())
+        if self.study.direct.get(LOSS) == "decay_rate":  # it is infinite where ρ = 0
+            loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
+        pairs = zip(self.sides, self.bounds, strict=True)
+        excess = [jnp.max(sign * (results[key] - bound)) for (key, sign), bound in pairs]
+        is_valid = succeeded(first_failure(*(status for _, status in stages)))
+        return jnp.where(is_valid, jnp.stack([loss, *excess]), jnp.nan)
 
-        def member(values: Point, equilibrium: SharedEquilibrium) -> Vector:
-            stages = [self.study(stage, values, equilibrium) for stage in self.study.stages]
-            results = {name: value for stage, _ in stages for name, value in stage.items()}
-            loss = require_number(results[LOSS]).reshape(())
-            if self.study.direct.get(LOSS) == "decay_rate":  # it is infinite where ρ = 0
-                loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
-            pairs = zip(self.sides, self.bounds, strict=True)
-            excess = [jnp.max(sign * (results[key] - bound)) for (key, sign), bound in pairs]
-            is_valid = succeeded(first_failure(*(status for _, status in stages)))
-            return jnp.where(is_valid, jnp.stack([loss, *excess]), jnp.nan)
+    def radii(self, values: Point, equilibrium: SharedEquilibrium) -> list[tuple[Scalar, Array]]:
+        """A member's, with their statuses: at the start of the run, and at its end."""
+        loop, status = self.study.target(values)
+        ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
+        return [self.study.radius(loop, status, equilibrium.linearisation, final=e) for e in ends]
 
-        losses, *excess = self.members(member, point).T
+    def radius(self, values: Point, equilibrium: SharedEquilibrium) -> Vector:
+        return _largest(self.radii(values, equilibrium))[None]
+
+    def over_batch(self, fn: "OfMember", rows: Matrix) -> Vector:
+        """From a row for each member. In forward mode, each member keeps its own excess."""
+        losses, *excess = rows.T
         excess = excess if self.forwards else [column.max(keepdims=True) for column in excess]
-        return jnp.concatenate([(losses.max() if self.worst else losses.mean())[None], *excess])
+        is_worst = self.worst or fn is Objective.radius
+        return jnp.concatenate([(losses.max() if is_worst else losses.mean())[None], *excess])
 
-    def radius(self, point: Vector) -> Vector:
-        """The largest over the batch, at the start of the run and at its end."""
 
-        def member(values: Point, equilibrium: SharedEquilibrium) -> Scalar:
-            loop, status = self.study.target(values)
-            ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
-            radii = [
-                self.study.radius(loop, status, equilibrium.linearisation, final=e) for e in ends
-            ]
-            return jnp.array(
-                [jnp.where(succeeded(code), rho, jnp.nan) for rho, code in radii]
-            ).max()
+OfMember = Callable[[Objective, Point, SharedEquilibrium], PyTree]
 
-        return self.members(member, point).max()[None]
+
+def _largest(radii: list[tuple[Scalar, Array]]) -> Scalar:
+    xp = namespace(radii)
+    return xp.array([xp.where(succeeded(code), rho, xp.nan) for rho, code in radii]).max(axis=0)
 
 
 def require_number(loss: Numbers) -> Numbers:
@@ -143,7 +153,7 @@ def as_objective(
         names=tuple(ranges),
         worst=worst,
         forwards=size <= FEW * (1 + len(limits)),
-        in_turn=lengths_differ and bool(study.simulated) and device_plan().serves_in_turn,
+        in_turn=lengths_differ and bool(study.simulated) and device_plan().for_cpu,
     )
 
 
@@ -188,24 +198,32 @@ def most_steps(objective: Objective, points: np.ndarray) -> int:
     return within_limit(periods_within(study.duration, shortest))
 
 
+def _at_points(fn: OfMember, objective: Objective, points: Numbers) -> PyTree:
+    return jax.vmap(lambda point: objective.members(partial(objective.at, fn, point)))(points)
+
+
 @executable(Effort.LEAST)
 def _periods(objective: Objective, points: Numbers) -> Matrix:
-    def period(values: Point, _: SharedEquilibrium) -> Scalar:
-        return objective.study.target(values)[0].tau
-
-    return jax.vmap(lambda point: objective.members(period, point))(points)
+    return _at_points(lambda own, values, _: own.study.target(values)[0].tau, objective, points)
 
 
-def _with_slopes(
-    fn: Callable[[Objective, Vector], Vector], objective: Objective, points: Numbers
-) -> tuple[Matrix, Numbers]:
+def _with_slopes(fn: OfMember, objective: Objective, points: Numbers) -> tuple[Matrix, Numbers]:
     """Of shapes (points, results) and (points, results, parameters)."""
+    over_batch = partial(objective.over_batch, fn)
+
+    def in_reverse(point: Vector) -> tuple[Vector, Vector]:
+        return (over_batch(objective.members(partial(objective.at, fn, point))),) * 2
 
     def at(point: Vector) -> tuple[Vector, Matrix]:
-        if objective.forwards:
-            values, slopes = forward_jacobian(lambda point: fn(objective, point), point)
-            return values, slopes.T
-        return jax.jacrev(lambda point: (fn(objective, point),) * 2, has_aux=True)(point)[::-1]
+        def forwards(*member: PyTree) -> tuple[Vector, Matrix]:
+            return in_kernel(
+                lambda: forward_jacobian(lambda p: objective.at(fn, p, *member), point)
+            )
+
+        if not objective.forwards:
+            return jax.jacrev(in_reverse, has_aux=True)(point)[::-1]
+        rows, slopes = objective.members(forwards)
+        return jax.vmap(lambda slope: jax.jvp(over_batch, (rows,), (slope,)), 1, (None, 1))(slopes)
 
     return cast(tuple, lax.map(at, points) if objective.in_turn else jax.vmap(at)(points))
 
@@ -217,5 +235,15 @@ SHORT_SLOPES, LONG_SLOPES = (
 
 
 @executable(Effort.LEAST)
-def radii_at(objective: Objective, points: Numbers) -> Vector:
-    return jax.vmap(objective.radius)(points)[:, 0]
+def _radii(objective: Objective, points: Numbers) -> PyTree:
+    plain = with_fields(objective, study=with_fields(objective.study, differentiable=False))
+    radii = _at_points(Objective.radii, plain, points)
+    return [
+        (ForHost(rho, None) if isinstance(rho, Provisional) else rho, code) for rho, code in radii
+    ]
+
+
+def radii_later(objective: Objective, points: Numbers) -> Callable[[], np.ndarray]:
+    """The largest radius over the batch at each point. Its program compiles meanwhile."""
+    pending = _radii.later(objective, points)
+    return lambda: np.asarray(_largest(finished(to_host(pending)))).max(axis=1)

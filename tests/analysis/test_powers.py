@@ -1,18 +1,21 @@
 """The spectral radius from powers of the matrix, against NumPy's eigenvalues."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
-from fesjax._compile.levels import OptimisationLevel
-from fesjax.analysis._powers import by_growth, by_subspace, modulus_at
+from fesjax._kernel.call import in_kernel
+from fesjax.analysis._powers import Provisional, by_growth, by_subspace, modulus_in_sweep
 
 
 def radii(matrices):
     return np.abs(np.linalg.eigvals(matrices)).max(axis=-1)
+
+
+def by_kernel_and_host(matrices):
+    batch = jax.vmap(lambda matrix: in_kernel(lambda: Provisional.of(matrix, np.True_)))
+    return jax.jit(batch)(matrices).mended()
 
 
 def rescaled(rng, matrices):
@@ -30,7 +33,7 @@ def test_small_matrices_in_any_units(n):
     matrices = rng.normal(size=(2000, n, n)) * 10 ** rng.uniform(-3, 3, (2000, 1, 1))
     scaled = rescaled(rng, matrices)
     assert jax.jit(jax.vmap(by_growth))(scaled)[1].mean() > 0.9
-    ours = jax.jit(jax.vmap(functools.partial(modulus_at, OptimisationLevel.MILLIONS)))(scaled)
+    ours = by_kernel_and_host(scaled)
     np.testing.assert_allclose(ours, radii(matrices), rtol=1e-10)
 
 
@@ -47,7 +50,7 @@ def test_small_matrices_that_defeat_powers():
         (1e-200 * np.eye(3), 1e-200),
     ]
     matrices, expected = map(np.array, zip(*cases, strict=True))
-    ours = jax.jit(jax.vmap(functools.partial(modulus_at, OptimisationLevel.MILLIONS)))(matrices)
+    ours = by_kernel_and_host(matrices)
     np.testing.assert_allclose(ours, expected, rtol=1e-11)
     assert ours[2] == 1
 
@@ -69,5 +72,5 @@ def test_large_matrices():
     ]
     assert jax.jit(jax.vmap(by_subspace))(usual)[1].all()
     matrices = np.concatenate([usual, rescaled(rng, usual), hard])
-    ours = jax.jit(jax.vmap(functools.partial(modulus_at, OptimisationLevel.SOME)))(matrices)
+    ours = jax.jit(jax.vmap(modulus_in_sweep))(matrices)
     np.testing.assert_allclose(ours, [0.99, 1.2, 0.99, 1.2, *radii(hard)], rtol=1e-10)

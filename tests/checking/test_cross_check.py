@@ -64,14 +64,14 @@ def test_a_run_that_does_not_do_what_the_radius_promises():
 def test_a_radius_and_a_fast_path_that_are_off(monkeypatch):
     from fesjax.analysis import _linearisation, _measure
 
-    modulus, lanes = _linearisation.modulus_at, _measure.in_lanes
+    modulus, kernel = _linearisation.largest_modulus, _measure.in_kernel
 
     def spoiled(fn):
-        last = lanes(fn)
-        return last._replace(state=last.state._replace(x=1.001 * last.state.x))
+        values, status = kernel(fn)
+        return {name: 1.001 * value for name, value in values.items()}, status
 
-    monkeypatch.setattr(_linearisation, "modulus_at", lambda *args: 0.99 * modulus(*args))
-    monkeypatch.setattr(_measure, "in_lanes", spoiled)
+    monkeypatch.setattr(_linearisation, "largest_modulus", lambda matrix: 0.99 * modulus(matrix))
+    monkeypatch.setattr(_measure, "in_kernel", spoiled)
     fes._compile.programs.forget_programs()
     try:
         assert failures(fes.cross_check(regulated(lag(2), gamma=0.2))) == {"radius", "sweep"}

@@ -32,7 +32,7 @@ def lowered(monkeypatch):
         monkeypatch.setenv("FESJAX_PLAN_FOR", "gpu")
         monkeypatch.setattr(programs.Build, "compiled", record)
         with planning_for("gpu"):  # or later tests would get its traces
-            plan.kernel(plan.shape)
+            plan.runner(plan.shape)
         return texts
 
     return lower

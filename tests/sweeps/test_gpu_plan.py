@@ -15,7 +15,7 @@ from fesjax._compile.devices import DevicePlan, planning_for
 from fesjax.analysis.metrics._named import NAMED_METRICS
 from fesjax.scenarios import building, column, feeder, reactor, siso
 from fesjax.sweeps import _cluster
-from fesjax.sweeps._kernel import Kernel
+from fesjax.sweeps._blocks import BlockRunner
 
 AXES = {"tau": np.linspace(0.5, 8, 12), "controller.gamma": np.linspace(0.05, 1.5, 10)}
 INTEGRATORS = {
@@ -112,18 +112,18 @@ def tiles(monkeypatch):
     class Tiles(list):
         room, late, message = np.inf, False, "RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes."
 
-    tried, started = Tiles(), Kernel._started
+    tried, started = Tiles(), BlockRunner._started
 
     def fail():
         raise jax.errors.JaxRuntimeError(tried.message)
 
-    def start(kernel, values):
-        tried.append(np.prod(kernel.tile))
+    def start(runner, values):
+        tried.append(np.prod(runner.tile))
         if tried[-1] <= tried.room:
-            return started(kernel, values)
+            return started(runner, values)
         return fail if tried.late else fail()
 
-    monkeypatch.setattr(Kernel, "_started", start)
+    monkeypatch.setattr(BlockRunner, "_started", start)
     return tried
 
 

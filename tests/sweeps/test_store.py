@@ -21,7 +21,7 @@ from oracles import ROOT, lag, regulated, siso_radius, to_one
 
 import fesjax as fes
 from fesjax.scenarios import siso
-from fesjax.sweeps import _kernel, _layout, _lock, _store
+from fesjax.sweeps import _blocks, _layout, _lock, _store
 
 AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
 LAST_INPUT = {"u": fes.metrics.Final(lambda sample: sample.u)}
@@ -43,8 +43,10 @@ def contents(folder):
 
 @pytest.fixture
 def launches(monkeypatch):
-    calls, launch = [], _kernel.Kernel.launch
-    monkeypatch.setattr(_kernel.Kernel, "launch", lambda *args: calls.append(1) or launch(*args))
+    calls, launch = [], _blocks.BlockRunner.launch
+    monkeypatch.setattr(
+        _blocks.BlockRunner, "launch", lambda *args: calls.append(1) or launch(*args)
+    )
     return calls
 
 

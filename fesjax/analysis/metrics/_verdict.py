@@ -76,7 +76,7 @@ class _Record(NamedTuple):
 def _signals(sample: Sample) -> list[Vector]:
     """y and u. A GPU would launch a kernel to join them."""
     parts = [sample.y, sample.u]
-    return parts if device_plan().host_runs_loops else [jnp.concatenate(parts)]
+    return parts if not device_plan().for_cpu else [jnp.concatenate(parts)]
 
 
 @final

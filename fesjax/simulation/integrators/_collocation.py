@@ -162,7 +162,7 @@ def _attempt(
 
         first = through_state(linear[:count]) + matmul(w, on_disturbance.T)
         (products, change), _ = lax.scan(
-            sweep, (first, first), length=_SWEEPS, unroll=device_plan().host_runs_loops
+            sweep, (first, first), length=_SWEEPS, unroll=not device_plan().for_cpu
         )
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = length * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))

@@ -99,7 +99,7 @@ def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar, insists: bool
             first = jnp.int32(1), guessed, jnp.array(True)
             if x.size <= 2:
                 return widen(first)[1]
-            if device_plan().host_runs_loops and x.size <= TINY:
+            if not device_plan().for_cpu and x.size <= TINY:
                 for _ in range(x.size - 1):
                     first = select(first[2], widen(first), first)
                 return first[1]

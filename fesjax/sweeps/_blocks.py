@@ -11,20 +11,19 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import numpy as np
+from jax.extend import core
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from .._arguments.status import Status, first_failure
-from .._compile.devices import Effort, device_plan
+from .._compile.devices import device_plan
 from .._compile.jax_internals import opened
-from .._compile.levels import OptimisationLevel
 from .._compile.outlines import outline_of, to_host
-from .._compile.programs import Executable, Recent
-from .._numerics.loops import joined, rows_of
+from .._compile.programs import Recent
 from ..studies._equilibria import shared_equilibrium
 from ..studies._study import Study, finished
 from ._lapack import excess
-from ._tiles import EQUILIBRIUM, RUN_TILES, all_devices
+from ._tiles import EQUILIBRIUM, all_devices, run_tiles
 from ._tiling import Shape, choose_tile, counts, fit
 
 Block = dict[str, np.ndarray]
@@ -35,14 +34,14 @@ Values = list[dict[str, np.ndarray]]  # for each axis, the values of each of its
 class _History:
     """What earlier sweeps of the same kind of study have compiled."""
 
-    levels: dict[Shape, OptimisationLevel] = dataclasses.field(default_factory=dict)  # by tile
+    tiles: set[Shape] = dataclasses.field(default_factory=set)
     needs_rare_paths: bool = False
 
 
 _histories: Recent[_History] = Recent(64)
 
 
-class Kernel:
+class BlockRunner:
     """Computes blocks of one shape. `order` lists the axes from the outermost `vmap` inwards.
 
     `points` says how many a tile should have and may have. The `movers` move the equilibrium.
@@ -61,20 +60,16 @@ class Kernel:
         self.mesh, self.per_call = all_devices(), device_plan().tiles_per_call
         self.moving = tuple(not movers.isdisjoint(example[axis]) for axis in order)
         first = [{name: values[0] for name, values in example[axis].items()} for axis in order]
-        kind = dataclasses.replace(study, level=OptimisationLevel.SOME, skips_rare_paths=False)
-        key = outline_of((kind, first)), order
+        kind = dataclasses.replace(study, skips_rare_paths=False)
+        key = outline_of((kind, first)), order, device_plan()
         self.history = _histories.find(key) or _histories.keep(key, _History())
-        known = {tile: level for tile, level in self.history.levels.items() if level >= study.level}
-        self.tile = choose_tile(block, *points, order, self.mesh.size, list(known))
-        level = known.get(self.tile, study.level)
+        self.tile = choose_tile(block, *points, order, self.mesh.size, sorted(self.history.tiles))
         skips = study.skips_rare_paths and not self.history.needs_rare_paths
-        self.study = self._replicated(
-            dataclasses.replace(study, level=level, skips_rare_paths=skips)
-        )
+        self.study = self._replicated(dataclasses.replace(study, skips_rare_paths=skips))
         self.shared = None if movers else shared_equilibrium(study, ChainMap(*first))
         self._start_compiling()
 
-    def shortened(self, share: float) -> "Kernel":
+    def shortened(self, share: float) -> "BlockRunner":
         """For runs of that share of the length, and at least one period. It compiles nothing."""
         steps, duration = to_host((self.study.steps, self.study.duration))
         steps, duration = self._replicated(
@@ -83,9 +78,9 @@ class Kernel:
                 None if duration is None else (duration * share).astype(duration.dtype),
             )
         )
-        kernel = copy.copy(self)
-        kernel.study = dataclasses.replace(self.study, steps=steps, duration=duration)
-        return kernel
+        runner = copy.copy(self)
+        runner.study = dataclasses.replace(self.study, steps=steps, duration=duration)
+        return runner
 
     def _replicated(self, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)
@@ -96,20 +91,22 @@ class Kernel:
         """Start each stage's compilation, with a smaller tile if LAPACK might hang on this one."""
         may_hang, equilibrium = jax.default_backend() == "cpu", self.shared
         tiles, counts = self._tiles(self.example, np.zeros((len(self.block), 1), int))
+        self.traces: dict[str, core.Jaxpr] = {}
         self.unmeasured: list[tuple[str, tuple]] = []
         for stage in self.stages if self.shared else [EQUILIBRIUM, *self.stages]:
             arguments = self.study, stage, self.moving, tiles, counts, equilibrium
-            too_large = excess(opened(self._program(stage).operations(*arguments))[0])
+            self.traces[stage] = opened(run_tiles.operations(*arguments))[0]
+            too_large = excess(self.traces[stage])
             if may_hang and too_large > 1 and math.prod(self.tile) > 1:
                 return self._shrink(too_large)
-            result = self._program(stage).later(*arguments)
+            result = run_tiles.later(*arguments)
             equilibrium = result if stage == EQUILIBRIUM else equilibrium
             self.unmeasured.append((stage, arguments))
-        self.history.levels[self.tile] = self.study.level
+        self.history.tiles.add(self.tile)
         return None
 
     def _shrink(self, factor: float) -> None:
-        self.history.levels.pop(self.tile, None)
+        self.history.tiles.discard(self.tile)
         self.tile = fit(self.block, max(int(math.prod(self.tile) / factor), 1), self.order)
         self._start_compiling()
 
@@ -117,7 +114,7 @@ class Kernel:
         """The estimate of a point's size knows nothing of the user's functions. XLA does."""
         while self.unmeasured and not jax.config.values["jax_disable_jit"]:
             stage, arguments = self.unmeasured.pop(0)
-            share = self._program(stage).memory(*arguments) / device_plan().tile_bytes()
+            share = run_tiles.memory(*arguments) / device_plan().tile_bytes()
             if share > 1 and math.prod(self.tile) > 1:
                 self._shrink(1.25 * share)
 
@@ -129,12 +126,6 @@ class Kernel:
             raise MemoryError("The device has no room for even one loop of this sweep.") from error
         if tile == self.tile:
             self._shrink(2)
-
-    def _program(self, stage: str) -> Executable:
-        """The other stages take one step per point, where a simulation takes many."""
-        if self.study.level >= OptimisationLevel.MANY:
-            return RUN_TILES[Effort.FULL]
-        return RUN_TILES[Effort.SOME if stage == "simulated" else Effort.LEAST]
 
     def _slots(self, count: int) -> np.ndarray:
         """Where each of `count` tiles goes in one call.
@@ -189,26 +180,23 @@ class Kernel:
         for first in range(0, places.shape[1], per_call):
             chosen = places[:, first : first + per_call]
             common = self.moving, *self._tiles(values, chosen)
-            equilibrium = self.shared or to_host(
-                self._program(EQUILIBRIUM)(self.study, EQUILIBRIUM, *common, None)
-            )
-            stages = [self._program(s)(self.study, s, *common, equilibrium) for s in self.stages]
-            calls.append((stages, self._slots(chosen.shape[1])))
+            equilibrium = self.shared or to_host(run_tiles(self.study, EQUILIBRIUM, *common, None))
+            stages = [run_tiles(self.study, s, *common, equilibrium) for s in self.stages]
+            calls.append((stages, chosen.T))
         return functools.partial(self._collect, calls, self.tile, sizes)
 
     def _collect(self, calls: list[tuple[PyTree, np.ndarray]], tile: Shape, sizes: Shape) -> Block:
-        grid, calls[:], pending = counts(sizes, tile), [], calls[:]  # so that a failure frees them
-
-        def untiled(array: np.ndarray) -> np.ndarray:
-            array, rank = array.reshape(*grid, *array.shape[1:]), len(grid)
-            woven = [i for axis in range(rank) for i in (axis, rank + self.order.index(axis))]
-            array = array.transpose(*woven, *range(2 * rank, array.ndim))
-            array = array.reshape(*np.multiply(grid, tile), *array.shape[2 * rank :])
-            return array[tuple(map(slice, sizes))]
-
-        tiles = joined([rows_of(to_host(finished(stages)), slots) for stages, slots in pending])
-        values, statuses = zip(*jax.tree.map(untiled, tiles), strict=True)
-        status = np.asarray(first_failure(*statuses), np.int8)
-        return {"status": status} | {
-            name: array for stage in values for name, array in stage.items()
-        }
+        calls[:], pending = [], calls[:]  # so that a failure frees them
+        block: Block = {}
+        axes = np.argsort(self.order).tolist()
+        for stages, places in pending:
+            values, statuses = zip(*to_host(finished(stages)), strict=True)
+            results = {"status": np.asarray(first_failure(*statuses), np.int8)}
+            for name, tiles in ChainMap(*values, results).items():
+                inner = tiles.shape[1 + len(tile) :]
+                whole = block.setdefault(name, np.empty(sizes + inner, tiles.dtype))
+                for slot, first in zip(self._slots(len(places)), places * tile, strict=True):
+                    part = whole[*map(slice, first, first + tile)]
+                    own = tiles[slot].transpose(*axes, *range(len(tile), whole.ndim))
+                    part[...] = own[*map(slice, part.shape)]
+        return block
