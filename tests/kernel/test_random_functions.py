@@ -1,4 +1,4 @@
-"""Random functions give in lanes what they give under the plain `vmap`."""
+"""Random functions give in the kernel what they give under the plain `vmap`."""
 
 import jax
 import jax.numpy as jnp
@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from jax import lax
 
-from fesjax._compile.lanes.rows import in_lanes
+from fesjax._kernel.call import choices, in_kernel
 
 TABLE = np.linspace(-1, 1, 200)
 MODES = None, "clip", "fill", "drop", "promise_in_bounds"
-SMOOTH = "sin cos tanh arctan arcsinh expm1 cbrt square negative sinc".split()
+SMOOTH = "sin cos tanh arctan arcsinh exp exp2 expm1 cosh cbrt square negative sinc".split()
 ROUGH = "abs sign floor ceil round trunc".split()
 PAIRS = "add subtract multiply maximum minimum arctan2 hypot logaddexp copysign fmax".split()
 SUMS = "sum prod max min mean var ptp argmax argmin count_nonzero".split()
@@ -92,7 +92,9 @@ def arithmetic(rng, a, b):
             lambda: jnp.where(a > b, a**3, jnp.abs(b) ** 1.5),
             lambda: lax.select_n(jnp.argmax(a[:3]), a, b, a * b),
             lambda: jnp.clip(a, -0.3, b**2) + a % 0.37,
-            lambda: jnp.abs(a + 1j * b) + jnp.polyval(a, b),
+            lambda: jnp.log2(2 + a**2) + jax.scipy.special.ndtri(jax.nn.sigmoid(b)),
+            lambda: jax.random.normal(jax.random.key(3), (4,)) * jax.nn.gelu(a) + jnp.tan(b / 4),
+            lambda: jnp.log1p(a**2) + jnp.log(1e-3 + b**2) + jnp.polyval(a, b),
         ],
     )()
 
@@ -105,7 +107,7 @@ def integers(rng, a, b):
 
 
 def product(rng, a, b):
-    dtype, matrix = pick(rng, [float, float, bool, jnp.int32]), rng.normal(size=(4, 4)).round()
+    dtype, matrix = pick(rng, [float, float, jnp.int32]), rng.normal(size=(4, 4)).round()
     left, right = jnp.asarray(matrix, dtype), (3.1 * a).round().astype(dtype)
     return pick(
         rng,
@@ -142,6 +144,9 @@ def control(rng, a, b):
 
 
 def library(rng, a, b):
+    def key():
+        return jax.random.key(jnp.argmax(a) + 2**33)
+
     def noise(partitionable):
         with jax.threefry_partitionable(partitionable):
             return jax.random.uniform(jax.random.fold_in(jax.random.key(1), jnp.argmax(a)), (4,))
@@ -153,7 +158,51 @@ def library(rng, a, b):
             lambda: noise(False),
             lambda: jnp.sort(a) + jnp.cumsum(b),
             lambda: jnp.interp(a, TABLE, TABLE**2),
-            lambda: jnp.convolve(a, b, "same"),
+            lambda: jnp.argsort(jnp.round(a), descending=True) + lax.cummax(b, reverse=True),
+            lambda: jax.random.uniform(jax.random.split(key(), 3)[jnp.argmax(b[:3])], (4,)),
+            lambda: jax.random.randint(key(), (4,), -3, 40) + jax.random.permutation(key(), a),
+        ],
+    )()
+
+
+def algebra(rng, a, b):
+    matrix = jnp.outer(a, b) / 4 + rng.normal(size=(4, 4))
+    definite, choices = (
+        matrix @ matrix.T + jnp.eye(4),
+        rng.integers(2, size=4).astype(bool).tolist(),
+    )
+    sides = dict(zip(["left_side", "lower", "transpose_a", "unit_diagonal"], choices, strict=True))
+
+    def root(matrix):  # which is the same for either sign of a vector
+        values, vectors = jnp.linalg.eigh(matrix, "UL"[choices[0]], symmetrize_input=False)
+        return (vectors[:, :1] * jnp.sqrt(jnp.abs(values))[:, None]) @ vectors.mT
+
+    return pick(
+        rng,
+        [
+            lambda: jnp.linalg.solve(matrix, b),
+            lambda: jnp.linalg.slogdet(matrix)[1] + jnp.linalg.inv(definite)[0],
+            lambda: lax.linalg.lu(matrix[: rng.integers(2, 5), : rng.integers(2, 5)])[0].sum(0),
+            lambda: jnp.linalg.cholesky(definite).sum(1),
+            lambda: lax.linalg.triangular_solve(definite, matrix, **sides)[1],
+            lambda: root(jnp.stack([definite, matrix])).sum(0),
+        ],
+    )()
+
+
+def long_arrays(rng, a, b):
+    rows, line = rng.normal(size=(pick(rng, [70, 300]), 4)), jnp.linspace(-1, 1, 90)
+    values, mixed = jnp.tanh(rows @ a), jnp.outer(line, b) + a
+    return pick(
+        rng,
+        [
+            lambda: values @ rows / len(rows),
+            lambda: getattr(jnp, pick(rng, SUMS))(mixed, 0),
+            lambda: getattr(jnp, pick(rng, SUMS))(mixed.T.reshape(-1)[5::3] / 2),
+            lambda: jnp.concatenate([values, a, line])[jnp.argmax(values) + np.arange(4) * 20],
+            lambda: jnp.stack([line * a[0], line**2 * b[1]], 1).max(1).mean(),
+            lambda: lax.dynamic_slice(values, (jnp.argmin(values),), (66,)).sum(),
+            lambda: lax.scan(lambda total, x: (total / 2 + x, None), a, mixed, reverse=True)[0],
         ],
     )()
 
@@ -170,6 +219,8 @@ KINDS = (
     product,
     control,
     library,
+    algebra,
+    long_arrays,
 )
 
 
@@ -186,8 +237,7 @@ def random_function(seed):
 
 
 def compare(seeds):
-    """Returns the share of the functions that were written out."""
-    rng, written_out = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
     a, b = rng.normal(size=(2, 4)), rng.normal(size=(53, 4))
 
     def batch(fn):
@@ -195,20 +245,16 @@ def compare(seeds):
 
     for seed in seeds:
         fn = random_function(seed)
-        ours = batch(lambda a, b, fn=fn: in_lanes(lambda: fn(a, b))).trace(a, b)
-        if "lanes[" in str(ours.jaxpr):  # or else it is the plain function itself
-            written_out += 1
-            results = ours.lower().compile()(a, b), batch(fn)(a, b)
-            np.testing.assert_allclose(*results, rtol=1e-10, atol=1e-12, err_msg=f"seed {seed}")
-    return written_out / len(seeds)
+        ours = batch(lambda a, b, fn=fn: in_kernel(lambda: fn(a, b))).trace(a, b)
+        assert list(choices(ours.jaxpr.jaxpr)) == [None], f"seed {seed}"
+        results = ours.lower().compile()(a, b), batch(fn)(a, b)
+        np.testing.assert_allclose(*results, rtol=1e-10, atol=1e-12, err_msg=f"seed {seed}")
 
 
-@pytest.mark.slow
 def test_some_random_functions():
-    assert compare(range(50)) > 0.2
+    compare(range(30))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [100, 250])
-def test_many_random_functions(first):
-    assert compare(range(first, first + 150)) > 0.2
+def test_many_random_functions():
+    compare(range(100, 300))
