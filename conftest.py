@@ -7,13 +7,17 @@ import tempfile
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="fesjax-tests-")
+if "PYTEST_XDIST_WORKER" not in os.environ:  # the workers inherit it, and so share their programs
+    _home = tempfile.TemporaryDirectory(prefix="fesjax-tests-")
+    os.environ["XDG_CACHE_HOME"] = _home.name
+CACHE = Path(os.environ["XDG_CACHE_HOME"], "shared")
 gc.set_threshold(100_000)
-# The tests spend their time compiling. The benchmarks check the optimised code against their peers.
+# The tests spend their time compiling. `make test-optimised` runs the main ones without this.
 flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
 if importlib.metadata.version("jaxlib").startswith("0.10."):  # later versions abort on this flag
     flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+if not os.environ.get("FESJAX_TEST_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +28,7 @@ from hypothesis import settings
 import fesjax as fes
 from fesjax._compile import programs
 
-fes.configure(cores=2, cache=False)
+fes.configure(cores=2, cache=CACHE)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
@@ -32,6 +36,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(fes=fes, jax=jax, jnp=jnp, np=np)
+
+
+@pytest.fixture(autouse=True)
+def _shared_cache():
+    """Some tests and examples choose another."""
+    if not str(jax.config.values["jax_compilation_cache_dir"]).startswith(str(CACHE)):
+        fes.configure(cache=CACHE)
 
 
 @pytest.fixture(autouse=True)
