@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +18,11 @@ from jaxtyping import Array
 
 import fesjax as fes
 
-_PACKAGES = "fesjax", "jax", "jaxlib", "equinox", "diffrax", "jaxopt", "optax", "numpy", "scipy"
+_PACKAGES = tuple("fesjax jax jaxlib llvmlite equinox diffrax jaxopt optax numpy scipy".split())
 _PLUGINS = "jax-cuda12-plugin", "jax-cuda13-plugin"
 _METRICS, _SIDE, _STEPS = ("spectral_radius", "tracking_error"), 64, 50
 
+Engine = Literal["kernel", "vmap"]
 Results = dict[str, np.ndarray]
 
 
@@ -28,22 +30,30 @@ def execute(options: argparse.Namespace) -> bool:
     for name, text in _installation().items():
         _row(name, text)
     _row("sweep", f"{_SIDE} × {_SIDE} nonlinear loops of {_STEPS} samples, with their radii")
-    own = _short_sweep()
-    _row(f"default ({jax.default_backend()})", _times(own))
     reference = _on_the_cpu()
     _row("CPU, in float64", _times(reference))
-    tolerance, passed = 1e-6 if jax.enable_x64.value else 1e-3, True
-    for name in _METRICS:
-        difference = np.max(np.abs(own[name] / reference[name] - 1))
-        passed &= bool(difference <= tolerance)
-        _row(name, f"differs by {difference:.1e} of its size at most; {tolerance:.0e} is allowed")
-    failed = np.count_nonzero(own["status"] | reference["status"])
-    _row("failed loops", str(failed))
-    passed &= not failed
+    passed = _agrees("vmap", reference) & _agrees("kernel", reference)
     print(
         "The device agrees with the CPU." if passed else "The device does NOT agree with the CPU."
     )
     return passed
+
+
+def _agrees(engine: Engine, reference: Results) -> bool:
+    name = f"{jax.default_backend()}, by {engine}"
+    try:
+        own = _short_sweep(engine)
+    except (RuntimeError, ValueError, ImportError) as error:  # as from a driver
+        _row(name, f"fails: {error}")
+        return False
+    _row(name, _times(own))
+    tolerance = 1e-6 if jax.enable_x64.value else 1e-3
+    gaps = [np.max(np.abs(own[metric] / reference[metric] - 1)) for metric in _METRICS]
+    for metric, gap in zip(_METRICS, gaps, strict=True):
+        _row(f"  {metric}", f"differs by {gap:.1e} of its size at most; {tolerance:.0e} is allowed")
+    failed = np.count_nonzero(own["status"] | reference["status"])
+    _row("  failed loops", str(failed))
+    return not failed and all(gap <= tolerance for gap in gaps)
 
 
 def _row(name: str, text: str) -> None:
@@ -83,7 +93,7 @@ def _oscillator(x: Array, u: Array, w: Array) -> Array:
     return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - 0.1 * x[0] ** 3])
 
 
-def _short_sweep() -> Results:
+def _short_sweep(engine: Engine) -> Results:
     """Every loop is stable, so that rounding errors do not grow."""
     plant = fes.Plant(_oscillator, lambda x, w: x[:1], nx=2, nu=1)
     problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
@@ -92,7 +102,7 @@ def _short_sweep() -> Results:
     seconds = []
     for _ in range(3):
         began = time.perf_counter()
-        grid = fes.sweep(loop, axes, steps=_STEPS, metrics=_METRICS, progress=False)
+        grid = fes.sweep(loop, axes, steps=_STEPS, metrics=_METRICS, progress=False, engine=engine)
         seconds.append(time.perf_counter() - began)
     times = {"first": np.array(seconds[0]), "warm": np.array(min(seconds[1:]))}
     return {name: grid[name].values for name in (*_METRICS, "status")} | times
@@ -116,5 +126,5 @@ def _on_the_cpu() -> Results:
 
 if __name__ == "__main__":
     fes.configure(cache=False)
-    np.savez(archive := io.BytesIO(), **_short_sweep())  # type: ignore[arg-type]
+    np.savez(archive := io.BytesIO(), **_short_sweep("vmap"))  # type: ignore[arg-type]
     sys.stdout.buffer.write(archive.getvalue())

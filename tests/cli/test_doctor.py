@@ -11,19 +11,22 @@ def test_the_doctor_compares_with_another_process(plan, monkeypatch, capsys):
     monkeypatch.setenv("FESJAX_PLAN_FOR", plan)
     assert main(["doctor", "--no-cache"]) == 0
     text = capsys.readouterr().out
-    assert text.count("samples per second") == 2
+    assert text.count("samples per second") == 3
     for part in (jax.__version__, "float64", f"FESJAX_PLAN_FOR={plan}", "agrees with the CPU"):
         assert part in text
 
 
+@pytest.mark.parametrize("spoiled", ["vmap", "kernel"])
 @pytest.mark.parametrize(
     ("name", "value"), [("tracking_error", 1.001), ("spectral_radius", np.nan), ("status", 3)]
 )
-def test_one_wrong_cell_fails_the_doctor(name, value, monkeypatch, capsys):
+def test_one_wrong_cell_fails_the_doctor(name, value, spoiled, monkeypatch, capsys):
     right = dict.fromkeys(["spectral_radius", "tracking_error"], np.ones(4))
     right |= {"status": np.zeros(4, int), "first": 1.0, "warm": 1.0}
     wrong = right | {name: np.append(right[name][1:], value)}
-    monkeypatch.setattr(_doctor, "_short_sweep", lambda: wrong)
+    monkeypatch.setattr(
+        _doctor, "_short_sweep", lambda engine: wrong if engine == spoiled else right
+    )
     monkeypatch.setattr(_doctor, "_on_the_cpu", lambda: right)
     assert main(["doctor", "--no-cache"]) == 1
     assert "does NOT agree" in capsys.readouterr().out
