@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -68,6 +68,11 @@ def each(fn: Callable[..., Scalar], *arrays: np.ndarray) -> np.ndarray:
     if any(array.shape != arrays[0].shape for array in arrays):
         arrays = np.broadcast_arrays(*arrays)
     return entries(map(fn, *(array.flat for array in arrays)), arrays[0].shape)
+
+
+def part_of(x: np.ndarray, index: Iterable[int | slice]) -> np.ndarray:
+    """A view, which is an array even if it has no axis left."""
+    return x[cast(Any, (*index, ...))]
 
 
 def position(number: int) -> Scalar:

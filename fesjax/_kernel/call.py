@@ -93,7 +93,9 @@ def _as_keys(array: Array, like: Any) -> Array:
 
 def _with_operands(traced: core.ClosedJaxpr) -> tuple[core.ClosedJaxpr, list[Array]]:
     """What is traced or large becomes an operand. Other constants may be indices, and stay."""
-    (jaxpr, values), constants, operands = opened(traced), {}, {}
+    jaxpr, values = opened(traced)
+    constants: dict[core.Var, Array] = {}
+    operands: dict[core.Var, Array] = {}
     for variable, value in zip(jaxpr.constvars, values, strict=True):
         stays = not isinstance(value, jax.core.Tracer) and value.size <= _MOST_INSIDE
         (constants if stays else operands)[variable] = value

@@ -106,11 +106,12 @@ def python_handler(run: Callable[[CallFrame], None]) -> Any:
             metadata.traits = 0
             return None
         try:
-            return run(frame)
+            run(frame)
         except BaseException as error:  # or ctypes would print it, and report success
             message = f"{type(error).__name__}: {error}".encode()
             size = ctypes.sizeof(ErrorArguments)
             return frame.api[0].create_error(ErrorArguments(size, None, message, INTERNAL_ERROR))
+        return None
 
     return Handler(handle)
 

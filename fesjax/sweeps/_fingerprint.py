@@ -21,6 +21,7 @@ from ._plan import Plan
 _PACKAGES = (
     "jax",
     "jaxlib",
+    "llvmlite",
     "diffrax",
     "equinox",
     "optimistix",

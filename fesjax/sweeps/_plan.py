@@ -153,6 +153,7 @@ class Plan:
 
     def engine(self) -> dict[str, str]:
         """What computes the runs, or else the radii, and why that is not the kernel."""
+        reason: str | None
         if not device_plan().uses_kernel:
             reason = "it was asked for" if device_plan().for_cpu else "that is a GPU's default"
         else:

@@ -38,7 +38,7 @@ def run_tiles(
     stage: str,
     moving: tuple[bool, ...],
     tiles: Tiles,
-    counts: Int[Array, " devices"],
+    counts: Int[Array | np.ndarray, " devices"],
     equilibrium: SharedEquilibrium | None,
 ) -> PyTree:
     """One stage on the first `counts` tiles of each device.

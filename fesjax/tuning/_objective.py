@@ -62,7 +62,7 @@ class Objective(eqx.Module):
     def at(
         self, fn: "OfMember", point: Vector, values: Point, equilibrium: SharedEquilibrium | None
     ) -> PyTree:
-        values = values_at({name: self.ranges[name] for name in self.names}, point) | values
+        values = {**values_at({name: self.ranges[name] for name in self.names}, point), **values}
         return fn(self, values, equilibrium or equilibrium_at(self.study, values))
 
     def scores(self, values: Point, equilibrium: SharedEquilibrium) -> Vector:

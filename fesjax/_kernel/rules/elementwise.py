@@ -107,7 +107,8 @@ _OF_DOUBLES: dict[str, Callable[..., Scalar]] = {
     "tan": lambda x: functions.sin(x) / functions.cos(x),
     "pow": functions.power,
     "logistic": lambda x: 1 / (1 + functions.exp(-x)),
-} | {
+}
+_OF_DOUBLES |= {
     name: functools.partial(functions.from_library, name)
     for name in "acos acosh asin asinh atan atan2 atanh cbrt cosh erf erfc sinh".split()
 }
@@ -152,7 +153,8 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "lt_to": _totally(operator.lt),
     "le_to": _totally(operator.le),
     "select_n": lambda which, *options: choose(which, options),
-} | {name: _in_double(fn) for name, fn in _OF_DOUBLES.items()}
+}
+ELEMENTWISE |= {name: _in_double(fn) for name, fn in _OF_DOUBLES.items()}
 
 
 @rule(*ELEMENTWISE, ignoring="unroll", lazy=True)

@@ -17,7 +17,9 @@ from ..arrays import (
     choose,
     each,
     entries,
+    entry_of,
     is_long,
+    part_of,
     position,
     single,
     whole,
@@ -43,7 +45,7 @@ def _clamped(starts: Sequence[Scalar], shape: Shape, sizes: Shape) -> tuple[list
 def window(x: Value, starts: Sequence[Scalar], sizes: Shape) -> Value:
     """For starts that are in range."""
     if isinstance(x, Lazy):
-        part = Lazy(sizes, lambda index: x.entry(tuple(map(operator.add, starts, index))))
+        part = Lazy(sizes, lambda index: entry_of(x, tuple(map(operator.add, starts, index))))
         return part if is_long(sizes) else whole(part)
     # The known starts come first, which leaves the least to search.
     for axis in sorted(range(x.ndim), key=lambda axis: not starts[axis].is_known):
@@ -74,8 +76,8 @@ def written(
     ):
         spend(update.size // 4)
         hit = functools.reduce(operator.and_, map(Scalar.eq, starts, place), wanted)
-        part = (*map(slice, place, np.add(place, update.shape)), ...)
-        x[part] = each(lambda a, b, hit=hit: select(hit, combine(a, b), a), x[part], update)
+        part = part_of(x, map(slice, place, np.add(place, update.shape)))
+        part[...] = each(lambda a, b, hit=hit: select(hit, combine(a, b), a), part, update)
     return x
 
 
@@ -169,5 +171,5 @@ def _scatter(
     sizes = updates.shape[rank:]
     for place, starts, inside in _places(x.shape, indices, sizes, dimension_numbers, mode):
         wanted = inside | (mode == _MODES.CLIP)
-        x = written(x, starts, updates[*place, ...], wanted, combine) if x.size else x
+        x = written(x, starts, part_of(updates, place), wanted, combine) if x.size else x
     return x

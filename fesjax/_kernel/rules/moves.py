@@ -14,6 +14,7 @@ from ..arrays import (
     entry_of,
     is_long,
     offset_of,
+    part_of,
     position,
     stays_lazy,
     whole,
@@ -116,7 +117,7 @@ def _slice(
 ) -> Value:
     spans = list(map(slice, start_indices, limit_indices, strides or itertools.repeat(1)))
     if isinstance(x, np.ndarray):
-        return x[*spans, ...]
+        return part_of(x, spans)
     shape = result_of(equation)[0]
     return _view(x, shape, lambda index: list(map(lambda i, s: s.start + s.step * i, index, spans)))
 

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -66,7 +66,7 @@ def _folded(
     def over(states: np.ndarray, outer: Index) -> np.ndarray:
         if len(outer) == len(along):
             spend(math.prod(shape) // 4)
-            pairs = zip(states.reshape(-1, len(start)), indices_of(shape), strict=True)
+            pairs = zip(states.reshape(-1, len(start)).tolist(), indices_of(shape), strict=True)
             return entries((x for own, index in pairs for x in step(own, index, outer)), sizes)
         if (length := along[len(outer)]) > LONG:
             return counted(length, [states], lambda i, own: [over(own[0], (*outer, i))])[0]
@@ -196,7 +196,9 @@ def _cumulative(equation: Equation, x: np.ndarray, *, axis: int, reverse: bool) 
     return np.moveaxis(entries(totals, x.shape)[..., ::step], -1, axis)
 
 
-def sorted_by(keys: Sequence[Sequence[Scalar]], others: Sequence[Sequence[Scalar]]) -> list[list]:
+def sorted_by(
+    keys: Sequence[Collection[Scalar]], others: Sequence[Collection[Scalar]]
+) -> list[list]:
     """The `others` in the order of the `keys`, by exchanges of neighbours, which is stable."""
     columns, length = [list(column) for column in (*keys, *others)], len(keys[0])
     spend(length**2 * len(columns) // 2)
