@@ -21,6 +21,7 @@ nav:
       - grids.md
       - learning.md
       - sweeps.md
+      - kernel.md
       - Tuning: tuning.md
       - Live runs: live.md
       - publishing.md
