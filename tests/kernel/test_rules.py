@@ -121,6 +121,9 @@ EDGES = [0, 1e-30, 0.3, 0.5, 1, 2, 2.5, 3, 30.5, 1e12, 1e30, np.inf, np.nan]
 def test_floats_at_their_edges(dtype, rtol):
     whole = [jnp.int8, jnp.uint8, jnp.int32, jnp.uint32, jnp.int64, bool, jnp.float32]
 
+    def whole_of(x):
+        return lax.bitcast_convert_type(x, f"int{8 * x.itemsize}")
+
     def everything(a, b):
         pair = jnp.stack([a, b, -a])
         return (
@@ -129,6 +132,7 @@ def test_floats_at_their_edges(dtype, rtol):
             | {f"to {kind}": b.astype(kind) for kind in whole}
             | {f"power {n}": b**n for n in (-2, 0, 5)}
             | {"even": jnp.round(b), "relu": 1 / jnp.maximum(b, 0), "clamp": lax.clamp(a, b, a + 1)}
+            | {"next": (whole_of(lax.nextafter(a, b)) - whole_of(a)) * ~jnp.isnan(a * 0 + b * 0)}
             | {"places": (pair.argmax(), pair.argmin(), pair.argsort()), "max": pair.max()}
         )
 

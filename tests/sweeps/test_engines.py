@@ -1,5 +1,6 @@
 """The kernel gives the values and the statuses of plain `vmap`, over whole grids."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ from oracles import integral_radius, regulated, siso_radius, siso_run, spring_pl
 
 import fesjax as fes
 from fesjax import metrics
-from fesjax.integrators import FixedStep
+from fesjax.integrators import Diffrax, FixedStep
 from fesjax.scenarios import siso
 from fesjax.sweeps import _blocks, _lapack
 
@@ -53,6 +54,10 @@ def under(make, plant=None, **limits):
     return lambda: fes.ClosedLoop(plant or spring_plant(), make(problem), 1.0)
 
 
+def governed():
+    return fes.Governor(regulated(lag()).controller, lag(), fes.Box(upper=1.2), 0.1)
+
+
 WAVY = fes.signals.Sine(0.3, 7.0) + fes.signals.Step(2.2, 0.0, 0.5)
 TABLE = fes.signals.Samples(np.arange(900) * 0.7, np.cos(np.arange(900)), interpolation="linear")
 EXPLODING = fes.Plant(lambda x, u, w: u - x + 0.2 * x**2, lambda x, w: x, nx=1, nu=1)
@@ -61,6 +66,9 @@ LOOPS = {
     "a nonlinear model": lambda: regulated(spring_plant()),
     "noise and tiny units": lambda: regulated(lag(1e-9), noise=fes.signals.Noise(0.1, 0.5)),
     "fixed steps, too few": lambda: regulated(spring_plant(), [[1]], integrator=FixedStep(4)),
+    "diffrax": lambda: regulated(spring_plant(), [[1]], integrator=Diffrax(diffrax.Dopri5())),
+    "implicit": lambda: regulated(spring_plant(), [[1]], integrator=Diffrax(diffrax.Kvaerno3())),
+    "governor": lambda: fes.ClosedLoop(lag(), governed(), 1.0),
     "signals": lambda: regulated(lag(1e9), disturbance=WAVY),
     "table": lambda: regulated(lag(), disturbance=TABLE),
     "delay": lambda: regulated(spring_plant(), [[1]], delay=1.3),
@@ -83,7 +91,14 @@ NAMES = [*list(LOOPS)[:2], *(pytest.param(n, marks=pytest.mark.slow) for n in li
 def test_the_engine_changes_no_result(name):
     is_noisy = name in ("noise and tiny units", "model-free")  # in float32, to its last bit
     wanted = METRICS[name == "model-free" :]
-    ours, plain = by_both(LOOPS[name](), AXES, duration=12, metrics=wanted)
+    axes = dict(
+        zip(
+            ["tau", "controller." * (1 + (name == "governor")) + "gamma"],
+            AXES.values(),
+            strict=True,
+        )
+    )
+    ours, plain = by_both(LOOPS[name](), axes, duration=12, metrics=wanted)
     assert (plain.status == fes.Status.OK).any() and (plain.status != fes.Status.OK).any()
     xr.testing.assert_allclose(ours, plain, rtol=1e-5 if is_noisy else 1e-7, atol=1e-12)
 

@@ -82,6 +82,14 @@ def _totally(compare: Callable[[Scalar, Scalar], Scalar]) -> Callable[..., Scala
     return lambda a, b: compare(in_total_order(a), in_total_order(b))
 
 
+def _next_after(x: Scalar, towards: Scalar) -> Scalar:
+    bits, goal, sign = _same_bits(x, "i"), _same_bits(towards, "i"), _same_bits(like(-0.0, x), "i")
+    shrinks = ((bits ^ goal) < 0) | ((bits & ~sign) > (goal & ~sign))
+    moved = select((bits & ~sign).eq(0), goal & sign | 1, select(shrinks, bits - 1, bits + 1))
+    is_there = bits.eq(goal) | ((bits | goal) & ~sign).eq(0)
+    return select(x.is_nan | towards.is_nan, math.nan, select(is_there, goal, moved).view(x.dtype))
+
+
 def _erf_inv(x: Scalar) -> Scalar:
     """In single precision step by step as XLA has it, so that noise has the same numbers."""
     if x.dtype != F32:
@@ -135,6 +143,7 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "floor": functools.partial(apply, "floor"),
     "ceil": functools.partial(apply, "ceil"),
     "is_finite": lambda x: abs(x) < math.inf,
+    "nextafter": _next_after,
     "erf_inv": _erf_inv,
     "and": operator.and_,
     "or": operator.or_,

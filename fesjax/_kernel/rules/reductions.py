@@ -117,14 +117,6 @@ def _reduce(equation: Equation, x: Value, *, axes: Sequence[int]) -> Value:
     return entries((_total(name, dtype, row) for row in _rows(x, along)), shape)
 
 
-@rule("unvmap_any", "unvmap_all", "unvmap_max")
-def _over_batch(equation: Equation, x: np.ndarray) -> Value:
-    """Equinox's reductions over a batch. Each point is a batch of its own."""
-    name = {"unvmap_any": "or", "unvmap_all": "and"}.get(equation.primitive.name, "max")
-    dtype = result_of(equation)[1]
-    return entries([_total(name, dtype, [entry.to(dtype) for entry in x.flat])], ())
-
-
 @rule("argmax", "argmin", ignoring="index_dtype", lazy=True)
 def _place_of_extreme(equation: Equation, x: Value, *, axes: Sequence[int]) -> Value:
     """The first one, or the first NaN."""
