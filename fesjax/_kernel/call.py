@@ -56,7 +56,9 @@ def in_kernel(fn: Callable[[], Result], *, is_part: bool = False) -> Result:
     if not is_part:
         _choice_p.bind(refusal=refusal)
     if refusal:
-        return outlines[0].filled(core.jaxpr_as_fun(traced)()) if plan.for_cpu else fn()
+        if not plan.for_cpu:
+            return fn()
+        return outlines[0].filled(map(jnp.asarray, core.jaxpr_as_fun(traced)()))
     results = _kernel_p.bind(*map(_as_words, operands), point=point, batch=())
     return outlines[0].filled(map(_as_keys, results, traced.out_avals))
 

@@ -16,7 +16,7 @@ from .writer import Writer
 
 # Wide vectors are to stay whole, and to spill to aligned places.
 TRAITS = """attributes #0 = { nounwind noinline alignstack=64 "frame-pointer"="all"
-    "min-legal-vector-width"="512" "probe-stack"="inline-asm" }"""
+    "min-legal-vector-width"="512" }"""
 
 _lock = threading.Lock()
 
@@ -25,7 +25,10 @@ _lock = threading.Lock()
 def _host() -> tuple[str, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system. The processor's name then tells.
+        features = ""
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 

@@ -24,7 +24,7 @@ from ..simulation._period import require_same_kind
 _READ_BACK = 2.0**-22  # the relative error of an input that has passed through float32
 
 
-@executable(Effort.LEAST, as_kernel=True)
+@executable(Effort.LEAST)
 def made_ready(
     controller: AbstractController, u0: Input, tau: Scalar | None, rows: int
 ) -> tuple[AbstractController, PyTree, Vector]:
