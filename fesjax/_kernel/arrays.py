@@ -13,7 +13,7 @@ from . import scalars
 from .scalars import INDEX, Scalar, Unsupported, constant, emit, select, spend
 
 LONG = 64  # entries along one axis, beyond which an array is not written out unless it must be
-_MOST_ENTRIES = 4096
+_LONGEST, _MOST_ENTRIES = 1024, 4096  # of one that is written out
 
 Shape: TypeAlias = tuple[int, ...]
 Index: TypeAlias = tuple[Scalar, ...]
@@ -30,6 +30,7 @@ class Lazy:
     def entry(self, index: Index) -> Scalar:
         known = self._known.get(index)
         if known is None or not known.block.is_open:
+            spend(1)
             known = self._known[index] = self.compute(index)
         return known
 
@@ -56,8 +57,12 @@ def stays_lazy(*operands: Value) -> bool:
 
 def entries(items: Iterable[Scalar], shape: Shape) -> np.ndarray:
     if (size := math.prod(shape)) > _MOST_ENTRIES:
-        raise Unsupported(f"it works on an array of shape {shape}, which is too large")
+        raise _too_large(shape)
     return np.fromiter(items, object, size).reshape(shape)
+
+
+def _too_large(shape: Shape) -> Unsupported:
+    return Unsupported(f"it works on an array of shape {shape}, which is too large")
 
 
 def single(scalar: Scalar) -> np.ndarray:
@@ -86,12 +91,9 @@ def indices_of(shape: Shape) -> Iterable[Index]:
 def whole(x: Value) -> np.ndarray:
     if isinstance(x, np.ndarray):
         return x
-    return entries(map(x.entry, _checked_indices(x.shape)), x.shape)
-
-
-def _checked_indices(shape: Shape) -> Iterable[Index]:
-    spend(math.prod(shape) // 4)
-    yield from indices_of(shape)
+    if max(x.shape, default=0) > _LONGEST:
+        raise _too_large(x.shape)
+    return entries(map(x.entry, indices_of(x.shape)), x.shape)
 
 
 def offset_of(index: Index, shape: Shape) -> Scalar:

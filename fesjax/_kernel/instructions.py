@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import Table
 from .scalars import BOOL, INDEX, Scalar
 
+_LONGEST_BLOCK = 1500  # lines
 _BYTE = np.dtype(np.uint8)  # which holds a flag in memory
 _INTRINSICS = {"abs": "fabs", "fused": "fmuladd"} | {
     name: name for name in ("sqrt", "floor", "ceil", "roundeven", "fma")
@@ -50,7 +51,7 @@ class Instructions:
         self.lanes, self.library, self.flags = lanes, library, f"<{lanes} x i1>"
         self.lines: list[str] = []
         self.globals: dict[object, str] = {}  # declarations, tables and helpers
-        self.numbers, self.label = itertools.count(), "entry"
+        self.numbers, self.label, self._first = itertools.count(), "entry", 0
         self._tables: dict[Table, str] = {}
         self._splats: dict[str, str] = {}  # of the present block. Kept longer, they take registers.
 
@@ -63,7 +64,16 @@ class Instructions:
 
     def start(self, label: str) -> None:
         self.lines.append(f"{label}:")
-        self.label, self._splats = label, {}
+        self.label, self._splats, self._first = label, {}, len(self.lines)
+
+    def break_long_block(self) -> None:
+        """By a branch that is never taken. LLVM's time grows as the square of a block's length."""
+        if len(self.lines) - self._first > _LONGEST_BLOCK:
+            label, never = f"b{next(self.numbers)}", self.line("icmp slt i64 %last, 0")
+            self.lines.append(f"br i1 {never}, label %{label}.never, label %{label}")
+            self.start(f"{label}.never")
+            self.lines += ['fence syncscope("singlethread") seq_cst', f"br label %{label}"]
+            self.start(label)
 
     def literal(self, number: np.generic, wide: bool) -> str:
         if number.dtype.kind == "f":

@@ -11,11 +11,18 @@ from .._compile.jax_internals import Operations, opened, type_of
 from . import rules  # noqa: F401, which fills the table
 from .arrays import Shape, flat, in_memory
 from .rules.table import run, scalar_type
-from .scalars import F32, F64, Block, Branch, Loop, Scalar, Unsupported, building
-
-# Beyond this, LLVM takes over ten seconds, and XLA's loops over arrays run as fast.
-MOST_OPERATIONS = 40_000
-_BUDGET = 5 * MOST_OPERATIONS  # for the work of writing it out, of which much is dropped again
+from .scalars import (
+    F32,
+    F64,
+    MOST_OPERATIONS,
+    TOO_MANY,
+    Block,
+    Branch,
+    Loop,
+    Scalar,
+    Unsupported,
+    building,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,17 +36,14 @@ class Program:
     def of(cls, operations: Operations) -> "Program":
         """It raises `Unsupported` for whatever it does not fully know."""
         types = [(type_of(own).shape, scalar_type(own)) for own in opened(operations)[0].invars]
-        with building(_BUDGET) as block:
+        with building() as block:
             values = run(operations, [in_memory(i, *own) for i, own in enumerate(types)])
             results = [flat([value]) for value in values]
         outputs = [scalar for result in results for scalar in result]
-        live = _users(outputs)
-        if len(live) > MOST_OPERATIONS * 3 // 2:
-            raise Unsupported("it has too many operations")
-        _fuse(live, set(outputs))
+        _fuse(_users(outputs), set(outputs))
         users = _users(outputs)
         if len(users) > MOST_OPERATIONS:
-            raise Unsupported("it has too many operations")
+            raise Unsupported(TOO_MANY)
         _prune(block, users)
         read = {own.detail for own in users if own.op == "load"}
         return cls(block, {i: own for i, own in enumerate(types) if i in read}, results, users)

@@ -15,6 +15,11 @@ import numpy as np
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 F32, F64 = np.dtype(np.float32), np.dtype(np.float64)
 
+# Beyond this, XLA's loops over arrays run as fast, and compile sooner.
+MOST_OPERATIONS = 40_000
+TOO_MANY = f"it takes over {MOST_OPERATIONS:,} operations on single numbers"
+_BUDGET = 3 * MOST_OPERATIONS  # for the work of writing it out, of which much is dropped again
+
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -141,8 +146,8 @@ class Scalar:
 
 
 class _Builder:
-    def __init__(self, budget: int) -> None:
-        self.budget, self.blocks = budget, [Block(0)]
+    def __init__(self) -> None:
+        self.budget, self.blocks = _BUDGET, [Block(0)]
         self.seen: dict[Hashable, Scalar] = {}
         self.homes = self.blocks[:]  # for an operation whose deepest argument has that depth
 
@@ -160,9 +165,9 @@ _builder: ContextVar[_Builder] = ContextVar("builder")
 
 
 @contextlib.contextmanager
-def building(budget: int) -> Iterator[Block]:
-    """A new program's outermost block. `spend` gives up once the `budget` is used."""
-    token = _builder.set(builder := _Builder(budget))
+def building() -> Iterator[Block]:
+    """A new program's outermost block."""
+    token = _builder.set(builder := _Builder())
     try:
         with np.errstate(all="ignore"):
             yield builder.blocks[0]
@@ -175,7 +180,7 @@ def spend(operations: int) -> None:
     builder = _builder.get()
     builder.budget -= operations
     if builder.budget < len(builder.seen):
-        raise Unsupported("it has too many operations")
+        raise Unsupported(TOO_MANY)
 
 
 def constant(value: Any, dtype: np.dtype) -> Scalar:

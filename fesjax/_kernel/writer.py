@@ -74,6 +74,7 @@ class Writer:
         for step in block.steps:
             if isinstance(step, Scalar):
                 self.names[step] = [self.operation(step, part) for part in self.parts_of(step)]
+                self.out.break_long_block()
             elif isinstance(step, Loop):
                 self.loop(step)
             else:

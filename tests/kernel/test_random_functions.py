@@ -197,6 +197,7 @@ def long_arrays(rng, a, b):
         rng,
         [
             lambda: values @ rows / len(rows),
+            lambda: jnp.digitize(a, np.sort(rows[:, 0])) + values[::-1][3],
             lambda: getattr(jnp, pick(rng, SUMS))(mixed, 0),
             lambda: getattr(jnp, pick(rng, SUMS))(mixed.T.reshape(-1)[5::3] / 2),
             lambda: jnp.concatenate([values, a, line])[jnp.argmax(values) + np.arange(4) * 20],

@@ -200,6 +200,12 @@ def test_an_idle_lane_keeps_no_loop_running():
     assert jax.vmap(halvings)(np.array([8, 0, -3, 1, 5])).tolist() == [3, -1, -1, 0, 2]
 
 
+def test_a_staircase_has_numpys_steps():
+    t = np.arange(100) / 10
+    steps = jax.vmap(lambda t: in_kernel(lambda: jnp.floor(t / 0.1)))(t)
+    np.testing.assert_array_equal(steps, np.floor(t / 0.1))
+
+
 def test_keys_pass_in_and_out():
     keys = jax.random.split(jax.random.key(0), 5)
     ours = jax.vmap(lambda key: in_kernel(lambda: jax.random.fold_in(key, 3)))(keys)
@@ -217,7 +223,8 @@ def by_callback(x):
         (lambda x: 1j * x, "type complex128"),
         (lambda x: x.astype(jnp.float16) + 1, "type float16"),
         (lambda x: jax.random.uniform(jax.random.key(0, impl="rbg")) + x, "type key<rbg>"),
-        (lambda x: jnp.linalg.matrix_power(np.eye(50) * x, 3).sum(), "too many operations"),
+        (lambda x: jnp.linalg.matrix_power(np.eye(32) + x, 5).sum(), "over 40,000 operations"),
+        (lambda x: np.eye(40) @ (x + np.arange(40)), "where XLA is as fast"),
         (lambda x: jnp.cumsum(x * np.ones(9000))[-1], "shape (9000,)"),
         (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.DEFAULT), "accuracy"),
     ],

@@ -70,6 +70,7 @@ LOOPS = {
     "implicit": lambda: regulated(spring_plant(), [[1]], integrator=Diffrax(diffrax.Kvaerno3())),
     "governor": lambda: fes.ClosedLoop(lag(), governed(), 1.0),
     "signals": lambda: regulated(lag(1e9), disturbance=WAVY),
+    "a function of t": lambda: regulated(spring_plant(), [[1]], disturbance=jnp.sin),
     "table": lambda: regulated(lag(), disturbance=TABLE),
     "delay": lambda: regulated(spring_plant(), [[1]], delay=1.3),
     "explosions": lambda: regulated(EXPLODING, [[1]]),

@@ -42,8 +42,8 @@ def _same_bits(x: Scalar, kind: str) -> Scalar:
 
 
 def _divide(a: Scalar, b: Scalar) -> Scalar:
-    if a.dtype.kind == "f":  # like XLA, it multiplies by the reciprocal of a constant
-        return a * (1 / b) if b.is_known and not a.is_known else a / b
+    if a.dtype.kind == "f":
+        return a * (1 / b) if b.is_known and b.detail in (2, 4, 8, 16) else a / b
     # A CPU would trap on these two, even in an idle lane.
     by_zero, by_minus_one = b.eq(0), b.eq(-1 if b.dtype.kind == "i" else 0)
     quotient = a.quotient(select(by_zero | by_minus_one, 1, b))

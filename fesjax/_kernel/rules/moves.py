@@ -72,6 +72,7 @@ def _joined(operands: Sequence[Value], axis: int, shape: Shape) -> Value:
 
 @rule("copy", "stop_gradient", "optimization_barrier", "random_clone", "stage", lazy=True)
 @rule("name", ignoring="name", lazy=True)
+@rule("device_put", ignoring="devices srcs copy_semantics", lazy=True)
 def _same(equation: Equation, *operands: Value) -> Sequence[Value]:
     return operands
 
@@ -144,9 +145,12 @@ def _split(equation: Equation, x: np.ndarray, *, sizes: Shape, axis: int) -> Seq
     return np.split(x, np.cumsum(sizes)[:-1], axis)
 
 
-@rule("rev")
-def _reverse(equation: Equation, x: np.ndarray, *, dimensions: Shape) -> Value:
-    return np.flip(x, dimensions) if dimensions else x
+@rule("rev", lazy=True)
+def _reverse(equation: Equation, x: Value, *, dimensions: Shape) -> Value:
+    def source(index: Index) -> list[Scalar]:
+        return [x.shape[a] - 1 - i if a in dimensions else i for a, i in enumerate(index)]
+
+    return _view(x, x.shape, source) if stays_lazy(x) else whole(_view(x, x.shape, source))
 
 
 @rule("tile")

@@ -36,6 +36,7 @@ from .table import Equation, result_of, rule, scalar_type
 Combine = Callable[[Scalar, Scalar], Scalar]
 Term = Callable[[Index, Index], Scalar]  # of the result's index, and that along the reduced axes
 
+_LARGEST_FACTOR = 1024  # entries
 _COMBINED: dict[str, Combine] = {
     "sum": operator.add,
     "prod": operator.mul,
@@ -75,7 +76,7 @@ def _folded(
         return states
 
     if is_long(shape):
-        raise Unsupported(f"it sums over {along} for each of {shape} entries, which is too many")
+        raise Unsupported(f"it reduces an array of shape {shape + along}, which is too large")
     sizes = *shape, len(start)
     return over(entries(itertools.cycle(start), sizes), ())
 
@@ -169,6 +170,8 @@ def _product(
 
     if stays_lazy(a, b):
         return _reduced("sum", dtype, shape, along, term)
+    if math.prod(largest := max(a.shape, b.shape, key=math.prod)) > _LARGEST_FACTOR:
+        raise Unsupported(f"it multiplies by an array of shape {largest}, where XLA is as fast")
     spend(math.prod(shape) * math.prod(along))
     if not math.prod(shape):
         return entries([], shape)

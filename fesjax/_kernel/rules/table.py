@@ -3,9 +3,9 @@
 A rule is a function of the equation and its operands. It names each parameter that it heeds as a
 keyword, and `ignoring` lists those that cannot change a value. Any other one is refused:
 
-    @rule("rev")
-    def _reverse(equation, x, *, dimensions):
-        return np.flip(x, dimensions)
+    @rule("tile")
+    def _tile(equation, x, *, reps):
+        return np.tile(x, reps)
 """
 
 import inspect
