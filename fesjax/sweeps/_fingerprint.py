@@ -33,11 +33,16 @@ _PACKAGES = (
 
 
 @functools.cache
-def environment() -> dict[str, str]:
-    """The versions of the packages, and `build`, under which equal programs have equal hashes."""
+def _installed() -> tuple[dict[str, str], str]:
     versions = {f"{name}_version": importlib.metadata.version(name) for name in _PACKAGES}
     source = (file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return versions | {"build": digest(versions, device_plan(), *source)}
+    return versions, digest(versions, *source)
+
+
+def environment() -> dict[str, str]:
+    """The versions of the packages, and `build`, under which equal programs have equal hashes."""
+    versions, code = _installed()
+    return versions | {"build": digest(code, device_plan())}
 
 
 class Fingerprint(NamedTuple):

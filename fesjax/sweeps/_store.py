@@ -85,8 +85,8 @@ class Store:
         if changed is not None or not tells_all:
             everywhere = bool(set(changed or ()) - {"model"})
             name = first_difference(plan, self.block, done, self._read, everywhere)
-            if name and device_plan().uses_kernel:  # whose noise differs from XLA's in its last bit
-                with using("vmap"):
+            if name and device_plan().for_cpu:  # the engines' noise differs in its last bits
+                with using("vmap" if device_plan().uses_kernel else "kernel"):
                     name = first_difference(plan, self.block, done, self._read, everywhere)
             if name:
                 raise self._refusal(f"results for {name}")

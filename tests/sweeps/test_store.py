@@ -325,6 +325,24 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
     xr.testing.assert_allclose(resumed, fresh, rtol=1e-7, atol=1e-9)
 
 
+def noisy_study(**options):
+    """Its results are single draws, so they show the last bits of the noise."""
+    noise, gain = fes.signals.Noise(1.0, 1.0), [[1.0]]
+    controller = fes.ProximalGradient(fes.NLP(lambda y, u: 0.5 * y @ y), gain, 1.0)
+    loop = fes.ClosedLoop(fes.StaticPlant(lambda u, w: u, nu=1), controller, 1.0, noise=noise)
+    return fes.sweep(loop, {"noise.seed": range(2000)}, 1, LAST_INPUT, chunk_size=50, **options)
+
+
+def test_a_noisy_study_resumes_from_the_release_before_the_kernel_and_with_either_engine(tmp_path):
+    zipfile.ZipFile(ROOT / "tests/sweeps/half-finished-a9cf48a.zarr.zip").extractall(tmp_path / "a")
+    before = xr.open_zarr(tmp_path / "a").load()
+    assert (before.status == fes.Status.NOT_RUN).sum() == 1000
+    resumed, fresh = noisy_study(store=tmp_path / "a"), noisy_study(store=tmp_path / "b")
+    np.testing.assert_array_equal(resumed.u[:1000], before.u[:1000])
+    xr.testing.assert_allclose(resumed, fresh, rtol=1e-6)
+    xr.testing.assert_equal(noisy_study(store=tmp_path / "b", engine="vmap"), fresh)
+
+
 @pytest.mark.slow
 def test_a_sweep_that_is_killed_or_interrupted_resumes_to_the_same_result(tmp_path):
     def command(name):
