@@ -1,5 +1,6 @@
 """The kernel on a CPU: a handler for XLA, in the same LLVM module, with a point in each lane."""
 
+import collections
 import functools
 import hashlib
 import math
@@ -18,6 +19,7 @@ from .writer import Writer
 TRAITS = """attributes #0 = { nounwind noinline alignstack=64 "frame-pointer"="all"
     "min-legal-vector-width"="512" }"""
 
+_MOST_LINES = 8000  # that further registers may lead to
 _lock = threading.Lock()
 
 
@@ -42,15 +44,35 @@ def _engine() -> llvm.ExecutionEngine:
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
 
 
-def vectors_for(program: Program, points: int) -> tuple[int, int]:
+def lanes_for(program: Program) -> int:
+    """Those of one register."""
+    return 4 * _scale() * (2 if program.is_single else 1)
+
+
+def _scale() -> int:
+    return 2 if "+avx512f" in _host()[2] else 1  # twice the lanes, and twice the registers
+
+
+def vectors_for(grid: Grid, columns: int) -> tuple[int, int]:
     """The lanes of a register, and the registers for each number.
 
-    Several registers hide the latency of a short loop. In a long one they only spill.
+    Several registers hide the latency of a short loop, and in a long one they only spill. Many
+    spread the work that a row shares, such as its noise, over more points.
     """
-    scale = 2 if "+avx512f" in _host()[2] else 1  # twice the lanes, and twice the registers
-    lanes = 4 * scale * (2 if program.is_single else 1)
-    registers = 1 + (program.longest_trip <= 300 * scale) + 2 * (program.longest_trip <= 80)
-    return (1, 1) if points == 1 else (lanes, min(registers, math.ceil(points / lanes)))
+    program, lanes = grid.program, lanes_for(grid.program)
+    if columns == 1:
+        return 1, 1
+    varying = program.varying(grid.by_column)
+    own = collections.Counter(x.block for x in varying if x.block.depth)
+    longest = max(own.values(), default=len(varying))
+    registers = 1 + sum(longest <= most * _scale() for most in (24, 100, 300))
+    # Within the outermost loop, shared loops are searches and rarely run. The others are steps.
+    shared = (x for x in program.users if x.block.depth and x not in varying)
+    shared_work = sum(1 if x.block.depth <= 2 else 0.3 for x in shared)
+    own_work = sum(count * (1 if block.depth <= 2 else 8) for block, count in own.items())
+    repaid = min(4 * shared_work / max(own_work, 1), _MOST_LINES / max(len(varying), 1), 32)
+    groups = math.ceil(columns / lanes / max(registers, int(repaid)))
+    return lanes, math.ceil(columns / lanes / groups)
 
 
 def _field(name: str, kind: str, pointer: str, *offsets: int) -> str:
@@ -135,7 +157,7 @@ def loaded(text: str, level: int) -> tuple[str, Callable[[], int]]:
 
 def prepare(grid: Grid, columns: int, is_hot: bool) -> tuple[str, Callable[[], None]]:
     """The handler's name, and the work that must be done before XLA looks for it."""
-    vectors = vectors_for(grid.program, columns)
+    vectors = vectors_for(grid, columns)
     point = Writer(grid.program, grid.by_column, *vectors).text()
     name, address = loaded(
         "\n".join([point, _handler(grid, math.prod(vectors)), TRAITS]), int(is_hot)

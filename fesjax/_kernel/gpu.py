@@ -24,8 +24,8 @@ THREADS = (
 _PROCESSOR = "nvptx64-nvidia-cuda", "sm_75", "+ptx70"
 
 
-def vectors_for(program: Program, points: int) -> tuple[int, int]:
-    return 1, 1
+def lanes_for(program: Program) -> int:
+    return 1
 
 
 def thread_text(grid: Grid, library: str) -> str:

@@ -22,7 +22,7 @@ Work = Callable[[], None]
 class Target(Protocol):
     """A module that makes kernels for one kind of device."""
 
-    def vectors_for(self, program: Program, points: int) -> tuple[int, int]: ...
+    def lanes_for(self, program: Program) -> int: ...
 
     def prepare(self, grid: Grid, columns: int, is_hot: bool) -> tuple[str, Work]: ...
 
@@ -63,7 +63,7 @@ def by_kernel(
     types, points = point.out_avals, math.prod(batch)
     if not (types and points):
         return by_vmap(point, batch, *operands)
-    outer = outer_axes(batch, math.prod(target.vectors_for(program, points)))
+    outer = outer_axes(batch, 2 * target.lanes_for(program))
     rows, columns = math.prod(batch[:outer]), math.prod(batch[outer:])
 
     def laid_out(x: Array) -> Array:

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from .._compile.jax_internals import Operations, opened, type_of
-from . import rules  # noqa: F401, which fills the table
 from .arrays import Shape, flat, in_memory
+from .rules import algebra, control, elementwise, indexing, libraries, moves, random, reductions
 from .rules.table import run, scalar_type
 from .scalars import (
     F32,
@@ -23,6 +23,9 @@ from .scalars import (
     Unsupported,
     building,
 )
+
+# Importing these has filled the table.
+_RULES = algebra, control, elementwise, indexing, libraries, moves, random, reductions
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,12 +54,6 @@ class Program:
     @property
     def size(self) -> int:
         return len(self.users)
-
-    @functools.cached_property
-    def longest_trip(self) -> int:
-        """The most operations in a row within any loop."""
-        counts = collections.Counter(x.block for x in self.users if x.block is not self.block)
-        return max(counts.values(), default=self.size)
 
     @functools.cached_property
     def is_single(self) -> bool:

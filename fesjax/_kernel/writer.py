@@ -81,6 +81,9 @@ class Writer:
                 (self.both_sides if step.flag in self.varying else self.one_side)(step)
 
     def operation(self, x: Scalar, part: int | None) -> str:
+        if x.op == "select" and x.args[0] not in self.varying:  # a jump is cheaper than a blend
+            options = (f"{self.type(x)} {self.name(arg, part)}" for arg in x.args[1:])
+            return self.out.line(f"select i1 {self.name(x.args[0], None)}, {', '.join(options)}")
         names, source = [self.name(arg, part) for arg in x.args], x.detail
         if x.op != "load":
             return self.out.operation(x, names, part is not None)

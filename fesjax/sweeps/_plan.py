@@ -1,6 +1,7 @@
 """A sweep's arguments, checked and turned into what is computed where."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -151,6 +152,7 @@ class Plan:
         self._trace = runner.traces[study.stages[0]]
         return runner
 
+    @functools.cached_property
     def engine(self) -> dict[str, str]:
         """What computes the runs, or else the radii, and why that is not the kernel."""
         reason: str | None
@@ -199,7 +201,7 @@ class Plan:
             variable = array if isinstance(array, xr.Variable) else xr.Variable(dims, array)
             variable.attrs = self._describe(name)
             variables[name] = variable
-        attrs = stamp("sweep") | self.engine()
+        attrs = stamp("sweep") | self.engine
         if self.study.steps is not None:
             attrs["steps"] = int(self.study.steps)
         if self.study.duration is not None:

@@ -111,7 +111,7 @@ def sweep(
         else:
             default, block = engine_of(client), block_for(client, plan)
             stack.enter_context(using(asked or default))
-        if asked == "kernel" and (reason := plan.engine().get("engine_reason")):
+        if asked == "kernel" and (reason := plan.engine.get("engine_reason")):
             raise ValueError(f"The kernel cannot take this sweep, because {reason}.")
         results = Memory(plan, block) if store is None else Store(plan, block, store, stack)
         if results.finished < plan.size:

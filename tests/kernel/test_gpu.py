@@ -67,7 +67,7 @@ def driver(monkeypatch):
     monkeypatch.setattr(gpu, "_driver", lambda: types.SimpleNamespace(**functions))
     monkeypatch.setattr(gpu, "_stream", lambda frame: c_void_p(STREAM))
     monkeypatch.setattr(cpu, "prepare", prepare)
-    monkeypatch.setattr(cpu, "vectors_for", gpu.vectors_for)
+    monkeypatch.setattr(cpu, "lanes_for", gpu.lanes_for)
     monkeypatch.setenv("FESJAX_PLAN_FOR", "gpu")
     yield state
     programs.forget_programs()

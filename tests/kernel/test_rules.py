@@ -104,7 +104,7 @@ def test_the_width_changes_no_bit(monkeypatch):
 
     results = []
     for vectors in (1, 1), (2, 1), (4, 3), (8, 2):
-        monkeypatch.setattr(cpu, "vectors_for", lambda program, points, own=vectors: own)
+        monkeypatch.setattr(cpu, "vectors_for", lambda grid, columns, own=vectors: own)
         results.append(jax.tree.leaves(batch(lambda a, v: everything(a, v))(*arguments())))
     for first, *others in zip(*results, strict=True):
         for other in others:
