@@ -30,14 +30,12 @@ def bistable(guess, model=False, **options):
     return fes.ClosedLoop(plant, controller, 3.0, **{"x0": -1.0, "u0": 0.1} | options)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0.0, 1.0])
 def test_the_reference_is_on_the_branch_of_x0(guess):
     assert fes.equilibrium(bistable(guess)).x[0] < -0.9
     assert fes.measure(bistable(guess), "final_error", 100) < 1e-3
 
 
-@pytest.mark.slow
 def test_the_radius_knows_that_the_model_is_on_another_branch_than_the_plant():
     loop = bistable(1.0, model=True)
     run = fes.simulate(loop, 200)
@@ -52,7 +50,6 @@ def test_the_radius_knows_that_the_model_is_on_another_branch_than_the_plant():
     assert fes.spectral_radius(loop) == pytest.approx(np.abs(np.linalg.eigvals(jacobian)).max())
 
 
-@pytest.mark.slow
 def test_a_run_that_is_thrown_onto_another_branch_says_so():
     grid = fes.sweep(bistable(0.0), {"u0": [0.1, 1.0], "tau": [9.0]}, 100, ["final_error", "cost"])
     assert grid.status[:, 0].values.tolist() == [Status.OK, Status.OTHER_BRANCH]
@@ -77,7 +74,6 @@ def radius(gain):
     return integral_radius([[-1]], [[1]], [[1]], [[gain]], 5.0)
 
 
-@pytest.mark.slow
 def test_counters_and_schedules_have_their_last_values_at_the_end():
     loop = fes.ClosedLoop(lag(), WarmUp(jnp.zeros(()), jnp.zeros(())), 5.0)
     axes = {"controller.early": [0.2, 0.0], "controller.late": [2.5, 0.5]}
@@ -90,7 +86,6 @@ def test_counters_and_schedules_have_their_last_values_at_the_end():
     np.testing.assert_allclose(grid[metrics[:2]].to_array()[:, 0], [radius(0.2), radius(2.5)], 1e-6)
 
 
-@pytest.mark.slow
 def test_an_empty_tank_that_nothing_fills_hinders_only_the_radius():
     def rates(x, u, w):
         return jnp.array([u[0] - x[0], -jnp.sqrt(x[1])])
@@ -105,7 +100,6 @@ def drag(x, u, w):
     return u - x - x * jnp.sqrt(x @ x)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "g"),
     [(lambda x, u, w: u - x, lambda x, w: jnp.arctan2(x[0], x[1])), (drag, lambda x, w: x[0])],
@@ -116,14 +110,12 @@ def test_a_plant_without_a_derivative_at_rest_is_named(f, g):
     assert fes.equilibrium(loop).status == Status.NOT_DIFFERENTIABLE
 
 
-@pytest.mark.slow
 def test_a_start_without_a_derivative_is_left_and_not_taken_for_a_solution():
     plant = fes.Plant(drag, state, nx=1, nu=1)
     assert np.isnan(plant.sensitivity([0.0])).all()
     assert fes.equilibrium(regulated(plant, [[1]])).u[0] == pytest.approx(2)
 
 
-@pytest.mark.slow
 def test_what_a_failed_point_keeps():
     metrics = ["spectral_radius", "tracking_error", "cost", "verdict"]
     diverging = fes.sweep(

@@ -9,8 +9,6 @@ import fesjax as fes
 from fesjax.cli import main
 from fesjax.scenarios._catalogue import CATALOGUE
 
-pytestmark = pytest.mark.slow
-
 
 def failures(report):
     return {check.name for check in report.checks if check.passed is False}
@@ -38,6 +36,7 @@ def test_a_wrong_derivative_rule_in_the_cost():
     assert failures(report) == {"derivatives"} and "the cost in u" in report["derivatives"].note
 
 
+@pytest.mark.slow
 def test_a_missed_pulse():
     def pulse(t):
         return 50.0 * (jnp.abs(t - 4.713) < 0.002)
@@ -94,7 +93,9 @@ def test_a_delayed_noisy_unstable_loop_passes_in_any_units(unit, second):
         )
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "siso")) for name in CATALOGUE]
+)
 def test_every_scenario_passes(name, tmp_path, capsys):
     assert main(["cross-check", name, "--out", str(tmp_path), "--no-cache"]) == 0, (
         capsys.readouterr().out
@@ -102,6 +103,7 @@ def test_every_scenario_passes(name, tmp_path, capsys):
     assert capsys.readouterr().out.count("passed") >= 5 and (tmp_path / "cross-check.json").exists()
 
 
+@pytest.mark.slow
 def test_single_precision_passes():
     with jax.enable_x64(False):
         assert (report := fes.cross_check(regulated(spring_plant(), [[1]], 0.3, 4.0))).passed, (

@@ -31,17 +31,12 @@ INTEGRATORS = {
 }
 # The two meet only in the one-period map, so each stands in at least one pair.
 PAIRS = [
-    ("kvaerno", "gradient"),
-    *(
-        pytest.param(*pair, marks=pytest.mark.slow)
-        for pair in [
-            ("exponential", "best response"),
-            ("adaptive", "newton"),
-            ("fixed", "forward-backward"),
-            ("explicit", "best response"),
-            ("implicit euler", "forward-backward"),
-        ]
-    ),
+    ("exponential", "best response"),
+    ("adaptive", "newton"),
+    ("fixed", "forward-backward"),
+    pytest.param("kvaerno", "gradient", marks=pytest.mark.slow),
+    pytest.param("explicit", "best response", marks=pytest.mark.slow),
+    pytest.param("implicit euler", "forward-backward", marks=pytest.mark.slow),
 ]
 
 
@@ -53,7 +48,6 @@ def error(gain, tau=1.0):
     return np.sqrt(np.mean((x[1:] - 1) ** 2))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("integrator", "controller"), PAIRS)
 def test_every_analysis(integrator, controller, monkeypatch):
     own, name, gain = CONTROLLERS[controller]
