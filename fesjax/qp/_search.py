@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,10 +16,9 @@ from ._osqp import guess_sides
 from ._program import Dual, Primal, Program, Sides
 from ._solution import QPSolution
 
-_SMALL = 60  # variables and rows. From 64 on, XLA hands the sums over a matrix to a library.
+_SMALL = 45  # variables and rows, beyond which the kernel would refuse it
 _FEW_PIVOTS = 16
 
-Result = TypeVar("Result")
 _Found = tuple[Primal, Dual, Sides, StatusCode]
 
 
@@ -31,11 +30,11 @@ class Strategy(NamedTuple):
 
 
 def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution:
-    """For one program at a time on a CPU, where a small one's search is a few kernels."""
-    scaled, columns, rows = _together(program, Program.equilibrated, program)
+    """For one program at a time on a CPU, where a small one's pivots are a kernel."""
+    scaled, columns, rows = program.equilibrated()
     sides = program.known_sides(warm.active)
     limit = strategy.max_iterations or 50 + 10 * sum(program.A.shape)
-    pivot = functools.partial(_together, program, dual_method, scaled)
+    pivot = functools.partial(_pivoted, scaled)
     if strategy.osqp:
         start = (jnp.where(jnp.isfinite(part), part, 0.0) for part in (warm.x, warm.dual))
         x, dual = map(operator.truediv, start, (columns, rows))
@@ -52,10 +51,9 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     return QPSolution(x, dual, sides * (status == Status.OK), status)
 
 
-def _together(program: Program, fn: Callable[..., Result], *args: object) -> Result:
-    if sum(program.A.shape) > _SMALL:
-        return fn(*args)
-    return in_kernel(lambda: fn(*args), is_part=True)
+def _pivoted(program: Program, sides: Sides, limit: Count) -> _Found:
+    pivots = functools.partial(dual_method, program, sides, limit)
+    return in_kernel(pivots, is_part=True) if sum(program.A.shape) <= _SMALL else pivots()
 
 
 def _with_osqp(

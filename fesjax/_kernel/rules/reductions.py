@@ -95,7 +95,16 @@ def _reduced(name: str, dtype: np.dtype, shape: Shape, along: Shape, term: Term)
 
 
 def _total(name: str, dtype: np.dtype, items: Sequence[Scalar]) -> Scalar:
+    if name in ("max", "min") and len(items) > 2:
+        return _extreme(operator.gt if name == "max" else operator.lt, items)
     return functools.reduce(_COMBINED[name], items) if len(items) else _neutral(name, dtype)
+
+
+def _extreme(beats: Combine, items: Sequence[Scalar]) -> Scalar:
+    """Each step is one instruction, since NaN is looked for apart from them."""
+    best = functools.reduce(lambda a, b: select(beats(a, b), a, b), items)
+    has_nan = functools.reduce(operator.or_, (x.is_nan for x in items))
+    return select(has_nan, math.nan, best) if best.dtype.kind == "f" else best
 
 
 def _reduced_last(x: Value, axes: Sequence[int]) -> tuple[Value, Shape]:
