@@ -25,8 +25,7 @@ class Effort(enum.Enum):
     """How hard a program for a CPU is optimised."""
 
     LEAST = enum.auto()  # it runs for far less time than it compiles
-    SOME = enum.auto()  # it runs on vectors too short to gain from the newer code generator
-    FULL = enum.auto()
+    SOME = enum.auto()  # it runs for long. More gains nothing beside the kernel.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +67,7 @@ class DevicePlan:
 
 def compiler_options(effort: Effort) -> dict[str, bool | int]:
     """XLA's, for the device that is really there. The user's own `XLA_FLAGS` win."""
-    if jax.default_backend() != "cpu" or effort is Effort.FULL:
+    if jax.default_backend() != "cpu":
         return {}
     options: dict[str, bool | int] = {"xla_backend_optimization_level": int(effort is Effort.SOME)}
     if HAS_OLDER_GENERATOR:

@@ -10,7 +10,7 @@ import functools
 import gc
 import importlib
 import threading
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -21,6 +21,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._kernel.call import in_kernel
+from .._kernel.grid import Prepared
 from .._kernel.lowering import deferring
 from .cache import keeping_programs
 from .devices import HAS_OLDER_GENERATOR, Effort, compiler_options, device_plan, using
@@ -220,7 +221,7 @@ class Executable(Generic[Arguments, Result]):
 
 
 def executable(
-    effort: Effort = Effort.FULL, *, as_kernel: bool = False
+    effort: Effort = Effort.SOME, *, as_kernel: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Executable[Arguments, Result]]:
     return lambda fn: Executable(fn, effort, as_kernel)
 
@@ -257,17 +258,19 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 def _compile(
-    lowered: jax.stages.Lowered, options: dict[str, Any], kernels: Iterable[Callable[[], None]]
+    lowered: jax.stages.Lowered, options: dict[str, Any], kernels: Sequence[Prepared]
 ) -> jax.stages.Compiled:
-    for register in kernels:
-        register()
-    with keeping_programs():
+    for kernel in kernels:
+        kernel.register()
+    with keeping_programs(), ThreadPoolExecutor(1, "fesjax-llvm") as meanwhile:
+        finished = meanwhile.map(lambda kernel: kernel.finish(), kernels)
         try:
             compiled = lowered.compile(options or None)
         except jax.errors.JaxRuntimeError as error:
             if not any(name in str(error) for name in options):
                 raise
             compiled = lowered.compile()  # this version of XLA has dropped one of the options
+        list(finished)  # which raises what they have
     # glibc would keep the compiler's freed memory in each of its threads, and so add up the peaks.
     with contextlib.suppress(OSError, AttributeError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -1,6 +1,7 @@
 """The kernel on a CPU: a handler for XLA, in the same LLVM module, with a point in each lane."""
 
 import collections
+import ctypes
 import functools
 import hashlib
 import math
@@ -11,7 +12,7 @@ import llvmlite.binding as llvm
 
 from .._compile.cache import kept_on_disk
 from . import ffi
-from .grid import Grid
+from .grid import Grid, Prepared
 from .program import Program
 from .writer import Writer
 
@@ -97,7 +98,8 @@ def _handler(grid: Grid, width: int) -> str:
         for number, (array, i) in enumerate(places)
     )
     version = ffi.Metadata.api_version.offset + ffi.Version.major_version.offset
-    return f"""define ptr @ENTRY(ptr %frame) #0 {{
+    return f"""@ENTRY.point = global ptr null
+        define ptr @ENTRY(ptr %frame) #0 {{
         entry: {_field("%extension", "ptr", "%frame", frame.extension_start.offset)}
             %is_plain = icmp eq ptr %extension, null
             br i1 %is_plain, label %run, label %extended
@@ -111,6 +113,7 @@ def _handler(grid: Grid, width: int) -> str:
             store i32 0, ptr %traits
             ret ptr null
         run: {buffers}
+            %point = load ptr, ptr @ENTRY.point
             {_field("%rows", "i64", "%frame", rets, 0, ffi.Buffer.dims.offset, 0)}
             {_field("%columns", "i64", "%frame", rets, 0, ffi.Buffer.dims.offset, 8)}
             br label %points
@@ -118,7 +121,7 @@ def _handler(grid: Grid, width: int) -> str:
             %column = phi i64 [0, %run], [%next_column, %points]
             %left = sub i64 %columns, %column
             %last = sub i64 %left, 1
-            {grid.call()}
+            {grid.call("%point")}
             %goes_on = icmp sgt i64 %left, {width}
             %further = add i64 %column, {width}
             %below = add i64 %row, 1
@@ -155,11 +158,17 @@ def loaded(text: str, level: int) -> tuple[str, Callable[[], int]]:
     return name, address
 
 
-def prepare(grid: Grid, columns: int, is_hot: bool) -> tuple[str, Callable[[], None]]:
-    """The handler's name, and the work that must be done before XLA looks for it."""
+def prepare(grid: Grid, columns: int, is_hot: bool) -> Prepared:
+    """The handler calls the point through a pointer, so that XLA need not wait for LLVM."""
     vectors = vectors_for(grid, columns)
-    point = Writer(grid.program, grid.by_column, *vectors).text()
-    name, address = loaded(
-        "\n".join([point, _handler(grid, math.prod(vectors)), TRAITS]), int(is_hot)
-    )
-    return name, lambda: ffi.register(name, lambda: ffi.Handler(address()), "cpu")
+    text = Writer(grid.program, grid.by_column, *vectors).text("@ENTRY")
+    point_name, point = loaded(f"{text}\n{TRAITS}", int(is_hot))
+    name, handler = loaded(f"; {point_name}\n{_handler(grid, math.prod(vectors))}\n{TRAITS}", 0)
+
+    def finish() -> None:
+        address = point()
+        with _lock:
+            cell = _engine().get_global_value_address(f"{name}.point")
+        ctypes.c_void_p.from_address(cell).value = address
+
+    return Prepared(name, lambda: ffi.register(name, lambda: ffi.Handler(handler()), "cpu"), finish)

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from ctypes import byref, c_char_p, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 
 from .._compile.cache import kept_on_disk
 from . import ffi
-from .grid import Grid
+from .grid import Grid, Prepared
 from .program import Program
 from .writer import Writer
 
@@ -37,7 +37,7 @@ def thread_text(grid: Grid, library: str) -> str:
             [*((f"buffer{i}", "ptr") for i in range(count)), ("rows", "i64"), ("columns", "i64")]
         )
     )
-    return f"""{Writer(grid.program, library=library).text()}
+    return f"""{Writer(grid.program, library=library).text("@point")}
         define void @thread(i64 %number, ptr %buffers) #0 {{
         entry: {loads}
             %row = udiv i64 %number, %columns
@@ -45,7 +45,7 @@ def thread_text(grid: Grid, library: str) -> str:
             %last = add i64 0, 0
             %is_wanted = icmp ult i64 %row, %rows
             br i1 %is_wanted, label %run, label %end
-        run: {grid.call()}
+        run: {grid.call("@point")}
             br label %end
         end: ret void }}
         attributes #0 = {{ nounwind alwaysinline }}"""
@@ -137,9 +137,9 @@ def launcher(code: bytes) -> Any:
     return ffi.python_handler(launch)
 
 
-def prepare(grid: Grid, columns: int, is_hot: bool) -> tuple[str, Callable[[], None]]:
+def prepare(grid: Grid, columns: int, is_hot: bool) -> Prepared:
     """As for a CPU."""
     described = repr((_PROCESSOR, llvm.llvm_version_info)) + _text(grid)
     name = f"fesjax_{hashlib.sha256(described.encode()).hexdigest()[:40]}"
     code = functools.partial(kept_on_disk, name, lambda: ptx(grid))
-    return name, lambda: ffi.register(name, lambda: launcher(code()), "CUDA")
+    return Prepared(name, lambda: ffi.register(name, lambda: launcher(code()), "CUDA"))

@@ -1,7 +1,7 @@
 """Where each point finds its operands. The points of a batch are laid out in rows and columns."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from .program import Program
@@ -17,8 +17,8 @@ class Grid(NamedTuple):
     by_column: Collection[int]
     result_bytes: Sequence[int]  # of one point
 
-    def call(self) -> str:
-        """Lines that run `@point` on the `%buffer`s, at `%row` and `%column` of `%columns`."""
+    def call(self, point: str) -> str:
+        """Lines that run `point` on the `%buffer`s, at `%row` and `%column` of `%columns`."""
         lines = ["%first = mul i64 %row, %columns", "%both = add i64 %first, %column"]
         places = {(0, 0): "0", (1, 0): "%row", (0, 1): "%column", (1, 1): "%both"}
         buffers = [
@@ -32,7 +32,15 @@ class Grid(NamedTuple):
         for i, (place, size) in enumerate(buffers):
             lines.append(f"%own{i} = getelementptr [{size} x i8], ptr %buffer{i}, i64 {place}")
         pointers = [f"ptr %own{i}" for i in range(len(buffers))]
-        return "\n".join([*lines, f"call void @point({', '.join([*pointers, 'i64 %last'])})"])
+        return "\n".join([*lines, f"call void {point}({', '.join([*pointers, 'i64 %last'])})"])
+
+
+class Prepared(NamedTuple):
+    """A kernel for a grid, with the work that is left."""
+
+    name: str
+    register: Callable[[], None]  # before XLA compiles a program that calls it
+    finish: Callable[[], None] = lambda: None  # before that program runs
 
 
 def outer_axes(batch: Sequence[int], lanes: int) -> int:

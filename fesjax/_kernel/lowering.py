@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
@@ -13,10 +13,8 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .arrays import Shape
-from .grid import Grid, outer_axes
+from .grid import Grid, Prepared, outer_axes
 from .program import Program
-
-Work = Callable[[], None]
 
 
 class Target(Protocol):
@@ -24,27 +22,27 @@ class Target(Protocol):
 
     def lanes_for(self, program: Program) -> int: ...
 
-    def prepare(self, grid: Grid, columns: int, is_hot: bool) -> tuple[str, Work]: ...
+    def prepare(self, grid: Grid, columns: int, is_hot: bool) -> Prepared: ...
 
 
 class _Deferred(NamedTuple):
     is_hot: bool
-    work: list[Work]
+    kernels: list[Prepared]
 
 
 _deferred: ContextVar[_Deferred | None] = ContextVar("deferred", default=None)
 
 
 @contextlib.contextmanager
-def deferring(is_hot: bool) -> Iterator[list[Work]]:
-    """Gives the work that must be done before XLA compiles what is lowered in here.
+def deferring(is_hot: bool) -> Iterator[list[Prepared]]:
+    """Gives the kernels that are lowered in here, for the caller to register and finish.
 
     Args:
         is_hot: Whether even a single point runs for long enough to repay LLVM's optimisation.
     """
     token = _deferred.set(own := _Deferred(is_hot, []))
     try:
-        yield own.work
+        yield own.kernels
     finally:
         _deferred.reset(token)
 
@@ -75,8 +73,12 @@ def by_kernel(
     by_row, by_column = ({n for n, x in given.items() if x.shape[axis] > 1} for axis in (0, 1))
     grid = Grid(program, by_row, by_column, [own.size * own.dtype.itemsize for own in types])
     deferred = _deferred.get()
-    name, work = target.prepare(grid, columns, not deferred or deferred.is_hot or points > 1)
-    deferred.work.append(work) if deferred else work()
+    kernel = target.prepare(grid, columns, not deferred or deferred.is_hot or points > 1)
+    if deferred:
+        deferred.kernels.append(kernel)
+    else:
+        kernel.register()
+        kernel.finish()
     shapes = [jax.ShapeDtypeStruct((rows, columns, *own.shape), own.dtype) for own in types]
-    results = jax.ffi.ffi_call(name, shapes)(*given.values())
+    results = jax.ffi.ffi_call(kernel.name, shapes)(*given.values())
     return [x.reshape(*batch, *own.shape) for x, own in zip(results, types, strict=True)]

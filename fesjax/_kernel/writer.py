@@ -18,7 +18,7 @@ _EVERYONE = "splat (i1 1)"
 
 
 class Writer:
-    """Writes `define void @point(ptr operands..., ptr results..., i64 last)`.
+    """Writes the function `void (ptr operands..., ptr results..., i64 last)`.
 
     The pointers are to the first point's entries. The operands `by_lane`, and all results, have the
     next point's right behind them. The lanes after the `last` repeat that one. `library` starts the
@@ -40,17 +40,17 @@ class Writer:
         # The lanes that count. No other may keep a loop running.
         self.active = [_EVERYONE] * registers
 
-    def text(self) -> str:
+    def text(self, name: str) -> str:
         out, program = self.out, self.program
         self.block(program.block)
         for number, result in enumerate(program.results):
             for (offset, x), part in itertools.product(enumerate(result), self.parts):
-                name = self.name(x, part if out.lanes > 1 else None)
+                value = self.name(x, part if out.lanes > 1 else None)
                 lane = part * out.lanes if out.lanes > 1 else None
-                out.store(name, x.dtype, f"%result{number}", offset, lane, len(result))
+                out.store(value, x.dtype, f"%result{number}", offset, lane, len(result))
         pointers = [f"ptr noalias %operand{number}" for number in program.operands]
         pointers += [f"ptr noalias %result{number}" for number in range(len(program.results))]
-        head = f"define internal void @point({', '.join([*pointers, 'i64 %last'])}) #0 {{"
+        head = f"define void {name}({', '.join([*pointers, 'i64 %last'])}) #0 {{"
         return "\n".join([*out.globals.values(), head, "entry:", *out.lines, "ret void }"])
 
     def name(self, x: Scalar, part: int | None) -> str:

@@ -17,6 +17,7 @@ import fesjax as fes
 from fesjax._compile import programs
 from fesjax._kernel import cpu, ffi, gpu
 from fesjax._kernel.call import in_kernel
+from fesjax._kernel.grid import Prepared
 from fesjax.sweeps._plan import Plan
 
 STREAM, CONTEXT = 0x7F00_0000_1234, 0x7F00_0000_5678
@@ -62,7 +63,8 @@ def driver(monkeypatch):
 
     def prepare(grid, columns, is_hot):
         name, address = cpu.loaded(gpu.thread_text(grid, "").replace("@thread", "@ENTRY"), 0)
-        return name, lambda: ffi.register(name, lambda: gpu.launcher(b"%d" % address()), "cpu")
+        launcher = gpu.launcher(b"%d" % address())
+        return Prepared(name, lambda: ffi.register(name, lambda: launcher, "cpu"))
 
     monkeypatch.setattr(gpu, "_driver", lambda: types.SimpleNamespace(**functions))
     monkeypatch.setattr(gpu, "_stream", lambda frame: c_void_p(STREAM))
