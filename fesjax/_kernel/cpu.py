@@ -5,6 +5,7 @@ import ctypes
 import functools
 import hashlib
 import math
+import statistics
 import threading
 from collections.abc import Callable
 
@@ -65,14 +66,15 @@ def vectors_for(grid: Grid, columns: int) -> tuple[int, int]:
         return 1, 1
     varying = program.varying(grid.by_column)
     own = collections.Counter(x.block for x in varying if x.block.depth)
-    longest = max(own.values(), default=len(varying))
-    registers = 1 + sum(longest <= most * _scale() for most in (24, 100, 300))
+    typical = statistics.median([own[x.block] for x in varying if x.block.depth] or [len(varying)])
+    for_latency = 1 + sum(typical <= most * _scale() for most in (24, 100, 300))
     # Within the outermost loop, shared loops are searches and rarely run. The others are steps.
     shared = (x for x in program.users if x.block.depth and x not in varying)
     shared_work = sum(1 if x.block.depth <= 2 else 0.3 for x in shared)
     own_work = sum(count * (1 if block.depth <= 2 else 8) for block, count in own.items())
-    repaid = min(4 * shared_work / max(own_work, 1), _MOST_LINES / max(len(varying), 1), 32)
-    groups = math.ceil(columns / lanes / max(registers, int(repaid)))
+    wanted = min(max(for_latency, 4 * shared_work // max(own_work, 1)), 32)
+    registers = max(min(wanted, _MOST_LINES // max(len(varying), 1)), 1)
+    groups = math.ceil(columns / lanes / registers)
     return lanes, math.ceil(columns / lanes / groups)
 
 
