@@ -5,6 +5,7 @@ Each method says whether its result can be trusted to about 1e-12, and LAPACK ta
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,7 +39,7 @@ def _is_clear(radius: Scalar) -> Flag:
 
 
 class Provisional(NamedTuple):
-    """Radii from a device without LAPACK. The host mends the doubtful ones, after the tile."""
+    """Radii from a kernel or a GPU, without LAPACK. The host mends the doubtful ones, after the tile."""
 
     radius: Scalar
     is_doubtful: Flag
@@ -54,9 +55,10 @@ class Provisional(NamedTuple):
         """For a batch of them. Only the doubtful matrices leave the device."""
         radii, places = np.array(self.radius), np.nonzero(np.asarray(self.is_doubtful))
         if count := len(places[0]):
-            # Padded, since each length of this gather is compiled.
+            # Padded, since a GPU compiles each length of this gather.
             padded = tuple(np.resize(index, 4 ** -(-count.bit_length() // 2)) for index in places)
-            matrices = np.asarray(self.matrix[padded])[:count]
+            at_hand = np.asarray(self.matrix) if jax.default_backend() == "cpu" else self.matrix
+            matrices = np.asarray(at_hand[padded])[:count]
             sizes = or_else(np.abs(matrices).max(axis=(1, 2), keepdims=True), 1.0)
             radii[places] = sizes[:, 0, 0] * np.abs(np.linalg.eigvals(matrices / sizes)).max(axis=1)
         return radii
