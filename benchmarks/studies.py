@@ -1,7 +1,8 @@
-"""Four studies, each as the five calls that a new user makes first."""
+"""The loops of the benchmarks. They use only names that the last release has too."""
 
 import json
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,20 @@ import fesjax as fes
 FEEDER = Path(__file__).resolve().parents[2] / "shared/data/grids/feeder56.json"
 
 
+class Case(NamedTuple):
+    loop: Any
+    taus: np.ndarray
+    gain: str
+    gains: np.ndarray
+    steps: int
+
+    def axes(self, side):
+        ends = {"tau": self.taus, self.gain: self.gains}
+        return {name: np.linspace(own[0], own[-1], side) for name, own in ends.items()}
+
+
 def first_calls(loop, taus, gain, gains, steps):
+    """The five calls that a new user makes first."""
     axes, bounds = {"tau": taus, gain: gains}, {gain: (gains[0], gains[-1])}
     return {
         "simulate": lambda: fes.simulate(loop, 40).y,
@@ -39,7 +53,7 @@ def three_state_loop():
 def three_state():
     """A cubic spring and a lag, with limits on both outputs, under `JosephyNewton`."""
     taus, dampings = np.linspace(0.5, 8, 16), np.linspace(0.1, 5, 16)
-    return first_calls(three_state_loop(), taus, "controller.damping", dampings, 100)
+    return Case(three_state_loop(), taus, "controller.damping", dampings, 100)
 
 
 def _table(net, name):
@@ -79,7 +93,7 @@ def feeder():
     controller = fes.JosephyNewton(problem, model, solver=fes.ActiveSet(), damping=0.1)
     taus, dampings = np.linspace(0.2, 5, 16), np.geomspace(0.01, 10, 16)
     loop = fes.ClosedLoop(plant, controller, 3.0)
-    return first_calls(loop, taus, "controller.damping", dampings, 50)
+    return Case(loop, taus, "controller.damping", dampings, 50)
 
 
 def reactor():
@@ -102,7 +116,7 @@ def reactor():
     controller = fes.ProximalGradient(problem, fes.ModelSensitivity(plant), 0.02)
     loop = fes.ClosedLoop(plant, controller, 300.0, x0=0.1, u0=[5, 80])
     taus, gammas = np.linspace(60, 900, 16), np.linspace(0.002, 0.04, 16)
-    return first_calls(loop, taus, "controller.gamma", gammas, 100)
+    return Case(loop, taus, "controller.gamma", gammas, 100)
 
 
 def game():
@@ -117,7 +131,61 @@ def game():
     controller = fes.ForwardBackward(market, fes.ModelSensitivity(plant), 0.1, 0.2)
     loop = fes.ClosedLoop(plant, controller, 2.0, x0=0.5, u0=0.5)
     taus, gammas = np.linspace(0.25, 4, 16), np.linspace(0.02, 0.5, 16)
-    return first_calls(loop, taus, "controller.gamma", gammas, 100)
+    return Case(loop, taus, "controller.gamma", gammas, 100)
 
 
-STUDIES = {study.__name__: study for study in (three_state, feeder, reactor, game)}
+def tanks():
+    """The tutorial's loop."""
+
+    def rates(x, u, w, outlet):
+        upper, lower = outlet * jnp.sqrt(jnp.maximum(x, 1e-6))
+        return jnp.array([u[0] - upper, upper - lower - w[0]])
+
+    f = fes.Parametric(rates, outlet=0.5)
+    plant = fes.Plant(f, lambda x, w: x[1:], nx=2, nu=1, nw=1, guess=1.0)
+    problem = fes.NLP(lambda y, u: 0.5 * ((y - 1.5) ** 2).sum() + u.sum(), fes.Box(0.3, 1.0))
+    controller = fes.ProximalGradient(problem, fes.ModelSensitivity(plant, w=0.0), gamma=0.015)
+    draw = fes.signals.Step(120, 0.0, 0.05)
+    loop = fes.ClosedLoop(plant, controller, tau=8.0, disturbance=draw, x0=0.64, u0=0.4)
+    return Case(loop, (1, 30), "controller.gamma", (0.002, 0.09), 100)
+
+
+def regulated(plant, sensitivity=((1.0,),), **options):
+    problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
+    return fes.ClosedLoop(plant, fes.ProximalGradient(problem, sensitivity, 0.5), 1.0, **options)
+
+
+def oscillator(**options):
+    """The loop of `oscillator.py`, with a cubic spring."""
+
+    def rates(x, u, w):
+        return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - 0.1 * x[0] ** 3])
+
+    loop = regulated(fes.Plant(rates, lambda x, w: x[:1], nx=2, nu=1), **options)
+    return Case(loop, (0.25, 8), "controller.gamma", (0.05, 1.0), 200)
+
+
+def lags(count, *, by_model=False, **options):
+    """A chain of lags with cubic losses. The sensitivity is a matrix, unless it is `by_model`."""
+
+    def rates(x, u, w):
+        return 4 * (jnp.append(u, x[:-1]) - x - 0.02 * x**3)
+
+    plant = fes.Plant(rates, lambda x, w: x[-1:], nx=count, nu=1)
+    loop = regulated(plant, fes.ModelSensitivity(plant) if by_model else [[1.0]], **options)
+    return Case(loop, (0.5, 4), "controller.gamma", (0.05, 0.5), 100)
+
+
+def linear(count=0, **options):
+    """The linear oscillator, behind so many lags."""
+    A = np.pad([[0, 1], [-1, -0.5]], (0, count)) + np.diag([0, 0] + [-4] * count)
+    B = np.eye(2 + count)[:, -1:] * (4 if count else 1)
+    A += np.diag([0, 1, *[4] * count][: count + 1], 1)
+    loop = regulated(fes.LinearPlant(A, B, np.eye(1, 2 + count)), **options)
+    return Case(loop, (0.25, 8), "controller.gamma", (0.05, 1.5), 200)
+
+
+STUDIES = {
+    case.__name__: lambda case=case: first_calls(*case())
+    for case in (three_state, feeder, reactor, game)
+}
