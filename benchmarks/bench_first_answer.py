@@ -1,6 +1,6 @@
 """The time to the first answer, in fresh processes.
 
-    bench_first_answer.py [three_state feeder reactor game commands reuse]
+    bench_first_answer.py [three_state feeder reactor game scripts commands reuse]
 
 Each process starts with an empty cache, unless it says otherwise. The feeder needs third-party
 data; see `studies.FEEDER`.
@@ -56,45 +56,6 @@ def other_sizes():
     return {"41 steps after 40": runs[1] / runs[0], "33 x 32 after 32 x 32": grids[1] / grids[0]}
 
 
-def by_hand():
-    """The three-state grid as a user writes it in SciPy and DAQP, with no radius or metrics."""
-    import daqp
-    from scipy.integrate import odeint
-
-    def rates(x, t, u):
-        return x[1], u[0] - x[0] - 0.2 * x[0] ** 3 - 0.5 * x[1], u[1] + 0.3 * x[0] - x[2]
-
-    def slope_at(force):
-        position, correction = force, 1.0
-        while abs(correction) > 1e-12:
-            stiffness = 1 + 0.6 * position**2
-            correction = (position + 0.2 * position**3 - force) / stiffness
-            position -= correction
-        return 1 / stiffness
-
-    hard, soft = np.zeros(4, np.intc), np.array([0, 0, 8, 8], np.intc)
-
-    def run(tau, damping):
-        x, u = np.zeros(3), np.zeros(2)
-        for _ in range(100):
-            x = odeint(rates, x, (0, tau), (u,), rtol=1e-8, atol=1e-10)[1]
-            y, slope = x[::2], slope_at(u[0])
-            S = np.array([[slope, 0], [0.3 * slope, 1]])
-            program = (
-                2 * S.T @ S + (0.2 + damping) * np.eye(2),
-                2 * (y - 1) @ S + 0.2 * u,
-                S,
-                np.concatenate([3 - u, 0.8 - y]),
-                np.concatenate([-3 - u, -1 - y]),
-            )
-            step, _, flag, _ = daqp.solve(*program, hard)
-            u = np.clip(u + (step if flag > 0 else daqp.solve(*program, soft)[0]), -3, 3)
-        return y
-
-    taus, dampings = np.linspace(0.5, 8, 16), np.linspace(0.1, 5, 16)
-    return seconds(lambda: [run(tau, damping) for tau in taus for damping in dampings])[0]
-
-
 def fresh(fn, *arguments):
     took, output = python(Path(__file__).resolve(), "--call", fn.__name__, *arguments)
     return took, json.loads(output)
@@ -106,9 +67,19 @@ def measure_study(study):
     print(f"  {study:<13}{each}   {found['GB']:.2f} GB")
     if study == "three_state":
         harness.target("  peak GB", found["GB"], at_most=1, floor=1.3)
-        sweep, peer = fresh(first_calls, study, "sweep")[1]["seconds"]["sweep"], by_hand()
-        print(f"    a sweep as the first call {sweep:.1f} s; SciPy and DAQP by hand {peer:.1f} s")
-        harness.target("  that sweep over the script by hand", sweep / peer, at_most=2.5, floor=4.5)
+
+
+def measure_scripts():
+    """Whole processes, imports included, in turn."""
+    script = Path(__file__).resolve().with_name("by_hand.py")
+    for work, peer in ("map", "SciPy and DAQP"), ("tune", "L-BFGS-B on a scan"):
+        runs = [
+            [python(script, f"{work}_{by}") for by in ("with_fesjax", "by_hand")] for _ in "123"
+        ]
+        ours, theirs = np.median([[took for took, _ in pair] for pair in runs], axis=0)
+        gap = np.abs(np.divide(*(json.loads(output) for _, output in runs[0])) - 1).max()
+        print(f"  A cold {work}: {ours:.1f} s; {peer} {theirs:.1f} s; they differ by {gap:.0e}")
+        harness.target("  over the script by hand", ours / theirs, at_most=3)
 
 
 def measure_commands():
@@ -131,13 +102,13 @@ def measure_reuse():
 
 def main(parts):
     harness.heading(__doc__.splitlines()[0])
-    for part in parts or [*studies.STUDIES, "commands", "reuse"]:
+    for part in parts or [*studies.STUDIES, "scripts", "commands", "reuse"]:
         if part == "feeder" and not studies.FEEDER.exists():
             print(f"  feeder: skipped, since {studies.FEEDER.name} is not at hand")
         elif part in studies.STUDIES:
             measure_study(part)
         else:
-            {"commands": measure_commands, "reuse": measure_reuse}[part]()
+            globals()[f"measure_{part}"]()
     harness.finish()
 
 

@@ -1,4 +1,4 @@
-"""The oscillator with a cubic spring on a 64 x 64 grid, 200 samples, tracking error only."""
+"""The oscillator with a cubic spring on a 256 x 256 grid, 200 samples, tracking error only."""
 
 import harness
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import oscillator
 import fesjax as fes
 
 CUBIC, SUBSTEPS = 0.1, 16
-taus, gammas = np.linspace(0.25, 8, 64), np.linspace(0.05, 1.0, 64)
+taus, gammas = np.linspace(0.25, 8, 256), np.linspace(0.05, 1.0, 256)
 plant = fes.Plant(
     lambda x, u, w: jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - CUBIC * x[0] ** 3]),
     lambda x, w: x[:1],
@@ -17,11 +17,12 @@ plant = fes.Plant(
 )
 problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
 controller = fes.ProximalGradient(problem, [[1.0]], gamma=0.5)
-truth = np.array([[oscillator.with_scipy(CUBIC, t, g) for g in gammas[::9]] for t in taus[::9]])
+truth = np.array([[oscillator.with_scipy(CUBIC, t, g) for g in gammas[::36]] for t in taus[::36]])
 
 
 def error_of(result):
-    return np.abs(np.asarray(result)[::9, ::9] / truth - 1).max()
+    stride = 36 * len(result) // len(taus)
+    return np.abs(np.asarray(result)[::stride, ::stride] / truth - 1).max()
 
 
 def rates(runs, repeats, firsts=()):
@@ -71,8 +72,9 @@ default, across, scalar = rates(
     repeats=7,
     firsts=(first, their_first),
 )
-(diffrax,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": lambda: plain(taus, gammas)}, repeats=1)
-harness.target("against Numba with SIMD", default / across, at_least=0.7, floor=0.08)
+some = taus[::4], gammas[::4]
+(diffrax,) = rates({"vmap(scan(diffeqsolve)) at 1e-6": lambda: plain(*some)}, repeats=1)
+harness.target("against Numba with SIMD", default / across, at_least=0.6, floor=0.5)
 harness.target("against scalar Numba", default / scalar, at_least=1.5)
 harness.target("against plain diffrax", default / diffrax, at_least=8)
 print(f"  FixedStep({SUBSTEPS})")
@@ -83,7 +85,7 @@ rate, simd = rates(
             CUBIC, taus, gammas, SUBSTEPS
         ),
     },
-    repeats=21,
+    repeats=9,
 )
-harness.target("against Numba with SIMD", rate / simd, at_least=0.7, floor=0.13)
+harness.target("against Numba with SIMD", rate / simd, at_least=0.6, floor=0.5)
 harness.finish()

@@ -11,8 +11,24 @@ from pathlib import Path
 import harness
 import jax
 import numpy as np
+from processes import python
 
 import fesjax as fes
+
+NONLINEAR = f"""
+import re, sys
+sys.path.insert(0, {str(Path(__file__).resolve().parent)!r})
+import numpy as np, fesjax as fes
+fes.configure(cache=False)
+import studies
+taus, gammas = np.linspace(0.25, 2, {{taus}}), np.linspace(0, 1, 1000)
+axes = dict([("tau", taus), ("controller.gamma", gammas)])
+grid = fes.sweep(studies.oscillator().loop, axes, 20, "tracking_error", progress=False)
+assert grid.engine == "kernel"
+# getrusage would count the peak of the parent too.
+peak = re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1]
+print(int(peak) / 2**10 - grid.nbytes / 2**20)
+"""
 
 
 def sweep(taus, gammas=1000, metrics="tracking_error", **options):
@@ -60,6 +76,9 @@ for name, run in (("in memory", sweep), ("to a store", stored)):
     ten_million = 1e7 / harness.timed(lambda run=run: run(10000), repeats=1).seconds
     print(f"  {name}: {million:,.0f} loops/s for 10⁶, {ten_million:,.0f} for 10⁷")
     harness.target(f"{name}, 10⁷ against 10⁶", ten_million / million, at_least=0.8)
+peaks = [float(python("-c", NONLINEAR.format(taus=taus))[1]) for taus in (1000, 10000)]
+print(f"  nonlinear, MiB beside the results: {peaks[0]:.0f} for 10⁶, {peaks[1]:.0f} for 10⁷")
+harness.target("that memory, 10⁷ against 10⁶", peaks[1] / peaks[0], at_most=1.1)
 harness.target("peak GiB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, at_most=1.5)
 
 both = ["spectral_radius", "tracking_error"]
