@@ -39,7 +39,7 @@ def _is_clear(radius: Scalar) -> Flag:
 
 
 class Provisional(NamedTuple):
-    """Radii from a kernel or a GPU, without LAPACK. The host mends the doubtful ones, after the tile."""
+    """Radii from a kernel or a GPU. The host mends the doubtful ones by LAPACK, after the tile."""
 
     radius: Scalar
     is_doubtful: Flag
