@@ -42,6 +42,10 @@ class DevicePlan:
     uses_kernel: bool  # for whatever it can take; all else is left to XLA
 
     @property
+    def engine(self) -> str:
+        return "kernel" if self.uses_kernel else "vmap"
+
+    @property
     def tiles_per_call(self) -> int:
         """And per device."""
         return 8 if self.for_cpu else 1
@@ -101,5 +105,4 @@ def planning_for(kind: str) -> contextlib.AbstractContextManager[None]:
 
 def using(engine: str | None) -> contextlib.AbstractContextManager[None]:
     """Within this, programs use that one of the `ENGINES`. None changes nothing."""
-    is_present = engine is None or device_plan().uses_kernel == (engine == "kernel")
-    return contextlib.nullcontext() if is_present else _engine(engine)
+    return contextlib.nullcontext() if engine in (None, device_plan().engine) else _engine(engine)

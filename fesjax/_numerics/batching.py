@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from .._compile.devices import device_plan
+from .._compile.devices import device_plan, using
 from .linalg import at
 from .types import Count, Flag
 
@@ -22,6 +22,12 @@ def only_where(
     members in need, one at a time, and a GPU skips the work if there is none.
     """
 
+    engine = device_plan().engine
+
+    def of_member(argument: PyTree) -> PyTree:
+        with using(engine):  # a user's `vmap` traces it again, after this call has ended
+            return fn(argument)
+
     @jax.custom_batching.custom_vmap
     def alone(flag: Flag, argument: PyTree, otherwise: PyTree) -> PyTree:
         if needed is True:
@@ -30,7 +36,7 @@ def only_where(
 
     @alone.def_vmap
     def as_batch(size: int, batched: PyTree, *args: PyTree) -> PyTree:
-        results = _over_flat_batch(fn)(*_with_batch_axis(size, batched, args))
+        results = _over_flat_batch(of_member)(*_with_batch_axis(size, batched, args))
         return results, jax.tree.map(lambda _: True, results)
 
     return alone(*jax.tree.map(jnp.asarray, (needed, argument, otherwise)))

@@ -46,7 +46,7 @@ def on_cluster(
     numbers = to_host(split(plan.study)[0])
     recipe = cloudpickle.dumps((plan.arguments, block, numbers, _digest(plan)))
     settings = {name: jax.config.values[f"jax_{name}"] for name in _SETTINGS}
-    engine = "kernel" if device_plan().uses_kernel else "vmap"
+    engine = device_plan().engine
     setup = hashlib.sha256(recipe + repr((settings, engine)).encode()).hexdigest(), settings, engine
     # A task, unlike scattered data, is run again if the worker that holds it is lost.
     shared = client.submit(bytes, recipe, key=f"fesjax-study-{setup[0]}")
@@ -122,7 +122,7 @@ def engine_of(client: Any) -> str:
 
 def _default_engine() -> str:
     _take_one_gpu()
-    return "kernel" if device_plan().uses_kernel else "vmap"
+    return device_plan().engine
 
 
 def block_for(client: Any, plan: Plan) -> Shape:
