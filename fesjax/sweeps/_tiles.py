@@ -6,11 +6,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._compile.devices import Effort, device_plan
+from .._compile.jax_internals import opened
 from .._compile.outlines import TILES
 from .._compile.programs import executable
 from .._kernel.call import in_kernel
@@ -90,14 +90,14 @@ def run_tiles(
 
     def on_own_part(*arguments: PyTree) -> list[Array]:
         # JAX 0.11 crashes if an empty array, such as w without disturbances, is used from outside.
-        leaves = (a if a.size else jnp.zeros(a.shape, a.dtype) for a in jax.tree.leaves(arguments))
-        return core.jaxpr_as_fun(traced)(*leaves)
+        jaxpr, constants = opened(traced)
+        constants, leaves = jax.tree.map(
+            lambda a: a if a.size else jnp.zeros(a.shape, a.dtype),
+            (constants, jax.tree.leaves(arguments)),
+        )
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
     sharded = jax.shard_map(
-        on_own_part,
-        mesh=mesh,
-        in_specs=specs,
-        out_specs=_SPLIT,
-        check_vma=False,
+        on_own_part, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
     )
     return jax.tree.unflatten(jax.tree.structure(result), sharded(*arguments))
