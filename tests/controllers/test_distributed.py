@@ -77,7 +77,7 @@ TABLE = {
     ("game", "graph"),
     [
         key
-        if key[1] != "complete" and key != (cournot, "star")
+        if key[1] != "complete" and key[0] is not cournot
         else pytest.param(*key, marks=pytest.mark.slow)
         for key in TABLE
     ],

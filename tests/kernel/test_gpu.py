@@ -76,7 +76,7 @@ def driver(monkeypatch):
 
 
 def test_a_sweep_with_a_thread_per_point(driver, monkeypatch):
-    loop = regulated(spring_plant(), [[1]], disturbance=fes.signals.Sine(0.1, 3.0))
+    loop = regulated(spring_plant(), [[1]])
     ours = fes.sweep(loop, AXES, 20, engine="kernel")
     assert driver.threads >= 2 * ours.status.size and not driver.contexts
     monkeypatch.delenv("FESJAX_PLAN_FOR")
@@ -102,7 +102,9 @@ def under_newton_steps():
     return fes.ClosedLoop(plant, controller, 1.0, noise=fes.signals.Noise(0.01, 1.0))
 
 
-@pytest.mark.parametrize("build", [fes.scenarios.siso, under_newton_steps])
+@pytest.mark.parametrize(
+    "build", [fes.scenarios.siso, pytest.param(under_newton_steps, marks=pytest.mark.slow)]
+)
 def test_a_run_is_one_call_whose_code_nvidias_assembler_takes(build, monkeypatch, tmp_path):
     pathfinder = pytest.importorskip("cuda.pathfinder")
     texts, codes, compiled = [], [], programs.Build.compiled

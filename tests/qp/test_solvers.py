@@ -166,6 +166,7 @@ def test_a_minimiser_that_is_not_unique_and_no_constraints():
     assert solution.status == Status.OK and solution.x.sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_running_out_of_iterations_is_not_ok():
     program = building_program(np.random.default_rng(0))
     assert fes.ActiveSet(max_iterations=2).solve(*program).status == Status.QP_FAILED

@@ -31,9 +31,9 @@ INTEGRATORS = {
 }
 # The two meet only in the one-period map, so each stands in at least one pair.
 PAIRS = [
-    ("exponential", "best response"),
     ("adaptive", "newton"),
     ("fixed", "forward-backward"),
+    pytest.param("exponential", "best response", marks=pytest.mark.slow),
     pytest.param("kvaerno", "gradient", marks=pytest.mark.slow),
     pytest.param("explicit", "best response", marks=pytest.mark.slow),
     pytest.param("implicit euler", "forward-backward", marks=pytest.mark.slow),

@@ -59,7 +59,13 @@ def test_every_controller_is_here():
     assert controllers - set(LOOPS) == {"AbstractController"}
 
 
-@pytest.mark.parametrize("build", [*LOOPS.values(), column], ids=[*LOOPS, "column"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(build, id=name, marks=[pytest.mark.slow] * (name != "PrimalDual"))
+        for name, build in (LOOPS | {"column": column}).items()
+    ],
+)
 def test_the_sharded_sweep_lowers_without_callbacks_or_tf32(build, lowered):
     check(lowered(build(), ["cost", "verdict"]))
 

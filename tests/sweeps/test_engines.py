@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import threadpoolctl
 import xarray as xr
+from controlled import LOOPS as CONTROLLED
 from oracles import integral_radius, regulated, siso_radius, siso_run, spring_plant, to_one
 
 import fesjax as fes
@@ -14,6 +15,7 @@ from fesjax import metrics
 from fesjax.integrators import Diffrax, FixedStep
 from fesjax.scenarios import siso
 from fesjax.sweeps import _blocks, _lapack
+from fesjax.sweeps._plan import Plan
 
 GAINS = np.r_[np.linspace(0.05, 1.4, 30), 4, 30, -1]
 AXES = {"tau": [0.5, 1.0, 5.0], "controller.gamma": GAINS}
@@ -84,7 +86,8 @@ LOOPS = {
         lambda p: fes.ProximalGradient(p, fes.LearnedSensitivity([[1]], dither=0.1), 0.1)
     ),
 }
-NAMES = [*list(LOOPS)[:2], *(pytest.param(n, marks=pytest.mark.slow) for n in list(LOOPS)[2:])]
+QUICK = "noise and tiny units"
+NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name != QUICK)) for name in LOOPS]
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -155,6 +158,22 @@ def compare_random_loop(seed):
 )
 def test_random_loops(seed):
     compare_random_loop(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", sorted(CONTROLLED.keys() - {"Governor", "Thermostat"}))
+def test_no_controller_falls_back(name):
+    """Those two have large plants there. The governor has a small one above."""
+    loop = CONTROLLED[name]()
+    plan = Plan(loop, {"tau": [loop.tau]}, 10, None, ["cost", "verdict"], False, None)
+    assert plan.engine == {"engine": "kernel"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [fes.scenarios.column, fes.scenarios.reactor])
+def test_nor_do_the_small_scenarios(build):
+    plan = Plan(build(), {"tau": [build().tau]}, 10, None, "tracking_error", False, None)
+    assert plan.engine == {"engine": "kernel"}
 
 
 def test_a_sweep_tells_why_it_is_left_to_vmap_and_the_kernel_can_be_insisted_on():
