@@ -92,12 +92,16 @@ def compute(name, engine):
         grid = fes.sweep(case.loop, axes, case.steps, metrics, progress=False, engine=own)
         return [array.values for array in grid.data_vars.values()]
 
-    run = by_sweep
-    if engine in ("numba", "diffrax"):
-        import oscillator
+    def by_peer():
+        return [np.asarray(peer(*axes.values()))]
 
-        peer = oscillator.on_gpu if engine == "numba" else oscillator.with_diffrax(0.1, 1e-8)
-        run = lambda: [np.asarray(peer(*axes.values()))]  # noqa: E731
+    if engine == "numba":
+        from oscillator_cuda import tracking_errors as peer
+    elif engine == "diffrax":
+        from oscillator import with_diffrax
+
+        peer = with_diffrax(0.1, 1e-8)
+    run = by_peer if engine in ("numba", "diffrax") else by_sweep
     seconds = []
     for _ in range(1 if engine == "cpu" else 3):
         began = time.perf_counter()
