@@ -109,11 +109,11 @@ def _needed(jaxpr: core.Jaxpr) -> list[Equation]:
 
 def _rule_for(equation: Equation) -> Rule:
     name = equation.primitive.name
+    for variable in (*equation.invars, *equation.outvars):
+        scalar_type(variable)
     if (own := RULES.get(name)) is None:
         raise Unsupported(f"it uses the operation {name}")
     for parameter in equation.params:
         if parameter not in own.heeded and parameter not in own.ignored:
             raise Unsupported(f"its operation {name} has the unknown parameter {parameter}")
-    for variable in equation.outvars:
-        scalar_type(variable)
     return own
