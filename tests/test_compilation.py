@@ -38,15 +38,16 @@ def three_state():
 
 # For each program in turn: its name, its copies of the searches for a steady state and for an
 # active set, and the most lines that it may hand to XLA. Raise a budget only for a good reason.
+# Those in the hundreds hold only for a program whose work is in a kernel.
 BUDGETS = [
-    ("advance", 1, 1, 7000),
-    ("find_at_times", 1, 1, 6400),
-    # JAX 0.12 writes the same derivatives in a sixth more lines.
-    ("tangents", 0, 0, 560 if jax.__version_info__ < (0, 12) else 640),
+    ("advance", 1, 1, 250),
+    ("find_at_times", 1, 1, 200),
+    ("tangents", 0, 0, 50),
     ("radius_of", 0, 0, 2100),
-    ("run_tiles", 1, 1, 9400),
-    ("run_tiles", 0, 0, 3000),
-    ("with_slopes", 0, 0, 2750),
+    ("run_tiles", 1, 1, 350),
+    ("run_tiles", 0, 0, 1200),
+    # JAX 0.12 writes the same derivatives in more lines.
+    ("with_slopes", 0, 0, 2750 if jax.__version_info__ < (0, 12) else 2800),
     ("updates", 0, 0, 100),
 ]
 
