@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from .._compile.jax_internals import opened
 from .structure import placeholder
+from .switches import AT_ZERO
 from .types import Vector
 
 # Linear in all their floating-point operands together. Their indices and conditions must be fixed.
@@ -25,15 +26,22 @@ _LINEAR = frozenset(
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 
 
-def degree_of(fn: Callable[..., PyTree], args: Sequence[PyTree], degrees: Sequence[float]) -> float:
+def degree_of(
+    fn: Callable[..., PyTree],
+    args: Sequence[PyTree],
+    degrees: Sequence[float],
+    *,
+    piecewise: bool = False,
+) -> float:
     """A bound on the degree of `fn(*args)`, given that of each argument. It may be infinite.
 
     What `fn` closes over has degree zero. An argument that must not be used has an infinite one.
+    If `piecewise`, it is the degree between kinks and comparisons, provided that those are affine.
     """
     traced = jax.make_jaxpr(fn)(*args)
     pairs = zip(args, degrees, strict=True)
     by_leaf = [degree for arg, degree in pairs for _ in jax.tree.leaves(arg)]
-    return max(_through(traced.jaxpr, by_leaf), default=0)
+    return max(_through(traced.jaxpr, by_leaf, piecewise), default=0)
 
 
 def is_affine(fn: Callable[[Vector], PyTree], size: int) -> bool:
@@ -41,14 +49,17 @@ def is_affine(fn: Callable[[Vector], PyTree], size: int) -> bool:
     return degree_of(fn, [placeholder(size)], [1]) <= 1
 
 
-def _through(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
+def _through(jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool) -> list[float]:
     known = {id(variable): degree for variable, degree in zip(jaxpr.invars, inputs, strict=True)}
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, [known.get(id(v), 0) for v in equation.invars]
         if not any(operands):
             continue
-        if name in _CALLS:
-            results = _through(opened(equation.params[_CALLS[name]])[0], operands)
+        if name in _CALLS or piecewise and name == "custom_jvp_call":
+            inner = opened(equation.params[_CALLS.get(name, "call_jaxpr")])[0]
+            results = _through(inner, operands, piecewise)
+        elif piecewise and name in AT_ZERO and max(operands) <= 1:
+            results = [1 if name in ("abs", "max", "min", "clamp") else 0]
         else:
             results = [_of_result(equation, operands)] * len(equation.outvars)
         for variable, degree in zip(equation.outvars, results, strict=True):
