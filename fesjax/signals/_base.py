@@ -20,6 +20,7 @@ from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, Status
 from .._numerics.precision import by_precision, just_after
 from .._numerics.types import Numbers, Scalar, Time, Vector
+from ._events import Events
 from ._piece import Piece, add_pieces
 
 Tree = TypeVar("Tree")
@@ -110,12 +111,14 @@ class AbstractSignal(Checked):
 
 @final
 class Function(AbstractSignal):
-    """Any JAX-traceable function of t, with the times at which it jumps.
+    """Any JAX-traceable function of t.
 
-    Jumps that are not declared are found by error control, which is slower and can miss a pulse
-    much shorter than the sampling period.
+    Integrators stop wherever it changes its formula, so that they miss no pulse. Those times are
+    found from its comparisons, `floor`, `%`, `abs` and the like, if these act on a monotone
+    function of t or on one sine. The middle of a bell or of a `tanh` counts too. As a disturbance,
+    a function that may jump at other times is refused until `jumps` lists them.
 
-    >>> pulse = fes.signals.Function(lambda t: jnp.where((t >= 1) & (t < 2), t, 0), jumps=[1, 2])
+    >>> pulse = fes.signals.Function(lambda t: jnp.where((t >= 1) & (t < 2), t, 0))
     >>> float(pulse(1.5)), float(pulse.next_jump(1.5))
     (1.5, 2.0)
     """
@@ -149,18 +152,36 @@ class Function(AbstractSignal):
         jumps, now = lax.stop_gradient((self.jumps, just_after(t)))
         first = jnp.nextafter(jnp.max(jumps, where=jumps <= now, initial=-jnp.inf), jnp.inf)
         last = jnp.nextafter(jnp.min(jumps, where=jumps > now, initial=jnp.inf), -jnp.inf)
+        if events := Events(self._at):
+            start, end, _ = events.around(t)
+            first, last = jnp.maximum(first, start), jnp.minimum(last, end)
         return lambda s: self._at(s + lax.stop_gradient(jnp.clip(s, first, last) - s))
 
     def next_jump(self, t: Time) -> Scalar:
-        return jnp.min(jnp.where(self.jumps > just_after(t), self.jumps, jnp.inf), initial=jnp.inf)
+        jump = jnp.min(jnp.where(self.jumps > just_after(t), self.jumps, jnp.inf), initial=jnp.inf)
+        if not (events := Events(self._at)):
+            return jump
+        found = events.next_after(t)
+        return jnp.where(just_after(found) < jump, found, jump)
 
     @property
     def jump_count(self) -> float:
-        return self.jumps.size
+        return math.inf if Events(self._at) else self.jumps.size
 
     @property
     def has_formula(self) -> bool:
         return False
+
+
+def require_known_jumps(name: str, signal: AbstractSignal) -> None:
+    for part in signals_in(signal):
+        is_undeclared = isinstance(part, Function) and not part.jumps.size
+        if is_undeclared and (operation := Events(part._at).unfound):
+            raise ValueError(
+                f"{name} may jump at times that fesjax cannot find, since the operand of its "
+                f"'{operation}' is not monotone in t. An integrator could step over a pulse. "
+                "List those times, as in signals.Function(fn, jumps=[...]); [0] says none."
+            )
 
 
 def _round_number_near(t: Scalar) -> Scalar:
@@ -342,4 +363,4 @@ def is_stepwise(signal: AbstractSignal) -> bool:
     if signal.is_constant or not signal.has_formula:
         return signal.is_constant
     piece = jax.eval_shape(lambda: formula_at(signal, jnp.zeros(())))
-    return piece.slope is None and not piece.waves
+    return isinstance(piece, Piece) and piece.slope is None and not piece.waves
