@@ -7,16 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from ..._arguments.checks import modules_in
 from ..._arguments.convert import as_count
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._compile.watching import record_unknown
 from ..._numerics.linalg import power_of_two
-from ..._numerics.loops import select
+from ..._numerics.loops import batched_like, select
 from ..._numerics.precision import by_precision
-from ..._numerics.scaling import or_else
-from ..._numerics.types import Flag, Scalar, State, StatusCode
+from ..._numerics.scaling import or_else, uneven
+from ..._numerics.types import Flag, Scalar, State, StatusCode, Vector
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import (
@@ -26,6 +27,7 @@ from ._base import (
     across_jumps,
     as_tolerances,
 )
+from ._jumps import Jumps
 from ._sizes import Sizes, longest_step
 
 
@@ -103,33 +105,80 @@ class Diffrax(AbstractAccurateIntegrator):
             length = jnp.where(alive, t1 - t0, 0.0)
             # It solves for each state in units of its size, which also suits its linear solves.
             units = power_of_two(or_else(sizes, 1.0))
-            term = diffrax.ODETerm(
-                lambda s, z, _: length * rate(t0 + s * length, z * units) / units
+            z1, result = _solved(
+                eqx.filter_closure_convert(
+                    lambda s, z: length * rate(t0 + s * length, z * units) / units, t0, x
+                ),
+                x / units,
+                alive.astype(t0.dtype),
+                method=self,
             )
-            solution: Any = diffrax.diffeqsolve(
-                term,
-                self.solver,
-                t0=jnp.zeros_like(t0),
-                t1=alive.astype(t0.dtype),
-                dt0=None,
-                y0=x / units,
-                stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=self.atol),
-                adjoint=self.adjoint,
-                max_steps=self.max_steps,
-                throw=False,
-            )
-            solved = alive & (solution.result == diffrax.RESULTS.successful)
-            status = first_failure(
-                fail_if(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
-                fail_if(~solved, Status.NONFINITE),
-            )
-            x1 = solution.ys[0] * units
+            solved = alive & (result == Status.OK)
+            status, x1 = first_failure(result, fail_if(~solved, Status.NONFINITE)), z1 * units
             reached = or_else(sizes, jnp.abs(lax.stop_gradient(x1)))
             has_woken = solved & jnp.any(reached > sizes)
             x1 = jnp.where(solved | ~is_wanted, x1, jnp.nan)
             return _Solved(x1, as_code(status), reached, has_woken)
 
         return across_jumps(advance, plant, disturbance)
+
+
+def _solve(
+    rate: Rate, z: State, end: Scalar, method: Diffrax, with_probe: bool
+) -> tuple[State, StatusCode]:
+    """From time 0 to `end`. A probe follows the linearised motion, so that the steps resolve it."""
+    n, jumps = len(z), Jumps(rate, end, z)
+
+    def rates(s: Scalar, both: Vector, _: None) -> Vector:
+        if not with_probe:
+            return rate(s, both)
+        point, probe = lax.stop_gradient(both[:n]), both[n:]
+        slope = jax.jvp(lambda z: rate(lax.stop_gradient(s), z), (point,), (probe,))[1]
+        return jnp.concatenate([rate(s, both[:n]), jnp.where(jnp.isfinite(slope), slope, 0.0)])
+
+    solution: Any = diffrax.diffeqsolve(
+        diffrax.ODETerm(rates),
+        _across(method.solver, jumps, n) if jumps else method.solver,
+        t0=jnp.zeros_like(end),
+        t1=end,
+        dt0=None,
+        y0=jnp.concatenate([z, jnp.asarray(uneven(n), z.dtype)]) if with_probe else z,
+        stepsize_controller=diffrax.PIDController(rtol=method.rtol, atol=method.atol),
+        adjoint=method.adjoint,
+        max_steps=method.max_steps,
+        throw=False,
+    )
+    status = first_failure(
+        fail_if(solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS),
+        fail_if(solution.result != diffrax.RESULTS.successful, Status.NONFINITE),
+    )
+    return batched_like((rate, z, end), (solution.ys[0, :n], as_code(status)))
+
+
+@eqx.filter_custom_jvp
+def _solved(rate: Rate, z: State, end: Scalar, *, method: Diffrax) -> tuple[State, StatusCode]:
+    return _solve(rate, z, end, method, False)
+
+
+@_solved.def_jvp
+def _solved_with_slope(primals: PyTree, tangents: PyTree, *, method: Diffrax) -> PyTree:
+    """At rest the error estimate is zero for any step, and a long one has a wrong derivative."""
+    return eqx.filter_jvp(lambda *point: _solve(*point, method, True), primals, tangents)
+
+
+def _across(solver: diffrax.AbstractSolver, jumps: Jumps, n: int) -> diffrax.AbstractSolver:
+    """The solver, with `Jumps.across` after each step. diffrax tells solvers by their classes."""
+
+    class AcrossJumps(type(solver)):  # type: ignore[misc]
+        def step(self, terms: PyTree, t0: Scalar, t1: Scalar, y0: Vector, *rest: Any) -> Any:
+            y1, error, *others = super().step(terms, t0, t1, y0, *rest)
+            end, missed = jumps.across(t0, t1 - t0, y0[:n], y1[:n])
+            error = jnp.maximum(jnp.abs(error), jnp.pad(missed, (0, len(y1) - n)))
+            return y1.at[:n].set(end), error, *others
+
+    copy = object.__new__(AcrossJumps)
+    vars(copy).update(vars(solver))
+    return copy
 
 
 def _is_diffraxs_own(settings: object) -> bool:

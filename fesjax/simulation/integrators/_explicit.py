@@ -21,6 +21,7 @@ from ._base import (
     across_jumps,
     as_tolerances,
 )
+from ._jumps import Jumps
 from ._sizes import longest_step
 from ._steps import ControlledSteps, Parts, next_size, unfinished
 from ._tsit5 import stages
@@ -106,7 +107,7 @@ class FixedStep(AbstractAccurateIntegrator):
         steps = steps_of(self, plant, disturbance)
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            in_parts, h = steps.in_parts(rate), (t1 - t0) / self.steps
+            in_parts, h, jumps = steps.in_parts(rate), (t1 - t0) / self.steps, Jumps(rate, t0, x)
             # A few steps are about a time constant. Only along a chain does the difference count.
             reach = 4 * h if plant.nx <= 2 else (t1 - t0) * longest_step(rate, x, t0, t1 - t0)
             sizes = steps.split(steps.sizes(rate, x, t0, t1 - t0, reach, insists=False))
@@ -114,6 +115,7 @@ class FixedStep(AbstractAccurateIntegrator):
             def step(carry: tuple[Parts, Parts], index: Scalar) -> tuple[tuple[Parts, Parts], None]:
                 (x, worst), t = carry, t0 + index * h
                 x1, error, _ = stages(in_parts, t, h, x, in_parts(t, x))
+                x1, error = steps.across(jumps, t, h, x, x1, error)
                 return (x1, lax.stop_gradient(tuple(map(excess, worst, x, x1, error)))), None
 
             def excess(worst: Array, before: Array, after: Array, error: Array) -> Array:

@@ -15,6 +15,7 @@ from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import Rate
+from ._jumps import Jumps
 from ._sizes import Sizes, longest_step
 from ._tsit5 import stages
 
@@ -55,18 +56,28 @@ class ControlledSteps:
     def in_parts(self, rate: Rate) -> RateInParts:
         return lambda t, parts: self.split(rate(t, self.join(parts)))
 
+    def across(
+        self, jumps: Jumps, t: Scalar, h: Scalar, x: Parts, x1: Parts, errors: Parts
+    ) -> tuple[Parts, Parts]:
+        """A step's end and its errors, with what any jumps of the rate add to them."""
+        if not jumps:
+            return x1, errors
+        end, missed = jumps.across(t, h, self.join(x), self.join(x1))
+        return self.split(end), self.split(jnp.maximum(jnp.abs(self.join(errors)), missed))
+
     def over(self, rate: Rate, x: State, t0: Scalar, length: Scalar) -> Stretch:
         in_parts, longest = self.in_parts(rate), longest_step(rate, x, t0, length)
         insists = device_plan().for_cpu  # there it would cost a wait in every period
         sizes = self.sizes(rate, x, t0, length, longest * length, insists=insists)
-        least = by_precision(1e-300, 1e-37)
+        jumps, least = Jumps(rate, t0, x), by_precision(1e-300, 1e-37)
         floors = [jnp.maximum(self.atol * size, least) for size in self.split(sizes)]
 
         def step(
             start: Scalar, end: Scalar, x: Parts, first_rate: Parts
         ) -> tuple[Parts, Sequence[Parts], Scalar]:
-            h = (end - start) * length
-            x1, errors, rates = stages(in_parts, t0 + start * length, h, x, first_rate)
+            t, h = t0 + start * length, (end - start) * length
+            x1, errors, rates = stages(in_parts, t, h, x, first_rate)
+            x1, errors = self.across(jumps, t, h, x, x1, errors)
             tiny = self.relative & (end - start < by_precision(1e-8, 1e-4) * longest)
             squares = jnp.zeros(())
             for error, before, after, floor in zip(errors, x, x1, floors, strict=True):
