@@ -24,7 +24,7 @@ from ._limits import beyond_reactive_limits, capability_of, limits_of
 from ._plant import GridPlant, Lags
 from ._readings import KINDS
 from ._solvers import solver_for
-from ._tables import Device, Tables, energised
+from ._tables import Device, Tables, energised, leave_out
 from ._wiring import Choice, Setting, disturbance_settings, input_settings, listed
 
 
@@ -179,7 +179,7 @@ class Grid:
             raise ValueError(
                 "The plant would have no output: no bus is chosen, or no branch is rated."
             )
-        _warn_of_simplifications(tables, inputs, listed(outputs), reactive_limits)
+        _check_simplifications(tables, inputs, listed(outputs), reactive_limits)
         if lag is None:
             return plant
         lag, labels = as_scalar_or_vector("lag", lag), plant.names.u
@@ -198,8 +198,8 @@ class Grid:
         """The source's limits on u and y of one of this grid's plants; infinite where it has none.
 
         A voltage that is an input has the limits of its bus, and of the generators there. The
-        inputs are a `Polyhedron` if a capability curve cuts their box. A warning names any limits
-        of the source that are left out.
+        inputs are a `Polyhedron` if a capability curve cuts their box. A limit of the source that
+        cannot be kept is refused, unless the grid was read with `approximate=True`.
         """
         return Limits(*limits_of(self._tables, self._inputs(plant), plant.names.y))
 
@@ -212,7 +212,7 @@ class Grid:
         Args:
             available: In MW, as numbers or a signal. The default is the source's limit on p.
         """
-        return capability_of(self._inputs(plant), available)
+        return capability_of(self._inputs(plant), available, self._tables.approximate)
 
     def distances(self) -> tuple[np.ndarray, np.ndarray]:
         """For each bus, the impedance to the nearest slack in p.u., and the row of the bus before.
@@ -270,7 +270,7 @@ def _base_case(plant: GridPlant) -> tuple[State, Output]:
     return x, plant.readout(x, nothing, nothing)
 
 
-def _warn_of_simplifications(
+def _check_simplifications(
     tables: Tables, inputs: list[Setting], outputs: list[str], reactive_limits: bool
 ) -> None:
     generators = [device for device in tables.devices if device.role == "voltage"]
@@ -278,12 +278,14 @@ def _warn_of_simplifications(
         _warn_of_reactive_limits(tables, _solved(tables, None, False)[0])
     for device in generators:
         if "slack" in outputs and (slacks := tables.at_node(device.node, "slack")):
-            warn(
-                f"The q of {slacks[0].label} includes that of {device.label}, and so do its limits."
+            leave_out(
+                f"The q of {slacks[0].label} cannot be told from that of {device.label}.",
+                tables.approximate,
             )
-        if device.curve and Setting(device, "p") in inputs:
-            warn(
-                f"The capability curve of {device.label} does not follow its p, which is an input."
+        if reactive_limits and device.curve and Setting(device, "p") in inputs:
+            leave_out(
+                f"The capability curve of {device.label} cannot follow its p, which is an input.",
+                tables.approximate,
             )
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._numerics.types import Numbers
-from .._warn import warn
+from ._tables import leave_out
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -78,8 +78,9 @@ _MODEL_OPTIONS = """calculate_voltage_angles trafo_model trafo_loading trafo3w_l
     neglect_open_switch_branches ac mode""".split()
 
 
-def name_unread_fields(case: Mapping[str, Numbers]) -> None:
-    _warn_of([name for name in case if name not in _MATPOWER_FIELDS and _has_content(case[name])])
+def name_unread_fields(case: Mapping[str, Numbers], approximate: bool) -> None:
+    unread = [name for name in case if name not in _MATPOWER_FIELDS and _has_content(case[name])]
+    _leave_out(unread, approximate)
 
 
 def _has_content(value: object) -> bool:
@@ -89,8 +90,8 @@ def _has_content(value: object) -> bool:
     return not isinstance(value, str) and np.asarray(value, object).size > 1
 
 
-def check_net(net: "pandapowerNet") -> None:
-    """Raise for what would make the power flow another one, and warn of what is not known."""
+def check_net(net: "pandapowerNet", approximate: bool) -> None:
+    """Raise for what would make the power flow another one, and for what is not known."""
     from pandas import Series
 
     for name in _REFUSED_TABLES:
@@ -118,7 +119,19 @@ def check_net(net: "pandapowerNet") -> None:
         raise ValueError(
             f"The net's user_pf_options has {chosen[0]}, which fesjax does not read.{hint}"
         )
-    _warn_of(list(_unread_in(net)))
+    _leave_out(list(_unread_in(net)), approximate)
+    for name in ("asymmetric_load", "asymmetric_sgen"):
+        table = _in_service(net[name])
+        phases = (
+            [np.nan_to_num(table[pattern.format(phase)].to_numpy(float)) for phase in "abc"]
+            for pattern in ("p_{}_mw", "q_{}_mvar")
+        )
+        if any(np.any(a != b) or np.any(a != c) for a, b, c in phases):
+            leave_out(
+                f"An {name} is unbalanced, and would be spread evenly over the three phases, as "
+                "runpp does. A single phase's voltage and current may be well beyond the mean.",
+                approximate,
+            )
 
 
 def _unread_in(net: "pandapowerNet") -> Iterator[str]:
@@ -144,9 +157,10 @@ def _in_service(table: "DataFrame") -> "DataFrame":
     return table[table.in_service.astype(bool)] if "in_service" in table else table
 
 
-def _warn_of(unread: list[str]) -> None:
+def _leave_out(unread: list[str], approximate: bool) -> None:
     if unread:
-        warn(
+        leave_out(
             f"The grid has {', '.join(unread)}, which fesjax does not read. If that bears on the "
-            "power flow or its limits, the results are those of another grid."
+            "power flow or its limits, the results are those of another grid.",
+            approximate,
         )

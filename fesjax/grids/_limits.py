@@ -6,12 +6,11 @@ import numpy as np
 
 from .._arguments.convert import as_choice
 from .._numerics.types import Numbers
-from .._warn import warn
 from ..problems._polyhedron import Polyhedron
 from ..problems._sets import Box
 from ._capability import Capability
 from ._readings import KINDS, Quantity, reading
-from ._tables import Device, Tables
+from ._tables import Device, Tables, leave_out
 from ._wiring import Setting
 
 
@@ -21,7 +20,14 @@ def limits_of(
     alive = np.flatnonzero(tables.buses.nodes >= 0)
     known = {q.name: q for kind in KINDS for q in reading(tables, kind, alive)[1]}
     if tables.unread_limits:
-        warn(f"The source also limits {'; '.join(tables.unread_limits[:5])}. Those are left out.")
+        unread = "; ".join(tables.unread_limits[:5])
+        leave_out(f"The source also limits {unread}, which fesjax cannot.", tables.approximate)
+    if (fused := tables.fused_switches) and any(name.startswith("loading") for name in outputs):
+        leave_out(
+            f"The in_ka of switch {', '.join(fused[:5])} ({len(fused)} in all) cannot be kept to. "
+            "A switch has a current of its own only if it is given a z_ohm.",
+            tables.approximate,
+        )
 
     def of_input(setting: Setting) -> Quantity:
         if setting.what != "vm":
@@ -36,28 +42,34 @@ def limits_of(
             [known[as_choice("output", name, known)] for name in outputs],
         )
     )
-    return _cut_by_curves(on_inputs, inputs), on_outputs
+    return _cut_by_curves(on_inputs, inputs, tables.approximate), on_outputs
 
 
-def _cut_by_curves(box: Box, inputs: Sequence[Setting]) -> Box | Polyhedron:
+def _cut_by_curves(box: Box, inputs: Sequence[Setting], approximate: bool) -> Box | Polyhedron:
     rows, bounds = [], []
     devices = {setting.device.label: setting.device for setting in inputs}.values()
     for device in (device for device in devices if device.curve and device.role == "injection"):
         picks = np.array([[s == Setting(device, what) for s in inputs] for what in "pq"], float)
-        cuts, fixed = _cuts(device), np.where(picks.any(axis=1), 0.0, [device.p, device.q])
+        cuts, fixed = (
+            _cuts(device, approximate),
+            np.where(picks.any(axis=1), 0.0, [device.p, device.q]),
+        )
         rows.extend(cuts[:, :2] @ picks)
         bounds.extend(cuts[:, 2] - cuts[:, :2] @ fixed)
     return Polyhedron(rows, bounds, within=box) if rows else box
 
 
-def _cuts(device: Device) -> np.ndarray:
+def _cuts(device: Device, approximate: bool) -> np.ndarray:
     cuts = device.curve.cuts() if device.curve else np.zeros((0, 3))
     if cuts is None:
-        warn(f"The capability curve of {device.label} is not convex, so only its widest q is kept.")
+        leave_out(
+            f"The capability curve of {device.label} is not convex, so only its widest q is known.",
+            approximate,
+        )
     return np.zeros((0, 3)) if cuts is None else cuts
 
 
-def capability_of(inputs: Sequence[Setting], available: Numbers) -> Capability:
+def capability_of(inputs: Sequence[Setting], available: Numbers, approximate: bool) -> Capability:
     devices = [setting.device for setting in inputs[: len(inputs) // 2]]
     if list(inputs) != [Setting(device, what) for what in "pq" for device in devices]:
         raise ValueError("The plant's inputs must be p and then q of the same devices.")
@@ -69,7 +81,10 @@ def capability_of(inputs: Sequence[Setting], available: Numbers) -> Capability:
         np.transpose([getattr(device, name) for device in devices])
         for name in ("p_limits", "q_limits")
     )
-    least_p, cuts = np.where(np.isfinite(least_p), least_p, 0.0), list(map(_cuts, devices))
+    least_p, cuts = (
+        np.where(np.isfinite(least_p), least_p, 0.0),
+        [_cuts(device, approximate) for device in devices],
+    )
     width = max(map(len, cuts))
     padded = [np.vstack([rows, np.tile([0, 0, 1], (width - len(rows), 1))]) for rows in cuts]
     return Capability(

@@ -18,11 +18,13 @@ _OPTIONAL = {"bus": 0, "gen": 6, "branch": 2}  # a capability curve, and limits 
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 
 
-def from_matpower(case: Mapping[str, Numbers]) -> Grid:
+def from_matpower(case: Mapping[str, Numbers], *, approximate: bool = False) -> Grid:
     """The grid of a MATPOWER or PYPOWER case: a dict with `baseMVA`, `bus`, `gen` and `branch`.
 
-    Every generator but a slack is controllable. A DC line in service is refused, and a warning
-    names any other table that is not read.
+    Every generator but a slack is controllable. A DC line in service is refused.
+
+    Args:
+        approximate: As in `io.read_grid`.
     """
     bus, gen, branch = (_table(case, name) for name in _COLUMNS)
     if "baseMVA" not in case:
@@ -60,8 +62,9 @@ def from_matpower(case: Mapping[str, Numbers]) -> Grid:
         stored=or_else(bus[:, 7], 1.0) * np.exp(1j * np.radians(bus[:, 8])),
         ratings=ratings,
         unread_limits=tuple(_unread_limits(branch, generators)),
+        approximate=approximate,
     )
-    name_unread_fields(case)
+    name_unread_fields(case, approximate)
     return Grid(tables)
 
 

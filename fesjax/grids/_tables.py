@@ -74,6 +74,8 @@ class Tables(NamedTuple):
     stored: np.ndarray  # the voltage of each node in the source. A slack's angle counts
     ratings: Ratings
     unread_limits: tuple[str, ...] = ()  # of an optimal power flow, for whoever asks for limits
+    fused_switches: tuple[str, ...] = ()  # that have a rating, but no current of their own
+    approximate: bool = False  # whether the user accepts what is left out
 
     def nodes_with(self, role: str) -> np.ndarray:
         return np.unique([device.node for device in self.devices if device.role == role]).astype(
@@ -120,6 +122,15 @@ class Tables(NamedTuple):
         )
         links.data = 1 / links.data
         return links
+
+
+def leave_out(omission: str, approximate: bool) -> None:
+    """Refuse to go on with another grid than the source's, unless the user has accepted that."""
+    if not approximate:
+        raise ValueError(
+            f"{omission} To accept that, read the grid with approximate=True (--approximate)."
+        )
+    warn(omission)
 
 
 def two_ports(

@@ -49,13 +49,18 @@ _OBJECT_TABLES = re.compile(r".*characteristic(_spline)?|output_writer|protectio
 _DTYPES = {"bool", "float64", "float32", "int64", "int32", "uint32", "Int64", "boolean"}
 
 
-def read_grid(path: PathLike) -> Grid:
+def read_grid(path: PathLike, *, approximate: bool = False) -> Grid:
     """Read a MATPOWER case (`.m` or `.mat`) or a pandapower net (JSON), of up to 128 MiB.
 
     No code from the file is run. In a `.m` file, tables, plain arithmetic and conversions of units
     such as `mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3` are worked out, and any other
     statement is refused with its line. Of a JSON file only the tables are read, so no class that it
     names is imported. That format needs the extra `grid`; see `grids.from_pandapower`.
+
+    Args:
+        approximate: Go on, with a warning, where fesjax would leave something out: a table, a
+            column or an option that it does not know, an unbalanced load, or a limit that it cannot
+            keep. Otherwise each is refused by name, a limit only once it is asked for.
 
     >>> file = getfixture("tmp_path") / "two.m"
     >>> _ = file.write_text('''mpc.baseMVA = 1;
@@ -72,10 +77,10 @@ def read_grid(path: PathLike) -> Grid:
                 "those; pandapower.converter knows many formats."
             )
         if suffix in (".mat", ".npz"):
-            return from_matpower(_case_among(read_arrays(file)))
+            return from_matpower(_case_among(read_arrays(file)), approximate=approximate)
         text = decoded(file.read_bytes())
         if suffix == ".json" or text.lstrip().startswith("{"):
-            return from_pandapower(_net_of(text))
+            return from_pandapower(_net_of(text), approximate=approximate)
         if suffix != ".m" and not re.search(r"\bbaseMVA\s*=", text):
             raise ValueError(f"Its format is not known: {_FORMATS}.")
         values = read_script(text, _DEFINITIONS)
@@ -84,7 +89,7 @@ def read_grid(path: PathLike) -> Grid:
             if "." in name:
                 struct, field = name.split(".", 1)
                 structs[f"struct {struct}"] = structs.get(f"struct {struct}", {}) | {field: value}
-        return from_matpower(_case_among(structs))
+        return from_matpower(_case_among(structs), approximate=approximate)
 
 
 def holds_grid(path: PathLike) -> bool:

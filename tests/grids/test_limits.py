@@ -101,7 +101,7 @@ def test_a_curve_cuts_both_sets_also_from_a_file(tmp_path):
                 )
         np.testing.assert_allclose(allowed.project(np.zeros(2)), [0.2, 0], atol=1e-12)
     dented = fes.grids.from_pandapower(with_curve(CURVE[0], CURVE[1], [1.2, 0.4, 0.3]))
-    with pytest.warns(UserWarning, match="curve of sgen 0 is not convex"):
+    with pytest.raises(ValueError, match="curve of sgen 0 is not convex"):
         dented.limits(dented.plant())
 
 
@@ -179,43 +179,54 @@ def test_a_range_of_q_on_one_side_and_a_least_p():
 def test_single_phase_loads_are_named_and_scaled():
     net = substation()
     pp.create_asymmetric_load(net, 5, p_a_mw=0.05, q_b_mvar=0.01, scaling=0.9)
-    with pytest.warns(UserWarning, match="asymmetric_load is spread evenly"):
-        grid = fes.grids.from_pandapower(net)
+    with pytest.warns(UserWarning, match="asymmetric_load is unbalanced"):
+        grid = fes.grids.from_pandapower(net, approximate=True)
     net.load.scaling, net.asymmetric_load.scaling = 2.0, 1.8
     pp.runpp(net, numba=False)
     np.testing.assert_allclose(grid.with_loads(2).power_flow().vm, net.res_bus.vm_pu, 1e-8)
 
 
-def edited(change):
+def edited(change, **options):
     change(net := substation())
-    return fes.grids.from_pandapower(net)
+    return fes.grids.from_pandapower(net, **options)
 
 
-def limits_of(grid):
-    return grid.limits(grid.plant())
+def limits_of(grid, outputs="vm"):
+    return grid.limits(grid.plant(outputs=outputs))
+
+
+def rated_switch(net):
+    pp.create_switch(net, 3, pp.create_bus(net, 20), "b", in_ka=0.1)
 
 
 UNREAD = {
-    "load3p": lambda: fes.grids.from_matpower(case(load3p=[[1, 1, 1, 800]])),
-    "reserves": lambda: fes.grids.from_matpower(case(reserves={"req": 1})),
-    "ANGMIN": lambda: limits_of(fes.grids.from_matpower(case(branch=[-30, 30]))),
-    "heat_pump": lambda: edited(lambda net: net.update(heat_pump=pd.DataFrame({"bus": [1]}))),
-    "line.max_p_mw": lambda: edited(lambda net: net.line.insert(0, "max_p_mw", 1.0)),
-    "sgen.droop": lambda: edited(lambda net: net.sgen.insert(0, "droop", 0.04)),
-    "novelty": lambda: edited(lambda net: pp.set_user_pf_options(net, novelty=True)),
-    "in_ka of switch 5": lambda: edited(
-        lambda net: pp.create_switch(net, 3, pp.create_bus(net, 20), "b", in_ka=0.1)
+    "load3p": lambda **k: fes.grids.from_matpower(case(load3p=[[1, 1, 1, 800]]), **k),
+    "reserves": lambda **k: fes.grids.from_matpower(case(reserves={"req": 1}), **k),
+    "ANGMIN": lambda **k: limits_of(fes.grids.from_matpower(case(branch=[-30, 30]), **k)),
+    "heat_pump": lambda **k: edited(
+        lambda net: net.update(heat_pump=pd.DataFrame({"bus": [1]})), **k
     ),
-    "includes that of gen 0": lambda: edited(lambda net: pp.create_gen(net, 0, 1, 1.05)).plant(
+    "line.max_p_mw": lambda **k: edited(lambda net: net.line.insert(0, "max_p_mw", 1.0), **k),
+    "sgen.droop": lambda **k: edited(lambda net: net.sgen.insert(0, "droop", 0.04), **k),
+    "novelty": lambda **k: edited(lambda net: pp.set_user_pf_options(net, novelty=True), **k),
+    "in_ka of switch 5": lambda **k: limits_of(edited(rated_switch, **k), "loading"),
+    "from that of gen 0": lambda **k: edited(lambda net: pp.create_gen(net, 0, 1, 1.05), **k).plant(
         outputs="slack"
     ),
 }
 
 
 @pytest.mark.parametrize("name", UNREAD)
-def test_what_is_not_modelled_is_named(name):
-    with pytest.warns(UserWarning, match=name):
+def test_what_is_not_modelled_is_refused_until_it_is_accepted(name):
+    with pytest.raises(ValueError, match=f"{name}.*approximate=True"):
         UNREAD[name]()
+    with pytest.warns(UserWarning, match=name):
+        UNREAD[name](approximate=True)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rating_that_is_not_asked_for_is_no_obstacle():
+    assert limits_of(edited(rated_switch)).outputs.size == 7
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ..._numerics.scaling import or_else
-from ..._warn import warn
 from .._tables import Branches, Ratings, two_ports
 from ._columns import column
 
@@ -103,15 +102,12 @@ def _ratings(name: str, table: "DataFrame", by_current: bool) -> np.ndarray:
 
 def _switches(net: "pandapowerNet") -> Iterator[_Rated]:
     """A switch on a line carries the line's larger current, and one on a transformer its side's."""
-    table, fused = net.switch, []
+    table = net.switch
     amperes, most = column(table, "in_ka", np.inf), column(table, "max_loading_percent", 100.0)
-    is_branch = np.asarray(net.get("_impedance_bb_switches", np.zeros(len(table))), bool)
-    for i in np.flatnonzero(table.closed.to_numpy(bool) & np.isfinite(or_else(amperes, np.inf))):
+    is_branch = (table.et == "b").to_numpy(bool) & ~_is_fused(net)
+    for i in np.flatnonzero(_is_rated(net) & ~_is_fused(net)):
         switch, at_ends = table.iloc[i], [True, True]
         name = {"l": "line", "t": "trafo", "t3": "trafo3w", "b": "switch"}[switch.et]
-        if name == "switch" and not is_branch[i]:
-            fused.append(str(table.index[i]))
-            continue
         row = is_branch[:i].sum() if name == "switch" else net[name].index.get_loc(switch.element)
         if name.startswith("trafo"):
             buses = [net[name].iloc[row].get(f"{side}_bus") for side in _WINDINGS]
@@ -119,8 +115,18 @@ def _switches(net: "pandapowerNet") -> Iterator[_Rated]:
             row, at_ends = row + side * len(net[name]) * (name == "trafo3w"), [side == 0, side > 0]
         rating = np.where(at_ends, amperes[i], np.inf)
         yield _Rated(f"switch {table.index[i]}", _first_row(net, name) + row, rating, most[i], True)
-    if fused:
-        warn(
-            f"The in_ka of switch {', '.join(fused[:5])} ({len(fused)} in all) is not kept to. "
-            "Without a z_ohm, a switch makes its two buses one, and has no current of its own."
-        )
+
+
+def fused_switches(net: "pandapowerNet") -> tuple[str, ...]:
+    """Those with a rating that make their two buses one."""
+    return tuple(str(net.switch.index[i]) for i in np.flatnonzero(_is_rated(net) & _is_fused(net)))
+
+
+def _is_rated(net: "pandapowerNet") -> np.ndarray:
+    amperes = column(net.switch, "in_ka", np.inf)
+    return net.switch.closed.to_numpy(bool) & np.isfinite(or_else(amperes, np.inf))
+
+
+def _is_fused(net: "pandapowerNet") -> np.ndarray:
+    is_branch = np.asarray(net.get("_impedance_bb_switches", np.zeros(len(net.switch))), bool)
+    return (net.switch.et == "b").to_numpy(bool) & ~is_branch

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._warn import warn
 from .._curves import Curve
 from .._tables import Device, Role
 from ._columns import column, limits, stated
@@ -65,11 +64,6 @@ def _powers(name: str, table: "DataFrame") -> tuple[np.ndarray, np.ndarray]:
         np.array([stated(table, pattern.format(phase), 0.0) for phase in "abc"])
         for pattern in ("p_{}_mw", "q_{}_mvar")
     )
-    if np.any(p != p[0]) or np.any(q != q[0]):
-        warn(
-            f"Each {name} is spread evenly over the three phases, as runpp does. A single phase's "
-            "voltage and current may be well beyond those of the balanced grid."
-        )
     return p.sum(axis=0), q.sum(axis=0)
 
 

@@ -12,7 +12,7 @@ from ..._arguments.extras import import_extra
 from .._grid import Grid
 from .._known import SOLVER_OPTIONS, check_net
 from .._tables import Buses, Tables
-from ._branches import branches_of
+from ._branches import branches_of, fused_switches
 from ._columns import limits
 from ._devices import devices_of
 
@@ -20,19 +20,21 @@ if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
 
-def from_pandapower(net: "pandapowerNet") -> Grid:
+def from_pandapower(net: "pandapowerNet", *, approximate: bool = False) -> Grid:
     """The grid that `pandapower.runpp(net)` solves. It needs the extra `grid`.
 
     Static generators and storage units are controllable if the net marks them so, and generators
     likewise. If it marks none, all static generators are. A storage unit's p is what it feeds in.
 
     DC parts, FACTS devices, controllers and loads that depend on the voltage are refused by name.
-    A warning names any other table, column or option that is not known to be harmless.
+
+    Args:
+        approximate: As in `io.read_grid`.
     """
     pandapower = import_extra("pandapower", "grid", "from_pandapower")
     if not isinstance(net, pandapower.pandapowerNet):
         raise TypeError(f"net must be a pandapower net, but is a {type(net).__name__}.")
-    check_net(net)
+    check_net(net, approximate)
     positive(**{name: as_scalar(name, net[name]) for name in ("f_hz", "sn_mva")})
     net = copy.deepcopy(net)
     net.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k not in SOLVER_OPTIONS}
@@ -42,7 +44,7 @@ def from_pandapower(net: "pandapowerNet") -> Grid:
             pandapower.runpp(net, numba=False, lightsim2grid=False, init="auto")
     except Exception as error:
         raise ValueError(f"pandapower cannot build its model of the net: {error}") from error
-    tables = _tables(net)
+    tables = _tables(net)._replace(fused_switches=fused_switches(net), approximate=approximate)
     _refuse_missing_numbers(tables)
     return Grid(tables)
 
