@@ -10,7 +10,6 @@ from jaxtyping import Float
 from .._arguments.checks import finite, positive, require_each
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._numerics.types import Numbers
-from .._warn import warn
 from ..plants._discrete import DiscreteLinearPlant
 from ..plants._names import Names
 from ._fit import Entry, fit_pulse, noise_in
@@ -51,6 +50,7 @@ def step_test(
     steps: int,
     max_order: int = 8,
     names: Labels = None,
+    unsettled: bool = False,
 ) -> StepTest:
     """Fit a `DiscreteLinearPlant` to the step responses of `simulator(u, t0, t1) -> y`.
 
@@ -67,6 +67,8 @@ def step_test(
         sizes: A number, or shape (nu,). A negative one steps down.
         max_order: The most poles of each response.
         names: Labels, as in `Plant`. The default is an `FMU`'s own.
+        unsettled: Accept a test in which an output still moves at the end of a step, so that the
+            gains are extrapolated. Otherwise that raises an error, whose `test` holds the result.
 
     >>> x = np.zeros(1)
     >>> def lag(u, t0, t1):
@@ -88,7 +90,6 @@ def step_test(
     pulses = np.kron(np.diag(size), [[1.0], [0.0]])
     u = np.repeat(start + np.vstack([np.zeros(nu), pulses]), steps, axis=0)
     y, labels = _measured(simulator, u, float(dt), names)
-    _warn_if_unsettled(y.reshape(-1, steps, y.shape[1]), labels)
     rows = [
         _fit_output(_filled(y[:, i], name), size, steps, max_order)
         for i, name in enumerate(labels.y)
@@ -97,7 +98,19 @@ def step_test(
     plant = _assembled(entries, float(dt), labels)
     gains = np.array([[entry.gain if entry else 0.0 for entry in row] for row in entries])
     fit = np.array(levels) - gains @ start, np.array(errors), float(np.max(errors))
-    return StepTest(plant, *fit, float(dt) * np.arange(1, len(u) + 1), u, y)
+    test = StepTest(plant, *fit, float(dt) * np.arange(1, len(u) + 1), u, y)
+    if not unsettled and (name := _still_moving(y.reshape(-1, steps, y.shape[1]), labels)):
+        raise _Unsettled(name, test)
+    return test
+
+
+class _Unsettled(ValueError):
+    def __init__(self, name: str, test: StepTest) -> None:
+        super().__init__(
+            f"{name} still moves at the end of a step, so its gains may be wrong. Raise steps, or "
+            "accept that with unsettled=True. This error's .test has the samples and the fit."
+        )
+        self.test = test
 
 
 def _measured(
@@ -121,7 +134,7 @@ def _filled(y: np.ndarray, name: str) -> np.ndarray:
     return np.interp(np.arange(len(y)), np.flatnonzero(known), y[known])
 
 
-def _warn_if_unsettled(stretches: np.ndarray, names: Names) -> None:
+def _still_moving(stretches: np.ndarray, names: Names) -> str | None:
     count = max(stretches.shape[1] // 4, 4)
     for name, outputs in zip(names.y, np.moveaxis(stretches, -1, 0), strict=True):
         filled = _filled(outputs.ravel(), name).reshape(outputs.shape)
@@ -130,9 +143,8 @@ def _warn_if_unsettled(stretches: np.ndarray, names: Names) -> None:
         halves = np.array([half.mean(axis=1) for half in np.array_split(ends, 2, axis=1)])
         allowed = 5e-3 * np.ptp(filled[1:]) + 8 * noise / np.sqrt(count) + 1e-12 * abs(ends).max()
         if np.abs(halves[1] - halves[0]).max() > allowed:
-            warn(
-                f"{name} still moves at the end of a step, so its gains may be wrong. Raise steps."
-            )
+            return name
+    return None
 
 
 def _fit_output(

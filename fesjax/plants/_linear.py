@@ -1,7 +1,6 @@
 """Linear time-invariant plants."""
 
 import abc
-import contextlib
 import functools
 from collections.abc import Mapping
 from typing import Any, Self, cast, final
@@ -12,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arguments.checks import finite
+from .._arguments.convert import as_array
 from .._arguments.status import Outcome
 from .._numerics.linalg import affine, matmul, matvec
 from .._numerics.solve import solve
 from .._numerics.types import Disturbance, Gain, Input, Numbers, Output, State
-from .._warn import warn
 from ._base import AbstractPlant, LinearPart
 from ._matrices import as_feedthrough, as_state_space, check_hurwitz
 from ._names import Names, as_names
@@ -90,8 +89,8 @@ class LinearPlant(AbstractStateSpace, AbstractLinearPlant):
     """
 
     def __new__(cls, *args: Numbers, **keywords: Any) -> Self:
-        if len(args) == 4 and not {"Bw", "Dw"} & set(keywords):
-            _warn_if_feedthrough(*args)
+        if len(args) == 4 and not {"Bw", "Dw", "D"} & set(keywords):
+            _refuse_feedthrough(*args)
         return super().__new__(cls)
 
     def __init__(
@@ -121,13 +120,14 @@ class LinearPlant(AbstractStateSpace, AbstractLinearPlant):
         return LinearSteadyModel(state, output)
 
 
-def _warn_if_feedthrough(A: Numbers, B: Numbers, C: Numbers, fourth: Numbers) -> None:
-    with contextlib.suppress(ValueError):  # the constructor will say what is wrong
-        _, B, C, Bw, _ = as_state_space(A, B, C, fourth, None)
-        if fourth is not None and Bw.shape == (len(C), B.shape[1]):
-            warn(
-                "LinearPlant's fourth argument is Bw, by which a disturbance enters x', and not "
-                "the feedthrough D. Write Bw=... or D=... to say which you mean."
+def _refuse_feedthrough(A: Numbers, B: Numbers, C: Numbers, fourth: Numbers) -> None:
+    """Other libraries take D there."""
+    if fourth is not None:
+        _, B, C, *_ = as_state_space(A, B, C, None, None)
+        if as_array("Bw", fourth).size in (1, len(C) * B.shape[1]):
+            raise ValueError(
+                "LinearPlant's fourth argument could be the feedthrough D, or Bw, by which a "
+                "disturbance enters x'. Write D=... or Bw=... to say which you mean."
             )
 
 

@@ -92,8 +92,12 @@ def test_a_static_box_and_a_nonlinear_one():
 
 
 def test_a_box_that_has_not_settled_or_does_not_respond_is_named():
-    with pytest.warns(UserWarning, match="y still moves"):
+    with pytest.raises(ValueError, match="y still moves.*unsettled=True") as refusal:
         fes.live.step_test(Lags([[1]], [[20]], [[0]]), 0.0, 1.0, dt=1.0, steps=40)
+    test = fes.live.step_test(
+        Lags([[1]], [[20]], [[0]]), 0.0, 1.0, dt=1.0, steps=40, unsettled=True
+    )
+    np.testing.assert_array_equal(refusal.value.test.y, test.y)
     with pytest.raises(ValueError, match="No output has responded"):
         fes.live.step_test(lambda u, t0, t1: 4.2, 0.0, 1.0, dt=1.0, steps=40)
     with pytest.raises(ValueError, match=r"sizes\[1\] is 0"):
