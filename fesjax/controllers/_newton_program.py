@@ -12,7 +12,7 @@ from .._numerics.linalg import largest, matmul
 from .._numerics.loops import select
 from .._numerics.types import Flag, Gain, Input, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
-from ..problems._nlp import NLP, cost_gradients, newton_subproblem, subproblem_shape
+from ..problems._nlp import NLP, cost_gradients, cost_hessian, newton_subproblem, subproblem_shape
 from ..problems._sets import within_bounds
 from ..problems._subproblem import Subproblem
 from ..qp._derivative import solve_on_face
@@ -119,7 +119,7 @@ class NewtonOnProgram(AbstractController):
         local = _Quadratic.of(problem, xi, u, y, S, model)
         warm = cold_start(*local.sub.program.A.shape[::-1])
         warm = warm._replace(dual=state.qp_dual, active=state.active)
-        solution = solve_program(self.strategy, local.sub.program, warm, self._softening(local))
+        solution = solve_program(self.strategy, local.sub.program, warm, self._softening(local, u))
 
         moved, step = succeeded(solution.status), solution.x[: len(u)]
         stepped = local.after(*select(moved, (step, solution.dual), (0.0, 0.0)))
@@ -131,10 +131,16 @@ class NewtonOnProgram(AbstractController):
         entries = xi, u, dual, *lax.stop_gradient(kept), state.started | moved, solution.status
         return ProgramState(*entries).remembering(memory)
 
-    def _softening(self, local: _Quadratic) -> Softening | None:
+    def _softening(self, local: _Quadratic, u: Input) -> Softening | None:
         if self.problem.outputs is None and self.problem.inputs.is_box:
             return None
-        steepest = jnp.maximum(largest(local.gradient), largest(local.curvature.reduced))
+        # The curvature of h is weighted by λ, which holds the last weight and would raise the next.
+        own = local.curvature.reduced
+        if is_exact(self.hessian) and not sensitivity_model(self.sensitivity).is_constant:
+            along = jnp.concatenate([local.S, jnp.eye(len(u))])
+            own = matmul(along.T, matmul(cost_hessian(self.problem, local.xi, u), along))
+            own += damping_matrix(self.damping, len(u))
+        steepest = jnp.maximum(largest(local.gradient), largest(own))
         slope = steepest / largest(local.S).clip(min=1e-12)
         if self.problem.penalty:
             slope = jnp.maximum(slope, largest(self.problem.penalty.intervals().weight))
