@@ -1,6 +1,6 @@
 """Forward-backward splitting."""
 
-from typing import Any, NamedTuple, Self, cast, final
+from typing import Any, NamedTuple, cast, final
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from ..problems._base import AbstractProblem, Solution
 from ..problems._game import Game, count_shared, game_of, players_of, shared_excess, shared_rows
 from ..problems._nlp import program_of
 from ..signals._base import at_time
-from ._base import AbstractSeeker
+from ._base import AbstractController, AbstractSeeker
 from ._defaults import Defaults
 from ._dither import nudged_unknown, unknown_for
 from ._game_constants import GameConstants, game_constants, lemma_gains
@@ -42,6 +42,7 @@ from ._sensitivity import (
     sense,
     sensitivity_model,
 )
+from ._shared_at_rest import SharedAtRest
 from ._state import Remembering
 from ._step_limit import as_max_step, check_max_step, limited_unknown
 
@@ -200,8 +201,39 @@ class ForwardBackward(AbstractSeeker):
         )
         return raised_prices(dual, cast(Scalar, self.gamma_c), excess)
 
-    def at_rest(self, solution: Solution, t: Time) -> tuple[Self, PyTree]:
-        return self, GameState(solution.u, solution.dual) if game_of(self.problem) else solution.z
+    def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
+        if not game_of(self.problem):
+            return self, solution.z
+        now, state, (u, y) = (
+            at_time(self, t),
+            GameState(solution.u, solution.dual),
+            (solution.u, solution.y),
+        )
+        if len(solution.dual) < 2:
+            return self, state
+        S = sense(cast(Sensitivity, now.sensitivity), None, u, y)[1]
+        return _GameAtRest(now, SharedAtRest.of(_moves(now), u, y, S, solution.dual)), state
+
+
+class _GameAtRest(AbstractController):
+    """The same derivatives, with the limits that bind at rest held so."""
+
+    now: ForwardBackward
+    shared: SharedAtRest
+
+    def init(self, u0: Input) -> GameState:
+        return self.now.init(u0)
+
+    def input(self, state: GameState) -> Input:
+        return state.u
+
+    def step(self, state: GameState, y: Output, t: Time = 0.0) -> GameState:
+        now, moves, (u, dual) = self.now, _moves(self.now), state
+        S = sense(cast(Sensitivity, now.sensitivity), None, u, y)[1]
+        moved = moves.of_all(u, y, matvec(shared_rows(moves.game, S).T, dual), S, None)
+        excess = jnp.where(self.shared.binds, foreseen_excess(moves.game, moved, u, y, S), 0.0)
+        raised = self.shared.binds * dual + now.gamma_c * excess
+        return GameState(moved, raised - self.shared.unseen(raised))
 
 
 @derived_again.register

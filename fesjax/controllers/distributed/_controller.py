@@ -25,6 +25,7 @@ from .._dither import key_for
 from .._game_steps import Moves, as_player_gains, start_game
 from .._radius_scope import is_imperfect, needs_own_rest, outside_the_radius
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
+from .._shared_at_rest import SharedAtRest
 from .._state import Remembering
 from .._step_limit import as_max_step, check_max_step
 from ._gains import Gains, default_gains
@@ -174,7 +175,9 @@ class DistributedForwardBackward(AbstractSeeker):
         return state.u
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, DistributedState]:
-        return _NearRest(self, solution.dual > 0), _agreeing(self, solution.u, solution.dual)
+        now, (u, y, dual) = at_time(self, t), (solution.u, solution.y, solution.dual)
+        shared = SharedAtRest.of(_moves(now), u, y, sense(now.sensitivity, None, u, y)[1], dual)
+        return _NearRest(self, shared), _agreeing(self, u, dual)
 
 
 def _chosen(
@@ -254,19 +257,20 @@ class _NearRest(AbstractController):
     """
 
     controller: DistributedForwardBackward
-    binds: Bool[Array, " m"]
+    shared: SharedAtRest
 
     def init(self, u0: Input) -> DistributedState:
         return self.controller.init(u0)
 
     def step(self, state: DistributedState, y: Output, t: Time = 0.0) -> DistributedState:
-        now = at_time(self.controller, t)
-        state = _two_rounds(now, state, y, _chances(now), self.binds)
+        now, binds = at_time(self.controller, t), self.shared.binds
+        state = _two_rounds(now, state, y, _chances(now), binds)
         shift, heard = state.z.mean(axis=0), state.heard
+        unseen = self.shared.unseen(state.dual.mean(axis=0) * binds)
         return state._replace(
-            dual=state.dual * self.binds,
-            z=(state.z - shift) * self.binds,
-            heard=None if heard is None else heard.at[1].add(-shift) * self.binds,
+            dual=(state.dual - unseen) * binds,
+            z=(state.z - shift) * binds,
+            heard=None if heard is None else (heard - jnp.stack([unseen, shift])[:, None]) * binds,
         )
 
     def input(self, state: DistributedState) -> Input:
