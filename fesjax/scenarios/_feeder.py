@@ -50,16 +50,16 @@ def _sensitivity(name: str, plant: Any, u0: Any) -> Any:
 
 
 def _first_slopes_mislead(plant: fes.AbstractPlant, start: np.ndarray, wanted: np.ndarray) -> bool:
-    """Whether, on the way, some output moves against them or over four times as far."""
+    """Whether, on the way, some output moves against them, over four times as far, or collapses."""
     if np.array_equal(start, wanted):
         return False
     steps = np.linspace(0, 1, 17)[:, None] * (wanted - start)
     with jax.core.eval_context():
         y = np.array([plant.steady_output(start + step) for step in steps])
         foreseen = steps @ np.asarray(plant.sensitivity(start)).T
-    moved = y - y[0]  # NaN beyond a voltage collapse, which fails both tests
+    moved = y - y[0]
     is_real = np.abs(moved) > np.finfo(y.dtype).eps ** 0.5 * np.abs(y[0])
-    return bool((is_real & (4 * foreseen * moved < moved**2)).any())
+    return bool((is_real & (4 * foreseen * moved < moved**2) | np.isnan(moved)).any())
 
 
 def voltage_control(
@@ -88,14 +88,15 @@ def voltage_control(
     Args:
         inverters: Buses at which to add one, of `p_max` MW and `q_max` Mvar; by default 0.3 p_max.
         controller: `"primal-dual"`, `"safe-gradient"`, `"newton"` or `"droop"`. The default is the
-            first, and with `loading` the second.
+            first, but the second wherever the default sensitivity is the model's, since primal-dual
+            steps may cycle there. A `gamma_c` asks for the first.
         gamma, gamma_c, approach: The gains of the controllers that have them, or their defaults.
         low, high: The limits on the voltages. The default is the source's, or else 0.95 and 1.05.
         lag: The inverters' time constant, in seconds.
         sensitivity: `"frozen"` at the start, or that of a `"model"` at the present input. The
             first is faster, but has the wrong sign once a flow reverses or a line sags. So the
             default is the model with `loading`, and also if a voltage moves against its first
-            slope on the way from the start to full power. Otherwise it is frozen.
+            slope, or collapses, on the way from the start to full power. Otherwise it is frozen.
         loading: Also keep lines, transformers and switches within their ratings. Their loadings
             follow the voltages in y.
         reactive_limits: As in `Grid.plant`.
@@ -124,11 +125,14 @@ def voltage_control(
     cost = fes.Parametric(_curtailment, wanted=wanted, weights=np.where(is_p, 1, 0.5))
     sides = zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
     problem = fes.NLP(cost, allowed, fes.Box(*(_bound(*side, voltages) for side in sides)))
-    if sensitivity is None:
-        sensitivity = "model" if loading or _first_slopes_mislead(static, u0, wanted) else "frozen"
-    model = _sensitivity(sensitivity, static, u0)
+    is_open = not loading and (controller is None or sensitivity is None)
+    is_bent = is_open and _first_slopes_mislead(static, u0, wanted)
+    model = _sensitivity(sensitivity or ("model" if loading or is_bent else "frozen"), static, u0)
     gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
-    name = controller or ("safe-gradient" if loading else "primal-dual")
+    # Primal-dual steps overshoot the limits first, which only a nearly linear grid forgives.
+    name = controller or (
+        "safe-gradient" if loading or is_bent and gamma_c is None else "primal-dual"
+    )
     return fes.ClosedLoop(plant, _controller(name, grid, plant, problem, model, gains), tau, u0=u0)
 
 
