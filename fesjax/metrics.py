@@ -2,7 +2,7 @@
 
 from .analysis.certificates._certified import Certified
 from .analysis.metrics._base import AbstractMetric, Sample
-from .analysis.metrics._continuous import Continuous
+from .analysis.metrics._continuous import Continuous, Sampled
 from .analysis.metrics._reductions import Final, Integral, Max, Mean, RootMeanSquare
 from .analysis.metrics._settling import SettlingTime
 from .analysis.metrics._verdict import Convergence
@@ -18,5 +18,6 @@ __all__ = [
     "Mean",
     "RootMeanSquare",
     "Sample",
+    "Sampled",
     "SettlingTime",
 ]

@@ -3,7 +3,8 @@
 Their gaps are irrational, so no oscillation looks the same at all of them.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +13,13 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from .linalg import clip
-from .types import Vector
+from .types import Scalar, Vector
 
 AtNodes = Float[Array, "7 size"]
 
 _ROOTS = np.r_[-1.0, legendre.Legendre.basis(6).deriv().roots().real, 1.0]
 NODES = (_ROOTS + 1) / 2  # as fractions of the panel
+_TO_POWERS = np.linalg.inv(np.vander(_ROOTS, increasing=True))
 _TO_SERIES = np.linalg.inv(legendre.legvander(_ROOTS, 6))
 
 
@@ -32,6 +34,12 @@ def weighted(weights: np.ndarray, values: Iterable[Array]) -> Array:
 def mean(values: AtNodes) -> Vector:
     """It is exact up to degree 11."""
     return weighted(_TO_SERIES[0], values)
+
+
+def interpolant(values: Vector) -> Callable[[Scalar], Scalar]:
+    """The polynomial through them, as a function of the fraction of the panel."""
+    *lower, top = (weighted(row, values) for row in _TO_POWERS)
+    return lambda s: functools.reduce(lambda sum, term: sum * (2 * s - 1) + term, lower[::-1], top)
 
 
 def roughness(values: AtNodes, weights: dict[int, float]) -> Vector:

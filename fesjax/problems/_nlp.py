@@ -90,7 +90,8 @@ class NLP(AbstractProblem):
         """The sum of the amounts by which y breaks the rows of `outputs` and leaves a `Band`."""
         amount = jnp.zeros(())
         if self.outputs and self.outputs.is_box:
-            amount += jnp.abs(y - self.outputs.project(y)).sum()
+            lower, upper = cast(tuple, self.outputs.entry_bounds())
+            amount += (jnp.maximum(lower - y, 0.0) + jnp.maximum(y - upper, 0.0)).sum()
         elif self.outputs and (rows := self.outputs.as_rows(len(y))):
             amount += Hinges(*rows, rows.lower).excess(y).sum()
         if self.penalty and self.penalty.limits():

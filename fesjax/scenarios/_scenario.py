@@ -47,7 +47,7 @@ class Scenario:
     metrics: Sequence[str] | Settings = ("spectral_radius", "tracking_error", "verdict")
     # For tuning.
     bounds: Settings = dataclasses.field(default_factory=dict)
-    loss: str = "spectral_radius"
+    loss: str | None = None  # the radius, or the decay rate if τ is tuned
     margin: float | None = 0.0
     # For a run, given its fixed settings. `contenders` names several runs to set side by side.
     run_horizon: Callable[[Settings], Settings] = lambda _: {"steps": 40}
@@ -59,6 +59,7 @@ class Scenario:
 
     def metric(self, name: str) -> Any:
         """One of the scenario's own metrics, or else the library's of that name."""
-        if (sampled := name.removeprefix("continuous_")) != name:
-            return fes.metrics.Continuous(self.metric(sampled))
+        times, _, plain = name.partition("_")
+        if times in ("continuous", "sampled"):
+            return getattr(fes.metrics, times.title())(self.metric(plain))
         return self.metrics.get(name, name) if isinstance(self.metrics, dict) else name

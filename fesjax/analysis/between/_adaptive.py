@@ -19,6 +19,7 @@ from ..._numerics.types import Count, Flag, Scalar, State, StatusCode, Vector
 from ...simulation.integrators._panels import Panel, Panels, deepest
 from ...simulation.integrators._steps import next_size, unfinished
 from ..metrics._continuous import Terms
+from ._excursions import Excursions
 from ._stretch import Stretch, Totals
 
 _MIDDLE = len(NODES) // 2
@@ -88,8 +89,11 @@ class ByPanels:
                 walk.scales.mass, stretch.k, h, terms.summed, noise.summed
             )
             missed, peak, floor = _peaks(walk.totals.peak, scales.floor, terms.peaked, noise.peaked)
+            unsure, excursions = _excursions(
+                walk.totals.excursions, stretch.bands, terms.settling, noise.settling, times[0], h
+            )
             unresolved = jnp.where(
-                size > shortest, functools.reduce(jnp.fmax, (bent, rough, missed)), 0.0
+                size > shortest, functools.reduce(jnp.fmax, (bent, rough, missed, unsure)), 0.0
             )
             accepted = is_true & ~(unresolved > 1)
 
@@ -102,6 +106,7 @@ class ByPanels:
                 peak=select(is_true & stretch.lasts, peak, walk.totals.peak)
             )
             added = totals.after(h * lobatto.mean(terms.summed), terms.last[-1], stretch.lasts)
+            added = added._replace(excursions=select(stretch.lasts, excursions, totals.excursions))
             done, x, memory, totals = select(
                 accepted,
                 (end, panel.nodes[-1], panel.memory, added),
@@ -170,6 +175,23 @@ def _peaks(
     allowed = by_precision(2e-5, 2e-4) * (highest - floor) + 16 * rounding
     peak = jnp.maximum(record, jnp.where(error <= allowed, top, on_nodes))
     return _ratio(jnp.minimum(error, estimate + error - highest), allowed), peak, floor
+
+
+def _excursions(
+    before: Excursions, bands: np.ndarray, values: AtNodes, noise: Vector, start: Scalar, h: Scalar
+) -> tuple[Scalar, Excursions]:
+    """A panel has to be resolved if the error may be outside its band, but ends within it."""
+    if not len(bands):
+        return jnp.zeros(()), before
+    missed, peak, _ = _peaks(before.peak, jnp.zeros_like(before.peak), values, noise)
+    known, level = lax.stop_gradient((values, bands * peak))
+    top, on_nodes = lobatto.peak(known), functools.reduce(jnp.maximum, known)
+    # Where the nodes show the excursion, only the curve through them must be right.
+    bent, rough = (lobatto.roughness(known, terms) for terms in ({3: 0.25, 4: 1}, {5: 1, 6: 1}))
+    error = rough + jnp.where(on_nodes > level, 0.0, bent)
+    error = jnp.where(known[-1] > level, 0.0, jnp.minimum(error, top + error - level))
+    unsure = _ratio(error, by_precision(1e-3, 1e-2) * level + 16 * noise)
+    return jnp.fmax(missed, unsure), before._replace(peak=peak).after(top > level, values, start, h)
 
 
 def _ratio(errors: Vector, allowed: Vector) -> Scalar:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from ..._arguments.status import Outcome
@@ -12,6 +13,7 @@ from ..._numerics.sums import Sum, plus, value_of, zero_sum
 from ..._numerics.types import Count, Disturbance, Flag, Input, Output, Scalar, State, Vector
 from .._finder import Equilibrium
 from ..metrics._continuous import Terms
+from ._excursions import Excursions
 
 
 class Instant(NamedTuple):
@@ -35,24 +37,42 @@ class Stretch(NamedTuple):
     output: Callable[[State, Disturbance], Output]
     placed: Callable[[State], State]  # the moving states among zeros for the others
     terms: Callable[[Instant], Terms]
+    bands: np.ndarray  # of the settling terms, as shares of their peaks
 
 
 class Totals(NamedTuple):
     integral: Sum
     peak: Vector
     last: Vector
+    excursions: Excursions
 
     @classmethod
     def none(cls, like: Terms, is_long: bool) -> "Totals":
+        unsettled = Excursions.none(len(like.settling))
         lowest = jnp.full_like(like.peaked, -jnp.inf)
-        return cls(zero_sum(like.summed, is_long), lowest, jnp.zeros_like(like.last))
+        return cls(zero_sum(like.summed, is_long), lowest, jnp.zeros_like(like.last), unsettled)
 
     def after(self, integral: Vector, last: Vector, lasts: Flag | bool) -> "Totals":
         last = last if lasts is True else select(lasts, last, self.last)
-        return Totals(plus(self.integral, integral), self.peak, last)
+        return self._replace(integral=plus(self.integral, integral), last=last)
 
-    def as_terms(self) -> Terms:
-        return Terms(value_of(self.integral), self.peak, self.last)
+    def after_holding(
+        self, terms: Terms, start: Scalar, length: Scalar, stretch: Stretch
+    ) -> "Totals":
+        """After a time in which the terms stand still."""
+        errors = self.excursions._replace(peak=jnp.maximum(self.excursions.peak, terms.settling))
+        is_outside = terms.settling > stretch.bands * errors.peak
+        peaks = (
+            jnp.maximum(self.peak, terms.peaked),
+            errors.after(is_outside, terms.settling, start, length),
+        )
+        peak, errors = select(stretch.lasts, peaks, (self.peak, self.excursions))
+        totals = self._replace(peak=peak, excursions=errors)
+        return totals.after(length * terms.summed, terms.last, stretch.lasts)
+
+    def as_terms(self, bands: np.ndarray) -> Terms:
+        settled = self.excursions.ends(bands) if len(bands) else self.excursions.start
+        return Terms(value_of(self.integral), self.peak, self.last, settled)
 
 
 class Rule(Protocol):

@@ -25,13 +25,14 @@ from ...simulation._period import LoopState, PeriodMap, Signals
 from ...simulation.integrators._panels import Still, panels_of
 from .._finder import Equilibrium
 from ..metrics._base import Sample
-from ..metrics._continuous import Reduction, Terms, terms_at
+from ..metrics._continuous import Reduction, Terms, squared_bands, terms_at
 from ._adaptive import ByPanels
-from ._by_ticks import ByTicks
+from ._held import ByTicks, Held
+from ._on_mesh import OnMesh
 from ._quadratic import Quadratic
 from ._stretch import Instant, Rule, Stretch, Totals
 
-_MOST_CUTS = 4096
+_MOST_CUTS, _MOST_ON_MESH = 4096, 12
 _MOST_DENSE, _MOST_ENTRIES = 64, 2**18  # states in blocks, and entries of all Hessians
 
 # The equilibrium at a time of the present period, if a metric reads it.
@@ -65,6 +66,7 @@ class Walk:
         first: Equilibrium | None,
         reference_moves: bool,
         end: Scalar | None,
+        differentiable: bool,
     ) -> None:
         self.period, self.motion, self.loop = period, period.motion, period.loop
         self.reductions, self.sample_of, self.first, self.end = reductions, sample_of, first, end
@@ -73,7 +75,8 @@ class Walk:
         self.jumps = sum(signal.jump_count for signal in self.signals)
         may_read_time = problem_of(self.loop.controller) is None
         self.reference_slides = reference_moves and bool(self.varying or may_read_time)
-        self.rule = self._rule(reference_moves)
+        self.bands = squared_bands(reductions)
+        self.rule = self._rule(reference_moves, differentiable)
         switches = self.motion.line.switches if self.motion.line else jnp.zeros(0)
         self.edges = jnp.concatenate([jnp.zeros(1), switches, self.loop.tau[None]])
         self.prepared = (
@@ -92,8 +95,8 @@ class Walk:
     def _moving(self, x: State) -> State:
         return x[self.motion.moving.rows] if self.motion.moving else x[:0]
 
-    def _rule(self, reference_moves: bool) -> Rule:
-        """The exact one, if the traces show that it applies."""
+    def _rule(self, reference_moves: bool, differentiable: bool) -> Rule:
+        """The quickest that the traces show to apply."""
         motion = self.motion
         if motion.moving and (dt := motion.plant.sample_time()) is not None:
             return ByTicks(motion.moving.plant, motion.disturbance, dt)
@@ -112,7 +115,7 @@ class Walk:
         count, part = sizes.summed.size, self._linear_part()
         if (
             part
-            and not (sizes.peaked.size or self.reference_slides)
+            and not (sizes.peaked.size or sizes.settling.size or self.reference_slides)
             and count * len(point[0]) ** 2 <= _MOST_ENTRIES
             and degree_of(lambda *p: terms(*p).summed, point, [1, 1, reference_moves, math.inf])
             <= 2
@@ -121,12 +124,21 @@ class Walk:
             return Quadratic(part, self.loop.disturbance, hessians)
 
         def along(xw: Vector, t: Scalar, reference: PyTree) -> PyTree:
-            return terms(xw, inputs, reference, (t, *others[1:]))[:2]
+            return terms(xw, inputs, reference, (t, *others[1:]))
 
         degrees = 1, 1, math.inf if self.reference_slides else 0
-        smooth = degree_of(along, (point[0], zero, self.first), degrees) <= 4
+        example = point[0], zero, self.first
+        smooth = degree_of(lambda *p: along(*p)._replace(last=None), example, degrees) <= 4
         if not motion.moving:
-            return ByPanels(Still(), smooth, False)
+            moves = self.varying or degree_of(along, example, (0, 1, degrees[2]))
+            return ByPanels(Still(), smooth, False) if moves else Held()
+        if part and len(x) <= _MOST_ON_MESH and not (differentiable or self.varying):
+            degrees = 1, math.inf, degrees[2]
+            degree = degree_of(
+                lambda *p: along(*p)._replace(last=None), example, degrees, piecewise=True
+            )
+            if degree <= 2 and not self.reference_slides:
+                return OnMesh(part, 0.16 if degree == 1 else 0.1)
         plant = motion.moving.plant
         panels = panels_of(self.loop.integrator, plant, motion.disturbance)
         # A linear plant keeps its exact flow, and so its samples, whatever follows it in between.
@@ -272,4 +284,5 @@ class Walk:
             output=lambda x, w: plant.readout(x, arriving, w),
             placed=lambda moved: motion.with_moved(jnp.zeros(plant.nx), moved),
             terms=terms,
+            bands=self.bands,
         )

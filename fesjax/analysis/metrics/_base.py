@@ -55,13 +55,16 @@ class Sample:
         return problem.at(self.t)
 
 
+def signals_of(sample: Sample) -> Signals:
+    return Signals(sample.t, sample.x, sample.y, sample.u, sample.w)
+
+
 def _sample_parts(sample: Sample) -> tuple[tuple, bool]:
-    signals = Signals(sample.t, sample.x, sample.y, sample.u, sample.w)
     return (
         sample.loop,
         sample.k,
         sample.steps,
-        signals,
+        signals_of(sample),
         sample.state,
         sample._reference,
     ), sample.is_long

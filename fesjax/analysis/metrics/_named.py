@@ -49,7 +49,8 @@ NAMED_METRICS: dict[str, AbstractMetric] = {
 }
 
 
-def as_metric(metric: object) -> AbstractMetric:
+def as_fold(metric: object) -> AbstractMetric:
+    """The metric, as a fold over the samples. See `as_metric` for the times that it sees."""
     if isinstance(metric, AbstractMetric):
         return metric
     if not isinstance(metric, str):

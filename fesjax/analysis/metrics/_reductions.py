@@ -1,6 +1,6 @@
 """Metrics that reduce a function of the sample over the samples 1 to `steps`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
@@ -46,10 +46,9 @@ class Mean(_AbstractReduction):
 
 @final
 class Integral(_AbstractReduction):
-    """τ times the sum of `fn(sample)`: its integral over time, by the rectangle rule.
+    """∫ fn dt over the whole run, as `Continuous` describes it.
 
-    It sees only the samples, and with `duration=` only whole periods. To compare periods, take
-    `Continuous(Integral(fn))`.
+    Under `Sampled` it is τ times the sum over the samples, which does not compare periods fairly.
     """
 
     def result(self, accumulator: PyTree, last: Sample, status: StatusCode) -> Array:
@@ -92,7 +91,3 @@ class Final(_AbstractReduction):
 def term_of(reduction: _AbstractReduction, sample: Sample) -> Array:
     """What the reduction sums, or takes the largest or the last of."""
     return reduction._value(sample)
-
-
-def integrals_among(metrics: Mapping[str, object]) -> list[str]:
-    return [name for name, metric in metrics.items() if isinstance(metric, Integral)]

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._numerics.linalg import norm
+from ..._numerics.linalg import norm, total
 from ..._numerics.precision import epsilon
 from ..._numerics.types import StatusCode
 from ._base import AbstractMetric, Sample
@@ -14,13 +14,14 @@ from ._base import AbstractMetric, Sample
 
 @final
 class SettlingTime(AbstractMetric):
-    """The first sample time from which ‖y - y*‖ stays within `band` times its peak.
+    """The time from which ‖y - y*‖ stays within `band` times its peak.
 
     It is infinite if the error was still outside the band in the last tenth of the run, since a
-    lasting oscillation passes through the band too.
+    lasting oscillation passes through the band too. Under `Sampled` it is the time of a sample.
 
-    >>> float(fes.measure(fes.scenarios.siso(tau=5.0), fes.metrics.SettlingTime(0.02), steps=40))
-    30.0
+    >>> loop, settling = fes.scenarios.siso(tau=5.0), fes.metrics.SettlingTime(0.02)
+    >>> round(float(fes.measure(loop, settling, steps=40)), 2)
+    26.2
     """
 
     band: float = eqx.field(static=True, default=0.02, converter=float)
@@ -42,3 +43,8 @@ class SettlingTime(AbstractMetric):
     def result(self, accumulator: tuple[Array, Array], last: Sample, status: StatusCode) -> Array:
         settled_at = accumulator[1]
         return jnp.where(settled_at <= 0.9 * last.steps, settled_at * last.loop.tau, jnp.inf)
+
+
+def squared_error(sample: Sample) -> Array:
+    """‖y - y*‖², less what rounding explains."""
+    return total((sample.y - sample.reference.y) ** 2) - total((100 * epsilon() * sample.y) ** 2)

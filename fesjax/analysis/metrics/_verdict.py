@@ -13,10 +13,13 @@ from ..._numerics.precision import by_precision, epsilon, just_after
 from ..._numerics.sums import Sum, plus, value_of, zero_sum
 from ..._numerics.types import Flag, Scalar, StatusCode, Vector
 from ...controllers._dither import Dithering, dithering_in
+from ...controllers._radius_scope import is_imperfect
 from ...signals._base import is_stepwise, signals_in
 from ...simulation._history import delay_periods
 from ...simulation._loop import ClosedLoop
 from ._base import AbstractMetric, Sample
+
+_WIDE = 8  # ranges that a signal travels in a quarter of the run
 
 
 class Verdict(Code):
@@ -95,6 +98,8 @@ class Convergence(AbstractMetric):
     - Undecided: the run is too short to tell, so take more steps. The first part of a slow swing
       looks like divergence, and its turn like settling. So those two need several swings, or else
       a steady rate; an oscillation needs a whole swing; and all need more time than a dead time.
+      A run in which nothing ever moved shows nothing. Under lost messages or sleeping players, only
+      swings that keep crossing a signal's whole range count as an oscillation.
 
     A dither never lets a loop rest. Such a run has converged if, in its last quarter, each dithered
     input has a standard deviation of at most three dithers, and its mean has moved by at most two
@@ -134,6 +139,11 @@ class Convergence(AbstractMetric):
             motion.high - motion.low,
         )
         still = paths[2] <= quarter * by_precision(1e-9, 2e-6) * size
+        # A small step from a large offset is as slow, but keeps its way and its pace, or gains.
+        drifting = jnp.abs(value_of(motion.last_shift)) >= 0.9 * paths[2]
+        gaining = (paths[2] > 2 * paths[1]) & (paths[1] > 2 * paths[0]) & (paths[0] > 0)
+        is_real = (paths[2] > 1e-3 * span) & (paths[2] > 64 * epsilon() * size)
+        still &= ~(is_real & (drifting | gaining))
         small = paths[2] <= 1e-3 * span
         dying = small & (paths[2] <= 0.5 * paths[1])
         # An entry that is nothing but the others' rounding jitters for ever, at the same pace.
@@ -142,7 +152,7 @@ class Convergence(AbstractMetric):
             still | dying | faint & ~(paths[2] < 0.7 * paths[1])
         )
         still |= faint & at_rest
-        drifting = jnp.abs(value_of(motion.last_shift)) >= 0.9 * paths[2]
+        unmoved = jnp.all(faint | (span <= by_precision(1e-9, 2e-6) * size))
         shares = jnp.where(still | dying, 0.0, paths / span)
         second, third, fourth = shares.sum(axis=1)
         exploded = jnp.any(span > 1e8 * motion.first_move)
@@ -162,6 +172,7 @@ class Convergence(AbstractMetric):
             ((status == Status.NONFINITE) & exploded, Verdict.DIVERGED),
             (~succeeded(status), Verdict.FAILED),
             ((quarter < 2) | (2 * quarter < _dead_periods(last.loop)), Verdict.UNDECIDED),
+            (unmoved, Verdict.UNDECIDED),
             (jnp.all(still | dying), Verdict.CONVERGED),
             *_under_dither(accumulator.moments, last, quarter),
             (~jnp.isfinite(fourth), Verdict.DIVERGED),
@@ -178,6 +189,14 @@ class Convergence(AbstractMetric):
         verdict = jnp.int8(Verdict.OSCILLATING)
         for applies, outcome in reversed(rules):
             verdict = jnp.where(applies, jnp.int8(outcome), verdict)
+        if is_imperfect(last.loop.controller):
+            # Luck makes any quarter's path longer or shorter, so only a wide swing tells.
+            is_wide = jnp.any(~(still | dying) & (paths[1:].min(axis=0) > _WIDE * span))
+            is_restless = (verdict == Verdict.OSCILLATING) | (verdict == Verdict.DIVERGED)
+            is_shown = is_wide | exploded & (fourth > 10 * third)
+            verdict = jnp.where(
+                is_restless & ~is_shown & succeeded(status), jnp.int8(Verdict.UNDECIDED), verdict
+            )
         return verdict
 
 

@@ -1,4 +1,4 @@
-"""Integrals and peaks for a discrete plant, whose values are held from tick to tick."""
+"""Integrals and peaks of values that are held: from tick to tick, or for a whole stretch."""
 
 import jax.numpy as jnp
 
@@ -12,17 +12,30 @@ from ..metrics._continuous import Terms
 from ._stretch import Stretch, Totals
 
 
-class ByTicks:
-    replaces_flow = False
+class Held:
+    """For a static plant under stepwise signals, and functions that do not read the time."""
 
-    def __init__(self, plant: AbstractPlant, disturbance: AbstractSignal, dt: Scalar) -> None:
-        self.plant, self.disturbance, self.dt = plant, disturbance, dt
+    replaces_flow = False
 
     def first_memory(self, like: Terms, stretch: Stretch) -> None:
         return None
 
     def prepare(self, length: Scalar) -> None:
         return None
+
+    def add(
+        self, prepared: None, totals: Totals, memory: None, stretch: Stretch
+    ) -> tuple[Totals, None, State, Outcome]:
+        t, x = stretch.start, stretch.x
+        terms = stretch.terms(stretch.instant(t, x, stretch.w(t)))
+        return totals.after_holding(terms, t, stretch.length, stretch), None, x, Status.OK
+
+
+class ByTicks(Held):
+    """For a discrete plant."""
+
+    def __init__(self, plant: AbstractPlant, disturbance: AbstractSignal, dt: Scalar) -> None:
+        self.plant, self.disturbance, self.dt = plant, disturbance, dt
 
     def add(
         self, prepared: None, totals: Totals, memory: None, stretch: Stretch
@@ -34,11 +47,8 @@ class ByTicks:
             tick, x, totals = carry
             t = jnp.clip(tick * dt, stretch.start, end)
             terms = stretch.terms(stretch.instant(t, x, stretch.w(t)))
-            peak = select(stretch.lasts, jnp.maximum(totals.peak, terms.peaked), totals.peak)
             length = jnp.where(tick < last, (tick + 1) * dt, end) - t
-            totals = totals._replace(peak=peak).after(
-                length * terms.summed, terms.last, stretch.lasts
-            )
+            totals = totals.after_holding(terms, t, length, stretch)
             w = jnp.broadcast_to(self.disturbance(tick * dt), (self.plant.nw,))
             return (
                 tick + 1,
