@@ -3,6 +3,8 @@
 import os
 import warnings
 
+has_chosen = False  # the precision
+
 
 def configure(
     *,
@@ -17,7 +19,8 @@ def configure(
     longer do, and does the rest. Importing fesjax changes no setting.
 
     Args:
-        x64: Compute in float64, instead of float32.
+        x64: Compute in float64. Float32 is used only if it is asked for, here or by
+            `JAX_ENABLE_X64=0`.
         cores: The number of CPU devices that a sweep is spread over. The default is one per core,
             unless JAX has been told a number already.
         cache: Whether to keep compiled programs for later processes, or the folder for them. The
@@ -29,6 +32,7 @@ def configure(
 
     >>> fes.configure(cores=2, cache=False)
     """
+    global has_chosen
     for name, value in (("cores", 1 if cores is None else cores), ("cache_size", cache_size)):
         if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, but is {value!r}.")
@@ -50,6 +54,7 @@ def configure(
         if jax.enable_x64.value != bool(x64):
             lost.append("arrays that exist already keep their precision")
     jax.config.update("jax_enable_x64", bool(x64))
+    has_chosen = True
     set_cache(cache, cache_size)
     if lost:
         warnings.warn(

@@ -54,6 +54,7 @@ class Status(Code):
     MISSED = 25
     OVERRIDDEN = 26
     INTERRUPTED = 27
+    LOST_IN_ROUNDING = 28
     NOT_RUN = -1
 
     @property
@@ -138,8 +139,8 @@ _MESSAGES = {
         "margin, a longer period or narrower bounds on the inputs, or raise max_rows."
     ),
     Status.OUTSIDE_LIMITS: (
-        "The run ends outside its limits, and is getting no nearer to them. They may be out of "
-        "reach, the sensitivity may have the wrong sign there, or a gain may be too small."
+        "The run ends outside its limits, or keeps swinging across them, and gets no nearer. They "
+        "may be out of reach, the sensitivity may be wrong there, or a gain too small or too large."
     ),
     Status.BETWEEN_TICKS: (
         "The period or a dead time is no whole multiple of the discrete plant's dt."
@@ -150,6 +151,10 @@ _MESSAGES = {
         "and froze its multipliers and whatever it learns."
     ),
     Status.INTERRUPTED: "The run ended early, at an error or an interrupt. Its samples are kept.",
+    Status.LOST_IN_ROUNDING: (
+        "The controller's steps are below float32's rounding of the input, so it may stand far "
+        "from its goal. Use float64, or measure the input from its operating point."
+    ),
     Status.NOT_RUN: "This point has not been computed yet.",
 }
 

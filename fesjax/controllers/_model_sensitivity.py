@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, cast, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._arguments.checks import finite
 from .._arguments.convert import as_vector
@@ -17,11 +17,11 @@ from .._compile.devices import Effort
 from .._compile.outlines import with_fields
 from .._compile.programs import executable
 from .._numerics.linalg import matmul
+from .._numerics.loops import rows_of
 from .._numerics.scaling import is_singular
 from .._numerics.solve import inverse_and_sign, solve, solve_with
-from .._numerics.structure import is_traced, known_equal
-from .._numerics.types import Disturbance, Gain, Input, Matrix, Output, State
-from .._warn import warn
+from .._numerics.structure import known_equal
+from .._numerics.types import Disturbance, Gain, Input, Output, State
 from ..plants._base import AbstractPlant, or_nominal, slopes_at
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
@@ -68,8 +68,8 @@ class ModelSensitivity(_AbstractModel):
         plant: The model.
         w: The disturbance that the controller assumes, since it never sees the true one. A nominal
             value of shape (nw,), a function that estimates it from y, or None for zero or a grid's
-            own loads. With None, a loop warns if its disturbance changes the sensitivity by more
-            than a tenth.
+            own loads. With None, a loop is refused if its disturbance changes the sensitivity by
+            over 1 %, unless the cost only tracks y and so does not mind.
         state: A function that estimates x, shape (nx,), from y. Then S = gᵤ - gₓ fₓ⁻¹ fᵤ is taken
             there, and no steady state is searched for. Use it if disturbances that the controller
             does not know keep the plant far from the model's steady state.
@@ -82,14 +82,14 @@ class ModelSensitivity(_AbstractModel):
     plant: AbstractPlant
     w: Assumption
     state: StateEstimate | None
-    _by_default: bool = eqx.field(static=True, repr=False)
+    _guesses_w: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self, plant: AbstractPlant, w: Any = None, state: Callable[..., Any] | None = None
     ) -> None:
         if not isinstance(plant, AbstractPlant):
             raise TypeError(f"plant must be a fesjax plant, but is {plant!r:.80}.")
-        self.plant, self._by_default = plant, w is None and plant.nw > 0 and not plant.is_linear
+        self.plant, self._guesses_w = plant, w is None and plant.nw > 0 and not plant.is_linear
         self.state = None if state is None else _as_estimate("state", state, plant.nx, plant.ny)
         if callable(w):
             self.w = _as_estimate("w", w, plant.nw, plant.ny)
@@ -98,30 +98,6 @@ class ModelSensitivity(_AbstractModel):
 
     def check_values(self) -> Outcome:
         return finite(w=self.w)
-
-    def warn_if_misled(self, disturbances: Callable[[], Matrix], u0: Input) -> None:
-        if not self._by_default or is_traced(self, u0):
-            return
-        samples = np.unique(np.asarray(disturbances()), axis=0)
-        if samples.shape[1] != self.plant.nw or np.all(samples == np.asarray(self.w)):
-            return
-        extremes = samples[np.unique([*samples.argmin(axis=0), *samples.argmax(axis=0)])]
-        for w in extremes:
-            true = np.asarray(self.plant.sensitivity(u0, w))
-            if self.state is None:
-                assumed = self.plant.sensitivity(u0)
-            else:  # as if the estimate were right
-                assumed = _at_state(
-                    self.plant, self.plant.steady_state(u0, w), u0, cast(Disturbance, self.w)
-                )
-            if np.isfinite(true).all() and _differ(np.asarray(assumed), true):
-                default = "the nominal w" if np.any(np.asarray(self.w)) else "w = 0"
-                warn(
-                    f"ModelSensitivity(plant) assumes {default}, but the loop's disturbance "
-                    f"changes the sensitivity by over a tenth, at w = {w.tolist()}. The loop may "
-                    "then rest away from the optimum. Pass the nominal w=, or w=0 if you mean that."
-                )
-                return
 
     def prepared(self) -> AbstractSensitivity:
         return _PreparedModel(self.plant, self.w, self.state, self.plant.steady_model())
@@ -192,11 +168,20 @@ def _at_state(plant: AbstractPlant, x: State, u: Input, w: Disturbance) -> Gain:
     return _linearised_at(plant, plant.steady_model(), x, u, w)
 
 
-def _differ(assumed: np.ndarray, true: np.ndarray) -> bool:
-    """Entry by entry, except for those that are mere rounding within their row and column."""
-    sizes = np.fmax(np.abs(assumed), np.abs(true))
-    noise = 1e-12 * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
-    return not np.all(np.abs(assumed - true) <= 0.1 * sizes + noise)
+def guesses_w(sensitivity: object) -> bool:
+    """Whether it is a model in which w may matter, and which was told none."""
+    return isinstance(sensitivity, ModelSensitivity) and sensitivity._guesses_w
+
+
+def assumed_and_true(model: ModelSensitivity, u: Input, w: Disturbance) -> tuple[Gain, Gain]:
+    """The model's sensitivity under its own w, and under this one. Any estimate of x is right."""
+    plant, steady = model.plant, model.plant.steady_model()
+    both = jnp.stack([cast(Disturbance, model.w), w])
+    found = jax.lax.map(lambda w: steady.settle(u, w), both)
+    if model.state is None:
+        return tuple(jax.lax.map(lambda row: steady.sensitivity(u, *row), (both, found)))  # type: ignore[return-value]
+    x = steady.state(u, w, rows_of(found, 1))
+    return tuple(jax.lax.map(lambda w: _linearised_at(plant, steady, x, u, w), both))  # type: ignore[return-value]
 
 
 def _assumed(w: Assumption, y: Output) -> Disturbance:

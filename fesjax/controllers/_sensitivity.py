@@ -15,7 +15,7 @@ from .._arguments.parametric import as_function
 from .._numerics.linalg import matmul, matvec
 from .._numerics.loops import strongly_typed
 from .._numerics.structure import placeholder
-from .._numerics.types import Disturbance, Gain, Input, Matrix, Output
+from .._numerics.types import Disturbance, Gain, Input, Output
 from ..plants._base import AbstractPlant
 from ..signals._base import at_time
 
@@ -97,9 +97,6 @@ class AbstractSensitivity(Checked):
     def check_sizes(self, nu: int, ny: int) -> None:
         """Raise a `ValueError` if S does not fit a plant of these sizes."""
         require_shape(_shape_of(self, nu, ny), nu, ny)
-
-    def warn_if_misled(self, disturbances: Callable[[], Matrix], u0: Input) -> None:
-        """Called when a loop is built. `disturbances()` gives samples of its w, one per row."""
 
     def steady_output(self, u: Input) -> Output:
         """The y at rest that goes with S, for estimating a problem's constants."""

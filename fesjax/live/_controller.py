@@ -11,7 +11,7 @@ from .._arguments.checks import check_all, finite, nonnegative, positive
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._arguments.status import Status, succeeded
 from .._compile.moments import moment
-from .._numerics.precision import float_type
+from .._numerics.precision import float_type, require_chosen_precision
 from .._numerics.types import Numbers
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
 from ..controllers._predicting import Predicting, predictors_in
@@ -78,6 +78,7 @@ class Controller:
         with moment():
             u0 = as_vector("u0", u0, _count_inputs(controller))
             period = None if tau is None else as_scalar("tau", tau)
+            require_chosen_precision()
             check_all(controller), finite(u0=u0), positive(tau=period)
             rows = 0 if period is None else _rows(_Timed(controller, period))
             self._ready, state, report = made_ready(controller, u0, period, rows)

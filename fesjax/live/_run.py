@@ -17,7 +17,7 @@ from .._numerics.types import Numbers
 from .._warn import warn
 from ..controllers._base import AbstractController
 from ..plants._names import Names
-from ..simulation._outside import check_standing, unless_softened
+from ..simulation._ending import Ending, check_ending, unless_softened
 from ..simulation._period import Signals
 from ..simulation._record import Samples, as_dataset
 from ..simulation._stamp import flags
@@ -177,7 +177,7 @@ def _outcome(
         return failures[0]
     if (seen := np.isfinite(y).all(axis=1)).any():
         rows = Signals(*cast(tuple, (t, y[:, :0], y, u, y[:, :0])))
-        outside = check_standing(controller, rows_of(rows, seen))
+        outside = check_ending(Ending(controller, False), rows_of(rows, seen), None)
         if unless_softened(outside, statuses[seen][-1]) != Status.OK:
             return Status.OUTSIDE_LIMITS
     return [*remarks, Status.OK][0]

@@ -1,9 +1,8 @@
 """A plant and a controller, joined by a sampler and a hold."""
 
-import functools
 import weakref
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, cast, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -23,13 +22,11 @@ from .._arguments.paths import (
 )
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.devices import Effort
-from .._compile.jax_internals import at_top_level
 from .._compile.outlines import to_host, with_fields
 from .._compile.programs import executable
 from .._compile.watching import is_library
-from .._numerics.precision import float_type
-from .._numerics.structure import is_traced
-from .._numerics.types import Input, Matrix, Numbers, Scalar, State
+from .._numerics.precision import float_type, require_chosen_precision
+from .._numerics.types import Input, Numbers, Scalar, State
 from ..controllers._base import (
     AbstractController,
     AbstractSeeker,
@@ -39,7 +36,8 @@ from ..controllers._base import (
 )
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant, or_nominal
-from ..signals._base import AbstractSignal, Constant, as_signal, signals_in
+from ..signals._base import AbstractSignal, Constant, as_signal, require_known_jumps
+from ._assumed_disturbance import check_assumed_disturbance
 from ._gain import check_gain
 from ._history import check_delay, needed_history, with_history
 from ._multiples import check_multiples
@@ -124,6 +122,7 @@ class ClosedLoop(Checked):
             raise TypeError(f"controller must be an AbstractController, but is a {kind}.")
         if disturbance is not None and plant.nw == 0:
             raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
+        require_chosen_precision()
         self.plant, self.controller = plant, controller
         self.tau = as_scalar("tau", tau)
         self.disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
@@ -144,12 +143,9 @@ class ClosedLoop(Checked):
 
     def __check_init__(self) -> None:
         _check_plant(self)
-        seeker = seeker_in(self.controller)
-        if seeker and seeker.sensitivity is not None and at_top_level() and not is_traced(self):
-            model = sensitivity_model(seeker.sensitivity)
-            model.warn_if_misled(
-                functools.partial(_some_disturbances, self), _first_input(self, seeker)
-            )
+        if integrated_plant(self) is not None and self.plant.sample_time() is None:
+            require_known_jumps("disturbance", self.disturbance)
+        check_assumed_disturbance(self.controller, self.disturbance, self.u0, self.tau)
 
     def check_values(self) -> Outcome:
         numbers = positive(tau=self.tau), finite(x0=self.x0, u0=self.u0)
@@ -163,6 +159,8 @@ class ClosedLoop(Checked):
         """
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
+        if has_changed((loop.disturbance, loop.controller), (self.disturbance, self.controller)):
+            check_assumed_disturbance(loop.controller, loop.disturbance, loop.u0, loop.tau)
         if has_changed((loop.tau, loop.controller), (self.tau, self.controller)):
             loop = with_rows(loop, needed_rows(loop, row_limit(loop)))
         if not has_changed(_dead_time_parts(loop), _dead_time_parts(self)):
@@ -242,28 +240,6 @@ def _check_plant(loop: ClosedLoop) -> Outcome:
     if status is Status.OK and _is_frozen((loop.plant, problem_of(loop.controller))):
         _passed[id(loop)] = loop
     return status
-
-
-def _some_disturbances(loop: ClosedLoop) -> Matrix:
-    if (value := loop.disturbance.constant_value) is not None:
-        return cast(Matrix, np.broadcast_to(value, (1, loop.plant.nw)))
-    # Over the first thousand periods, and after each step.
-    steps = [float(time) for signal in signals_in(loop.disturbance) for time in signal.step_times]
-    times = np.r_[0, np.geomspace(0.7, 1000, 63) * float(loop.tau), steps]
-    return _disturbances_at(loop.disturbance, times, loop.plant.nw)
-
-
-@executable(Effort.LEAST)
-def _disturbances_at(disturbance: AbstractSignal, times: Numbers, nw: int) -> Matrix:
-    return jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), nw))(times)
-
-
-def _first_input(loop: ClosedLoop, seeker: AbstractSeeker) -> Input:
-    """u0, within any fixed bounds."""
-    u0, bounds = np.asarray(loop.u0), seeker.problem.limits(loop.plant.ny)[0]
-    if len(bounds) == 2 and all(eqx.is_array(b) and b.shape in ((), u0.shape) for b in bounds):
-        u0 = np.clip(u0, *to_host(bounds))
-    return cast(Input, u0)
 
 
 def _sized(name: str, value: Any, size: int) -> AbstractSignal:

@@ -21,12 +21,11 @@ from .._numerics.loops import joined, recorded, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
-from ..controllers._base import status_in_loop
+from ._ending import check_ending, ending_of
 from ._history import with_history
 from ._horizon import LONG_RUN, check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
-from ._outside import check_standing, unless_softened
 from ._period import LoopState, PeriodMap, Signals, blank_state
 from ._rows import with_rows
 from ._trajectory import Trajectory
@@ -154,9 +153,8 @@ def _assemble(
         ~xp.array([xp.isfinite(rows).all() for rows in samples]).all(), Status.NONFINITE
     )
     status = first_failure(status, diverged, Status.OK if refined is None else _worst(refined))
-    if (outside := check_standing(loop.controller, samples)) is not Status.OK:
-        last_step = status_in_loop(loop.controller, rows_of(states, -1))
-        status = first_failure(status, unless_softened(outside, last_step))
+    ending = check_ending(ending_of(loop), samples, rows_of(states, -1))
+    status = first_failure(status, ending)
     return _Rows(samples, states, between), as_code(status)
 
 
