@@ -16,6 +16,9 @@ from ..._numerics.types import Flag, Numbers
 from ..._warn import warn
 from ...plants._base import AbstractPlant
 from ...simulation._loop import ClosedLoop
+from .._equilibrium import find
+from .._equilibrium_problem import equilibrium_problem
+from .._finder import Equilibrium
 from ._algebra import as_constants
 from ._condition import Multipliers, plain_multipliers, storage_for, vertex_of
 from ._parts import Curvature, ProjectedStep, read_plant, read_step
@@ -104,10 +107,15 @@ def read_family(
     require_float64()
     require_readable(loop, *claim.plants)
     models = [read_plant(plant, loop.delay, assumed) for plant in (loop.plant, *claim.plants)]
-    step = read_step(loop.controller, nu, ny, assumed, claim.curvature)
+    rest = first_rest(loop).y if claim.curvature else None
+    step = read_step(loop.controller, nu, ny, assumed, claim.curvature, rest)
     if len(step.shared):
         raise Unprovable("the test at one period does not cover a game's shared limits")
     return side_by_side(models, as_constants(loop.tau), nu, loop.history, per_input, assumed), step
+
+
+def first_rest(loop: ClosedLoop) -> Equilibrium:
+    return find(equilibrium_problem(loop, as_controlled=True), 0.0).point
 
 
 def holds_throughout(loop: SampledLoop, multipliers: Multipliers, rate: float = 1.0) -> bool:

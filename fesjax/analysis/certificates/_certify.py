@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -16,13 +17,11 @@ from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
-from .._equilibrium import find
-from .._equilibrium_problem import equilibrium_problem
-from .._finder import Equilibrium
+from .._linearisation import has_radius, spectral_radius
 from .._regularity import independence
 from ._affine_loop import AffineLoop, as_affine_loop
 from ._bias import distance_from_optimum
-from ._certified import Certified, errors_of, read_family
+from ._certified import Certified, errors_of, first_rest, read_family
 from ._reading import Assumptions, Unprovable, require_float64
 from ._search import PeriodProof, fastest_proof, largest_error
 from ._storage import Proof, error_bound, prove
@@ -142,6 +141,8 @@ def certify(
             certificate = _at_own_period(certificate, loop, claim, is_open)
     except Unprovable as failure:
         reasons.append(str(failure))
+    if refutation := _refuted(certificate, loop, constants is not None):
+        certificate, reasons = Certificate(math.inf, "", {}, float(loop.tau)), [refutation]
     hint = (
         ""
         if constants or is_family
@@ -161,6 +162,21 @@ def certify(
     return certificate if loop.noise is None else dataclasses.replace(certificate, _bound=None)
 
 
+def _refuted(certificate: Certificate, loop: ClosedLoop, is_supplied: bool) -> str | None:
+    """Why a proof cannot stand against the loop's own radius."""
+    if not (has_radius(loop) and (certificate.covers_loop or certificate.tau_min < math.inf)):
+        return None
+    if not certificate.covers_loop:
+        if not is_supplied:
+            return None
+        loop = loop.replace({"tau": 1.01 * certificate.tau_min})
+    with warnings.catch_warnings(action="ignore"):
+        radius = float(spectral_radius(loop))
+    if not radius >= 1:
+        return None
+    return f"the spectral radius at tau = {float(loop.tau):g} is {radius:.4g}"
+
+
 def _at_own_period(
     so_far: Certificate, loop: ClosedLoop, claim: Certified, is_open: bool
 ) -> Certificate:
@@ -178,7 +194,7 @@ def _at_own_period(
         most = "the given ones" if np.ndim(error) else f"{math.floor(1e5 * error + 1e-6) / 1e3:g} %"
         statement += f" This holds for gain errors up to {most}."
     if claim.curvature:
-        statement += " The range of curvature is yours, and was only spot-checked."
+        statement += " The range of curvature is yours, and has passed tests that cannot prove it."
     statement = f"{statement} {so_far}".strip()
     return dataclasses.replace(
         so_far, statement=statement, rate=proof.rate, proof=proof, gain_error=error
@@ -223,7 +239,7 @@ def _automatic(loop: ClosedLoop) -> Certificate:
     proof = prove(affine)
     kind, tau_min = "exponentially stable", affine.dead_time + proof.settling
     if affine.coupled:
-        kind, rest = "convergent", _first_rest(loop)
+        kind, rest = "convergent", first_rest(loop)
         if rest.status != Status.OK:
             raise Unprovable(
                 "the game has no equilibrium; its constraints may contradict each other"
@@ -262,11 +278,7 @@ def _error_bound(
 ) -> Any:
     start = np.zeros(loop.plant.nu), np.zeros(loop.plant.nx)
     if np.isfinite(sample).any():
-        rest, u0 = _first_rest(loop), loop.controller.input(loop.controller.init(loop.u0))
+        rest, u0 = first_rest(loop), loop.controller.input(loop.controller.init(loop.u0))
         error = np.asarray(u0 - rest.u) / units.u
         start = error, np.asarray(loop.x0 - rest.x) / units.x - affine.by_input @ error
     return error_bound(affine, proof, tau, rate, sample, start)
-
-
-def _first_rest(loop: ClosedLoop) -> Equilibrium:
-    return find(equilibrium_problem(loop, as_controlled=True), 0.0).point

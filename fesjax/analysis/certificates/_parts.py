@@ -12,7 +12,7 @@ from ..._compile.programs import executable
 from ..._numerics.degrees import degree_of, is_affine
 from ..._numerics.expm import is_hurwitz, is_schur
 from ..._numerics.linalg import matmul
-from ..._numerics.scaling import or_else, uneven
+from ..._numerics.scaling import or_else
 from ..._numerics.structure import namespace, placeholder
 from ..._numerics.types import Flag, Gain, Input, Matrix, Numbers, Output, Scalar, Vector
 from ...controllers._base import AbstractController
@@ -28,6 +28,7 @@ from ...problems._nlp import cost_gradients, has_output_terms, program_of, reduc
 from ...signals._base import at_time, signals_in
 from ...simulation._delay import Channels, channels_of
 from ._algebra import as_constants, inverse, is_definite, product, symmetric
+from ._curvature import hidden_jump, keeps_range
 from ._reading import Assumptions, Unprovable
 
 Curvature = tuple[float, float]
@@ -100,7 +101,9 @@ def read_step(
     ny: int,
     assumed: Assumptions,
     curvature: Curvature | None = None,
+    rest: Output | None = None,
 ) -> ProjectedStep:
+    """A range of `curvature` is tested about the output at `rest`."""
     if not all(signal.is_constant for signal in signals_in(own)):
         raise Unprovable("the controller's problem or gain varies in time")
     controller: Any = at_time(own, 0.0)
@@ -110,7 +113,7 @@ def read_step(
             raise Unprovable("the cost is not quadratic, or the sensitivity is not constant")
         (F_u, F_y, S), spread = as_constants(slopes), 0.0
     else:
-        F_u, S = _read_split_cost(controller, nu, ny, curvature, assumed)
+        F_u, S = _read_split_cost(controller, nu, cast(Output, rest), curvature, assumed)
         F_y, spread = sum(curvature) / 2 * S.T, (curvature[1] - curvature[0]) / 2
     shared, gamma_c, is_separable = cast(Matrix, np.zeros((0, nu))), cast(Scalar, 0.0), False
     if isinstance(controller, JosephyNewton):
@@ -184,25 +187,32 @@ def _slopes(controller: Any, u: Numbers, y: Numbers) -> tuple[Matrix, Matrix, Ga
 
 
 def _read_split_cost(
-    controller: AbstractController, nu: int, ny: int, curvature: Curvature, assumed: Assumptions
+    controller: AbstractController,
+    nu: int,
+    rest: Output,
+    curvature: Curvature,
+    assumed: Assumptions,
 ) -> tuple[Matrix, Gain]:
     if not isinstance(controller, ProximalGradient):
         raise Unprovable("a range of curvature is covered under ProximalGradient only")
-    if (read := _split_slopes(controller, np.zeros(nu), np.zeros(ny), np.array(curvature))) is None:
+    if (read := _split_slopes(controller, np.zeros(nu), rest, np.array(curvature))) is None:
         raise Unprovable(
             "the cost is not a quadratic in u plus a function of y, or the sensitivity is not "
             "constant"
         )
+    if isinstance(read, str):
+        raise Unprovable(f"the cost may have a kink, at a '{read}' whose place cannot be found")
     F_u, S, is_plausible = as_constants(read)
-    assumed.require(is_plausible, "the cost's curvature in y leaves the stated range")
+    assumed.require(
+        is_plausible, "the cost has a kink, or a curvature in y outside the stated range"
+    )
     return F_u, S
 
 
 @executable()
 def _split_slopes(
     controller: ProximalGradient, u: Numbers, y: Numbers, curvature: Numbers
-) -> tuple[Matrix, Gain, Flag] | None:
-    """The range is the user's claim. A few probes can refute it, but not confirm it."""
+) -> tuple[Matrix, Gain, Flag] | str | None:
     program, point = controller.problem.as_program(), [placeholder(len(u)), placeholder(len(y))]
 
     def by_input(u: Input, y: Output) -> Input:
@@ -216,13 +226,11 @@ def _split_slopes(
     ):
         return None
 
-    def keeps_range(y: Output) -> Flag:
-        hessian = symmetric(jax.jacfwd(lambda y: cost_gradients(program, y, u)[0])(y))
-        least, most = (curvature + 1e-9 * curvature[1] * np.array([-1, 1]))[:, None, None] * np.eye(
-            len(y)
-        )
-        return is_definite(hessian - least) & is_definite(most - hessian) | jnp.isnan(hessian).any()
+    def slope(y: Output) -> Output:
+        return cost_gradients(program, y, u)[0]
 
-    sizes = np.r_[0, np.outer([1, -1], np.geomspace(1e-3, 1e3, 25)).ravel()]
-    is_plausible = jax.vmap(keeps_range)(sizes[:, None] * jnp.asarray(uneven(len(y)))).all()
-    return jax.jacfwd(by_input)(u, y), _sensitivity(controller, u, y), is_plausible
+    rest = jnp.where(jnp.isfinite(y), y, 0.0)
+    if operation := hidden_jump(slope, rest):
+        return operation
+    is_plausible = keeps_range(slope, rest, curvature)
+    return jax.jacfwd(by_input)(u, rest), _sensitivity(controller, u, rest), is_plausible

@@ -74,10 +74,13 @@ def side_by_side(
     """`history` past inputs are kept if the dead times are traced, and else as many as needed."""
     xp = namespace(models, tau)
     periods = xp.concatenate([xp.ceil(model.delays / tau) for model in models]).max()
-    history = history if is_traced(periods) else int(periods)
-    assumed.require(periods <= history, "a dead time is too long")
-    held, copies = nu * (history + 1), nu if per_input else 1
+    copies = nu if per_input else 1
     states = copies * sum(len(model.A) for model in models)
+    # In a batch, only the members that need more past inputs than fit go without a proof.
+    fitting = max((_MOST_STATES - states) // nu - 1, 0)
+    history = min(history, fitting) if is_traced(periods) else int(periods)
+    assumed.require(periods <= history, "a dead time is too long")
+    held = nu * (history + 1)
     if (n := states + held) > _MOST_STATES:
         raise Unprovable(f"the proof would need {n:,} states, above its limit of {_MOST_STATES}")
     rows, outputs, first = [], [], 0
