@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import cast
 
 import jax
@@ -28,7 +29,8 @@ from .._numerics.loops import (
 )
 from .._numerics.precision import by_precision, float_type
 from .._numerics.runs import isolating_failures
-from .._numerics.types import Count, Disturbance, Flag, Numbers, Scalar, State, Time, Vector
+from .._numerics.scaling import or_else
+from .._numerics.types import Count, Disturbance, Flag, Input, Numbers, Scalar, State, Time, Vector
 from ..simulation._loop import ClosedLoop, check_loop
 from ._equilibrium_problem import (
     EquilibriumProblem,
@@ -41,6 +43,7 @@ from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_stat
 from ._view import Attempt
 
 _PIECE = 64
+_SCATTERED, _LARGE = 24, 64  # starts, and the states beyond which a plant gets fewer
 
 
 @moment()
@@ -140,7 +143,7 @@ def _find_once(posed: EquilibriumProblem, t: Scalar) -> Rest:
     return checked(posed, finder(finder.start(t), t))
 
 
-def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
+def follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
     rest = finder(start, t)
     return select(rest.point.status == Status.OK, rest.attempt, start), rest
 
@@ -149,7 +152,7 @@ def _follow(finder: Finder, start: Attempt, t: Scalar) -> tuple[Attempt, Rest]:
 def _scan_times(posed: EquilibriumProblem, times: Vector) -> Equilibrium:
     finder = Finder(posed)
     first = times[0] if len(times) else jnp.zeros(())
-    return lax.scan(functools.partial(_follow, finder), finder.start(first), times)[1].point
+    return lax.scan(functools.partial(follow, finder), finder.start(first), times)[1].point
 
 
 def _find_in_pieces(posed: EquilibriumProblem, times: np.ndarray) -> Equilibrium:
@@ -168,6 +171,13 @@ def _find_piece(
     return _find_at_times.later(posed, start, padded, np.array([done, len(times)], np.int32))
 
 
+def find_scattered(posed: EquilibriumProblem) -> Callable[[], Equilibrium]:
+    """At t = 0, from u0 and then from other inputs. The function returned waits for the rows."""
+    count = _SCATTERED if posed.plant.nx <= _LARGE else _SCATTERED // 4
+    rows = _find_piece(posed, _blank_start(posed), np.zeros(count), -1)[2]
+    return lambda: rows_of(to_host(rows), slice(count))
+
+
 @by_outline
 def _blank_start(posed: EquilibriumProblem) -> Attempt:
     return Finder(posed).start(jnp.zeros(()))
@@ -177,23 +187,40 @@ def _blank_start(posed: EquilibriumProblem) -> Attempt:
 def _find_at_times(
     posed: EquilibriumProblem, start: Attempt, times: Numbers, span: Numbers
 ) -> tuple[Attempt, Rest, Equilibrium]:
-    """At the first span[1] `times`, which follow span[0] earlier ones that ended in `start`."""
+    """At the first span[1] `times`, which follow span[0] earlier ones that ended in `start`.
+
+    With span[0] = -1, each search has a start of its own instead. One program serves both.
+    """
     finder = Finder(posed)
 
     @jax.jit
-    def follow(start: Attempt, k: Count) -> tuple[Attempt, Rest, Equilibrium]:
+    def search(start: Attempt, first: Input, k: Count) -> tuple[Attempt, Rest, Equilibrium]:
         def at_one_time() -> tuple[Attempt, Rest, Equilibrium]:
-            own = select(span[0] + k == 0, finder.start(times[0]), start)
-            later, rest = _follow(finder, own, at(times, k))
+            u0 = jnp.where(k > 0, _scattered(posed, first, k), posed.u0)
+            own = select((span[0] + k == 0) | (span[0] < 0), finder.start(times[0], u0), start)
+            later, rest = follow(finder, own, at(times, k))
             is_last = k == span[1] - 1
             return later, lax.cond(is_last, lambda: checked(posed, rest), lambda: rest), rest.point
 
         return in_kernel(at_one_time)
 
-    def step(carry: tuple[Attempt, Rest], k: Count) -> tuple[tuple[Attempt, Rest], Equilibrium]:
-        start, rest, point = follow(carry[0], k)
-        return (start, rest), point
+    def step(carry: tuple[Attempt, Input, Rest], k: Count) -> tuple[tuple, Equilibrium]:
+        start, rest, point = search(*carry[:2], k)
+        return (start, jnp.where(k == 0, point.u, carry[1]), rest), point
 
-    blank = blank_like(follow, start, jnp.int32(0))[1]
-    (start, last), rows = recorded(step, (start, blank), span[1], _PIECE)
+    blank = blank_like(search, start, posed.u0, jnp.int32(0))[1]
+    (start, _, last), rows = recorded(step, (start, posed.u0, blank), span[1], _PIECE)
     return start, last, rows
+
+
+def _scattered(posed: EquilibriumProblem, solution: Input, k: Count) -> Input:
+    """Within the bounds, the first two in opposite corners. Without, at several distances."""
+    bounds = posed.problem.at(0.0).limits(posed.plant.ny)[0] if posed.problem else []
+    lower, upper = cast(list[Input], bounds) if len(bounds) == 2 else (-np.inf, np.inf)
+    steps = (np.sqrt(2 + 7.3 * np.arange(len(solution))) % 0.5 + 0.2).astype(solution.dtype)
+    shares = jnp.where(k <= 2, jnp.where(k == 1, 0.02, 0.98), k * steps % 1)
+    size = or_else(jnp.fmax(jnp.abs(posed.u0), jnp.abs(solution)), 1.0) * (1 << k % 4) ** 2
+    low, high = jnp.maximum(lower, posed.u0 - size), jnp.minimum(upper, posed.u0 + size)
+    is_boxed = jnp.isfinite(upper - lower) & (k % 3 > 0)
+    low, high = jnp.where(is_boxed, lower, low), jnp.where(is_boxed, upper, high)
+    return low + shares * (high - low)

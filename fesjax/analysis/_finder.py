@@ -105,8 +105,8 @@ class Finder:
     def disturbance(self, t: Scalar) -> Disturbance:
         return jnp.broadcast_to(self.posed.disturbance(t), (self.plant.nw,))
 
-    def start(self, t: Scalar) -> Attempt:
-        problem, u0, attempt = self.posed.problem, self.posed.u0, None
+    def start(self, t: Scalar, u0: Input | None = None) -> Attempt:
+        problem, u0, attempt = self.posed.problem, self.posed.u0 if u0 is None else u0, None
         x0 = None if self.steady.first_guess() is None else self.posed.x0
         if problem is not None:
             w = self.disturbance(jnp.zeros(()))

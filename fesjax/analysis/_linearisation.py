@@ -1,7 +1,7 @@
 """The one-period map near the loop's fixed point."""
 
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,16 +14,17 @@ from .._arguments.checks import modules_in
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.devices import Effort, device_plan
 from .._compile.moments import moment
+from .._compile.outlines import to_device, to_host, with_fields
 from .._compile.programs import executable
 from .._compile.watching import is_library
 from .._kernel.call import in_kernel
 from .._numerics.linalg import TINY, all_finite, matvec, value_and_jacobian
-from .._numerics.loops import flatten_floats, strongly_typed, undifferentiated
+from .._numerics.loops import flatten_floats, rows_of, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.runs import isolating_failures
 from .._numerics.scaling import uneven
-from .._numerics.structure import is_traced
-from .._numerics.types import Count, Flag, Matrix, Numbers, Scalar, StatusCode, Time
+from .._numerics.structure import is_traced, namespace
+from .._numerics.types import Count, Flag, Input, Matrix, Numbers, Scalar, StatusCode, Time, Vector
 from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
@@ -35,26 +36,38 @@ from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
+from ..simulation._rows import with_rows
 from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
+from ._levels import linearise_at_levels, moving_signals
 from ._powers import Provisional, modulus_in_sweep
+from ._reached import PILOT_STEPS, from_pilot, look_for_others
 from ._tangents import Linearisation, advanced_near_rest, linearise, tangent_plant
 
+# The metrics that need no run.
+OF_LINEARISATION = "spectral_radius", "decay_rate", "worst_time"
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
 
 
 @moment()
-def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Scalar:
+def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = None) -> Scalar:
     """ρ, the largest modulus of an eigenvalue of the one-period map's Jacobian at its fixed point.
 
     Below 1 the loop is locally exponentially stable, and errors shrink by ρ per sample. The fixed
-    point is the `equilibrium`, unless a wrong sensitivity moves it. The past inputs that a
-    dead time holds count as states. Counters, switches and
-    schedules count with their first values; `sweep` has `"final_spectral_radius"` for their last.
-    A conserved total, or a mode at rest that y does not show, does not count.
-    The result is differentiable once. It is NaN, with a warning outside
+    point is the `equilibrium`, unless a wrong sensitivity moves it. Of several, it is the one that
+    the run comes to rest at.
+
+    If the disturbance, a set-point or a bound varies in time, it is the largest ρ over the levels
+    that they take: all of up to 16, or else the extremes of each channel and 15 levels that are
+    spread between them. The metric `"worst_time"` says where that is. A ramp or a plain function
+    of t is followed for 1,000 periods, or in `measure` and `sweep` to the end of the run.
+
+    The past inputs that a dead time holds count as states. Counters, switches and schedules count
+    with their first values; `sweep` has `"final_spectral_radius"` for their last. What neither u
+    nor y can show does not count: a conserved total, a hidden mode at rest, or a common rise of two
+    multipliers. The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
 
     With a `LearnedSensitivity`, it is that of the loop without dither, with S held at the learned
@@ -63,28 +76,98 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) ->
     it is below 1.
 
     Args:
-        w, t: The disturbance and the time at which the loop is frozen, as in `equilibrium`.
+        w, t: Either freezes the loop at that one point, as in `equilibrium`.
 
     >>> round(float(fes.spectral_radius(fes.scenarios.siso(tau=5.0, gamma=0.8))), 8)
     0.44792451
     """
-    valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, t)
+    if w is None and t is None:
+        return of_linearisation(loop, "spectral_radius", None, None)
+    valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, 0.0 if t is None else t)
     require_radius(loop)
     loop = with_history(loop)
     posed = equilibrium_problem(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
+    return _worst(loop, lambda: linearise(posed, find_later(posed, t), t), valid, "spectral_radius")
 
-    def chain() -> tuple[Scalar, StatusCode]:
-        return radius_of(loop, linearise(posed, find_later(posed, t), t), valid, t)
 
-    radius, status = isolating_failures(chain, _succeeded)
+def of_linearisation(loop: ClosedLoop, metric: str, steps: Numbers, end: Scalar | None) -> Scalar:
+    """One of `OF_LINEARISATION`, for a run of those steps and that end, if there is one."""
+    valid = as_code(check_loop(loop))
+    require_radius(loop)
+    loop = with_rows(with_history(loop))
+    exact = is_exact_at(loop, None, 0.0)
+    posed = equilibrium_problem(loop, as_controlled=True, exact=exact)
+    if look_for_others(posed)():
+        piloted = from_pilot(loop, PILOT_STEPS if steps is None else steps)
+        posed = with_fields(posed, u0=piloted.u0)
+
+    def near() -> Linearisation:
+        if moving_signals(loop):
+            return linearise_at_levels(loop, posed, end)
+        return linearise(posed, find_later(posed, 0.0), 0.0)
+
+    return _worst(loop, near, valid, metric)
+
+
+def _worst(
+    loop: ClosedLoop, near: Callable[[], Linearisation], valid: StatusCode, metric: str
+) -> Scalar:
+    def chain() -> tuple[Radii, StatusCode]:
+        return radii_of(loop, near(), valid)
+
+    radii, status = isolating_failures(chain, _succeeded)
     if not is_traced(status) and int(status) != Status.OK:
-        start = (
-            "The spectral radius misleads."
-            if status == Status.WRONG_SIGN
-            else "The spectral radius is NaN."
-        )
-        warn(f"{start} {Status(int(status)).message}")
-    return radius
+        message = Status(int(status)).message
+        if status == Status.WRONG_SIGN:
+            warn(f"The spectral radius misleads. {message}")
+        else:
+            time = to_host(radii).worst("worst_time")
+            warn(
+                f"The spectral radius is NaN. {message}" + f" That is at t = {time:g}." * bool(time)
+            )
+    return radii.worst(metric) if is_traced(radii) else to_device(to_host(radii).worst(metric))
+
+
+class Radii(NamedTuple):
+    """Those of one loop, with the levels of its signals along the last axis."""
+
+    values: Vector  # in a sweep they may be `Provisional`
+    times: Vector
+    tau: Scalar
+
+    def worst(self, metric: str) -> Scalar:
+        """One of `OF_LINEARISATION`. A level without a radius is the worst."""
+        values = self.values.mended() if isinstance(self.values, Provisional) else self.values
+        xp, is_single = namespace(values), values.shape[-1] == 1
+        if metric == "worst_time":
+            return xp.take_along_axis(self.times, values.argmax(axis=-1)[..., None], -1)[..., 0]
+        radius = values[..., 0] if is_single else values.max(axis=-1)
+        with np.errstate(divide="ignore"):
+            return -xp.log(radius) / self.tau if metric == "decay_rate" else radius
+
+
+@executable(Effort.LEAST)
+def radii_of(
+    loop: ClosedLoop,
+    near: Linearisation,
+    status: Outcome,
+    sample: Count | None = None,
+    differentiable: bool = True,
+) -> tuple[Radii, StatusCode]:
+    """At the level of `near`, or at each of them."""
+
+    def at_level(near: Linearisation) -> tuple[Scalar, StatusCode]:
+        return _radius_of(loop, near, status, near.t, sample, differentiable)
+
+    if near.t.ndim == 0:
+        radius, code = at_level(near)
+        return Radii(*rows_of((radius, near.t), None), loop.tau), code
+    radii, codes = jax.vmap(at_level)(near)
+    # A level without a radius outweighs one with a wrong sign.
+    gravest = jnp.argmax(
+        1 * (codes != Status.OK) + ((codes != Status.OK) & (codes != Status.WRONG_SIGN))
+    )
+    return Radii(radii, near.t, loop.tau), codes[gravest]
 
 
 def why_no_radius(loop: ClosedLoop) -> str | None:
@@ -118,13 +201,7 @@ def radius_label(loop: ClosedLoop) -> str:
     return mean if prior_of(loop) is None else f"{mean} without dither, as learned"
 
 
-def decay_rate(radius: Scalar, tau: Scalar) -> Scalar:
-    """Errors shrink like exp(-rate · t)."""
-    with np.errstate(divide="ignore"):
-        return -(np if isinstance(radius, np.ndarray) else jnp).log(radius) / tau
-
-
-def _succeeded(result: tuple[Scalar, StatusCode]) -> Flag:
+def _succeeded(result: tuple[Radii, StatusCode]) -> Flag:
     return result[1] == Status.OK
 
 
@@ -133,14 +210,13 @@ def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Li
     return linearise(posed, find_later(posed, t), t)
 
 
-@executable(Effort.LEAST)
-def radius_of(
+def _radius_of(
     loop: ClosedLoop,
     near: Linearisation,
     status: Outcome,
     t: Scalar,
-    sample: Count | None = None,
-    differentiable: bool = True,
+    sample: Count | None,
+    differentiable: bool,
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
 
@@ -165,7 +241,8 @@ def radius_of(
     status = first_failure(status, _check_rest(loop, controller, state, near, t))
     past = jnp.tile(near.rest.point.u, (loop.history, 1)) if loop.history else None
     rest = LoopState(nearby.x0, state, jnp.int32(0), None, past)
-    radius, status = _radius(once, rest, status, differentiable)
+    shown = None if near.sensitivity is not None else lambda s: (s.x, period.input(s.z), s.past)
+    radius, status = _radius(once, rest, status, differentiable, shown)
     misled = Status.OK if near.is_misled is None else fail_if(near.is_misled, Status.WRONG_SIGN)
     return radius, as_code(first_failure(status, misled))
 
@@ -192,10 +269,11 @@ def _check_rest(
 
 
 def linearisation_after(
-    loop: ClosedLoop, steps: Count, exact: bool | None
+    loop: ClosedLoop, start: Input, steps: Count, exact: bool | None
 ) -> tuple[Linearisation, Outcome]:
     """At the end of a run, with the counters and switches that the controller has by then."""
     posed, t = equilibrium_problem(loop, as_controlled=True, exact=exact), steps * loop.tau
+    posed = with_fields(posed, u0=start)  # of the search
     if posed.controller is None or not has_switches(loop):
         return linearise(posed, find_later(posed, t), t), Status.OK
 
@@ -206,10 +284,10 @@ def linearisation_after(
         )
 
     finder, last = Finder(posed), undifferentiated(run)
-    start = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
+    first = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
     # The switches of a run that has overflowed are still those that it ran with.
     status = jnp.where(last.status == Status.NONFINITE, Status.OK, last.status)
-    return linearise(posed, checked(posed, finder(start, t)), t), status
+    return linearise(posed, checked(posed, finder(first, t)), t), status
 
 
 def ends_otherwise(loop: ClosedLoop) -> bool:
@@ -225,6 +303,7 @@ def has_switches(loop: ClosedLoop) -> bool:
 @moment()
 def algorithm_radius(loop: ClosedLoop) -> Scalar:
     """The spectral radius of z ↦ T(z, h(q(z), w)) at its fixed point: that of an instant plant."""
+    require_radius(loop)
     return _algorithm_radius(loop, linearisation_at(loop, 0.0))
 
 
@@ -264,12 +343,20 @@ def _controller_at_rest(
 
 
 def _radius(
-    step: Callable[[PyTree], PyTree], fixed_point: PyTree, status: Outcome, differentiable: bool
+    step: Callable[[PyTree], PyTree],
+    fixed_point: PyTree,
+    status: Outcome,
+    differentiable: bool,
+    shown: Callable[[PyTree], PyTree] | None = None,
 ) -> tuple[Scalar, StatusCode]:
+    """If only a part of the state is `shown`, whatever can never move that is left out."""
     point, rebuild = flatten_floats(strongly_typed(fixed_point))
 
     def checked_jacobian() -> tuple[Matrix, StatusCode]:
         jacobian = value_and_jacobian(lambda z: flatten_floats(step(rebuild(z)))[0], point)[1]
+        if shown is not None:
+            seen = value_and_jacobian(lambda z: flatten_floats(shown(rebuild(z)))[0], point)[1]
+            jacobian = _felt_part(jacobian, jnp.any(seen != 0, axis=0))
         code = as_code(first_failure(status, fail_if(~all_finite(jacobian), Status.NONFINITE)))
         return jnp.where(code == Status.OK, jacobian, 0.0), code
 
@@ -286,3 +373,15 @@ def _radius(
     jacobian, code = checked_jacobian() if differentiable else in_kernel(checked_jacobian)
     radius = (largest_modulus if differentiable else modulus_in_sweep)(jacobian)
     return jnp.where(code == Status.OK, radius, jnp.nan), code
+
+
+def _felt_part(jacobian: Matrix, is_seen: Flag) -> Matrix:
+    """Without the states that have no path to a seen one, such as a controller's running sum."""
+    links = lax.stop_gradient(jacobian) != 0
+
+    def widened(sets: tuple[Flag, Flag]) -> tuple[Flag, Flag]:
+        return sets[1], sets[1] | jnp.any(links & sets[1][:, None], axis=0)
+
+    start = ~is_seen, is_seen
+    felt = lax.while_loop(lambda sets: jnp.any(sets[0] != sets[1]), widened, start)[1]
+    return jnp.where(felt[:, None], jacobian, 0.0)

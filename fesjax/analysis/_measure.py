@@ -1,7 +1,7 @@
 """A run that keeps metrics instead of samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import equinox.internal as eqxi
@@ -15,37 +15,34 @@ from .._arguments.status import Status, as_code, fail_if, first_failure, succeed
 from .._compile.devices import Effort, device_plan
 from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
-from .._compile.programs import Executable, by_outline, executable
+from .._compile.outlines import with_fields
+from .._compile.programs import Executable, by_outline
 from .._kernel.call import in_kernel
-from .._numerics.linalg import all_finite, at
+from .._numerics.linalg import all_finite
 from .._numerics.loops import componentwise, of_known_length, select, strongly_typed
 from .._numerics.precision import just_after
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
-from ..controllers._base import status_in_loop
+from ..simulation._ending import Watch, ending_of
 from ..simulation._history import with_history
 from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
-from ..simulation._outside import Standing, limits_at_rest, unless_softened
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
-from ..simulation._record import Record
 from ..simulation._rows import with_rows
 from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
 from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
-from ._linearisation import decay_rate, spectral_radius
+from ._linearisation import OF_LINEARISATION, of_linearisation
+from ._reached import from_pilot, look_for_others
 from .between._walk import Progress, Reference, Walk
 from .certificates._certified import Certified
-from .metrics._base import AbstractMetric, Sample
-from .metrics._continuous import continuous_among, results_from, sampled_version
-from .metrics._named import as_metric
+from .metrics._base import AbstractMetric, Sample, signals_of
+from .metrics._continuous import as_metric, continuous_among, results_from, sampled_version
 
 # Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
 _CHECKPOINT_ABOVE = 2**16
-# The metrics that come from the linearisation at t = 0, and need no run.
-AT_THE_START = "spectral_radius", "decay_rate"
 
 
 @moment()
@@ -68,13 +65,30 @@ def measure(
     >>> round(float(fes.measure(fes.scenarios.siso(), "final_error", steps=40)), 9)
     0.0
     """
-    if isinstance(metric, str) and metric in AT_THE_START:
-        radius = spectral_radius(loop)
-        return decay_rate(radius, loop.tau) if metric == "decay_rate" else radius
-    status, loop = check_loop(loop), with_rows(with_history(loop))
+    if isinstance(metric, str) and metric in OF_LINEARISATION:
+        if steps is None and duration is None:
+            return of_linearisation(loop, metric, None, None)
+        check_loop(loop)
+        steps, duration = as_horizon(steps, duration)
+        if steps is None:
+            return of_linearisation(loop, metric, traced_steps(duration, loop.tau)[0], duration)
+        return of_linearisation(loop, metric, steps, steps * loop.tau)
     if isinstance(metric, Certified) or metric == "certified":
+        status, loop = check_loop(loop), with_rows(with_history(loop))
         proven = (metric if isinstance(metric, Certified) else Certified())(loop)
         return jnp.where(status == Status.OK, proven, jnp.nan)
+    return measure_all(loop, {"value": metric}, steps, duration)["value"]
+
+
+@moment()
+def measure_all(
+    loop: ClosedLoop,
+    given: Mapping[str, str | AbstractMetric],
+    steps: int | None = None,
+    duration: Numbers = None,
+) -> dict[str, Array]:
+    """Several metrics of one run."""
+    status, loop = check_loop(loop), with_rows(with_history(loop))
     steps, duration = as_horizon(steps, duration)
     if steps is None and is_traced(duration, loop.tau):
         count, fits = traced_steps(duration, loop.tau)
@@ -84,9 +98,11 @@ def measure(
         count = cast(Count, np.int32(steps))
     status, metrics = (
         as_code(first_failure(status, check_horizon(loop, count))),
-        {"value": as_metric(metric)},
+        {name: as_metric(metric) for name, metric in given.items()},
     )
     posed = equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
+    if posed and look_for_others(posed)():
+        posed = with_fields(posed, u0=from_pilot(loop, count).u0)
     end, limit = duration if continuous_among(metrics) else None, None if at_top_level() else steps
 
     def chain() -> tuple[dict[str, Array], StatusCode]:
@@ -101,7 +117,7 @@ def measure(
         return run(loop, *arguments)
 
     # Reverse mode needs to know the length.
-    return isolating_failures(chain, _has_values, FEW if steps else math.inf)[0]["value"]
+    return isolating_failures(chain, _has_values, FEW if steps else math.inf)[0]
 
 
 def _has_values(result: tuple[dict[str, Array], StatusCode]) -> Flag:
@@ -139,7 +155,7 @@ class _Carry(NamedTuple):
     latest: Rest | None  # if the equilibrium moves
     sums: dict[str, PyTree]
     between: Progress | None
-    standing: Standing | None  # if there are limits to rest within
+    watch: Watch
 
 
 class _Run:
@@ -156,11 +172,12 @@ class _Run:
         duration: Scalar | None,
         first: Rest | None,
         long: bool,
+        differentiable: bool,
     ) -> None:
         self.steps, self.first, self.long, self.period = steps, first, long, PeriodMap(loop)
         self.names, self.continuous = list(metrics), continuous_among(metrics)
         self.metrics = {name: m for name, m in metrics.items() if name not in self.continuous}
-        self.limits = limits_at_rest(loop.controller)
+        self.ending = ending_of(loop)
         self.readers = readers_of(loop, metrics) if first else frozenset()
         moves = first and varies_in_time(loop)
         self.finder = (
@@ -171,7 +188,7 @@ class _Run:
         if self.continuous:
             point = first.point if first else None
             arguments = self.continuous, self._sample_of, point, self.follows, self.end
-            self.walk = Walk(self.period, *arguments)
+            self.walk = Walk(self.period, *arguments, differentiable)
 
     def _sample_of(
         self, k: Count, signals: Signals, z: PyTree, point: Equilibrium | None
@@ -191,8 +208,8 @@ class _Run:
         sums = {name: metric.init(sample) for name, metric in self.metrics.items()}
         latest = self.first._replace(settled=None) if self.first and self.finder else None
         between = self.walk.start(state, self.long) if self.walk else None
-        standing = Standing.first(lax.stop_gradient(sample.y)) if self.limits else None
-        return _Carry(state, latest, *strongly_typed((sums, between, standing)))
+        watch = self.ending.first(sample.y)
+        return _Carry(state, latest, *strongly_typed((sums, between, watch)))
 
     def trip(self, number: Count, carry: _Carry) -> _Carry:
         if self.end is None:
@@ -217,10 +234,8 @@ class _Run:
         sums = {
             name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
         }
-        if (standing := carry.standing) and self.limits:
-            amount = lax.stop_gradient(self.limits.excess(sample.t, sample.y, sample.u))
-            standing = standing.after(amount, k + 1, self.steps)
-        return _Carry(state, latest, *strongly_typed((sums, between, standing)))
+        watch = self.ending.after(carry.watch, signals_of(sample), k + 1, self.steps)
+        return _Carry(state, latest, *strongly_typed((sums, between, watch)))
 
     def _reference(self, carry: _Carry) -> Reference:
         if self.follows and (latest := carry.latest):
@@ -237,26 +252,21 @@ class _Run:
         return Rest(with_status(found, status), attempt._replace(z=found.z), None)
 
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
-        (state, latest, sums, between, standing), loop = carry, self.period.loop
+        (state, latest, sums, between, watch), loop = carry, self.period.loop
         rest, last = latest or self.first, self._sample(state, self.steps, latest)
         diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
-        ran = as_code(first_failure(status, state.status, diverged))
-        if standing:
-            outside = standing.status(last.y, last.u, self.steps)
-            ran = as_code(
-                first_failure(
-                    ran, unless_softened(outside, status_in_loop(loop.controller, state.z))
-                )
-            )
+        ending = self.ending.status(watch, signals_of(last), state.z, self.steps)
+        ran = as_code(first_failure(status, state.status, diverged, ending))
         tracked = ran
         if rest:
             branch = check_branch(loop.plant, rest, last.x, last.u, last.w)
             tracked = as_code(first_failure(ran, rest.point.status, branch))
         outcomes = {name: tracked if name in self.readers else ran for name in self.names}
         values = {n: m.result(sums[n], last, outcomes[n]) for n, m in self.metrics.items()}
-        if between:
+        if self.walk and between:
             end = self.steps * loop.tau if self.end is None else self.end
-            values |= results_from(self.continuous, between.totals.as_terms(), end, last)
+            totals = between.totals.as_terms(self.walk.bands)
+            values |= results_from(self.continuous, totals, end, last)
             followed = first_failure(check_horizon(loop, end, 1.0), between.status)
             for name in self.continuous:
                 lost = fail_if(jnp.isnan(values[name]).any(), Status.NONFINITE)
@@ -286,7 +296,8 @@ def run_metrics(
 
     `first` is the equilibrium at t = 0, if any metric reads one. A `long` run compensates its sums.
     """
-    run = _Run(loop, metrics, steps, duration, first, long)  # what it works out, an axis may share
+    # What it works out, an axis may share.
+    run = _Run(loop, metrics, steps, duration, first, long, differentiable)
 
     def whole_run() -> tuple[dict[str, Array], StatusCode]:
         start, extra = run.start(), int(run.end is not None)
@@ -324,27 +335,6 @@ def _checkpointed(
     pieces = jnp.arange(-(-limit // width) * width, dtype=jnp.int32).reshape(-1, width)
     piece = jax.checkpoint(lambda carry, ks: (lax.scan(masked, carry, ks)[0], None))
     return lax.scan(piece, carry, pieces)[0]
-
-
-@executable(Effort.LEAST)
-def fold_over(run: Record, metrics: dict[str, AbstractMetric]) -> dict[str, Array]:
-    """Metrics that read no equilibrium, over a run that is already at hand."""
-    rows, steps = (Signals(run.t, run.x, run.y, run.u, run.w), run.state), len(run.t) - 1
-
-    def sample(k: Count) -> Sample:
-        signals, state = jax.tree.map(lambda column: at(column, k), rows)
-        reference = jax.tree_util.Partial(_reference, None)
-        return Sample(run.loop, k, jnp.int32(steps), signals, state, reference, is_long(steps))
-
-    def update(k: Count, sums: dict[str, PyTree]) -> dict[str, PyTree]:
-        return strongly_typed(
-            {name: metric.update(sums[name], sample(k)) for name, metric in metrics.items()}
-        )
-
-    first = {name: metric.init(sample(jnp.int32(0))) for name, metric in metrics.items()}
-    sums = lax.fori_loop(jnp.int32(1), jnp.int32(steps + 1), update, strongly_typed(first))
-    last = sample(jnp.int32(steps))
-    return {name: metric.result(sums[name], last, run.status) for name, metric in metrics.items()}
 
 
 _SHORT_RUN, _LONG_RUN = Executable(run_metrics, Effort.LEAST), Executable(run_metrics, Effort.SOME)

@@ -18,7 +18,6 @@ from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, Scalar, State, Time
-from .._warn import warn
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
 from ..plants._delayed import behind
@@ -89,6 +88,7 @@ class Linearisation(NamedTuple):
     sensitivity: TangentSensitivity | None  # None if the controller's own step is differentiated
     neutral: Matrix | None  # the projector on the modes of x that the radius leaves out
     is_misled: Flag | None  # whether a wrong sign holds an input on its bound
+    t: Scalar  # of the signals' level. With several, each array has a row for each
 
 
 def tangent_plant(plant: AbstractPlant, at: Equilibrium) -> AbstractPlant:
@@ -121,10 +121,10 @@ def advanced_near_rest(loop: ClosedLoop, tangent: AbstractPlant, at: Equilibrium
         simulated = with_parts(loop.plant, Constant(at.w), loop.integrator, at.x)
         if _has_forward_derivative(simulated, at.u):
             return simulated
-        warn(
+        raise ValueError(
             f"JAX cannot differentiate this {type(loop.integrator).__name__} in forward mode, so "
-            "the spectral radius is that of the plant's exact flow. If the integrator follows "
-            "that, give it a property is_accurate that is True."
+            "the loop has no spectral radius. If it follows the plant's exact flow, give it a "
+            "property is_accurate that is True."
         )
     return with_parts(tangent, Constant(0.0), Exponential(), jnp.zeros(tangent.nx))
 
@@ -142,11 +142,11 @@ def _has_forward_derivative(loop: ClosedLoop, u: Input) -> bool:
 
 
 def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:
-    return Linearisation(rest, *_tangents.later(posed, rest, as_scalar("t", t)))
+    t = as_scalar("t", t)
+    return Linearisation(rest, *_tangents.later(posed, rest, t), t)
 
 
-@executable(Effort.LEAST, as_kernel=True)
-def _tangents(
+def tangents_at(
     posed: EquilibriumProblem, rest: Rest, t: Scalar
 ) -> tuple[AbstractPlant | None, TangentSensitivity | None, Matrix | None, Flag | None]:
     plant = None if posed.plant.is_linear else tangent_plant(posed.plant, rest.point)
@@ -157,6 +157,9 @@ def _tangents(
     if posed.sensitivity is None:
         return plant, assumed, neutral, None
     return plant, assumed, neutral, is_held_by_wrong_sign(posed, rest, assumed.matrix, t)
+
+
+_tangents = executable(Effort.LEAST, as_kernel=True)(tangents_at)
 
 
 def _tangent_sensitivity(posed: EquilibriumProblem, rest: Rest, t: Scalar) -> TangentSensitivity:

@@ -1,5 +1,6 @@
 """The checks on a short run of the loop as it is."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import jax
@@ -11,6 +12,7 @@ from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
 from .._numerics.types import Numbers, Vector
+from ..analysis._measure import measure
 from ..analysis.metrics._base import Sample
 from ..analysis.metrics._reductions import Final
 from ..controllers._base import fitting_problem, problem_of, seeker_in
@@ -139,6 +141,9 @@ def check_sweep(run: Trajectory, sizes: np.ndarray, radius: float) -> Check:
     if not succeeded(int(run.status)):
         return not_applied("sweep", "The run failed.")
     point = as_in_sweep(run.loop, len(run.t) - 1, metrics)
+    if not np.isnan(radius):  # which is that of t = 0
+        with warnings.catch_warnings(action="ignore"):
+            radius = float(measure(run.loop, "spectral_radius", len(run.t) - 1))
     y, u = np.asarray(run.y, float), np.asarray(run.u, float)
     last, scale = np.r_[run.x[-1], y[-1], u[-1]], np.r_[sizes, sizes_of(y), sizes_of(u)]
     gaps = [relative(point["last"], last, scale).max()]

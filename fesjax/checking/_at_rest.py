@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
@@ -18,9 +19,9 @@ from ..analysis._equilibrium import equilibrium, find, is_exact_at
 from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
 from ..analysis._linearisation import spectral_radius, why_no_radius
+from ..analysis._reached import PILOT_STEPS, from_pilot, look_for_others
 from ..controllers._dither import dithering_in
 from ..controllers._radius_scope import is_imperfect, outside_the_radius
-from ..signals._base import Constant, at_time
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate
 from ..simulation._trajectory import Trajectory
@@ -43,24 +44,18 @@ class Claims(NamedTuple):
 
 
 def claims_of(loop: ClosedLoop) -> Claims:
+    """With every signal as it is at t = 0."""
     posed = equilibrium_problem(loop, as_controlled=True, exact=is_exact_at(loop, None, 0.0))
+    if look_for_others(posed)():
+        loop = from_pilot(loop, PILOT_STEPS)
+        posed = with_fields(posed, u0=loop.u0)
     cause = why_no_radius(loop)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        radius = math.nan if cause else float(spectral_radius(loop))
+        radius = math.nan if cause else float(spectral_radius(loop, t=0.0))
     remark = " ".join(str(one.message) for one in caught if one.category is UserWarning)
     remark = f"The loop has no radius, since {cause}." if cause else remark
     return Claims(find(posed, 0.0).point, equilibrium(loop), radius, remark)
-
-
-def frozen(loop: ClosedLoop) -> ClosedLoop:
-    """With every signal as it is at t = 0, and no noise."""
-    disturbance = (
-        loop.disturbance if loop.disturbance.is_constant else Constant(loop.disturbance(0.0))
-    )
-    return with_fields(
-        loop, disturbance=disturbance, controller=at_time(loop.controller, 0.0), noise=None
-    )
 
 
 def check_sensitivity(run: Trajectory, claims: Claims) -> Check:
@@ -163,6 +158,11 @@ def check_radius(
     kept = np.delete(
         np.arange(len(now)), len(sizes) + (replay.memory - 1) * len(claims.rest.u) + slack
     )
+    shown = period.shown(h)[:, kept]
+    central = (forward + backward)[np.ix_(kept, kept)] / 2 - np.eye(len(kept))
+    if np.isfinite(central).all():  # directions that stand still, and move neither x nor u
+        strengths = np.linalg.svdvals(np.vstack([central, shown]))
+        idle = max(idle, int(np.sum(strengths < by_precision(1e-8, 1e-4))))
     ahead, behind, radius = (
         _radius(J[np.ix_(kept, kept)], len(sizes), idle)
         for J in (forward, backward, (forward + backward) / 2)
@@ -226,10 +226,18 @@ class _Period:
         seen = np.hstack(
             [np.zeros((len(short.t), 0)), *(np.reshape(a, (len(a), -1)) for a in leaves)]
         )
-        input_sizes = sizes_of(np.vstack([short.u, rest.u]))
+        self.input_sizes = input_sizes = sizes_of(np.vstack([short.u, rest.u]))
         self.sizes = np.r_[sizes, np.tile(input_sizes, past), sizes_of(np.vstack([seen, floats]))]
         self.point = np.r_[rest.x, np.tile(rest.u, past), floats] / self.sizes
         self.cuts = len(sizes), len(sizes) + past * len(rest.u)
+
+    def shown(self, h: float) -> np.ndarray:
+        """The slopes of x, the past inputs and u, each in its size."""
+        count, floats = self.cuts[1], (self.point * self.sizes)[self.cuts[1] :]
+        steps = np.vstack([0 * floats, h * np.diag(self.sizes[count:])])
+        inputs = np.array([np.ravel(self.input(floats + step, self.discrete)) for step in steps])
+        slopes = (inputs[1:] - inputs[0]).T / h / self.input_sizes[:, None]
+        return scipy.linalg.block_diag(np.eye(count), slopes)
 
     def _step(self, floats: PyTree, y: PyTree) -> PyTree:
         state = self.replay.step(eqx.combine(self.unravel(floats), self.discrete), y, 0.0)[0]

@@ -5,10 +5,11 @@ import numpy as np
 from .._arguments.convert import as_count
 from .._compile.jax_internals import at_top_level
 from .._compile.moments import moment
+from ..analysis._reached import frozen
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate
 from ._along_run import check_derivatives, check_run, check_steps, check_sweep
-from ._at_rest import check_equilibrium, check_radius, check_sensitivity, claims_of, frozen
+from ._at_rest import check_equilibrium, check_radius, check_sensitivity, claims_of
 from ._replay import Replay
 from ._report import CrossCheck
 
@@ -18,7 +19,7 @@ def cross_check(loop: ClosedLoop, steps: int = 20) -> CrossCheck:
     """Compute the loop's answers again by other means, and compare.
 
     - `"run"`: each period of `simulate`, against SciPy at a tight tolerance. If w is a plain
-      function, SciPy takes 2,000 steps per period, so as to meet pulses that were not declared.
+      function, SciPy takes 2,000 steps per period, so as to meet pulses that fesjax has missed.
     - `"controller"`: each input, against the controller's step called by hand.
     - `"derivatives"`: JAX's slopes of f, g and the cost, against finite differences.
     - `"sensitivity"`: ∇ᵤh, against finite differences of the steady output.

@@ -1,6 +1,7 @@
 """The dimensions of a sweep and their coordinates."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,24 @@ def _as_values(name: str, values: Any) -> np.ndarray:
 
 def columns_of(axes: Iterable[Axis]) -> dict[str, np.ndarray]:
     return {name: values for axis in axes for name, values in axis.values.items()}
+
+
+def some_points(axes: Sequence[Mapping[str, np.ndarray]]) -> list[dict[str, np.ndarray]]:
+    """The middle of the grid, and corners in which each axis has each of its ends."""
+    count = len(axes)
+    shares = [
+        (0.5,) * count,
+        *itertools.islice(itertools.product((0, 1), repeat=count), 7),
+        (1,) * count,
+    ]
+    return [
+        {
+            n: v[round(share * (len(v) - 1))]
+            for axis, share in zip(axes, own, strict=True)
+            for n, v in axis.items()
+        }
+        for own in dict.fromkeys(shares)
+    ]
 
 
 def device_values(axis: Axis, family: Family) -> dict[str, np.ndarray]:

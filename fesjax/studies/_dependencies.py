@@ -10,6 +10,7 @@ from ..analysis._equilibrium_problem import prior_of, rests_at_solutions
 from ..controllers._base import seeker_in
 from ..controllers._predicting import predictors_in
 from ..signals._base import signals_in
+from ..signals._levels import is_endless, varying_in
 from ..simulation._loop import ClosedLoop
 
 
@@ -23,6 +24,7 @@ class Dependencies(NamedTuple):
     optimum: frozenset[str]
     equilibrium: frozenset[str]  # where the loop rests, and the tangents there
     exactness: frozenset[str]  # whether the controller's sensitivity is the plant's
+    everything: frozenset[str]
 
     @classmethod
     def of(cls, loop: ClosedLoop, reached: Mapping[str, Sequence[int]]) -> "Dependencies":
@@ -42,12 +44,16 @@ class Dependencies(NamedTuple):
         # The search for the optimum asks no sensitivity that learns.
         asked = None if rests_at_solutions(loop) and prior_of(loop) is not None else sensitivity
         delayed = loop.plant.dead_times() and parts.plant
+        # They say when the loop is linearised, and the period how far an endless one is followed.
+        levels = varying_in((parts.disturbance, parts.controller))
+        ahead = parts.tau if is_endless(levels) else None
         return cls(
             period=reaching(parts.tau),
             flow=reaching(parts.tau, parts.delay, parts.plant),
             sizes=reaching(parts.tau, parts.delay, delayed, predictors_in(parts.controller)),
             signals=reaching(signals_in(parts)),
             optimum=reaching(model, parts.u0, problem, asked),
-            equilibrium=reaching(model, parts.u0, problem, sensitivity),
+            equilibrium=reaching(model, parts.u0, problem, sensitivity, levels, ahead),
             exactness=reaching(model, sensitivity),
+            everything=frozenset(reached),
         )

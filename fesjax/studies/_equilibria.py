@@ -1,15 +1,21 @@
 """The equilibria of a study, computed at the outermost level at which their inputs vary."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax import lax
 
+from .._arguments.status import Status
 from .._compile.jax_internals import at_top_level
+from .._compile.outlines import with_fields
 from .._compile.programs import Executable
 from .._numerics.loops import rows_of
+from .._numerics.types import Scalar
 from ..analysis._equilibrium import find_later, is_exact_at
 from ..analysis._equilibrium_problem import equilibrium_problem
+from ..analysis._levels import linearise_at_levels, moving_signals
+from ..analysis._reached import PILOT_STEPS, from_pilot, look_for_others
 from ..analysis._tangents import linearise
 from ..simulation._loop import ClosedLoop
 from ._dependencies import Dependencies
@@ -21,14 +27,21 @@ def equilibrium_at(study: Study, values: Point) -> SharedEquilibrium:
     needs = study.needs
     if not (needs.reference or needs.linearisation):
         return SharedEquilibrium(None, None)
-    return _equilibrium(study.target.build(values), needs)
+    loop = study.target.build(values)
+    if needs.pilot:
+        steps = study.steps_of(loop, Status.OK)[0] if study.has_horizon else PILOT_STEPS
+        loop = from_pilot(loop, steps)
+    return _equilibrium(loop, needs, study.end_of(loop))
 
 
-def _equilibrium(loop: ClosedLoop, needs: Needs) -> SharedEquilibrium:
+def _equilibrium(loop: ClosedLoop, needs: Needs, end: Scalar | None) -> SharedEquilibrium:
     optimum = equilibrium_problem(loop, as_controlled=False, exact=needs.exact)
     if not needs.linearisation:
         return SharedEquilibrium(find_later(optimum, 0.0), None)
     resting = equilibrium_problem(loop, as_controlled=True, exact=needs.exact)
+    if moving_signals(loop):
+        first = find_later(optimum, 0.0) if needs.reference else None
+        return SharedEquilibrium(first, linearise_at_levels(loop, resting, end))
     if not needs.reference:
         reference, rest = None, find_later(resting, 0.0)
     elif (optimum.controller is None) != (resting.controller is None):
@@ -53,7 +66,33 @@ def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
         return SharedEquilibrium(None, None)
     loop = study.target.member(example)
     exact = is_exact_at(loop, None, 0.0) if needs.linearisation else None
-    return _equilibrium(loop, needs._replace(exact=exact))
+    return _equilibrium(loop, needs._replace(exact=exact), study.end_of(loop))
+
+
+def look_for_solutions(
+    study: Study, dependencies: Dependencies, points: Sequence[Point]
+) -> Callable[[], Study]:
+    """Search from scattered starts, at those points. The function returned waits for that.
+
+    It gives the study, with a pilot run for each point if there are several solutions.
+    """
+    needs, moving = study.needs, movers(study, dependencies)
+    kinds = [False] * needs.reference + [True] * (needs.linearisation or study.has_final_radius)
+    searches = []
+    for loop in study.target.members(points if moving else points[:1] * bool(kinds), moving):
+        exact = (
+            needs.exact if moving else is_exact_at(loop, None, 0.0) if needs.linearisation else None
+        )
+        posed = [equilibrium_problem(loop, as_controlled=kind, exact=exact) for kind in kinds]
+        is_one = posed[-1].sensitivity is None and posed[-1].controller is None
+        searches += map(look_for_others, posed[-1:] if is_one else posed)
+
+    def wait() -> Study:
+        if not any(differ() for differ in searches):
+            return study
+        return with_fields(study, needs=needs._replace(pilot=True))
+
+    return wait
 
 
 def _at_one_point(study: Study, values: Point) -> list[Results]:
@@ -66,6 +105,8 @@ at_one_point = Executable(_at_one_point, None)  # all that a study computes, to 
 
 def movers(study: Study, dependencies: Dependencies) -> frozenset[str]:
     """The names for whose every value the study needs an equilibrium of its own."""
+    if study.needs.pilot:
+        return dependencies.everything
     if study.needs.linearisation:
         return dependencies.equilibrium
     return dependencies.optimum if study.needs.reference else frozenset()

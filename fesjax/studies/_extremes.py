@@ -12,9 +12,7 @@ import numpy as np
 from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.types import Scalar
-from .._warn import warn
 from ..simulation._history import delay_periods, history_for
-from ..simulation._horizon import periods_within
 from ..simulation._loop import ClosedLoop
 from ..simulation._rows import exact_rows, row_limit, rows_for
 from ._target import Point, Target
@@ -40,31 +38,6 @@ def sized_for(target: Target, axes: Sequence[Point], counted: frozenset[str]) ->
 
 def shortest_period(target: Target, axes: Sequence[Point], counted: frozenset[str]) -> float:
     return 1 / rate if (rate := _largest(_rate, target, axes, counted)) else math.inf
-
-
-def warn_of_unequal_horizons(
-    integrals: list[str],
-    target: Target,
-    axes: Sequence[Point],
-    counted: frozenset[str],
-    duration: Scalar,
-) -> None:
-    """Whole periods fill unequal shares of a duration, which an `Integral` takes for merit."""
-    most, inverse = (
-        _largest(jax.tree_util.Partial(_covered, duration, np.array(power)), target, axes, counted)
-        for power in (1.0, -1.0)
-    )
-    if most * inverse > 1.02:
-        warn(
-            f"{integrals[0]!r} is an Integral over whole periods, and those cover from "
-            f"{1 / inverse:.0%} to {most:.0%} of the duration. A period that covers less looks "
-            "better. Take metrics.Continuous of it, or periods that divide the duration."
-        )
-
-
-def _covered(duration: Scalar, power: Scalar, loop: ClosedLoop) -> Scalar:
-    share = periods_within(duration, loop.tau) * loop.tau / duration
-    return jnp.where(share > 0, share**power, 0.0)
 
 
 def _dead_time(loop: ClosedLoop) -> Scalar:

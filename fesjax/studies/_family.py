@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from .._arguments.paths import Place, filled, locate, numbers_in
 from .._compile.programs import by_outline
 from .._compile.watching import is_library
 from ..analysis._equilibrium_problem import has_exact_sensitivity
+from ..simulation._assumed_disturbance import check_assumed_disturbance, guessing_model
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import PeriodMap
 from ._by_hand import first_difference, moved_aside
@@ -70,6 +71,14 @@ def as_family(given: Buildable, columns: Columns) -> Family:
     is_exact = traced.is_exact if dependencies.exactness.isdisjoint(paths) else False
     dtypes = _dtypes(places) | {name: value.dtype for name, value in first.items()}
     return Family(traced.target, member, dependencies, is_exact, dtypes)
+
+
+def check_members(family: Family, points: Sequence[Point]) -> None:
+    """What a loop's constructor checks only on known numbers."""
+    if guessing_model(family.member.controller):
+        varied = family.dependencies.exactness | family.dependencies.signals
+        for loop in family.target.members(points if varied else points[:1], varied):
+            check_assumed_disturbance(loop.controller, loop.disturbance, loop.u0, loop.tau)
 
 
 def _dtypes(places: Mapping[str, Place]) -> dict[str, np.dtype]:

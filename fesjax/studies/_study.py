@@ -1,5 +1,6 @@
 """What is computed at each point of a sweep."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -11,23 +12,26 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._compile.outlines import to_host
 from .._compile.programs import by_outline
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ..analysis._finder import Rest
 from ..analysis._linearisation import (
-    decay_rate,
+    OF_LINEARISATION,
+    Radii,
     ends_otherwise,
     linearisation_after,
-    radius_of,
+    radii_of,
     require_radius,
     spectral_radius,
 )
-from ..analysis._measure import AT_THE_START, readers_of, run_metrics
+from ..analysis._measure import readers_of, run_metrics
 from ..analysis._powers import Provisional
+from ..analysis._reached import from_pilot
 from ..analysis._tangents import Linearisation
 from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._base import AbstractMetric
-from ..analysis.metrics._continuous import continuous_among
+from ..analysis.metrics._continuous import Continuous, Sampled, as_metric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, traced_steps
 from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
@@ -41,29 +45,37 @@ Results = tuple[dict[str, Array], StatusCode]
 
 
 class SharedEquilibrium(NamedTuple):
-    """What the points of a study share if they differ only in τ and gains, at t = 0."""
+    """What the points of a study share if they differ only in τ and gains."""
 
     reference: Rest | None
     linearisation: Linearisation | None
 
 
-class ForHost(NamedTuple):
-    """In the place of a radius, or with `tau` of a decay rate, what the host has yet to finish."""
+class ForHost(eqx.Module):
+    """In the place of a metric of the radii, what the host has yet to finish."""
 
-    radius: Provisional
-    tau: Scalar | None
+    radii: Radii
+    metric: str = eqx.field(static=True)
 
 
 def finished(results: PyTree) -> PyTree:
     def finish(value: ForHost | Array) -> Numbers:
         if not isinstance(value, ForHost):
             return value
-        radii: Numbers = value.radius.mended()
-        return (
-            radii if value.tau is None else decay_rate(radii, cast(Scalar, np.asarray(value.tau)))
-        )
+        radii = value.radii
+        return Radii(radii.values, *to_host((radii.times, radii.tau))).worst(value.metric)
 
     return jax.tree.map(finish, results, is_leaf=lambda node: isinstance(node, ForHost))
+
+
+def metric_of(radii: Radii, metric: str) -> Array:
+    if not isinstance(radii.values, Provisional):
+        return radii.worst(metric)
+    kept = (
+        radii.times if metric == "worst_time" else None,
+        radii.tau if metric == "decay_rate" else None,
+    )
+    return cast(Array, ForHost(Radii(radii.values, *cast(tuple, kept)), metric))
 
 
 class Needs(NamedTuple):
@@ -73,6 +85,8 @@ class Needs(NamedTuple):
     exact: bool | None
     # Whether runs share work along some axes: an exponential, or a moving equilibrium.
     nesting: bool
+    # Whether each point's searches start where a pilot run rests, for want of one solution.
+    pilot: bool = False
 
 
 class Study(eqx.Module):
@@ -100,6 +114,10 @@ class Study(eqx.Module):
         return self.steps is not None or self.duration is not None
 
     @property
+    def has_final_radius(self) -> bool:
+        return _FINAL in self.direct.values()
+
+    @property
     def stages(self) -> list[str]:
         return [stage for stage in ("simulated", "direct") if getattr(self, stage)]
 
@@ -110,10 +128,16 @@ class Study(eqx.Module):
             loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
             horizon = steps, self.duration, status, equilibrium.reference, self.limit
             return run_metrics(loop, self.simulated, *horizon, self.differentiable, self.is_long)
-        results = {
-            name: self._direct(metric, loop, status, equilibrium.linearisation)
-            for name, metric in self.direct.items()
-        }
+        radii = functools.cache(
+            lambda final: self.radii(loop, status, equilibrium.linearisation, final=final)
+        )
+
+        def direct(metric: Any) -> tuple[Array, Outcome]:
+            if not isinstance(metric, str):
+                return _of_function(metric, loop, status)
+            return metric_of(radii(metric == _FINAL)[0], metric), radii(metric == _FINAL)[1]
+
+        results = {name: direct(metric) for name, metric in self.direct.items()}
         status = first_failure(*(code for _, code in results.values()))
         return {name: value for name, (value, _) in results.items()}, as_code(status)
 
@@ -126,40 +150,39 @@ class Study(eqx.Module):
             status = first_failure(status, fits)
         return steps, as_code(first_failure(status, check_horizon(loop, steps)))
 
-    def radius(
-        self, loop: ClosedLoop, status: Outcome, first: Linearisation | None, *, final: bool
-    ) -> tuple[Scalar, StatusCode]:
-        """At the start of the run, where the linearisation is `first`, or at its end."""
-        if not final:
-            return radius_of(
-                loop, cast(Linearisation, first), status, jnp.zeros(()), None, self.differentiable
-            )
-        steps, status = self.steps_of(loop, status)
-        if first is None or ends_otherwise(loop):
-            first, ran = linearisation_after(loop, steps, self.needs.exact)
-            status = first_failure(status, ran)
-        return radius_of(loop, first, status, steps * loop.tau, steps, self.differentiable)
+    def end_of(self, loop: ClosedLoop) -> Scalar | None:
+        return self.duration if self.steps is None else self.steps * loop.tau
 
-    def _direct(
-        self, metric: Any, loop: ClosedLoop, status: Outcome, first: Linearisation | None
-    ) -> tuple[Array, Outcome]:
-        if isinstance(metric, str):
-            radius, status = self.radius(loop, status, first, final=metric == _FINAL)
-            tau = loop.tau if metric == "decay_rate" else None
-            if isinstance(radius, Provisional):
-                return cast(Array, ForHost(radius, tau)), status
-            return radius if tau is None else decay_rate(radius, tau), status
-        try:
-            value = jnp.asarray(metric(loop), dtype=float)
-        except AttributeError as error:
-            if error.obj is not loop:
-                raise
-            raise TypeError(
-                f"A plain function as a metric gets the loop, which has no {error.name}. For a "
-                "function of the samples, use metrics.Mean, metrics.Max or metrics.Final."
-            ) from error
-        value = jnp.where(status == Status.OK, value, jnp.nan)
-        return value, first_failure(status, fail_if(jnp.isnan(value).any(), Status.NONFINITE))
+    def radii(
+        self, loop: ClosedLoop, status: Outcome, levels: Linearisation | None, *, final: bool
+    ) -> tuple[Radii, StatusCode]:
+        """At the `levels` of the loop's signals, or at the end of the run."""
+        if not final:
+            return radii_of(loop, cast(Linearisation, levels), status, None, self.differentiable)
+        steps, status = self.steps_of(loop, status)
+        if levels is None or ends_otherwise(loop):
+            searched = from_pilot(loop, steps) if self.needs.pilot else loop
+            levels, ran = linearisation_after(loop, searched.u0, steps, self.needs.exact)
+            status = first_failure(status, ran)
+        return radii_of(
+            loop, levels._replace(t=steps * loop.tau), status, steps, self.differentiable
+        )
+
+
+def _of_function(
+    metric: Callable[[ClosedLoop], Numbers], loop: ClosedLoop, status: Outcome
+) -> tuple[Array, Outcome]:
+    try:
+        value = jnp.asarray(metric(loop), dtype=float)
+    except AttributeError as error:
+        if error.obj is not loop:
+            raise
+        raise TypeError(
+            f"A plain function as a metric gets the loop, which has no {error.name}. For a "
+            "function of the samples, use metrics.Mean, metrics.Max or metrics.Final."
+        ) from error
+    value = jnp.where(status == Status.OK, value, jnp.nan)
+    return value, first_failure(status, fail_if(jnp.isnan(value).any(), Status.NONFINITE))
 
 
 def as_study(
@@ -173,7 +196,7 @@ def as_study(
     by_radius = any(isinstance(metric, str) for metric in direct.values())
     reads, moves, exponential = _traits(family.target, example, simulated, by_radius)
     linearised = any(
-        metric in AT_THE_START or metric == _FINAL and not moves for metric in direct.values()
+        metric in OF_LINEARISATION or metric == _FINAL and not moves for metric in direct.values()
     )
     count = None if steps is None else cast(Count, np.array(steps, np.int32))
     return Study(
@@ -201,6 +224,11 @@ def _traits(
 
 def as_metrics(metrics: Any) -> dict[str, Any]:
     """Each metric by its name in the result: an `AbstractMetric`, a radius's name or a function."""
+    return {name: _as_metric(metric) for name, metric in named_metrics(metrics).items()}
+
+
+def named_metrics(metrics: Any) -> dict[str, Any]:
+    """As they were given."""
     if isinstance(metrics, str | Mapping) or not hasattr(metrics, "__iter__"):
         metrics = [metrics]
     named: dict[str, Any] = {}
@@ -210,16 +238,16 @@ def as_metrics(metrics: Any) -> dict[str, Any]:
         ).items():
             if name in named or name == "status":
                 raise ValueError(f"The name {name!r} is taken. Name metrics with a dict.")
-            named[name] = _as_metric(metric)
+            named[name] = metric
     if not named:
         raise ValueError("metrics must name at least one metric.")
     return named
 
 
 def _name(metric: Any) -> str:
-    for reduction in continuous_among({"": metric}).values():
-        names = (name for name, known in NAMED_METRICS.items() if known is reduction)
-        return f"continuous_{next(names, None) or _name(reduction)}"
+    if isinstance(metric, Continuous | Sampled):
+        names = (name for name, known in NAMED_METRICS.items() if known is metric.metric)
+        return f"{type(metric).__name__.lower()}_{next(names, None) or _name(metric.metric)}"
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", type(metric).__name__)
     return name if isinstance(metric, str) else name.strip("<>").lower()
 
@@ -228,9 +256,11 @@ def _as_metric(metric: Any) -> Any:
     if metric is spectral_radius:
         return "spectral_radius"
     if isinstance(metric, str):
-        as_choice("metric", metric, (*AT_THE_START, _FINAL, "certified", *NAMED_METRICS))
-        return Certified() if metric == "certified" else NAMED_METRICS.get(metric, metric)
-    if not (isinstance(metric, AbstractMetric) or callable(metric)):
+        as_choice("metric", metric, (*OF_LINEARISATION, _FINAL, "certified", *NAMED_METRICS))
+        metric = Certified() if metric == "certified" else NAMED_METRICS.get(metric, metric)
+    if isinstance(metric, AbstractMetric):
+        return as_metric(metric)
+    if not (isinstance(metric, str) or callable(metric)):
         raise TypeError(
             "A metric is a name, one of fesjax.metrics or a function of the loop, not "
             f"{metric!r:.80}."

@@ -1,9 +1,10 @@
 """What is swept or tuned: a loop with its paths, or a function with its keywords."""
 
+import contextlib
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import equinox as eqx
@@ -67,6 +68,13 @@ class Target(eqx.Module):
         if self.builder:
             return _called(self, arguments)
         return self._combined(evaluated, arguments)
+
+    def members(self, points: Sequence[Point], varied: frozenset[str]) -> Iterator[ClosedLoop]:
+        """The loops at those points that give one, as numbers. Only the `varied` paths are set."""
+        for point in points:
+            paths = {name: point[name] for name in point if name in varied - set(self.keywords)}
+            with contextlib.suppress(ValueError):  # such a point gets a status
+                yield with_values(self.member(point), paths)
 
     def base(self, values: Point) -> ClosedLoop:
         arguments = {name: values[name] for name in self.keywords}

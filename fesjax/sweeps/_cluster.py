@@ -13,7 +13,7 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .. import __version__
+from .. import __version__, _configure
 from .._arguments.extras import import_extra
 from .._compile.devices import device_plan, planning_for, using
 from .._compile.moments import Moment, moment
@@ -74,6 +74,7 @@ def _compute(
     token: str, settings: dict[str, object], engine: str, recipe: bytes, values: Values
 ) -> Block:
     _take_one_gpu()
+    _configure.has_chosen = True  # the client has
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))

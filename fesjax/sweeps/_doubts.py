@@ -5,11 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._warn import warn
-from ..analysis.metrics._reductions import integrals_among
 from ..analysis.metrics._verdict import Verdict
-from ..controllers._dither import dithering_in
-from ..signals._base import is_stepwise, signals_in
-from ..studies._extremes import warn_of_unequal_horizons
+from ..simulation._ending import is_calm
 from ._plan import Plan
 
 if TYPE_CHECKING:
@@ -56,32 +53,19 @@ def disagreement(grid: "xr.Dataset") -> Disagreement | None:
     return Disagreement(restless & (growth < -np.log(2)), converged & (growth > np.log(2)))
 
 
-def warn_before(plan: Plan) -> None:
-    periods = plan.dependencies.period
-    if plan.study.duration is not None and periods and (names := integrals_among(plan.metrics)):
-        warn_of_unequal_horizons(
-            names, plan.study.target, plan.values, periods, plan.study.duration
-        )
-
-
 def warn_after(plan: Plan, grid: "xr.Dataset") -> None:
     """A loop that something keeps shaking is restless by right."""
-    loop = plan.loop
-    is_shaken = dithering_in(loop.controller) or not all(
-        is_stepwise(signal) and signal.jump_count <= len(signals_in(signal))
-        for signal in signals_in(loop)
-    )
-    if is_shaken or (found := disagreement(grid)) is None:
+    if not is_calm(plan.loop) or (found := disagreement(grid)) is None:
         return
     restless, resting = (float(points.mean()) for points in found)
     if restless > _REAL_SHARE:
         warn(
             f"At {restless:.0%} of the points the spectral radius is below 1, but the run does not "
-            "come to rest. The radius holds only near the equilibrium, and at one moment. A start "
-            "far away, a limit, a switch or a later step may lead elsewhere."
+            "come to rest. The radius holds only near the equilibrium. A start "
+            "far away, a limit or a switch may lead elsewhere."
         )
     if resting > _REAL_SHARE:
         warn(
             f"At {resting:.0%} of the points the spectral radius is above 1, but the run comes to "
-            "rest. It may have started on the equilibrium, or rest elsewhere, as on a bound."
+            "rest. It may rest elsewhere, as on a bound, or have passed the unstable level."
         )

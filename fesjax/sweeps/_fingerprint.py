@@ -71,7 +71,7 @@ def fingerprint(plan: Plan) -> Fingerprint:
     }
     stages = at_one_point.blank(study, plan.example)
     results = {
-        name: value.radius.radius if isinstance(value, ForHost) else value
+        name: value.radii.values.radius[..., 0] if isinstance(value, ForHost) else value
         for values, _ in stages
         for name, value in values.items()
     }

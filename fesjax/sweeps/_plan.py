@@ -18,20 +18,21 @@ from .._kernel.call import choices
 from .._numerics.precision import float_type
 from .._numerics.scaling import or_else
 from .._numerics.sums import is_long
+from ..analysis._levels import moving_signals
 from ..analysis._linearisation import has_radius, radius_label
 from ..analysis.certificates._certified import Certified
-from ..analysis.metrics._continuous import sampled_version
+from ..analysis.metrics._continuous import is_continuous_by_default, sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within, rounded_up, within_limit
 from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp, units_attributes
-from ..studies._axes import as_axes, columns_of, coordinates, device_values
-from ..studies._equilibria import at_one_point, movers
+from ..studies._axes import as_axes, columns_of, coordinates, device_values, some_points
+from ..studies._equilibria import at_one_point, look_for_solutions, movers
 from ..studies._extremes import shortest_period, sized_for, with_sizes
-from ..studies._family import Family, as_family
-from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study
+from ..studies._family import Family, as_family, check_members
+from ..studies._study import DEFAULT_METRICS, Study, as_metrics, as_study, named_metrics
 from ._blocks import BlockRunner
 from ._tiles import SMALL_TILE
 from ._tiling import Footprint, Region, Shape, fit
@@ -68,6 +69,11 @@ class Plan:
         in_memory: bool = False,
     ) -> None:
         self.axes, self.metrics = as_axes(axes, paired), as_metrics(metrics)
+        self.continuous_by_default = [
+            n
+            for n, m in named_metrics(metrics).items()
+            if is_continuous_by_default(NAMED_METRICS.get(m, m) if isinstance(m, str) else m)
+        ]
         self.shape, columns = tuple(axis.size for axis in self.axes), columns_of(self.axes)
         if in_memory:  # before any work that grows with the grid
             check_size(self.size, 1 + np.dtype(float_type()).itemsize * len(self.metrics))
@@ -75,8 +81,11 @@ class Plan:
         built, self.loop, self.dependencies = family[:3]
         if metrics is DEFAULT_METRICS and not has_radius(self.loop):
             del self.metrics["spectral_radius"]
+        elif metrics is DEFAULT_METRICS and moving_signals(self.loop):
+            self.metrics["worst_time"] = "worst_time"
         self.values = [device_values(axis, family) for axis in self.axes]
         self.example = {name: column[0] for axis in self.values for name, column in axis.items()}
+        check_members(family, some_points(self.values))
         built = sized_for(with_sizes(built, self.loop), self.values, self.dependencies.sizes)
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
         self.most_steps = int(self._most_steps(study, family))
@@ -121,7 +130,11 @@ class Plan:
 
     @property
     def verdicts(self) -> list[str]:
-        return [name for name, metric in self.metrics.items() if isinstance(metric, Convergence)]
+        return [
+            name
+            for name, metric in self.metrics.items()
+            if isinstance(sampled_version(metric), Convergence)
+        ]
 
     def block(self, devices: int, points: int, least_blocks: int = 1) -> Shape:
         """The shape of the blocks for a machine with this many devices and points per tile."""
@@ -147,8 +160,16 @@ class Plan:
         is_counted = not device_plan().for_cpu and self.study.simulated
         limit = rounded_up(self.most_steps) if is_counted else None
         study = dataclasses.replace(self.study, skips_rare_paths=skips, limit=limit)
-        moving = movers(study, self.dependencies)
-        runner = BlockRunner(study, block, self.order, (points, most), moving, self.values)
+
+        def runner_of(study: Study) -> BlockRunner:
+            moving = movers(study, self.dependencies)
+            return BlockRunner(study, block, self.order, (points, most), moving, self.values)
+
+        # Most problems have one solution, so the programs for that compile meanwhile.
+        searched = look_for_solutions(study, self.dependencies, some_points(self.values))
+        runner = runner_of(study)
+        if (study := searched()).needs.pilot:
+            runner = runner_of(study)
         self._trace = runner.traces[study.stages[0]]
         return runner
 
@@ -173,6 +194,9 @@ class Plan:
             return flags(Status if name == "status" else Verdict)
         if isinstance(metric, Certified):
             return units_attributes("1") | {"proves": "global stability"}
+        if metric == "worst_time":
+            described = {"long_name": "time of the largest spectral radius"}
+            return described | units_attributes(common_unit([names.t]) or UNKNOWN_UNIT)
         if isinstance(metric, str):
             unit = f"1/{common_unit([names.t]) or 'time'}" if metric == "decay_rate" else "1"
             label = radius_label(self.loop)

@@ -7,12 +7,31 @@ import numpy as np
 
 from .._arguments.status import Status, succeeded
 from .._numerics.precision import by_precision
+from ..analysis._levels import moving_signals
+from ..analysis._linearisation import OF_LINEARISATION
 from ..analysis.metrics._verdict import Verdict
 from ._blocks import Block, BlockRunner, Values
 from ._plan import Plan
 from ._tiling import Region, Shape
 
+METRICS_VERSION = 2  # it rises when a metric of the same name gets another meaning
 _FEW_POINTS, _MOST_BLOCKS = 4096, 64
+
+
+def changed_meaning(plan: Plan) -> str | None:
+    """What one of the metrics meant in a store without a `metrics_version`, if that differs."""
+    for name, metric in plan.metrics.items():
+        if name in plan.continuous_by_default:
+            return (
+                f"{name} saw only the samples. Name it as {{{name!r}: metrics.Sampled(...)}} to "
+                "continue that."
+            )
+        if metric in OF_LINEARISATION and moving_signals(plan.loop):
+            return (
+                f"{name} was that of t = 0. To continue that, give it as a function of the loop "
+                "that calls spectral_radius(loop, t=0)."
+            )
+    return None
 
 
 def first_difference(
@@ -48,7 +67,8 @@ def _difference(
     """Every point must agree, unless rounding alone is seen to move it, as in a chaotic run."""
     computed = runner.launch(values)()
     for name in verdicts:  # an earlier release had no such verdict, and gave its best guess
-        computed[name] = np.where(computed[name] == Verdict.UNDECIDED, stored[name], computed[name])
+        is_guess = (computed[name] == Verdict.UNDECIDED) & (stored[name] != Verdict.CONVERGED)
+        computed[name] = np.where(is_guess, stored[name], computed[name])
     is_new = (computed["status"] == Status.OUTSIDE_LIMITS) & succeeded(stored["status"])  # likewise
     computed["status"] = np.where(is_new, stored["status"], computed["status"])
     if all(_agree(computed[name], stored[name], 0.0).all() for name in stored):

@@ -36,7 +36,7 @@ from ._layout import (
 from ._lock import locked
 from ._memory import Memory
 from ._plan import MAX_BYTES, Plan
-from ._recheck import first_difference
+from ._recheck import METRICS_VERSION, changed_meaning, first_difference
 from ._tiling import Region, Shape, regions
 
 if TYPE_CHECKING:
@@ -61,6 +61,7 @@ class Store:
         }
         layout = plan.dataset(blanks)
         layout.attrs |= environment() | {"fingerprint": json.dumps(self.hashes)}
+        layout.attrs["metrics_version"] = METRICS_VERSION
         if not is_unfinished(self.path):
             self._description()  # another study is refused at once, and left without a lock file
         waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
@@ -110,6 +111,13 @@ class Store:
             raise ValueError(
                 f"The store {self.path} has format {version}, but this fesjax knows only up to "
                 f"{FORMAT_VERSION}. Upgrade fesjax to continue it."
+            )
+        if attrs.get("metrics_version", 1) < METRICS_VERSION and (
+            cause := changed_meaning(self.plan)
+        ):
+            raise ValueError(
+                f"The store {self.path} was written when {cause} It was left untouched, and "
+                "xarray.open_zarr reads it. To compute the new meaning, choose another store."
             )
         same_build = build == environment()["build"]
         changed = [part for part, stored in hashes.items() if stored != self.hashes.get(part)]

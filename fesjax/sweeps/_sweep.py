@@ -19,7 +19,7 @@ from ..studies._study import DEFAULT_METRICS
 from ..studies._target import calling_builder_if_needed
 from ._blocks import Block
 from ._cluster import block_for, engine_of, on_cluster
-from ._doubts import warn_after, warn_before
+from ._doubts import warn_after
 from ._lapack import one_blas_thread
 from ._memory import Memory
 from ._plan import MAX_BYTES, Plan
@@ -54,7 +54,9 @@ def sweep(
     and a loop without an equilibrium keeps its cost and its verdict. These metrics have names,
     where y* is the equilibrium at each sample and means are over the samples 1 to `steps`:
 
-    - `"spectral_radius"`, `"final_spectral_radius"`: ρ at the start and at the end of the run.
+    - `"spectral_radius"`: the largest ρ over the levels that the loop's signals take.
+    - `"worst_time"`: when they have that level. It is a default metric if they vary.
+    - `"final_spectral_radius"`: ρ at the end of the run.
     - `"decay_rate"`: -ln ρ / τ, the rate per unit of time. Unlike ρ, it compares periods fairly.
     - `"certified"`: 1 where the loop is proven globally stable, else 0; see `metrics.Certified`.
     - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.
@@ -68,9 +70,9 @@ def sweep(
       players of a game, through the run or at its last sample.
     - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
 
-    All of these see only the samples. `metrics.Continuous` takes one over continuous time, which
-    is the fair way to compare periods. A warning says so if the radius and the verdict disagree at
-    over 2 % of the points.
+    The settling time and the peak and the mean of the violation are taken over continuous time.
+    The others see only the samples. `metrics.Continuous` and `metrics.Sampled` change that. A
+    warning says so if the radius and the verdict disagree at over 2 % of the points.
 
     Args:
         target: A loop, whose axes are attribute paths such as `"controller.gamma"` or
@@ -103,7 +105,6 @@ def sweep(
     """
     plan = Plan(target, axes, steps, duration, metrics, paired, chunk_size, in_memory=store is None)
     asked = None if engine is None else as_choice("engine", engine, ENGINES)
-    warn_before(plan)
     with ExitStack() as stack:
         if client is None:
             block = plan.block(jax.local_device_count(), plan.footprint.tile_points())

@@ -1,0 +1,61 @@
+"""The linearisations at all the levels that a loop's signals take."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from .._arguments.status import Status
+from .._compile.devices import Effort
+from .._compile.jax_internals import at_top_level
+from .._compile.programs import executable
+from .._kernel.call import in_kernel
+from .._numerics.loops import rows_of, select
+from .._numerics.types import Scalar
+from ..signals._base import AbstractSignal
+from ..signals._levels import far_end, is_endless, last_step, level_times, varying_in
+from ..simulation._loop import ClosedLoop
+from ._equilibrium import checked, follow
+from ._equilibrium_problem import EquilibriumProblem
+from ._finder import Finder
+from ._tangents import Linearisation, tangents_at
+from ._view import Attempt
+
+
+def moving_signals(loop: ClosedLoop) -> list[AbstractSignal]:
+    """Those that may change the radius. Noise on the measurement does not."""
+    return varying_in((loop.disturbance, loop.controller))
+
+
+def linearise_at_levels(
+    loop: ClosedLoop, posed: EquilibriumProblem, end: Scalar | None
+) -> Linearisation:
+    """With a row for each level. `end` is that of the run, if there is one."""
+    signals = moving_signals(loop)
+    horizon = (loop.tau, end) if is_endless(signals) else None
+    return _at_levels.later(posed, signals, horizon, at_top_level())
+
+
+@executable(Effort.LEAST)
+def _at_levels(
+    posed: EquilibriumProblem,
+    signals: list[AbstractSignal],
+    horizon: tuple[Scalar, Scalar | None] | None,
+    as_kernel: bool,
+) -> Linearisation:
+    end, is_open = horizon and horizon[1], horizon is not None and horizon[1] is None
+    end = far_end(signals, horizon[0]) if horizon and is_open else end
+    finder, times = Finder(posed), level_times(signals, end)
+
+    def at_level(start: Attempt, t: Scalar) -> tuple[Attempt, Linearisation]:
+        def solve() -> tuple[Attempt, Linearisation]:
+            later, rest = follow(finder, start, t)
+            rest = checked(posed, rest)
+            return later, Linearisation(rest, *tangents_at(posed, rest, t), t)
+
+        return in_kernel(solve) if as_kernel else solve()
+
+    levels = lax.scan(at_level, finder.start(jnp.zeros(())), times)[1]
+    if not is_open:
+        return levels
+    # Any ramp leaves the plant's range in the end, and nothing says that the run lasts so long.
+    is_beyond = (levels.rest.point.status != Status.OK) & (times > last_step(signals))
+    return rows_of(levels, select(is_beyond, 0, jnp.arange(len(times))))
