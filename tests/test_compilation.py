@@ -43,7 +43,7 @@ BUDGETS = [
     ("advance", 1, 1, 250),
     ("find_at_times", 1, 1, 200),
     ("tangents", 0, 0, 50),
-    ("radius_of", 0, 0, 2100),
+    ("radii_of", 0, 0, 2100),
     ("run_tiles", 1, 1, 350),
     ("run_tiles", 0, 0, 1200),
     # JAX 0.12 writes the same derivatives in more lines.

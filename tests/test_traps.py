@@ -1,43 +1,46 @@
 """Calls that would give a plausible wrong answer get a warning, an error or a status."""
 
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import central_difference, lag, regulated, spring_plant
+from oracles import central_difference, lag, regulated
 
 import fesjax as fes
-from fesjax.scenarios import siso
 
 
 def diluted(x, u, w):
     return u - (1 + w) * x
 
 
-def test_a_model_that_assumes_no_disturbance_is_questioned_only_where_that_matters():
+def test_a_model_that_assumes_no_disturbance_is_refused_only_where_that_matters():
     plant = fes.Plant(diluted, lambda x, w: x, nx=1, nu=1, nw=1)
-    for disturbance in (2.0, fes.signals.Step(1e6, 0, 2)):
-        with pytest.warns(UserWarning, match="assumes w = 0") as caught:
-            regulated(plant, disturbance=disturbance)
-        assert len(caught) == 1 and not caught[0].filename.endswith("_module.py")
-    with warnings.catch_warnings(action="error"):
-        regulated(plant, disturbance=0.01)
-        regulated(plant, fes.ModelSensitivity(plant, w=0), disturbance=2.0)
-        regulated(spring_plant(cubic=0.0), disturbance=2.0)
-        regulated(siso().plant, disturbance=2.0)
+    problem = fes.NLP(lambda y, u: (0.5 * u**2 - y).sum(), fes.Box(0, 4))
+
+    def build(disturbance=None, **model):
+        controller = fes.ProximalGradient(problem, fes.ModelSensitivity(plant, **model), 0.5)
+        return fes.ClosedLoop(plant, controller, 10.0, disturbance)
+
+    for disturbance in (0.05, fes.signals.Step(1e6, 0, 2)):
+        with pytest.raises(ValueError, match=r"assumes w = 0.*at w = \[(0.05|2.0)\]"):
+            build(disturbance)
+    with pytest.raises(ValueError, match="assumes w = 0"):
+        fes.sweep(build(0.0), {"disturbance.value": [0.0, 1.0]}, 10)
+    build(0.001), build(2.0, w=0)
+    assert fes.simulate(build(2.0, w=2.0), 60).u[-1, 0] == pytest.approx(1 / 3)
+    # A cost that only tracks y is least at the same point under any gain.
+    assert fes.simulate(regulated(plant, disturbance=2.0), 300).y[-1, 0] == pytest.approx(1)
+    with pytest.raises(ValueError, match="assumes w = 0"):
+        regulated(fes.StaticPlant(lambda u, w: (1 - w) * u, nu=1, nw=1), disturbance=2.0)
 
 
-def test_a_fourth_matrix_in_the_shape_of_d_is_questioned():
-    with pytest.warns(UserWarning, match="not the feedthrough D") as caught:
-        assert fes.LinearPlant([[-1]], [[1]], [[1]], [[2]]).nw == 1
-    assert caught[0].filename == __file__
-    with pytest.raises(ValueError, match="not the feedthrough D"):
-        fes.LinearPlant(-np.eye(2), [1, 1], [1, 1], [[0]])
-    with warnings.catch_warnings(action="error"):
-        fes.LinearPlant([[-1]], [[1]], [[1]], Bw=[[2]])
-        fes.LinearPlant(-np.eye(2), [1, 1], [1, 1], [1, 0])
+def test_a_fourth_matrix_that_could_be_d_is_refused():
+    for fourth in ([[2]], 0):
+        with pytest.raises(ValueError, match="could be the feedthrough D"):
+            fes.LinearPlant(-np.eye(2), np.eye(2)[:, :1], [1, 1], fourth)
+    assert fes.LinearPlant([[-1]], [[1]], [[1]], Bw=[[2]]).nw == 1
+    assert fes.LinearPlant(-np.eye(2), [1, 1], [1, 1], [1, 0]).nw == 1
 
 
 def test_a_thermostat_holds_its_input_and_says_when_it_is_blind():

@@ -108,6 +108,9 @@ def _add_common(sub: argparse.ArgumentParser) -> None:
 def _add_target(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("target", metavar="TARGET")
     sub.add_argument("settings", nargs="*", metavar="name=value", default=[])
+    sub.add_argument(
+        "--approximate", action="store_true", help="accept a grid of which a part is left out"
+    )
     sub.add_argument("--disturbance", metavar="FILE", help="measured w, as CSV, TSV or xlsx")
     sub.add_argument(
         "--read",
@@ -161,7 +164,11 @@ def _add_family(sub: argparse.ArgumentParser) -> None:
 
 
 def _add_tune(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--loss", metavar="METRIC", help="default: spectral_radius, or the scenario's")
+    sub.add_argument(
+        "--loss",
+        metavar="METRIC",
+        help="default: the scenario's, or spectral_radius, or decay_rate if tau is tuned",
+    )
     sub.add_argument("--worst", action="store_true", help="of the listed values, not their mean")
     sub.add_argument("--margin", type=float, help="require a spectral radius below 1 - MARGIN")
     sub.add_argument(
@@ -172,7 +179,9 @@ def _add_tune(sub: argparse.ArgumentParser) -> None:
         help="a limit on another metric, or METRIC=LEAST:MOST, where either may be left out",
     )
     sub.add_argument(
-        "--method", choices=["gradient", "search"], default="gradient", help="default: gradient"
+        "--method",
+        choices=["gradient", "search"],
+        help="default: gradient, where the loss has a slope",
     )
     sub.add_argument("--starts", type=int, default=8, help="default: 8")
     sub.add_argument("--iterations", type=int, default=150, help="the most; default: 150")

@@ -22,7 +22,7 @@ def execute(options: argparse.Namespace) -> bool:
     others = [name for name in axes if name != "tau"]
     if len(others) > 1:
         raise ValueError(f"Vary at most one parameter besides tau, not {', '.join(others)}.")
-    target = find_target(options.target)
+    target = find_target(options.target, options.approximate)
     loop = fixing(target, fixed, options)()
     builder = fixing(target, {n: value for n, value in fixed.items() if n != "tau"}, options)
     prepare_folder(options.out)

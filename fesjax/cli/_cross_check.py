@@ -9,7 +9,7 @@ from ._targets import find_target, fixing, only_fixed
 
 
 def execute(options: argparse.Namespace) -> bool:
-    loop = fixing(find_target(options.target), only_fixed(options), options)()
+    loop = fixing(find_target(options.target, options.approximate), only_fixed(options), options)()
     prepare_folder(options.out)
     report = fes.cross_check(loop, options.steps)
     print(report)

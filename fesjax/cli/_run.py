@@ -10,18 +10,18 @@ import fesjax as fes
 
 from .._arguments.status import succeeded
 from .._numerics.scaling import or_else
+from ..analysis._levels import moving_signals
 from ..analysis._linearisation import radius_label, why_no_radius
-from ..analysis._measure import fold_over
-from ..analysis.metrics._named import as_metric
+from ..analysis._measure import measure_all
 from ..scenarios._scenario import Settings
-from ..simulation._outside import limits_at_rest
+from ..simulation._ending import limits_at_rest
 from ._output import brief, prepare_folder, write_dataset, write_figure
 from ._targets import find_target, fixing, horizon_of, only_fixed
 
 
 def execute(options: argparse.Namespace) -> bool:
     fixed = only_fixed(options)
-    target = find_target(options.target)
+    target = find_target(options.target, options.approximate)
     horizon = horizon_of(options, target.run_horizon(fixed))
     contenders = target.contenders(fixed) if target.contenders else {options.target: fixed}
     loops = {name: fixing(target, chosen, options)() for name, chosen in contenders.items()}
@@ -31,8 +31,8 @@ def execute(options: argparse.Namespace) -> bool:
         run = _simulate(loop, horizon, options.substeps)
         if target.summary is None:
             return run, None
-        metrics = {name: as_metric(target.metric(name)) for name in target.metrics}
-        return run, target.summary.format(**fold_over(run, metrics))
+        metrics = {name: target.metric(name) for name in target.metrics}
+        return run, target.summary.format(**measure_all(loop, metrics, **horizon))
 
     first, *others = loops.values()
     with ThreadPoolExecutor() as pool:  # one compiles while another is traced
@@ -85,4 +85,5 @@ def _describe_radius(loop: "fes.ClosedLoop") -> str:
         radius = float(fes.spectral_radius(loop))
     if np.isnan(radius):
         return str(caught[-1].message).replace("The spectral radius is NaN.", "none.")
-    return f"{radius:.6g} ({'stable' if radius < 1 else 'not stable'})"
+    where = f", at worst at t = {fes.measure(loop, 'worst_time'):g}" if moving_signals(loop) else ""
+    return f"{radius:.6g} ({'stable' if radius < 1 else 'not stable'}){where}"

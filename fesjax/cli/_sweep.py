@@ -11,6 +11,8 @@ import fesjax as fes
 
 from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
+from ..analysis._ranking import ends_well
+from ..studies._axes import as_axes, columns_of
 from ._arguments import Span, parse_settings
 from ._output import best_word, prepare_folder, write_dataset, write_figure
 from ._targets import (
@@ -19,7 +21,8 @@ from ._targets import (
     family_of,
     find_target,
     fixing,
-    horizon_of,
+    horizon_for,
+    periods_over,
     send_study_by_value,
 )
 
@@ -28,7 +31,7 @@ _MOST_SHOWN = 2**21
 
 def execute(options: argparse.Namespace) -> bool:
     fixed, varied = parse_settings(options.settings)
-    target = find_target(options.target)
+    target = find_target(options.target, options.approximate)
     builder = fixing(target, fixed, options)
     axes: dict[Any, Any] = {}
     if options.samples is not None:
@@ -47,12 +50,15 @@ def execute(options: argparse.Namespace) -> bool:
     metrics = {name: target.metric(name) for name in options.metrics or target.metrics}
     if family := family_of(options):
         metrics["certified"] = fes.metrics.Certified(**family)
+    horizon = horizon_for(
+        metrics, options, target, periods_over(builder, columns_of(as_axes(axes, False)))
+    )
     prepare_folder(options.out)
     with _connect(options.scheduler) as client:
         grid = fes.sweep(
             builder,
             axes,
-            **horizon_of(options, target.horizon),
+            **horizon,
             metrics=metrics,
             store=options.store,
             client=client,
@@ -93,6 +99,8 @@ def _summarise(name: str, whole: Any, grid: Any) -> None:
     print(f"{name}: {whole.status.size:,} loops ({sizes})")
     reason = whole.attrs.get("engine_reason")
     print(f"  engine: {whole.attrs['engine']}{f', because {reason}' if reason else ''}")
+    if "duration" in whole.attrs:
+        print(f"  duration: {whole.attrs['duration']:g} for each run")
     if grid is not whole:
         print(f"  The figure and these lines cover an even selection of {grid.status.size:,}.")
     for metric, array in grid.data_vars.items():
@@ -105,13 +113,22 @@ def _summarise(name: str, whole: Any, grid: Any) -> None:
             print(f"  verdict: {', '.join(shares)}")
         elif metric == "certified":
             print(f"  certified: {np.sum(values == 1):,} proven globally stable")
-        elif metric != "status" and np.isfinite(values).any():
-            word = best_word(metric)
-            place = np.nanargmin(values) if word == "least" else np.nanargmax(values)
-            best = array[np.unravel_index(place, values.shape)]
-            where = ", ".join(f"{n} = {float(c):.4g}" for n, c in best.coords.items())
-            stable = f"{np.mean(values < 1):.1%} stable; " if metric.endswith("radius") else ""
-            print(f"  {metric}: {stable}{word} {float(best):.4g} at {where}")
+        elif metric not in ("status", "worst_time"):
+            print(f"  {metric}: {_best(array.where(ends_well(grid.status)))}")
     for code, count in zip(*np.unique(grid.status, return_counts=True), strict=True):
         if code != fes.Status.OK:
             print(f"  {count:,} with status {fes.Status(code).name}. {fes.Status(code).message}")
+
+
+def _best(array: Any) -> str:
+    """Where the metric is best. A radius is per sample, so periods are ranked by its rate."""
+    if not np.isfinite(array.values).any():
+        return "no loop that ends well has a finite one"
+    word, scores = best_word(array.name), array
+    stable = f"{np.mean(array.values < 1):.1%} stable; " if array.name.endswith("radius") else ""
+    if stable and np.size(array.coords.get("tau")) > 1:
+        word, scores = "fastest decay with", array ** (1 / array.tau)
+    place = (np.nanargmax if word == "largest" else np.nanargmin)(scores.values)
+    best = array[np.unravel_index(place, array.shape)]
+    where = ", ".join(f"{n} = {float(c):.4g}" for n, c in best.coords.items())
+    return f"{stable}{word} {float(best):.4g} at {where}"

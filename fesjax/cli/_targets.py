@@ -4,8 +4,9 @@ import argparse
 import functools
 import importlib.util
 import inspect
+import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,19 @@ import fesjax as fes
 
 from .._arguments.convert import as_choice, unknown_name
 from .._arguments.parametric import keywords_of
-from ..analysis._measure import AT_THE_START
+from ..analysis._measure import OF_LINEARISATION
 from ..scenarios._catalogue import CATALOGUE
 from ..scenarios._feeder import on_grid
 from ..scenarios._scenario import Scenario
+from ..studies._axes import some_points
+from ..studies._family import as_family
 from ._arguments import Span, parse_settings
 
 Builder = Callable[..., "fes.ClosedLoop"]
 Axes = dict[str, Any]
 
 _STUDY = "fesjax_study"  # the name of the module in TARGET
+_FEWEST_STEPS = 40  # of the longest period, in a common duration
 _KEPT = "noise", "delay", "max_delay_periods"
 
 
@@ -100,10 +104,30 @@ def horizon_of(options: argparse.Namespace, default: dict[str, Any]) -> dict[str
 
 
 def horizon_for(
-    metrics: list[str], options: argparse.Namespace, target: Scenario
+    metrics: Iterable[str], options: argparse.Namespace, target: Scenario, taus: Any = None
 ) -> dict[str, Any]:
-    """None is needed for what comes from the linearisation."""
-    return horizon_of(options, {} if set(metrics) <= set(AT_THE_START) else target.horizon)
+    """Runs of different periods `taus` get one duration, since only that compares them fairly."""
+    if set(metrics) <= set(OF_LINEARISATION):
+        return horizon_of(options, {})
+    if taus is None or "steps" not in target.horizon:
+        return horizon_of(options, target.horizon)
+    steps, shortest, longest = target.horizon["steps"], *np.quantile(taus, [0, 1]).tolist()
+    if not 0 < shortest < longest:
+        return horizon_of(options, target.horizon)
+    duration = max(steps * math.sqrt(shortest * longest), min(steps, _FEWEST_STEPS) * longest)
+    return horizon_of(options, {"duration": float(f"{duration:.3g}")})
+
+
+def periods_over(builder: Builder, columns: dict[str, Any]) -> np.ndarray | None:
+    """The periods of the loops at the ends of these ranges, if they differ."""
+    if "tau" in columns:
+        return np.asarray(columns["tau"], float)
+    columns = {name: np.asarray(values) for name, values in columns.items()}
+    family = as_family(builder, columns)
+    if not family.dependencies.period:
+        return None
+    typed = [{n: v.astype(family.dtypes[n])} for n, v in columns.items()]
+    return np.array([family.target.member(point).tau for point in some_points(typed)])
 
 
 def as_values(name: str, varied: Span | list[float]) -> np.ndarray:
@@ -116,7 +140,7 @@ def as_values(name: str, varied: Span | list[float]) -> np.ndarray:
     return values.astype(int) if whole else values
 
 
-def find_target(text: str) -> Scenario:
+def find_target(text: str, approximate: bool = False) -> Scenario:
     if text in CATALOGUE:
         return CATALOGUE[text]
     file, _, function = text.rpartition(":")
@@ -128,7 +152,7 @@ def find_target(text: str) -> Scenario:
         from ..io._grid import holds_grid
 
         if holds_grid(text):
-            return _grid_target(fes.io.read_grid(text))
+            return _grid_target(fes.io.read_grid(text, approximate=approximate))
         return _plant_target(fes.io.read_plant(text))
     raise unknown_name(
         "target", text, [*CATALOGUE, "file.py:function", "plant.mat", "plant.npz", "case.m"]

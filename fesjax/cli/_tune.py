@@ -11,7 +11,7 @@ import fesjax as fes
 from .._arguments.paths import paths_in
 from ._arguments import Span, parse_settings
 from ._output import best_word, brief, prepare_folder, write_dataset, write_figure, write_json
-from ._targets import as_bounds, find_target, fixing, horizon_for, resolution
+from ._targets import as_bounds, find_target, fixing, horizon_for, periods_over, resolution
 
 _SUMMARY = "params loss radius margin_reached stopped feasible violation limited".split()
 
@@ -20,7 +20,7 @@ def execute(options: argparse.Namespace) -> bool:
     fixed, varied = parse_settings(options.settings)
     spans = {name: span for name, span in varied.items() if isinstance(span, Span)}
     over = {name: values for name, values in varied.items() if name not in spans}
-    target = find_target(options.target)
+    target = find_target(options.target, options.approximate)
     builder = fixing(target, fixed, options)
     bounds = {name: as_bounds(span) for name, span in spans.items()}
     if not bounds:
@@ -31,9 +31,11 @@ def execute(options: argparse.Namespace) -> bool:
     if not bounds:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
     prepare_folder(options.out)
-    name = options.loss or target.loss
+    taus = periods_over(builder, {name: ends[:2] for name, ends in bounds.items()} | over)
+    is_tuned = taus is not None and "tau" not in over
+    name = options.loss or target.loss or ("decay_rate" if is_tuned else "spectral_radius")
     limits = dict(map(_as_limit, options.subject_to))
-    horizon = horizon_for([name, *limits], options, target)
+    horizon = horizon_for([name, *limits], options, target, taus)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No point (had a spectral radius|kept the bounds)")
         best = fes.tune(

@@ -6,7 +6,7 @@ import fesjax as fes
 
 from ._arguments import Span, parse_settings
 from ._output import brief, prepare_folder, write_json
-from ._targets import as_bounds, find_target, fixing, horizon_for
+from ._targets import as_bounds, find_target, fixing, horizon_for, periods_over
 
 
 def execute(options: argparse.Namespace) -> bool:
@@ -14,11 +14,10 @@ def execute(options: argparse.Namespace) -> bool:
     bounds = {name: as_bounds(span) for name, span in varied.items() if isinstance(span, Span)}
     if not bounds or len(bounds) < len(varied):
         raise ValueError("Give a range for each parameter that varies, such as damping=0.2:1.")
-    target = find_target(options.target)
-    builder, horizon = (
-        fixing(target, fixed, options),
-        horizon_for([options.metric], options, target),
-    )
+    target = find_target(options.target, options.approximate)
+    builder = fixing(target, fixed, options)
+    taus = periods_over(builder, {name: ends[:2] for name, ends in bounds.items()})
+    horizon = horizon_for([options.metric], options, target, taus)
     prepare_folder(options.out)
     worst = fes.worst_case(
         builder, bounds, target.metric(options.metric), **horizon, progress=not options.quiet

@@ -9,6 +9,7 @@ from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._numerics.precision import by_precision
 from .._numerics.types import Numbers
+from ..analysis._ranking import ends_well
 from ..analysis.certificates._certify import proven_period
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes
@@ -27,7 +28,8 @@ class StableIntervals(NamedTuple):
         resolution: The widest gap in the first scan. A stable or an unstable stretch that is
             narrower may have been missed.
         tolerance: Each end within the range is this close to where ρ crosses 1.
-        failed: How many scanned values had no ρ. They count as not stable.
+        failed: How many scanned values had no ρ, or one that misleads, as under a wrong sign. They
+            count as not stable.
     """
 
     intervals: list[tuple[float, float]]
@@ -64,7 +66,8 @@ def stable_intervals(
         grid = sweep(target, {name: padded}, metrics="spectral_radius", progress=False)
         if (grid.status == Status.BETWEEN_TICKS).any():
             raise ValueError(OFF_THE_TICKS)
-        return grid.spectral_radius.values[: values.size].reshape(values.shape)
+        counted = np.where(ends_well(grid.status.values), grid.spectral_radius.values, np.nan)
+        return counted[: values.size].reshape(values.shape)
 
     scan = span.at(np.linspace(0, 1, points))
     scanned = radii(scan)

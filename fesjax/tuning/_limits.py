@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..analysis._ranking import NEAR_LIMITS, VERDICTS, ExcessAtEnd, ranked
 from ..analysis.certificates._certified import Certified
+from ..analysis.metrics._base import AbstractMetric
+from ..analysis.metrics._verdict import Convergence, Verdict
+from ..simulation._ending import limits_at_rest
+from ..simulation._loop import ClosedLoop
 from ..studies._study import as_metrics
 
 
@@ -21,6 +26,9 @@ class Limit(NamedTuple):
     def key(self) -> str:
         """The metric's name in a study, which is no parameter's and not the loss's."""
         return f"limit on {self.name}"
+
+
+OWN_LIMITS = Limit("the last excess over the problem's limits", 1, NEAR_LIMITS)
 
 
 def as_limits(
@@ -49,6 +57,8 @@ def as_limits(
             _as_bound(name, end, absent)
             for end, absent in zip((None, *entry[1:])[-2:], (-math.inf, math.inf), strict=True)
         )
+        if isinstance(metric, Convergence):
+            metric, least, most = ranked(metric), *map(_rank_of, (least, most))
         if not least <= most or least == math.inf or most == -math.inf:
             raise ValueError(f"No {name} can be at least {least:g} and at most {most:g}.")
         sides = [
@@ -57,6 +67,21 @@ def as_limits(
         limits += sides
         metrics |= {side.key: metric for side in sides}
     return tuple(limits), metrics
+
+
+def _rank_of(code: float) -> float:
+    return VERDICTS.index(Verdict(int(code))) if math.isfinite(code) else code
+
+
+def with_own_limits(
+    limits: tuple[Limit, ...], metrics: dict[str, Any], loop: ClosedLoop
+) -> tuple[tuple[Limit, ...], dict[str, Any]]:
+    """A run must end within its problem's limits, unless the user bounds that violation."""
+    has_run = any(isinstance(metric, AbstractMetric) for metric in metrics.values())
+    is_said = any(limit.name == "final_violation" for limit in limits)
+    if is_said or not has_run or limits_at_rest(loop.controller) is None:
+        return limits, metrics
+    return (*limits, OWN_LIMITS), metrics | {OWN_LIMITS.key: ExcessAtEnd()}
 
 
 def _as_bound(name: str, value: object, absent: float) -> float:

@@ -25,13 +25,14 @@ from .._numerics.structure import namespace
 from .._numerics.sums import is_long
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise
-from ..analysis._powers import Provisional
+from ..analysis._ranking import ends_well
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
-from ..studies._axes import device_values
-from ..studies._equilibria import equilibrium_at, movers, shared_equilibrium
+from ..studies._axes import device_values, some_points
+from ..studies._equilibria import equilibrium_at, look_for_solutions, movers, shared_equilibrium
 from ..studies._extremes import sized_for, with_sizes
+from ..studies._family import check_members
 from ..studies._ranges import Range, values_at
-from ..studies._study import ForHost, SharedEquilibrium, Study, as_study, finished
+from ..studies._study import SharedEquilibrium, Study, as_study, finished, metric_of
 from ..studies._target import Point, Target
 from ._limits import Limit
 from ._setup import Setup
@@ -81,10 +82,11 @@ class Objective(eqx.Module):
         return jnp.where(is_valid, jnp.stack([loss, *excess]), jnp.nan)
 
     def radii(self, values: Point, equilibrium: SharedEquilibrium) -> list[tuple[Scalar, Array]]:
-        """A member's, with their statuses: at the start of the run, and at its end."""
+        """A member's, with their statuses: over the levels of its signals, and at the run's end."""
         loop, status = self.study.target(values)
         ends = (False, True) if self.study.has_horizon and ends_otherwise(loop) else (False,)
-        return [self.study.radius(loop, status, equilibrium.linearisation, final=e) for e in ends]
+        found = [self.study.radii(loop, status, equilibrium.linearisation, final=e) for e in ends]
+        return [(metric_of(radii, "spectral_radius"), code) for radii, code in found]
 
     def radius(self, values: Point, equilibrium: SharedEquilibrium) -> Vector:
         return _largest(self.radii(values, equilibrium))[None]
@@ -102,7 +104,7 @@ OfMember = Callable[[Objective, Point, SharedEquilibrium], PyTree]
 
 def _largest(radii: list[tuple[Scalar, Array]]) -> Scalar:
     xp = namespace(radii)
-    return xp.array([xp.where(succeeded(code), rho, xp.nan) for rho, code in radii]).max(axis=0)
+    return xp.array([xp.where(ends_well(code), rho, xp.nan) for rho, code in radii]).max(axis=0)
 
 
 def require_number(loss: Numbers) -> Numbers:
@@ -123,7 +125,7 @@ def as_objective(
     family, ranges, size = setup.family, setup.ranges, len(setup.first)
     over = device_values(setup.batch, family) if setup.batch else {}
     first = values_at(ranges, setup.first) | {name: column[0] for name, column in over.items()}
-    example = {n: as_array(n, v, int if v.dtype.kind in "iub" else float) for n, v in first.items()}
+    example = _as_example(first)
     # For two parameters, these have the longest delay at the shortest period.
     corners = np.vstack(
         [setup.first, np.zeros(size), np.ones(size), np.eye(size), 1 - np.eye(size)]
@@ -137,6 +139,11 @@ def as_objective(
         needs=study.needs._replace(linearisation=study.needs.linearisation or with_radius),
         is_long=study.steps is None or is_long(int(study.steps)),
     )
+    spread = [{n: v[i] for n, v in values_at(ranges, corners).items()} for i in range(3)]
+    members = some_points([over]) if over else [{}]
+    points = [_as_example(own | member) for own in spread for member in members]
+    check_members(family, points)
+    study = look_for_solutions(study, family.dependencies, points)()
     moving, equilibrium = movers(study, family.dependencies), None
     if per_member := bool(moving) and moving.isdisjoint(ranges):
         equilibrium = _batch_equilibria.later(study, example, over)
@@ -155,6 +162,10 @@ def as_objective(
         forwards=size <= FEW * (1 + len(limits)),
         in_turn=lengths_differ and bool(study.simulated) and device_plan().for_cpu,
     )
+
+
+def _as_example(values: Point) -> dict[str, Array]:
+    return {n: as_array(n, v, int if v.dtype.kind in "iub" else float) for n, v in values.items()}
 
 
 @executable(Effort.LEAST)
@@ -237,10 +248,7 @@ SHORT_SLOPES, LONG_SLOPES = (
 @executable(Effort.LEAST)
 def _radii(objective: Objective, points: Numbers) -> PyTree:
     plain = with_fields(objective, study=with_fields(objective.study, differentiable=False))
-    radii = _at_points(Objective.radii, plain, points)
-    return [
-        (ForHost(rho, None) if isinstance(rho, Provisional) else rho, code) for rho, code in radii
-    ]
+    return _at_points(Objective.radii, plain, points)
 
 
 def radii_later(objective: Objective, points: Numbers) -> Callable[[], np.ndarray]:

@@ -1,6 +1,7 @@
 """The best values of some numbers in a loop."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -11,16 +12,18 @@ from .._arguments.status import succeeded
 from .._compile.moments import moment
 from .._numerics.types import Numbers
 from .._warn import warn
-from ..analysis._linearisation import ends_otherwise, has_radius, spectral_radius
-from ..analysis.metrics._reductions import integrals_among
+from ..analysis._linearisation import ends_otherwise, has_radius
+from ..analysis._ranking import VERDICTS, VerdictRank
+from ..analysis.certificates._certified import Certified
+from ..analysis.metrics._continuous import sampled_version
+from ..analysis.metrics._settling import SettlingTime
 from ..simulation._loop import ClosedLoop
-from ..studies._extremes import warn_of_unequal_horizons
 from ..studies._progress import progress_line
-from ..studies._ranges import sobol, values_at
+from ..studies._ranges import sobol
 from ..studies._study import as_metrics
 from ..studies._target import calling_builder_if_needed
 from ._descent import check_optimizer, descend
-from ._limits import as_limits
+from ._limits import OWN_LIMITS, as_limits, with_own_limits
 from ._objective import LOSS, as_objective, require_number
 from ._record import Goal, Record, Scores, Standing
 from ._search import Horizon, evolve, sweep_at
@@ -30,6 +33,8 @@ if TYPE_CHECKING:
     import optax
     import xarray as xr
     from matplotlib.figure import Figure
+
+_METHODS = "gradient", "search"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,8 +51,8 @@ class Tuned:
             limits also `violation`, the sum of the excesses, each relative to its bound. A
             parameter that has one of these names is `"parameter loss"` and so on.
         stopped: Why the search ended: `"converged"`, or `"iterations"` if it ran out of those.
-        feasible: Whether it keeps the bounds of `subject_to`. If no point did, this one has the
-            least violation.
+        feasible: Whether it keeps the bounds of `subject_to`, and its run ends within the
+            problem's limits. If no point did, this one has the least violation.
         violation: The most by which it passes one of those bounds, in that metric's unit; or 0.
         limited: For each metric in `subject_to`, its value that is nearest to a bound, or beyond.
     """
@@ -81,7 +86,7 @@ class Tuned:
 def tune(
     target: ClosedLoop | Callable[..., ClosedLoop],
     bounds: Mapping[str, Any],
-    loss: Any = spectral_radius,
+    loss: Any = None,
     *,
     steps: int | None = None,
     duration: Numbers = None,
@@ -95,7 +100,7 @@ def tune(
     seed: int = 0,
     progress: bool = True,
     subject_to: Mapping[str, Any] | Iterable[tuple] | None = None,
-    method: Literal["gradient", "search"] = "gradient",
+    method: Literal["gradient", "search"] | None = None,
 ) -> Tuned:
     """Minimise a loss over numbers in a loop, within bounds, and with limits on other metrics.
 
@@ -103,7 +108,10 @@ def tune(
     the bounds. It uses only the gradient's direction, with steps that shrink when they stop
     gaining, so kinks and steep walls do no harm. Steps follow a limit once they meet it. A start
     that lacks the margin first descends on the spectral radius, and one that fails moves halfway
-    to the best point so far. It warns of a parameter in which it never saw a slope.
+    to the best point so far.
+
+    If the loss or a limit needs a run, that must end within the problem's own limits, to 0.1 %.
+    A bound on `"final_violation"` takes the place of this rule.
 
     Either method stops once it has converged. The result is the best point seen, which need not be
     the global optimum.
@@ -113,7 +121,8 @@ def tune(
         bounds: `(lower, upper)` or `(lower, upper, "log")` by path or keyword. An array is tuned
             entry by entry, within bounds that are numbers or arrays.
         loss: A function from the loop to a number, or any metric that `sweep` takes.
-            `"decay_rate"` is maximised. Use it if τ is tuned, since ρ favours long periods.
+            `"decay_rate"` is maximised. The default is the spectral radius, or that rate if τ is
+            tuned, since ρ favours long periods.
         steps, duration: The horizon of a metric.
         over: Values by name, such as disturbances or plant parameters, paired into one batch.
         reduce: The `"mean"` of the batch's losses, or the `"worst"`.
@@ -128,9 +137,10 @@ def tune(
         subject_to: Entries `(metric, most)` or `(metric, least, most)`, or a dict of such bounds by
             name. They hold for every entry of the metric and every member of `over`. If no point
             keeps them, you get a warning, and the point with the least violation.
-        method: `"search"` needs no slope, and so suits a settling time, a plant that switches, or a
-            tiny problem. It is differential evolution, with a sweep of 128 points per generation.
-            Its history has the best `starts` points of each.
+        method: `"search"` needs no slope. It is differential evolution, with a sweep of 128 points
+            per generation, and its history has the best `starts` points of each. The default is
+            `"gradient"`, but a search for a settling time, a verdict or a proof, and after a
+            descent that never saw a slope in some parameter.
 
     >>> best = fes.tune(fes.scenarios.siso(gamma=1.4), {"controller.gamma": (0.05, 1.5)})
     >>> round(best.params["controller.gamma"], 3), round(best.loss, 3)
@@ -139,33 +149,49 @@ def tune(
     starts, iterations = as_count("starts", starts), as_count("iterations", iterations)
     if margin is not None and not 0 <= margin < 1:
         raise ValueError(f"margin must be from 0 to below 1, or None, but is {margin}.")
-    searches = as_choice("method", method, ("gradient", "search")) == "search"
+    searches = method is not None and as_choice("method", method, _METHODS) == "search"
     worst = as_choice("reduce", reduce, ("mean", "worst")) == "worst"
     if optimizer is not None:
         if searches:
             raise ValueError("optimizer is for the gradient method. A search needs none.")
         check_optimizer(optimizer)
     (limits, limited), horizon = as_limits(subject_to), (steps, duration)
-    metrics = as_metrics({LOSS: loss}) | limited
+    is_free = method is None and optimizer is None
     with progress_line(iterations, 0, "it", shown=progress) as advance:
         setup = Setup(target, bounds, over, start or {})
+        if loss is None:
+            varies = not setup.family.dependencies.period.isdisjoint(setup.ranges)
+            loss = "decay_rate" if varies else "spectral_radius"
+        metrics = as_metrics({LOSS: loss}) | limited
+        limits, metrics = with_own_limits(limits, metrics, setup.family.member)
+        searches |= is_free and any(map(_has_steps, metrics.values()))
         with_radius = margin is not None and has_radius(setup.family.member)
         record = Record(Goal(limits, 1 - (margin or 0) if with_radius else np.inf))
         spread = sobol(setup.ranges, starts + iterations, seed)
-        if searches:
-            merits = _merits_by_sweep(setup, record, horizon, metrics, worst, starts, advance)
-            converged = evolve(setup, merits, iterations, seed)
-        else:
+        converged, dead = False, []
+        if not searches:
             objective = as_objective(setup, horizon, metrics, limits, with_radius, worst)
-            _warn_of_horizons(setup, metrics, objective.study.duration, spread)
             points = np.concatenate([setup.first[None], spread[: starts - 1]])
             converged, has_slope = descend(
                 objective, record, optimizer, points, spread[starts:], advance
             )
+            dead = _without_slope(setup, has_slope)
+        if searches or is_free and dead and record.merit[0] != Standing.FAILED:
+            merits = _merits_by_sweep(setup, record, horizon, metrics, worst, starts, advance)
+            converged, dead = evolve(setup, merits, iterations, seed), []
     result = _result(setup, record, -1 if metrics[LOSS] == "decay_rate" else 1, converged)
-    if not searches:
-        _warn_of_dead_parameters(setup, has_slope)
+    if dead:
+        shown = ", ".join(dead[:4]) + (f" and {len(dead) - 4} more" if len(dead) > 4 else "")
+        warn(
+            f"tune never saw a slope in {shown}, so that is left at one of the starts. If the loss "
+            "does depend on it, in steps, take method='search'."
+        )
     return result
+
+
+def _has_steps(metric: Any) -> bool:
+    """Whether it jumps as the parameters move, so that its slope says little."""
+    return isinstance(sampled_version(metric), SettlingTime | Certified | VerdictRank)
 
 
 def _merits_by_sweep(
@@ -209,27 +235,9 @@ def _merits_by_sweep(
     return merits
 
 
-def _warn_of_horizons(
-    setup: Setup, metrics: dict[str, Any], duration: Numbers, points: np.ndarray
-) -> None:
-    periods = setup.family.dependencies.period.intersection(setup.ranges)
-    if duration is not None and periods and (names := integrals_among(metrics)):
-        axes = [axis for axis in (values_at(setup.ranges, points), setup.columns) if axis]
-        warn_of_unequal_horizons(names, setup.family.target, axes, periods, duration)
-
-
-def _warn_of_dead_parameters(setup: Setup, has_slope: np.ndarray) -> None:
+def _without_slope(setup: Setup, has_slope: np.ndarray) -> list[str]:
     is_free = np.concatenate([(span.upper > span.lower).ravel() for span in setup.ranges.values()])
-    if dead := [
-        name
-        for name, is_dead in zip(setup.entry_names(), is_free & ~has_slope, strict=True)
-        if is_dead
-    ]:
-        shown = ", ".join(dead[:4]) + (f" and {len(dead) - 4} more" if len(dead) > 4 else "")
-        warn(
-            f"tune never saw a slope in {shown}, so that is left at one of the starts. If the loss "
-            "does depend on it, in steps, take method='search'."
-        )
+    return list(itertools.compress(setup.entry_names(), is_free & ~has_slope))
 
 
 def _result(setup: Setup, record: Record, sign: int, converged: bool) -> Tuned:
@@ -251,7 +259,14 @@ def _result(setup: Setup, record: Record, sign: int, converged: bool) -> Tuned:
             if beyond > 0
         )
         least = ", and ".join(broken)
-        warn(f"No point kept the bounds of subject_to. At the least violation, {least}.")
+        warn(f"No point kept the bounds. At the least violation, {least}.")
+    if OWN_LIMITS in goal.limits and excess[-1] <= 0:
+        del limited[OWN_LIMITS.name]
+    limited |= {
+        limit.name: float(VERDICTS[round(limited[limit.name])])
+        for limit in goal.limits
+        if limit.name == "verdict"
+    }
     params = setup.params_at(point)
     return Tuned(
         *(params, setup.loop_with(params), float(sign * loss), float(radius)),

@@ -11,6 +11,8 @@ from .._arguments.status import Status, succeeded
 from .._compile.moments import moment
 from .._numerics.types import Numbers
 from .._warn import warn
+from ..analysis._measure import measure
+from ..analysis._ranking import VERDICTS, ends_well, ranked
 from ..analysis.certificates._certified import Certified
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
@@ -59,7 +61,9 @@ def worst_case(
 
     It is a search and no proof: a narrow peak can be missed. It starts from the target's own
     values, the box's corners if it has at most 32, and points spread over it, and goes on by
-    differential evolution. A loop that fails is worse than any number, and comes with a warning.
+    differential evolution. A loop that fails, or ends outside its limits, is worse than any other,
+    and comes with a warning. Verdicts rank from converged over settling, undecided, oscillating and
+    diverged to failed.
 
     Args:
         target, bounds, steps, duration: As in `tune`.
@@ -72,7 +76,8 @@ def worst_case(
     >>> round(worst.params["tau"], 2), round(worst.value, 3)
     (3.24, 1.031)
     """
-    iterations, metrics = as_count("iterations", iterations), as_metrics({_METRIC: metric})
+    iterations, given = as_count("iterations", iterations), as_metrics({_METRIC: metric})[_METRIC]
+    metrics = {_METRIC: ranked(given)}
     is_better_high = metrics[_METRIC] == "decay_rate" or isinstance(metrics[_METRIC], Certified)
     sign = -1 if (is_better_high if least is None else least) else 1
     found: list[tuple[tuple[int, float], np.ndarray, int]] = []
@@ -82,7 +87,8 @@ def worst_case(
         values = (sign * grid[_METRIC].values.astype(float)).reshape(len(points), -1).max(axis=1)
         status = grid.status.values
         has_failed = ~succeeded(status) | np.isnan(values)
-        standing, value = -1 * has_failed, np.where(has_failed, 0.0, -values)
+        standing = np.where(has_failed, -1, 1 * ends_well(status))
+        value = np.where(has_failed, 0.0, -values)
         i = np.lexsort((value, standing))[0]
         found.append(((standing[i], value[i]), points[i], status[i]))
         advance(1)
@@ -93,15 +99,19 @@ def worst_case(
         converged = evolve(setup, merits, iterations, seed)
     (standing, value), point, code = min(found, key=lambda entry: entry[0])
     params, status = setup.params_at(point), Status(int(code))
-    if standing == 0:
-        stopped = "converged" if converged else "iterations"
-        return WorstCase(params, float(-sign * value), setup.loop_with(params), status, stopped)
+    if standing >= 0:
+        stopped = "failure" if standing == 0 else "converged" if converged else "iterations"
+        worst = -sign * value if metrics[_METRIC] is given else VERDICTS[int(-sign * value)]
+        if standing == 0:
+            warn(f"The worst case ends badly, at {params}. {status.message}")
+        return WorstCase(params, float(worst), setup.loop_with(params), status, stopped)
     cause = "The metric is NaN." if succeeded(status) else status.message
     warn(f"The worst case fails, at {params}. {cause}")
     try:
         loop = setup.loop_with(params)
     except ValueError:
         loop = None
-    return WorstCase(
-        params, sign * np.inf if status == Status.NONFINITE else np.nan, loop, status, "failure"
-    )
+    value = sign * np.inf if status == Status.NONFINITE else np.nan
+    if metrics[_METRIC] is not given and loop is not None:
+        value = float(measure(loop, given, steps, duration=duration))
+    return WorstCase(params, value, loop, status, "failure")

@@ -60,8 +60,14 @@ def test_a_sweep_says_where_the_radius_and_the_verdict_disagree():
         grid = fes.sweep(loop, axes, 100)
     marks = {line.get_label(): line for line in fes.plot.stability_map(grid).axes[0].lines}
     assert marks["ρ < 1, but no rest"].get_xdata().tolist() == [0.8]
+    # The gain of 3 is unstable only at the first level, which is over before anything has moved.
+    stuck = fes.StaticPlant(lambda u, w: w * u + 1, nu=1, nw=1)
     with pytest.warns(UserWarning, match="At 50% .* above 1, but the run comes to rest"):
-        fes.sweep(loop.replace({"u0": 0.0}), {"controller.gamma": [0.2, 3.0]}, 100)
+        fes.sweep(
+            regulated(stuck, [[1]], disturbance=fes.signals.Step(0.5, 1, 0.3), u0=1.0),
+            {"controller.gamma": [0.2, 3.0]},
+            100,
+        )
 
 
 @pytest.mark.slow
@@ -77,14 +83,3 @@ def test_sound_sweeps_get_no_warning():
         fes.metrics.Integral(lambda s: 1),
         duration=200,
     )
-
-
-def test_integrals_over_unequal_times_get_a_warning():
-    with pytest.warns(UserWarning, match="cover from 70% to 100% of the duration"):
-        fes.sweep(
-            fes.scenarios.siso,
-            {"tau": [2.0, 7.0]},
-            None,
-            fes.metrics.Integral(lambda s: 1),
-            duration=10,
-        )

@@ -60,5 +60,5 @@ def test_bad_input_and_a_disturbance_that_still_matters():
         fes.ModelSensitivity(spring_plant(), state=lambda y: y)
     assert fes.ModelSensitivity(lag(), state=lambda y: y)(np.ones(1), np.ones(1)) == 1
     plant = fes.Plant(lambda x, u, w: u * (1 + w) - x, lambda x, w: x, nx=1, nu=1, nw=1)
-    with pytest.warns(UserWarning, match="assumes w = 0"):
-        regulated(plant, fes.ModelSensitivity(plant, state=lambda y: y), disturbance=1.0)
+    with pytest.raises(ValueError, match="assumes w = 0"):
+        regulated(plant, fes.ModelSensitivity(plant, state=lambda y: y), disturbance=-2.0)

@@ -23,7 +23,9 @@ def lowered(monkeypatch):
         texts, compiled = [], programs.Build.compiled
 
         def record(build, *args):
-            if build.traced.fun_name not in ("run_tiles", "find_at_times", "tangents"):
+            if build.traced.fun_name == "find_at_times":  # whose result the plan waits for
+                texts.append(build.traced.lower(lowering_platforms=("cuda",)).as_text())
+            if build.traced.fun_name not in ("run_tiles", "tangents"):
                 return compiled(build, *args)
             texts.append(build.traced.lower(lowering_platforms=("cuda",)).as_text())
             return None

@@ -32,7 +32,11 @@ def test_stability_map_and_verdicts():
     assert point.tracking_error == pytest.approx(np.sqrt(np.mean(error[1:] ** 2)), rel=1e-10)
     assert point.cost == pytest.approx(np.mean(error[1:] ** 2) / 2, rel=1e-10)
     last_outside = np.flatnonzero(error > 0.02 * error.max())[-1]
-    assert point.settling_time == pytest.approx((last_outside + 1) * TAUS[30])
+    sampled = fes.measure(
+        fes.scenarios.siso(tau=TAUS[30], gamma=GAMMAS[4]), fes.metrics.Sampled("settling_time"), 400
+    )
+    assert sampled == pytest.approx((last_outside + 1) * TAUS[30])
+    assert last_outside * TAUS[30] < point.settling_time
 
 
 @pytest.mark.slow
