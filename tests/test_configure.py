@@ -118,3 +118,25 @@ def test_a_second_process_runs_the_edited_model_and_the_edited_derivative(tmp_pa
     for level, slope in (2, 2), (3, 2), (3, 3):
         results = map(float, python(EDITED, tmp_path, level, slope).stdout.split())
         assert list(results) == pytest.approx([level, 1 - 0.1 * slope])
+
+
+UNCHOSEN = r"""
+import pytest, fesjax as fes
+with pytest.raises(ValueError, match=r"float32.*fesjax.configure\(\)"):
+    fes.scenarios.siso()
+fes.configure(x64=False, cache=False)
+
+def run(start, gamma):
+    problem = fes.NLP(lambda y, u: ((y - start - 2) ** 2).sum() / 2)
+    plant = fes.StaticPlant(lambda u, w: u, nu=1)
+    loop = fes.ClosedLoop(plant, fes.ProximalGradient(problem, [[1.0]], gamma), 1.0, u0=start)
+    grid = fes.sweep(loop, {"tau": [1.0]}, 3000, "verdict")
+    return fes.Status(fes.simulate(loop, 3000).status).name, fes.Status(grid.status[0]).name
+
+print(*run(3e5, 5e-3), *run(3e3, 3e-3), *run(3e5, 0.5), *run(0.0, 5e-3))
+"""
+
+
+@pytest.mark.slow
+def test_float32_must_be_asked_for_and_its_lost_steps_are_not_ok():
+    assert python(UNCHOSEN).stdout.split() == ["LOST_IN_ROUNDING"] * 4 + ["OK"] * 4

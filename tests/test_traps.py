@@ -1,6 +1,5 @@
 """Calls that would give a plausible wrong answer get a warning, an error or a status."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -106,8 +106,8 @@ _MESSAGES = {
     ),
     Status.NOT_MONOTONE: "The game is not strongly monotone, or too weakly for default gains.",
     Status.OTHER_BRANCH: (
-        "The run came to rest on another of the plant's steady states than the equilibrium is on, "
-        "so errors against that mean nothing. Give x0 and u0 on the branch that the run reaches."
+        "The run came to rest at another steady state or solution than the equilibrium, so errors "
+        "against that mean nothing. Give x0 and u0 on the branch that the run reaches."
     ),
     Status.NOT_DIFFERENTIABLE: (
         "The plant's f or g has no derivative at rest, as sqrt, norm and atan2 have none at zero. "

@@ -33,6 +33,7 @@ class _Course(enum.IntEnum):
 class Kind(enum.Enum):
     JUMP = enum.auto()  # the value may jump
     KINK = enum.auto()  # only the slope does
+    TIE = enum.auto()  # by which the derivative of a `max` picks its side
     EDGE = enum.auto()  # neither, but it may change as sharply, as `tanh` does
     TURN = enum.auto()  # a smooth function turns back, or leaves its domain
 
@@ -52,7 +53,14 @@ def _names(text: str) -> frozenset[str]:
 _COMPARISONS, _ROUNDINGS = _names("lt le gt ge"), _names("floor ceil round sign")
 _JUMPS = _COMPARISONS | _ROUNDINGS | _names("rem argmax argmin atan2")
 _KINKS = _names("abs max min clamp reduce_max reduce_min sort cummax cummin")
-AT_ZERO = _COMPARISONS | _names("abs max min clamp sign")
+# The operands that each of these kinks compares; one alone is compared with zero.
+_COMPARED: dict[str, list[tuple[int, ...]]] = {
+    "abs": [(0,)],
+    "max": [(0, 1)],
+    "min": [(0, 1)],
+    "clamp": [(1, 0), (1, 2)],
+}
+AT_ZERO = _COMPARISONS | {"sign", *_COMPARED}
 _EDGES = _names("tanh logistic erf erfc atan")
 _TURNS_AT_ZERO = _names("integer_pow square sqrt rsqrt cbrt log cosh")
 _RISING = _names("exp exp2 expm1 log1p sinh asinh")
@@ -143,7 +151,7 @@ def slope_alone(value: Array) -> Array:
     return jnp.zeros_like(value)
 
 
-slope_alone.defjvp(lambda values, slopes: (slope_alone(*values), *slopes))
+slope_alone.defjvp(lambda values, slopes: (slope_alone(*values), slopes[0]))
 
 
 def _joined(parts: Sequence[Array | None]) -> Vector:
@@ -241,15 +249,18 @@ def _course_of(
     if name in _COMPARISONS:
         note(Kind.JUMP, _of_sum(courses), result, first - values[1])
         return _Course.FIXED
+    if name == "eq" and all(courses) and most is _Course.ANY:
+        note(Kind.TIE, most, None, None)
+        return _Course.FIXED
     if name in _ROUNDINGS or _truncates(equation):
         note(Kind.JUMP, most, result, first)
         return _Course.FIXED
-    if name == "rem":
+    if name == "rem" and result is not None:
         course = _Course.ANY if courses[1] else most
         note(Kind.JUMP, course, jnp.round((first - result) / values[1]), first / values[1])
         return course
-    if name in ("abs", "max", "min", "clamp"):
-        pairs = {"abs": [(0,)], "clamp": [(1, 0), (1, 2)]}.get(name, [(0, 1)])
+    if name in _COMPARED:
+        pairs = _COMPARED[name]
         for pair in pairs:
             margin = values[pair[0]] - (values[pair[1]] if len(pair) > 1 else 0)
             note(Kind.KINK, _of_sum([courses[i] for i in pair]), margin > 0, margin)

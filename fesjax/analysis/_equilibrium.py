@@ -43,7 +43,7 @@ from ._finder import Equilibrium, Finder, Rest, check_operating_point, with_stat
 from ._view import Attempt
 
 _PIECE = 64
-_SCATTERED, _LARGE = 24, 64  # starts, and the states beyond which a plant gets fewer
+_SCATTERED, _LARGE = 16, 64  # starts, and the states beyond which a plant gets fewer
 
 
 @moment()

@@ -18,9 +18,9 @@ from .._compile.moments import moment
 from .._compile.outlines import with_fields
 from .._compile.programs import Executable, by_outline
 from .._kernel.call import in_kernel
-from .._numerics.linalg import all_finite
+from .._numerics.linalg import all_finite, norm
 from .._numerics.loops import componentwise, of_known_length, select, strongly_typed
-from .._numerics.precision import just_after
+from .._numerics.precision import by_precision, just_after
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
@@ -229,7 +229,7 @@ class _Run:
         else:
             state = self.period.advance(carry.state, k)
         if latest:
-            latest = self._followed(latest, state, self.period.time(k + 1))
+            latest = self._at_sample(latest, carry.state, state, k + 1)
         sample = self._sample(state, k + 1, latest)
         sums = {
             name: metric.update(carry.sums[name], sample) for name, metric in self.metrics.items()
@@ -241,6 +241,26 @@ class _Run:
         if self.follows and (latest := carry.latest):
             return lambda t: self._followed(latest, carry.state, t).point
         return lambda _: self.first.point if self.first else None
+
+    def _at_sample(self, latest: Rest, before: LoopState, state: LoopState, k: Count) -> Rest:
+        """A run that ends at rest starts the last search, in case it is in another basin by now."""
+        problem, now = cast(Finder, self.finder).posed.problem, self.period.observe(state, k)
+        if problem is None or cast(Finder, self.finder).posed.controller:
+            return self._followed(latest, state, now.t)
+        u, y, last_u, known = lax.stop_gradient(
+            (now.u, now.y, self.period.input(before.z), latest.point)
+        )
+        rests_aside = (k == self.steps) & (norm(u - last_u) < 1e-3 * norm(u - known.u))
+        own = latest.attempt._replace(z=problem.at(now.t).start(u, y))
+        found = self._followed(
+            latest._replace(attempt=select(rests_aside, own, latest.attempt)), state, now.t
+        )
+        gaps = [norm(lax.stop_gradient(point.y) - y) for point in (found.point, known)]
+        has_left = (
+            rests_aside & (gaps[0] < 0.1 * gaps[1]) & (gaps[1] > by_precision(1e-6, 1e-3) * norm(y))
+        )
+        status = first_failure(found.point.status, fail_if(has_left, Status.OTHER_BRANCH))
+        return found._replace(point=with_status(found.point, status))
 
     def _followed(self, latest: Rest, state: LoopState, t: Scalar) -> Rest:
         finder, start = cast(Finder, self.finder), latest.attempt

@@ -111,7 +111,7 @@ def horizon_for(
         return horizon_of(options, {})
     if taus is None or "steps" not in target.horizon:
         return horizon_of(options, target.horizon)
-    steps, shortest, longest = target.horizon["steps"], *np.quantile(taus, [0, 1]).tolist()
+    steps, shortest, longest = target.horizon["steps"], float(np.min(taus)), float(np.max(taus))
     if not 0 < shortest < longest:
         return horizon_of(options, target.horizon)
     duration = max(steps * math.sqrt(shortest * longest), min(steps, _FEWEST_STEPS) * longest)

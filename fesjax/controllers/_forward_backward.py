@@ -232,8 +232,7 @@ class _GameAtRest(AbstractController):
         S = sense(cast(Sensitivity, now.sensitivity), None, u, y)[1]
         moved = moves.of_all(u, y, matvec(shared_rows(moves.game, S).T, dual), S, None)
         excess = jnp.where(self.shared.binds, foreseen_excess(moves.game, moved, u, y, S), 0.0)
-        raised = self.shared.binds * dual + now.gamma_c * excess
-        return GameState(moved, raised - self.shared.unseen(raised))
+        return GameState(moved, self.shared.seen(dual + cast(Scalar, now.gamma_c) * excess))
 
 
 @derived_again.register

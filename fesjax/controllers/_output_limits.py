@@ -62,7 +62,8 @@ class OutputLimits(NamedTuple):
         """The rows that rest on a bound, given the size of the terms in each output."""
         magnitudes = self if self.matrix is None else self._replace(matrix=jnp.abs(self.matrix))
         gap = jnp.minimum(*(jnp.abs(self.values(y) - bound) for bound in (self.lower, self.upper)))
-        return (gap <= by_precision(1e-10, 1e-5) * magnitudes.values(sizes)) & (self.cap > 0)
+        # Under a wrong sensitivity the search nears a bound only linearly, and stops short of it.
+        return (gap <= by_precision(1e-7, 1e-4) * magnitudes.values(sizes)) & (self.cap > 0)
 
 
 def _filled(size: int, *values: Numbers) -> tuple[Vector, ...]:

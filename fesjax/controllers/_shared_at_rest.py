@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._numerics.linalg import matvec
+from .._numerics.linalg import matmul, matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
 from .._numerics.types import Count, Gain, Input, Matrix, Output, Vector
@@ -32,9 +32,9 @@ class SharedAtRest(NamedTuple):
         pushes = jax.jacfwd(lambda dual: moves.of_all(u, y, matvec(rows.T, dual), S, None))(dual)
         return cls(binds, _in_independent_columns(pushes * binds))
 
-    def unseen(self, change: Vector) -> Vector:
-        """The part of a change of λ that moves no player."""
-        return 0 * change if self.merged is None else change - matvec(self.merged, change)
+    def seen(self, change: Array) -> Array:
+        """Changes of λ, along the last axis, without their parts that move no player."""
+        return self.binds * change if self.merged is None else matmul(change, self.merged.T)
 
 
 def _touched(game: Game, rows: Matrix, u: Input, y: Output) -> Bool[Array, " m"]:

@@ -175,8 +175,9 @@ class Function(AbstractSignal):
 
 def require_known_jumps(name: str, signal: AbstractSignal) -> None:
     for part in signals_in(signal):
-        is_undeclared = isinstance(part, Function) and not part.jumps.size
-        if is_undeclared and (operation := Events(part._at).unfound):
+        if not isinstance(part, Function) or part.jumps.size:
+            continue
+        if operation := Events(part._at).unfound:
             raise ValueError(
                 f"{name} may jump at times that fesjax cannot find, since the operand of its "
                 f"'{operation}' is not monotone in t. An integrator could step over a pulse. "

@@ -34,7 +34,8 @@ class Events:
         def search(t: Scalar) -> tuple[Scalar, Scalar, Scalar]:
             start, end = jnp.maximum(just_after(t), 1 / _never()), jnp.full_like(t, _never())
             ends = first_change(lambda s: self.switches.branches(s, only_monotone=True), start, end)
-            return start, *(jnp.where(ends[0] < end, edge, jnp.inf) for edge in ends)
+            before, after = (jnp.where(ends[0] < end, edge, jnp.inf) for edge in ends)
+            return start, before, after
 
         return undifferentiated(search, jnp.asarray(t, float))
 

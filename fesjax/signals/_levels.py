@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,9 @@ def level_times(signals: Sequence[AbstractSignal], end: Scalar | None) -> Vector
     """
     parts = [part for part in signals_in(signals) if not part.is_constant]
     starts = jnp.stack([jnp.zeros(()), *(time for part in parts for time in part.step_times)])
-    times = jnp.concatenate([starts[:1], *(_candidates(part, starts, end) for part in parts)])
+    times = jnp.concatenate(
+        [starts[:1], *(_candidates(part, starts, cast(Scalar, end)) for part in parts)]
+    )
     times = jnp.clip(lax.stop_gradient(times), 0.0, end if end is None else lax.stop_gradient(end))
     if len(times) > _FEW:
         values = jax.vmap(lambda t: jnp.concatenate([jnp.ravel(own(t)) for own in signals]))(times)

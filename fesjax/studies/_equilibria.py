@@ -65,7 +65,7 @@ def shared_equilibrium(study: Study, example: Point) -> SharedEquilibrium:
     if not (needs.reference or needs.linearisation):
         return SharedEquilibrium(None, None)
     loop = study.target.member(example)
-    exact = is_exact_at(loop, None, 0.0) if needs.linearisation else None
+    exact = needs.exact or (is_exact_at(loop, None, 0.0) if needs.linearisation else None)
     return _equilibrium(loop, needs._replace(exact=exact), study.end_of(loop))
 
 
@@ -77,15 +77,16 @@ def look_for_solutions(
     It gives the study, with a pilot run for each point if there are several solutions.
     """
     needs, moving = study.needs, movers(study, dependencies)
-    kinds = [False] * needs.reference + [True] * (needs.linearisation or study.has_final_radius)
+    kinds = [True] * (needs.linearisation or study.has_final_radius) + [False] * needs.reference
     searches = []
-    for loop in study.target.members(points if moving else points[:1] * bool(kinds), moving):
-        exact = (
-            needs.exact if moving else is_exact_at(loop, None, 0.0) if needs.linearisation else None
-        )
-        posed = [equilibrium_problem(loop, as_controlled=kind, exact=exact) for kind in kinds]
-        is_one = posed[-1].sensitivity is None and posed[-1].controller is None
-        searches += map(look_for_others, posed[-1:] if is_one else posed)
+    for loop in study.target.members(points if moving else points[: bool(kinds)], moving):
+        is_shared = needs.linearisation and not moving and not needs.exact
+        exact = is_exact_at(loop, None, 0.0) if is_shared else needs.exact
+        for as_controlled in kinds:
+            posed = equilibrium_problem(loop, as_controlled=as_controlled, exact=exact)
+            searches.append(look_for_others(posed))
+            if as_controlled and posed.sensitivity is None and posed.controller is None:
+                break  # it rests at the optimum
 
     def wait() -> Study:
         if not any(differ() for differ in searches):

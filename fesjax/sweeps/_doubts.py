@@ -36,28 +36,33 @@ def disagreement(grid: "xr.Dataset") -> Disagreement | None:
     names = "final_spectral_radius", "spectral_radius", "decay_rate"
     if verdict is None or not (name := next((name for name in names if name in grid), None)):
         return None
-    tau, steps, duration = grid.coords.get("tau"), *map(grid.attrs.get, ("steps", "duration"))
+    steps, duration = map(grid.attrs.get, ("steps", "duration"))
+    # In NumPy, since xarray's alignment takes as long as a small sweep.
+    values, tau = grid[name].variable.set_dims(verdict.dims).values, np.zeros(())
+    if "tau" in grid.coords:
+        tau = grid.coords["tau"].variable.set_dims(verdict.dims).values
     with np.errstate(all="ignore"):
         if name == "decay_rate":
-            rate, length = (
-                -grid[name],
-                duration or (steps * tau if steps and tau is not None else 0),
-            )
+            rate, length = -values, duration or (steps or 0) * tau
         else:
-            rate = grid[name].copy(data=np.log(grid[name].values))
-            length = steps or (duration / tau if duration and tau is not None else 0)
+            rate, length = (
+                np.log(values),
+                steps or (duration / tau if duration and tau.any() else 0),
+            )
         # In a quarter of the run, the radius must promise a factor of two.
         growth = rate * length / 4 if np.any(length) else rate * np.inf
-    restless = (verdict == Verdict.OSCILLATING) | (verdict == Verdict.DIVERGED)
-    converged = verdict == Verdict.CONVERGED
-    return Disagreement(restless & (growth < -np.log(2)), converged & (growth > np.log(2)))
+    restless = np.isin(verdict.values, (Verdict.OSCILLATING, Verdict.DIVERGED)) & (
+        growth < -np.log(2)
+    )
+    resting = (verdict.values == Verdict.CONVERGED) & (growth > np.log(2))
+    return Disagreement(*(verdict.copy(False, points) for points in (restless, resting)))
 
 
 def warn_after(plan: Plan, grid: "xr.Dataset") -> None:
     """A loop that something keeps shaking is restless by right."""
     if not is_calm(plan.loop) or (found := disagreement(grid)) is None:
         return
-    restless, resting = (float(points.mean()) for points in found)
+    restless, resting = (float(points.values.mean()) for points in found)
     if restless > _REAL_SHARE:
         warn(
             f"At {restless:.0%} of the points the spectral radius is below 1, but the run does not "

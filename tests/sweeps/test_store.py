@@ -24,6 +24,7 @@ from fesjax.scenarios import siso
 from fesjax.sweeps import _blocks, _layout, _lock, _store
 
 AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
+SAMPLED_SETTLING = fes.metrics.Sampled("settling_time")
 LAST_INPUT = {"u": fes.metrics.Final(lambda sample: sample.u)}
 # A process in the background inherits a Ctrl-C that is ignored.
 INTERRUPTIBLE = """
@@ -298,7 +299,7 @@ def test_a_store_of_format_1_opens_and_is_completed(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("release", ["1eee5cd", "d02a060"])
 def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tmp_path):
-    def study(cubic, **options):
+    def study(cubic, settling=SAMPLED_SETTLING, **options):
         def rates(x, u, w):
             return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - cubic * x[0] ** 3])
 
@@ -306,7 +307,13 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
         problem = fes.NLP(to_one, fes.Box(-3, 3))
         controller = fes.JosephyNewton(problem, fes.ModelSensitivity(plant), damping=1.0)
         axes = {"tau": np.linspace(0.5, 8, 8), "controller.damping": np.linspace(0.1, 3, 8)}
-        metrics = "spectral_radius tracking_error final_error verdict settling_time".split()
+        metrics = [
+            "spectral_radius",
+            "tracking_error",
+            "final_error",
+            "verdict",
+            {"settling_time": settling},
+        ]
         return fes.sweep(
             fes.ClosedLoop(plant, controller, 2.0), axes, 50, metrics, chunk_size=4, **options
         )
@@ -314,6 +321,9 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
     zipfile.ZipFile(ROOT / f"tests/sweeps/half-finished-{release}.zarr.zip").extractall(tmp_path)
     before = xr.open_zarr(tmp_path).load()
     assert (before.status == fes.Status.NOT_RUN).sum() == 32
+    with pytest.raises(ValueError, match="settling_time saw only the samples.*Sampled"):
+        study(0.2, "settling_time", store=tmp_path)
+    xr.testing.assert_identical(xr.open_zarr(tmp_path), before)
     with pytest.raises(ValueError, match="different study"):
         study(0.201, store=tmp_path)
     resumed = study(0.2, store=tmp_path)
@@ -323,6 +333,16 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
     was_guessed = (fresh.verdict == fes.Verdict.UNDECIDED) & (before.status != fes.Status.NOT_RUN)
     fresh["verdict"] = fresh.verdict.where(~was_guessed, before.verdict)
     xr.testing.assert_allclose(resumed, fresh, rtol=1e-7, atol=1e-9)
+
+
+def test_a_radius_of_one_moment_is_never_continued_with_the_worst(tmp_path):
+    loop, axes = fes.scenarios.siso(slope=0.01), {"tau": [2.0, 5.0]}
+    fes.sweep(loop, axes, 20, "spectral_radius", store=tmp_path)
+    description = json.loads((tmp_path / "zarr.json").read_text())
+    del description["attributes"]["metrics_version"]
+    (tmp_path / "zarr.json").write_text(json.dumps(description))
+    with pytest.raises(ValueError, match="spectral_radius was that of t = 0"):
+        fes.sweep(loop, axes, 20, "spectral_radius", store=tmp_path)
 
 
 def noisy_study(**options):

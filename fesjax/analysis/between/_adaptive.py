@@ -187,7 +187,9 @@ def _excursions(
     known, level = lax.stop_gradient((values, bands * peak))
     top, on_nodes = lobatto.peak(known), functools.reduce(jnp.maximum, known)
     # Where the nodes show the excursion, only the curve through them must be right.
-    bent, rough = (lobatto.roughness(known, terms) for terms in ({3: 0.25, 4: 1}, {5: 1, 6: 1}))
+    bent, rough = (
+        lobatto.roughness(known, terms) for terms in ({3: 0.25, 4: 1.0}, {5: 1.0, 6: 1.0})
+    )
     error = rough + jnp.where(on_nodes > level, 0.0, bent)
     error = jnp.where(known[-1] > level, 0.0, jnp.minimum(error, top + error - level))
     unsure = _ratio(error, by_precision(1e-3, 1e-2) * level + 16 * noise)

@@ -59,4 +59,10 @@ def _last_crossing(excess: Vector) -> Scalar:
     left = lax.scan(lambda b, i: (scanned(i, b), None), start, jnp.arange(_GRID + 1.0))[0][0]
     here, there = curve(left), curve(left + 1 / _GRID)
     crosses = (here > 0) & (there <= 0) & (left < 1)
-    return left + jnp.where(crosses, here / jnp.where(crosses, here - there, 1.0), 0.0) / _GRID
+    near = lax.stop_gradient(left + jnp.where(crosses, here / (here - there), 0.0) / _GRID)
+    # A Newton step, which also gives the crossing its derivative.
+    value, slope = jax.jvp(curve, (near,), (jnp.ones_like(near),))
+    is_steep = crosses & (_GRID * jnp.abs(value) < -slope)
+    return near - jnp.where(is_steep, value, 0.0) / lax.stop_gradient(
+        jnp.where(is_steep, slope, 1.0)
+    )

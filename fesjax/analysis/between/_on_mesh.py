@@ -6,7 +6,7 @@ motion is a parabola. A step is looked at closely only if it may hold a switch, 
 end of an excursion.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -58,7 +58,8 @@ class _Parabola(NamedTuple):
     bend: Array
 
     @classmethod
-    def through(cls, before: Array, middle: Array, after: Array, gap: float) -> "_Parabola":
+    def through(cls, values: Sequence[Array], gap: float = _GAUSS) -> "_Parabola":
+        before, middle, after = values
         return cls(middle, (after - before) / (2 * gap), ((before + after) / 2 - middle) / gap**2)
 
     def __call__(self, s: Scalar | float) -> Array:
@@ -121,7 +122,7 @@ class OnMesh:
         def terms(x: State) -> Terms:
             return stretch.terms(stretch.instant(t, x, w))
 
-        steps = _Steps(lambda x: terms(x)._replace(last=None), stretch)
+        steps = _Steps(lambda x: terms(x)._replace(last=jnp.zeros(0)), stretch)
 
         def over_row(carry: tuple[Count, Scalar, State, _Sums]) -> tuple:
             row, now, x, sums = carry
@@ -192,13 +193,13 @@ class _Steps:
 
     def _in_pieces(self, sums: _Sums, t: Scalar, h: Scalar, points: tuple, count: int) -> _Sums:
         """A piece ends at the first switch within it, until it holds none."""
-        motion, most = _Parabola.through(*points, 0.5), 3 * count + 4
+        motion, most = _Parabola.through(points, 0.5), 3 * count + 4
 
         def attempt(carry: tuple[Count, Scalar, Scalar, _Sums]) -> tuple:
             trips, start, end, sums = carry
             middle, width = (start + end) / 2, end - start
             nodes = [self.at(motion(middle + side * _GAUSS * width)) for side in (-1, 0, 1)]
-            roots = jnp.concatenate(_Parabola.through(*(m for _, m in nodes), _GAUSS).roots())
+            roots = jnp.concatenate(_Parabola.through([m for _, m in nodes]).roots())
             is_within = (0.5 - jnp.abs(roots)) * width > by_precision(1e-7, 1e-3)
             cut = jnp.where(is_within & (trips < most), roots, 0.5).min(initial=0.5)
             added = self._with_piece(sums, t + h * (middle + 0.5), h * width, [v for v, _ in nodes])
@@ -210,14 +211,14 @@ class _Steps:
 
     def _with_piece(self, sums: _Sums, middle: Scalar, h: Scalar, nodes: list[Terms]) -> _Sums:
         summed, peaked, _, settling = zip(*nodes, strict=True)
-        errors = _Parabola.through(*settling, _GAUSS)
+        errors = _Parabola.through(settling)
         worst = jnp.maximum(sums.worst, errors.top())
         excess = errors._replace(middle=errors.middle - self.bands * worst)
         one, other = (jnp.where(jnp.abs(root) <= 0.5, root, -0.5) for root in excess.roots())
         last = jnp.where(excess(0.5) > 0, 0.5, jnp.maximum(one, other))
         return _Sums(
             sums.integral + h / 18 * (5 * (summed[0] + summed[2]) + 8 * summed[1]),
-            jnp.maximum(sums.peak, _Parabola.through(*peaked, _GAUSS).top()),
+            jnp.maximum(sums.peak, _Parabola.through(peaked).top()),
             worst,
             jnp.where(excess.top() > 0, middle + last * h, sums.outside),
         )

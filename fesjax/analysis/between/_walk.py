@@ -133,9 +133,9 @@ class Walk:
             moves = self.varying or degree_of(along, example, (0, 1, degrees[2]))
             return ByPanels(Still(), smooth, False) if moves else Held()
         if part and len(x) <= _MOST_ON_MESH and not (differentiable or self.varying):
-            degrees = 1, math.inf, degrees[2]
+            timeless = 1, math.inf, degrees[2]
             degree = degree_of(
-                lambda *p: along(*p)._replace(last=None), example, degrees, piecewise=True
+                lambda *p: along(*p)._replace(last=None), example, timeless, piecewise=True
             )
             if degree <= 2 and not self.reference_slides:
                 return OnMesh(part, 0.16 if degree == 1 else 0.1)

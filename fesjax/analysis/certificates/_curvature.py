@@ -25,7 +25,7 @@ Slope = Callable[[Output], Output]
 
 def hidden_jump(slope: Slope, y: Output) -> str | None:
     """An operation by which the slope may jump, at places that cannot be found."""
-    return Switches(slope, y).unfound(Kind.JUMP)
+    return Switches(slope, y).unfound(Kind.JUMP, Kind.TIE)
 
 
 def keeps_range(slope: Slope, rest: Output, curvature: Vector) -> Flag:

@@ -189,15 +189,15 @@ class Convergence(AbstractMetric):
         verdict = jnp.int8(Verdict.OSCILLATING)
         for applies, outcome in reversed(rules):
             verdict = jnp.where(applies, jnp.int8(outcome), verdict)
-        if is_imperfect(last.loop.controller):
-            # Luck makes any quarter's path longer or shorter, so only a wide swing tells.
-            is_wide = jnp.any(~(still | dying) & (paths[1:].min(axis=0) > _WIDE * span))
-            is_restless = (verdict == Verdict.OSCILLATING) | (verdict == Verdict.DIVERGED)
-            is_shown = is_wide | exploded & (fourth > 10 * third)
-            verdict = jnp.where(
-                is_restless & ~is_shown & succeeded(status), jnp.int8(Verdict.UNDECIDED), verdict
-            )
-        return verdict
+        if not is_imperfect(last.loop.controller):
+            return verdict
+        # Luck makes any quarter's path longer or shorter, so only wide swings tell.
+        is_wide = jnp.any(~(still | dying) & (paths[1:].min(axis=0) > _WIDE * span))
+        is_restless = (verdict == Verdict.OSCILLATING) | (verdict == Verdict.DIVERGED)
+        is_luck = is_restless & ~is_wide & ~(exploded & (fourth > 10 * third))
+        keeps_swinging = jnp.any(~(still | dying) & (paths[2] > 2 * span)) & (4 * fourth > second)
+        is_luck |= (verdict == Verdict.SETTLING) & keeps_swinging
+        return jnp.where(is_luck & succeeded(status), jnp.int8(Verdict.UNDECIDED), verdict)
 
 
 def _rates(paths: Vector, turns: Scalar) -> tuple[Scalar, Scalar, Scalar]:

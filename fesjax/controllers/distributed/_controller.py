@@ -263,15 +263,18 @@ class _NearRest(AbstractController):
         return self.controller.init(u0)
 
     def step(self, state: DistributedState, y: Output, t: Time = 0.0) -> DistributedState:
-        now, binds = at_time(self.controller, t), self.shared.binds
-        state = _two_rounds(now, state, y, _chances(now), binds)
-        shift, heard = state.z.mean(axis=0), state.heard
-        unseen = self.shared.unseen(state.dual.mean(axis=0) * binds)
-        return state._replace(
-            dual=(state.dual - unseen) * binds,
-            z=(state.z - shift) * binds,
-            heard=None if heard is None else (heard - jnp.stack([unseen, shift])[:, None]) * binds,
+        now, seen = at_time(self.controller, t), self.shared.seen
+        state = _two_rounds(now, state, y, _chances(now), self.shared.binds)
+
+        def shares(z: Array) -> Array:
+            return seen((z - state.z.mean(axis=0)) * now.scale**2) / now.scale**2
+
+        heard = (
+            None
+            if state.heard is None
+            else jnp.stack([seen(state.heard[0]), shares(state.heard[1])])
         )
+        return state._replace(dual=seen(state.dual), z=shares(state.z), heard=heard)
 
     def input(self, state: DistributedState) -> Input:
         return state.u

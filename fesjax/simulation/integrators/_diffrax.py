@@ -1,5 +1,6 @@
 """Any diffrax solver as an integrator."""
 
+import functools
 from typing import Any, NamedTuple, final
 
 import diffrax
@@ -129,7 +130,7 @@ def _solve(
     """From time 0 to `end`. A probe follows the linearised motion, so that the steps resolve it."""
     n, jumps = len(z), Jumps(rate, end, z)
 
-    def rates(s: Scalar, both: Vector, _: None) -> Vector:
+    def rates(s: Any, both: Vector, _: None) -> Vector:
         if not with_probe:
             return rate(s, both)
         point, probe = lax.stop_gradient(both[:n]), both[n:]
@@ -163,7 +164,9 @@ def _solved(rate: Rate, z: State, end: Scalar, *, method: Diffrax) -> tuple[Stat
 @_solved.def_jvp
 def _solved_with_slope(primals: PyTree, tangents: PyTree, *, method: Diffrax) -> PyTree:
     """At rest the error estimate is zero for any step, and a long one has a wrong derivative."""
-    return eqx.filter_jvp(lambda *point: _solve(*point, method, True), primals, tangents)
+    return eqx.filter_jvp(
+        functools.partial(_solve, method=method, with_probe=True), primals, tangents
+    )
 
 
 def _across(solver: diffrax.AbstractSolver, jumps: Jumps, n: int) -> diffrax.AbstractSolver:
@@ -176,7 +179,7 @@ def _across(solver: diffrax.AbstractSolver, jumps: Jumps, n: int) -> diffrax.Abs
             error = jnp.maximum(jnp.abs(error), jnp.pad(missed, (0, len(y1) - n)))
             return y1.at[:n].set(end), error, *others
 
-    copy = object.__new__(AcrossJumps)
+    copy: Any = object.__new__(AcrossJumps)
     vars(copy).update(vars(solver))
     return copy
 

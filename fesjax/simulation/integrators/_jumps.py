@@ -28,7 +28,7 @@ class _Crossings(NamedTuple):
     change: State  # f⁺ - f⁻ of the last
     weights: Vector  # 1 / g' at the margin of that one, and else zero
     is_clean: Flag  # whether there is at most one, and the motion goes on through it
-    count: Count
+    changes: Count  # of branches so far
 
 
 class Jumps:
@@ -67,8 +67,8 @@ class Jumps:
 
         def following(so_far: _Crossings) -> _Crossings:
             ends = first_change(lambda s: self.switches.branches(*point(s)), so_far.share, two)
-            change, weights, is_clean = self._between(*map(point, ends), x1 - x)
-            counted = so_far._replace(share=ends[1], count=so_far.count + 1)
+            change, weights, is_clean = self._between(point(ends[0]), point(ends[1]), x1 - x)
+            counted = so_far._replace(share=ends[1], changes=so_far.changes + 1)
             jumped = counted._replace(
                 sizes=so_far.sizes + jnp.abs(change),
                 change=change,
@@ -80,7 +80,9 @@ class Jumps:
         two, zero = jnp.full_like(t, 2.0), jnp.zeros_like(x)
         none = jnp.zeros_like(self.switches.jumps(x, t)[1])
         start = _Crossings(two / 2, zero, zero, none, jnp.array(True), jnp.int32(0))
-        return lax.while_loop(lambda c: (c.share < 2) & (c.count < _MOST_CHANGES), following, start)
+        return lax.while_loop(
+            lambda c: (c.share < 2) & (c.changes < _MOST_CHANGES), following, start
+        )
 
     def _between(
         self, before: tuple[State, Scalar], after: tuple[State, Scalar], step: State

@@ -139,7 +139,9 @@ class _BySteps(Still):
 
         if self.fewest:
             return Course(panel, stretch.first_rate, 1 / self.fewest, (1 + 1e-6) / self.fewest)
-        return Course(panel, stretch.first_rate, stretch.longest / 4, stretch.longest)
+        # As `Adaptive` starts, where these steps stand in for its own.
+        first = stretch.longest / (4 if self.plant.linear_part() is None else 1)
+        return Course(panel, stretch.first_rate, first, stretch.longest)
 
 
 class _ByExponentials(Still):
