@@ -36,6 +36,10 @@ class Kind(enum.Enum):
     TIE = enum.auto()  # by which the derivative of a `max` picks its side
     EDGE = enum.auto()  # neither, but it may change as sharply, as `tanh` does
     TURN = enum.auto()  # a smooth function turns back, or leaves its domain
+    PEAK = enum.auto()  # an exponential or the like makes a pulse of any turn of its operand
+
+
+PULSES = Kind.KINK, Kind.EDGE, Kind.PEAK
 
 
 class _Switch(NamedTuple):
@@ -44,6 +48,7 @@ class _Switch(NamedTuple):
     is_monotone: bool
     branch: Array | None  # None within a loop, where it has no one value
     margin: Array | None  # smooth, and at a fixed level where the branch changes
+    result: Array | None = None
 
 
 def _names(text: str) -> frozenset[str]:
@@ -51,7 +56,7 @@ def _names(text: str) -> frozenset[str]:
 
 
 _COMPARISONS, _ROUNDINGS = _names("lt le gt ge"), _names("floor ceil round sign")
-_JUMPS = _COMPARISONS | _ROUNDINGS | _names("rem argmax argmin atan2")
+_JUMPS = _COMPARISONS | _ROUNDINGS | _names("rem argmax argmin atan2 bitcast_convert_type")
 _KINKS = _names("abs max min clamp reduce_max reduce_min sort cummax cummin")
 # The operands that each of these kinks compares; one alone is compared with zero.
 _COMPARED: dict[str, list[tuple[int, ...]]] = {
@@ -64,6 +69,7 @@ AT_ZERO = _COMPARISONS | {"sign", *_COMPARED}
 _EDGES = _names("tanh logistic erf erfc atan")
 _TURNS_AT_ZERO = _names("integer_pow square sqrt rsqrt cbrt log cosh")
 _RISING = _names("exp exp2 expm1 log1p sinh asinh")
+_SHARPENERS, _HIGH_POWER = _names("exp exp2 expm1 pow div"), 4
 _SUMS = _names("add add_any sub reduce_sum cumsum scatter-add")
 _MOVES = _names(
     """neg broadcast_in_dim concatenate convert_element_type copy dynamic_slice gather pad reshape
@@ -82,11 +88,10 @@ class Switches:
         self._traced = jax.make_jaxpr(fn)(v, *others)
         self._found: list[_Switch] = []
         names = {equation.primitive.name for equation in _equations(self._traced.jaxpr)}
-        # A smooth function makes a pulse of a turn only by one of these.
-        self._sharpens = not names.isdisjoint({"exp", "exp2", "pow", "div"})
-        if names & (_JUMPS | _KINKS | _EDGES | _TURNS_AT_ZERO) or _has_truncation(self._traced):
+        may_switch = names & (_JUMPS | _KINKS | _EDGES | _TURNS_AT_ZERO | _SHARPENERS)
+        if may_switch or _has_truncation(self._traced):
             jax.eval_shape(lambda *point: self._found.extend(self._read(*point)), v, *others)
-            self._found = [s._replace(branch=None, margin=None) for s in self._found]
+            self._found = [_Switch(*switch[:3], None, None) for switch in self._found]
 
     def has(self, *kinds: Kind) -> bool:
         return any(switch.kind in kinds for switch in self._found)
@@ -94,8 +99,7 @@ class Switches:
     @property
     def may_hide_pulse(self) -> bool:
         """Whether it can look flat at a few points and be otherwise between them."""
-        peaks = any(s.name in ("integer_pow", "square", "mul", "cosh") for s in self._found)
-        return self.has(Kind.JUMP, Kind.KINK, Kind.EDGE) or peaks and self._sharpens
+        return self.has(Kind.JUMP, Kind.KINK, Kind.EDGE, Kind.PEAK)
 
     def unfound(self, *kinds: Kind) -> str | None:
         """The operation of a switch whose changes `first_change` may miss."""
@@ -107,9 +111,17 @@ class Switches:
 
     def jumps(self, v: Array, *others: Array) -> tuple[Vector, Vector]:
         """The branches of the switches that may jump, and their margins."""
-        read = self._read(v, *others)
-        chosen = [s for s in read if s.kind is Kind.JUMP and s.branch is not None]
+        return self.of_kinds((Kind.JUMP,), v, *others)
+
+    def of_kinds(self, kinds: Sequence[Kind], v: Array, *others: Array) -> tuple[Vector, Vector]:
+        """The branches of those switches, and their margins."""
+        chosen = [s for s in self._read(v, *others) if s.kind in kinds and s.branch is not None]
         return _joined([s.branch for s in chosen]), _joined([s.margin for s in chosen])
+
+    def wandering(self, v: Array) -> Vector:
+        """The operands at whose turns a pulse may lie that `first_change` does not find."""
+        unfound = (s for s in self._read(v) if s.kind in PULSES and not s.is_monotone)
+        return _joined([s.margin for s in unfound if s.margin is not None])
 
     def margins(self, v: Array, *others: Array) -> Vector:
         """Those of the comparisons and the kinks, which change their branches at zero."""
@@ -208,7 +220,8 @@ def _step(
         course = _Course.FIXED
     elif is_lookup or "searchsorted" in str(params.get("_prim", "")).lower():
         is_monotone = not courses[0] and courses[1] < _Course.ANY
-        found.append(_Switch("searchsorted", Kind.JUMP, is_monotone, results[0], 0.0 * results[0]))
+        margin = _from_nearest(values[0], values[1], results[0])
+        found.append(_Switch("searchsorted", Kind.JUMP, is_monotone, results[0], margin))
         course = _Course.FIXED
     else:
         course = _course_of(equation, values, courses, results[0] if results else None, found)
@@ -222,6 +235,12 @@ def _bound(equation: core.JaxprEqn, values: list[Array], within: core.Jaxpr) -> 
     parts = list(operands), equation.outvars, [equation], equation.effects
     alone = core.Jaxpr([], *parts, debug_info=within.debug_info.with_unknown_names())
     return jax.core.eval_jaxpr(alone, [], *operands.values())
+
+
+def _from_nearest(table: Array, query: Array, place: Array) -> Array:
+    """The distance from the entry of a sorted table that is nearest."""
+    below, above = (query - jnp.take(table, i, mode="clip") for i in (place - 1, place))
+    return jnp.where(jnp.abs(below) < jnp.abs(above), below, above)
 
 
 def _of_sum(courses: Sequence[_Course]) -> _Course:
@@ -242,7 +261,7 @@ def _course_of(
 
     def note(kind: Kind, course: _Course, branch: Array | None, margin: Array | None) -> None:
         margin = None if branch is None else jnp.broadcast_to(margin, jnp.shape(branch))  # type: ignore[arg-type]
-        found.append(_Switch(name, kind, course < _Course.ANY, branch, margin))
+        found.append(_Switch(name, kind, course < _Course.ANY, branch, margin, result))
 
     if any(jnp.iscomplexobj(value) for value in values):
         return _Course.ANY
@@ -255,6 +274,20 @@ def _course_of(
     if name in _ROUNDINGS or _truncates(equation):
         note(Kind.JUMP, most, result, first)
         return _Course.FIXED
+    if name == "bitcast_convert_type" and jnp.issubdtype(jnp.result_type(first), jnp.floating):
+        note(Kind.JUMP, most, jnp.signbit(first), first)  # as `copysign` reads it
+        return _Course.FIXED
+    if name in ("argmax", "argmin") and jnp.shape(first)[axis := equation.params["axes"][0]] > 1:
+        ranked = jnp.moveaxis(jnp.sort(first if name == "argmin" else -first, axis), axis, 0)
+        note(Kind.JUMP, _of_sum(courses * 2), result, ranked[1] - ranked[0])
+        return _Course.FIXED
+    if name == "div" and all(courses):  # x / |x| is a sign
+        moduli = [s for s in found if s.name == "abs" and any(s.result is v for v in values)]
+        found.extend(s._replace(kind=Kind.JUMP) for s in moduli)
+    sharpened = int(name == "div" or name == "pow" and not courses[0])
+    is_high = name == "integer_pow" and abs(equation.params["y"] - 2) > _HIGH_POWER - 2
+    if (name in _SHARPENERS or is_high) and courses[sharpened] > _Course.AFFINE:
+        note(Kind.PEAK, courses[sharpened], jnp.zeros_like(values[sharpened]), values[sharpened])
     if name == "rem" and result is not None:
         course = _Course.ANY if courses[1] else most
         note(Kind.JUMP, course, jnp.round((first - result) / values[1]), first / values[1])

@@ -115,8 +115,9 @@ class Function(AbstractSignal):
 
     Integrators stop wherever it changes its formula, so that they miss no pulse. Those times are
     found from its comparisons, `floor`, `%`, `abs` and the like, if these act on a monotone
-    function of t or on one sine. The middle of a bell or of a `tanh` counts too. As a disturbance,
-    a function that may jump at other times is refused until `jumps` lists them.
+    function of t or on one sine. The middle of a bell or of a `tanh` counts too, and so does each
+    turn of any other operand of `maximum`, `exp` and the like. As a disturbance, a function that
+    may jump at other times is refused until `jumps` lists them.
 
     >>> pulse = fes.signals.Function(lambda t: jnp.where((t >= 1) & (t < 2), t, 0))
     >>> float(pulse(1.5)), float(pulse.next_jump(1.5))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from .._numerics.loops import undifferentiated
 from .._numerics.precision import by_precision, just_after
 from .._numerics.structure import placeholder
-from .._numerics.switches import Kind, Switches, first_change, slope_alone
+from .._numerics.switches import PULSES, Kind, Switches, first_change, slope_alone
 from .._numerics.types import Scalar, Time
 
 
@@ -49,7 +49,30 @@ class Events:
         slopes = lax.stop_gradient(slopes)
         moves = (branches != self.switches.jumps(ends[1])[0]) & (jnp.abs(slopes) > 0)
         delays = jnp.where(moves, margins, 0.0) / jnp.where(moves, slopes, 1.0)
-        return after - slope_alone(delays.sum() / jnp.maximum(moves.sum(), 1))
+        change = after - slope_alone(delays.sum() / jnp.maximum(moves.sum(), 1))
+        if not self.switches.unfound(*PULSES):
+            return change
+        turn = undifferentiated(self._towards_turn, start)
+        return jnp.where(turn < change, turn, change)
+
+    def _towards_turn(self, t: Scalar) -> Scalar:
+        """The next turn of an operand that is not monotone, or as far as its parabola holds.
+
+        Such an operand is smooth itself, so these times close in on each turn by Newton's steps.
+        """
+        derivatives: list[Callable[[Scalar], Array]] = [self.switches.wandering]
+        for order in range(1, 5):
+            derivatives.append(lambda t, f=derivatives[-1], k=order: jax.jacfwd(f)(t) / k)  # type: ignore[misc]
+        slope, bend, *higher = (f(t) for f in derivatives[1:])
+        reach = jnp.full_like(slope, jnp.inf)
+        for k, term in enumerate(higher, 3):
+            shares = 0.05 * jnp.abs(jnp.stack([slope, bend]) / term)
+            reach = jnp.fmin(
+                reach, jnp.fmax(shares[0] ** (1 / (k - 1)), shares[1] ** (1 / (k - 2)))
+            )
+        least, to_turn = 64 * (just_after(t) - t), -slope / (2 * bend)
+        gaps = jnp.where(to_turn > least, jnp.fmin(to_turn, reach), reach)
+        return t + jnp.where(gaps > 0, gaps, jnp.inf).min(initial=jnp.inf).clip(least)
 
 
 def _never() -> float:

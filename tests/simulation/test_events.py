@@ -36,6 +36,13 @@ PULSES = {
     ),
     "a bell": (lambda t: jnp.exp(-(((t - 12.34) / 0.003) ** 2)), [(12.3, 12.38)]),
     "two edges": (lambda t: jnp.tanh(2e3 * (t - 6.1)) - jnp.tanh(2e3 * (t - 6.12)), [(6.08, 6.14)]),
+    "a parabola": (lambda t: jnp.maximum(0, 1e4 * (t - 3.7) * (3.72 - t)), [(3.7, 3.72)]),
+    "a bell written out": (lambda t: jnp.exp(1e5 * (5 * t - t * t - 6.25)), [(2.46, 2.54)]),
+    "a bell of a cosine": (lambda t: jnp.exp(1e6 * (jnp.cos(0.3 * t - 2) - 1)), [(6.6, 6.73)]),
+    "the top of two sines": (
+        lambda t: 1e4 * jnp.maximum(0, jnp.cos(0.2 * (t - 7)) + jnp.cos(0.5 * (t - 7)) - 1.9999),
+        [(6.97, 7.03)],
+    ),
     "a branch": (
         lambda t: jax.lax.cond(t > 5, lambda: 1.0 * (t < 5.01), lambda: 0.0),
         [(5, 5.01)],
@@ -46,7 +53,7 @@ PULSES = {
 @pytest.mark.parametrize("plant", [LAG, pytest.param(LINEAR_LAG, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "name",
-    [n if i % 4 == 3 else pytest.param(n, marks=pytest.mark.slow) for i, n in enumerate(PULSES)],
+    [n if i in (3, 10) else pytest.param(n, marks=pytest.mark.slow) for i, n in enumerate(PULSES)],
 )
 def test_no_pulse_is_stepped_over(name, plant):
     pulse, stretches = PULSES[name]
@@ -77,6 +84,40 @@ def test_the_slope_in_the_time_of_a_jump():
         return fes.simulate(fes.ClosedLoop(LAG, HOLD, 10.0, step), 1).y[-1, 0]
 
     np.testing.assert_allclose(jax.grad(last)(6.0), -0.5 * np.exp(-0.2 * 7), rtol=1e-6)
+
+
+STEPS_AT = {
+    "a table": lambda x, at: jnp.array([0.0, 1, 3])[jnp.searchsorted(jnp.array([at, 9]), x)],
+    "a choice": lambda x, at: jnp.argmax(jnp.array([at, x[0]])),
+    "a copied sign": lambda x, at: 0.5 + jnp.copysign(0.5, x - at),
+    "a quotient": lambda x, at: 0.5 + 0.5 * (x - at) / jnp.abs(x - at),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STEPS_AT)
+def test_the_slope_across_a_jump_that_is_no_comparison(name):
+    def last(point):
+        f = fes.Parametric(lambda x, u, w, at: u - x + STEPS_AT[name](x, at), at=point[1])
+        plant = fes.Plant(f, lambda x, w: x, nx=1, nu=1)
+        return fes.simulate(fes.ClosedLoop(plant, HOLD, 2.0, u0=point[0]), 1).y[1, 0]
+
+    def exact(point):
+        u, at = point
+        return u + 1 + (at - u - 1) * jnp.exp(-2) / (1 - at / u)
+
+    point = jnp.array([1.0, 0.5])
+    np.testing.assert_allclose(jax.jacfwd(last)(point), jax.grad(exact)(point), rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plant", [LAG, LINEAR_LAG])
+def test_a_metric_sees_a_short_window_and_a_narrow_band(plant):
+    loop = fes.ClosedLoop(plant, HOLD, 100.0, 0.2)  # y = 1 - exp(-t / 5)
+    window = fes.metrics.Integral(lambda s: 1.0 * ((s.t > 127) & (s.t < 127.5)))
+    band = fes.metrics.Integral(lambda s: 1.0 * (jnp.abs(s.y[0] - 0.3) < 0.001))
+    assert fes.measure(loop, window, 2) == pytest.approx(0.5, rel=1e-6)
+    assert fes.measure(loop, band, 2) == pytest.approx(5 * np.log(0.701 / 0.699), rel=1e-5)
 
 
 def stop(x, u, w):

@@ -7,20 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ..._arguments.status import Outcome, Status, as_code, first_failure
 from ..._numerics import lobatto
 from ..._numerics.lobatto import NODES, AtNodes
-from ..._numerics.loops import rows_of, select, while_loop
+from ..._numerics.loops import rows_of, select, undifferentiated, while_loop
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.scaling import uneven
+from ..._numerics.switches import Kind, Switches
 from ..._numerics.types import Count, Flag, Scalar, State, StatusCode, Vector
 from ...simulation.integrators._panels import Panel, Panels, deepest
 from ...simulation.integrators._steps import next_size, unfinished
 from ..metrics._continuous import Terms
 from ._excursions import Excursions
-from ._stretch import Stretch, Totals
+from ._stretch import Instant, Stretch, Totals
 
 _MIDDLE = len(NODES) // 2
 
@@ -82,7 +84,9 @@ class ByPanels:
             times = stretch.start + stretch.length * (
                 start + (end - start) * NODES.astype(size.dtype)
             )
-            terms, noise = _terms_and_noise(stretch, times, panel)
+            terms, noise, switches = _terms_and_noise(stretch, times, panel)
+            # A window or a band may lie between two nodes.
+            hidden = jnp.where(switches & (size > by_precision(1e-9, 1e-4)), jnp.inf, 0.0)
             h, is_true = (end - start) * stretch.length, jnp.asarray(panel.squared_error <= 1)
             scales, bent = self._motion(walk.scales, stretch, times, panel)
             rough, mass = self._integrals(
@@ -92,9 +96,8 @@ class ByPanels:
             unsure, excursions = _excursions(
                 walk.totals.excursions, stretch.bands, terms.settling, noise.settling, times[0], h
             )
-            unresolved = jnp.where(
-                size > shortest, functools.reduce(jnp.fmax, (bent, rough, missed, unsure)), 0.0
-            )
+            doubts = bent, rough, missed, unsure, hidden
+            unresolved = jnp.where(size > shortest, functools.reduce(jnp.fmax, doubts), 0.0)
             accepted = is_true & ~(unresolved > 1)
 
             # A panel that is too long for its sum still tells of the sizes, and holds true values.
@@ -202,8 +205,8 @@ def _ratio(errors: Vector, allowed: Vector) -> Scalar:
     return jnp.where(ratios > 0, ratios, 0.0).max() if len(ratios) else jnp.zeros(())
 
 
-def _terms_and_noise(stretch: Stretch, times: Vector, panel: Panel) -> tuple[Terms, Terms]:
-    """The terms at the nodes, and how far rounding can move them.
+def _terms_and_noise(stretch: Stretch, times: Vector, panel: Panel) -> tuple[Terms, Terms, Flag]:
+    """The terms at the nodes, how far rounding can move them, and whether they may jump.
 
     An error that has died out is nothing but rounding, which no panel resolves.
     """
@@ -220,4 +223,24 @@ def _terms_and_noise(stretch: Stretch, times: Vector, panel: Panel) -> tuple[Ter
     both = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), instants, aside)
     terms = jax.vmap(stretch.terms)(both)
     noise = jax.tree.map(lambda rows: jnp.abs(rows[-1] - rows[_MIDDLE]), lax.stop_gradient(terms))
-    return rows_of(terms, np.s_[:-1]), noise
+    return rows_of(terms, np.s_[:-1]), noise, _switches_within(stretch, lax.stop_gradient(both))
+
+
+def _switches_within(stretch: Stretch, instants: Instant) -> Flag:
+    """Whether terms that can jump change a branch between the nodes. The last row is shaken."""
+    middle = rows_of(instants, _MIDDLE)
+    vector, instant_of = ravel_pytree(middle._replace(reference=None))
+
+    def terms(vector: Vector) -> Terms:
+        at = instant_of(vector)._replace(reference=middle.reference)
+        return stretch.terms(at)._replace(last=jnp.zeros(0))
+
+    def changes() -> Flag:
+        vectors = jax.vmap(lambda at: ravel_pytree(at)[0])(instants._replace(reference=None))
+        branches, margins = jax.vmap(lambda v: switches.of_kinds(tuple(Kind), v))(vectors)
+        noise = jnp.abs(margins[-1] - margins[_MIDDLE])
+        moves = jnp.abs(margins[:-1] - margins[0]) > 16 * noise
+        return jnp.any((branches[:-1] != branches[0]).any(axis=0) & moves.any(axis=0))
+
+    switches = Switches(terms, vector)
+    return undifferentiated(changes) if switches.has(Kind.JUMP) else jnp.array(False)

@@ -15,6 +15,7 @@ from ..._arguments.status import Status, as_code, fail_if, first_failure
 from ..._numerics.degrees import degree_of
 from ..._numerics.loops import rows_of, while_loop
 from ..._numerics.precision import just_after
+from ..._numerics.switches import Kind, Switches
 from ..._numerics.types import Count, Flag, Input, Scalar, State, StatusCode, Vector
 from ...controllers._base import problem_of
 from ...plants._base import LinearPart
@@ -137,7 +138,8 @@ class Walk:
             degree = degree_of(
                 lambda *p: along(*p)._replace(last=None), example, timeless, piecewise=True
             )
-            if degree <= 2 and not self.reference_slides:
+            jumps = Switches(lambda xw: along(xw, *example[1:]), point[0]).has(Kind.JUMP)
+            if degree <= 2 and not (self.reference_slides or jumps):
                 return OnMesh(part, 0.16 if degree == 1 else 0.1)
         plant = motion.moving.plant
         panels = panels_of(self.loop.integrator, plant, motion.disturbance)

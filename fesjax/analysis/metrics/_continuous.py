@@ -32,7 +32,7 @@ class Continuous(AbstractMetric):
     Integrals are accurate to about 1e-6 of ∫ |fn| dt, and peaks to 1e-4 of fn's range, also where
     `fn` has kinks or jumps; in float32 both to 1e-3. The integrator's own error comes on top. On a
     linear plant, the integral of a quadratic `fn` is exact. A limit that is passed by less than
-    1e-4 of the signal's swing may go unseen, and so may a narrow pulse in t within `fn`.
+    1e-4 of the signal's swing may go unseen.
 
     Args:
         metric: One of these reductions, or the name of one, such as `"tracking_error"`.

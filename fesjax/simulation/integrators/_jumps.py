@@ -63,12 +63,14 @@ class Jumps:
 
     def _along_chord(self, t: Scalar, h: Scalar, x: State, x1: State) -> _Crossings:
         def point(share: Scalar) -> tuple[State, Scalar]:
-            return jnp.where(share < 2, x + (share - 1) * (x1 - x), x1), t + (share - 1) * h
+            return jnp.where(share == 2, x1, x + (share - 1) * (x1 - x)), t + (share - 1) * h
 
         def following(so_far: _Crossings) -> _Crossings:
             ends = first_change(lambda s: self.switches.branches(*point(s)), so_far.share, two)
-            change, weights, is_clean = self._between(point(ends[0]), point(ends[1]), x1 - x)
-            counted = so_far._replace(share=ends[1], changes=so_far.changes + 1)
+            sides = point(ends[0] - gap), point(ends[1] + gap)
+            change, weights, is_clean = self._between(*sides, x1 - x)
+            change = jnp.where(ends[0] < 2, change, 0.0)  # else nothing was found
+            counted = so_far._replace(share=ends[1] + gap, changes=so_far.changes + 1)
             jumped = counted._replace(
                 sizes=so_far.sizes + jnp.abs(change),
                 change=change,
@@ -77,6 +79,9 @@ class Jumps:
             )
             return select(change.any(), jumped, counted)
 
+        # Right at a surface, rounding picks the side, and need not pick alike in two places.
+        coarseness = jnp.min(jnp.where(x1 != x, jnp.abs(x / (x1 - x)), jnp.inf))
+        gap = jnp.clip(by_precision(1024, 16) * epsilon() * coarseness, epsilon() ** 0.5, 0.25)
         two, zero = jnp.full_like(t, 2.0), jnp.zeros_like(x)
         none = jnp.zeros_like(self.switches.jumps(x, t)[1])
         start = _Crossings(two / 2, zero, zero, none, jnp.array(True), jnp.int32(0))
@@ -87,13 +92,17 @@ class Jumps:
     def _between(
         self, before: tuple[State, Scalar], after: tuple[State, Scalar], step: State
     ) -> tuple[State, Vector, Flag]:
-        """For two neighbouring points. A `where` between formulas that meet makes no jump."""
+        """For two points close by. A `where` between formulas that meet makes no jump."""
         (x, t), probe = before, jnp.asarray(uneven(len(step)), step.dtype)
         reach = (jnp.abs(x) + jnp.abs(step)) * probe
         rate, spread = jax.jvp(lambda x: self.rate(t, x), (x,), (reach,))
-        later = self.rate(*after[::-1])
+        span = after[1] - t, after[0] - x
+        later, drift = jax.jvp(self.rate, after[::-1], span)
+        drifts = jnp.stack([drift, jax.jvp(self.rate, (t, x), span)[1]])
+        drifts = jnp.where(jnp.isfinite(drifts), drifts, 0.0)
         rounding = 256 * epsilon() * (jnp.abs(rate) + or_else(jnp.abs(spread), 0.0))
-        change = jnp.where(jnp.abs(later - rate) > rounding, later - rate, 0.0)
+        is_jump = jnp.abs(later - rate) > rounding + 2 * jnp.abs(drifts).sum(axis=0)
+        change = jnp.where(is_jump, later - rate - drifts.mean(axis=0), 0.0)
 
         def margins_along(direction: State, pace: float) -> Vector:
             tangents = direction, jnp.full_like(t, pace)
