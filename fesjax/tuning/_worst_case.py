@@ -12,12 +12,13 @@ from .._compile.moments import moment
 from .._numerics.types import Numbers
 from .._warn import warn
 from ..analysis._measure import measure
-from ..analysis._ranking import VERDICTS, ends_well, ranked
+from ..analysis._ranking import NEAR_LIMITS, VERDICTS, ends_well, ranked
 from ..analysis.certificates._certified import Certified
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._study import as_metrics
 from ..studies._target import Buildable, calling_builder_if_needed
+from ._limits import OWN_LIMITS, with_own_limits
 from ._search import evolve, sweep_at
 from ._setup import Setup
 
@@ -87,7 +88,11 @@ def worst_case(
         values = (sign * grid[_METRIC].values.astype(float)).reshape(len(points), -1).max(axis=1)
         status = grid.status.values
         has_failed = ~succeeded(status) | np.isnan(values)
-        standing = np.where(has_failed, -1, 1 * ends_well(status))
+        is_sound = ends_well(status)
+        if OWN_LIMITS.key in grid:  # a softened run may have come back within its limits, or not
+            is_outside = grid[OWN_LIMITS.key].values > NEAR_LIMITS
+            is_sound &= ~(is_outside & (status == Status.SOFTENED))
+        standing = np.where(has_failed, -1, 1 * is_sound)
         value = np.where(has_failed, 0.0, -values)
         i = np.lexsort((value, standing))[0]
         found.append(((standing[i], value[i]), points[i], status[i]))
@@ -96,6 +101,7 @@ def worst_case(
 
     with progress_line(iterations, 0, "it", shown=progress) as advance:
         setup = Setup(target, bounds, None, {})
+        metrics = with_own_limits((), metrics, setup.family.member)[1]
         converged = evolve(setup, merits, iterations, seed)
     (standing, value), point, code = min(found, key=lambda entry: entry[0])
     params, status = setup.params_at(point), Status(int(code))

@@ -55,6 +55,17 @@ def test_the_worst_case_is_one_that_ends_badly():
     )
 
 
+@pytest.mark.slow
+def test_so_is_one_whose_limits_are_out_of_reach():
+    problem = fes.NLP(lambda y, u: ((y - 1) ** 2).sum(), fes.Box(0, 2), fes.Box(upper=1.2))
+    plant = fes.StaticPlant(lambda u, w: u + w, nu=1, nw=1)
+    loop = fes.ClosedLoop(plant, fes.SafeGradient(problem, [[1.0]], 0.3), 1.0, 0.1)
+    effort = fes.metrics.Mean(lambda sample: sample.u[0] ** 2)
+    with pytest.warns(UserWarning, match="ends badly"):
+        worst = fes.worst_case(loop, {"disturbance.value": (0, 1.5)}, effort, steps=50)
+    assert worst.params["disturbance.value"] > 1.2 and worst.status == Status.SOFTENED
+
+
 def test_a_wrong_sign_is_not_stable():
     loop = regulated(fes.StaticPlant(fes.Parametric(lambda u, w, k: k * u, k=1.0), nu=1), [[1.0]])
     found = fes.stable_intervals(loop, "plant.h.k", (-2.05, 6.0), points=64)
