@@ -1,7 +1,9 @@
 """The linearisations at all the levels that a loop's signals take."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from .._arguments.status import Status
 from .._compile.devices import Effort
@@ -9,15 +11,27 @@ from .._compile.jax_internals import at_top_level
 from .._compile.programs import executable
 from .._kernel.call import in_kernel
 from .._numerics.loops import rows_of, select
-from .._numerics.types import Scalar
+from .._numerics.types import Count, Scalar
 from ..signals._base import AbstractSignal
-from ..signals._levels import far_end, is_endless, last_step, level_times, varying_in
+from ..signals._levels import (
+    FEW,
+    far_end,
+    furthest_apart,
+    is_endless,
+    last_step,
+    level_times,
+    spanning,
+    varying_in,
+)
 from ..simulation._loop import ClosedLoop
 from ._equilibrium import checked, follow
 from ._equilibrium_problem import EquilibriumProblem
 from ._finder import Finder
 from ._tangents import Linearisation, tangents_at
 from ._view import Attempt
+
+_SURVEYED = 128  # levels whose equilibria are found, once for all periods and gains
+_LARGE = 64  # states, beyond which only the few are
 
 
 def moving_signals(loop: ClosedLoop) -> list[AbstractSignal]:
@@ -43,7 +57,9 @@ def _at_levels(
 ) -> Linearisation:
     end, is_open = horizon and horizon[1], horizon is not None and horizon[1] is None
     end = far_end(signals, horizon[0]) if horizon and is_open else end
-    finder, times = Finder(posed), level_times(signals, end)
+    spread = _SURVEYED if posed.plant.nx <= _LARGE else FEW
+    finder, (times, extremes) = Finder(posed), level_times(signals, end, spread)
+    order = jnp.argsort(times)
 
     def at_level(start: Attempt, t: Scalar) -> tuple[Attempt, Linearisation]:
         def solve() -> tuple[Attempt, Linearisation]:
@@ -53,9 +69,22 @@ def _at_levels(
 
         return in_kernel(solve) if as_kernel else solve()
 
-    levels = lax.scan(at_level, finder.start(jnp.zeros(())), times)[1]
-    if not is_open:
+    levels = lax.scan(at_level, finder.start(jnp.zeros(())), times[order])[1]
+    if is_open:
+        # Any ramp leaves the plant's range in the end, and nothing says that a run lasts so long.
+        is_beyond = (levels.rest.point.status != Status.OK) & (levels.t > last_step(signals))
+        levels = rows_of(levels, select(is_beyond, 0, jnp.arange(len(times))))
+    if spread == FEW or len(times) <= 2 * FEW + extremes:
         return levels
-    # Any ramp leaves the plant's range in the end, and nothing says that the run lasts so long.
-    is_beyond = (levels.rest.point.status != Status.OK) & (times > last_step(signals))
-    return rows_of(levels, select(is_beyond, 0, jnp.arange(len(times))))
+    values = jax.vmap(lambda t: [signal(t) for signal in signals])(levels.t)
+    return rows_of(levels, jnp.sort(_most_unlike(levels, values, jnp.argsort(order)[:extremes])))
+
+
+def _most_unlike(levels: Linearisation, values: list[Array], extremes: Count) -> Count:
+    """Those rows, any that fails, and those at which the loop differs most from all before."""
+    point = levels.rest.point
+    parts = lax.stop_gradient((values, point.u, point.dual, levels.plant, levels.sensitivity))
+    features = jnp.hstack([leaf.reshape(len(levels.t), -1) for leaf in jax.tree.leaves(parts)])
+    faults = 2 * (point.status != Status.OK) + (0 if levels.is_misled is None else levels.is_misled)
+    first = jnp.concatenate([extremes, faults.argmax()[None], furthest_apart(features)])
+    return spanning(features, first, len(first) + FEW - 1)

@@ -19,7 +19,7 @@ from .._compile.programs import executable
 from .._compile.watching import is_library
 from .._kernel.call import in_kernel
 from .._numerics.linalg import TINY, all_finite, matvec, value_and_jacobian
-from .._numerics.loops import flatten_floats, rows_of, strongly_typed, undifferentiated
+from .._numerics.loops import flatten_floats, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.runs import isolating_failures
 from .._numerics.scaling import uneven
@@ -31,6 +31,7 @@ from ..controllers._dither import dithering_in
 from ..controllers._predicting import near_rest
 from ..controllers._radius_scope import is_imperfect, needs_own_rest
 from ..controllers._sensitivity import prepared
+from ..controllers._shared_at_rest import on_each_side
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
 from ..simulation._history import check_history, with_history
@@ -60,14 +61,15 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = None) -
     the run comes to rest at.
 
     If the disturbance, a set-point or a bound varies in time, it is the largest ρ over the levels
-    that they take: all of up to 16, or else the extremes of each channel and 15 levels that are
-    spread between them. The metric `"worst_time"` says where that is. A ramp or a plain function
+    that they take: all of up to 16, or else the extremes of each channel and those at which
+    the loop differs most. The metric `"worst_time"` says where that is. A ramp or a plain function
     of t is followed for 1,000 periods, or in `measure` and `sweep` to the end of the run.
 
     The past inputs that a dead time holds count as states. Counters, switches and schedules count
     with their first values; `sweep` has `"final_spectral_radius"` for their last. What neither u
     nor y can show does not count: a conserved total, a hidden mode at rest, or a common rise of two
-    multipliers. The result is differentiable once. It is NaN, with a warning outside
+    multipliers. A game's shared limit that binds from one side only, as in an equality, counts
+    with its slower side. The result is differentiable once. It is NaN, with a warning outside
     transformations, if there is no fixed point.
 
     With a `LearnedSensitivity`, it is that of the loop without dither, with S held at the learned
@@ -156,18 +158,28 @@ def radii_of(
 ) -> tuple[Radii, StatusCode]:
     """At the level of `near`, or at each of them."""
 
-    def at_level(near: Linearisation) -> tuple[Scalar, StatusCode]:
-        return _radius_of(loop, near, status, near.t, sample, differentiable)
+    def at_level(near: Linearisation) -> tuple[Vector, Vector, StatusCode]:
+        def of(controller: AbstractController) -> tuple[Scalar, Scalar, StatusCode]:
+            rested = controller, state
+            radius, code = _radius_of(short, near, status, rested, differentiable)
+            return radius, near.t, code
 
+        controller, state = _controller_at_rest(short, near, near.t, sample)
+        return on_each_side(of, controller)
+
+    short = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     if near.t.ndim == 0:
-        radius, code = at_level(near)
-        return Radii(*rows_of((radius, near.t), None), loop.tau), code
-    radii, codes = jax.vmap(at_level)(near)
+        radii, times, codes = at_level(near)
+    else:
+        by_side = jax.vmap(at_level)(near)
+        radii, times, codes = jax.tree.map(lambda a: lax.collapse(a, 0, 2), by_side)
+    if len(codes) == 1:
+        return Radii(radii, times, loop.tau), codes[0]
     # A level without a radius outweighs one with a wrong sign.
     gravest = jnp.argmax(
         1 * (codes != Status.OK) + ((codes != Status.OK) & (codes != Status.WRONG_SIGN))
     )
-    return Radii(radii, near.t, loop.tau), codes[gravest]
+    return Radii(radii, times, loop.tau), codes[gravest]
 
 
 def why_no_radius(loop: ClosedLoop) -> str | None:
@@ -214,8 +226,7 @@ def _radius_of(
     loop: ClosedLoop,
     near: Linearisation,
     status: Outcome,
-    t: Scalar,
-    sample: Count | None,
+    rested: tuple[AbstractController, PyTree],
     differentiable: bool,
 ) -> tuple[Scalar, StatusCode]:
     """ρ of the Jacobian in x, the controller's state and any past inputs.
@@ -223,8 +234,7 @@ def _radius_of(
     The plant's side of it comes from whatever advances the plant; see `advanced_near_rest`.
     In a sweep it may be `Provisional`.
     """
-    loop = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
-    controller, state = _controller_at_rest(loop, near, t, sample)
+    (controller, state), t = rested, near.t
     tangent = near.plant or tangent_plant(loop.plant, near.rest.point)
     nearby = advanced_near_rest(loop, tangent, near.rest.point)
     period = PeriodMap(eqx.tree_at(lambda loop: loop.controller, nearby, controller))

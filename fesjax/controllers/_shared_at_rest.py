@@ -4,24 +4,30 @@ Their multipliers can then rise together without moving any player. That directi
 but nothing can see it, so the spectral radius leaves it out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from .._compile.outlines import with_fields
 from .._numerics.linalg import matmul, matvec
+from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
 from .._numerics.types import Count, Gain, Input, Matrix, Output, Vector
 from ..problems._game import Game, shared_excess, shared_rows
+from ._base import AbstractController
 from ._game_steps import Moves
 
 
 class SharedAtRest(NamedTuple):
     binds: Bool[Array, " m"]
     merged: Matrix | None  # from a change of λ to one with the same effect, in independent rows
+    # A limit that is touched with λ = 0 binds from one side only. This is without those.
+    other_side: "SharedAtRest | None" = None
 
     @classmethod
     def of(cls, moves: Moves, u: Input, y: Output, S: Gain, dual: Vector) -> "SharedAtRest":
@@ -30,11 +36,23 @@ class SharedAtRest(NamedTuple):
         rows = shared_rows(moves.game, S)
         binds = (dual > 0) | _touched(moves.game, rows, u, y)
         pushes = jax.jacfwd(lambda dual: moves.of_all(u, y, matvec(rows.T, dual), S, None))(dual)
-        return cls(binds, _in_independent_columns(pushes * binds))
+        sides = jnp.stack([binds, dual > 0])
+        merged = jax.vmap(lambda binds: _in_independent_columns(pushes * binds))(sides)
+        return cls(sides[0], merged[0], cls(sides[1], merged[1]))
 
     def seen(self, change: Array) -> Array:
         """Changes of λ, along the last axis, without their parts that move no player."""
         return self.binds * change if self.merged is None else matmul(change, self.merged.T)
+
+
+def on_each_side(fn: Callable[[AbstractController], PyTree], at_rest: AbstractController) -> PyTree:
+    """The results for a controller near rest, with a row for each of its linearisations."""
+    shared = getattr(at_rest, "shared", None)
+    if not isinstance(shared, SharedAtRest) or shared.other_side is None:
+        return rows_of(fn(at_rest), None)
+    sides = shared._replace(other_side=None), shared.other_side
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), *sides)
+    return jax.vmap(lambda side: fn(with_fields(at_rest, shared=side)))(both)
 
 
 def _touched(game: Game, rows: Matrix, u: Input, y: Output) -> Bool[Array, " m"]:

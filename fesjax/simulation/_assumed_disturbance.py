@@ -69,9 +69,8 @@ def _compare(
 ) -> tuple[Array, Array]:
     plant, problem, times = model.plant, problem.at(0.0), jnp.zeros(1)
     if not disturbance.is_constant:
-        times = level_times(
-            [disturbance], far_end([disturbance], tau) if is_endless([disturbance]) else None
-        )
+        end = far_end([disturbance], tau) if is_endless([disturbance]) else None
+        times = jnp.sort(level_times([disturbance], end)[0])
     levels = jax.vmap(lambda t: jnp.broadcast_to(disturbance(t), plant.nw))(times)
     bounds = problem.limits(plant.ny)[0]
     lower, upper = bounds if len(bounds) == 2 else (-np.inf, np.inf)

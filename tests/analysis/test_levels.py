@@ -28,6 +28,11 @@ SIGNALS = {
     "a rare level in a long log": (Samples(np.arange(5000.0), RARE), 3210.0),
     "a sine after a step": (Sine(1.0, 3.0) + Step(100.0, -5, 1), None),
     "a short pulse": (lambda t: jnp.where(jnp.abs(t - 500.2) < 0.01, 2.0, 0.0), 500.2),
+    "a knot of a table": (
+        lambda t: jnp.interp(t, np.arange(5000) / 10, np.where(RARE == 2, 2, -RARE)),
+        321.0,
+    ),
+    "a smooth top": (lambda t: 2 * (t / 0.3) * jnp.exp(1 - t / 0.3), 0.3),
 }
 
 
@@ -41,6 +46,39 @@ def test_the_radius_is_that_of_the_worst_level(name):
     assert grid.spectral_radius == pytest.approx(1.4, rel=1e-9) and grid.status == fes.Status.OK
     assert humped(signal).disturbance(float(grid.worst_time)) == pytest.approx(2)
     assert time is None or grid.worst_time == pytest.approx(time, abs=0.01)
+
+
+@pytest.mark.slow
+def test_the_worst_level_need_be_no_extreme_of_a_channel():
+    log = np.random.default_rng(0).uniform(1, 3, (500, 2))
+    plant = fes.StaticPlant(lambda u, w: w[0] / w[1] * u, nu=1, nw=2)
+    controller = fes.ProximalGradient(TRACK, [[1.0]], 0.8)
+    loop = fes.ClosedLoop(plant, controller, 1.0, Samples(np.arange(500.0), log))
+    assert fes.spectral_radius(loop) == pytest.approx(0.8 * (log[:, 0] / log[:, 1]).max() - 1)
+    # The input is on a bound for all but a fiftieth of the time.
+    narrow = fes.ProximalGradient(fes.NLP(TRACK.cost, fes.Box(-0.1, 0.1)), [[1.0]], 2.5)
+    loop = fes.ClosedLoop(fes.StaticPlant(lambda u, w: u + w, nu=1, nw=1), narrow, 1.0, Sine(3.0))
+    assert fes.spectral_radius(loop) == pytest.approx(1.5)
+
+
+@pytest.mark.slow
+def test_an_equality_that_binds_from_one_side_has_the_rate_of_its_run():
+    costs = [lambda y, u, best=best: (u[0] - best) ** 2 / 2 for best in (3.0, 2.0)]
+    game = fes.Game(costs, coupling=fes.Polyhedron([[1, 1], [-3, -3]], [2.0, -6.0]))
+    controller = fes.ForwardBackward(game, np.eye(2), 0.5, 0.01)
+    loop = fes.ClosedLoop(fes.StaticPlant(lambda u, w: u, nu=2), controller, 1.0)
+    errors = np.abs(fes.simulate(loop, 400).u[:, 0] - 1.5)
+    assert fes.spectral_radius(loop) == pytest.approx(errors[-1] / errors[-2], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("late", [Ramp(0.01, start=5e3), lambda t: 2.0 * (t > 5e3)])
+def test_a_late_disturbance_that_misleads_a_model_is_refused(late):
+    problem = fes.NLP(lambda y, u: ((y - 1) ** 2 + u**2).sum())
+    with pytest.raises(ValueError, match="assumes w = 0"):
+        fes.ClosedLoop(
+            HUMP, fes.ProximalGradient(problem, fes.ModelSensitivity(HUMP), 0.01), 1, late
+        )
 
 
 def test_one_point_is_asked_for_by_t_or_w_and_tune_weighs_all():
@@ -136,11 +174,15 @@ def sharing(kind, rows, bounds):
 
 @pytest.mark.parametrize("kind", ["coordinator", pytest.param("ring", marks=pytest.mark.slow)])
 def test_multipliers_that_rise_together_do_not_count(kind):
+    def rate(loop):
+        inputs = np.asarray(fes.simulate(loop, 3000).u)
+        errors = np.abs(inputs - inputs[-1]).max(axis=1)
+        first, last = (np.flatnonzero(errors > level)[-1] for level in (1e-4, 1e-12))
+        return 1e-8 ** (1 / (last - first))
+
     loop = sharing(kind, [[1, 2, 1], [-1, -2, -1]], [1.0, -1.0])
-    inputs = np.asarray(fes.simulate(loop, 3000).u)
-    errors = np.abs(inputs - inputs[-1]).max(axis=1)
-    first, last = (np.flatnonzero(errors > level)[-1] for level in (1e-4, 1e-12))
-    assert fes.spectral_radius(loop) == pytest.approx(1e-8 ** (1 / (last - first)), abs=0.015)
+    one_side = loop.replace({"controller.problem.coupling.b": [1.0, 50.0]})
+    assert fes.spectral_radius(loop) == pytest.approx(max(rate(loop), rate(one_side)), abs=0.015)
 
 
 class Counting(fes.AbstractController):
