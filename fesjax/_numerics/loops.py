@@ -99,7 +99,7 @@ def joined(pieces: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(join, *pieces)
 
 
-def rows_of(tree: Carry, index: int | slice | np.ndarray | None) -> Carry:
+def rows_of(tree: Carry, index: int | slice | Array | np.ndarray | None) -> Carry:
     return jax.tree.map(lambda rows: rows[index], tree)
 
 
