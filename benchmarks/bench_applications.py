@@ -53,7 +53,7 @@ for price in (25.0, 1000.0):  # kWh per K·h; the first is the paper's η / 2
     best = fes.tune(
         quick,
         {"margin": (0.0, 1.5), "damping": (1.0, 1e7, "log")},
-        fes.metrics.Integral(fes.Parametric(weighted_cost, price=price)),
+        fes.metrics.Sampled(fes.metrics.Integral(fes.Parametric(weighted_cost, price=price))),
         duration=days,
         over={"seed": range(100, 104)},
         margin=None,
@@ -65,7 +65,9 @@ for price in (25.0, 1000.0):  # kWh per K·h; the first is the paper's η / 2
     contenders[f"tuned at {price:g}"] = best.params
 
 print("  Mean ± standard deviation on 32 other seeds:")
-metrics = BUILDING_METRICS | {"after 1 h": fes.metrics.Integral(later_violation)}
+metrics = BUILDING_METRICS | {
+    "after 1 h": fes.metrics.Sampled(fes.metrics.Integral(later_violation))
+}
 means = {}
 for name, options in contenders.items():
     build = functools.partial(quick, **options)

@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 _PAPERS_SAVINGS = {"violation": 27.84, "total_cost": 32.29}  # in per cent
 _MIDDLE = 22.5  # of the comfort band
 
+
+def _summed(fn: Callable[[Any], Any], units: str) -> fes.metrics.Sampled:
+    """As a building's meters log it. Following 113 states between the samples costs far more."""
+    return fes.metrics.Sampled(fes.metrics.Integral(fn, units=units))
+
+
 # Electricity, the rooms' summed time outside the band, and the objective, whose unit is the watt.
 BUILDING_METRICS = {
-    "energy": fes.metrics.Integral(lambda s: (POWER * s.u).sum() / (1000 * HOUR), units="kWh"),
-    "violation": fes.metrics.Integral(lambda s: s.problem.violation(s.y, s.u) / HOUR, units="K·h"),
-    "total_cost": fes.metrics.Integral(
-        lambda s: s.problem.objective(s.y, s.u) / (1000 * HOUR), units="kWh"
-    ),
+    "energy": _summed(lambda s: (POWER * s.u).sum() / (1000 * HOUR), "kWh"),
+    "violation": _summed(lambda s: s.problem.violation(s.y, s.u) / HOUR, "K·h"),
+    "total_cost": _summed(lambda s: s.problem.objective(s.y, s.u) / (1000 * HOUR), "kWh"),
 }
 
 
@@ -34,7 +38,7 @@ def compare_building(
     """`BUILDING_METRICS` for both controllers and each seed, given keywords of `building`.
 
     The metrics are the `energy` in kWh, the `violation` of the band in K·h summed over the rooms,
-    and the `total_cost`, which is the integral of the objective.
+    and the `total_cost`, which is the integral of the objective. They are sums over the samples.
     """
     build, duration = functools.partial(building, **options), options.get("days", 4) * DAY
     return _under_each_controller(build, {"seed": list(seeds)}, duration, progress)
