@@ -234,7 +234,7 @@ def test_a_cost_with_a_range_of_curvature():
     loop = loop_under(bent)
     assert "not quadratic" in str(fes.certify(loop))
     assert fes.spectral_radius(loop) <= fes.certify(loop, curvature=(0.5, 1)).rate < 1
-    assert "leaves the stated range" in str(fes.certify(loop, curvature=(0.5, 0.6)))
+    assert "outside the stated range" in str(fes.certify(loop, curvature=(0.5, 0.6)))
     mixed = loop_under(lambda y, u: bent(y, u) + 0.1 * (y * u).sum())
     assert "plus a function of y" in str(fes.certify(mixed, curvature=(0.5, 1)))
     metric = Certified(curvature=(0.5, 1), gain_error=0.01)

@@ -39,9 +39,11 @@ def test_a_wrong_derivative_rule_in_the_cost():
 @pytest.mark.slow
 def test_a_missed_pulse():
     def pulse(t):
-        return 50.0 * (jnp.abs(t - 4.713) < 0.002)
+        # Within a loop, the trace does not show when it comes.
+        return jax.lax.fori_loop(0, 1, lambda _, w: 50.0 * (jnp.abs(t - 4.713) < 0.002), 0.0)
 
-    report = fes.cross_check(regulated(spring_plant(), [[1]], 0.2, disturbance=pulse), 4)
+    denied = fes.signals.Function(pulse, jumps=[0])
+    report = fes.cross_check(regulated(spring_plant(), [[1]], 0.2, disturbance=denied), 4)
     assert failures(report) == {"run"} and "at t = 6. w may have a pulse" in report["run"].note
     declared = fes.signals.Function(pulse, jumps=[4.711, 4.715])
     assert fes.cross_check(regulated(spring_plant(), [[1]], 0.2, disturbance=declared), 4).passed

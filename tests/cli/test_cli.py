@@ -173,8 +173,8 @@ def test_the_column_over_period_and_delay(tmp_path, capsys):
     np.testing.assert_allclose(radii.sel(delay=0), expected, atol=1e-8)
     assert radii.sel(tau=1, delay=10) > 1
     words = ["tune", "column", "tau=1:20", "--iterations", "30", "--out", str(tmp_path)]
-    assert main(words) == 0 and "--loss decay_rate" in capsys.readouterr().out
-    assert main([*words, "--loss", "decay_rate"]) == 0
+    assert main([*words, "--loss", "spectral_radius"]) == 0
+    assert "--loss decay_rate" in capsys.readouterr().out and main(words) == 0
     assert "largest decay_rate" in capsys.readouterr().out
     assert json.loads((tmp_path / "tune.json").read_text())["params"]["tau"] < 10
 

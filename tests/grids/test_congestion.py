@@ -117,7 +117,7 @@ def test_the_defaults_stop_before_a_long_line_sags():
     grid = fes.grids.from_pandapower(net)
     model, frozen = (
         fes.simulate(fes.scenarios.voltage_control(grid, **options), 250)
-        for options in ({}, {"sensitivity": "frozen"})
+        for options in ({}, {"sensitivity": "frozen", "controller": "primal-dual"})
     )
     net.gen.p_mw = float(model.u[-1, 0])
     pp.runpp(net, numba=False)

@@ -73,7 +73,7 @@ def test_lag_map_and_sensor(middle):
     rest = scipy.optimize.brentq(lambda u: bend(u) - 1, 0, 1, xtol=1e-15)
     A = [[-2, 0], [0.7 * (1 + 0.9 * rest**2), -0.7]]
     radius = integral_radius(A, [[2], [0]], [[0, 1]], [[0.3]], 2.0)
-    assert fes.spectral_radius(loop) == pytest.approx(radius, rel=1e-9)
+    assert fes.spectral_radius(loop, t=0) == pytest.approx(radius, rel=1e-9)
 
 
 @pytest.mark.slow

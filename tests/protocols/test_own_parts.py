@@ -223,7 +223,7 @@ class BackwardsOnly(Euler):
 
 
 @pytest.mark.slow
-def test_the_radius_is_that_of_the_map_that_a_users_integrator_makes():
+def test_the_radius_is_that_of_the_map_that_a_users_integrator_makes(monkeypatch):
     def loop_with(integrator):
         plant = fes.Plant(lambda x, u, w: u - x - x**3, lambda x, w: x, nx=1, nu=1)
         problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum())
@@ -238,6 +238,8 @@ def test_the_radius_is_that_of_the_map_that_a_users_integrator_makes():
     grid = fes.sweep(loop_with(Euler()), {"tau": taus}, metrics="spectral_radius")
     np.testing.assert_allclose(grid.spectral_radius, [radius(1 - 4 * tau, tau) for tau in taus])
     for integrator in ByCallback(), BackwardsOnly():
-        with pytest.warns(UserWarning, match="cannot differentiate.*is_accurate"):
-            found = fes.spectral_radius(loop_with(integrator))
+        with pytest.raises(ValueError, match="cannot differentiate.*is_accurate"):
+            fes.spectral_radius(loop_with(integrator))
+        monkeypatch.setattr(type(integrator), "is_accurate", True)
+        found = fes.spectral_radius(loop_with(integrator))
         assert found == pytest.approx(radius(np.exp(-1.6), (1 - np.exp(-1.6)) / 4))

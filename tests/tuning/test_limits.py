@@ -85,9 +85,9 @@ def notched(notch=9.0, radius=1.0):
 @pytest.mark.slow
 def test_a_parameter_without_a_slope_is_named_and_the_search_finds_it():
     with pytest.warns(UserWarning, match="never saw a slope in notch, .*method='search'"):
-        fes.tune(notched, {"notch": (1, 60)})
+        fes.tune(notched, {"notch": (1, 60)}, method="gradient")
     radii = fes.sweep(notched, {"notch": np.arange(1.0, 61)}, metrics="spectral_radius")
-    best = fes.tune(notched, {"notch": (1, 60)}, method="search")
+    best = fes.tune(notched, {"notch": (1, 60)})
     assert best.loss == pytest.approx(radii.spectral_radius.min().item())
 
 

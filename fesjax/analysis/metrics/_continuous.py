@@ -45,7 +45,7 @@ class Continuous(AbstractMetric):
     metric: Reduction
 
     def __init__(self, metric: str | AbstractMetric) -> None:
-        reduction = as_fold(metric.metric if isinstance(metric, Continuous) else metric)
+        reduction = sampled_version(as_fold(metric))
         if type(reduction) not in _GROUPS:
             kind = repr(metric) if isinstance(metric, str) else f"a {type(metric).__name__}"
             raise TypeError(
