@@ -17,7 +17,8 @@ from ..io._files import MIB, PathLike, check_archive, existing_file, naming, par
 
 _SIZE_LIMIT = 8192 * MIB
 _FLOATS = "Real", "Float32", "Float64"
-_FATAL = 4  # the status after which no function of an FMU may be called
+# After the first an instance may only be freed, and after the second nothing may be called.
+_ERROR, _FATAL = 3, 4
 
 # Those that run, of the FMUs that allow one instance per process, by their GUIDs.
 _sole: weakref.WeakValueDictionary[str, "Unit"] = weakref.WeakValueDictionary()
@@ -52,11 +53,20 @@ class Unit:
                 fmpy.extract(file, self._folder.name)
         self._variables = {variable.name: variable for variable in model.modelVariables}
         self._is_third, self._instance = model.fmiVersion[0] == "3", None
+        self._may_terminate = self._is_lost = False
+        self.tolerance = float(getattr(model.defaultExperiment, "tolerance", None) or 0) or None
         self.varies_step: bool = model.coSimulation.canHandleVariableCommunicationStepSize
         self.internal_step = float(model.coSimulation.fixedInternalStepSize or 0)
 
     def inputs(self, names: Sequence[str] | str | None) -> list[Variable]:
-        chosen = self._chosen("input", names, self._with_causality("input"))
+        """A tunable parameter is one only if it is named."""
+        known = self._with_causality("input")
+        for name in [names] if isinstance(names, str) else names or ():
+            if name in self._with_causality("parameter"):
+                if self._variables[name].variability != "tunable":
+                    raise ValueError(f"{name!r} is a fixed parameter. Give it in parameters=.")
+                known.append(name)
+        chosen = self._chosen("input", names, known)
         if others := [variable for variable in chosen if variable.kind not in _FLOATS]:
             raise ValueError(
                 f"The input {others[0].name!r} is not real. Name the others as inputs=."
@@ -67,7 +77,7 @@ class Unit:
         known = self._with_causality("output") if names is None else list(self._variables)
         return self._chosen("output", names, known)
 
-    def start_values(self, values: Mapping[str, Numbers]) -> dict[Variable, list[Numbers]]:
+    def start_values(self, values: Mapping[str, Numbers]) -> dict[str, Numbers]:
         settable = [
             name
             for name, variable in self._variables.items()
@@ -88,8 +98,8 @@ class Unit:
                     f"{name} takes {len(variable.labels)} of the type {variable.kind}, but is "
                     f"given {value!r:.80}."
                 )
-            is_whole = not is_text and variable.kind not in _FLOATS
-            starts[variable] = list(map(int, entries)) if is_whole else entries
+            _require_in_range(variable, entries)
+            starts[name] = entries if self._variables[name].shape else entries[0]
         return starts
 
     def _with_causality(self, causality: str) -> list[str]:
@@ -118,34 +128,38 @@ class Unit:
 
     def start(
         self,
-        t: float,
-        parameters: Mapping[Variable, list[Numbers]],
+        experiment: Mapping[str, float | None],
+        parameters: Mapping[str, Numbers],
         inputs: list[Variable],
         u: np.ndarray,
     ) -> None:
         """With a new instance, since `reset` is optional, and clears the start values."""
         self._free()
-        model = self._model
+        if self._is_lost:
+            raise RuntimeError("The FMU has had a fatal error, and must not be called again.")
+        model, apply = self._model, self._fmpy.simulation.apply_start_values
         is_sole = model.coSimulation.canBeInstantiatedOnlyOncePerProcess
         if is_sole and _sole.setdefault(model.guid, self) is not self:
             raise ValueError("This FMU allows one instance per process. Close the other one first.")
         with contextlib.chdir(os.curdir), self._failing("to load"):  # loading changes the folder
             fmu = self._fmpy.instantiate_fmu(self._folder.name, model, "CoSimulation")
         self._instance = fmu
-        with self._failing("to initialise"):
-            for variable, values in parameters.items():
-                getattr(fmu, f"set{variable.kind}")([variable.reference], values)
+        hint = " (some FMUs need stop_time=)" * (experiment["stopTime"] is None)
+        with self._failing(f"to initialise{hint}"):
+            if not self._is_third:
+                fmu.setupExperiment(**experiment)
+            # FMI 2 takes inputs only in the initialisation mode.
+            left = apply(fmu, model, dict(parameters), lambda v: v.causality != "input")
+            fmu.enterInitializationMode(**experiment if self._is_third else {})
+            apply(fmu, model, left)
             self.set(inputs, u)
-            if self._is_third:
-                fmu.enterInitializationMode(startTime=t)
-            else:
-                fmu.setupExperiment(startTime=t)
-                fmu.enterInitializationMode()
             fmu.exitInitializationMode()
+        self._may_terminate = True
 
     def set(self, variables: list[Variable], values: np.ndarray) -> None:
         ends = np.cumsum([len(variable.labels) for variable in variables])
         for variable, own in zip(variables, np.split(values, ends[:-1]), strict=True):
+            _require_in_range(variable, own.tolist())
             with self._failing(f"to take {variable.name} = {own.squeeze()}"):
                 getattr(self._instance, f"set{variable.kind}")([variable.reference], own.tolist())
 
@@ -177,19 +191,40 @@ class Unit:
         try:
             yield
         except Exception as error:  # FMPy raises plain ones
-            if getattr(error, "status", None) == _FATAL:
-                self._instance = None
+            status = getattr(error, "status", None)
+            self._may_terminate &= status not in (_ERROR, _FATAL)
+            self._is_lost |= status == _FATAL
             raise RuntimeError(f"The FMU failed {where}: {error}") from error
 
     def _free(self) -> None:
         instance, self._instance = self._instance, None
         if _sole.get(self._model.guid) is self:
             del _sole[self._model.guid]
-        if instance is not None:
-            with contextlib.suppress(Exception):  # one that has failed need not terminate
+        if instance is not None and self._may_terminate:
+            with contextlib.suppress(RuntimeError), self._failing("to terminate"):
                 instance.terminate()
+        self._may_terminate = False
+        if instance is not None and not self._is_lost:
             instance.freeInstance()
 
     def close(self) -> None:
         self._free()
         self._folder.cleanup()
+
+
+def _require_in_range(variable: Variable, entries: list) -> None:
+    """ctypes would wrap a whole number in silence, and make a large float infinite."""
+    kind = variable.kind.replace("Integer", "Int32").lower()
+    if kind == "boolean":
+        least, most = 0, 1
+    elif "int" in kind:
+        least, most = np.iinfo(kind).min, np.iinfo(kind).max
+    elif kind == "float32":
+        least, most = int(np.finfo(kind).min), int(np.finfo(kind).max)
+    else:
+        return
+    if beyond := [e for e in entries if not (least <= e <= most or e in (math.inf, -math.inf))]:
+        raise ValueError(
+            f"{variable.name} is of the type {variable.kind}, from {least:,} to {most:,}, but is "
+            f"given {beyond[0]:,}."
+        )

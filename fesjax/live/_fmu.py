@@ -29,10 +29,14 @@ class FMU:
 
     Args:
         inputs, outputs: The names of the variables that are u and y. The defaults are all its
-            inputs and all its outputs. An array counts with all its entries.
+            inputs and all its outputs. An array counts with all its entries. A tunable parameter
+            may be named as an input.
         parameters: Start values by name, for its parameters, states and other inputs.
         step: The communication step, of which each period must be a multiple. The default is the
             whole period; for an FMU that cannot vary its step, the first one after each start.
+        stop_time: The time beyond which it is never run, which some FMUs must be told. The
+            default is none, since the file's own is often just an example.
+        tolerance: For its solver. The default is that of its default experiment, if it has one.
 
     Attributes:
         names: The labels of u and y, with their units.
@@ -46,9 +50,12 @@ class FMU:
         *,
         parameters: Mapping[str, Numbers] | None = None,
         step: float | None = None,
+        stop_time: float | None = None,
+        tolerance: float | None = None,
     ) -> None:
-        if step is not None:
-            positive(step=as_scalar("step", step))
+        given = {"step": step, "stop_time": stop_time, "tolerance": tolerance}
+        known = {name: as_scalar(name, v) for name, v in given.items() if v is not None}
+        finite(**known), positive(step=known.get("step"), tolerance=known.get("tolerance"))
         self._unit = unit = Unit(path)
         self._finalizer = weakref.finalize(self, unit.close)
         self._inputs, self._outputs = unit.inputs(inputs), unit.outputs(outputs)
@@ -56,6 +63,8 @@ class FMU:
         u, y = (sum((v.labels for v in side), ()) for side in (self._inputs, self._outputs))
         self.names = Names((), u, y, (), "time [s]")
         self._step = self._given_step = step
+        self._stop = math.inf if stop_time is None else float(stop_time)
+        self._tolerance = unit.tolerance if tolerance is None else float(tolerance)
         self._start: float | None = None
         self._t = math.nan  # NaN while it cannot go on
 
@@ -66,6 +75,8 @@ class FMU:
         finite(u=u, t0=t0, t1=t1)
         if t1 <= t0:
             raise ValueError(f"t1 must be after t0 = {t0:g}, but is {t1:g}.")
+        if t1 > self._stop + 1e-9 * (t1 - t0):
+            raise ValueError(f"t1 is {t1:g}, beyond the FMU's stop_time of {self._stop:g}.")
         starts = self._start in (None, t0)
         if not (starts or abs(t0 - self._t) <= 1e-9 * (t1 - t0) + 1e-14 * abs(t0)):
             stands = "has failed" if math.isnan(self._t) else f"stands at t = {self._t:g}"
@@ -79,9 +90,11 @@ class FMU:
         now, self._t = t0 if starts else self._t, math.nan
         if starts:
             self._start, self._step = t0, step if step or self._unit.varies_step else t1 - t0
-            self._unit.start(t0, self._parameters, self._inputs, u)
+            stop = self._stop if self._stop < math.inf else None
+            experiment = {"startTime": t0, "stopTime": stop, "tolerance": self._tolerance}
+            self._unit.start(experiment, self._parameters, self._inputs, u)
         self._unit.set(self._inputs, u)
-        for end in np.linspace(t0, t1, count + 1)[1:].tolist():
+        for end in np.linspace(t0, min(t1, self._stop), count + 1)[1:].tolist():
             now = self._unit.advance(now, self._step or end - now, end)
         y, self._t = self._unit.get(self._outputs), now
         return y

@@ -1,5 +1,6 @@
 """Real FMUs of both versions, built from Python. Each is used in a process of its own."""
 
+import contextlib
 import os
 import re
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+import fmpy
 import numpy as np
 import pytest
 
@@ -189,3 +191,76 @@ def test_what_cannot_run_is_refused_before_any_code_is_loaded(tmp_path):
             fes.live.FMU(*arguments, **options)
     with pytest.raises(ValueError, match="steps of 0.4"):
         fes.live.FMU(edited(file, "fixed.fmu", fixedInternalStepSize=0.4))([0.0], 0.0, 1.0)
+
+
+class Recorder:
+    """Stands for an instance, and fails with a status where it is told to."""
+
+    def __init__(self, failing=None, status=None):
+        self.calls, self.failing, self.status = [], failing, status
+
+    def __getattr__(self, name):
+        def call(*arguments, **keywords):
+            self.calls.append((name, keywords) if keywords else name)
+            if name == self.failing:
+                raise fmpy.fmi1.FMICallException(name, self.status)
+            return (False, False, False, 0.0) if name == "doStep" else [0.0]
+
+        return call
+
+
+@pytest.fixture(scope="module", params=[2, pytest.param(3, marks=pytest.mark.slow)])
+def described(request, tmp_path_factory):
+    version = request.param
+    whole = {2: "Integer", 3: "Int32"}[version]
+    more = f"""
+        from {{package}} import {whole}
+        self.seed = 1
+        fixed = dict(causality=Causality.parameter, variability=Variability.fixed)
+        self.register_variable({whole}("seed", **fixed))
+        for name in "gain", "trip":"""
+    source = SOURCE.replace('\n        for name in "gain", "trip":', more)
+    return version, built(version, tmp_path_factory.mktemp("fmu"), source)
+
+
+def test_the_calls_come_in_the_standards_order(described, monkeypatch):
+    (version, file), instance = described, Recorder()
+    monkeypatch.setattr(fmpy, "instantiate_fmu", lambda *_: instance)
+    options = {"parameters": {"seed": 2**31 - 1, "power": 1.0}, "stop_time": 3, "tolerance": 1e-7}
+    with fes.live.FMU(file, "gain", "skin", **options) as fmu:
+        fmu([1.0], 1.0, 3.0)
+        with pytest.raises(ValueError, match="beyond the FMU's stop_time of 3"):
+            fmu([1.0], 3.0, 4.0)
+    told, real = {"startTime": 1.0, "stopTime": 3.0, "tolerance": 1e-7}, "Real"
+    start = [("setupExperiment", told), "setInteger", "enterInitializationMode"]
+    if version == 3:
+        start, real = ["setInt32", ("enterInitializationMode", told)], "Float64"
+    assert instance.calls == [
+        *(*start, f"set{real}", f"set{real}", "exitInitializationMode"),
+        *(f"set{real}", "doStep", f"get{real}", "terminate", "freeInstance"),
+    ]
+    with pytest.raises(ValueError, match="seed is of the type Int.*given 2,147,483,648"):
+        fes.live.FMU(file, parameters={"seed": 2**31})
+    with pytest.raises(ValueError, match="fixed parameter"):
+        fes.live.FMU(file, "seed")
+
+
+@pytest.mark.parametrize(
+    ("failing", "status", "afterwards"),
+    [
+        ("doStep", 2, ["terminate", "freeInstance"]),
+        ("doStep", 3, ["freeInstance"]),
+        ("exitInitializationMode", 2, ["freeInstance"]),
+        ("doStep", 4, []),
+    ],
+)
+def test_what_is_called_after_a_failure(described, failing, status, afterwards, monkeypatch):
+    instances = [instance := Recorder(failing, status), Recorder()]
+    monkeypatch.setattr(fmpy, "instantiate_fmu", lambda *_: instances.pop(0))
+    with fes.live.FMU(described[1], outputs="skin") as fmu:
+        with pytest.raises(RuntimeError, match="The FMU failed"):
+            fmu([1.0], 0.0, 1.0)
+        with contextlib.nullcontext() if afterwards else pytest.raises(RuntimeError, match="fatal"):
+            fmu([1.0], 0.0, 1.0)
+    assert instance.calls[instance.calls.index(failing) + 1 :] == afterwards
+    assert len(instances) == (not afterwards)
