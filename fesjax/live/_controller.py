@@ -10,18 +10,22 @@ from jaxtyping import Array, PyTree
 from .._arguments.checks import check_all, finite, nonnegative, positive
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._arguments.status import Status, succeeded
+from .._compile.cache import keeping_programs
+from .._compile.functions import at_this_moment
 from .._compile.moments import moment
 from .._numerics.precision import float_type, require_chosen_precision
 from .._numerics.types import Numbers
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
 from ..controllers._predicting import Predicting, predictors_in
 from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
+from ..controllers.governor._governor import Governor
 from ..io._files import PathLike, naming
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
 from ..simulation._rows import check_rows, needed_rows, row_limit
-from ._sample import can_follow, compile_sample, made_ready
-from ._saved import Saved, identity_of, read_saved, require_same, restored, stored, write_saved
+from ._identity import Identity, Marks, require_same
+from ._sample import can_follow, made_ready, trace_sample
+from ._saved import Saved, read_saved, restored, stored, write_saved
 from ._signals import as_signals
 
 _STATUSES = {float(status): status for status in Status}
@@ -51,7 +55,7 @@ class Controller:
 
     Args:
         u0: The first input, shape (nu,), which the controller makes feasible.
-        tau: The period, if all samples are that far apart. Then `step` needs no time, and a
+        tau: The period, if the samples should be that far apart. Then `step` needs no time, and a
             `Governor` works out its predictions only once.
         ny: The number of measurements, for a controller that has no sensitivity to tell it by.
             Without it, such a controller is compiled in its first step.
@@ -87,6 +91,7 @@ class Controller:
             leaves, self._structure = jax.tree.flatten(state)
             self._now = _Now(leaves, np.asarray(report), 0.0, None)
             self._controller, self._nu = controller, len(report) - 1
+            self._marks = Marks(at_this_moment(controller), None)
             self._tau = None if tau is None else float(tau)
             self._tolerance = as_vector("tolerance", tolerance, self._nu)
             nonnegative(tolerance=self._tolerance)
@@ -97,14 +102,19 @@ class Controller:
             self._follows, self._ny = can_follow(self._ready, state), 0
             if ny is not None:
                 self._compile(as_count("ny", ny))
+            elif isinstance(controller, Governor):
+                self._compile(controller.model.ny)
             elif model := _sensitivity_of(controller):
                 self._compile(model.count_outputs(self._nu))
 
     def _compile(self, ny: int) -> None:
         if seeker := _sizing_seeker(self._controller):
             seeker.problem.check_sizes(self._nu, ny)
-        self._sample = compile_sample(self._ready, self.state, self._tolerance, ny, self._follows)
-        self._blank = np.full(self._nu + ny + 1, np.nan, float_type())
+        traced = trace_sample(self._ready, self.state, self._tolerance, ny, self._follows)
+        with keeping_programs():
+            self._sample = traced.lower().compile()
+        self._marks = Marks(self._marks.controller, traced.jaxpr)
+        self._blank = np.full(self._nu + ny + 2, np.nan, float_type())
         self._sample(self._now.leaves, self._blank)  # the first call is slow
         self._ny = ny
 
@@ -112,33 +122,47 @@ class Controller:
         """The input to hold until the next sample, shape (nu,).
 
         Args:
-            y: The measurement, shape (ny,). If it is None, or any entry is NaN, infinite or
-                masked, the input and the state are held, with the status `MISSED`. They are also
-                held if the step fails, and the status then says why.
+            y: The measurement, shape (ny,). If it is None, or any entry is NaN, masked or so
+                large that its square overflows, the plant's input and the state are held, with the
+                status `MISSED`. They are also held if the step fails, and the status then says why.
             t: The time of the measurement. The default is `tau` after the last one. A controller
-                whose problem is constant needs neither.
+                whose problem is constant needs neither. A governor follows the true time.
             applied: The input that the plant has really had since the last sample. If it is not
                 the returned one, the step starts from it, and changes nothing but the input, so
-                that no multiplier winds up. The status is then `OVERRIDDEN`.
+                that no multiplier winds up. The status is then `OVERRIDDEN`, or `UNGUARDED` if a
+                governor cannot vouch for that input.
         """
         now, nu = self._now, self._nu
         if not self._ny:
             if y is None:
-                self._now = now._replace(report=np.r_[self.input, Status.MISSED], t=self._time(t))
-                return self.input
+                return self._miss_first(t, applied)
             self._compile(as_signals("y", y, None).size)
         signals = self._blank.copy()
-        signals[-1] = t = self._time(t)
+        signals[-2] = t = self._time(t)
+        signals[-1] = t - now.t  # here, since float32 is too coarse for a clock
         if y is not None:
-            signals[nu:-1] = as_signals("y", y, self._ny)
+            signals[nu:-2] = as_signals("y", y, self._ny)
         if applied is not None:
-            if not self._follows:
-                kind = type(self._controller).__name__
-                raise TypeError(f"{kind} must define with_input(state, u) to take applied=.")
-            signals[:nu] = as_signals("applied", applied, nu)
+            signals[:nu] = self._as_applied(applied)
         leaves, report = self._sample(now.leaves, signals)
         self._now = now = _Now(leaves, np.asarray(report), t, signals)
         return now.report[:-1].astype(float)
+
+    def _as_applied(self, applied: Numbers) -> np.ndarray:
+        if not self._follows:
+            kind = type(self._controller).__name__
+            raise TypeError(f"{kind} must define with_input(state, u) to take applied=.")
+        return as_signals("applied", applied, self._nu)
+
+    def _miss_first(self, t: float | None, applied: Numbers) -> np.ndarray:
+        """Nothing is compiled until the size of y is known."""
+        u, state, t = self.input, self.state, self._time(t)
+        if applied is not None:
+            real = self._as_applied(applied)
+            u = np.where(abs(real - u) > np.asarray(self._tolerance), real, u)
+            state = self._ready.with_input(state, as_vector("applied", u))
+        self._now = _Now(jax.tree.leaves(state), np.r_[u, Status.MISSED], t, None)
+        return self.input
 
     def _time(self, given: float | None) -> float:
         last = self._now.t
@@ -190,8 +214,7 @@ class Controller:
     def save(self, path: PathLike) -> None:
         """Write the state to an NPZ file. If the process dies meanwhile, the old file stays."""
         now, options = self._now, (self._tau, self._ny, np.asarray(self._tolerance))
-        probes = self._probes()
-        identity = identity_of(self._controller, probes, self._answers(now.leaves, probes))
+        identity = self._identity(now.leaves, self._probes(), now.t)
         state = stored(jax.tree.unflatten(self._structure, now.leaves))
         write_saved(path, Saved(state, now.report, now.t, *options, identity))
 
@@ -200,7 +223,7 @@ class Controller:
         """Go on from a saved state, with its time, `tau` and `tolerance`.
 
         The file holds no code, so build the controller as before. Another kind of controller is
-        refused, and so is one with other numbers or another cost, unless it is `retuned`.
+        refused, and so is one with other numbers or other functions, unless it is `retuned`.
         """
         saved = read_saved(path)
         with naming(str(path)):
@@ -209,30 +232,30 @@ class Controller:
             live = cls(controller, saved.report[:-1], **options)  # type: ignore[arg-type]
             leaves, probes = restored(saved.state, live.state), saved.identity.probes
             if not retuned:
-                answers = live._answers(leaves, probes.astype(float_type()))
-                require_same(saved.identity, identity_of(controller, probes, answers))
+                require_same(saved.identity, live._identity(leaves, probes, saved.t))
         live._now = _Now(leaves, saved.report, saved.t, None)
         return live
 
     def _probes(self) -> np.ndarray:
-        """Signals near the last ones, by whose steps a controller can be recognised."""
+        """Rows [applied, y, t] near the last ones."""
         if not self._ny:
             return np.zeros((0, 0))
         last = self._blank if self._now.signals is None else self._now.signals
-        y = np.nan_to_num(last[self._nu : -1], posinf=0, neginf=0)
+        y = np.where(abs(last) < 1e18, last, 0.0)[self._nu : -2]
         spread = np.cos(np.arange(1, 4)[:, None] * np.arange(1, self._ny + 1))
-        probes = np.tile(self._blank, (3, 1))
+        probes = np.tile(self._blank[:-1], (3, 1))
         probes[:, self._nu : -1] = y + spread * np.c_[[0.01, 0.3, 3]] * np.where(y, abs(y), 1.0)
         probes[:, -1] = self.t + (self._tau or 1.0) * np.arange(1, 4)
         return probes
 
-    def _answers(self, leaves: list[Array], probes: np.ndarray) -> np.ndarray:
-        """One after the other, since some parts, such as a graph, reach u only by the state."""
+    def _identity(self, leaves: list[Array], probes: np.ndarray, t: float) -> Identity:
+        """The probes follow each other, since some parts reach u only by the state."""
         reports = []
-        for signals in probes:
-            leaves, report = self._sample(leaves, signals)
+        for row in probes:
+            signals = np.append(row, row[-1] - t).astype(float_type())
+            (leaves, report), t = self._sample(leaves, signals), row[-1]
             reports.append(report)
-        return np.array(reports)
+        return self._marks.identity(probes, np.array(reports))
 
 
 def _sizing_seeker(controller: AbstractController) -> AbstractSeeker | None:

@@ -22,7 +22,7 @@ from ..simulation._period import Signals
 from ..simulation._record import Samples, as_dataset
 from ..simulation._stamp import flags
 from ._controller import Controller
-from ._saved import as_plain
+from ._identity import as_plain
 from ._signals import Labels, Simulator, as_signals, names_of, require_simulator
 
 if TYPE_CHECKING:
@@ -40,8 +40,8 @@ class Record:
         u: The input that is held from that sample on.
         state: The controller's state at each sample.
         statuses: What the controller did at each sample.
-        status: `INTERRUPTED` if the run ended early, else its first failure, else
-            `OUTSIDE_LIMITS` as in `simulate`, else its first remark.
+        status: `INTERRUPTED` if the run ended early, else its first failure, else any
+            `UNGUARDED`, else `OUTSIDE_LIMITS` as in `simulate`, else its first remark.
         error: What ended it early, or None.
     """
 
@@ -175,6 +175,8 @@ def _outcome(
     remarks = [Status(code) for code in statuses if code != Status.OK]
     if failures := [s for s in remarks if not succeeded(s) and s != Status.MISSED]:
         return failures[0]
+    if Status.UNGUARDED in remarks:
+        return Status.UNGUARDED
     if (seen := np.isfinite(y).all(axis=1)).any():
         rows = Signals(*cast(tuple, (t, y[:, :0], y, u, y[:, :0])))
         outside = check_ending(Ending(controller, False), rows_of(rows, seen), None)

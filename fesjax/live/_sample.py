@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._compile.cache import keeping_programs
 from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import all_finite
@@ -16,7 +15,7 @@ from .._numerics.loops import select, strongly_typed
 from .._numerics.precision import float_type
 from .._numerics.types import Flag, Input, Numbers, Scalar, Vector
 from ..controllers._base import AbstractController
-from ..controllers._predicting import Predicting, at_period
+from ..controllers._predicting import after, at_period, frozen
 from ..controllers._sensitivity import prepared
 from ..signals._base import signals_in
 from ..simulation._period import require_same_kind
@@ -44,63 +43,71 @@ def can_follow(controller: AbstractController, state: PyTree) -> bool:
     return True
 
 
-def compile_sample(
+def trace_sample(
     controller: AbstractController, state: PyTree, tolerance: Numbers, ny: int, follows: bool
-) -> jax.stages.Compiled:
-    """From the state's leaves and [applied, y, t] to the next leaves and [u, status].
+) -> jax.stages.Traced:
+    """From the state's leaves and [applied, y, t, period] to the next leaves and [u, status].
 
     Each array costs microseconds on its way in or out, so the signals travel as one.
     """
     leaves, structure = jax.tree.flatten(state)
 
     def sample(leaves: list[Array], signals: Vector) -> tuple[list[Array], Vector]:
-        after, report = _sample(
+        later, report = _sample(
             controller, jax.tree.unflatten(structure, leaves), signals, tolerance, follows
         )
-        return jax.tree.leaves(after), report
+        return jax.tree.leaves(later), report
 
-    signals = np.zeros(len(tolerance) + ny + 1, float_type())
-    with keeping_programs():
-        return jax.jit(sample).lower(leaves, signals).compile()
+    return jax.jit(sample).trace(leaves, np.zeros(len(tolerance) + ny + 2, float_type()))
 
 
 @executable()
 def _sample(
     controller: AbstractController, state: PyTree, signals: Vector, tolerance: Input, follows: bool
 ) -> tuple[PyTree, Vector]:
-    (applied, y), t = jnp.split(signals[:-1], [len(tolerance)]), signals[-1]
-    asked, is_missed = _input(controller, state), ~all_finite(y)
-    differs = jnp.isfinite(applied) & (abs(applied - asked) > tolerance + _READ_BACK * abs(asked))
+    (applied, y), (t, length) = jnp.split(signals[:-2], [len(tolerance)]), signals[-2:]
+    asked, is_missed = _input(controller, state), ~_is_reading(y).all()
+    off = jnp.where(_is_reading(applied), abs(applied - asked) - _READ_BACK * abs(asked), 0.0)
+    start, is_overridden = jnp.where(off > tolerance, applied, asked), jnp.any(off > tolerance)
+    controller = after(controller, length, jnp.where(off > 0, applied, asked), tolerance)
 
     def told_of(u: Input, state: PyTree, condition: Flag) -> PyTree:
         return select(condition, controller.with_input(state, u), state) if follows else state
 
-    before = told_of(jnp.where(differs, applied, asked), state, is_overridden := differs.any())
+    before = told_of(start, state, is_overridden)
     stepped = strongly_typed(controller.step(before, jnp.where(is_missed, 0.0, y), t))
     require_same_kind(state, stepped)
     u = _input(controller, stepped)
     status = first_failure(
         *(signal.check_horizon(t) for signal in signals_in(controller)),
         controller.status(stepped),
-        fail_if(~all_finite(u) | _has_new_nan(before, stepped), Status.NONFINITE),
+        fail_if(~all_finite(u) | _has_overflowed(before, stepped), Status.NONFINITE),
     )
     holds = is_missed | ~succeeded(as_code(status))
-    idle = controller.coasting(before, t) if isinstance(controller, Predicting) else before
-    frozen = told_of(jnp.where(holds, asked, u), idle, is_overridden)
+    u, kept = jnp.where(holds, start, u), frozen(controller, before, stepped, t, holds)
+    kept = told_of(u, kept, is_overridden & ~holds)
+
+    # The governor's warning outranks the rest, since it is about the plant.
+    is_unguarded = jnp.any(off > 0) & (controller.status(kept) == Status.UNGUARDED)
     status = jnp.where(is_overridden & ~holds, Status.OVERRIDDEN, status)
-    report = jnp.append(jnp.where(holds, asked, u), jnp.where(is_missed, Status.MISSED, status))
-    return select(holds | is_overridden, frozen, stepped), report
+    status = jnp.where(is_unguarded, Status.UNGUARDED, jnp.where(is_missed, Status.MISSED, status))
+    return select(holds | is_overridden, kept, stepped), jnp.append(u, status)
 
 
 def _input(controller: AbstractController, state: PyTree) -> Input:
     return jnp.atleast_1d(jnp.asarray(controller.input(state), float))
 
 
-def _has_new_nan(before: PyTree, after: PyTree) -> Flag:
-    """A multiplier or an estimate would keep it for ever, even where the input does not show it."""
-    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+def _is_reading(values: Vector) -> Array:
+    """A number whose square overflows is a logger's mark for a fault, and no measurement."""
+    return jnp.isfinite(values * values)
+
+
+def _has_overflowed(before: PyTree, later: PyTree) -> Flag:
+    """A multiplier or an estimate would stay so for ever, even where the input does not show it."""
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(later), strict=True)
     news = [
-        (jnp.isnan(new) & ~jnp.isnan(old)).any()
+        (jnp.isnan(new) & ~jnp.isnan(old) | jnp.isinf(new) & jnp.isfinite(old)).any()
         for old, new in pairs
         if jnp.issubdtype(new.dtype, jnp.floating)
     ]

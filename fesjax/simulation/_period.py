@@ -9,10 +9,11 @@ from jaxtyping import PyTree
 from .._arguments.status import Outcome, as_code, first_failure
 from .._compile.programs import by_outline
 from .._numerics.loops import strongly_typed
-from .._numerics.types import Count, Disturbance, Input, Output, Scalar, State, StatusCode
+from .._numerics.types import Count, Disturbance, Input, Matrix, Output, Scalar, State, StatusCode
 from ..controllers._base import status_in_loop
-from ..controllers._predicting import Setting, at_period, predictors_in
+from ..controllers._predicting import Setting, Truth, at_period, predictors_in
 from ..controllers._sensitivity import prepared
+from ..signals._range import widened
 from ._delay import Past, channels_of, shifted
 from ._history import check_history
 from ._loop import ClosedLoop
@@ -25,6 +26,7 @@ class LoopState(NamedTuple):
     status: StatusCode
     y: Output | None = None  # kept if it depends on the input from before the update
     past: Past | None = None  # kept if there is a dead time
+    w_span: Matrix | None = None  # its least and its most so far, kept for a governor
 
 
 class Signals(NamedTuple):
@@ -58,7 +60,10 @@ class Observer:
             )
             status = first_failure(status, part.check_setting(setting))
         past = jnp.tile(self.input(z), (loop.history, 1)) if loop.history else None
-        return LoopState(x, z, as_code(first_failure(check_history(loop), status)), y, past)
+        span = None
+        if predictors_in(loop.controller) and not loop.disturbance.is_constant:
+            span = jnp.tile(jax.lax.stop_gradient(disturbance_at(loop, jnp.zeros(()))), (2, 1))
+        return LoopState(x, z, as_code(first_failure(check_history(loop), status)), y, past, span)
 
     def time(self, k: Count) -> Scalar:
         return jnp.asarray(k, dtype=float) * self.loop.tau
@@ -97,8 +102,13 @@ class PeriodMap(Observer):
         z = strongly_typed(self.controller.step(state.z, measured, t1))
         require_same_kind(state.z, z)
         status = first_failure(state.status, integrated, status_in_loop(self.controller, z))
+        if (span := state.w_span) is not None:
+            span = widened(span, loop.disturbance, t1 - loop.tau, t1)
+        for part in predictors_in(loop.controller):
+            truth = Truth(y, measured - y, None if span is None else span[1] - span[0])
+            status = first_failure(status, part.check_truth(truth))
         kept = y if loop.plant.has_feedthrough else None
-        return LoopState(x, z, as_code(status), kept, shifted(state.past, u))
+        return LoopState(x, z, as_code(status), kept, shifted(state.past, u), span)
 
     def advance(self, state: LoopState, k: Count) -> LoopState:
         """From sample `k` to the next."""

@@ -223,6 +223,20 @@ def test_a_failed_assumption_is_told_and_the_loop_still_ends_within_the_limit(ki
     assert run.status == Status.UNGUARDED and run.y[-1, 0] == pytest.approx(1.04, abs=1e-5)
 
 
+@pytest.mark.slow
+def test_a_simulation_is_judged_by_the_true_noise_and_the_true_load():
+    loop = governed()
+    noisy = fes.ClosedLoop(SISO, loop.controller, 5.0, noise=0.0)
+    grid = fes.sweep(noisy, {"noise": [0.0, 1e-9, -0.1, 0.1]}, 20, "cost")
+    assert grid.status.values.tolist() == [0, 0, Status.UNGUARDED, Status.UNGUARDED]
+    # No sample shows this sine, nor this pulse.
+    wave = governed(w=fes.signals.Sine(0.02, 2.5), disturbance_bound=0.02)
+    grid = fes.sweep(wave, {"disturbance.amplitude": [0.02, 0.0202]}, 20, "cost")
+    assert grid.status.values.tolist() == [0, Status.UNGUARDED]
+    pulse = governed(w=lambda t: 0.05 * (jnp.abs(t - 52) < 0.01), disturbance_bound=0.02)
+    assert [fes.simulate(pulse, n).status for n in (10, 11)] == [0, Status.UNGUARDED]
+
+
 def test_the_same_plant_in_other_states_or_as_a_function_is_guarded():
     T = np.array([[1e6, 3], [0, 1e-4]])
     other = fes.LinearPlant(T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T), Bw=T @ B)

@@ -237,6 +237,48 @@ def test_another_controllers_state_is_refused(other, cause, tmp_path):
     assert live.Controller.load(limited(0.21), file, retuned=True).input == pytest.approx(1)
 
 
+class Capped(fes.AbstractController):
+    """Its cap is no field, and no trial step comes near it."""
+
+    cap = 1e6
+
+    def init(self, u0):
+        return u0
+
+    def step(self, state, y, t=0.0):
+        return jnp.minimum(state - 0.1 * y, Capped.cap)
+
+    def input(self, state):
+        return state
+
+
+def test_a_difference_that_no_trial_step_shows_is_refused(tmp_path, monkeypatch):
+    def heater(target):
+        problem = fes.NLP(lambda y, u: ((y - target) ** 2).sum(), fes.Box(0, 5))
+        return fes.ProximalGradient(problem, [[100.0]], 1e-3)
+
+    rig, file = live.Controller(heater(500.0), [5.0]), tmp_path / "state"
+    rig.step([20.0])
+    rig.save(file)
+    live.Controller(Capped(), [0.0], ny=1).save(own := tmp_path / "own")
+    monkeypatch.setattr(Capped, "cap", 2e6)
+    with pytest.raises(ValueError, match="computes something else"):
+        live.Controller.load(Capped(), own)
+    monkeypatch.setattr("fesjax.live._identity.environment", lambda: {"build": "a later one"})
+    assert live.Controller.load(heater(500.0), file).input == 5
+    with pytest.raises(ValueError, match="other values"):
+        live.Controller.load(heater(501.0), file)
+
+
+@pytest.mark.slow
+def test_gains_that_were_defaults_may_be_written_out(tmp_path):
+    game = fes.Game(lambda y, u, i: (u[0] - i) ** 2, coupling=fes.Polyhedron([1, 1], 1), players=2)
+    chosen = fes.ForwardBackward(game, np.eye(2))
+    live.Controller(chosen, [0.0, 0.0]).save(file := tmp_path / "state")
+    written = fes.ForwardBackward(game, np.eye(2), chosen.gamma, chosen.gamma_c)
+    assert live.Controller.load(written, file).step([0, 0]).any()
+
+
 def test_the_state_of_players_on_another_graph_is_refused(tmp_path):
     def on(edges):
         limit = fes.Polyhedron(np.ones(3), 3.0)

@@ -58,6 +58,14 @@ class Budget(NamedTuple):
         return self.horizon() * (1 / self.longest_spacing() + 1 / namespace(tau).asarray(tau)) + 1
 
 
+class Lived(NamedTuple):
+    """A period on a rig, which need not be as it was planned."""
+
+    length: Scalar
+    held: Input | None  # if it is known
+    resolution: Input | float  # by how much the next input may miss the one that is asked for
+
+
 class Forecast(NamedTuple):
     """With x = X u + δ, a step d leads to y = y_rest + `free` δ + `forced` d at each row."""
 
@@ -68,6 +76,7 @@ class Forecast(NamedTuple):
     forced: Float[Array, "nu ny rows"]
     gap: Output
     status: StatusCode
+    lived: "Lived | None" = None
 
     @classmethod
     def at_rest(cls, model: LinearPlant, tau: Scalar | None) -> "Forecast":

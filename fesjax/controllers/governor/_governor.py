@@ -14,8 +14,10 @@ from ..._arguments.paths import absent, derived, derived_again, has_changed
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._compile.outlines import with_fields
 from ..._compile.programs import executable
+from ..._numerics.expm import expm
 from ..._numerics.linalg import matvec
-from ..._numerics.loops import strongly_typed
+from ..._numerics.loops import select, strongly_typed
+from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else
 from ..._numerics.structure import is_traced, namespace
 from ..._numerics.types import Flag, Input, Numbers, Output, Scalar, State, StatusCode, Time
@@ -36,15 +38,16 @@ from ...problems._sets import (
 from ...qp._program import Sides
 from ...signals._base import signals_in
 from .._base import AbstractController, problem_of
-from .._predicting import Predicting, Setting, predictors_in
+from .._predicting import Predicting, Setting, Truth, predictors_in
 from .._step_limit import per_input
 from ._admissible import nearest_step
 from ._assumptions import is_as_assumed
-from ._forecast import Budget, Forecast
+from ._forecast import Budget, Forecast, Lived
 from ._limits import Limits, Offsets
 from ._problem import GovernedProblem
 from ._proposals import aimed, propose
 from ._responses import Responses, responses_of
+from ._tracking import tracked
 
 
 class GovernorState(NamedTuple):
@@ -184,7 +187,11 @@ class Governor(AbstractController, Predicting):
         return self.controller.input(state.inner)
 
     def with_input(self, state: GovernorState, u: Input) -> GovernorState:
-        return state._replace(inner=self.controller.with_input(state.inner, u))
+        """No promise covers an input that the governor has not chosen, until it has judged it."""
+        inner = self.controller.with_input(state.inner, u)
+        is_foreign = jnp.any(self.controller.input(inner) != self.input(state))
+        status = first_failure(state.status, fail_if(is_foreign, Status.UNGUARDED))
+        return state._replace(inner=inner, status=as_code(status))
 
     def status(self, state: GovernorState) -> Outcome:
         return first_failure(self.controller.status(state.inner), state.status)
@@ -203,11 +210,38 @@ class Governor(AbstractController, Predicting):
         """The governor that the analysis takes, which keeps only the limits at rest."""
         return with_fields(self, _is_near_rest=True, _forecast=None)
 
-    def coasting(self, state: GovernorState, t: Scalar) -> GovernorState:
-        """The state at time t if that sample is not used. Only the model has moved."""
-        forecast = self._forecast or Forecast.at_rest(self.model, t - state.t)
-        rest = matvec(forecast.X, jnp.atleast_1d(self.input(state)))
-        return state._replace(x=rest + matvec(forecast.transition, state.x - rest), t=t)
+    def after(self, length: Scalar, held: Input | None, resolution: Input | float) -> Self:
+        """The governor for one live step, whose model follows what has really happened."""
+        # Nothing is left to move after that, and a clock may have started long ago.
+        length = jnp.minimum(length, or_else(1e3 * _budget(self).horizon(), jnp.inf))
+        if self._forecast is None:
+            forecast = Forecast.of(self.model, _budget(self), length, self.max_rows)
+        else:
+            forecast = self._forecast._replace(transition=expm(self.model.A * length))
+        return with_fields(self, _forecast=forecast._replace(lived=Lived(length, held, resolution)))
+
+    def owns(self, node: object) -> bool:
+        return isinstance(node, GovernorState)
+
+    def frozen(
+        self, before: GovernorState, stepped: GovernorState, t: Scalar, holds: Flag
+    ) -> GovernorState:
+        """Without a step, its status says whether the held input keeps y within the limits."""
+        forecast, limits = cast(Forecast, self._forecast), _limits(self)
+        u, is_own = _held(self, before)
+        unsettled = before.x - matvec(forecast.X, u)
+        room = limits.room(forecast, u, unsettled, before.offsets)
+        is_misled = before.is_misled | _is_outside(self, u)
+        is_judged_safe = before.started & room.is_left & room.rests_within(jnp.zeros_like(u))
+        is_safe = ~is_misled & (is_own | is_judged_safe)
+        coasted = before._replace(
+            x=matvec(forecast.X, u) + matvec(forecast.transition, unsettled),
+            t=t,
+            is_misled=is_misled,
+            status=as_code(fail_if(~is_safe, Status.UNGUARDED)),
+        )
+        moved = self.controller.with_input(before.inner, jnp.atleast_1d(self.input(stepped)))
+        return select(holds, coasted, stepped._replace(inner=moved))
 
     def check_setting(self, setting: Setting) -> Outcome:
         """`UNGUARDED` if the loop is not as the promise assumes."""
@@ -215,6 +249,15 @@ class Governor(AbstractController, Predicting):
         slowest, fastest = 1 / budget.horizon(), 1 / budget.longest_spacing()
         rates = jnp.nan_to_num(slowest * (fastest / slowest) ** np.linspace(-0.5, 1, 6), posinf=0)
         holds = is_as_assumed(self.model, setting, rates, self.disturbance_bound is not None)
+        return fail_if(~holds, Status.UNGUARDED)
+
+    def check_truth(self, truth: Truth) -> Outcome:
+        """`UNGUARDED` if y is outside its limits or measured wrongly, or w beyond its bound."""
+        if len(truth.y) != self.model.ny:
+            return Status.UNGUARDED
+        holds, bound = _limits(self).are_kept(truth.y, truth.noise), self.disturbance_bound
+        if truth.w_range is not None and bound is not None and len(truth.w_range) == self.model.nw:
+            holds &= jnp.all(truth.w_range <= 2 * bound * (1 + by_precision(1e-6, 1e-4)))
         return fail_if(~holds, Status.UNGUARDED)
 
 
@@ -311,36 +354,55 @@ def _input_rows(governor: Governor, u: Input) -> Rows:
     return stack_rows([rows, Rows(jnp.eye(len(u)), -most, most)])
 
 
+def _held(governor: Governor, state: GovernorState) -> tuple[Input, Flag]:
+    """The plant's input since the last step, and whether the governor's promise covers it."""
+    own, lived = jnp.atleast_1d(governor.input(state)), cast(Forecast, governor._forecast).lived
+    u = own if lived is None or lived.held is None else lived.held
+    return u, (state.status == Status.OK) & jnp.all(u == own)
+
+
+def _is_outside(governor: Governor, u: Input) -> Flag:
+    return jnp.any(within_bounds(_inputs(governor), u) != u)
+
+
 @executable()
 def _step(governor: Governor, state: GovernorState, y: Output, t: Time) -> GovernorState:
-    if (forecast := governor._forecast) is None:
-        period = None if governor._is_near_rest else t - state.t
-        forecast = cast(Forecast, governor.at_period(period, governor.max_rows)._forecast)
+    if governor._forecast is None:
+        is_timeless = governor._is_near_rest
+        governor = (
+            governor.at_period(None, 0) if is_timeless else governor.after(t - state.t, None, 0.0)
+        )
     controller, limits, inputs = _aimed(governor), _limits(governor), _inputs(governor)
-    u, C = jnp.atleast_1d(controller.input(state.inner)), governor.model.C
-    unsettled = matvec(forecast.transition, state.x - matvec(forecast.X, u))
-    x = matvec(forecast.X, u) + unsettled
+    forecast, (u, is_own) = cast(Forecast, governor._forecast), _held(governor, state)
 
-    seen, terms = limits.offsets_from(y - matvec(C, x)), jnp.abs(y) + matvec(jnp.abs(C), jnp.abs(x))
-    narrowed, contradicts = limits.narrowed(state.offsets, seen, terms)
-    is_misled = (
-        state.is_misled | state.started & contradicts | jnp.any(within_bounds(inputs, u) != u)
-    )
-    offsets = jnp.where(state.started & ~is_misled & (not governor._is_near_rest), narrowed, seen)
-    room = limits.room(forecast, u, unsettled, offsets)
+    now = tracked(governor.model, limits, forecast, (state.x, state.offsets, state.started), u, y)
+    is_misled = state.is_misled | now.contradicts | _is_outside(governor, u)
+    is_known = state.started & ~is_misled
+    offsets = jnp.where(is_known & (not governor._is_near_rest), now.narrowed, now.seen)
+    room = limits.room(forecast, u, now.unsettled, offsets)
+    room = room if forecast.lived is None else room.leaving(forecast.lived.resolution)
 
     inner, metric = propose(controller, state.inner, y, t)
     proposal, reach = jnp.atleast_1d(controller.input(inner)) - u, or_else(_reach(governor), 1.0)
     metric = jnp.diag(reach**-2) if metric is None else metric
     rows = _input_rows(governor, u)
     step, active, solved = nearest_step(proposal, metric, reach, rows, room, state.active)
-    step = jnp.where(forecast.status == Status.OK, step, 0.0)
+    step, is_safe = jnp.where(forecast.status == Status.OK, step, 0.0), room.is_left
+    if forecast.lived is not None:
+        past = limits.room(forecast, u, state.x - matvec(forecast.X, u), offsets)
+        is_seen = forecast.lived.length <= _budget(governor).horizon()
+        stays_safe = is_own & state.started | past.is_left & past.rests_within(0 * u)
+        # These rows lie between the last ones, so they may show y nearer to its limit than a
+        # step may take it. Holding is still safe then, and so is a step that clears them all.
+        is_covered = stays_safe & ~is_misled
+        step = jnp.where(is_covered & ~room.is_left & ~room.admits(step), 0.0, step)
+        is_safe = is_covered | room.is_left & (is_own | past.is_left & is_seen)
     inner = controller.with_input(inner, within_bounds(inputs, u + step))
 
-    is_safe = ~is_misled & room.is_left & room.rests_within(step)
+    is_safe &= ~is_misled & room.rests_within(step)
     status = as_code(first_failure(forecast.status, solved, fail_if(~is_safe, Status.UNGUARDED)))
     if governor._is_near_rest:
         t, offsets = jnp.zeros(()), jnp.zeros_like(offsets)
     return GovernorState(
-        inner, x, jnp.asarray(t), offsets, active, jnp.array(True), is_misled, status
+        inner, now.x, jnp.asarray(t), offsets, active, jnp.array(True), is_misled, status
     )

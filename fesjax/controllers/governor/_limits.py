@@ -24,6 +24,18 @@ class Room(NamedTuple):
     at_rest: Rows
     slack: Output  # what rounding and an unnoticed drift may explain
     is_left: Flag  # whether a held input is known to keep y within the limits
+    strictly: Rows  # on the way, for a step after which that is known
+
+    def admits(self, step: Input) -> Flag:
+        A, lower, upper = self.strictly
+        return jnp.all((lower <= matvec(A, step)) & (matvec(A, step) <= upper))
+
+    def leaving(self, resolution: Input | float) -> "Room":
+        """With room on the way for a step that is off by so much."""
+        A, lower, upper = self.on_the_way
+        kept = (jnp.abs(A) * resolution).sum(axis=1)
+        rows = Rows(A, jnp.minimum(lower + kept, 0.0), jnp.maximum(upper - kept, 0.0))
+        return self._replace(on_the_way=rows)
 
     def rests_within(self, step: Input) -> Flag:
         A, lower, upper = self.at_rest
@@ -67,6 +79,12 @@ class Limits(NamedTuple):
         low, high = jnp.maximum(known[0], seen[0]), jnp.minimum(known[1], seen[1])
         return jnp.stack([low, high]), jnp.any(self.binds & (low - high > self._slack(terms)))
 
+    def are_kept(self, y: Output, noise: Output) -> Flag:
+        """Whether the true y is within them, and its measurement as good as exact."""
+        slack = self._slack(jnp.abs(y))
+        beyond = jnp.maximum(self.lower - y, y - self.upper)
+        return ~jnp.any(self.binds & ((beyond > slack) | (jnp.abs(noise) > slack)))
+
     def _slack(self, terms: Output) -> Output:
         return DRIFT * self.margin + 64 * epsilon() * terms
 
@@ -80,12 +98,14 @@ class Limits(NamedTuple):
         guard, allowed = forecast.gap + 2 * DRIFT * self.margin, slack[:, None]
         fall, rise = (down + guard)[:, None] - free, (up - guard)[:, None] - free
         is_left = jnp.all((fall <= allowed) & (rise >= -allowed))
+        strictly = (fall - allowed).ravel(), (rise + allowed).ravel()
         # A row that is lost anyway must not keep y from coming back by way of an inverse response.
         too_low, too_high = at_rest.lower[:, None] > allowed, at_rest.upper[:, None] < -allowed
         fall = jnp.where(too_low & (fall > allowed), -jnp.inf, clip(fall, -np.inf, 0.0))
         rise = jnp.where(too_high & (rise < -allowed), jnp.inf, clip(rise, 0.0, np.inf))
         forced = forecast.forced.reshape(len(u), fall.size).T
-        return Room(Rows(forced, fall.ravel(), rise.ravel()), at_rest, slack, is_left)
+        on_the_way = Rows(forced, fall.ravel(), rise.ravel())
+        return Room(on_the_way, at_rest, slack, is_left, Rows(forced, *strictly))
 
 
 def _weighted(layers: Array, weights: State) -> Array:
