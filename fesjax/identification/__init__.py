@@ -1,0 +1,1 @@
+"""From a recorded log to a linear plant."""
