@@ -14,8 +14,6 @@ from ._arguments.status import Status as Status
 from ._configure import configure as configure
 from .analysis._equilibrium import equilibrium as equilibrium
 from .analysis._equilibrium import reference as reference
-from .analysis._estimate import Estimate as Estimate
-from .analysis._estimate import estimate_sensitivity as estimate_sensitivity
 from .analysis._finder import Equilibrium as Equilibrium
 from .analysis._linearisation import spectral_radius as spectral_radius
 from .analysis._measure import measure as measure
@@ -43,6 +41,10 @@ from .controllers.distributed._controller import (
     DistributedForwardBackward as DistributedForwardBackward,
 )
 from .controllers.governor._governor import Governor as Governor
+from .identification._estimate import Estimate as Estimate
+from .identification._estimate import estimate_sensitivity as estimate_sensitivity
+from .identification._identify import Fit as Fit
+from .identification._identify import identify as identify
 from .plants._algebraic import AlgebraicPlant as AlgebraicPlant
 from .plants._base import AbstractPlant as AbstractPlant
 from .plants._bilinear import BilinearPlant as BilinearPlant

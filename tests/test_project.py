@@ -18,6 +18,7 @@ LAYERS = [
     "cli __main__",
     "scenarios live",
     "plot io",
+    "identification",
     "grids",
     "tuning checking",
     "sweeps",

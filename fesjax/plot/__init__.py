@@ -1,6 +1,7 @@
 """Figures, drawn with matplotlib. Each function returns its `Figure`."""
 
 from ._disagreement import disagreement
+from ._fit import fit
 from ._maps import overview, savings, stability_map
 from ._scenarios import building, supply_chain
 from ._trajectory import comparison, trajectory
@@ -11,6 +12,7 @@ __all__ = [
     "building",
     "comparison",
     "disagreement",
+    "fit",
     "overview",
     "savings",
     "stability_map",

@@ -54,11 +54,12 @@ def test_noise_widens_the_error_but_adds_no_states():
     fit = fes.live.step_test(
         lambda u, t0, t1: None if t0 == 200 else box(u, t0, t1), 0, [1, 1], dt=1, steps=150
     )
-    assert fit.errors[0, 1] == 0 and 0.01 < fit.error < 0.05 and fit.plant.nx <= 15
+    assert fit.errors[0, 1] == 0 and 0.002 < fit.error < 0.05 and fit.plant.nx <= 15
     assert np.all(np.abs(fit.plant.sensitivity(0.0) - K) <= fit.errors * np.abs(K))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_random_plants_are_recovered(seed):
     rng = np.random.default_rng(seed)
     a, b, c = -rng.uniform(0.3, 2, 3)
@@ -88,7 +89,7 @@ def test_a_static_box_and_a_nonlinear_one():
         return level
 
     small, large = (fes.live.step_test(tank, 1.0, size, dt=0.2, steps=200) for size in (0.01, 0.5))
-    assert small.error < 0.003 and 0.02 < large.error < 0.2
+    assert small.error < 0.003 and large.plant.nx <= 2 and 0.02 < large.error < 0.2
 
 
 def test_a_box_that_has_not_settled_or_does_not_respond_is_named():

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from .._arguments.checks import finite
-from .._arguments.convert import as_count, unmasked
+from .._arguments.convert import as_count
 from .._numerics.types import Numbers
 from ..signals._sampled import Samples
+from ._log import as_table, require_excitation
+from ._noise import memory, spread
 
 
 class Estimate(NamedTuple):
@@ -29,10 +32,12 @@ class Estimate(NamedTuple):
 def estimate_sensitivity(
     u: Samples | Numbers, y: Samples | Numbers, *, lag: int = 0, differences: bool = False
 ) -> Estimate:
-    """Fit y = S u + offset to a log by least squares. The plant should be at rest in each row.
+    """Fit y = S u + offset to a log by least squares. The plant must be at rest in each row.
+
+    A log in which y still follows earlier inputs is refused; `identify` fits that.
 
     A controller that reacts to the noise in y biases the fit, so the log should hold moves of u
-    that were made on purpose. The standard errors take the noise in different rows as independent.
+    that were made on purpose. The standard errors allow for noise that lasts from row to row.
 
     Args:
         u, y: Arrays with one row per sample, or signals from `io.read_signal`. If both are signals,
@@ -53,10 +58,12 @@ def estimate_sensitivity(
         raise ValueError(
             f"{nu} inputs need at least {nu + 2 + lag} rows, but the log has {count + lag}."
         )
+    rows = inputs, outputs
     inputs, outputs = (
         np.diff(log, axis=0) if differences else log - log.mean(axis=0) for log in (inputs, outputs)
     )
     inverse = _pseudo_inverse(inputs, sizes)
+    _require_rest(*rows, differences)
     errors = outputs - inputs @ (fit := inverse @ outputs)
     variance = (errors**2).sum(axis=0) / freedom
     squares = variance[:, None] * (inverse**2).sum(axis=1)
@@ -65,6 +72,10 @@ def estimate_sensitivity(
             (errors[1:] * errors[:-1]).sum(axis=0) / freedom, -variance / 2, variance / 2
         )
         squares += 2 * shared[:, None] * (inverse[:, 1:] * inverse[:, :-1]).sum(axis=1)
+    else:
+        likeness = (errors[1:] * errors[:-1]).sum(axis=0) / np.sqrt(freedom)
+        for i in np.flatnonzero(likeness > 4 * variance):  # noise that lasts tells less
+            squares[i] = np.maximum(squares[i], spread(inverse.T, errors[:, i]) ** 2)
     return Estimate(fit.T, np.sqrt(squares), np.sqrt(variance))
 
 
@@ -73,27 +84,44 @@ def _as_rows(u: Samples | Numbers, y: Samples | Numbers) -> list[np.ndarray]:
         times = np.asarray(y.times)
         covered = (times >= float(u.times[0])) & (times <= float(u.times[-1]))
         u, y = jax.vmap(u)(jnp.asarray(times[covered])), np.asarray(y.values)[covered]
-    tables = []
-    for name, given in (("u", u), ("y", y)):
-        table = np.asarray(given.values if isinstance(given, Samples) else unmasked(given), float)
-        if table.ndim not in (1, 2):
-            raise ValueError(f"{name} must have one row per sample, but has shape {table.shape}.")
-        finite(**{name: table})
-        tables.append(table if table.ndim == 2 else table[:, None])
+    tables = [as_table("u", u), as_table("y", y)]
+    finite(u=tables[0], y=tables[1])
     if len(tables[0]) != len(tables[1]):
         raise ValueError(f"u has {len(tables[0])} rows, but y has {len(tables[1])}.")
     return tables
 
 
 def _pseudo_inverse(moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """With each input in units of its own moves, so that units do not decide what is excited."""
+    require_excitation(moves, sizes)
     norms = np.linalg.norm(moves, axis=0)
-    if (still := np.flatnonzero(norms <= 1e-12 * np.sqrt(len(moves)) * sizes)).size:
-        raise ValueError(f"u[{still[0]}] never changes in the log, so its effect cannot be known.")
-    left, strengths, right = np.linalg.svd(moves / norms, full_matrices=False)
-    if strengths[-1] < 1e-6 * strengths[0]:
-        tied = " and ".join(f"u[{i}]" for i in np.flatnonzero(np.abs(right[-1]) > 0.01))
+    return np.linalg.pinv(moves / norms) / norms[:, None]
+
+
+def _require_rest(u: np.ndarray, y: np.ndarray, differences: bool) -> None:
+    """At rest, earlier inputs tell nothing about y that the present ones do not."""
+    (count, nu), u = u.shape, (u - u[0]) / np.ptp(u, axis=0)
+    poles = np.r_[0.0, np.exp(-(4.0 ** -np.arange(1, np.log(count / 2) / np.log(4))))]
+    pasts = [scipy.signal.lfilter([0, 1 - p], [1, -p], u, axis=0) - u for p in poles]
+    # Curvature must not pass for a lag, and a cold start must not hide one.
+    present = np.hstack([u, (u - u.mean(axis=0)) ** 2, poles[1:] ** np.arange(count)[:, None]])
+    tables = present, np.hstack([present, *pasts]), y
+    still, moving, y = (np.diff(a, axis=0) if differences else a - a.mean(axis=0) for a in tables)
+    if (freedom := len(y) - moving.shape[1] - 1) < 3:
+        return
+    weights = [np.linalg.lstsq(table, y, rcond=1e-9)[0] for table in (still, moving)]
+    plain, left = y - still @ weights[0], y - moving @ weights[1]
+    unexplained = (left**2).sum(axis=0) + 1e-20 * (y**2).sum(axis=0) + 1e-300
+    share, added = (plain**2).sum(axis=0) / unexplained - 1, nu * len(poles)
+    # Slow noise resembles any slow signal, unless that explains nearly all of it.
+    lasting = np.where(share > 4, 1.0, [2 * memory(column) for column in left.T]) * (
+        1 + differences
+    )
+    chance = scipy.stats.f.sf(share * freedom / added / lasting, added, freedom)
+    at_once, in_the_end = (own[:nu] for own in weights)
+    matters = np.abs(in_the_end - at_once).max(axis=0) > 0.02 * np.abs(in_the_end).max(axis=0)
+    if (late := np.flatnonzero((chance < 1e-7) & matters)).size:
         raise ValueError(
-            f"{tied} only move together in the log, so their effects cannot be told apart."
+            f"y[{late[0]}] is not at rest in these rows: it still follows earlier inputs. Fit its "
+            "dynamics with fesjax.identify, or keep only the rows in which it has settled. If it "
+            "answers in full a row later, pass lag=1."
         )
-    return (right.T / strengths) @ left.T / norms[:, None]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.stats
 from oracles import regulated
 
@@ -44,6 +45,21 @@ def test_logs_from_files_and_from_a_run(tmp_path):
     plant = fes.StaticPlant(lambda u, w: GAIN @ u, nu=2)
     run = fes.simulate(regulated(plant, fes.LearnedSensitivity(GAIN, 0.1), 0.1), 20)
     np.testing.assert_allclose(fes.estimate_sensitivity(run.u, run.y, lag=1).matrix, GAIN)
+
+
+@pytest.mark.parametrize("differences", [False, True])
+def test_rows_that_are_not_at_rest_are_refused_and_those_that_are_are_not(differences):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(1, 2, (12, 2)), 30, axis=0)
+    y = scipy.signal.lfilter([0, 0.1], [1, -0.9], u @ GAIN.T, axis=0)
+    with pytest.raises(ValueError, match="not at rest.*identify"):
+        fes.estimate_sensitivity(u, y + 0.003 * rng.normal(size=y.shape), differences=differences)
+    for _ in range(50):  # a curved plant, with noise that lasts
+        noise = scipy.signal.lfilter([0.01], [1, -0.9], rng.normal(size=y.shape), axis=0)
+        fit = fes.estimate_sensitivity(u, (u**2 / 3) @ GAIN.T + noise, differences=differences)
+        assert np.all(np.abs(fit.matrix - GAIN) < 0.2)
+        fit = fes.estimate_sensitivity(u, u @ GAIN.T + noise, differences=differences)
+        assert np.all(np.abs(fit.matrix - GAIN) < 6 * fit.standard_errors)
 
 
 RAMP = np.arange(9.0)
