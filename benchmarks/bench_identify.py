@@ -10,7 +10,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from logged import judged
 
-harness.start(__doc__)
+harness.heading(__doc__)
 rows, seconds = [], []
 for seed in range(1000, 1100):
     start = time.perf_counter()
@@ -24,7 +24,6 @@ covered, close, errors = np.transpose(rows)
 harness.target("errors that cover the true gains", covered.sum(), at_least=95)
 harness.target("the median error, %", 100 * np.median(errors), at_most=5)
 harness.target("radii within 0.03", close.sum(), at_least=90)
-print(
-    f"  median seconds: {np.median(seconds[::4]):.1f} for 1 x 1, {np.median(seconds[3::4]):.1f} for 2 x 2"
-)
+small, large = np.median(seconds[::4]), np.median(seconds[3::4])
+print(f"  median seconds: {small:.1f} for 1 x 1, and {large:.1f} for 2 x 2")
 harness.finish()

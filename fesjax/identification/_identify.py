@@ -78,7 +78,8 @@ def identify(
 
     Args:
         u, y: Arrays with one row per sample and NaN in any gaps, or signals from `io.read_signal`,
-            whose times may be uneven and may differ. There may be up to 100,000 ticks.
+            whose times may be uneven and may differ. Each value of u is held until the next.
+            There may be up to 100,000 ticks.
         dt: The model's tick, and the time between the rows of arrays. The default for signals is
             the usual time between y's samples.
         lag: By how many rows y follows u. It is 1 if a row's input is held from that row's time

@@ -46,8 +46,7 @@ def as_log(u: Samples | Numbers, y: Samples | Numbers, dt: float | None) -> Log:
     if len(timed) < 2 and len(inputs) != len(outputs):
         raise ValueError(f"u has {len(inputs)} rows, but y has {len(outputs)}.")
     if timed:
-        is_held = not isinstance(u, Samples) or u.interpolation == "hold"
-        return _on_grid((timed[0], inputs), (timed[-1], outputs), dt, is_held)
+        return _on_grid((timed[0], inputs), (timed[-1], outputs), dt)
     if dt is None:
         raise ValueError("Arrays have no times. Pass dt=, the time from one row to the next.")
     _require_few(len(outputs))
@@ -63,9 +62,9 @@ def _require_few(rows: float) -> None:
 
 
 def _on_grid(
-    u: tuple[np.ndarray, np.ndarray], y: tuple[np.ndarray, np.ndarray], dt: float | None, held: bool
+    u: tuple[np.ndarray, np.ndarray], y: tuple[np.ndarray, np.ndarray], dt: float | None
 ) -> Log:
-    """y at each tick, and the mean of u over it."""
+    """y at each tick, and the mean over it of u, which is held from each of its times."""
     (u_times, inputs), (times, outputs) = u, y
     if len(times) < 2:
         raise ValueError("y has only one sample.")
@@ -85,7 +84,7 @@ def _on_grid(
 
     y_rows = np.column_stack([np.interp(t, times, column) for column in outputs.T])
     y_rows[is_in_gap(t)] = np.nan
-    u_rows = _means(u_times, inputs, np.append(t, t[-1] + dt), held)
+    u_rows = _means(u_times, inputs, np.append(t, t[-1] + dt))
     # An input that is logged only when it changes has no gaps.
     if np.array_equal(u_times, times):
         u_rows[is_in_gap(t + 0.1 * dt) & is_in_gap(t)] = np.nan
@@ -101,13 +100,10 @@ def _rounded(usual: float, gaps: np.ndarray) -> float:
     return next(period for period in rounded if abs(period - usual) <= scatter)
 
 
-def _means(times: np.ndarray, values: np.ndarray, edges: np.ndarray, held: bool) -> np.ndarray:
+def _means(times: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     cuts = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
     middles, widths = (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts)[:, None]
-    if held:
-        pieces = values[(np.searchsorted(times, middles) - 1).clip(0)]
-    else:
-        pieces = np.column_stack([np.interp(middles, times, column) for column in values.T])
+    pieces = values[(np.searchsorted(times, middles) - 1).clip(0)]
     firsts = np.searchsorted(cuts, edges[:-1])
     return np.add.reduceat(pieces * widths, firsts) / np.add.reduceat(widths, firsts)
 
