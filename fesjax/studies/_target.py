@@ -74,7 +74,8 @@ class Target(eqx.Module):
         for point in points:
             paths = {name: point[name] for name in point if name in varied - set(self.keywords)}
             with contextlib.suppress(ValueError):  # such a point gets a status
-                yield with_values(self.member(point), paths)
+                # A loop that a program has built may hide that program's tracers.
+                yield with_values(self.base(point) if self.builder else self.member(point), paths)
 
     def base(self, values: Point) -> ClosedLoop:
         arguments = {name: values[name] for name in self.keywords}

@@ -143,7 +143,8 @@ def test_the_decay_rate_compares_periods_fairly():
     best = fes.tune(loop, bounds, "decay_rate", progress=False)
     assert rates.max() <= best.loss == pytest.approx(float(fes.measure(best.loop, "decay_rate")))
     assert best.history.loss.max() == best.loss and best.radius < 1
-    assert best.params["tau"] < 10 < fes.tune(loop, bounds, progress=False).params["tau"]
+    by_radius = fes.tune(loop, bounds, "spectral_radius", progress=False)
+    assert best.params["tau"] < 10 < by_radius.params["tau"]
 
 
 def test_a_line_search_is_refused_with_the_reason():
