@@ -29,8 +29,8 @@ class FMU:
 
     Args:
         inputs, outputs: The names of the variables that are u and y. The defaults are all its
-            inputs and all its outputs. An array counts with all its entries. A tunable parameter
-            may be named as an input.
+            inputs and all its outputs. An array counts with all its entries. Inputs must be real,
+            and a tunable parameter may be named as one.
         parameters: Start values by name, for its parameters, states and other inputs.
         step: The communication step, of which each period must be a multiple. The default is the
             whole period; for an FMU that cannot vary its step, the first one after each start.

@@ -87,8 +87,10 @@ def _sample(
     u, kept = jnp.where(holds, start, u), frozen(controller, before, stepped, t, holds)
     kept = told_of(u, kept, is_overridden & ~holds)
 
-    # The governor's warning outranks the rest, since it is about the plant.
-    is_unguarded = jnp.any(off > 0) & (controller.status(kept) == Status.UNGUARDED)
+    # The governor's warning outranks those two, since it is about the plant.
+    is_unguarded = (is_missed | is_overridden & ~holds) & (
+        controller.status(kept) == Status.UNGUARDED
+    )
     status = jnp.where(is_overridden & ~holds, Status.OVERRIDDEN, status)
     status = jnp.where(is_unguarded, Status.UNGUARDED, jnp.where(is_missed, Status.MISSED, status))
     return select(holds | is_overridden, kept, stepped), jnp.append(u, status)

@@ -52,7 +52,6 @@ def test_any_mix_of_faults_is_told_and_never_made_worse(nu, tau, runs, tmp_path)
     first = rig._now  # so that each run starts afresh without compiling
     for run in range(runs):
         rig._now, x, t, overrides = first, np.zeros(3), 0.0, run % 3 > 0
-        warned_since = False  # the last reading
         for k in range(60):
             is_overridden = overrides and rng.random() < 0.1
             u = rng.uniform(-0.5, 1.3, nu) if is_overridden else rig.input
@@ -61,17 +60,16 @@ def test_any_mix_of_faults_is_told_and_never_made_worse(nu, tau, runs, tmp_path)
             if (run, k) == (1, 30):
                 rig.save(file)
                 rig = live.Controller.load(controller, file)
-            before, asked = rig.status, rig.step(None if is_lost else system[2] @ x, t, applied=u)
+            asked = rig.step(None if is_lost else system[2] @ x, t, applied=u)
 
             assert np.abs(asked - u).max() <= (0 if is_lost else MOST_STEP + 1e-9)
             if excess > 0:
-                assert Status.UNGUARDED in (before, rig.status) or is_lost and warned_since
+                assert rig.status == Status.UNGUARDED
             if motion(system, x, u, 60)[1] < -0.01:
                 assert motion(system, x, asked, 60)[1] <= 0
             if rig.status in (Status.OK, Status.OVERRIDDEN):
                 assert excess <= 0 and motion(system, x, asked, 60)[1] <= 0
             assert overrides or rig.status == (Status.MISSED if is_lost else Status.OK)
-            warned_since = rig.status == Status.UNGUARDED or is_lost and warned_since
             passed, warned = passed + (excess > 0), warned + (rig.status == Status.UNGUARDED)
         assert overrides or system[2] @ x == pytest.approx(UPPER - 0.02, abs=0.01)
     assert passed > 5 and warned < 0.4 * 60 * runs
@@ -86,7 +84,7 @@ def test_ordinary_imperfections_raise_no_alarm(fault):
     for k in range(1, 60):
         u = rig.input.round(3) if fault == "rounding" else rig.input
         x, excess = motion(
-            system, x, u, TAU * (1 + 1e-3 * rng.uniform(-1, 1) * ("jitter" in fault))
+            system, x, u, TAU * (1 + 0.01 * rng.uniform(-1, 1) * ("jitter" in fault))
         )
         rig.step(system[2] @ x, 1.8e9 + k * TAU if "clock" in fault else None, u)
         assert rig.status == Status.OK and excess < 0
@@ -103,6 +101,16 @@ def test_a_wrong_model_is_not_taken_for_jitter_and_a_record_keeps_the_warning():
 
     record = live.run(stronger, governor(*system), TAU, 20)
     assert record.statuses[1] == Status.MISSED and record.status == Status.UNGUARDED
+
+
+@pytest.mark.slow
+def test_a_glitch_is_not_acted_on():
+    system, x = ringing(np.random.default_rng(0), 1), np.zeros(3)
+    rig = live.Controller(governor(*system), [0.0], tau=TAU)
+    for k in range(40):
+        x, excess = motion(system, x, rig.input, TAU)
+        rig.step(-999.0 if k == 20 else system[2] @ x)
+        assert excess < 0 and (rig.status == Status.UNGUARDED) == (k >= 20)
 
 
 def test_an_override_with_a_lost_or_absurd_reading_holds_what_was_applied():

@@ -396,6 +396,10 @@ def _step(governor: Governor, state: GovernorState, y: Output, t: Time) -> Gover
         # step may take it. Holding is still safe then, and so is a step that clears them all.
         is_covered = stays_safe & ~is_misled
         step = jnp.where(is_covered & ~room.is_left & ~room.admits(step), 0.0, step)
+        # The first reading that contradicts the model may be a glitch, and is not acted on.
+        inner, step = select(
+            now.contradicts & ~state.is_misled, (state.inner, 0 * u), (inner, step)
+        )
         is_safe = is_covered | room.is_left & (is_own | past.is_left & is_seen)
     inner = controller.with_input(inner, within_bounds(inputs, u + step))
 

@@ -14,7 +14,7 @@ from ...plants._linear import LinearPlant
 from ._forecast import Forecast
 from ._limits import Limits, Offsets
 
-JITTER = 0.005  # of a period: by how much a live reading may miss the time that is stated
+JITTER = 0.0101  # by which a live period may be longer or shorter than is stated
 
 
 class Tracked(NamedTuple):
