@@ -31,13 +31,15 @@ def bend(fit: Solution) -> Bend:
     forced = [(term, motion) for term, motion in parts if term.source is not None]
     if not forced:
         return Bend(np.zeros(rows), fit.misfit)
-    y = _centred(np.sum([motion for _, motion in forced], axis=0))
     lag = min(slowest_of(fit.terms), rows / 4)
     lags = Response.with_poles(np.exp(-1 / (lag * np.array([0.1, 0.35, 1.0]))))
-    inputs = [later(series.u[:, term.source], term.response.delay) for term, _ in forced]
-    products = [y**2, *(_centred(u) * other for u in inputs for other in (y, _centred(u)))]
+    # A product of two responses would be linear in one while the other rests.
+    products = []
+    for (source, response, _), motion in forced:
+        u, y = _centred(later(series.u[:, source], response.delay)), _centred(motion)
+        products += [y * y, u * y, u * u]
     even = np.hstack([np.c_[lags.states(own - own[0]), later(own - own[0], 1)] for own in products])
-    odd = np.hstack([np.ones((len(y), 1)), *fit.directions()])
+    odd = np.hstack([np.ones((len(series.y), 1)), *fit.directions()])
     if even.shape[1] + odd.shape[1] > rows / 2:
         return Bend(np.zeros(rows), fit.misfit)
     linear = Regression(series, odd)

@@ -34,7 +34,7 @@ def estimate_sensitivity(
 ) -> Estimate:
     """Fit y = S u + offset to a log by least squares. The plant must be at rest in each row.
 
-    A log in which y still follows earlier inputs is refused; `identify` fits that.
+    A log which shows that y still follows earlier inputs is refused; `identify` fits that.
 
     A controller that reacts to the noise in y biases the fit, so the log should hold moves of u
     that were made on purpose. The standard errors allow for noise that lasts from row to row.
@@ -63,7 +63,9 @@ def estimate_sensitivity(
         np.diff(log, axis=0) if differences else log - log.mean(axis=0) for log in (inputs, outputs)
     )
     inverse = _pseudo_inverse(inputs, sizes)
-    _require_rest(*rows, differences)
+    _require_rest(*rows, differences=False, may_drift=differences)
+    if differences:  # noise hides a lag in the changes, and drift hides it in the levels
+        _require_rest(*rows, differences=True, may_drift=False)
     errors = outputs - inputs @ (fit := inverse @ outputs)
     variance = (errors**2).sum(axis=0) / freedom
     squares = variance[:, None] * (inverse**2).sum(axis=1)
@@ -97,11 +99,12 @@ def _pseudo_inverse(moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.linalg.pinv(moves / norms) / norms[:, None]
 
 
-def _require_rest(u: np.ndarray, y: np.ndarray, differences: bool) -> None:
+def _require_rest(u: np.ndarray, y: np.ndarray, differences: bool, may_drift: bool) -> None:
     """At rest, earlier inputs tell nothing about y that the present ones do not."""
     (count, nu), u = u.shape, (u - u[0]) / np.ptp(u, axis=0)
     poles = np.r_[0.0, np.exp(-(4.0 ** -np.arange(1, np.log(count / 2) / np.log(4))))]
-    pasts = [scipy.signal.lfilter([0, 1 - p], [1, -p], u, axis=0) - u for p in poles]
+    lags = poles[: 3 if may_drift else None]
+    pasts = [scipy.signal.lfilter([0, 1 - p], [1, -p], u, axis=0) - u for p in lags]
     # Curvature must not pass for a lag, and a cold start must not hide one.
     present = np.hstack([u, (u - u.mean(axis=0)) ** 2, poles[1:] ** np.arange(count)[:, None]])
     tables = present, np.hstack([present, *pasts]), y
@@ -111,11 +114,10 @@ def _require_rest(u: np.ndarray, y: np.ndarray, differences: bool) -> None:
     weights = [np.linalg.lstsq(table, y, rcond=1e-9)[0] for table in (still, moving)]
     plain, left = y - still @ weights[0], y - moving @ weights[1]
     unexplained = (left**2).sum(axis=0) + 1e-20 * (y**2).sum(axis=0) + 1e-300
-    share, added = (plain**2).sum(axis=0) / unexplained - 1, nu * len(poles)
+    share, added = (plain**2).sum(axis=0) / unexplained - 1, nu * len(lags)
     # Slow noise resembles any slow signal, unless that explains nearly all of it.
-    lasting = np.where(share > 4, 1.0, [2 * memory(column) for column in left.T]) * (
-        1 + differences
-    )
+    lasting = np.array([2 * memory(column) for column in (plain if may_drift else left).T])
+    lasting[(share > 4) & (not may_drift)] = 1 + differences
     chance = scipy.stats.f.sf(share * freedom / added / lasting, added, freedom)
     at_once, in_the_end = (own[:nu] for own in weights)
     matters = np.abs(in_the_end - at_once).max(axis=0) > 0.02 * np.abs(in_the_end).max(axis=0)

@@ -72,8 +72,8 @@ def identify(
     is fitted too, and so is a slow drift. The orders are those that best predict rows which were
     left out, and a response that is lost in the noise gets none.
 
-    The `error` allows for coloured noise, and for a slower pole than the fit has found. It cannot
-    allow for one that is slower than the log is long, or for a controller that moved u in answer
+    The `error` allows for coloured noise, and for slower poles than the fit has found. It cannot
+    allow for one that lasts for much of the log, or for a controller that moved u in answer
     to the noise. A log that cannot tell the gains is refused, with advice on what to record.
 
     Args:

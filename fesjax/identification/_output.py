@@ -12,7 +12,7 @@ from ._search import search
 
 _LONGEST_DELAY = 1000  # ticks, each of which is a state
 _VAGUE = 0.5  # of an output's largest response: a bound on a gain that says nothing
-_FEWEST_ROWS = 20
+_FEWEST_ROWS, _FEWEST_LEVELS = 20, 8
 
 
 class Entry(NamedTuple):
@@ -46,9 +46,10 @@ def fit_output(
             f"{labels[0]} has {is_used.sum()} samples, and a fit needs at least {_FEWEST_ROWS}."
         )
     middle, size = np.median(y[is_used]), np.ptp(y[is_used])
-    rounding = 4 * np.spacing(np.abs(y[is_used]).max())
-    if size <= 16 * rounding:
+    if size <= (rounding := 64 * np.spacing(np.abs(y[is_used]).max())):
         return Output({}, middle, 0 * moves, y, None)
+    _require_no_marks(u, y, labels[0])
+    rounding = max(rounding, _resolution(y[is_used]) / 2)
     scaled = (u - u[0]) / moves, np.where(is_used, (y - middle) / size, 0.0)
     series = Series(*scaled, is_used, starts, rounding / size)
     longest = min(int(is_used.sum()) // (3 * len(starts)), _LONGEST_DELAY)
@@ -71,6 +72,28 @@ def fit_output(
             entries[source] = Entry(response, weights[: response.size] * size / moves[source])
     offset = middle + size * level - sum(own.gain * zero[j] for j, own in entries.items())
     return Output(entries, offset, bounds * size / moves, fitted, _doubt(fit, bounds, *labels))
+
+
+def _resolution(y: np.ndarray) -> float:
+    """A sensor's, if all values are whole multiples of it apart, and else zero."""
+    gaps = np.diff(np.unique(y))
+    multiples = gaps / gaps.min()
+    is_coarse = len(gaps) >= _FEWEST_LEVELS and np.abs(multiples - multiples.round()).max() < 0.05
+    return float(gaps.min()) * is_coarse
+
+
+def _require_no_marks(u: np.ndarray, y: np.ndarray, name: str) -> None:
+    """Such as a logger's -999, while no input does the like."""
+
+    def is_far(values: np.ndarray) -> np.ndarray:
+        low, high = np.nanpercentile(values, [5, 95], axis=0)
+        return (values < low - 3 * (high - low)) | (values > high + 3 * (high - low))
+
+    if (rows := np.flatnonzero(is_far(y))).size and not is_far(u).any():
+        raise ValueError(
+            f"{name} is {y[rows[0]]:g} at tick {rows[0]}, far outside its other values. If that "
+            "marks a fault, make such values NaN, or leave their rows out."
+        )
 
 
 def _doubt(fit: Solution, bounds: np.ndarray, y: str, inputs: tuple[str, ...]) -> str | None:

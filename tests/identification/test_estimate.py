@@ -53,7 +53,7 @@ def test_rows_that_are_not_at_rest_are_refused_and_those_that_are_are_not(differ
     u = np.repeat(rng.uniform(1, 2, (12, 2)), 30, axis=0)
     y = scipy.signal.lfilter([0, 0.1], [1, -0.9], u @ GAIN.T, axis=0)
     with pytest.raises(ValueError, match="not at rest.*identify"):
-        fes.estimate_sensitivity(u, y + 0.003 * rng.normal(size=y.shape), differences=differences)
+        fes.estimate_sensitivity(u, y + 0.05 * rng.normal(size=y.shape), differences=differences)
     for _ in range(50):  # a curved plant, with noise that lasts
         noise = scipy.signal.lfilter([0.01], [1, -0.9], rng.normal(size=y.shape), axis=0)
         fit = fes.estimate_sensitivity(u, (u**2 / 3) @ GAIN.T + noise, differences=differences)

@@ -1,5 +1,7 @@
 """Fits to logs, against the plants that made them."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -88,6 +90,19 @@ def test_a_fit_goes_through_the_analysis_and_the_plot():
     assert figure.axes[0].get_ylabel().strip() == "_flow [l/s]" and len(figure.axes) == 3
 
 
+@pytest.mark.slow
+def test_a_slow_mode_within_the_noise_and_a_coarse_sensor_are_covered_or_refused():
+    shares = []
+    for rng in map(np.random.default_rng, range(10)):
+        u = np.repeat(rng.normal(size=75), 8)
+        fast, slow = (scipy.signal.lfilter([0, 1 - p], [1, -p], u) for p in np.exp([-1, -1 / 60]))
+        for y in 0.7 * fast + 0.3 * slow + 0.2 * rng.normal(size=600), np.round(3 * fast) / 3:
+            with contextlib.suppress(ValueError):
+                fit = fes.identify(u, y, 1.0)
+                shares.append(abs(gains_of(fit).item() - 1) / fit.bounds.item())
+    assert len(shares) >= 15 and np.mean(np.less(shares, 1)) >= 0.9
+
+
 def test_rows_that_hold_the_input_which_led_up_to_them():
     y = scipy.signal.lfilter([0.2], [1, -0.9], STEPS) + NOISY - CLEAN
     with pytest.raises(ValueError, match="same row.*lag=0"):
@@ -103,11 +118,12 @@ def test_rows_that_hold_the_input_which_led_up_to_them():
         (STEPS, NOISY - CLEAN, "No output has responded.*Record larger"),
         (STEPS, np.cumsum(STEPS - 2) / 50 + NOISY - CLEAN, "not settled.*Record for longer"),
         (STEPS[::40], NOISY[::40], "samples, and a fit needs at least 20"),
+        (STEPS, np.where(np.arange(len(STEPS)) == 77, -999, NOISY), "-999 at tick 77"),
         (STEPS, NOISY[1:], "rows, but y has"),
         (np.zeros(200_000), np.zeros(200_000), "above the limit of 100,000"),
         (STEPS, ["warm"] * len(STEPS), "y must hold real numbers"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_cannot_tell_is_refused(u, y, cause):
     with pytest.raises(ValueError, match=cause):
