@@ -42,7 +42,7 @@ def three_state():
 BUDGETS = [
     ("advance", 1, 1, 250),
     ("find_at_times", 1, 1, 200),
-    ("tangents", 0, 0, 50),
+    ("tangents_at", 0, 0, 50),
     ("radii_of", 0, 0, 2100),
     ("run_tiles", 1, 1, 350),
     ("run_tiles", 0, 0, 1200),
@@ -59,11 +59,11 @@ def test_the_five_first_calls_share_their_programs_and_keep_to_their_budgets(com
     fes.equilibrium(loop)
     fes.spectral_radius(loop)
     fes.sweep(loop, {"tau": [2.0, 5.0], damping: [1.0, 2.0]}, 3, progress=False)
-    fes.tune(loop, {damping: (0.05, 5)}, iterations=2, progress=False)
+    fes.tune(loop, {damping: (0.05, 5)}, method="gradient", iterations=2, progress=False)
     fes.reference(loop, [0.0, 1.0])
     found = [(b.traced.fun_name, calls(b, "settle"), calls(b, "_search")) for b in compiled]
     lines = [build.traced.lower().as_text().count("\n") for build in compiled]
-    assert found == [budget[:3] for budget in BUDGETS]
+    assert found == [budget[:3] for budget in BUDGETS], str(found)
     assert all(own <= budget[3] for own, budget in zip(lines, BUDGETS, strict=True)), str(lines)
 
 

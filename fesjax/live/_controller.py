@@ -91,7 +91,7 @@ class Controller:
             leaves, self._structure = jax.tree.flatten(state)
             self._now = _Now(leaves, np.asarray(report), 0.0, None)
             self._controller, self._nu = controller, len(report) - 1
-            self._marks = Marks(at_this_moment(controller), None)
+            self._marks = Marks(controller, None)
             self._tau = None if tau is None else float(tau)
             self._tolerance = as_vector("tolerance", tolerance, self._nu)
             nonnegative(tolerance=self._tolerance)
@@ -113,7 +113,7 @@ class Controller:
         traced = trace_sample(self._ready, self.state, self._tolerance, ny, self._follows)
         with keeping_programs():
             self._sample = traced.lower().compile()
-        self._marks = Marks(self._marks.controller, traced.jaxpr)
+        self._marks = Marks(at_this_moment(self._controller), traced.jaxpr)
         self._blank = np.full(self._nu + ny + 2, np.nan, float_type())
         self._sample(self._now.leaves, self._blank)  # the first call is slow
         self._ny = ny

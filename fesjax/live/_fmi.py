@@ -69,8 +69,8 @@ class Unit:
         chosen = self._chosen("input", names, known)
         if others := [variable for variable in chosen if variable.kind not in _FLOATS]:
             raise ValueError(
-                f"The input {others[0].name!r} is not real, and u must be. Name the others as inputs=, "
-                "and give this one a fixed value in parameters=."
+                f"The input {others[0].name!r} is not real, and u must be. Name the others as "
+                "inputs=, and give this one a fixed value in parameters=."
             )
         return chosen
 

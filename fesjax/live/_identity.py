@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
+from jax.tree_util import keystr
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import modules_in
 from .._arguments.paths import numbers_in, paths_in
 from .._compile.digests import describe_program, digest
-from .._compile.functions import traces_in
+from .._compile.functions import TracedFunction, traces_in
 from .._compile.jax_internals import Operations, opened
 from .._compile.lifting import Lifted
 from .._compile.traces import Trace
@@ -56,12 +57,15 @@ class Marks:
 
     @functools.cached_property
     def _lasting(self) -> tuple:
-        numbers, modules = numbers_in(self.controller), modules_in(self.controller)
+        numbers = numbers_in(self.controller)
         free = {path: as_plain(numbers[path]) for path in paths_in(self.controller)}
+        parts = jax.tree.leaves_with_path(self.controller, lambda a: isinstance(a, TracedFunction))
         values = {
-            f"{i}: {[list(a.shape) for a in trace.arguments.abstract()]}": _tried(trace, lifted)
-            for i, traces in enumerate(filter(None, map(traces_in, modules)))
-            for trace, lifted in traces
+            f"{keystr(at)} {[list(a.shape) for a in trace.arguments.abstract()]}": _tried(
+                trace, lifted
+            )
+            for at, part in parts
+            for trace, lifted in traces_in(part)
         }
         build, trace, sums = None, None, np.zeros((0, 2))
         if self.step is not None:

@@ -13,6 +13,7 @@ from ..plants._names import Names
 from ._signals import Labels, Simulator, as_signals, names_of, require_simulator
 
 StepTest = Fit
+"""The result of `step_test`, which is the same class as `fesjax.Fit`."""
 
 
 def step_test(

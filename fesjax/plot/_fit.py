@@ -1,9 +1,11 @@
 """A fitted model against its log."""
 
+from typing import Protocol
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..identification._identify import Fit
+from ..plants._base import AbstractPlant
 from ._style import (
     BLUE,
     GREY,
@@ -20,7 +22,22 @@ from ._style import (
 )
 
 
-def fit(result: Fit, *, labels: Labels = None, size: Size = None) -> Figure:
+class Fitted(Protocol):
+    """What is read of a `Fit`."""
+
+    @property
+    def plant(self) -> AbstractPlant: ...
+    @property
+    def t(self) -> np.ndarray: ...
+    @property
+    def u(self) -> np.ndarray: ...
+    @property
+    def y(self) -> np.ndarray: ...
+    @property
+    def fitted(self) -> np.ndarray: ...
+
+
+def fit(result: Fitted, *, labels: Labels = None, size: Size = None) -> Figure:
     """Each output with the model's response and the misfit, and then the inputs.
 
     A misfit that follows the inputs shows curvature, or a missing pole.

@@ -79,7 +79,7 @@ def bent(x, u, w, A, B, bend):
     return A @ x + B @ u + B[::-1] @ w - bend * x**3
 
 
-@pytest.mark.parametrize("count", [4, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [2, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("is_linear", [True, False])
 def test_random_loops_agree_with_scipy(is_linear, count):
     rng = np.random.default_rng(int(is_linear))

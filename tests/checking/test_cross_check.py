@@ -80,9 +80,8 @@ def test_a_radius_and_a_fast_path_that_are_off(monkeypatch):
         fes._compile.programs.forget_programs()
 
 
-@pytest.mark.parametrize(
-    ("unit", "second"), [pytest.param(1e-9, 1e6, marks=pytest.mark.slow), (1e9, 1e-6)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "second"), [(1e-9, 1e6), (1e9, 1e-6)])
 def test_a_delayed_noisy_unstable_loop_passes_in_any_units(unit, second):
     def rates(x, u, w):
         return jnp.array([x[1] * unit, u[0] + w[0] - jnp.sinh(x[0] / unit) - x[1]]) / second

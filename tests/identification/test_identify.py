@@ -47,6 +47,7 @@ def test_a_cold_start_with_a_dead_time_in_any_units(u, y, t):
     np.testing.assert_allclose(fit.fitted[:, 0] / y, CLEAN, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_start_in_motion_and_a_drift_add_no_pole():
     assert_is_the_lag(fit := fes.identify(STEPS[45:], NOISY[45:], 1.0))
     assert fit.offset[0] == pytest.approx(5, abs=0.03)
@@ -103,6 +104,7 @@ def test_a_slow_mode_within_the_noise_and_a_coarse_sensor_are_covered_or_refused
     assert len(shares) >= 15 and np.mean(np.less(shares, 1)) >= 0.9
 
 
+@pytest.mark.slow
 def test_rows_that_hold_the_input_which_led_up_to_them():
     y = scipy.signal.lfilter([0.2], [1, -0.9], STEPS) + NOISY - CLEAN
     with pytest.raises(ValueError, match="same row.*lag=0"):

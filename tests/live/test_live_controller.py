@@ -20,7 +20,15 @@ import fesjax as fes
 from fesjax import Status, live
 
 HERE = Path(__file__).parent
-LONG = "Thermostat", "ForwardBackward", "DistributedForwardBackward", "BestResponse", "SafeGradient"
+LONG = (
+    "Thermostat",
+    "ForwardBackward",
+    "DistributedForwardBackward",
+    "BestResponse",
+    "SafeGradient",
+    "Governor",
+    "JosephyNewton",
+)
 NAMES = [pytest.param(name, marks=[pytest.mark.slow] * (name in LONG)) for name in LOOPS]
 
 

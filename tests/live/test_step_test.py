@@ -47,6 +47,7 @@ def test_dead_times_and_offsets_are_found_in_any_units(y, u, t):
     np.testing.assert_allclose(rig.u / u, fes.simulate(loop, 40).u / u, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_noise_widens_the_error_but_adds_no_states():
     K, T, delays = map(np.array, COLUMN)
     K[0, 1] = 0.0

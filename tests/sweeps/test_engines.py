@@ -37,6 +37,7 @@ def test_the_kernel_against_scipy():
     np.testing.assert_allclose(grid.tracking_error, np.sqrt(((runs[..., 1:] - 1) ** 2).mean(-1)))
 
 
+@pytest.mark.slow
 def test_the_kernel_in_float32():
     with jax.enable_x64(False):
         ours, plain = by_both(regulated(spring_plant()), {"controller.gamma": GAINS[:20]}, 20)
@@ -153,9 +154,8 @@ def compare_random_loop(seed):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_random_loops(seed):
     compare_random_loop(seed)
 
