@@ -68,10 +68,11 @@ class Series(NamedTuple):
         """Those of its forced motion, and then of its free motion from each start."""
         (source, response, _), count = term, len(self.y)
         # The small level keeps a decay from ending in subnormal numbers, which are slow.
-        free = response.states(np.eye(1, count + 1)[0] + 1e-60)[1:]
-        starts = (int(self.is_used.argmax()),) if source is None else self.starts
-        forced = [] if source is None else [response.basis(self.u[:, source] + 1e-60)]
-        return np.hstack([*forced, *(later(free, start) for start in starts)])
+        blocks = [] if source is None else [response.basis(self.u[:, source] + 1e-60)]
+        if starts := (int(self.is_used.argmax()),) if source is None else self.starts:
+            free = response.states(np.eye(1, count + 1)[0] + 1e-60)[1:]
+            blocks += [later(free, start) for start in starts]
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
     def slopes(self, term: Term, columns: Rows, weights: np.ndarray) -> Rows:
         """Of its motion in each of its angles."""
@@ -110,7 +111,7 @@ class Regression:
     def solve(self, terms: Sequence[Term]) -> "Solution":
         return Solution(self, tuple(terms))
 
-    def refine(self, terms: Sequence[Term], precision: float = 1e-4) -> "Solution":
+    def refine(self, terms: Sequence[Term], precision: float = 5e-4) -> "Solution":
         """With the poles that fit best, near these."""
         free = {owner: terms[owner].response.angles for owner in owners(terms)}
         ends = np.cumsum([0, *map(len, free.values())])
@@ -132,7 +133,7 @@ class Regression:
             ftol=precision,
             xtol=1e-9,
             gtol=1e-12,
-            max_nfev=60,
+            max_nfev=40,
         )
         return at(*found.x)
 

@@ -43,8 +43,8 @@ class Response(NamedTuple):
     def _sections(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The sines and the cosines of each."""
         angles = self.angles.clip(-_STEEPEST, _STEEPEST)
-        for first in range(0, self.order, 2):
-            yield np.tanh(angles[first : first + 2]), 1 / np.cosh(angles[first : first + 2])
+        sines, cosines = np.tanh(angles), 1 / np.cosh(angles)
+        return ((sines[i : i + 2], cosines[i : i + 2]) for i in range(0, self.order, 2))
 
     def poles(self) -> Complex[np.ndarray, " order"]:
         roots = [np.roots(_denominator(k)) for k, _ in self._sections()]
@@ -56,22 +56,27 @@ class Response(NamedTuple):
 
     def states(self, signal: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows order"]:
         """Those of `matrices` under this input, from rest."""
-        columns = np.zeros((self.order, len(signal)))
-        for i, (k, c) in enumerate(self._sections()):
-            denominator = _denominator(k)
-            inner = scipy.signal.lfilter([1.0], denominator, signal)
-            once, twice = later(inner, 1), later(inner, 2)
-            if len(k) == 1:
-                columns[2 * i] = c[0] * once
-                continue
-            columns[2 * i], columns[2 * i + 1] = c[1] * (once - k[0] * twice), c[1] * c[0] * twice
-            signal = k[1] * inner + denominator[1] * once + twice
-        return columns.T
+        return self._filtered(signal)[:-1].T
 
     def basis(self, u: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows size"]:
         """The signals of which its output is a weighted sum."""
-        u = later(u, self.delay)
-        return np.column_stack([self.states(u), later(u, 1)])[:, : self.size]
+        return self._filtered(later(u, self.delay))[: self.size].T
+
+    def _filtered(self, signal: np.ndarray) -> np.ndarray:
+        """A row for each state, and one for the signal a tick later."""
+        rows = np.zeros((self.order + 1, len(signal)))
+        rows[-1, 1:], signal = signal[:-1], np.concatenate([[0.0, 0.0], signal])
+        for i, (k, c) in enumerate(self._sections()):
+            denominator = _denominator(k)
+            inner = scipy.signal.lfilter([1.0], denominator, signal)
+            once, twice = inner[1:-1], inner[:-2]
+            if len(k) == 1:
+                rows[2 * i] = c[0] * once
+                continue
+            rows[2 * i], rows[2 * i + 1] = c[1] * (once - k[0] * twice), c[1] * c[0] * twice
+            if 2 * i + 2 < self.order:
+                signal[2:] = k[1] * inner[2:] + denominator[1] * once + twice
+        return rows
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """A and b of x⁺ = A x + b u."""
@@ -102,6 +107,6 @@ def _denominator(k: np.ndarray) -> np.ndarray:
 
 def later(signal: np.ndarray, ticks: int) -> np.ndarray:
     """Zero before its start."""
-    shifted = np.zeros_like(signal)
+    shifted = np.zeros(signal.shape)
     shifted[ticks:] = signal[: max(len(signal) - ticks, 0)]
     return shifted

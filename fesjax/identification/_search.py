@@ -59,7 +59,7 @@ def _search(
 ) -> list[Solution]:
     inputs = tuple(range(series.u.shape[1]))
 
-    def settled(terms: list[Term], groups: list[Sources]) -> list[Term]:
+    def settled(terms: list[Term], groups: list[Sources], max_order: int) -> list[Term]:
         final_at: dict[Sources, set[tuple]] = {}  # the structure for which each choice stands
         for number, sources in itertools.product(range(_MOST_ROUNDS), groups):
             if final_at.get(sources) != _structure(terms):
@@ -69,9 +69,10 @@ def _search(
                 final_at[sources] = _structure(terms) if is_final else {()}
         return terms
 
-    models = [settled(guess, [(source,) for source in (None, *inputs)])]
+    models = [settled(guess, [(source,) for source in (None, *inputs)], max_order)]
     if len(inputs) > 1:  # those of a physical plant often act through the same states
-        models.append(settled([], [inputs, (None,)]))
+        most = max([2, *(term.response.order for term in models[0])]) + 1
+        models.append(settled([], [inputs, (None,)], min(most, max_order)))
         alike = series.skipping(max(map(_reach, models)))
         fits = [Regression(alike, np.ones((len(series.y), 1))).refine(terms) for terms in models]
         scores = _scores(fits)
@@ -172,13 +173,13 @@ class _Choice:
             first = [Term(self.sources[0], static._replace(delay=delay))]
         ladder, spare = [self.regression.solve(first)], self.rows - self.regression.others.shape[1]
         for order in range(1, min(max_order, spare // (3 + 3 * len(first))) + 1):
-            refined = map(self.regression.refine, self._starts(ladder))
-            ladder.append(
-                functools.reduce(self._downhill, range(len(first)), min(refined, key=_misfit))
-            )
+            fit = min(map(self.regression.refine, self._starts(ladder)), key=_misfit)
+            gained = np.log((min(map(_misfit, ladder)) + self.floor) / (fit.misfit + self.floor))
+            is_promising = order < 3 or bool(gained > _price(self.rows))
+            ladder.append(functools.reduce(self._downhill, range(len(first) * is_promising), fit))
             if (order > 1 or self.sources == (None,)) and self._is_curved(*ladder[-2:]):
                 return
-            yield from self._variants(ladder[-1])
+            yield from self._variants(ladder[-1]) if is_promising else ()
             levels = [np.log(fit.misfit + self.floor) for fit in ladder]
             is_stale = order > 2 and min(levels[:-2]) - min(levels[-2:]) < 2 * _price(self.rows)
             if is_stale or ladder[-1].misfit < self.floor / 100:
