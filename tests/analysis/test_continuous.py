@@ -238,6 +238,7 @@ def test_rounding_at_rest_and_a_run_that_overflows_end_at_once():
 
 @pytest.mark.parametrize("cubic", [0.0, pytest.param(0.3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["square", pytest.param("peak", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gradients_in_the_period_the_gain_the_delay_and_a_jump(name, cubic):
     plant = spring_plant() if cubic else fes.scenarios.siso().plant
     loop = regulated(plant, [[1]], disturbance=signals.Step(1.0, 0.0, 0.6), delay=0.5)

@@ -74,6 +74,7 @@ def radius(gain):
     return integral_radius([[-1]], [[1]], [[1]], [[gain]], 5.0)
 
 
+@pytest.mark.slow
 def test_counters_and_schedules_have_their_last_values_at_the_end():
     loop = fes.ClosedLoop(lag(), WarmUp(jnp.zeros(()), jnp.zeros(())), 5.0)
     axes = {"controller.early": [0.2, 0.0], "controller.late": [2.5, 0.5]}

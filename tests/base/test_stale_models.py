@@ -145,6 +145,7 @@ def test_a_change_between_building_and_running_does_not_outlast_that_loop():
     assert reached(loop_with(cost)) == pytest.approx(1.0)
 
 
+@pytest.mark.slow
 def test_a_users_own_jit_sees_a_part_that_was_built_again():
     costs, set_level = readers()
     cost = costs["global"]

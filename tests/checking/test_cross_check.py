@@ -62,6 +62,7 @@ def test_a_run_that_does_not_do_what_the_radius_promises():
     assert failures(report) == {"equilibrium"} and report["radius"].passed
 
 
+@pytest.mark.slow
 def test_a_radius_and_a_fast_path_that_are_off(monkeypatch):
     from fesjax.analysis import _linearisation, _measure
 

@@ -88,6 +88,7 @@ CONTROLLERS = {
 @pytest.mark.parametrize(
     "kind", [k if k == "gradient" else pytest.param(k, marks=pytest.mark.slow) for k in CONTROLLERS]
 )
+@pytest.mark.slow
 def test_two_inputs_slide_along_the_limit_to_the_optimum(kind):
     for target, optimum in ([2, 0.5], [1.245, -0.255]), ([10, 8], [1.495, -0.505]):
         problem = fes.NLP(fes.Parametric(to_target, target=target), fes.Box(-3, 3))

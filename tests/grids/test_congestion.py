@@ -77,6 +77,7 @@ def optimum(net):
 @pytest.mark.parametrize(
     "name", [n if n == "four loads" else pytest.param(n, marks=pytest.mark.slow) for n in NETS]
 )
+@pytest.mark.slow
 def test_the_defaults_relieve_a_grid_with_the_least_curtailment(name):
     net = NETS[name]()
     loop = fes.scenarios.voltage_control(fes.grids.from_pandapower(net), loading=True)

@@ -58,6 +58,7 @@ def test_a_discretised_plant_has_the_runs_and_radii_of_its_original(plant, loop)
     ("plant", "loop"),
     [({}, {}), ({"D": D}, {"delay": 0.4}), ({"x": (1e9, 1, 1e-9), "t": 1e4}, {"tau": 3e3})],
 )
+@pytest.mark.slow
 def test_a_discretised_plant_has_the_proofs_of_its_original(plant, loop):
     loops = [closed(each, gamma=0.02, **{"tau": 2.0} | loop) for each in pair(**plant)]
     original, discrete = map(fes.certify, loops)
