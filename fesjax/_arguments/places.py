@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 # `Path` turns the two slashes after a scheme into one.
-_URL = re.compile(r"[a-z][a-z0-9+.-]+:(?:[/\\]|:\w)", re.IGNORECASE)
+_URL = re.compile(r"(?:[a-z][a-z0-9+.-]+::)*[a-z][a-z0-9+.-]+:[/\\]", re.IGNORECASE)
 
 
 def as_local_path(name: str, path: str | os.PathLike[str]) -> Path:

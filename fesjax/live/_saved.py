@@ -1,8 +1,6 @@
 """The file of a live controller's state."""
 
 import json
-import os
-import uuid
 from typing import NamedTuple
 
 import jax
@@ -12,8 +10,8 @@ from jaxtyping import Array, PyTree
 
 from .. import __version__
 from .._arguments.places import as_local_path
+from .._arguments.writing import replacing
 from ..io._files import MIB, PathLike, check_archive, existing_file, naming, parsing
-from ..sweeps._layout import flush
 from ._identity import Identity, as_plain, is_key
 
 STATE_FORMAT = 1
@@ -61,18 +59,10 @@ def write_saved(path: PathLike, saved: Saved) -> None:
     groups = {"state": saved.state, "numbers": identity.numbers, "values": identity.values}
     for group, members in groups.items():
         arrays |= {f"{group}_{i}": array for i, array in enumerate(members.values())}
-    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
     if not file.parent.is_dir():
         raise FileNotFoundError(f"The folder {file.parent} does not exist.")
-    try:
-        with partial.open("xb") as stream:
-            np.savez(stream, **arrays)  # type: ignore[arg-type]
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
-    finally:
-        partial.unlink(missing_ok=True)
-    flush(file.parent)
+    with replacing(file) as draft, draft.open("wb") as stream:
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
 
 
 def read_saved(path: PathLike) -> Saved:

@@ -4,18 +4,24 @@ A store is made in its place, under its lock. Until it is complete it holds a ma
 a kill leaves behind is told from a damaged store, and is made again by the next call.
 """
 
+import errno
 import json
 import os
 import re
 import shutil
+import unicodedata
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 from urllib.parse import quote
 
 import numpy as np
 
 from .._arguments.status import Status
+from .._arguments.writing import flush
+from .._warn import warn
 from ._tiling import Shape
 
 if TYPE_CHECKING:
@@ -25,6 +31,33 @@ if TYPE_CHECKING:
 DESCRIPTION = "zarr.json"
 # In an array's folder, where Zarr's readers do not look for further arrays.
 LOCK, _MARKER = Path("status", "writer.lock"), Path("status", "being-created")
+# A path, or what Windows forbids.
+_UNFIT = re.compile(
+    r'[<>:"/\\|?*\x00-\x1f]|[ .]$|^$|^zarr\.json$|^(con|prn|aux|nul|(com|lpt)[0-9¹²³]) *(\.|$)',
+    re.IGNORECASE,
+)
+_LONGEST_KEY = 200  # bytes
+
+
+@contextmanager
+def locked(store: Path, on_waiting: Callable[[], None]) -> Iterator[None]:
+    """The system drops the lock when its process ends in any way."""
+    import filelock
+
+    with ExitStack() as stack:
+        lock = filelock.FileLock(store / LOCK)
+        try:
+            try:
+                stack.enter_context(lock.acquire(blocking=False))
+            except filelock.Timeout:
+                on_waiting()
+                stack.enter_context(lock.acquire())
+        except OSError as error:
+            if error.errno in (errno.ENOLCK, errno.ENOTSUP):
+                warn(f"{store} cannot be locked ({error.strerror}). Run one sweep on it at a time.")
+            elif not (store / DESCRIPTION).exists() or os.access(store / LOCK.parent, os.W_OK):
+                raise  # but a store that is only read needs no lock
+        yield
 
 
 def is_unfinished(store: Path) -> bool:
@@ -42,6 +75,7 @@ def create(store: Path, layout: "xr.Dataset", block: Shape) -> None:
     """An empty store, with the dimensions, coordinates and attributes of `layout`."""
     import zarr
     from zarr.codecs import Crc32cCodec, ZstdCodec
+    from zarr.storage import LocalStore  # a path as text might be taken for a URL
 
     (store / _MARKER).touch()
     for path in store / _MARKER, store / _MARKER.parent, store:
@@ -49,16 +83,17 @@ def create(store: Path, layout: "xr.Dataset", block: Shape) -> None:
     for path in [*store.iterdir(), *(store / LOCK.parent).iterdir()]:
         if path not in (store / LOCK.parent, store / LOCK, store / _MARKER):
             (shutil.rmtree if path.is_dir() else os.unlink)(path)
-    codecs = ZstdCodec(), Crc32cCodec()
+    codecs, folder = (ZstdCodec(), Crc32cCodec()), LocalStore(store)
+    layout = layout.rename({name: key for name, key in keys_of(layout).items() if name != key})
     bare = layout.drop_vars(layout.data_vars)
     encoding = {name: {"compressors": codecs} for name in bare.coords}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Object at status")  # so far it holds only the lock
-        bare.to_zarr(store, mode="a", zarr_format=3, consolidated=False, encoding=encoding)
-    group = zarr.open_group(str(store), mode="r+")
+        bare.to_zarr(folder, mode="a", zarr_format=3, consolidated=False, encoding=encoding)
+    group = zarr.open_group(folder, mode="r+")
     for name, array in layout.data_vars.items():
         group.create_array(
-            key_of(str(name)),
+            str(name),
             shape=array.shape,
             dtype=array.dtype,
             chunks=block + array.shape[len(block) :],
@@ -69,7 +104,7 @@ def create(store: Path, layout: "xr.Dataset", block: Shape) -> None:
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(str(store))
+        zarr.consolidate_metadata(folder)
     for path in [*store.rglob("*"), store, store.parent]:
         if path != store / LOCK:  # on NFS, closing any descriptor of it would drop the lock
             flush(path)
@@ -79,46 +114,53 @@ def create(store: Path, layout: "xr.Dataset", block: Shape) -> None:
 
 def open_arrays(store: Path, description: dict[str, Any]) -> "dict[str, zarr.Array]":
     """By their paths. Each is described twice, in its folder and in the store's `description`."""
-    import zarr
-
     arrays = {}
     for path, copy in description["consolidated_metadata"]["metadata"].items():
         if copy["node_type"] == "array":
             if json.loads((store / path / DESCRIPTION).read_bytes()) != copy:
                 raise ValueError(f"the two descriptions of {path} differ")
-            arrays[path] = zarr.open_array(str(store / path), mode="r+")
+            arrays[path] = open_array(store / path, "r+")
     return arrays
 
 
-def mend_coordinates(store: Path, arrays: "dict[str, zarr.Array]", layout: "xr.Dataset") -> None:
-    """Write again any that do not read as they should."""
-    for name, coordinate in layout.coords.items():
-        array, values = arrays[str(name)], coordinate.values
-        try:
-            is_whole = np.array_equal(array[...], values)
-        except Exception:  # each codec has its own error
-            is_whole = False
-        if not is_whole:
-            shutil.rmtree(store / str(name) / "c", ignore_errors=True)
-            array[...] = values
+def open_array(folder: Path, mode: Literal["r", "r+"]) -> "zarr.Array":
+    import zarr
+
+    return zarr.open_array(zarr.storage.LocalStore(folder, read_only=mode == "r"), mode=mode)
 
 
-def key_of(name: str) -> str:
-    """The name of a metric's folder: its own, or as in a URL if it would be taken for a path."""
-    if re.search(r"[/\\]|^(\.*|zarr\.json)$", name) is None:
-        return name
-    return quote(name, safe="").replace(".", "%2E") or "%"
+def mend_coordinate(folder: Path, array: "zarr.Array", values: np.ndarray) -> None:
+    """Write it again if it does not read as it should."""
+    try:
+        is_whole = np.array_equal(array[...], values)
+    except Exception:  # each codec has its own error
+        is_whole = False
+    if not is_whole:
+        shutil.rmtree(folder / "c", ignore_errors=True)
+        array[...] = values
+
+
+def keys_of(layout: "xr.Dataset") -> dict[str, str]:
+    """The folder of each metric and coordinate, which is legal and distinct on any system.
+
+    It has their own name if that fits, and else the name as in a URL. macOS and Windows take K and
+    k for one name, so the later gets a number.
+    """
+    keys, taken = {}, set()
+    for name in sorted(map(str, layout.variables), key=lambda name: (name != "status", name)):
+        stem = name
+        if _UNFIT.search(name):
+            stem = quote(name, safe="").replace(".", "%2E") or "%"
+            stem = f"%{ord(stem[0]):X}{stem[1:]}" if _UNFIT.search(stem) else stem
+        key = stem = stem.encode()[:_LONGEST_KEY].decode(errors="ignore").rstrip(" .")
+        count = 1
+        while (folded := unicodedata.normalize("NFD", key).casefold()) in taken:
+            key = f"{stem}~{(count := count + 1)}"
+        keys[name] = key
+        taken.add(folded)
+    return keys
 
 
 def blank(dtype: np.dtype) -> np.generic:
     missing = np.nan if dtype.kind == "f" else Status.NOT_RUN if dtype.kind == "i" else 0
     return dtype.type(missing)
-
-
-def flush(path: Path) -> None:
-    if os.name != "nt":  # Windows cannot open a folder, nor flush a file that is open for reading
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

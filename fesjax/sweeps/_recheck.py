@@ -1,6 +1,5 @@
 """Computing stored points again, where no hash can vouch that they are of the same study."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +14,6 @@ from ._plan import Plan
 from ._tiling import Region, Shape
 
 METRICS_VERSION = 2  # it rises when a metric of the same name gets another meaning
-_FEW_POINTS, _MOST_BLOCKS = 4096, 64
 
 
 def changed_meaning(plan: Plan) -> str | None:
@@ -35,34 +33,19 @@ def changed_meaning(plan: Plan) -> str | None:
 
 
 def first_difference(
-    plan: Plan, block: Shape, done: list[Region], read: Callable[[Region], Block], everywhere: bool
+    plan: Plan, block: Shape, done: list[Region], read: Callable[[Region], Block], tells_all: bool
 ) -> str | None:
-    """The name of a result that is not what is stored.
-
-    Of a large store it takes a tile of points from each of up to 64 blocks, unless `everywhere`.
-    """
-    if not done:
-        return None
+    """The name of a result that is not what is stored, at any point."""
     runner = plan.runner(block)
-    everywhere |= len(done) * math.prod(block) <= _FEW_POINTS
-    for number in _spread(len(done), len(done) if everywhere else _MOST_BLOCKS):
-        region = done[number]
-        sizes = [span.stop - span.start for span in region]
-        picks = list(map(_spread, sizes, sizes if everywhere else runner.tile))
-        axes = zip(plan.values_in(region), picks, strict=True)
-        values = [{name: column[pick] for name, column in axis.items()} for axis, pick in axes]
-        stored = {name: array[np.ix_(*picks)] for name, array in read(region).items()}
-        if name := _difference(runner, values, stored, plan.verdicts):
+    for region in done:
+        values = plan.values_in(region)
+        if name := _difference(runner, values, read(region), plan.verdicts, tells_all):
             return name
     return None
 
 
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
-
-
 def _difference(
-    runner: BlockRunner, values: Values, stored: Block, verdicts: list[str]
+    runner: BlockRunner, values: Values, stored: Block, verdicts: list[str], tells_all: bool
 ) -> str | None:
     """Every point must agree, unless rounding alone is seen to move it, as in a chaotic run."""
     computed = runner.launch(values)()
@@ -78,7 +61,9 @@ def _difference(
     nudged = [runner.launch(_nudged(values, direction))() for direction in (-1, 1)]
     for name, array in computed.items():
         size = np.max([np.nan_to_num(np.abs(run[name]), posinf=0) for run in earlier], axis=0)
-        is_steady = np.all([_agree(run[name], array, size) for run in nudged], axis=0)
+        sides = [_agree(run[name], array, size) for run in nudged]
+        # A look-up may change its entry at the very point, but only to one side.
+        is_steady = np.all(sides, axis=0) if tells_all else np.any(sides, axis=0)
         if np.any(is_steady & ~_agree(array, stored[name], size)):
             return name
     return None

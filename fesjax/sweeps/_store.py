@@ -4,6 +4,7 @@ Each block is one chunk of each array, and its metrics reach the disk before its
 A block is finished if all its chunks are there and pass their checksums, and no status is NOT_RUN.
 """
 
+import functools
 import json
 import math
 import os
@@ -17,6 +18,7 @@ import numpy as np
 from .._arguments.extras import import_extra
 from .._arguments.places import as_local_path
 from .._arguments.status import Status
+from .._arguments.writing import flush
 from .._compile.devices import device_plan, using
 from ..simulation._stamp import FORMAT_VERSION
 from ..studies._progress import tell
@@ -24,16 +26,14 @@ from ._blocks import Block
 from ._fingerprint import environment, fingerprint
 from ._layout import (
     DESCRIPTION,
-    LOCK,
     blank,
     create,
-    flush,
     is_unfinished,
-    key_of,
-    mend_coordinates,
+    keys_of,
+    locked,
+    mend_coordinate,
     open_arrays,
 )
-from ._lock import locked
 from ._memory import Memory
 from ._plan import MAX_BYTES, Plan
 from ._recheck import METRICS_VERSION, changed_meaning, first_difference
@@ -42,6 +42,7 @@ from ._tiling import Region, Shape, regions
 if TYPE_CHECKING:
     import xarray as xr
 
+_MANY_POINTS = 100_000
 _CODE = "model code or constants"
 _DIFFERENCES = {"numbers": "numbers in the loop", "model": _CODE, "functions": _CODE}
 
@@ -66,11 +67,12 @@ class Store:
             self._description()  # another study is refused at once, and left without a lock file
         waiting = f"Another sweep is writing to {self.path}. Waiting for it to end."
         with self._writing():
-            stack.enter_context(locked(self.path / LOCK, lambda: tell(waiting)))
+            stack.enter_context(locked(self.path, lambda: tell(waiting)))
             if is_unfinished(self.path):
                 create(self.path, layout, block)
-        description, changed = self._description()
+        description, is_same = self._description()
         self._open(description, layout)
+        self.dims = {str(name): variable.dims for name, variable in layout.data_vars.items()}
         self.attrs = layout.attrs | {"fesjax_format": description["attributes"]["fesjax_format"]}
         # A result that fits the memory is kept there, and so outlasts the store.
         fits = sum(array.nbytes for array in blanks.values()) <= MAX_BYTES
@@ -83,19 +85,26 @@ class Store:
             if results and self.memory:
                 self.memory.write(region, results)
         self.finished = sum(math.prod(span.stop - span.start for span in r) for r in done)
-        if changed is not None or not tells_all:
-            everywhere = bool(set(changed or ()) - {"model"})
-            name = first_difference(plan, self.block, done, self._read, everywhere)
-            if name and device_plan().for_cpu:  # the engines' noise differs in its last bits
-                with using("vmap" if device_plan().uses_kernel else "kernel"):
-                    name = first_difference(plan, self.block, done, self._read, everywhere)
-            if name:
-                raise self._refusal(f"results for {name}")
+        if done and not (is_same and tells_all):
+            self._compute_again(done, tells_all)
 
-    def _description(self) -> tuple[dict[str, Any], list[str] | None]:
-        """With the parts of the fingerprint that differ, if other versions wrote it.
+    def _compute_again(self, done: list[Region], tells_all: bool) -> None:
+        if self.finished > _MANY_POINTS:
+            tell(
+                f"No hash can vouch for {self.path}, so its points are computed again to check it."
+            )
+        compare = functools.partial(first_difference, self.plan, self.block, done, self._read)
+        name = compare(tells_all)
+        if name and device_plan().for_cpu:  # the engines' noise differs in its last bits
+            with using("vmap" if device_plan().uses_kernel else "kernel"):
+                name = compare(tells_all)
+        if name:
+            raise self._refusal(f"results for {name}")
 
-        Under those the same model traces differently, so its results must vouch for it.
+    def _description(self) -> tuple[dict[str, Any], bool]:
+        """With whether the fingerprints agree.
+
+        Under other versions the same model traces differently, so its results must vouch for it.
         """
         try:
             description = json.loads((self.path / DESCRIPTION).read_bytes())
@@ -124,16 +133,17 @@ class Store:
         for part in changed:
             if same_build or part not in _DIFFERENCES:
                 raise self._refusal(_DIFFERENCES.get(part, part))
-        return description, None if same_build else changed
+        return description, not changed
 
     def _open(self, description: dict[str, Any], layout: "xr.Dataset") -> None:
         try:
             arrays = open_arrays(self.path, description)
-            # An older store has kWh/day as the array day in a group kWh.
-            names = *self.plan.metrics, "status"
-            self.keys = {name: key_of(name) if key_of(name) in arrays else name for name in names}
-            self.arrays = {name: arrays[key] for name, key in self.keys.items()}
-            coordinates = {str(name): arrays[str(name)] for name in layout.coords}
+            # An older store has more names as they are, and kWh/day as day in a group kWh.
+            self.keys = {
+                name: key if key in arrays else name for name, key in keys_of(layout).items()
+            }
+            self.arrays = {name: arrays[self.keys[name]] for name in (*self.plan.metrics, "status")}
+            coordinates = {str(name): arrays[self.keys[str(name)]] for name in layout.coords}
         except (FileNotFoundError, AttributeError, KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"The store {self.path} is damaged, in the files that describe its arrays "
@@ -144,7 +154,8 @@ class Store:
                 raise self._refusal(f"shape of {name}")
         self.block: Shape = self.arrays["status"].chunks
         with self._writing():
-            mend_coordinates(self.path, coordinates, layout)
+            for name, array in coordinates.items():
+                mend_coordinate(self.path / self.keys[name], array, layout[name].values)
 
     def _refusal(self, difference: str) -> ValueError:
         return ValueError(
@@ -197,6 +208,8 @@ class Store:
             return self.memory.dataset().assign_attrs(self.attrs)
         from ._lazy import open_lazily
 
-        variables = open_lazily(self.path, list(self.keys.values()))
-        dataset = self.plan.dataset({name: variables[key] for name, key in self.keys.items()})
+        lazy = {
+            name: open_lazily(self.path, self.keys[name], dims) for name, dims in self.dims.items()
+        }
+        dataset = self.plan.dataset(lazy)
         return dataset.assign_attrs(self.attrs)

@@ -3,12 +3,16 @@ import errno
 import hashlib
 import itertools
 import json
+import os
 import pickle
+import re
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
+import unicodedata
 import zipfile
 from pathlib import Path
 
@@ -17,11 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+import zarr.core.codec_pipeline
 from oracles import ROOT, lag, regulated, siso_radius, to_one
 
 import fesjax as fes
 from fesjax.scenarios import siso
-from fesjax.sweeps import _blocks, _layout, _lock, _store
+from fesjax.sweeps import _blocks, _layout, _store
 
 AXES = {"tau": np.linspace(1, 8, 7), "controller.gamma": np.linspace(0.1, 1.2, 5)}
 SAMPLED_SETTLING = fes.metrics.Sampled("settling_time")
@@ -125,6 +130,24 @@ def test_a_model_with_a_callback_must_give_the_stored_points_again(tmp_path):
         small(tmp_path, outside(1.001))
 
 
+@pytest.mark.parametrize("index", [np.rint, np.floor])
+def test_one_changed_entry_of_a_callbacks_table_is_found(index, tmp_path):
+    tariff = np.ones(9000)
+
+    def look_up(u):
+        return tariff[index(u).astype(int)]
+
+    plant = fes.StaticPlant(
+        lambda u, w: jax.pure_callback(look_up, u, u, vmap_method="expand_dims"), nu=1
+    )
+    loop = fes.ClosedLoop(plant, fes.ProximalGradient(fes.NLP(to_one), [[1]], 0.0), 1.0)
+    arguments = loop, {"u0": np.arange(9000.0)}, 1, {"y": fes.metrics.Final(lambda s: s.y[0])}
+    fes.sweep(*arguments, store=tmp_path)
+    tariff[4321] = 50.0
+    with pytest.raises(ValueError, match="differs in its results for y"):
+        fes.sweep(*arguments, store=tmp_path)
+
+
 @pytest.mark.parametrize("unit", [1.0, 1e-12])
 def test_after_an_upgrade_one_changed_point_among_many_is_found(unit, tmp_path, monkeypatch):
     def study(kink):
@@ -213,12 +236,25 @@ def test_a_result_outlasts_its_store_and_its_axes(tmp_path):
     xr.testing.assert_equal(first, right)
 
 
-def test_a_result_too_large_for_memory_is_lazy_and_notices_another_study(tmp_path, monkeypatch):
+@pytest.fixture(
+    params=[
+        name for name in dir(zarr.core.codec_pipeline) if re.fullmatch(r"\w+CodecPipeline", name)
+    ]
+)
+def each_pipeline(request):
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{request.param}"}):
+        yield
+
+
+def test_a_result_too_large_for_memory_is_lazy_and_notices_another_study(
+    tmp_path, monkeypatch, each_pipeline
+):
     monkeypatch.setattr(_store, "MAX_BYTES", 100)
     store, metrics = tmp_path / "s", {"kWh/day": LAST_INPUT["u"]}
     results = [small(store, metrics=metrics) for _ in range(3)]
     xr.testing.assert_equal(pickle.loads(pickle.dumps(results[0])), small(None, metrics=metrics))
     (store / "status/c/1/0").unlink()
+    assert results[1].status[0, 1] == 0 and not results[1].status.isel(tau=[0, 5]).any()
     with pytest.raises(ValueError, match=f"{store} has lost status/c/1/0"):
         results[1].load()
     shutil.rmtree(store)
@@ -249,22 +285,74 @@ def test_axes_and_units_come_back_as_they_went_in(unit, tmp_path):
             assert (read[name].dtype, read[name].attrs) == (right[name].dtype, right[name].attrs)
 
 
-def test_the_lock_keeps_the_rules_of_network_file_systems(tmp_path, monkeypatch):
-    opened, plain = [], Path.open
-    monkeypatch.setattr(
-        Path, "open", lambda path, *a, **k: opened.append(path) or plain(path, *a, **k)
-    )
-    monkeypatch.setattr(_layout, "flush", opened.append)
+def test_the_lock_file_is_never_opened_again(tmp_path, monkeypatch):
+    # On NFS, closing any descriptor of it would drop the lock.
+    monkeypatch.setattr(_layout, "flush", (flushed := []).append)
     small(tmp_path)
-    assert opened.count(tmp_path / _layout.LOCK) == 1
-    # On NFS, a process is given its own lock again.
-    monkeypatch.setattr(_lock, "_acquired", lambda stream: True)
-    with contextlib.ExitStack() as first:
-        first.enter_context(_lock.locked(tmp_path / _layout.LOCK, print))
-        with _lock.locked(
-            tmp_path / _layout.LOCK, lambda: (opened.append("waited"), first.close())
-        ):
-            assert opened.count("waited") == 1
+    assert tmp_path / "zarr.json" in flushed and tmp_path / _layout.LOCK not in flushed
+
+
+@pytest.mark.parametrize("code", [errno.EINVAL, errno.ENOTSUP, errno.EIO])
+def test_a_disk_that_cannot_sync_a_folder_works_and_a_failing_one_does_not(
+    code, tmp_path, monkeypatch
+):
+    def files_only(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(os, "fsync", files_only)
+    with (
+        pytest.raises(OSError, match="Input/output")
+        if code == errno.EIO
+        else contextlib.nullcontext()
+    ):
+        xr.testing.assert_equal(small(tmp_path), small(None))
+
+
+def test_a_disk_that_cannot_lock_warns(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(UserWarning, match="cannot be locked"):
+        xr.testing.assert_equal(small(tmp_path), small(None))
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_folders_are_legal_and_distinct_on_macos_and_windows(
+    is_lazy, tmp_path, monkeypatch, launches
+):
+    monkeypatch.setattr(_store, "MAX_BYTES", 10 if is_lazy else 2**30)
+    names = [
+        "max |u|",
+        "a/b",
+        "a%2Fb",
+        "Status",
+        "TAU",
+        "nul",
+        "COM1.x",
+        "end.",
+        "é",
+        "e\u0301",
+        "ü" * 200,
+    ]
+    metrics = {name: fes.metrics.Final(lambda s, i=i: s.u[0] + i) for i, name in enumerate(names)}
+
+    def study(store, metrics):
+        def build(K=1.0, k=0.1):
+            return regulated(fes.LinearPlant([[-1.0]], [[K]], [[1.0]]), [[1.0]], gamma=k)
+
+        return fes.sweep(build, {"K": [1.0, 2.0], "k": [0.1, 0.2, 0.3]}, 2, metrics, store)
+
+    right, store = study(None, metrics), tmp_path / "study::v2.zarr"
+    xr.testing.assert_equal(study(store, metrics), right)
+    folders = [unicodedata.normalize("NFD", path.name).casefold() for path in store.iterdir()]
+    assert len(set(folders)) == len(names) + 4 and not {"nul", "com1.x"} & set(folders)
+    assert not re.search(r'[<>:"|?*]|[ .]/', "/".join([*folders, ""]))
+    assert xr.open_zarr(zarr.storage.LocalStore(store)).status.dims == ("K", "k~2")
+    launches.clear()
+    xr.testing.assert_equal(study(store, dict(reversed(metrics.items()))), right)
+    assert not launches
 
 
 def test_paired_and_vector_coordinates_survive(tmp_path):
@@ -419,8 +507,10 @@ def test_a_metrics_name_is_no_path(tmp_path, name):
 def test_a_store_of_format_1_gives_back_the_metric_that_it_hid(tmp_path, monkeypatch):
     metrics = {"kWh/day": LAST_INPUT["u"]}
     with monkeypatch.context() as patch:
-        patch.setattr(_store, "key_of", str)
-        patch.setattr(_layout, "key_of", str)
+        for module in _store, _layout:
+            patch.setattr(
+                module, "keys_of", lambda layout: {name: name for name in layout.variables}
+            )
         small(tmp_path, metrics=metrics)
     (tmp_path / "status/c/1/0").unlink()
     assert (tmp_path / "kWh/day/zarr.json").exists()
@@ -442,7 +532,7 @@ def test_urls_and_the_home_folder(tmp_path, monkeypatch):
 
 HOLD = """
 import pathlib, sys, time
-from fesjax.sweeps._lock import locked
+from fesjax.sweeps._layout import locked
 with locked(pathlib.Path(sys.argv[1]), print):
     print(flush=True)
     time.sleep(600)
@@ -453,7 +543,7 @@ def test_a_second_writer_waits_until_the_first_is_killed(tmp_path, launches, mon
     expected, files = small(tmp_path).load(), set(contents(tmp_path))
     (tmp_path / "status/c/1/0").unlink()
     launches.clear()
-    command, told = [sys.executable, "-c", HOLD, tmp_path / _layout.LOCK], []
+    command, told = [sys.executable, "-c", HOLD, tmp_path], []
     with subprocess.Popen(command, stdout=subprocess.PIPE) as first:
         try:
             first.stdout.readline()
