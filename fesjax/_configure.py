@@ -24,9 +24,9 @@ def configure(
         cores: The number of CPU devices that a sweep is spread over. The default is one per core,
             unless JAX has been told a number already.
         cache: Whether to keep compiled programs for later processes, or the folder for them. The
-            default is `~/.cache/fesjax`. They go into its subfolder `fesjax-programs`, and nothing
-            else there is touched. If you have set up JAX's own cache, or turned it off, that stays
-            as it is; only a folder named here replaces yours.
+            default is `~/.cache/fesjax`. They go into its subfolder `fesjax-programs`, which only
+            you can enter, and nothing else there is touched. If you have set up JAX's own cache, or
+            turned it off, that stays as it is; only a folder named here replaces yours.
         cache_size: The bytes that the subfolder is cut back to, by dropping the entries that were
             used longest ago.
 

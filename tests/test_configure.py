@@ -3,6 +3,7 @@ import subprocess
 import sys
 import zlib
 
+import jax
 import pytest
 
 import fesjax as fes
@@ -140,3 +141,22 @@ print(*run(3e5, 5e-3), *run(3e3, 3e-3), *run(3e5, 0.5), *run(0.0, 5e-3))
 @pytest.mark.slow
 def test_float32_must_be_asked_for_and_its_lost_steps_are_not_ok():
     assert python(UNCHOSEN).stdout.split() == ["LOST_IN_ROUNDING"] * 4 + ["OK"] * 4
+
+
+@pytest.mark.parametrize(("before", "is_kept"), [(None, False), (0o755, True), (0o775, False)])
+def test_the_cache_is_its_users_alone(before, is_kept, tmp_path):
+    folder = tmp_path / "cache" / "fesjax-programs"
+    if before:
+        folder.mkdir(parents=True)
+        (folder / "planted-cache").write_bytes(zlib.compress(b"code"))
+        folder.chmod(before)
+    fes.configure(cache=folder.parent)
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert (folder / "planted-cache").exists() == is_kept
+
+
+def test_another_users_cache_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: os.getuid() + 1)
+    with pytest.warns(UserWarning, match="belongs to another user"):
+        fes.configure(cache=tmp_path)
+    assert jax.config.values["jax_compilation_cache_dir"] is None

@@ -18,6 +18,7 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from .._warn import warn
 from .jax_internals import caching_from
 
 _SUBFOLDER = "fesjax-programs"
@@ -48,6 +49,7 @@ def set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
     if cache is not False:
         home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "fesjax"
         folder = Path(os.path.abspath(os.path.expanduser(home if cache is True else cache)))
+    if cache is not False and _made_private(folder / _SUBFOLDER):
         _choice.folder = str(folder / _SUBFOLDER)
         # A cache that is read-only or full only costs time.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
@@ -55,6 +57,28 @@ def set_cache(cache: bool | str | os.PathLike[str], size: int) -> None:
         atexit.register(tidy, folder / _SUBFOLDER, size)
     jax.config.update("jax_compilation_cache_dir", _choice.folder)
     compilation_cache.reset_cache()  # or JAX would stay with what it found at its first compilation
+
+
+def _made_private(folder: Path) -> bool:
+    """Whether only this user can have written there. It holds machine code, and their models."""
+    try:
+        folder.parent.mkdir(0o700, parents=True, exist_ok=True)
+        folder.mkdir(0o700, exist_ok=True)
+        if os.name == "nt":  # where it has the rights of the user's own folder
+            return True
+        mode = folder.stat().st_mode
+        if {folder.lstat().st_uid, folder.stat().st_uid} != {os.geteuid()}:
+            warn(
+                f"{folder} belongs to another user, so no programs are kept there or taken from it."
+            )
+            return False
+        if mode & 0o077:
+            folder.chmod(0o700)
+        for file in folder.glob("*-cache") if mode & 0o022 else ():
+            file.unlink(missing_ok=True)
+        return not folder.stat().st_mode & 0o077  # some disks ignore permissions
+    except OSError:
+        return False
 
 
 def keeping_programs() -> contextlib.AbstractContextManager[None]:
@@ -75,7 +99,7 @@ def kept_on_disk(name: str, make: Callable[[], bytes]) -> bytes:
         return zlib.decompress(file.read_bytes())
     code = make()
     with contextlib.suppress(OSError):
-        file.parent.mkdir(parents=True, exist_ok=True)
+        file.parent.mkdir(0o700, parents=True, exist_ok=True)
         file.write_bytes(zlib.compress(code, 1))
     return code
 
@@ -102,9 +126,7 @@ def tidy(folder: Path, limit: int) -> None:
                 file.unlink()
     if kept != checked:
         with contextlib.suppress(OSError):
-            draft = folder / f"{_LEDGER}.{os.getpid()}"
-            draft.write_text(json.dumps(kept))
-            draft.replace(folder / _LEDGER)
+            (folder / _LEDGER).write_text(json.dumps(kept))  # a torn one only costs time
 
 
 def _is_whole(entry: bytes) -> bool:
