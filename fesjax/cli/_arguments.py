@@ -62,6 +62,8 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         _add_common(sub)
         if has_target:
             _add_target(sub)
+        if name in ("run", "sweep"):
+            sub.add_argument("--csv", action="store_true", help=f"write {name}.csv too")
         if name in ("run", "sweep", "tune", "worst-case"):
             horizon = sub.add_mutually_exclusive_group()
             horizon.add_argument("--steps", type=int, help="periods per run")
@@ -97,6 +99,9 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 
 def _add_common(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--out", type=Path, default=Path("out"), metavar="DIR", help="default: out")
+    sub.add_argument(
+        "--overwrite", action="store_true", help="do not move an earlier result to DIR/earlier"
+    )
     sub.add_argument("--float32", action="store_true", help="compute in single precision")
     sub.add_argument("--quiet", action="store_true", help="show no progress bar")
     sub.add_argument("--traceback", action="store_true", help="show where an error arose")

@@ -10,13 +10,13 @@ import numpy as np
 import fesjax as fes
 
 from ._arguments import parse_settings
-from ._output import prepare_folder, write_figure, write_json
+from ._output import Results
 from ._targets import as_values, family_of, find_target, fixing, periods_for
 
 _MOST_MAPPED_STATES = 16  # beyond which a map of proofs takes minutes
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
     axes = {name: as_values(name, values) for name, values in varied.items()}
     others = [name for name in axes if name != "tau"]
@@ -25,7 +25,7 @@ def execute(options: argparse.Namespace) -> bool:
     target = find_target(options.target, options.approximate)
     loop = fixing(target, fixed, options)()
     builder = fixing(target, {n: value for n, value in fixed.items() if n != "tau"}, options)
-    prepare_folder(options.out)
+    results.prepare()
     family = family_of(options)
     certificate = fes.certify(loop, **family)
     proven = math.isfinite(certificate.tau_min)
@@ -47,7 +47,7 @@ def execute(options: argparse.Namespace) -> bool:
         bound = float(certificate.tracking_error(options.rate))
         summary |= {"rate": options.rate, "tracking_error": bound}
         print(f"  tracking error for |w'| <= {options.rate:g}: {_at_most(bound)}")
-    write_json(options.out / "certify.json", "certificate", summary)
+    results.summary("certify", "certificate", summary)
     if proven or others or certificate.proof:
         periods: Any = math.inf if family else certificate.tau_min
         if others and not family:
@@ -63,7 +63,7 @@ def execute(options: argparse.Namespace) -> bool:
             metrics["certified"] = fes.metrics.Certified(**family)
         grid = fes.sweep(builder, {"tau": taus, **axes}, metrics=metrics, progress=False)
         figure = fes.plot.stability_map(grid, certified=None if family else periods)
-        write_figure(options.out / "certify.png", figure)
+        results.figure("certify", figure)
     return proven or certificate.covers_loop
 
 

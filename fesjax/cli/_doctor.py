@@ -5,6 +5,7 @@ import importlib.metadata
 import io
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -18,15 +19,25 @@ from jaxtyping import Array
 
 import fesjax as fes
 
+from ._output import Results
+
 _PACKAGES = tuple("fesjax jax jaxlib llvmlite equinox diffrax jaxopt optax numpy scipy".split())
 _PLUGINS = "jax-cuda12-plugin", "jax-cuda13-plugin"
+_SETTINGS = """FESJAX_ENGINE FESJAX_PLAN_FOR JAX_PLATFORMS JAX_ENABLE_X64 JAX_NUM_CPU_DEVICES
+JAX_DISABLE_JIT JAX_DEBUG_NANS JAX_DEFAULT_MATMUL_PRECISION JAX_ENABLE_COMPILATION_CACHE
+XLA_PYTHON_CLIENT_PREALLOCATE XLA_PYTHON_CLIENT_MEM_FRACTION XLA_PYTHON_CLIENT_ALLOCATOR
+--xla_force_host_platform_device_count --xla_backend_optimization_level""".split()
+_HARMLESS = re.compile(
+    r"(?i)\d{0,4}(\.\d{1,4})?|true|false|kernel|vmap|((cpu|gpu|cuda|rocm|tpu),?)+"
+    r"|default|high|highest|(b|tensor)?float(16|32)|platform|bfc|cuda_async"
+)
 _METRICS, _SIDE, _STEPS = ("spectral_radius", "tracking_error"), 64, 50
 
 Engine = Literal["kernel", "vmap"]
-Results = dict[str, np.ndarray]
+Outcome = dict[str, np.ndarray]
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     for name, text in _installation().items():
         _row(name, text)
     _row("sweep", f"{_SIDE} × {_SIDE} nonlinear loops of {_STEPS} samples, with their radii")
@@ -39,7 +50,7 @@ def execute(options: argparse.Namespace) -> bool:
     return passed
 
 
-def _agrees(engine: Engine, reference: Results) -> bool:
+def _agrees(engine: Engine, reference: Outcome) -> bool:
     name = f"{jax.default_backend()}, by {engine}"
     try:
         own = _short_sweep(engine)
@@ -75,9 +86,18 @@ def _installation() -> dict[str, str]:
         rows["devices"] += ". JAX's CUDA plugin is installed, but uses no GPU"
     rows["precision"] = "float64" if jax.enable_x64.value else "float32"
     rows["cache"] = _cache()
-    names = sorted(name for name in os.environ if name.startswith(("FESJAX_", "JAX_", "XLA_")))
-    rows["settings"] = " ".join(f"{name}={os.environ[name]}" for name in names) or "none"
+    rows["settings"] = _settings()
     return rows
+
+
+def _settings() -> str:
+    """Users paste this into reports, so it has no value that might be a token, a path or a host."""
+    given = {n: v for n, v in os.environ.items() if n.startswith(("FESJAX_", "JAX_", "XLA_"))}
+    flags = (flag.partition("=")[::2] for flag in given.pop("XLA_FLAGS", "").split())
+    pairs = [*sorted(given.items()), *flags]
+    shown = [f"{n}={v}" for n, v in pairs if n in _SETTINGS and _HARMLESS.fullmatch(v)]
+    hidden = [f"{len(pairs) - len(shown)} more not shown"] * (len(pairs) > len(shown))
+    return ", ".join(shown + hidden) or "none"
 
 
 def _cache() -> str:
@@ -86,14 +106,14 @@ def _cache() -> str:
     files = [path for path in Path(folder).glob("*") if path.is_file()]
     size = sum(path.stat().st_size for path in files)
     is_shut = Path(folder).exists() and not os.access(folder, os.W_OK)
-    return f"{folder}: {len(files)} files, {size / 2**20:.0f} MiB{', read-only' * is_shut}"
+    return f"{len(files)} files, {size / 2**20:.0f} MiB{', read-only' * is_shut}"
 
 
 def _oscillator(x: Array, u: Array, w: Array) -> Array:
     return jnp.array([x[1], u[0] - x[0] - 0.5 * x[1] - 0.1 * x[0] ** 3])
 
 
-def _short_sweep(engine: Engine) -> Results:
+def _short_sweep(engine: Engine) -> Outcome:
     """Every loop is stable, so that rounding errors do not grow."""
     plant = fes.Plant(_oscillator, lambda x, w: x[:1], nx=2, nu=1)
     problem = fes.NLP(lambda y, u: 0.5 * ((y - 1) ** 2).sum(), fes.Box(-10, 10))
@@ -108,12 +128,12 @@ def _short_sweep(engine: Engine) -> Results:
     return {name: grid[name].values for name in (*_METRICS, "status")} | times
 
 
-def _times(results: Results) -> str:
+def _times(results: Outcome) -> str:
     rate = _SIDE**2 * _STEPS / results["warm"]
     return f"first answer in {results['first']:.1f} s, then {rate:,.0f} samples per second"
 
 
-def _on_the_cpu() -> Results:
+def _on_the_cpu() -> Outcome:
     """In a process of its own, since JAX chooses its devices once."""
     settings = os.environ | {"JAX_PLATFORMS": "cpu", "FESJAX_PLAN_FOR": "cpu"}
     command = [sys.executable, "-P", "-m", __name__]

@@ -23,12 +23,15 @@ def main(argv: list[str] | None = None) -> int:
     allow_any_encoding()
     options = parse(argv)
     try:
-        if hasattr(options, "out"):
-            options.out = as_local_path("--out", options.out)
+        options.out = as_local_path("--out", options.out)
         _configure(options)
         command = importlib.import_module(f"{__package__}._{options.command.replace('-', '_')}")
         atexit.register(gc.freeze)  # which spares the interpreter a last collection
-        return 0 if command.execute(options) else FAILED
+        from ._output import Results  # which imports JAX, as --help need not
+
+        has_passed = command.execute(options, results := Results(options))
+        results.finish()
+        return 0 if has_passed else FAILED
     except KeyboardInterrupt:
         print("fesjax: interrupted.", file=sys.stderr)
         return INTERRUPTED

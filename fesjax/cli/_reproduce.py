@@ -4,21 +4,21 @@ import argparse
 
 from ..scenarios._catalogue import CATALOGUE
 from ..scenarios._scenario import Comparison
-from ._output import prepare_folder, write, write_dataset, write_figure
+from ._output import Results
 
 
-def execute(options: argparse.Namespace) -> bool:
-    prepare_folder(options.out)
+def execute(options: argparse.Namespace, results: Results) -> bool:
+    results.prepare()
     rows = [Comparison("Quantity", "Paper", "fesjax"), Comparison("---", "---", "---")]
     for scenario in CATALOGUE.values():
         for finding in scenario.findings(not options.quiet):
             if isinstance(finding, Comparison):
                 rows.append(finding)
             elif finding.figure:
-                write_figure(options.out / f"{finding.name}.png", finding.figure)
-            else:
-                write_dataset(options.out / f"{finding.name}.nc", finding.dataset)
+                results.figure(finding.name, finding.figure)
+            elif finding.dataset is not None:
+                results.dataset(finding.name, finding.dataset)
     table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     print(table, end="")
-    write(options.out / "comparison.md", lambda path: path.write_text(table, encoding="utf-8"))
+    results.write("comparison.md", lambda path: path.write_text(table, encoding="utf-8"))
     return True

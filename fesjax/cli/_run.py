@@ -15,17 +15,18 @@ from ..analysis._linearisation import radius_label, why_no_radius
 from ..analysis._measure import measure_all
 from ..scenarios._scenario import Settings
 from ..simulation._ending import limits_at_rest
-from ._output import brief, prepare_folder, write_dataset, write_figure
+from ._csv import run_rows
+from ._output import Results, brief
 from ._targets import find_target, fixing, horizon_of, only_fixed
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed = only_fixed(options)
     target = find_target(options.target, options.approximate)
     horizon = horizon_of(options, target.run_horizon(fixed))
     contenders = target.contenders(fixed) if target.contenders else {options.target: fixed}
     loops = {name: fixing(target, chosen, options)() for name, chosen in contenders.items()}
-    prepare_folder(options.out)
+    results.prepare()
 
     def compute(loop: fes.ClosedLoop) -> tuple[fes.Trajectory, str | None]:
         run = _simulate(loop, horizon, options.substeps)
@@ -37,9 +38,9 @@ def execute(options: argparse.Namespace) -> bool:
     first, *others = loops.values()
     with ThreadPoolExecutor() as pool:  # one compiles while another is traced
         later = pool.map(compute, others)
-        results = dict(zip(loops, [compute(first), *later], strict=True))
-    runs = {name: run for name, (run, _) in results.items()}
-    for index, (name, (run, summary)) in enumerate(results.items()):
+        outcomes = dict(zip(loops, [compute(first), *later], strict=True))
+    runs = {name: run for name, (run, _) in outcomes.items()}
+    for index, (name, (run, summary)) in enumerate(outcomes.items()):
         _report(name, run)
         if summary:
             print(f"  {summary}")
@@ -47,8 +48,10 @@ def execute(options: argparse.Namespace) -> bool:
             print(f"  last output: {brief(np.asarray(run.y)[-1])}")
             print(f"  last input: {brief(np.asarray(run.u)[-1])}")
             print(f"  spectral radius{radius_label(run.loop)}: {_describe_radius(run.loop)}")
-        write_dataset(options.out / (f"{name}.nc" if index else "run.nc"), run.to_xarray())
-    write_figure(options.out / "run.png", target.figure(runs))
+        results.dataset(stem := name if index else "run", run.to_xarray())
+        if options.csv:
+            results.table(stem, run_rows(run))
+    results.figure("run", target.figure(runs))
     return all(succeeded(int(run.status)) for run in runs.values())
 
 

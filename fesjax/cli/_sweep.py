@@ -14,7 +14,8 @@ from .._arguments.status import succeeded
 from ..analysis._ranking import ends_well
 from ..studies._axes import as_axes, columns_of
 from ._arguments import Span, parse_settings
-from ._output import best_word, prepare_folder, write_dataset, write_figure
+from ._csv import sweep_rows
+from ._output import Results, best_word
 from ._targets import (
     as_bounds,
     as_values,
@@ -29,7 +30,7 @@ from ._targets import (
 _MOST_SHOWN = 2**21
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
     target = find_target(options.target, options.approximate)
     builder = fixing(target, fixed, options)
@@ -53,7 +54,7 @@ def execute(options: argparse.Namespace) -> bool:
     horizon = horizon_for(
         metrics, options, target, periods_over(builder, columns_of(as_axes(axes, False)))
     )
-    prepare_folder(options.out)
+    results.prepare()
     with _connect(options.scheduler) as client:
         grid = fes.sweep(
             builder,
@@ -71,8 +72,10 @@ def execute(options: argparse.Namespace) -> bool:
     shown = _thinned(grid)
     _summarise(options.target, grid, shown)
     if options.store is None or shown is grid:
-        write_dataset(options.out / "sweep.nc", grid.drop_encoding())
-    write_figure(options.out / "sweep.png", fes.plot.overview(shown))
+        results.dataset("sweep", grid.drop_encoding())
+    if options.csv:
+        results.table("sweep", sweep_rows(grid))
+    results.figure("sweep", fes.plot.overview(shown))
     return bool((succeeded(shown.status) | (shown.status == fes.Status.NONFINITE)).any())
 
 

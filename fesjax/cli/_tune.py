@@ -10,13 +10,13 @@ import fesjax as fes
 
 from .._arguments.paths import paths_in
 from ._arguments import Span, parse_settings
-from ._output import best_word, brief, prepare_folder, write_dataset, write_figure, write_json
+from ._output import Results, best_word, brief
 from ._targets import as_bounds, find_target, fixing, horizon_for, periods_over, resolution
 
 _SUMMARY = "params loss radius margin_reached stopped feasible violation limited".split()
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
     spans = {name: span for name, span in varied.items() if isinstance(span, Span)}
     over = {name: values for name, values in varied.items() if name not in spans}
@@ -30,7 +30,7 @@ def execute(options: argparse.Namespace) -> bool:
         bounds = {name: span for name, span in usual.items() if "." not in name or name in paths}
     if not bounds:
         raise ValueError("Nothing to tune. Give a range, such as controller.gamma=0.05:1.5.")
-    prepare_folder(options.out)
+    results.prepare()
     taus = periods_over(builder, {name: ends[:2] for name, ends in bounds.items()} | over)
     is_tuned = taus is not None and "tau" not in over
     name = options.loss or target.loss or ("decay_rate" if is_tuned else "spectral_radius")
@@ -72,8 +72,8 @@ def execute(options: argparse.Namespace) -> bool:
             f"  No point had the stability margin. The least spectral radius was {best.radius:.6g}."
         )
     summary = {key: getattr(best, key) for key in _SUMMARY}
-    write_json(options.out / "tune.json", "tuning", summary)
-    write_dataset(options.out / "tune.nc", best.history)
+    results.summary("tune", "tuning", summary)
+    results.dataset("tune", best.history)
     grid = None
     # A map behind the paths, where it is cheap and shows the same loss.
     if (
@@ -88,7 +88,7 @@ def execute(options: argparse.Namespace) -> bool:
         }
         metrics = {shown: target.metric(shown) for shown in (name, *limits)}
         grid = fes.sweep(builder, axes, **horizon, metrics=metrics, progress=False)
-    write_figure(options.out / "tune.png", best.plot(grid))
+    results.figure("tune", best.plot(grid))
     return best.margin_reached and best.feasible
 
 

@@ -5,11 +5,11 @@ import argparse
 import fesjax as fes
 
 from ._arguments import Span, parse_settings
-from ._output import brief, prepare_folder, write_json
+from ._output import Results, brief
 from ._targets import as_bounds, find_target, fixing, horizon_for, periods_over
 
 
-def execute(options: argparse.Namespace) -> bool:
+def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
     bounds = {name: as_bounds(span) for name, span in varied.items() if isinstance(span, Span)}
     if not bounds or len(bounds) < len(varied):
@@ -18,7 +18,7 @@ def execute(options: argparse.Namespace) -> bool:
     builder = fixing(target, fixed, options)
     taus = periods_over(builder, {name: ends[:2] for name, ends in bounds.items()})
     horizon = horizon_for([options.metric], options, target, taus)
-    prepare_folder(options.out)
+    results.prepare()
     worst = fes.worst_case(
         builder, bounds, target.metric(options.metric), **horizon, progress=not options.quiet
     )
@@ -31,5 +31,5 @@ def execute(options: argparse.Namespace) -> bool:
         "status": worst.status.name,
         "stopped": worst.stopped,
     }
-    write_json(options.out / "worst-case.json", "worst case", summary)
+    results.summary("worst-case", "worst case", summary)
     return worst.stopped != "failure"

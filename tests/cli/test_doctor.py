@@ -30,3 +30,14 @@ def test_one_wrong_cell_fails_the_doctor(name, value, spoiled, monkeypatch, caps
     monkeypatch.setattr(_doctor, "_on_the_cpu", lambda: right)
     assert main(["doctor", "--no-cache"]) == 1
     assert "does NOT agree" in capsys.readouterr().out
+
+
+def test_only_known_settings_with_plain_values_are_shown(monkeypatch):
+    secret = "made-up-0123456789"
+    for name in "FESJAX_DEPLOY_TOKEN", "JAX_PLATFORMS", f"JAX_{secret}", "JAX_COORDINATOR_ADDRESS":
+        monkeypatch.setenv(name, secret)
+    monkeypatch.setenv("XLA_FLAGS", f"--xla_dump_to=/{secret} --xla_backend_optimization_level=1")
+    monkeypatch.setenv("FESJAX_ENGINE", "vmap")
+    text = " ".join(_doctor._installation().values())
+    assert secret not in text and jax.config.values["jax_compilation_cache_dir"] not in text
+    assert "FESJAX_ENGINE=vmap" in text and "optimization_level=1" in text and "not shown" in text
