@@ -47,6 +47,18 @@ def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:
         return jax.device_put(array)
 
 
+def has_times(value: object) -> bool:
+    """Whether it is a pandas `Series` or `DataFrame` over dates, periods or spans of time."""
+    kind = getattr(getattr(value, "index", None), "inferred_type", None)
+    return kind in ("datetime64", "datetime", "date", "timedelta64", "period", "interval")
+
+
+def refuse_time_series(name: str, value: object) -> None:
+    """Where a signal may stand, its values would pass for one constant vector."""
+    if has_times(value):
+        raise TypeError(f"{name} is a pandas time series. Pass fesjax.io.read_signal of it.")
+
+
 def reshaped(array: Array, shape: tuple[int, ...]) -> Array:
     return as_array("", namespace(array).asarray(array).reshape(shape))
 

@@ -9,7 +9,7 @@ import jax
 
 from .._compile.functions import TracedFunction, UserFunction
 from .checks import Checked, not_nan
-from .convert import as_array, unknown_name
+from .convert import as_array, refuse_time_series, unknown_name
 from .status import Outcome
 
 
@@ -33,6 +33,7 @@ class Parametric(Checked, TracedFunction):
             raise TypeError(f"fn must be a function, but is {fn!r:.80}.")
         keywords = keywords_of(fn) if values else None
         for name in values:
+            refuse_time_series(name, values[name])
             if name in ("fn", "values"):
                 raise ValueError(f"Parametric uses the name {name!r} itself; choose another.")
             if keywords is not None and name not in keywords:

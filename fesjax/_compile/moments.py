@@ -17,6 +17,7 @@ _MOMENTS_KEPT = 128
 _MOST_VERSIONS = 256  # of one part, which may be used in ever new loops
 
 _now: ContextVar["Moment | None"] = ContextVar("moment", default=None)
+_calling: ContextVar["Moment | None"] = ContextVar("calling", default=None)
 _is_repeating = ContextVar("repeating", default=False)
 # Under a new value, JAX traces again what it has cached of a user's helpers in `jit` or `scan`.
 _jax_context = jax.make_user_context(None)
@@ -59,22 +60,30 @@ class Moment:
             self._number = next(_numbers)
             if self._number % _MOMENTS_KEPT == 0:
                 drop_traces()
-        return _standing_at(None, self._number)
+        return _standing_at(None, self._number, self)
 
 
 @contextlib.contextmanager
-def _standing_at(now: Moment | None, number: int | None) -> Iterator[None]:
-    token = _now.set(now)
+def _standing_at(
+    now: Moment | None, number: int | None, caller: Moment | None = None
+) -> Iterator[None]:
+    tokens = _now.set(now), _calling.set(caller)
     try:
         with _jax_context(number):
             yield
     finally:
-        _now.reset(token)
+        _now.reset(tokens[0])
+        _calling.reset(tokens[1])
 
 
 def current() -> Moment | None:
     """None outside fesjax, and within a user's code."""
     return _now.get()
+
+
+def calling() -> Moment | None:
+    """Within a user's code, the moment that is tracing it."""
+    return _calling.get()
 
 
 @contextlib.contextmanager

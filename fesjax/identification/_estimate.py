@@ -11,7 +11,7 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_count
 from .._numerics.types import Numbers
 from ..signals._sampled import Samples
-from ._log import as_table, require_excitation
+from ._log import as_table, on_one_clock, require_excitation
 from ._noise import memory, spread
 
 
@@ -40,8 +40,8 @@ def estimate_sensitivity(
     that were made on purpose. The standard errors allow for noise that lasts from row to row.
 
     Args:
-        u, y: Arrays with one row per sample, or signals from `io.read_signal`. If both are signals,
-            u is taken at those times of y that it covers.
+        u, y: Arrays with one row per sample, signals from `io.read_signal`, or pandas objects over
+            time. If both have times, u is taken at those of y that it covers.
         lag: By how many rows y follows u. For a `Trajectory` it is 1.
         differences: Fit the changes from row to row instead, which a slow drift disturbs far less.
             The standard errors then allow for the noise that neighbouring changes share.
@@ -82,6 +82,7 @@ def estimate_sensitivity(
 
 
 def _as_rows(u: Samples | Numbers, y: Samples | Numbers) -> list[np.ndarray]:
+    u, y = on_one_clock(u, y)
     if isinstance(u, Samples) and isinstance(y, Samples) and not np.array_equal(u.times, y.times):
         times = np.asarray(y.times)
         covered = (times >= float(u.times[0])) & (times <= float(u.times[-1]))

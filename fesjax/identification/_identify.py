@@ -14,7 +14,15 @@ from .._numerics.types import Numbers
 from ..plants._discrete import DiscreteLinearPlant
 from ..plants._names import Names, as_names
 from ..signals._sampled import Samples
-from ._log import Log, as_log, bridged, require_excitation, starts_after
+from ._log import (
+    Log,
+    are_even_rows,
+    as_log,
+    bridged,
+    on_one_clock,
+    require_excitation,
+    starts_after,
+)
 from ._output import Output, fit_output
 from ._response import later
 
@@ -77,15 +85,16 @@ def identify(
     to the noise. A log that cannot tell the gains is refused, with advice on what to record.
 
     Args:
-        u, y: Arrays with one row per sample and NaN in any gaps, or signals from `io.read_signal`,
-            whose times may be uneven and may differ. Each value of u is held until the next.
-            There may be up to 100,000 ticks.
+        u, y: Arrays with one row per sample and NaN in any gaps. Or signals from `io.read_signal`
+            or pandas objects over time, whose times may be uneven and may differ. Each value of u
+            is held until the next. There may be up to 100,000 ticks.
         dt: The model's tick, and the time between the rows of arrays. The default for signals is
             the usual time between y's samples.
         lag: By how many rows y follows u. It is 1 if a row's input is held from that row's time
             on, as in a `Trajectory`, and 0 if it has led up to that time.
         max_order: The most poles of each response.
-        names: Labels, as in `Plant`.
+        names: Labels, as in `Plant`. Dates are taken in the unit of time that these name, or else
+            in seconds.
 
     >>> u, y = np.repeat([0.0, 1.0, -1.0, 0.5], 20), np.full(80, 5.0)
     >>> for k in range(3, 80):
@@ -96,10 +105,14 @@ def identify(
     """
     if (lag := as_count("lag", lag, 0)) > 1:
         raise ValueError(f"lag must be 0 or 1, but is {lag}. The fit finds any dead time itself.")
+    given = names._asdict() if isinstance(names, Names) else dict(names or {})
+    if dt is None or not are_even_rows(u, y):
+        u, y = on_one_clock(u, y, str(given.get("t", "")))
+    if units := [own.unit for own in (u, y) if isinstance(own, Samples) and own.unit]:
+        given.setdefault("t", f"time [{units[0]}]")
     log = as_log(u, y, dt)
     if not lag:
         log = log._replace(u=np.vstack([log.u[1:], log.u[-1:]]))
-    given = names._asdict() if isinstance(names, Names) else dict(names or {})
     sizes = {"x": 0, "u": log.u.shape[1], "y": log.y.shape[1], "w": 0}
     labels = as_names(given | {"x": (), "w": ()}, **sizes)
     fit, doubt = fit_log(log, as_count("max_order", max_order), labels)

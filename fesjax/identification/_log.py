@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._arguments.checks import positive
-from .._arguments.convert import as_scalar, unmasked
+from .._arguments.convert import as_scalar, has_times, unmasked
+from .._compile.outlines import with_fields
 from .._numerics.types import Numbers
 from ..signals._sampled import Samples
+from ..signals._timebase import Timebase, aligned, unit_in
 
 MOST_ROWS = 100_000
 _MOST_STARTS, _BRIDGED = 20, 2
@@ -34,6 +37,50 @@ def as_table(name: str, given: Samples | Numbers) -> np.ndarray:
     if table.ndim not in (1, 2) or not table.size:
         raise ValueError(f"{name} must have one row per sample, but has shape {table.shape}.")
     return table.reshape(len(table), -1)
+
+
+def on_one_clock(
+    u: Samples | Numbers, y: Samples | Numbers, time_label: str = ""
+) -> tuple[Samples | Numbers, Samples | Numbers]:
+    """Signals, and pandas objects over time, as signals with the same unit and the same t = 0."""
+    u, y = _as_signal("u", u), _as_signal("y", y)
+    signals = [given for given in (u, y) if isinstance(given, Samples)]
+    has_plain_times = any(signal.unit is None for signal in signals)
+    label = time_label if unit_in(time_label) or has_plain_times else None
+    moved = iter(aligned(signals, label))
+    return tuple(next(moved) if isinstance(given, Samples) else given for given in (u, y))  # type: ignore[return-value]
+
+
+def _as_signal(name: str, given: Numbers) -> Samples | Numbers:
+    """It keeps its NaN, unlike one from `read_signal`."""
+    if not has_times(given):
+        return given
+    import pandas as pd
+
+    index = getattr(given.index, "start_time", getattr(given.index, "left", given.index))
+    timebase = Timebase(name, "s", "assumed")
+    if index.dtype.kind in "iuf":
+        return given
+    if not isinstance(index, pd.TimedeltaIndex):
+        index = pd.DatetimeIndex(index)
+        calendar, index = ("local", index) if index.tz is None else ("UTC", index.tz_convert(None))
+        timebase = Timebase(name, "s", "assumed", index[0].to_pydatetime(), calendar)
+        index = index - index[0]
+    if index.hasnans or not (index.is_monotonic_increasing and index.is_unique):
+        raise ValueError(f"The times in the index of {name} must increase.")
+    signal = Samples(index.total_seconds(), np.zeros(len(index)))
+    return with_fields(signal, values=jnp.asarray(as_table(name, given)), _timebase=timebase)
+
+
+def are_even_rows(u: Numbers, y: Numbers) -> bool:
+    """Whether pandas objects over time say no more than arrays do."""
+    indices = [given.index for given in (u, y) if has_times(given)]
+    if not indices or isinstance(u, Samples) or isinstance(y, Samples):
+        return False
+    return (
+        indices[0].equals(indices[-1])
+        and len(set(np.diff(getattr(indices[0], "asi8", [0, 1, 3])))) == 1
+    )
 
 
 def as_log(u: Samples | Numbers, y: Samples | Numbers, dt: float | None) -> Log:

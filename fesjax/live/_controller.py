@@ -22,6 +22,7 @@ from ..controllers.governor._governor import Governor
 from ..io._files import PathLike, naming
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
+from ..signals._timebase import aligned, keep_time
 from ..simulation._rows import check_rows, needed_rows, row_limit
 from ._identity import Identity, Marks, require_same
 from ._sample import can_follow, made_ready, trace_sample
@@ -79,7 +80,9 @@ class Controller:
         if not isinstance(controller, AbstractController):
             kind = type(controller).__name__
             raise TypeError(f"controller must be an AbstractController, but is a {kind}.")
+        controller = aligned(controller, "time")
         with moment():
+            keep_time(controller, "time")
             u0 = as_vector("u0", u0, _count_inputs(controller))
             period = None if tau is None else as_scalar("tau", tau)
             require_chosen_precision()

@@ -17,13 +17,14 @@ from .._numerics.types import Numbers
 from .._warn import warn
 from ..controllers._base import AbstractController
 from ..plants._names import Names
+from ..signals._timebase import aligned
 from ..simulation._ending import Ending, check_ending, unless_softened
 from ..simulation._period import Signals
 from ..simulation._record import Samples, as_dataset
 from ..simulation._stamp import flags
 from ._controller import Controller
 from ._identity import as_plain
-from ._signals import Labels, Simulator, as_signals, names_of, require_simulator
+from ._signals import Labels, Simulator, as_signals, names_of, require_simulator, time_label
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,6 +114,8 @@ def run(
     require_simulator(simulator)
     positive(tau=as_scalar("tau", tau))
     tau, steps = float(tau), as_count("steps", steps)
+    if not isinstance(controller, Controller):
+        controller = aligned(controller, time_label(simulator, names))
     live = _as_live(simulator, controller, tau, u0)
     first = live.t / tau
     first = round(first) if math.isclose(first, round(first), rel_tol=1e-14) else first

@@ -1,6 +1,7 @@
 """What a black box takes and gives."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,12 +28,19 @@ def as_signals(name: str, values: Numbers, size: int | None) -> np.ndarray:
     return vector.reshape(-1)
 
 
-def names_of(simulator: Simulator, given: Labels, nu: int, ny: int) -> Names:
+def _labels(simulator: Simulator, given: Labels) -> dict[str, Any]:
     """The given labels, or else those of a simulator that has some, as an `FMU` does."""
     own = getattr(simulator, "names", None)
     labels = own._asdict() if isinstance(own, Names) else {}
-    labels |= given._asdict() if isinstance(given, Names) else given or {}
-    return as_names(labels | {"x": (), "w": ()}, x=0, u=nu, y=ny, w=0)
+    return labels | (given._asdict() if isinstance(given, Names) else dict(given or {}))
+
+
+def time_label(simulator: Simulator, given: Labels) -> str:
+    return str(_labels(simulator, given).get("t", "time"))
+
+
+def names_of(simulator: Simulator, given: Labels, nu: int, ny: int) -> Names:
+    return as_names(_labels(simulator, given) | {"x": (), "w": ()}, x=0, u=nu, y=ny, w=0)
 
 
 def require_simulator(simulator: Simulator) -> None:

@@ -11,7 +11,13 @@ import numpy as np
 from jax import lax
 
 from .._arguments.checks import Checked, finite, nonnegative, ordered
-from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, common_shape
+from .._arguments.convert import (
+    as_array,
+    as_scalar,
+    as_scalar_or_vector,
+    common_shape,
+    refuse_time_series,
+)
 from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import clip, norm
 from .._numerics.types import Matrix, Numbers, Scalar, Time, Vector
@@ -122,6 +128,7 @@ def check_size(name: str, given: int | None, size: int, noun: str) -> None:
 
 def as_bound(name: str, value: Numbers) -> Bound:
     """A number, a vector, or a signal of either."""
+    refuse_time_series(name, value)
     return as_signal(name, value) if callable(value) else as_scalar_or_vector(name, value)
 
 

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arguments.checks import Checked, finite, modules_in
-from .._arguments.convert import as_scalar_or_vector, as_vector, common_shape
+from .._arguments.convert import as_scalar_or_vector, as_vector, common_shape, refuse_time_series
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, Status
@@ -22,6 +22,7 @@ from .._numerics.precision import by_precision, just_after
 from .._numerics.types import Numbers, Scalar, Time, Vector
 from ._events import Events
 from ._piece import Piece, add_pieces
+from ._timebase import aligned
 
 Tree = TypeVar("Tree")
 
@@ -237,7 +238,7 @@ def _as_parts(parts: tuple[Any, ...]) -> tuple[AbstractSignal, ...]:
         parts = tuple(parts[0])
     if not parts:
         raise ValueError("parts must hold at least one signal.")
-    return tuple(as_signal(f"parts[{i}]", part) for i, part in enumerate(parts))
+    return aligned(tuple(as_signal(f"parts[{i}]", part) for i, part in enumerate(parts)))
 
 
 @final
@@ -337,6 +338,7 @@ def as_signal(name: str, value: Any) -> AbstractSignal:
         return value
     if callable(value):
         return Function(value)
+    refuse_time_series(name, value)
     array = as_scalar_or_vector(name, value)
     finite(**{name: array})
     return Constant(array)

@@ -1,6 +1,7 @@
 """Signals made of many samples: measured ones, and random ones."""
 
 import math
+from datetime import UTC, datetime
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -20,11 +21,13 @@ from .._arguments.convert import (
     common_shape,
 )
 from .._arguments.status import Outcome, Status, first_failure
+from .._compile.outlines import with_fields
 from .._numerics.precision import just_after
-from .._numerics.structure import namespace
+from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Count, Numbers, Scalar, Time, Vector
 from ._base import AbstractSignal
 from ._piece import Piece
+from ._timebase import Timebase, require_in_time
 
 _SHORT_TABLE = 512
 
@@ -56,6 +59,7 @@ class Samples(AbstractSignal):
     values: Float[Array, " n *channels"]
     interpolation: str = eqx.field(static=True)
     after: str = eqx.field(static=True)
+    _timebase: Timebase | None = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -65,7 +69,7 @@ class Samples(AbstractSignal):
         interpolation: Literal["hold", "linear"] = "hold",
         after: Literal["hold", "repeat", "error"] = "hold",
     ) -> None:
-        self.times = as_vector("times", times)
+        self.times, self._timebase = as_vector("times", times), None
         self.values = as_array("values", values)
         self.interpolation = as_choice("interpolation", interpolation, ("hold", "linear"))
         self.after = as_choice("after", after, ("hold", "repeat", "error"))
@@ -88,7 +92,9 @@ class Samples(AbstractSignal):
     def check_horizon(self, end: Any) -> Outcome:
         if self.after != "error":
             return Status.OK
-        last = namespace(self.times).asarray(self.times)[-1]
+        times = namespace(self.times).asarray(self.times)
+        has_intervals = self._timebase and self._timebase.has_intervals
+        last = 2 * times[-1] - times[-2] if has_intervals else times[-1]
         return require(
             end <= just_after(last),
             lambda: (
@@ -101,6 +107,19 @@ class Samples(AbstractSignal):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.values.shape[1:]
+
+    @property
+    def unit(self) -> str | None:
+        """That of `times`, such as "h", if a file or `read_signal` has named one."""
+        return self._timebase.unit if self._timebase else None
+
+    @property
+    def origin(self) -> datetime | None:
+        """The date of t = 0, if a file has given a whole one. It has a zone if that is known."""
+        own = self._timebase
+        if not (own and own.origin and own.calendar in ("UTC", "local")):
+            return None
+        return own.origin.replace(tzinfo=UTC if own.calendar == "UTC" else None)
 
     @jax.jit  # traced once for its several uses in a period
     def _interval(self, t: Time) -> tuple[Count, Scalar, Scalar]:
@@ -124,6 +143,8 @@ class Samples(AbstractSignal):
         return index, time_of(index), time_of(index + 1)
 
     def piece(self, t: Time) -> Piece:
+        if self._timebase and is_traced(t):
+            require_in_time(self._timebase)
         index, start, end = self._interval(t)
         value = self.values[jnp.maximum(index, 0)]
         if self.interpolation == "hold":
@@ -140,6 +161,10 @@ class Samples(AbstractSignal):
     @property
     def jump_count(self) -> float:
         return math.inf if self.after == "repeat" else len(self.times)
+
+
+def with_timebase(signal: Samples, timebase: Timebase | None) -> Samples:
+    return with_fields(signal, _timebase=timebase)
 
 
 @final

@@ -37,6 +37,7 @@ from ..controllers._base import (
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, Constant, as_signal, require_known_jumps
+from ..signals._timebase import aligned, keep_time
 from ._assumed_disturbance import check_assumed_disturbance
 from ._gain import check_gain
 from ._history import check_delay, needed_history, with_history
@@ -123,10 +124,11 @@ class ClosedLoop(Checked):
         if disturbance is not None and plant.nw == 0:
             raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
         require_chosen_precision()
-        self.plant, self.controller = plant, controller
-        self.tau = as_scalar("tau", tau)
-        self.disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
-        self.noise = None if noise is None else _sized("noise", noise, plant.ny)
+        self.plant, self.tau = plant, as_scalar("tau", tau)
+        disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
+        noise = None if noise is None else _sized("noise", noise, plant.ny)
+        controller, disturbance, noise = aligned((controller, disturbance, noise), plant.names.t)
+        self.controller, self.disturbance, self.noise = controller, disturbance, noise
         self.x0 = plant.first_state() if x0 is None else as_vector("x0", x0, plant.nx)
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
         self.delay = None if delay is None else as_scalar_or_vector("delay", delay)
@@ -193,6 +195,7 @@ def check_loop(loop: Any, *, checked: ClosedLoop | None = None) -> Outcome:
     """
     if not isinstance(loop, ClosedLoop):
         raise TypeError(f"loop must be a ClosedLoop, but is a {type(loop).__name__}.")
+    keep_time(loop, loop.plant.names.t)
     if _other_floats(jax.tree.leaves(loop)) and (
         # A function's own constants may be of any precision.
         stale := _other_floats(v for path, v in numbers_in(loop).items() if "._numbers" not in path)

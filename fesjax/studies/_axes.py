@@ -28,6 +28,8 @@ class Axis(NamedTuple):
 
 
 def as_axes(axes: Mapping[Any, Any], paired: bool) -> list[Axis]:
+    if hasattr(axes, "columns") and hasattr(axes, "iloc"):  # a DataFrame, with a row per point
+        axes, paired = dict(axes.items()), True
     if not isinstance(axes, Mapping) or not axes:
         raise ValueError(f"axes must be like {{'tau': [1, 2, 3]}}, but is {axes!r:.80}.")
     groups = [_as_group(key, values) for key, values in axes.items()]

@@ -79,7 +79,8 @@ def sweep(
             `"plant.A[1, 1]"`. Or a JAX-traceable function that builds a loop, whose axes are its
             keywords or paths into that loop.
         axes: Values by name, of shape (n,) or, for an array, (n, *its shape). A tuple of names with
-            a tuple of lists varies them together, along a dimension `point`.
+            a tuple of lists varies them together, along a dimension `point`. So does a pandas
+            `DataFrame` with a row per point.
         steps: The number of periods in each run. The spectral radius and decay rate need none.
         metrics: Names, `fesjax.metrics` objects or functions of the loop. A dict names them.
             The default leaves the radius out for a loop that has none.
