@@ -88,7 +88,7 @@ def _read_disturbance(options: argparse.Namespace) -> Any:
     chosen: dict[str, Any] = fixed | listed
     for name in chosen:
         as_choice("option of --read", name, (keywords_of(fes.io.read_signal) or [])[1:])
-    for name in ("columns", "time", "missing"):
+    for name in ("columns", "time", "missing", "tags", "quality", "good"):
         if isinstance(chosen.get(name), str) and (name == "columns" or "," in chosen[name]):
             chosen[name] = chosen[name].split(",")
     return fes.io.read_signal(options.disturbance, **chosen)

@@ -4,7 +4,7 @@ from ._brcm import read_brcm, read_building
 from ._grid import read_grid
 from ._plant import read_plant
 from ._weather import Weather, read_weather
-from .tables._signal import read_signal
+from .logs._signal import read_signal
 
 __all__ = [
     "Weather",

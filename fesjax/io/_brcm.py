@@ -1,9 +1,9 @@
 """The thermal-model tables of the BRCM toolbox."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
@@ -25,8 +25,12 @@ from ..plants.buildings._parts import (
     Zone,
 )
 from ._files import PathLike, existing_file, naming
+from .tables._frames import frame_table, is_frame
 from .tables._numbers import decimal_mark, is_missing, is_number, parse_number
-from .tables._table import SIZE_LIMIT, Row, is_comment, read_table
+from .tables._table import SIZE_LIMIT, Row, Table, is_comment, read_table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Part = TypeVar("Part")
 
@@ -44,22 +48,26 @@ def read_brcm(
     return read_building(folder).plant(air_handler=air_handler, measure_outside=measure_outside)
 
 
-def read_building(folder: PathLike) -> Building:
+def read_building(folder: "PathLike | Mapping[str, pd.DataFrame]") -> Building:
     """Read the BRCM toolbox's thermal-model tables, each a CSV, TSV or xlsx file of up to 64 MiB.
 
     They are `zones`, `buildingelements`, `constructions` and `materials`, and if needed `windows`,
     `nomassconstructions` and `parameters`. A number may be given as a parameter's name. The tables
     do not say where a window faces, so all windows share one irradiance.
+
+    In the place of a folder, a dict may hold a pandas `DataFrame` for each of these names.
     """
-    root = as_local_path("folder", folder)
-    if not root.is_dir():
+    root = "The tables" if isinstance(folder, Mapping) else as_local_path("folder", folder)
+    if isinstance(root, Path) and not root.is_dir():
         raise FileNotFoundError(f"{root} is not a folder.")
     parameters: _Index[float] = _Index("parameter")
 
     def read(table: str, index: _Index[Part], build: Callable[[_Record], Part]) -> _Index[Part]:
-        if (file := _find(root, table)) is not None:
-            with naming(file):
-                for record in _records(file, parameters):
+        found = _find(root, table) if isinstance(root, Path) else _frame(folder, table)  # type: ignore[arg-type]
+        if found is not None:
+            with naming(found if isinstance(found, Path) else table):
+                cells = read_table(found) if isinstance(found, Path) else frame_table(found)
+                for record in _records(cells, parameters):
                     with naming(f"Row {record.row.number}"):
                         index.add(record.text("identifier"), build(record))
         return index
@@ -114,6 +122,13 @@ def _find(root: Path, table: str) -> Path | None:
     return existing_file(files[0] if files else root / f"{table}.csv", SIZE_LIMIT)
 
 
+def _frame(frames: "Mapping[str, pd.DataFrame]", table: str) -> "pd.DataFrame | None":
+    frame = next((frame for name, frame in frames.items() if _key(name) == table), None)
+    if not (is_frame(frame) or frame is None and table in _OPTIONAL):
+        raise ValueError(f"The tables must hold a DataFrame called {table!r}.")
+    return frame
+
+
 class _Index(Generic[Part]):
     """Parts by their identifiers, in any letter case."""
 
@@ -158,9 +173,8 @@ class _Record:
         return self.parameters[text] if value is None else value
 
 
-def _records(file: Path, parameters: _Index[float]) -> list[_Record]:
-    table = read_table(file)
-    rows = [row for row in table.rows if not is_comment(row)]
+def _records(table: Table, parameters: _Index[float]) -> list[_Record]:
+    rows = [row for row in table.rows if row.cells and not is_comment(row)]
     at = next((i for i, row in enumerate(rows) if "identifier" in map(_key, row.cells)), None)
     if at is None:
         raise ValueError("It has no header with a column called identifier.")

@@ -1,24 +1,19 @@
 """Opening a file, within a size limit, with errors that name it."""
 
 import codecs
+import json
 import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .._arguments.places import as_local_path
 
 PathLike = str | os.PathLike[str]
 
 MIB = 2**20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class TooLarge(ValueError):
@@ -68,15 +63,16 @@ def parsing(kind: str) -> Iterator[None]:
         raise ValueError(f"It cannot be read as {kind}: {error}") from None
 
 
+def _from_windows(error: Any) -> tuple[str, int]:
+    """What is no UTF-8 was saved there."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("fesjax.cp1252", _from_windows)
+
+
 def decoded(data: bytes, complaint: str = "It is not text.") -> str:
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:200]:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if not any(chr(code) in text for code in range(9)):
-            return text
-    raise ValueError(complaint)
+    text = data.decode(json.detect_encoding(data), "fesjax.cp1252")
+    if "\0" in text:
+        raise ValueError(complaint)
+    return text

@@ -14,7 +14,8 @@ import numpy as np
 from .._arguments.convert import as_count
 from .._arguments.extras import import_extra
 from .._numerics.types import Numbers
-from ..signals import Samples
+from ..signals._sampled import Samples, with_timebase
+from ..signals._timebase import Timebase, timebase_of
 from ._files import PathLike, existing_file, naming
 from .tables._numbers import decimal_mark, parse_number
 from .tables._table import SIZE_LIMIT, Row, Table, read_table
@@ -68,7 +69,8 @@ class Weather:
         values = np.maximum(np.transpose([surface["poa_global"] for surface in surfaces]), 0)
         values = values.reshape(len(data), *np.shape(azimuth))
         times, after = self.temperature.times, self.temperature.after
-        return Samples(times, values[np.minimum(np.arange(len(times)), len(data) - 1)], after=after)  # type: ignore[arg-type]
+        sun = Samples(times, values[np.minimum(np.arange(len(times)), len(data) - 1)], after=after)  # type: ignore[arg-type]
+        return with_timebase(sun, timebase_of(self.temperature))
 
     def _minutes_into_row(self) -> float:
         """When in its interval a row's sun stands: halfway, unless the radiation disagrees."""
@@ -131,7 +133,12 @@ def read_weather(
     values = np.r_[before, data.temp_air][: -1 if after == "repeat" else None]
     times = np.arange(len(values)) * _HOUR / per_hour
     temperature = Samples(times, values, interpolation="linear", after=after)
-    return Weather(temperature, data, site["latitude"], site["longitude"])
+    origin, start_is = (
+        datetime.datetime(year, dates[first][0], dates[first][1]),
+        "free" if start is None else "fixed",
+    )
+    timebase = Timebase(file.name, "s", "chosen", origin, "no year", start_is)  # type: ignore[arg-type]
+    return Weather(with_timebase(temperature, timebase), data, site["latitude"], site["longitude"])
 
 
 def _parsed(

@@ -65,7 +65,7 @@ def test_a_column_of_remarks_is_no_tag_unless_it_looks_like_one(read):
     modes = "t,mode,x\n" + "".join(f"{t},{['auto', 'hand'][t % 2]},{t}\n" for t in range(8))
     assert at(read(modes), 2.5) == 2.5
     zigzag = "t,what,x\n" + "".join(f"{t},{'ab'[t % 2]},{t + t % 2 * 100}\n" for t in range(8))
-    with pytest.raises(ValueError, match="pass tags=1"):
+    with pytest.raises(ValueError, match=r"pass tags=\['what'\]"):
         read(zigzag)
     assert at(read(zigzag, tags="what"), 2) == [2, 102]
 

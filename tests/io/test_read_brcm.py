@@ -1,4 +1,7 @@
+import io
+
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 from oracles import outside_data
@@ -97,3 +100,13 @@ def test_seven_zones_match_the_matlab_toolbox():
 def test_the_toolboxs_demo_is_stable():
     plant = fes.io.read_brcm(outside_data("brcm/demo"))
     assert plant.nx == 390 and np.linalg.eigvals(plant.A).real.max() < -1e-8
+
+
+def test_frames_give_the_building_that_the_files_do(tmp_path):
+    frames = {name: pd.read_csv(io.StringIO(text)) for name, text in TABLES.items()}
+    frames["zones"] = frames["zones"].set_index("identifier")
+    assert np.array_equal(
+        fes.io.read_building(frames).plant().A, fes.io.read_brcm(write(tmp_path)).A
+    )
+    with pytest.raises(ValueError, match="a DataFrame called 'zones'"):
+        fes.io.read_building({})

@@ -4,7 +4,8 @@ import pvlib
 import pytest
 from saving import VARIANTS, save
 
-from fesjax.io import read_weather
+from fesjax.io import read_signal, read_weather
+from fesjax.signals import Stack
 
 HEAD = (
     "LOCATION,Zürich,-,CHE,test,0,47.0,0.0,0.0,400\n"
@@ -100,3 +101,12 @@ def test_the_morning_sun_is_in_the_east(tmp_path, longitude, zone, written_in, d
     assert weather.temperature.times[-1] == 2 * 86400
     warmest = weather.temperature.times[weather.temperature.values.argmax()] / 3600 % 24
     assert 11.5 <= warmest <= 13
+
+
+def test_weather_and_a_log_share_their_unit_and_their_date(tmp_path):
+    file, dates = save(tmp_path / "w.epw", TEXT), pd.date_range("2024-04-01", periods=9, freq="h")
+    price = read_signal(pd.Series(np.arange(9.0), dates), unit="h")
+    weather = read_weather(file, start="04-01")
+    np.testing.assert_allclose(Stack(weather.sun(180), price).parts[1](7 * 3600.0), 7)
+    with pytest.raises(ValueError, match="no whole date"):
+        Stack(read_weather(file).temperature, price)

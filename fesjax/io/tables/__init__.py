@@ -1,1 +1,1 @@
-"""From the cells of a CSV or xlsx file to a signal."""
+"""Cells, layouts and time stamps, as programs and people save them."""

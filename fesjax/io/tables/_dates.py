@@ -1,11 +1,12 @@
 """Calendar dates as people write them."""
 
-import calendar
 import functools
 import re
 from collections.abc import Iterable
-from datetime import date, datetime
+from datetime import datetime
+from typing import TypeVar
 
+import numpy as np
 from dateutil import parser
 
 ORDERS = "dmy", "mdy", "ymd"
@@ -18,8 +19,9 @@ _MONTHLY = re.compile(r"(?P<year>\d{4})(?:[-/]|[- ]?M)(\d\d?)|(\d\d?)[-/](?P<aft
 _QUARTER = re.compile(r"(?P<year>\d{4})[-/ ]?Q([1-4])|Q([1-4])[-/ ](?P<after>\d{4})")
 _YEARLESS = re.compile(r"(\d\d?)([-./])(\d\d?)\.?")
 _WORDY = re.compile(rf"(?=.*\d)(?=.*(?<![A-Za-z]){MONTH})")
-_EPOCH = date(1970, 1, 1).toordinal()
+NO_DAY = np.iinfo(np.int32).min
 
+Years = TypeVar("Years", int, np.ndarray)
 Fields = tuple[int | None, int, int]  # the year, if any, the month and the day
 
 
@@ -57,8 +59,8 @@ def _of_three(match: re.Match[str], order: str) -> Fields:
     return (year, first, second) if order == "mdy" and match[2] != "." else (year, second, first)
 
 
-def full_year(year: int) -> int:
-    return year if year > 99 else 2000 + year - 100 * (year >= 69)
+def full_year(year: Years) -> Years:
+    return year + ((year >= 0) & (year <= 99)) * (2000 - 100 * (year >= 69))
 
 
 @functools.lru_cache(4096)
@@ -77,20 +79,24 @@ def _of_words(text: str, yearfirst: bool, has_clock: bool) -> Fields | None:
     return one.year if has_year else None, one.month, one.day
 
 
-def days_since_1970(dates: Iterable[Fields | None]) -> list[int | None]:
-    """None for an impossible date. Dates without a year run on over New Year."""
-    dates = list(dates)
-    lacking = [date[1:] for date in dates if date and date[0] is None]
-    year, month = 2021, 0
-    if (2, 29) in lacking:
-        before = [date[0] for date in lacking[: lacking.index((2, 29)) + 1]]
-        year = 2020 - sum(pair == (12, 1) for pair in zip(before, before[1:], strict=False))
-    days: list[int | None] = []
-    for written in dates:
-        if written is None or not 1 <= written[1] <= 12 or written[0] == 0:
-            days.append(None)
-            continue
-        year, month = written[0] or year + ((month, written[1]) == (12, 1)), written[1]
-        exists = year < 10_000 and 1 <= written[2] <= calendar.monthrange(year, month)[1]
-        days.append(date(year, month, written[2]).toordinal() - _EPOCH if exists else None)
-    return days
+def days_of(dates: Iterable[Fields | None]) -> np.ndarray:
+    rows = [(-1 if own[0] is None else own[0], *own[1:]) if own else (0, 0, 0) for own in dates]
+    return days_since_1970(*np.array(rows, int).reshape(-1, 3).T)
+
+
+def days_since_1970(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """`NO_DAY` for an impossible date. Those with the year -1 run on over New Year.
+
+    They have the 29th of February only if it is listed.
+    """
+    if (lacking := years < 0).any():
+        turns = np.diff(months, prepend=months[0])
+        counted = np.cumsum(1 * (turns == -11) - 1 * (turns == 11))
+        leaps = counted[(months == 2) & (days == 29)]
+        years = np.where(
+            lacking, counted + (2020 - leaps[0] if len(leaps) else 2021 - counted.min()), years
+        )
+    month = (12 * (years - 1970) + months - 1).astype(int).astype("datetime64[M]")
+    day = month.astype("datetime64[D]") + (days.astype(int) - 1)
+    exists = (day.astype("datetime64[M]") == month) & (months >= 1) & (months <= 12) & (years > 0)
+    return np.where(exists, day.astype(int), NO_DAY)

@@ -38,6 +38,7 @@ class Clock(NamedTuple):
 
     start: float
     increment: float
+    unit: str | None = None
 
 
 def with_counter(table: Table) -> tuple[Table, Clock | None]:
@@ -60,7 +61,7 @@ def with_counter(table: Table) -> tuple[Table, Clock | None]:
     lines = body.numbers - body.numbers[0]
     counts = lines // max(np.gcd.reduce(lines[timed]), 1)
     if is_counter and data[0].cells[0]:
-        numbered = np.nan_to_num(_numbers(body.column(0)))
+        numbered = np.nan_to_num(numbers_in(body.column(0)))
         counts = (numbered - numbered[0]).astype(int)
     cells = [
         (str(k), *row[skipped:]) if is_timed else row
@@ -68,7 +69,10 @@ def with_counter(table: Table) -> tuple[Table, Clock | None]:
     ]
     names = [("time", *row.cells[skipped : len(data[0].cells)]) for row in headers]
     numbers = np.r_[[row.number for row in headers], body.numbers].astype(int)
-    return Table(numbers, names + cells, table.delimiter), Clock(found["start"] or 0.0, increment)
+    settings = " ".join(cell for row in above if _is_setting(row) for cell in row.cells)
+    in_seconds = not found["increment"] or re.search(rf"(?i)[\d\s\[(]{_UNIT}\b", settings)
+    clock = Clock(found["start"] or 0.0, increment, "s" if in_seconds else None)
+    return Table(numbers, names + cells, table.delimiter), clock
 
 
 def _first_column_counts(headers: list[Row], data: list[Row], increment: float) -> bool | None:
@@ -78,7 +82,7 @@ def _first_column_counts(headers: list[Row], data: list[Row], increment: float) 
         return not any(cells)
     if any(map(names_time, headers)):
         return None
-    steps = np.diff(_numbers(cells))
+    steps = np.diff(numbers_in(cells))
     if np.all(steps == 1) and all(map(_COUNTER.fullmatch, titles)):
         if not headers and increment != 1:
             raise ValueError(
@@ -88,10 +92,6 @@ def _first_column_counts(headers: list[Row], data: list[Row], increment: float) 
         return True
     is_channel = any(re.match(r"ch(an(nel)?)? ?\d", title) for title in titles)
     return None if abs(np.sign(steps).sum()) > 0.8 * len(steps) and not is_channel else False
-
-
-def _numbers(cells: list[str]) -> np.ndarray:
-    return numbers_in([cell.replace(",", ".") for cell in cells], ".")
 
 
 def _is_numeric(row: Row) -> bool:

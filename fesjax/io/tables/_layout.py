@@ -3,7 +3,7 @@
 import copy
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ Classifier = Callable[[str], Kind]
 _WINDOW = 500  # rows, beside comments, within which the table must begin
 _MOST_SETTINGS = 30
 _VALUES = "number", "date", "clock"
-_ABOUT_TIME = re.compile(
+ABOUT_TIME = re.compile(
     r"^t$|time|date|stamp|zeit|datum|period|interval|mtu|year|month|^day|^hour|fecha|^(yy|yr)"
     r"|^x value$"
 )
@@ -40,7 +40,7 @@ def _is_header(row: Row, kind: Classifier) -> bool:
 
 
 def names_time(row: Row) -> bool:
-    return any(_ABOUT_TIME.search(key_of(cell)) for cell in row.cells)
+    return any(ABOUT_TIME.search(key_of(cell)) for cell in row.cells)
 
 
 class _Block(NamedTuple):
@@ -155,6 +155,13 @@ class Layout:
         plain = [row for row in above[-1:] if not is_comment(block.headers[-1])]
         self.headers = above if header is not None else wide or plain
         self.body = table.only((table.numbers >= block.rows[0].number) & ~comments)
+        # A row such as "time, 0.5, 1.0" above dated rows names the columns.
+        top, usual = self.body.row(0), self.typical.cells
+        is_label = kind(top.cells[0]) == "text" != kind(usual[0]) and ABOUT_TIME.search(
+            key_of(top.cells[0])
+        )
+        if is_label and len(top.cells) >= len(usual) and not self.headers:
+            self.headers = [top]
 
     @property
     def width(self) -> int:
@@ -175,6 +182,15 @@ class Layout:
     def is_named(self, column: int) -> bool:
         return any(row.at(column) for row in self.headers)
 
+    def among(self, given: Iterable[Column]) -> list[int]:
+        """The columns that these may name."""
+        names = {key_of(own) if isinstance(own, str) else own for own in given}
+        return [i for i in range(self.width) if not names.isdisjoint([i, *self.keys(i)])]
+
+    def given_as(self, columns: list[int]) -> list[Column]:
+        """For a message that tells what to pass."""
+        return [self.name(i) if self.among([self.name(i)]) == [i] else i for i in columns]
+
     def find(self, column: Column) -> int:
         if not isinstance(column, str):
             if not isinstance(column, int | np.integer):
@@ -189,15 +205,6 @@ class Layout:
             if found:
                 return found.pop()
         raise unknown_name("column", column, map(self.name, range(self.width)))
-
-    def adopt_numeric_header(self) -> None:
-        """A row such as "time, 0.5, 1.0" above dated rows names the columns."""
-        first = self.body.row(0)
-        is_label = self._kind(first.cells[0]) == "text" and _ABOUT_TIME.search(
-            key_of(first.cells[0])
-        )
-        if is_label and len(first.cells) >= len(self.typical.cells) and not self.headers:
-            self.headers = [first] if self._kind(self.typical.cells[0]) != "text" else []
 
     def drop_notes(self, column: int, timed: np.ndarray) -> None:
         """Keep the rows of data, given which rows have a time in `column`."""

@@ -76,8 +76,10 @@ def decimal_mark(
     )
 
 
-def numbers_in(cells: list[str], decimal: str) -> np.ndarray:
-    """`parse_number` of each cell, with NaN for None. `float` takes the plain ones, far faster."""
+def numbers_in(cells: list[str], decimal: str | None = None) -> np.ndarray:
+    """`parse_number` of each cell, with NaN for None. Without `decimal`, either mark is one."""
+    if decimal is None:
+        cells, decimal = [cell.replace(",", ".") for cell in cells], "."
 
     def careful(plain: str, cell: str) -> float:
         try:
@@ -86,7 +88,7 @@ def numbers_in(cells: list[str], decimal: str) -> np.ndarray:
             value = parse_number(cell, decimal) if cell else None
             return math.nan if value is None else value
 
-    # `float` would take an underscore for a separator, and any point for the decimal mark.
+    # `float` is far faster, but takes an underscore for a separator, and any point for the mark.
     joined, plain = "\0".join(cells), cells
     if decimal == "," or "_" in joined:
         joined = joined.replace("_", "!")

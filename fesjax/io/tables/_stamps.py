@@ -6,17 +6,17 @@ the digits of all its cells. So every form is read at about the same speed.
 
 import functools
 import re
-from typing import Literal, NamedTuple
+from collections.abc import Iterable
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
-from ._dates import MONTH, ORDERS, days_since_1970, fields_of
+from ._dates import MONTH, NO_DAY, ORDERS, days_of, fields_of
 from ._numbers import is_number
 from ._workbook import FORMULA
 
 SECOND = 10**6  # times are whole microseconds
 HOUR, DAY = 3600 * SECOND, 86400 * SECOND
-NO_DAY = np.iinfo(np.int32).min
 
 _ONES = str.maketrans("0123456789", "1" * 10)
 _NAME = rf"(?:(?i:utc|gmt|z)|[A-Z][a-z]+/[\w/]+|(?!{MONTH}|TO\b)[A-Z]{{2,5}})(?![A-Za-z])"
@@ -30,14 +30,15 @@ _WITH_CLOCK = [
         (rf"(?P<date>1{{8}})[T:_ -]?(?P<h>11)(?::?(?P<m>11)(?::?(?P<s>11){_FRACTION})?)?", ""),
         (
             rf"(?P<date>.*?)(?<![1:])(?P<h>1{{1,9}})[:h](?P<m>11)(?::(?P<s>11){_FRACTION})?(?![1.:])",
-            rf"(?:{_UNTIL}.*|\s+(?P<rest>[^-+].*))?",
+            rf"(?:{_UNTIL}(?P<end>.*)|\s+(?P<rest>[^-+].*))?",
         ),
         (r"(?P<date>\S+[-./]1+)[T ](?P<h>11?)(?:\.(?P<m>11)(?:\.(?P<s>11))?)?", ""),
     ]
 ]
-_WITHOUT_CLOCK = re.compile(r"(?P<date>.+?)(?:Z|\s(?:UTC|GMT)|\s+(?:[-–—]|to|bis)\s.*)?")
+_WITHOUT_CLOCK = re.compile(r"(?P<date>.+?)(?:Z|\s(?:UTC|GMT)|\s+(?:[-–—]|to|bis)\s(?P<end>.*))?")
 ZONE_CELL = re.compile(rf"(?:{_NAME})?\s?[-+−]11:11|{_NAME}")
 
+Key = TypeVar("Key")
 Kind = Literal["", "number", "date", "clock", "text"]
 
 
@@ -50,10 +51,15 @@ def by_shape(cells: list[str]) -> dict[str, np.ndarray]:
     shapes, first = shape_of("\0".join(cells)), shape_of(cells[0])
     if shapes == "\0".join([first] * len(cells)):
         return {first: np.arange(len(cells))}
-    codes: dict[str, int] = {}
-    shape_codes = np.array([codes.setdefault(shape, len(codes)) for shape in shapes.split("\0")])
-    order = np.argsort(shape_codes, kind="stable")
-    return dict(zip(codes, np.split(order, np.cumsum(np.bincount(shape_codes))[:-1]), strict=True))
+    return grouped(shapes.split("\0"))
+
+
+def grouped(keys: Iterable[Key]) -> dict[Key, np.ndarray]:
+    """The indices of each, in the order of their first."""
+    codes: dict[Key, int] = {}
+    coded = np.array([codes.setdefault(key, len(codes)) for key in keys])
+    groups = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
+    return dict(zip(codes, groups, strict=True))
 
 
 def _date_in(cell: str, match: re.Match[str]) -> str:
@@ -97,6 +103,7 @@ class Stamps(NamedTuple):
     clock: np.ndarray  # since that day's midnight; negative where it is impossible
     zones: dict[str, np.ndarray]  # the indices of the cells with each zone, or with ""
     has_year: bool = True
+    ends: np.ndarray | None = None  # the clock at the end of each interval
 
 
 def take_apart(cells: list[str]) -> Stamps:
@@ -105,6 +112,7 @@ def take_apart(cells: list[str]) -> Stamps:
     source = np.arange(len(cells))  # the nearest cell up to each that has the same date
     dates: dict[int, tuple[str, bool]] = {}
     zones: dict[str, list[np.ndarray]] = {}
+    ends = np.full(len(cells), -2)
     for shape, indices in by_shape(cells).items():
         if (match := _match(shape)) is None:
             continue
@@ -112,6 +120,8 @@ def take_apart(cells: list[str]) -> Stamps:
         letters = np.frombuffer("".join(group).encode("ascii", "replace"), np.uint8)
         letters = letters.reshape(len(group), -1)
         clock[indices] = _clock(letters, match)
+        if match.groupdict().get("end"):
+            ends[indices] = take_apart([cell[match.start("end") :] for cell in group]).clock
         starts, run = _runs(letters, match, "date", "rest")
         source[indices], is_new[indices[starts]] = indices[starts][run], True
         dates |= {indices[i]: (_date_in(group[i], match), "h" in match.groupdict()) for i in starts}
@@ -127,11 +137,10 @@ def take_apart(cells: list[str]) -> Stamps:
         ]
         has_year &= all(field is None or field[0] is not None for field in fields)
         known = np.full(len(cells), NO_DAY, np.int32)
-        known[places] = [NO_DAY if day is None else day for day in days_since_1970(fields)]
+        known[places] = days_of(fields)
         days[order] = known[source]
-    return Stamps(
-        days, clock, {name: np.concatenate(parts) for name, parts in zones.items()}, has_year
-    )
+    merged = {name: np.concatenate(parts) for name, parts in zones.items()}
+    return Stamps(days, clock, merged, has_year, ends if ends.max() > -2 else None)
 
 
 def _runs(letters: np.ndarray, match: re.Match[str], *groups: str) -> tuple[np.ndarray, np.ndarray]:

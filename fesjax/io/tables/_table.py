@@ -110,11 +110,14 @@ def read_table(file: Path, sheet: str | None = None) -> Table:
         comment = rf"\n *(?:{_HASH}|(?i:COMMENTS [12]\b)).*"
         text = re.sub(comment, lambda line: line[0].replace('"', ""), "\n" + text)[1:]
     delimiter = declared[1] if declared else _sniff(text)
-    count = text.count("\n") + (delimiter != " ") * text.count(delimiter)
-    if count > _MOST_CELLS:
-        raise ValueError(f"It holds {count:,} cells, above the limit of {_MOST_CELLS:,}.")
+    check_cell_count(text.count("\n") + (delimiter != " ") * text.count(delimiter))
     with parsing("a table"):
         return _split(text, delimiter)
+
+
+def check_cell_count(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise ValueError(f"It holds {count:,} cells, above the limit of {_MOST_CELLS:,}.")
 
 
 def _split(text: str, delimiter: str) -> Table:

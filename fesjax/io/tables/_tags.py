@@ -1,5 +1,6 @@
 """Logs with one row per tag and sample, as historians and databases export them."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -8,18 +9,27 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..._arguments.convert import unknown_name
-from ._layout import Column, Layout, key_of
+from ._layout import Column, Layout
 from ._numbers import numbers_in
-from ._stamps import kind_of
+from ._stamps import grouped, kind_of
 from ._time_columns import Roles
 from ._values import channels
 
 _THING = (
     r"(?:tag|var(?:iable)?|signal|sensor|channel|(?:data ?)?point|item|parameter|metric|series)"
 )
-_TEXT_TAG = re.compile(rf"{_THING}? ?(?:name|id|key|path)|{_THING}|measurement|field|entity id")
-_NUMERIC_TAG = re.compile(rf"{_THING} ?(?:id|index|key|no|nr|number)")
-_VALUE = re.compile(r"(?:var|real|tag|num(?:eric)?)? ?(?:value|val|wert)|messwert|reading|state")
+_PLACE = r"(?:station|stn|site|device|meter|logger|location|room|asset|node|host|source|area|unit)"
+_NUMBER = r"(?:id|idx|index|key|no\.?|nr\.?|num|number|code|#)"
+_TAG = re.compile(
+    rf"{_THING}? ?(?:name|id|key|path)|{_THING}(?: ?{_NUMBER})?|measurement|field|entity id"
+)
+_NUMERIC_TAG = re.compile(rf"(?:{_THING}|{_PLACE}) ?{_NUMBER}|{_PLACE}|id")
+_LABEL = re.compile(rf"{_TAG.pattern}|{_NUMERIC_TAG.pattern}|{_PLACE} ?name")
+IDENTIFIER = re.compile(
+    rf"{_NUMERIC_TAG.pattern}|{_THING}|(?:.*[ .-])?{_NUMBER}|.*[a-z]id|[ikn]|unnamed: \d+"
+    r"|(?:rec(?:ord)?|row|line|sample|scan|seq(?:uence)?|serial|counter|zeile)(?: ?n\w{0,5})?"
+)
+VALUE = re.compile(r"(?:var|real|tag|num(?:eric)?)? ?(?:value|val|wert)|messwert|reading|state")
 _WEEKDAY = re.compile(r"(?:mo|di|mi|do|fr|sa|so)(?:\.|[a-z]+tag|ttwoch)?", re.IGNORECASE)
 
 
@@ -33,113 +43,117 @@ class Tagged(NamedTuple):
 def tagged(
     layout: Layout,
     roles: Roles,
-    given: Column | Literal[False] | None,
+    taken: list[int],
+    given: Column | Sequence[Column] | Literal[False] | None,
     columns: Sequence[Column] | None,
 ) -> Tagged | None:
     """None for a table with a column per signal. `columns` may name tags and the values' column."""
     if given is False:
         return None
-    column = _tag_column(layout, roles) if given is None else layout.find(given)
-    if column is None:
-        return None
-    rows, title = _rows_by_tag(layout, column), layout.name(column)
-    chosen, named = [], []
-    for wanted in columns or ():
-        same = [
-            tag for tag in rows if isinstance(wanted, str) and tag.casefold() == wanted.casefold()
-        ]
-        if wanted in rows or len(same) == 1:
-            chosen.append(str(wanted) if wanted in rows else same[0])
-        elif isinstance(wanted, str) and not any(
-            key_of(wanted) in layout.keys(i) for i in range(layout.width)
-        ):
-            raise unknown_name(title, wanted, rows)
+    free = [i for i in range(layout.width) if i not in taken]
+    labels = [i for i in free if _holds_labels(layout, i)]
+    named = _tag_column(layout, roles, labels) if given is None else given
+    own = [] if named is None else list(map(layout.find, np.array(named, object, ndmin=1)))
+    rows, title = _rows_by_tag(layout, own) if own else {}, " and ".join(map(layout.name, own))
+    chosen, values = [], []
+    for wanted in columns or () if own else ():
+        fits = (
+            [tag for tag in rows if wanted in (" ".join(tag), *tag)],
+            [
+                tag
+                for tag in rows
+                if isinstance(wanted, str) and wanted.casefold() in map(str.casefold, tag)
+            ],
+        )
+        if any(fits):
+            chosen += fits[0] or fits[1]
+        elif isinstance(wanted, str) and not layout.among([wanted]):
+            raise unknown_name(title, wanted, map(" ".join, rows))
         else:
-            named.append(layout.find(wanted))
-    others = [i for i in range(layout.width) if i != column and i not in roles.values()]
-    named = named or [i for i in others if _is_called(layout, i, _VALUE)]
-    named = named or [i for i in channels(layout, roles.values()) if i != column]
-    if len(named) != 1:
+            values.append(layout.find(wanted))
+    if not isinstance(given, list | tuple):  # a list names all
+        groups = [rows[tag] for tag in chosen or rows] or [np.arange(len(layout.body))]
+        for column in (i for i in labels if i not in own):
+            _refuse_further_labels(layout, roles, taken, own, column, groups)
+    if not own:
+        return None
+    values = values or [i for i in free if i not in own and _is_called(layout, i, VALUE)]
+    values = values or channels(layout, roles, [*taken, *own])
+    if len(values) != 1:
         raise ValueError(
             f"It has a row for each {title}, and it is not clear which column has their values. "
             "Add that one to columns=. If its rows are all one series, pass tags=False."
         )
-    return Tagged(title, rows, chosen or list(rows), named[0])
+    by_name = {" ".join(tag): indices for tag, indices in rows.items()}
+    return Tagged(title, by_name, list(map(" ".join, chosen or rows)), values[0])
 
 
 def _is_called(layout: Layout, column: int, pattern: re.Pattern[str]) -> bool:
     return any(map(pattern.fullmatch, layout.keys(column)))
 
 
-def _rows_by_tag(layout: Layout, column: int) -> dict[str, np.ndarray]:
-    codes: dict[str, int] = {}
-    tags = (unicodedata.normalize("NFC", tag) for tag in layout.body.column(column))
-    coded = np.array([codes.setdefault(tag, len(codes)) for tag in tags])
-    groups = np.split(np.argsort(coded, kind="stable"), np.cumsum(np.bincount(coded))[:-1])
-    return dict(zip(codes, groups, strict=True))
+def _rows_by_tag(layout: Layout, columns: list[int]) -> dict[tuple[str, ...], np.ndarray]:
+    normal = functools.partial(unicodedata.normalize, "NFC")
+    return grouped(zip(*(map(normal, layout.body.column(i)) for i in columns), strict=True))
 
 
-def _tag_column(layout: Layout, roles: Roles) -> int | None:
+def _holds_labels(layout: Layout, column: int) -> bool:
+    if kind_of(layout.typical.at(column)) != "text" and not _is_called(
+        layout, column, _NUMERIC_TAG
+    ):
+        return False
+    tags = set(layout.body.column(column))
+    return 1 < len(tags) < len(layout.body) and not all(map(_WEEKDAY.fullmatch, tags))
+
+
+def _tag_column(layout: Layout, roles: Roles, labels: list[int]) -> int | None:
     """By its name, or because only with it do the times tell the rows apart."""
-    body, labels = layout.body, {}
-    for column in (i for i in range(layout.width) if i not in roles.values()):
-        if kind_of(layout.typical.at(column)) == "text" or _is_called(layout, column, _NUMERIC_TAG):
-            tags = set(body.column(column))
-            if 1 < len(tags) < len(body) and not all(map(_WEEKDAY.fullmatch, tags)):
-                labels[column] = len(tags)
     if not labels:
         return None
+    body, named = layout.body, [i for i in labels if _is_called(layout, i, _TAG)]
     stamps = list(zip(*map(body.column, roles.values()), strict=True))
     distinct = len(set(stamps))
-    named = [
-        i for i in labels if _is_called(layout, i, _TEXT_TAG) or _is_called(layout, i, _NUMERIC_TAG)
-    ]
-    for column in [*named, *sorted(labels, key=labels.__getitem__, reverse=True)]:
+    for column in [*named, *sorted(labels, key=lambda i: -len(set(body.column(i))))]:
         if len(set(zip(stamps, body.column(column), strict=True))) > 1.4 * distinct:
             return column
-    if named:
-        return named[0]
-    for column in labels:
-        _refuse_zigzag(layout, roles, column)
-    return None
+    return named[0] if named else None
 
 
-def _refuse_zigzag(layout: Layout, roles: Roles, column: int) -> None:
-    """Labels that take turns, each with values of its own size, are tags more likely than not."""
+def _refuse_further_labels(
+    layout: Layout,
+    roles: Roles,
+    taken: list[int],
+    tags: list[int],
+    column: int,
+    groups: list[np.ndarray],
+) -> None:
+    """Labels that vary among one tag's rows may hide several signals, or be mere remarks."""
     cells = np.array(layout.body.column(column), object)
-    if np.mean(cells[1:] != cells[:-1]) < 0.5 or not all(cells):
-        return
-    groups = _rows_by_tag(layout, column).values()
-    for other in channels(layout, roles.values()) if min(map(len, groups)) >= 3 else ():
-        values = numbers_in([cell.replace(",", ".") for cell in layout.body.column(other)], ".")
+    for rows in groups:
+        parts = list(grouped(cells[rows]).values())
+        if len(parts) < 2 or not all(cells[rows]):
+            continue
+        take_turns = np.mean(cells[rows[1:]] != cells[rows[:-1]]) > 0.3 and min(map(len, parts)) > 2
+        is_named = _is_called(layout, column, _LABEL)
+        if (
+            is_named
+            or take_turns
+            and (tags or _have_own_sizes(layout, channels(layout, roles, taken), parts))
+        ):
+            both, same = layout.given_as(sorted([*tags, column])), layout.given_as(tags) or False
+            raise ValueError(
+                f"Its rows differ in their {layout.name(column)}, so they may be of several "
+                f"signals. For a channel each, pass tags={both}. If it is a mere remark, pass "
+                f"tags={same}."
+            )
+
+
+def _have_own_sizes(layout: Layout, columns: list[int], groups: list[np.ndarray]) -> bool:
+    for column in columns:
+        values = numbers_in(layout.body.column(column))
         ranges = np.array(
             sorted((np.fmin.reduce(values[g]), np.fmax.reduce(values[g])) for g in groups)
         )
         if np.all(ranges[:-1, 1] < ranges[1:, 0]):
-            raise ValueError(
-                f"Each {layout.name(column)} has a {layout.name(other)} of its own size. If it "
-                f"names the signal of each row, pass tags={column}, and else tags=False."
-            )
-
-
-def merged(
-    series: dict[str, tuple[np.ndarray, np.ndarray]], interpolation: str, gaps: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each tag at the times of all. One may begin a step of its own late, or end that early."""
-    times = np.unique(np.concatenate([own for own, _ in series.values()]))
-    columns = []
-    for tag, (own, values) in series.items():
-        step = 1.05 * np.median(np.diff(own)) if len(own) > 1 else 0.0
-        if own[0] - step > 0:
-            raise ValueError(
-                f"{tag} has no value before t = {own[0]:g}. Leave it out with columns=, or begin "
-                "later with start=."
-            )
-        if own[-1] + step < times[-1] and gaps == "error":
-            raise ValueError(
-                f"{tag} has no value after t = {own[-1]:g}, but others go on to {times[-1]:g}. "
-                "Leave it out with columns=, or pass gaps='bridge' to hold its last."
-            )
-        held = values[(np.searchsorted(own, times, "right") - 1).clip(0), 0]
-        columns.append(held if interpolation == "hold" else np.interp(times, own, values[:, 0]))
-    return times, np.stack(columns, axis=1)
+            return True
+    return False

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ._dates import MONTH, days_since_1970, fields_of
+from ._dates import MONTH, NO_DAY, days_of, fields_of
 from ._layout import Classifier, Column, Layout
 from ._stamps import ZONE_CELL, kind_of, shape_of, take_apart
 from ._zones import offset_of
@@ -69,7 +69,7 @@ def _is_compact(layout: Layout, column: int, has_start: bool) -> bool:
     if re.search("unix|epoch", layout.name(column).lower()) or has_start and len(cells[0]) == 6:
         return False
     varies = len(set(cells)) > 1 or len(cells[0]) == 8 and _hour_follows(layout, column)
-    return varies and None not in days_since_1970(fields_of(c[:8], "ymd", False) for c in cells)
+    return varies and NO_DAY not in days_of(fields_of(c[:8], "ymd", False) for c in cells)
 
 
 def _hour_follows(layout: Layout, column: int) -> bool:

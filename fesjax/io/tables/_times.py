@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._dates import MONTHS, full_year
+from ._dates import MONTHS, NO_DAY, days_since_1970, full_year
 from ._numbers import numbers_in
-from ._stamps import DAY, HOUR, NO_DAY, SECOND, Stamps, take_apart
+from ._stamps import DAY, HOUR, SECOND, Stamps, take_apart
 from ._table import Table
 from ._time_columns import Roles
 from ._zones import NEVER, as_zone, in_utc, is_fixed, offset_of, zone_that_skips
@@ -25,15 +25,19 @@ Place = Callable[[int], str]
 class Times(NamedTuple):
     values: np.ndarray  # for dates, the seconds since the first
     indices: np.ndarray  # of the rows that these belong to, in the order of time
-    may_be_local: bool
+    calendar: str = ""  # as a signal's `Timebase` has it
     may_repeat: bool = True  # False where a change of the clocks could look like an event
     origin: int = 0  # for dates, the first in microseconds
+
+    @property
+    def may_be_local(self) -> bool:
+        return self.calendar not in ("", "UTC", "no year", "no date")
 
 
 def plain_times(values: np.ndarray, place: Place) -> Times:
     _refuse(np.isnan(values), place, "is no number")
     indices = _in_order_of_time(values)
-    return Times(values[indices], indices, False)
+    return Times(values[indices], indices)
 
 
 def _in_order_of_time(times: np.ndarray) -> np.ndarray:
@@ -46,7 +50,7 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
         if role not in roles:
             return np.full(len(body), default)
         cells = body.column(roles[role])
-        values = numbers_in([_MONTHS.get(c[:3].lower(), c).replace(",", ".") for c in cells], ".")
+        values = numbers_in([_MONTHS.get(cell[:3].lower(), cell) for cell in cells])
         if role == "hour" and any(len(cell) > 2 and cell.isdigit() for cell in cells):  # as in 2330
             values = np.where(values % 100 < 60, values // 100 + values % 100 / 60, np.nan)
         whole = (values % 1 == 0) | (role in ("hour", "minute", "second"))
@@ -56,13 +60,17 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
     if "stamp" in roles:
         stamps = take_apart(body.column(roles["stamp"]))
     else:
-        days = _days(part("year", 0, 9999, -1), part("month", 1, 12, 1), part("day", 1, 31, 1))
+        days = days_since_1970(
+            full_year(part("year", 0, 9999, -1)), part("month", 1, 12, 1), part("day", 1, 31, 1)
+        )
         days = np.where(days == NO_DAY, days, days + part("yearday", 1, 366, 1) - 1).astype(int)
         stamps = Stamps({"ymd": days}, np.zeros(len(body), int), {}, "year" in roles)
     if "clock" in roles:
         clock = take_apart(body.column(roles["clock"]))
         possible = (stamps.clock == 0) & (clock.days["dmy"] == 0)
-        stamps = stamps._replace(clock=np.where(possible, clock.clock, -1), zones=clock.zones)
+        stamps = stamps._replace(
+            clock=np.where(possible, clock.clock, -1), zones=clock.zones, ends=clock.ends
+        )
     if "zone" in roles:
         names = np.array(body.column(roles["zone"]), object)
         stamps = stamps._replace(zones={name: np.flatnonzero(names == name) for name in set(names)})
@@ -77,7 +85,19 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
                 "It numbers the periods of a day, but holds no whole day to count them."
             )
         stamps = stamps._replace(clock=stamps.clock + (periods.astype(int) - 1) * (DAY // count))
-    return stamps
+    return _with_ends(stamps)
+
+
+def _with_ends(stamps: Stamps) -> Stamps:
+    """In 01:00-02:00, what looks like an offset is the next row's time."""
+    if not stamps.zones or not all(name.startswith("-") and ":" in name for name in stamps.zones):
+        return stamps
+    ends = np.zeros(len(stamps.clock), np.int64)
+    for name, indices in stamps.zones.items():
+        ends[indices] = -(offset_of(name) or 0) % DAY
+    met = (ends[:-1] == stamps.clock[1:]) | (ends[1:] == stamps.clock[:-1])
+    are_ends = len(stamps.zones) > 4 or 2 * met.sum() > len(met) or not stamps.has_year
+    return stamps._replace(zones={}, ends=ends) if are_ends else stamps
 
 
 def _as_typical_year(days: np.ndarray, clock: np.ndarray) -> np.ndarray:
@@ -87,23 +107,10 @@ def _as_typical_year(days: np.ndarray, clock: np.ndarray) -> np.ndarray:
         return days
     months = days.astype("datetime64[D]").astype("datetime64[M]")
     within = days - months.astype("datetime64[D]").astype(int) + 1
-    joined = _days(np.full(len(days), -1), months.astype(int) % 12 + 1, within)
+    joined = days_since_1970(np.full(len(days), -1), months.astype(int) % 12 + 1, within)
     steps = np.unique(np.diff(joined * DAY + clock))
     is_typical = len(steps) == 1 and 0 < steps[0] <= DAY and np.all(within[jumps + 1] == 1)
     return joined if is_typical else days
-
-
-def _days(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> np.ndarray:
-    if years[0] < 0:  # a typical year, which has the 29th of February only if it is listed
-        turns = np.diff(months, prepend=months[0])  # it runs on over New Year
-        years = np.cumsum(1 * (turns == -11) - 1 * (turns == 11))
-        leaps = years[(months == 2) & (days == 29)]
-        years += 2020 - leaps[0] if len(leaps) else 2021 - years.min()
-    short = np.array([full_year(year) for year in range(100)])
-    years = np.where(years < 100, short[years.astype(int) % 100], years)
-    month = (12 * (years - 1970) + months - 1).astype(int).astype("datetime64[M]")
-    day = month.astype("datetime64[D]") + (days.astype(int) - 1)
-    return np.where(day.astype("datetime64[M]") == month, day.astype(int), NO_DAY)
 
 
 def formatted(cells: list[str], time_format: str) -> Stamps:
@@ -111,7 +118,7 @@ def formatted(cells: list[str], time_format: str) -> Stamps:
     import pandas as pd
 
     if time_format in COUNTS:
-        values = numbers_in([cell.replace(",", ".") for cell in cells], ".")
+        values = numbers_in(cells)
         known = np.isfinite(values) & (np.abs(values) < (1e7 if time_format == "excel" else 1e19))
         values = np.where(known, values, 0)
         if time_format == "excel":  # days since 1900, good to a millisecond
@@ -162,6 +169,7 @@ def elapsed(
     readings, errors = {}, []
     for order, days in _possible_days(stamps, dayfirst, place, counts_hours).items():
         midnight = _as_typical_year(days.astype(np.int64), stamps.clock) * DAY
+        has_year = stamps.has_year and np.array_equal(midnight, days.astype(np.int64) * DAY)
         wall = midnight + stamps.clock - (0 if offsets is None else offsets)
         indices = _in_order_of_time(wall)
         try:
@@ -186,7 +194,12 @@ def elapsed(
             first = np.argmax(wall != other) if len(wall) == len(other) else 0
             raise ValueError(f"{place(indices[first])} {_question(list(readings))}")
     is_zoned = offsets is not None or zone is not None
-    return Times(wall / SECOND, indices, not is_zoned and stamps.has_year, is_zoned, origin)
+    calendar = "UTC" if is_zoned else "local"
+    if not has_year:
+        calendar = "no year" if days.any() else "no date"
+    elif others:
+        calendar = str([own[2] // DAY for own in readings.values()])
+    return Times(wall / SECOND, indices, calendar, is_zoned, origin)
 
 
 def _question(orders: list[str]) -> str:
@@ -238,7 +251,7 @@ def _offsets(
 ) -> tuple[np.ndarray | None, zoneinfo.ZoneInfo | None]:
     """Each row's offset from UTC if the file gives them all, and else the zone if one is known."""
     names = stamps.zones
-    if not any(names) or _are_ends_of_intervals(stamps):
+    if not any(names):
         return None, zone
     if len(names) == 1 and not is_fixed(name := next(iter(names))):
         return None, zone or (as_zone(name) if "/" in name else None)
@@ -254,17 +267,6 @@ def _offsets(
     for name, indices in names.items():
         offsets[indices] = known[name] or 0
     return offsets, None
-
-
-def _are_ends_of_intervals(stamps: Stamps) -> bool:
-    """In 01:00-02:00, what looks like an offset is the next row's time."""
-    if not all(name.startswith("-") and ":" in name for name in stamps.zones):
-        return False
-    ends = np.zeros(len(stamps.clock), np.int64)
-    for name, indices in stamps.zones.items():
-        ends[indices] = -(offset_of(name) or 0) % DAY
-    met = (ends[:-1] == stamps.clock[1:]) | (ends[1:] == stamps.clock[:-1])
-    return len(stamps.zones) > 4 or 2 * met.sum() > len(met)
 
 
 def _localised(

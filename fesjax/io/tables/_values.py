@@ -1,108 +1,104 @@
 """The numbers in a table's columns, with NaN where one is missing."""
 
+import contextlib
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ._layout import Layout
-from ._numbers import decimal_mark, is_missing, numbers_in, parse_number
+from ._numbers import decimal_mark, is_missing, numbers_in
 from ._stamps import by_shape, kind_of, kind_of_shape
+from ._time_columns import Roles
 from ._workbook import FORMULA
 
 Marker = str | float
 
-_NINES = [whole + part for whole in (99, 999, 9999, 99999, 999999) for part in (0, 0.9, 0.99)]
-_LIKELY_MARKERS = np.array(
-    [*np.negative(_NINES), *_NINES[3:], -777, -888, -6999, -7777, -7999, -8888, -32767, -32768]
-    + [32767, 65535]
-).round(2)
-_HUGE = 1e30  # NetCDF and many loggers fill gaps with numbers beyond this
+_REMARKS = re.compile(r"(?:remark|comment|note|bemerkung|kommentar)(?:s|en|e)?")
+_WITH_UNIT = re.compile(r"\W{0,3}1[1., ]*(?:[eE][-+]?1+)?\S{0,4}")  # the shape of 12 % or $5
 
 
-def channels(layout: Layout, times: Iterable[int]) -> list[int]:
-    """Every column of numbers beside those of the time."""
-    times = sorted(times)
+def channels(layout: Layout, roles: Roles, taken: list[int]) -> list[int]:
+    """Every column of numbers beside those that are `taken`."""
+    time, body = min(roles.values()), layout.body
 
     def is_channel(column: int) -> bool:
-        if layout.headers and column < times[0] and not layout.is_named(column):
+        if layout.headers and column < time and not layout.is_named(column):
             return False  # it counts the rows
-        is_alike = layout.is_named(column) and layout.name(column) == layout.name(times[0])
-        if is_alike and layout.body.column(column) == layout.body.column(times[0]):
+        if any(map(_REMARKS.fullmatch, layout.keys(column))):
+            return False
+        is_alike = layout.is_named(column) and layout.name(column) == layout.name(time)
+        if is_alike and body.column(column) == body.column(time):
             return False  # an instrument repeats the time beside each channel
         if kind_of(layout.typical.at(column)) == "number":
             return True
-        if all(len(row) <= column for row in layout.body.cells):
+        if all(len(row) <= column for row in body.cells):
             return False  # the header names more than the rows hold
-        shapes = by_shape(layout.body.column(column))
-        # A named column without values is one too; leaving it out would shift the others.
-        empty = all(map(is_missing, shapes)) and layout.is_named(column)
-        return empty or any(map(_starts_like_number, shapes))
+        shapes = by_shape(body.column(column))
+        if all(map(is_missing, shapes)):  # leaving a named one out would shift the others
+            return layout.is_named(column)
+        # A number with a unit is refused later, rather than passed over as words.
+        return any(
+            kind_of_shape(shape) == "number"
+            or kind_of_shape(shape) == "text"
+            and (_WITH_UNIT.fullmatch(shape) or shape[0] == "1" and 2 * len(rows) > len(body))
+            for shape, rows in shapes.items()
+        )
 
-    chosen = [i for i in range(layout.width) if i not in times and is_channel(i)]
-    if not chosen:
+    if not (chosen := [i for i in range(layout.width) if i not in taken and is_channel(i)]):
         raise ValueError("It has no column of numbers beside the time.")
     return chosen
 
 
-def _starts_like_number(shape: str) -> bool:
-    """Also 12 % or $5, so that such a column is refused rather than passed over as text."""
-    numeric = shape == FORMULA or re.match(r"[^\w]{0,3}\d", shape) is not None
-    return numeric and kind_of_shape(shape) not in ("date", "clock")
-
-
 def read_numbers(
-    layout: Layout, columns: list[int], decimal: str | None, missing: Sequence[Marker]
+    layout: Layout,
+    columns: list[int],
+    decimal: str | None,
+    missing: Sequence[Marker],
+    is_bad: np.ndarray,
 ) -> np.ndarray:
-    """Shape (rows, columns)."""
-    body, words = layout.body, {marker.casefold() for marker in missing if isinstance(marker, str)}
-
-    def with_marks(column: int) -> Iterator[tuple[int, str]]:
-        cells = zip(body.numbers, body.column(column), strict=True)
-        return ((row, cell) for row, cell in cells if "." in cell or "," in cell)
-
-    def mark_from(count: int | None) -> str:
-        cells = (itertools.islice(with_marks(column), count) for column in columns)
-        return decimal or decimal_mark(itertools.chain(*cells), body.delimiter)
-
-    def attempt(mark: str) -> tuple[np.ndarray, tuple[int, int] | None]:
-        """Also the first cell that is neither a number nor missing."""
-        values = np.stack([numbers_in(body.column(column), mark) for column in columns], axis=1)
-        for row, i in np.argwhere(np.isnan(values)).tolist():
-            cell = body.column(columns[i])[row]
-            if not (is_missing(cell) or cell.casefold() in words):
-                return values, (row, columns[i])
-        return values, None
-
+    """Shape (rows, columns). `is_bad` covers the first columns, which hold the values."""
+    words = {str(marker).casefold() for marker in missing}
+    is_bad = np.pad(is_bad, ((0, 0), (0, len(columns) - (count := is_bad.shape[1]))))
     # If the mark of the first cells fits all, no later cell can speak against it.
-    try:
-        values, wrong = attempt(mark := mark_from(200))
-    except ValueError:
-        values, wrong = attempt(mark := mark_from(None))
-    if wrong and (other := mark_from(None)) != mark:
-        values, wrong = attempt(other)
-    if wrong:
-        raise not_a_number(layout, *wrong)
-    return values
+    for most in (200, None):
+        try:
+            mark = decimal or _mark(layout, columns, most)
+        except ValueError:
+            if most:
+                continue
+            raise
+        values = np.stack([numbers_in(layout.body.column(i), mark) for i in columns], axis=1)
+        unread = ((row, columns[i]) for row, i in np.argwhere(np.isnan(values) & ~is_bad).tolist())
+        cells = ((layout.body.column(column)[row], row, column) for row, column in unread)
+        wrong = next(
+            (at for cell, *at in cells if not (is_missing(cell) or cell.casefold() in words)), None
+        )
+        if not wrong:
+            is_bad[:, :count] |= np.isin(values[:, :count], numbers_in(list(words)))
+            return np.where(is_bad, np.nan, values)
+    raise not_a_number(layout, *wrong or ())
+
+
+def _mark(layout: Layout, columns: list[int], most: int | None) -> str:
+    body = layout.body
+    cells = (zip(body.numbers, body.column(column), strict=True) for column in columns)
+    marked = (
+        itertools.islice((c for c in own if "." in c[1] or "," in c[1]), most) for own in cells
+    )
+    return decimal_mark(itertools.chain(*marked), body.delimiter)
 
 
 def mark_in(layout: Layout, column: int) -> str | None:
     """The decimal mark, if the whole column settles it. A part of its rows may not."""
-    cells = zip(layout.body.numbers, layout.body.column(column), strict=True)
-    marked = [(row, cell) for row, cell in cells if "." in cell or "," in cell]
-    try:
-        return decimal_mark(iter(marked), layout.body.delimiter) if marked else None
-    except ValueError:
-        return None
-
-
-def marker_numbers(markers: Sequence[Marker]) -> list[float]:
-    values = (
-        parse_number(marker.replace(",", "."), ".") if isinstance(marker, str) else marker
-        for marker in markers
-    )
-    return [value for value in values if value is not None]
+    with contextlib.suppress(ValueError):
+        return (
+            _mark(layout, [column], None)
+            if re.search("[.,]", "".join(layout.body.column(column)))
+            else None
+        )
+    return None
 
 
 def not_a_number(layout: Layout, index: int, column: int) -> ValueError:
@@ -114,31 +110,6 @@ def not_a_number(layout: Layout, index: int, column: int) -> ValueError:
             "let it calculate, and save it."
         )
     advice = "" if re.search(r"\d", cell) else f" If it marks a gap, pass missing={cell!r}."
-    return ValueError(f"{start} {cell!r}, which is not a plain number.{advice}")
-
-
-def check_for_markers(layout: Layout, columns: list[int], values: np.ndarray) -> None:
-    """Refuse numbers such as -999, where they stand far from a column's others."""
-    found: dict[float, tuple[int, int]] = {}
-    for column, series in zip(columns, values.T, strict=True):
-        suspect = np.isin(series, _LIKELY_MARKERS) | (np.abs(series) >= _HUGE)
-        if not suspect.any():
-            continue
-        others = series[~suspect & np.isfinite(series)]
-        markers, places = np.unique(series[suspect], return_index=True)
-        if np.sum(np.abs(markers) >= _HUGE) > 2:  # a quantity in tiny units
-            continue
-        for marker, index in zip(markers, np.flatnonzero(suspect)[places], strict=True):
-            reach = np.max(others / marker, initial=0.0)
-            if reach < (1e-9 if abs(marker) >= _HUGE else 0.5) and (len(others) or marker <= -999):
-                found.setdefault(float(marker), (int(index), column))
-    if found:
-        marker, (index, column) = min(found.items(), key=lambda item: item[1])
-        listed = ", ".join(
-            f"{number:.17g}" if abs(number) >= _HUGE else f"{number:.15g}" for number in found
-        )
-        raise ValueError(
-            f"Row {layout.body.numbers[index]}: {layout.name(column)} is {marker:.15g}, which "
-            f"looks like the marker of a missing value. Pass missing=[{listed}] to take it for a "
-            "gap, or missing=[] if it is a value."
-        )
+    return ValueError(
+        f"{start} {cell!r}, which is not a plain number.{advice} columns= leaves a column out."
+    )

@@ -97,12 +97,12 @@ def _rows(page: Any, epoch: datetime.datetime) -> list[Cells]:
         count += len(row)
         if count > _MOST_CELLS or len(rows) > _MOST_ROWS:
             raise TooLarge(_TOO_MANY)
-    return [tuple("" if cell is None else _as_text(cell, epoch) for cell in row) for row in rows]
+    return [tuple("" if cell is None else as_text(cell, epoch) for cell in row) for row in rows]
 
 
-def _as_text(value: object, epoch: datetime.datetime) -> str:
+def as_text(value: object, epoch: datetime.datetime | None = None) -> str:
     # Excel stores the time 24:00 as the day 1 of its calendar, and 24:30 as half an hour later.
-    if isinstance(value, datetime.datetime) and value.date() == _day_one(epoch).date():
+    if epoch and isinstance(value, datetime.datetime) and value.date() == _day_one(epoch).date():
         value = value - _day_one(epoch) + datetime.timedelta(days=1)
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)

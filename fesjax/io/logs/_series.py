@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.precision import float_type
-from ._stamps import NO_DAY
-from ._times import Place, formatted
+from ...signals._timebase import with_jumps_kept
+from ..tables._dates import NO_DAY
+from ..tables._times import Place, formatted
 
 _HIDDEN_DATES = "%Y", "%Y%j", "%y%m%d", "%d%m%y", "%d%m%Y", "%m%d%Y", "%y%m%d%H", "%y%m%d%H%M"
 
@@ -17,11 +17,18 @@ class Series(NamedTuple):
     times: np.ndarray
     values: np.ndarray
     rows: np.ndarray
+    is_flagged: np.ndarray  # as bad, for each value
+    lengths: np.ndarray | None  # if the rows are intervals
     place: Place
 
     def between(self, first: int, last: int) -> "Series":
-        times, values, rows = (array[first:last] for array in self[:3])
-        return Series(times, values, rows, lambda index: self.place(index + first))
+        arrays = (None if array is None else array[first:last] for array in self[:-1])
+        return Series(*arrays, lambda index: self.place(index + first))  # type: ignore[arg-type, call-arg]
+
+    def lack(self, row: int, names: list[str]) -> str:
+        column = np.argmax(np.isnan(self.values[row]))
+        cause = "is flagged as bad" if self.is_flagged[row, column] else "has no value"
+        return f"Row {self.rows[row]}: {names[column]} {cause}"
 
 
 def check_order(series: Series, may_be_local: bool, may_repeat: bool) -> None:
@@ -81,6 +88,13 @@ def _formats_that_fit(times: np.ndarray) -> list[str]:
 def check_gaps(series: Series, gaps: str, is_dated: bool, may_be_local: bool) -> None:
     """For rows that are missing from a regular series."""
     times, steps = series.times, np.diff(series.times)
+    if gaps == "error" and series.lengths is not None:
+        if np.any(late := ~(steps <= series.lengths[:-1] * (1 + 1e-6))):
+            raise ValueError(
+                f"Row {series.rows[np.argmax(late) + 1]}: there is a gap between the end of the "
+                "interval before it and its start. Fill the gap, or pass gaps='bridge'."
+            )
+        return
     lasting = steps[steps > 0]
     usual = np.median(lasting) if len(lasting) >= 4 else np.inf
     long = steps > 1.5 * usual
@@ -103,39 +117,38 @@ def without_empty_ends(series: Series, start: float | None, names: list[str]) ->
     """Rows that are not filled yet are left out, and so are incomplete ones before `start`."""
     known = np.isfinite(series.values)
     if not known.any(axis=0).all():
+        column = np.argmin(known.any(axis=0))
+        value = "good value" if series.is_flagged[:, column].any() else "value"
         raise ValueError(
-            f"Row {series.rows[0]}: {names[np.argmin(known.any(axis=0))]} has no value, here or "
-            "in any other row. Leave it out with columns=."
+            f"Row {series.rows[0]}: {names[column]} has no {value}, here or in any other row. "
+            "Leave it out with columns=."
         )
     last = len(known) - int(np.argmax(known.any(axis=1)[::-1]))
     if not known[last - 1].all():
         raise ValueError(
-            f"Row {series.rows[last - 1]}: {names[np.argmin(known[last - 1])]} has no value, and "
+            f"{series.lack(last - 1, names)}, and "
             "a gap at the end cannot be bridged. Read the columns apart, with columns=."
         )
     first = int(np.argmax(known.all(axis=1)))
     if first and (start is None or start < series.times[first]):
         raise ValueError(
-            f"Row {series.rows[0]}: {names[np.argmin(known[0])]} has no value, and a gap at the "
+            f"{series.lack(0, names)}, and a gap at the "
             f"start cannot be bridged. To put t = 0 at row {series.rows[first]} instead, pass "
             f"start={float(series.times[first])!r}."
         )
     return series.between(first, last)
 
 
-def bridged(series: Series, gaps: str, interpolation: str, names: list[str]) -> np.ndarray:
+def bridged(series: Series, gaps: str, holds: bool, names: list[str]) -> np.ndarray:
     times, values = series.times, series.values.copy()
     if gaps == "error" and np.isnan(values).any():
-        row, column = np.argwhere(np.isnan(values))[0]
-        raise ValueError(
-            f"Row {series.rows[row]}: {names[column]} has no value. Fill the gap, or pass "
-            "gaps='bridge'."
-        )
+        row = int(np.argmax(np.isnan(values).any(axis=1)))
+        raise ValueError(f"{series.lack(row, names)}. Fill the gap, or pass gaps='bridge'.")
     for column in values.T:
         known = np.isfinite(column)
         if known.all():
             continue
-        if interpolation == "hold":
+        if holds:
             column[:] = column[known][np.cumsum(known) - 1]
         else:
             column[:] = np.interp(times, times[known], column[known])
@@ -150,6 +163,28 @@ def with_jumps(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.nd
     is_first, is_last = np.r_[True, ~repeats], np.r_[~repeats, True]
     before = is_first.copy()
     before[is_first] = (values[is_first] != values[is_last]).any(axis=1)
-    rounded, kept = times.astype(float_type()), before | is_last
-    earlier = np.where(rounded, np.nextafter(rounded, -np.inf), -np.finfo(rounded.dtype).tiny)
-    return np.where(before, earlier, times)[kept], values[kept]
+    kept = before | is_last
+    return with_jumps_kept(times[kept], before[kept][:-1]), values[kept]
+
+
+def merged(
+    series: dict[str, tuple[np.ndarray, np.ndarray]], holds: bool, gaps: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each tag at the times of all. One may begin a step of its own late, or end that early."""
+    times = np.unique(np.concatenate([own for own, _ in series.values()]))
+    columns = []
+    for tag, (own, values) in series.items():
+        step = 1.05 * np.median(np.diff(own)) if len(own) > 1 else 0.0
+        if own[0] - step > 0:
+            raise ValueError(
+                f"{tag} has no value before t = {own[0]:g}. Leave it out with columns=, or begin "
+                "later with start=."
+            )
+        if own[-1] + step < times[-1] and gaps == "error":
+            raise ValueError(
+                f"{tag} has no value after t = {own[-1]:g}, but others go on to {times[-1]:g}. "
+                "Leave it out with columns=, or pass gaps='bridge' to hold its last."
+            )
+        held = values[(np.searchsorted(own, times, "right") - 1).clip(0), 0]
+        columns.append(held if holds else np.interp(times, own, values[:, 0]))
+    return times, np.stack(columns, axis=1)

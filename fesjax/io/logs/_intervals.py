@@ -1,0 +1,69 @@
+"""Rows whose values hold from a start to an end, as prices and tariffs do."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ..tables._layout import Layout
+from ..tables._stamps import DAY, SECOND, Stamps, kind_of
+from ..tables._time_columns import Roles
+
+_END = r"end(?:e|ing)?|to|bis|until|stop"
+_SPAN = r"interval|period|hour|delivery|settlement"
+_STARTING = re.compile(rf"(?:{_SPAN}) ?(?:start|begin)|\bmtu\b|\bvalid from\b")
+_ENDING = re.compile(rf"(?:{_SPAN}) ?end|\bhe\b")
+_SLACK = 60  # seconds, since an hour may be said to end at 59 minutes
+
+
+class Intervals(NamedTuple):
+    """What the header says of them."""
+
+    end: int | None  # the column of the ends
+    are_named: bool  # as intervals
+    are_stamped_late: bool  # with their ends alone
+
+
+def intervals_of(layout: Layout, roles: Roles) -> Intervals:
+    title = " ".join(key for column in roles.values() for key in layout.keys(column))
+    last, ends = max(roles.values()), []
+    for column in range(last + 1, layout.width):
+        kind, keys = kind_of(layout.typical.at(column)), layout.keys(column)
+        if "number" in roles:
+            form = rf"(?:t |time |interval )?(?:{_END})(?: time)?"
+            ends += [column] * any(re.fullmatch(form, key) for key in keys)
+        elif kind in ("date", "clock"):
+            starts, own = ([row.at(i) for row in layout.sample] for i in (last, column))
+            is_next = len(own) > 1 and (own[:-1] == starts[1:] or own[1:] == starts[:-1])
+            ends += [column] * (
+                is_next or any(re.search(rf"(?:\b|time)(?:{_END})", k) for k in keys)
+            )
+    is_late = not ends and _ENDING.search(title) is not None
+    are_named = is_late or bool(ends) or "period" in roles or _STARTING.search(title) is not None
+    return Intervals(ends[-1] if ends else None, are_named, is_late)
+
+
+def lengths_of(seconds: np.ndarray, order: np.ndarray, stamps: Stamps) -> np.ndarray:
+    """In seconds, for the rows in this order. The clock tells them up to a day."""
+    steps = np.diff(seconds)
+    usual = np.median(steps) if len(steps) else 0.0
+    if stamps.ends is None or usual > 1.1 * DAY / SECOND or np.any(stamps.ends < 0):
+        # Months differ in length, but a step that is far longer than the rest hides a gap.
+        return np.r_[np.where(steps > 1.5 * usual, usual, steps), usual]
+    starts, ends = stamps.clock[order], stamps.ends[order]
+    lengths = ((ends - starts - 1) % DAY + 1) / SECOND
+    # By the clock, so that its changes leave no gap.
+    meets = (starts[1:] - ends[:-1]) % DAY <= _SLACK * SECOND
+    lengths[:-1] = np.where(meets & (steps < lengths[:-1] + 7200), steps, lengths[:-1])
+    if -ends[-1] % (5 * _SLACK * SECOND) in (SECOND, _SLACK * SECOND) and lengths[-1] > 5 * _SLACK:
+        lengths[-1] += -ends[-1] % (5 * _SLACK * SECOND) / SECOND
+    return lengths
+
+
+def closed(times: np.ndarray, values: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:
+    """A signal's last value lasts as long as the one before, so halve an interval that differs."""
+    if len(times) > 1 and np.isclose(end - times[-1], times[-1] - times[-2], 1e-9, 0):
+        return times, values
+    if not end > times[-1]:
+        raise ValueError("Its last interval has no length. Pass interpolation='linear'.")
+    return np.r_[times, (times[-1] + end) / 2], np.r_[values, values[-1:]]
