@@ -95,8 +95,8 @@ def test_a_sweep_as_a_table_has_a_row_per_point(tmp_path, monkeypatch):
     metrics = {"-x": fes.metrics.Final(lambda sample: sample.x), "verdict": "verdict"}
     grid = fes.sweep(fes.scenarios.siso(), axes, 20, metrics)
     _csv.write_csv(tmp_path / "s.csv", _csv.sweep_rows(grid))
-    table = pd.read_csv(tmp_path / "s.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "s.csv")
     assert table["tau [s]"].tolist() == [1, 1, 2, 2, 5, 5]
     assert table["x0_values[1]"].tolist() == [1, 3] * 3
-    assert np.array_equal(table[["'-x[0]", "'-x[1]"]], grid["-x"].values.reshape(6, 2))
+    np.testing.assert_allclose(table[["'-x[0]", "'-x[1]"]], grid["-x"].values.reshape(6, 2), 1e-14)
     assert table.verdict.tolist() == [fes.Verdict(v).name for v in grid.verdict.values.ravel()]

@@ -14,6 +14,7 @@ _USUAL_MARKERS = np.array(
 ).round(2)
 _HUGE = 1e30  # NetCDF and many loggers fill gaps with numbers beyond this
 _ENOUGH = 8  # rows or values, from which a pattern is no accident
+_SEEN = 50_000  # rows
 _PLACE = re.compile(r"lat(itude)?|lon(g|gitude)?|alt(itude)?|elev(ation)?")
 
 
@@ -21,7 +22,7 @@ def check_for_identifiers(
     layout: Layout, columns: list[int], values: np.ndarray, time: int
 ) -> None:
     """Of several columns that were taken only because they hold numbers."""
-    rows = values[np.isfinite(values).all(axis=1)]
+    rows = values[:_SEEN][np.isfinite(values[:_SEEN]).all(axis=1)]
     if len(columns) < 2 or len(rows) < 2:
         return
     steps = np.diff(rows, axis=0)

@@ -97,6 +97,6 @@ def days_since_1970(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> 
             lacking, counted + (2020 - leaps[0] if len(leaps) else 2021 - counted.min()), years
         )
     month = (12 * (years - 1970) + months - 1).astype(int).astype("datetime64[M]")
-    day = month.astype("datetime64[D]") + (days.astype(int) - 1)
+    day = month.astype("datetime64[D]") + (days - 1).astype(int).astype("timedelta64[D]")
     exists = (day.astype("datetime64[M]") == month) & (months >= 1) & (months <= 12) & (years > 0)
     return np.where(exists, day.astype(int), NO_DAY)

@@ -60,7 +60,7 @@ class Table:
                 cells = list(map(str.strip, map(operator.itemgetter(index), self.cells)))
             except IndexError:
                 cells = [row[index].strip() if index < len(row) else "" for row in self.cells]
-            if not all(map(str.isascii, cells)):
+            if not "".join(cells).isascii():
                 cells = [cell.translate(_FULL_WIDTH) for cell in cells]
             self._columns[index] = cells
         return self._columns[index]
@@ -138,8 +138,10 @@ def _split(text: str, delimiter: str) -> Table:
 
 
 def _without_blanks(numbers: np.ndarray, rows: list[Cells], delimiter: str | None) -> Table:
-    filled = map(bool, map(str.strip, map("".join, rows)))
-    return Table(numbers, rows, delimiter).only(np.fromiter(filled, bool, len(rows)))
+    table = Table(numbers, rows, delimiter)
+    filled = np.fromiter(map(bool, table.column(0)), bool, len(rows))
+    filled[~filled] = [bool("".join(rows[i]).strip()) for i in np.flatnonzero(~filled).tolist()]
+    return table.only(filled)
 
 
 def _sniff(text: str) -> str:
