@@ -223,7 +223,7 @@ def _number(text: str) -> Any:
 def _value(name: str, text: str) -> Any:
     if text.startswith("["):
         try:
-            return json.loads(text)
+            return json.loads(text if '"' in text else text.replace("'", '"'))
         except ValueError:
             raise ValueError(f"{name} must be a list like [1, 0.5], but is {text!r}.") from None
     number = _number(text)

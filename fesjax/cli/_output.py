@@ -33,6 +33,7 @@ class Results:
         self._overwrites: bool = options.overwrite
         self._written: set[Path] = set()
         self._earlier: Path | None = None
+        self._has_replaced = False
 
     def prepare(self) -> None:
         """Fail now, rather than after the computation, if nothing can be written there."""
@@ -55,13 +56,14 @@ class Results:
 
         # Commands that end at the same moment take turns.
         with filelock.SoftFileLock(self.folder / ".fesjax.lock", timeout=60):
+            self._has_replaced |= file.is_file()
             if not self._overwrites and file.is_file():
                 self._move_aside(file)
             yield
 
     def finish(self) -> None:
         """A figure or a table that was not written again must not pass for the new result's."""
-        for path in list(self._written) if self._earlier else ():
+        for path in list(self._written) if self._has_replaced else ():
             for file in map(path.with_suffix, _SUFFIXES):
                 if file.is_file() and file not in self._written:
                     self._move_aside(file)

@@ -17,7 +17,7 @@ from .._numerics.types import Numbers
 from .._warn import warn
 from ..controllers._base import AbstractController
 from ..plants._names import Names
-from ..signals._timebase import aligned
+from ..signals._timebase import aligned, timebases_in, unit_in
 from ..simulation._ending import Ending, check_ending, unless_softened
 from ..simulation._period import Signals
 from ..simulation._record import Samples, as_dataset
@@ -114,9 +114,7 @@ def run(
     require_simulator(simulator)
     positive(tau=as_scalar("tau", tau))
     tau, steps = float(tau), as_count("steps", steps)
-    if not isinstance(controller, Controller):
-        controller = aligned(controller, time_label(simulator, names))
-    live = _as_live(simulator, controller, tau, u0)
+    live = _as_live(simulator, controller, tau, u0, time_label(simulator, names))
     first = live.t / tau
     first = round(first) if math.isclose(first, round(first), rel_tol=1e-14) else first
     rows, error = [_Row(live.t, None, live.input, as_plain(live.state), Status.OK)], None
@@ -139,15 +137,25 @@ def run(
 
 
 def _as_live(
-    simulator: Simulator, controller: AbstractController | Controller, tau: float, u0: Numbers
+    simulator: Simulator,
+    controller: AbstractController | Controller,
+    tau: float,
+    u0: Numbers,
+    time: str,
 ) -> Controller:
     if not isinstance(controller, Controller):
+        controller = aligned(controller, time)
         own, u0 = getattr(simulator, "names", None), 0.0 if u0 is None else u0
         if not isinstance(own, Names):
             return Controller(controller, u0, tau=tau)
         return Controller(controller, as_vector("u0", u0, len(own.u)), tau=tau, ny=len(own.y))
     if u0 is not None:
         raise ValueError("A live.Controller goes on from its own input. Leave u0 out.")
+    for own in timebases_in(controller.controller) if (unit := unit_in(time)) else ():
+        if own.unit not in (None, unit):
+            raise ValueError(
+                f"The controller has {own.source} in {own.unit}. Read it with unit={unit!r}."
+            )
     if not math.isclose(controller.tau or tau, tau):
         raise ValueError(f"tau is {tau:g}, but the controller was built for {controller.tau:g}.")
     return controller

@@ -26,6 +26,7 @@ from .._numerics.types import (
     State,
     Vector,
 )
+from ..signals._timebase import unit_in
 from ._base import AbstractPlant, LinearPart, MovingPart, or_nominal
 from ._linear import LinearPlant, feedthrough_of, in_rates, linear_of
 from ._names import Names
@@ -51,6 +52,8 @@ class Series(AbstractPlant):
             )
         self.first, self.second = first, second
         one, other = first.names, second.names
+        if len({unit_in(one.t), unit_in(other.t)} - {None}) > 1:
+            raise ValueError(f"The plants need the same unit, but have {one.t!r} and {other.t!r}.")
         time = other.t if one.t == "time" else one.t
         self.names = Names(_joined(one.x, other.x), one.u, other.y, _joined(one.w, other.w), time)
 

@@ -117,7 +117,7 @@ class Samples(AbstractSignal):
     def origin(self) -> datetime | None:
         """The date of t = 0, if a file has given a whole one. It has a zone if that is known."""
         own = self._timebase
-        if not (own and own.origin and own.calendar in ("UTC", "local")):
+        if not (own and own.origin and own.calendar.startswith(("UTC", "local"))):
             return None
         return own.origin.replace(tzinfo=UTC if own.calendar == "UTC" else None)
 

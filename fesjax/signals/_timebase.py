@@ -32,8 +32,8 @@ _SPELLINGS = {
     "week": "wks?|weeks?|wochen",
 }
 _LABEL = re.compile(
-    r".*[\[(](?:in )?(\w+)\.?[\])]"
-    r"|(?:(?:#|t|time|zeit|temps|elapsed|sim|simulation|run|in)[\s_/,]+)*([^\W_]+)\.?"
+    r".*[\[(](?:in )?(\w+)\.?(?: (?:since|after|from) .*)?[\])]"
+    r"|(?:(?:#|t|time|zeit|temps|elapsed|sim|simulation|run|in)[\s_/,]+)*([^\W_]+)\.?(?: since .*)?"
 )
 # What two dates must share to be the same, if one of them says no more than this.
 _PARTIAL = {"no date": "%H:%M:%S.%f", "no year": "%m-%d %H:%M:%S.%f"}
@@ -41,7 +41,7 @@ _PARTIAL = {"no date": "%H:%M:%S.%f", "no year": "%m-%d %H:%M:%S.%f"}
 
 def unit_in(label: str) -> str | None:
     """The unit of time that ends a label such as "time [h]", "t/min" or "Elapsed seconds"."""
-    found = _LABEL.fullmatch(label.lower().strip())
+    found = _LABEL.fullmatch(re.sub(r"(?<=[a-z]{3})(?=[A-Z])", " ", label).lower().strip())
     word = found and (found[1] or found[2] or "")
     return next((unit for unit, form in _SPELLINGS.items() if re.fullmatch(form, word or "")), None)
 
@@ -55,8 +55,8 @@ class Timebase:
     # "assumed" are the seconds of dates, which say nothing of the plant's unit.
     unit_is: Literal["chosen", "stated", "assumed"] = "chosen"
     origin: datetime | None = None
-    # Only dates in the same one can be subtracted: "UTC", "local", one of `_PARTIAL`, or else the
-    # readings of a day and a month that may stand in either order.
+    # Only dates in the same one can be subtracted: "UTC", "local" with any abbreviation, one of
+    # `_PARTIAL`, or else the readings of a day and a month that may stand in either order.
     calendar: str = "local"
     # "counted" from the first row may mean to skip some rows, or to move the signal.
     start_is: Literal["free", "fixed", "counted"] = "free"
@@ -67,7 +67,7 @@ def timebase_of(node: object) -> Timebase | None:
     return getattr(node, "__dict__", {}).get("_timebase")
 
 
-def _timebases_in(tree: PyTree) -> list[Timebase]:
+def timebases_in(tree: PyTree) -> list[Timebase]:
     leaves = jax.tree.leaves(tree, lambda node: timebase_of(node) is not None)
     return [timebase for leaf in leaves if (timebase := timebase_of(leaf))]
 
@@ -77,7 +77,7 @@ def aligned(tree: Tree, time_label: str | None = None) -> Tree:
 
     With `time_label`, they meet a plant, and the unit is that which the label names.
     """
-    if not (timebases := _timebases_in(tree)):
+    if not (timebases := timebases_in(tree)):
         return tree
     targets = dict(zip(timebases, common(timebases, time_label), strict=True))
 
@@ -154,8 +154,8 @@ def _lead(own: Timebase, other: Timebase) -> float | None:
 def _how_to_compare(*calendars: str) -> str:
     if not set(calendars).isdisjoint(_PARTIAL):
         return "One has no whole date to go by"
-    if set(calendars) == {"UTC", "local"}:
-        return "Only one has a zone: pass the other's as timezone="
+    if all(calendar.startswith(("UTC", "local")) for calendar in calendars):
+        return "Their zones are not known to be the same: pass each as timezone="
     return "A day and a month may stand in either order: pass dayfirst="
 
 
@@ -218,7 +218,7 @@ def require_in_time(own: Timebase) -> None:
             f"The times of {own.source} are in {own.unit}. {hidden}, so they cannot be converted. "
             f"Pass the plant's unit to read_signal, as in unit={unit or 's'!r}."
         )
-    for other in (*_timebases_in(tree), *called) if own.origin else ():
+    for other in (*timebases_in(tree), *called) if own.origin else ():
         if other.origin and _lead(own, other) != 0 and {own.start_is, other.start_is} != {"fixed"}:
             raise _mismatch(own, other, f"{hidden}, so it cannot be moved")
     called.append(own)

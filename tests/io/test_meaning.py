@@ -246,3 +246,72 @@ def test_a_frames_index_is_its_time(index):
 def test_a_file_that_is_not_understood_points_to_pandas(tmp_path):
     with pytest.raises(ValueError, match="read it with pandas"):
         read_signal(save(tmp_path / "w.csv", '{"t": "a", "v": "b"}'))
+
+
+STAMPS = days(*T, form="%Y-%m-%d %H:%M")
+
+
+@pytest.mark.parametrize(
+    ("title", "hour"),
+    [
+        ('"Date Time, GMT-04:00"', 4),
+        ("Time (UTC+1)", 23),
+        ("time_utc", 0),
+        ("Time (Europe/London)", 23),
+    ],
+)
+def test_a_zone_in_the_header(read, title, hour):
+    origin = read(table(f"{title},v", STAMPS, WAVY)).origin
+    assert (origin.hour, origin.utcoffset().seconds) == (hour, 0)
+    assert read(table("Time UTC,v", STAMPS, WAVY), timezone="Europe/Berlin").origin.hour == 0
+
+
+def test_abbreviations_of_two_zones_are_not_mixed(read):
+    east, west = (table("Time,v", [f"{s} {zone}" for s in STAMPS], T) for zone in ("EDT", "PDT"))
+    assert (read(east) + read(east))(3600.0) == 2
+    with pytest.raises(ValueError, match="timezone="):
+        read(east) + read(west)
+    both = read(east, timezone="America/New_York") + read(west, timezone="America/Los_Angeles")
+    assert both(0.0) == 3
+
+
+@pytest.mark.parametrize(
+    "header", ["time_s,T [°C]", "Seconds,T", "ElapsedSeconds,T", "Time (seconds since start),T"]
+)
+def test_a_temperature_is_no_time(read, header):
+    signal = read(table(header, 60 * T, TRUE), unit="min")
+    assert np.array_equal(signal.times, T) and np.array_equal(signal.values[:, 0], TRUE)
+
+
+def test_minutes_and_seconds_a_hash_and_ends_that_are_included(read):
+    assert read("Time (mm:ss),v\n00:00,0\n00:30,1\n61:00,2\n").times.tolist() == [0, 30, 3660]
+    assert np.array_equal(read(table("#,Time,v", T, STAMPS, WAVY), columns="v").values[:, 0], WAVY)
+    tariff = (
+        "From,To,v\n2024-01-01,2024-01-31,10\n2024-02-01,2024-02-29,30\n2024-03-01,2024-08-31,12\n"
+    )
+    yearly = read(tariff, unit="day", after="repeat")
+    assert [yearly(day).item() for day in (59.9, 60, 243.9, 244)] == [30, 12, 12, 10]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (
+            table("A Time,A,B Time,B", STAMPS, WAVY, days(*2 * T), WAVY),
+            {"columns": "B"},
+            "time= and",
+        ),
+        (table("Time,v,Status", T, WAVY, np.where(DOWN, "{fault}", "{ok}")), {}, "good="),
+        (table("Time,v,State", T, WAVY, np.where(DOWN, "Comm Fail", "")), {}, "good="),
+        (table("Time,v,Status", T, WAVY, 64 * DOWN), {"columns": "v"}, "good="),
+        (table("Time,v,Error", T, WAVY, 1 * DOWN), {"columns": "v"}, "good="),
+        (
+            table("Date,Hours,v", days(*T // 3 * 24), ["00 - 08", "08 - 16", "16 - 00"] * 4, WAVY),
+            {},
+            "pandas",
+        ),
+    ],
+)
+def test_further_doubts(read, text, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(text, **options)

@@ -69,6 +69,13 @@ def test_a_headers_unit_and_its_jumps_are_converted(tmp_path):
     (file := tmp_path / "w.csv").write_text("time [min],w\n0,0\n18,0\n18,1\n120,1\n")
     w = loop("time [h]", read_signal(file)).disturbance
     assert [w(t).item() for t in (0.29999, 0.3, 2.0)] == [0, 1, 1]
+    controller = loop("time", reference=read_signal(file)).controller
+    hourly = {"steps": 1, "tau": 1.0, "names": {"t": "time [h]"}}
+    assert fes.live.run(lambda u, t0, t1: u, controller, **hourly).u[1] == 0.5
+    with pytest.raises(ValueError, match="unit='h'"):
+        fes.live.run(lambda u, t0, t1: u, fes.live.Controller(controller, [0.0]), **hourly)
+    with pytest.raises(ValueError, match="same unit"):
+        fes.series(loop("time [h]").plant, loop("time [s]").plant)
     assert loop("time", read_signal(file)).disturbance.times[-1] == 120
     assert read_signal(file, unit="s", start=18).times[-1] == 6120
 

@@ -5,12 +5,13 @@ import re
 import numpy as np
 
 from ..tables._layout import ABOUT_TIME, Layout
+from ..tables._stamps import kind_of
 from ..tables._tags import IDENTIFIER
 
 _NINES = [whole + part for whole in (99, 999, 9999, 99999, 999999) for part in (0, 0.9, 0.99)]
 _USUAL_MARKERS = np.array(
     [*np.negative(_NINES), *_NINES[3:], -777, -888, -6999, -7777, -7999, -8888, -32767, -32768]
-    + [32767, 65535]
+    + [32767, 65535, 6999, -3276.8, 3276.7, -127]
 ).round(2)
 _HUGE = 1e30  # NetCDF and many loggers fill gaps with numbers beyond this
 _ENOUGH = 8  # rows or values, from which a pattern is no accident
@@ -54,13 +55,30 @@ def _other_kind(
         return "another form of the time"
     if has_unit or np.any(series != series.round()):
         return None
-    if key in ("year", "month", "day", "hour"):
+    if key in ("year", "month", "day", "hour", "ms", "msec", "millitm"):
         return "a part of the time"
     is_named, counts = IDENTIFIER.fullmatch(key), np.all(np.abs(steps) == 1) and not np.ptp(steps)
     if is_constant:
         return "an identifier" if is_named or leads else None
     mostly_counts = max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.9  # it may wrap around
     return "a counter" if is_named and mostly_counts or counts and (leads or is_straight) else None
+
+
+def check_for_other_times(layout: Layout, time: int, taken: list[int], columns: list[int]) -> None:
+    """A trend's export has a column of times before each signal."""
+    is_dated = kind_of(layout.typical.at(time)) != "number"
+    for other in (i for i in range(time + 2, max(columns)) if i not in taken):
+        kinds = [kind_of(layout.typical.at(i)) for i in (other - 1, other, time)]
+        is_alike = kinds[1] == kinds[2] if is_dated else layout.name(other) == layout.name(time)
+        if (
+            kinds[0] == "number"
+            and is_alike
+            and layout.body.column(other) != layout.body.column(time)
+        ):
+            raise ValueError(
+                f"{layout.name(other)} holds other times than {layout.name(time)}. Read the "
+                "columns that go with each apart, with time= and columns=."
+            )
 
 
 def check_for_markers(layout: Layout, columns: list[int], values: np.ndarray) -> None:

@@ -16,12 +16,13 @@ _NAME = re.compile(
     r"(?:data |opc |value )?(?:quality|qualit[aä]e?t|qualité|qual|q[acf]|is ?(?:valid|good)"
     r"|valid(?:ity)?|questionable|flags?|(?:quality|qc|status) ?(?:code|flag|level))[ .]?\d*"
 )
-_WEAK_NAME = re.compile(r"(?:status|state|q)[ .]?\d*")
+_WEAK_NAME = re.compile(r"(?:status|state|q|err(?:or)?|fault)[ .]?\d*")
 _GOOD = re.compile(r"good(?:$|\W|_|[a-z]{4}).*|ok|valid|gut|gültig|19[2-9]|2[01]\d")  # OPC's 192
 _BAD = re.compile(
     r"(?:bad|uncertain).*|invalid|not ?(?:ok|valid|good)|nok|questionable|suspect|doubtful|missing"
     r"|stale|no data|schlecht|ungültig"
 )
+_TROUBLE = re.compile(r"fault|fail|error|offline|timeout|fehler|störung")
 _MOST_CODES = 12
 
 
@@ -74,15 +75,22 @@ def _holds_flags(layout: Layout, column: int, taken: Iterable[int]) -> bool:
     keys = [owner[1]] if owner else layout.keys(column)
     is_named, may_be = (any(map(name.fullmatch, keys)) for name in (_NAME, _WEAK_NAME))
     if kind_of(layout.typical.at(column)) == "number":
-        # In a table of a plant's signals, a status of 0 or 1 is one of them.
         beside = [i for i in range(layout.width) if i != column]
-        has_values = any(VALUE.fullmatch(key) for i in beside for key in layout.keys(i))
-        if not (is_named or may_be and has_values) or len(beside) == len(set(taken)) == 1:
+        if not (is_named or may_be) or len(beside) == len(set(taken)) == 1:
             return False
         codes = {_plain(cell) for cell in set(layout.body.column(column))}
-        return len(codes) <= _MOST_CODES and not any("." in code for code in codes)
+        has_values = any(VALUE.fullmatch(key) for i in beside for key in layout.keys(i))
+        if re.match("err|fault", keys[0]):
+            return codes <= {"0", "1", ""}
+        # In a table of a plant's signals, a status of 0 or 1 is one of them.
+        is_signal = not (is_named or has_values) and (keys == ["q"] or codes <= {*"0123", ""})
+        return (
+            not is_signal and len(codes) <= _MOST_CODES and not any("." in code for code in codes)
+        )
     cells = {_plain(cell) for cell in set(layout.body.column(column))} - {""}
     words = [c for c in cells if not c.isdigit() and (_GOOD.fullmatch(c) or _BAD.fullmatch(c))]
+    if may_be and any(map(_TROUBLE.search, cells)):
+        return True
     return is_named or bool(words) and (may_be or len(words) == len(cells) and _is_terse(cells))
 
 
@@ -98,7 +106,7 @@ def _plain(flag: Marker) -> str:
         if number is not None
         else ""
         if is_missing(str(flag))
-        else str(flag).casefold()
+        else str(flag).casefold().strip("{}")
     )
 
 

@@ -26,6 +26,7 @@ class Intervals(NamedTuple):
 
 def intervals_of(layout: Layout, roles: Roles) -> Intervals:
     title = " ".join(key for column in roles.values() for key in layout.keys(column))
+    title += " " + " ".join(map(layout.name, roles.values())).lower()
     last, ends = max(roles.values()), []
     for column in range(last + 1, layout.width):
         kind, keys = kind_of(layout.typical.at(column)), layout.keys(column)
@@ -44,13 +45,15 @@ def intervals_of(layout: Layout, roles: Roles) -> Intervals:
 
 
 def lengths_of(seconds: np.ndarray, order: np.ndarray, stamps: Stamps) -> np.ndarray:
-    """In seconds, for the rows in this order. The clock tells them up to a day."""
+    """In seconds, for the rows in this order."""
     steps = np.diff(seconds)
     usual = np.median(steps) if len(steps) else 0.0
-    if stamps.ends is None or usual > 1.1 * DAY / SECOND or np.any(stamps.ends < 0):
+    if stamps.ends and usual > 1.1 * DAY / SECOND and (last := _last_of_days(stamps, order, steps)):
+        return np.r_[steps, last]
+    if not stamps.ends or usual > 1.1 * DAY / SECOND or np.any(stamps.ends.clock < 0):
         # Months differ in length, but a step that is far longer than the rest hides a gap.
         return np.r_[np.where(steps > 1.5 * usual, usual, steps), usual]
-    starts, ends = stamps.clock[order], stamps.ends[order]
+    starts, ends = stamps.clock[order], stamps.ends.clock[order]
     lengths = ((ends - starts - 1) % DAY + 1) / SECOND
     # By the clock, so that its changes leave no gap.
     meets = (starts[1:] - ends[:-1]) % DAY <= _SLACK * SECOND
@@ -58,6 +61,17 @@ def lengths_of(seconds: np.ndarray, order: np.ndarray, stamps: Stamps) -> np.nda
     if -ends[-1] % (5 * _SLACK * SECOND) in (SECOND, _SLACK * SECOND) and lengths[-1] > 5 * _SLACK:
         lengths[-1] += -ends[-1] % (5 * _SLACK * SECOND) / SECOND
     return lengths
+
+
+def _last_of_days(stamps: Stamps, order: np.ndarray, steps: np.ndarray) -> float | None:
+    """The last length, if all others end where the next begins, or all on the day before."""
+    for name in stamps.days.keys() & stamps.ends.days.keys():
+        days = stamps.ends.days[name].astype(float) - stamps.days[name]
+        lengths = (days * DAY + stamps.ends.clock - stamps.clock)[order] / SECOND
+        lacking = steps - lengths[:-1]
+        if np.ptp(lacking) <= 7200 and 0 <= (usual := np.median(lacking)) <= DAY / SECOND:
+            return float(lengths[-1] + usual)
+    return None
 
 
 def closed(times: np.ndarray, values: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray]:

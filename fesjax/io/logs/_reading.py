@@ -18,7 +18,7 @@ from ..tables._tags import Tagged
 from ..tables._time_columns import Roles
 from ..tables._times import Times, elapsed, formatted, plain_times, stamps_of
 from ..tables._values import Marker, mark_in, read_numbers
-from ..tables._zones import as_zone
+from ..tables._zones import covers, zone_in
 from ._doubts import check_for_identifiers, check_for_markers
 from ._flags import Flags, flagged
 from ._intervals import Intervals, lengths_of
@@ -132,10 +132,18 @@ class Reading(NamedTuple):
     def _dated(self, layout: Layout, filled: np.ndarray) -> tuple[Times, np.ndarray | None]:
         """With the seconds that each row's interval lasts."""
         roles, zone, place = self.roles, self.zone, functools.partial(_place, layout, self.roles)
-        title = " ".join(map(layout.name, roles.values()))
-        if re.search(r"(?<![a-z])(utc|gmt)(?![a-z])", title.lower()):
-            zone = zone or as_zone("UTC")
-        stamps, counted = self._stamps(layout), "hour" in roles or "period" in roles
+        title, counted = (
+            " ".join(map(layout.name, roles.values())),
+            "hour" in roles or "period" in roles,
+        )
+        stamps = self._stamps(layout)
+        if not any(stamps.zones) and (named := zone_in(title)) and not covers(zone, named):
+            stamps = stamps._replace(zones={named: np.arange(len(layout.body))})
+        if (
+            re.search(r"(?<![:\w])m(m|in)?:s", title.lower())
+            and not (stamps.clock % (60 * SECOND)).any()
+        ):
+            stamps = stamps._replace(clock=stamps.clock // 60)
         times = elapsed(
             stamps, filled, place, dayfirst=self.dayfirst, zone=zone, counts_hours=counted
         )
@@ -155,11 +163,7 @@ class Reading(NamedTuple):
         else:
             read = {role: column for role, column in roles.items() if role != "zone"}
             stamps = formatted(joined(layout, read), self.time_format)
-        return (
-            stamps
-            if end is None
-            else stamps._replace(ends=take_apart(layout.body.column(end)).clock)
-        )
+        return stamps if end is None else stamps._replace(ends=take_apart(layout.body.column(end)))
 
     def _checked(self, series: Series, times: Times, names: list[str]) -> Log:
         check_order(series, times.may_be_local, times.may_repeat)
@@ -193,7 +197,7 @@ class Reading(NamedTuple):
         return start, first + timedelta(seconds=(start or 0) * SECONDS[self.unit])
 
     def _in_calendar(self, date: datetime, calendar: str) -> datetime:
-        if calendar not in ("UTC", "local"):
+        if not calendar.startswith(("UTC", "local")):
             raise ValueError(
                 "start is a date, but its times are no whole dates, or need dayfirst=. A number "
                 "counts from the first row."

@@ -27,6 +27,7 @@ from ..tables._times import COUNTS, formatted
 from ..tables._values import Marker, channels, not_a_number
 from ..tables._workbook import FORMULA
 from ..tables._zones import as_zone
+from ._doubts import check_for_other_times
 from ._flags import flags_in
 from ._intervals import closed, intervals_of
 from ._reading import Log, Reading, joined
@@ -140,6 +141,8 @@ def read_signal(
             log = reading.by_tag(layout, by_tag)
         else:
             chosen = channels(layout, roles, taken) if wanted is None else map(layout.find, wanted)
+            if time is None:
+                check_for_other_times(layout, min(roles.values()), taken, chosen := list(chosen))
             log = reading.of_columns(layout, list(chosen), wanted is not None)
         source = file.name if file else f"the {type(path).__name__}"
         return _as_signal(log, reading, after, source, unit, _stated_unit(layout, reading))

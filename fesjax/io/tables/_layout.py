@@ -150,7 +150,11 @@ class Layout:
             block.headers.insert(0, window[0])
         self.typical, self.sample = block.typical()[0], [row for row, _ in block.data]
         # NumPy writes "# t w", whose mark is no column.
-        above = [Row(number, cells[cells[0] == "#" :]) for number, cells in block.headers]
+        marked = ["#"] * (table.delimiter in (" ", "\t"))
+        above = [
+            Row(number, cells[cells[:1] == marked and len(cells) > len(self.typical.cells) :])
+            for number, cells in block.headers
+        ]
         wide = [row for row in above if len(row.cells) >= len(self.typical.cells)]
         plain = [row for row in above[-1:] if not is_comment(block.headers[-1])]
         self.headers = above if header is not None else wide or plain

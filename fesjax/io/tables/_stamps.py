@@ -7,7 +7,7 @@ the digits of all its cells. So every form is read at about the same speed.
 import functools
 import re
 from collections.abc import Iterable
-from typing import Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -103,7 +103,7 @@ class Stamps(NamedTuple):
     clock: np.ndarray  # since that day's midnight; negative where it is impossible
     zones: dict[str, np.ndarray]  # the indices of the cells with each zone, or with ""
     has_year: bool = True
-    ends: np.ndarray | None = None  # the clock at the end of each interval
+    ends: Any = None  # the `Stamps` of the intervals' ends
 
 
 def take_apart(cells: list[str]) -> Stamps:
@@ -112,7 +112,7 @@ def take_apart(cells: list[str]) -> Stamps:
     source = np.arange(len(cells))  # the nearest cell up to each that has the same date
     dates: dict[int, tuple[str, bool]] = {}
     zones: dict[str, list[np.ndarray]] = {}
-    ends = np.full(len(cells), -2)
+    ends = np.full(len(cells), "", object)
     for shape, indices in by_shape(cells).items():
         if (match := _match(shape)) is None:
             continue
@@ -121,7 +121,7 @@ def take_apart(cells: list[str]) -> Stamps:
         letters = letters.reshape(len(group), -1)
         clock[indices] = _clock(letters, match)
         if match.groupdict().get("end"):
-            ends[indices] = take_apart([cell[match.start("end") :] for cell in group]).clock
+            ends[indices] = [cell[match.start("end") :] for cell in group]
         starts, run = _runs(letters, match, "date", "rest")
         source[indices], is_new[indices[starts]] = indices[starts][run], True
         dates |= {indices[i]: (_date_in(group[i], match), "h" in match.groupdict()) for i in starts}
@@ -140,7 +140,7 @@ def take_apart(cells: list[str]) -> Stamps:
         known[places] = days_of(fields)
         days[order] = known[source]
     merged = {name: np.concatenate(parts) for name, parts in zones.items()}
-    return Stamps(days, clock, merged, has_year, ends if ends.max() > -2 else None)
+    return Stamps(days, clock, merged, has_year, take_apart(list(ends)) if any(ends) else None)
 
 
 def _runs(letters: np.ndarray, match: re.Match[str], *groups: str) -> tuple[np.ndarray, np.ndarray]:

@@ -55,6 +55,10 @@ def tagged(
     named = _tag_column(layout, roles, labels) if given is None else given
     own = [] if named is None else list(map(layout.find, np.array(named, object, ndmin=1)))
     rows, title = _rows_by_tag(layout, own) if own else {}, " and ".join(map(layout.name, own))
+    if given is None and rows and all(re.fullmatch(r"\d\d?\W+\d\d?", tag[0]) for tag in rows):
+        raise ValueError(
+            f"{title} seems to be a part of the time. Join them with pandas, and pass that."
+        )
     chosen, values = [], []
     for wanted in columns or () if own else ():
         fits = (

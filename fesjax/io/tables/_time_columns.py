@@ -3,8 +3,12 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
+from ...signals._timebase import unit_in
 from ._dates import MONTH, NO_DAY, days_of, fields_of
 from ._layout import Classifier, Column, Layout
+from ._numbers import numbers_in
 from ._stamps import ZONE_CELL, kind_of, shape_of, take_apart
 from ._zones import offset_of
 
@@ -39,7 +43,7 @@ def time_roles(
         first = layout.find(time)
     elif dated := [i for i in columns if kind(typical.at(i)) in ("date", "clock")]:
         first = dated[0]
-    elif named := [i for i in columns if not _TIME_NAMES.isdisjoint(layout.keys(i))]:
+    elif named := [i for i in columns if _is_named_time(layout, i)]:
         first = named[0]
     elif _make_a_date(parts := _named_parts(layout, columns)):
         return {role: column for role, column in parts.items() if role != "period"}
@@ -49,6 +53,15 @@ def time_roles(
     if kind(typical.at(first)) == "number" and first not in compact:
         return {"number": first}
     return _with_neighbours(layout, first, compact)
+
+
+def _is_named_time(layout: Layout, column: int) -> bool:
+    name, keys = layout.name(column), layout.keys(column)
+    if unit_in(name) and re.match(r"(?i)t\b|t_|time|zeit|elapsed", name):
+        return True
+    if "t" in keys and name.startswith("T") and column:  # a temperature, if the first column rises
+        return not np.all(np.diff(numbers_in([row.at(0) for row in layout.sample])) > 0)
+    return not _TIME_NAMES.isdisjoint(keys)
 
 
 def _make_a_date(parts: Roles) -> bool:
@@ -144,7 +157,12 @@ def _of_several(layout: Layout, columns: list[int], kind: Classifier) -> Roles:
             taken = [i for i, role in enumerate(_IN_ORDER) if role in roles]
             taken += [2] * bool({"stamp", "yearday"} & set(roles))
             role = (*_IN_ORDER, "")[max(taken, default=-1) + 1]
-        if not role or role in roles:
+        if (
+            not role
+            or role in roles
+            or role == "minute"
+            and "interval" in layout.name(column).lower()
+        ):
             raise ValueError(
                 f"It is not clear which part of the time {layout.name(column)} is. Pass "
                 "time_format= for the columns of time=, with a space between them."

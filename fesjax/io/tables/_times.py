@@ -97,7 +97,7 @@ def _with_ends(stamps: Stamps) -> Stamps:
         ends[indices] = -(offset_of(name) or 0) % DAY
     met = (ends[:-1] == stamps.clock[1:]) | (ends[1:] == stamps.clock[:-1])
     are_ends = len(stamps.zones) > 4 or 2 * met.sum() > len(met) or not stamps.has_year
-    return stamps._replace(zones={}, ends=ends) if are_ends else stamps
+    return stamps._replace(zones={}, ends=Stamps({}, ends, {})) if are_ends else stamps
 
 
 def _as_typical_year(days: np.ndarray, clock: np.ndarray) -> np.ndarray:
@@ -194,7 +194,7 @@ def elapsed(
             first = np.argmax(wall != other) if len(wall) == len(other) else 0
             raise ValueError(f"{place(indices[first])} {_question(list(readings))}")
     is_zoned = offsets is not None or zone is not None
-    calendar = "UTC" if is_zoned else "local"
+    calendar = "UTC" if is_zoned else " ".join(["local", *filter(None, stamps.zones)])
     if not has_year:
         calendar = "no year" if days.any() else "no date"
     elif others:

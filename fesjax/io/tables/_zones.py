@@ -60,6 +60,22 @@ def offset_of(zone: str) -> int | None:
     return None if hours is None else round(hours * HOUR)
 
 
+def zone_in(title: str) -> str | None:
+    """The zone that a header names, if it names only one."""
+    universal = re.search(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?[-+−]\d\d?(?::?\d\d)?)?", title)
+    words = re.findall(r"[A-Z][a-z]+/[A-Z]\w+|\b[A-Z]{3,4}\b", title)
+    names = {w for w in words if w in _NAMES or "/" in w and w in zoneinfo.available_timezones()}
+    return universal[0].upper() if universal else names.pop() if len(names) == 1 else None
+
+
+def covers(zone: zoneinfo.ZoneInfo | None, name: str) -> bool:
+    """A header's UTC+1 may stand for a zone that has summer time too."""
+    offset = timedelta(microseconds=offset_of(name) or 0)
+    return bool(
+        zone and offset and offset in (zone.utcoffset(datetime(2024, m, 1)) for m in (1, 7))
+    )
+
+
 def is_fixed(zone: str) -> bool:
     """A file that says CET throughout may well mean summer time too."""
     return zone.upper() in ("Z", "UTC", "GMT") or _OFFSET.fullmatch(zone) is not None
