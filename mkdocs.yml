@@ -5,53 +5,59 @@ use_directory_urls: false
 
 nav:
   - Home: index.md
-  - Start:
+  - Tutorial:
       - installation.md
-      - Tutorial: tutorial.md
+      - From equations to gains: tutorial.md
       - game.md
-      - method.md
-      - defaults.md
-      - edits.md
-      - sharp-bits.md
   - Guides:
-      - Choosing: choosing.md
-      - extending.md
-      - plants.md
-      - Limits: limits.md
-      - grids.md
-      - learning.md
-      - sweeps.md
-      - kernel.md
-      - Tuning: tuning.md
-      - Live runs: live.md
-      - publishing.md
-      - certificates.md
-      - Derivations: proofs.md
+      - Describe a plant:
+          - extending.md
+          - plants.md
+          - grids.md
+          - own-parts.md
+      - Design a controller:
+          - Choosing: choosing.md
+          - limits.md
+          - learning.md
+          - Tuning: tuning.md
+      - Study a loop:
+          - sweeps.md
+          - edits.md
+          - certificates.md
+          - publishing.md
+      - Control a real plant: live.md
+  - Reference:
+      - glossary.md
+      - statuses.md
+      - defaults.md
+      - sharp-bits.md
       - files.md
       - command-line.md
       - scenarios.md
-      - own-parts.md
-  - Reference:
-      - api/plants.md
-      - api/problems.md
-      - api/controllers.md
-      - api/simulation.md
-      - api/analysis.md
-      - api/sweeps.md
-      - api/qp.md
-      - api/signals.md
-      - api/metrics.md
-      - api/integrators.md
-      - api/io.md
-      - api/live.md
-      - api/grids.md
-      - api/buildings.md
-      - api/plot.md
-      - api/scenarios.md
-      - api/theory.md
-      - api/protocols.md
-  - Project:
       - benchmarks.md
+      - API:
+          - api/plants.md
+          - api/problems.md
+          - api/controllers.md
+          - api/simulation.md
+          - api/analysis.md
+          - api/sweeps.md
+          - api/qp.md
+          - api/signals.md
+          - api/metrics.md
+          - api/integrators.md
+          - api/io.md
+          - api/live.md
+          - api/grids.md
+          - api/buildings.md
+          - api/plot.md
+          - api/scenarios.md
+          - api/theory.md
+          - api/protocols.md
+  - Internals:
+      - method.md
+      - Derivations: proofs.md
+      - kernel.md
       - architecture.md
 
 theme:
