@@ -4,6 +4,5 @@ from .simulation.integrators._base import AbstractIntegrator
 from .simulation.integrators._diffrax import Diffrax
 from .simulation.integrators._explicit import Adaptive, FixedStep
 from .simulation.integrators._exponential import Exponential
-from .simulation.integrators._unrolled import UnrolledTsit5
 
-__all__ = ["AbstractIntegrator", "Adaptive", "Diffrax", "Exponential", "FixedStep", "UnrolledTsit5"]
+__all__ = ["AbstractIntegrator", "Adaptive", "Diffrax", "Exponential", "FixedStep"]

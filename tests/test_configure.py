@@ -47,7 +47,7 @@ def test_the_cache_keeps_its_newest_entries_within_the_limit_and_no_other_file_i
     (tmp_path / "notes.txt").write_text("mine")
     tidy(tmp_path, 2 * len(entry))
     kept = {file.name for file in tmp_path.iterdir()}
-    assert kept == {"0-cache", "1-cache", "notes.txt", "checked.json"}
+    assert kept == {"0-cache", "1-cache", "notes.txt", "checked"}
     tidy(tmp_path / "notes.txt" / "below", 1)
 
 

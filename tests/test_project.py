@@ -85,6 +85,26 @@ def test_the_reference_has_every_public_name():
     assert sorted(listed) == sorted(n for n, own in public_objects() if not inspect.ismodule(own))
 
 
+def test_the_version_moves_with_the_changelog():
+    newest = re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1]
+    assert newest == fes.__version__
+    assert f"\nversion: {newest}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_mathematics_asks_for_no_device():
+    sources = {
+        file.relative_to(ROOT / "fesjax"): file.read_text("utf-8")
+        for file in ROOT.glob("fesjax/**/*.py")
+    }
+    asking = [
+        file for file, text in sources.items() if re.search(r"device_plan|default_backend", text)
+    ]
+    outside = {
+        file.stem for file in asking if file.parts[0] not in ("_compile", "_kernel", "sweeps")
+    }
+    assert outside == {"loops", "batching", "linalg", "_configure", "_doctor"}
+
+
 def examples(page):
     return "\n".join(
         re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)

@@ -71,6 +71,10 @@ def nonnegative(**values: Any) -> Outcome:
     )
 
 
+def at_most_one(**values: Any) -> Outcome:
+    return _require_all("be at most 1", lambda xp, v: xp.less_equal(v, 1), values)
+
+
 def ordered(lower: Any, upper: Any, names: tuple[str, str] = ("lower", "upper")) -> Outcome:
     """Bounds may be infinite, but must leave room for a finite number."""
     status = not_nan(**{names[0]: lower, names[1]: upper})

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from .._compile.moments import moment
+from .._compile.scopes import call_scope
 from .._numerics.structure import placeholder
 
 _UNTRACEABLE = (
@@ -51,7 +51,7 @@ def result_shape(name: str, fn: Callable[..., Any], **sizes: int) -> tuple[int, 
     """
     call = f"{name}({', '.join(sizes)})"
     arguments = [placeholder(size) if size >= 0 else placeholder() for size in sizes.values()]
-    with moment() as now, now.having(is_trial=True), traceable(call), _checking_indices():
+    with call_scope() as now, now.having(is_trial=True), traceable(call), _checking_indices():
         try:
             return jax.eval_shape(lambda *args: jax.numpy.asarray(fn(*args)), *arguments).shape
         except _UNTRACEABLE:
@@ -74,5 +74,5 @@ def result_length(name: str, fn: Callable[..., Any], **sizes: int) -> int:
 
 def try_on(fn: Callable[..., Any], *examples: jax.ShapeDtypeStruct) -> None:
     """As `result_shape`, for arguments that `fn` will probably get. A failure is no error."""
-    with suppress(Exception), moment() as now, now.having(is_trial=True):
+    with suppress(Exception), call_scope() as now, now.having(is_trial=True):
         jax.eval_shape(lambda *args: fn(*args), *examples)

@@ -7,9 +7,9 @@ needs a lock across processes, and fails on entries that were written without th
 import atexit
 import contextlib
 import dataclasses
-import json
 import math
 import os
+import time
 import warnings
 import zlib
 from collections.abc import Callable
@@ -22,7 +22,6 @@ from .._warn import warn
 from .jax_internals import caching_from
 
 _SUBFOLDER = "fesjax-programs"
-_LEDGER = "checked.json"  # the size and the time of each entry that was found whole
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _THRESHOLD, _JAXS_THRESHOLD = "jax_persistent_cache_min_compile_time_secs", 1.0
 
@@ -106,27 +105,18 @@ def kept_on_disk(name: str, make: Callable[[], bytes]) -> bytes:
 
 def tidy(folder: Path, limit: int) -> None:
     """Remove damaged entries, and the least recently used beyond `limit` bytes."""
-    try:
-        checked = dict(json.loads((folder / _LEDGER).read_bytes()))
-    except (OSError, ValueError, TypeError):
-        checked = {}
-    entries = {}
-    with contextlib.suppress(OSError):
-        for file in folder.glob("*-cache"):
-            with contextlib.suppress(OSError):  # another process may be tidying too
-                entries[file] = file.stat()
-    kept, size = {}, 0
-    for file in sorted(entries, key=lambda f: -max(entries[f].st_atime, entries[f].st_mtime)):
-        state = [entries[file].st_size, entries[file].st_mtime_ns]
-        with contextlib.suppress(OSError):
-            fits = size + state[0] <= limit
-            if fits and (checked.get(file.name) == state or _is_whole(file.read_bytes())):
-                kept[file.name], size = state, size + state[0]
+    with contextlib.suppress(OSError):  # another process may be tidying too
+        mark, began, size = folder / "checked", time.time(), 0
+        checked = mark.stat().st_mtime if mark.exists() else 0.0
+        entries = [(file, file.stat()) for file in folder.glob("*-cache")]
+        for file, stat in sorted(entries, key=lambda own: -max(own[1].st_atime, own[1].st_mtime)):
+            is_whole = stat.st_mtime < checked or _is_whole(file.read_bytes())
+            if is_whole and size + stat.st_size <= limit:
+                size += stat.st_size
             else:
                 file.unlink()
-    if kept != checked:
-        with contextlib.suppress(OSError):
-            (folder / _LEDGER).write_text(json.dumps(kept))  # a torn one only costs time
+        mark.touch()
+        os.utime(mark, (began - 1, began - 1))  # files' clocks are coarse
 
 
 def _is_whole(entry: bytes) -> bool:

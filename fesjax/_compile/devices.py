@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import enum
 import os
 
 import jax
@@ -19,13 +18,6 @@ _GPU_TILE_POINTS = 2**22
 
 # JAX's own caches of traces heed these.
 _kind, _engine = jax.make_user_context(None), jax.make_user_context(None)
-
-
-class Effort(enum.Enum):
-    """How hard a program for a CPU is optimised."""
-
-    LEAST = enum.auto()  # it runs for far less time than it compiles
-    SOME = enum.auto()  # it runs for long. More gains nothing beside the kernel.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,11 +61,11 @@ class DevicePlan:
         return max(min(ideal, _CPU_TILE_BYTES // point_bytes), 1)
 
 
-def compiler_options(effort: Effort) -> dict[str, bool | int]:
+def compiler_options(optimised: bool) -> dict[str, bool | int]:
     """XLA's, for the device that is really there. The user's own `XLA_FLAGS` win."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, bool | int] = {"xla_backend_optimization_level": int(effort is Effort.SOME)}
+    options: dict[str, bool | int] = {"xla_backend_optimization_level": int(optimised)}
     if HAS_OLDER_GENERATOR:
         options["xla_cpu_use_fusion_emitters"] = False
     flags = os.environ.get("XLA_FLAGS", "")

@@ -13,7 +13,7 @@ from jax.extend import core, random
 from jaxtyping import Array
 
 from .jax_internals import Operations, callback_of, composite_operation, derivative_rule, opened
-from .lifting import Constants, can_enter, exponents_in
+from .lifting import Lifter, can_enter, exponents_in
 
 # Derivative rules count up to this order: that of tuning a radius under an exact Hessian.
 RULE_ORDER = 4
@@ -54,7 +54,7 @@ class Description(NamedTuple):
         return self.is_complete and not self.objects and not self.callbacks
 
 
-def describe_function(operations: Operations, constants: Constants | None = None) -> Description:
+def describe_function(operations: Operations, constants: Lifter | None = None) -> Description:
     """With its derivative rules. The numbers that `constants` takes over are left out."""
     return _Reader(with_rules=True).describe(operations, constants)
 
@@ -71,21 +71,17 @@ class _Reader:
         self.callbacks: list[Hashable] = []
         self.seen: dict[Hashable, tuple[str, object]] = {}  # with each object, to keep its id
 
-    def describe(self, operations: Operations, constants: Constants | None) -> Description:
+    def describe(self, operations: Operations, constants: Lifter | None) -> Description:
         text = self.function(*opened(operations), constants, RULE_ORDER)
         return Description(text, tuple(self.objects), tuple(self.callbacks), self.is_complete)
 
-    def function(
-        self, jaxpr: core.Jaxpr, values: list, lifted: Constants | None, order: int
-    ) -> str:
+    def function(self, jaxpr: core.Jaxpr, values: list, lifted: Lifter | None, order: int) -> str:
         key = id(jaxpr), *map(id, values), lifted is None, order
         if key not in self.seen:
             self.seen[key] = self._function(jaxpr, values, lifted, order), (jaxpr, values)
         return self.seen[key][0]
 
-    def _function(
-        self, jaxpr: core.Jaxpr, values: list, lifted: Constants | None, order: int
-    ) -> str:
+    def _function(self, jaxpr: core.Jaxpr, values: list, lifted: Lifter | None, order: int) -> str:
         numbers: dict[core.Var, int] = {}
         exponents = exponents_in(jaxpr) if lifted else set()
 
@@ -117,7 +113,7 @@ class _Reader:
             parts.append([equation.primitive.name, equation.ctx, params, operands, results])
         return digest(parts, used(jaxpr, jaxpr.outvars))
 
-    def parameters(self, equation: core.JaxprEqn, lifted: Constants | None, order: int) -> list:
+    def parameters(self, equation: core.JaxprEqn, lifted: Lifter | None, order: int) -> list:
         params, described = equation.params, []
         if callback := callback_of(equation):
             # Equinox's raise an error or do nothing, and are made anew in each trace.
@@ -145,7 +141,7 @@ class _Reader:
             return None
         return rule if isinstance(rule, str) else self.function(*rule, None, order - 1)
 
-    def value(self, value: object, lifted: Constants | None, order: int) -> object:
+    def value(self, value: object, lifted: Lifter | None, order: int) -> object:
         if isinstance(value, _PLAIN):
             return value
         if any(value is generator for generator in _GENERATORS):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .lifting import Lifted
-from .moments import Moment, Versions, current, moment
-from .outlines import Outline, Slot, split, with_fields
+from .scopes import CallScope, Versions, call_scope, current
+from .signatures import Signature, Slot, split, with_fields
 from .traces import Trace
 from .watching import Holder, is_library, map_user_code, name_of, watched
 
@@ -22,11 +22,11 @@ _called_otherwise: set[int] = set()
 
 
 class UserFunction:
-    """A function, and the arguments that it was tried on as its part was built, in outline."""
+    """A function, and the arguments that it was tried on as its part was built, by their shapes."""
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn = fn
-        self.signatures: dict[tuple[Outline, bool], None] = {}  # each with the precision
+        self.signatures: dict[tuple[Signature, bool], None] = {}  # each with the precision
         self._first: dict[Hashable, object] = {}  # what it gave for each, in this process
 
     def __eq__(self, other: object) -> bool:
@@ -61,7 +61,7 @@ class UserFunction:
                 )
         return watched(self, self, *args, **kwargs)
 
-    def trace(self, now: Moment, signature: Outline) -> Trace | None:
+    def trace(self, now: CallScope, signature: Signature) -> Trace | None:
         """None if it fails. The function itself then says why, when it is called."""
         key = id(self), signature
         if key not in now.known:
@@ -76,7 +76,7 @@ class UserFunction:
                 Versions.of(self).notice(name_of(self), call, version)
         return now.known[key][0]  # type: ignore[index]
 
-    def traces(self, now: Moment) -> list[Trace]:
+    def traces(self, now: CallScope) -> list[Trace]:
         """One for each signature, or none if any cannot be described in full."""
         signatures = [s for s, x64 in list(self.signatures) if x64 == jax.enable_x64.value]
         traces = [self.trace(now, signature) for signature in signatures]
@@ -93,7 +93,7 @@ def _behave_alike(one: object, other: object) -> bool:
     return one is other or isinstance(one, types.MethodType) and one == other
 
 
-def _signature(args: tuple, kwargs: dict) -> tuple[list, Outline]:
+def _signature(args: tuple, kwargs: dict) -> tuple[list, Signature]:
     return split((args, kwargs), lambda array: Slot.of(array)._replace(sharding=None))
 
 
@@ -140,7 +140,7 @@ def traces_in(module: eqx.Module) -> list[tuple[Trace, Lifted]]:
     return list(zip(module._code.traces, module._numbers, strict=True))
 
 
-def at_this_moment(tree: Tree) -> Tree:
+def freshly_traced(tree: Tree) -> Tree:
     """The tree with each of the user's functions traced, and the rest of their code watched."""
 
     def with_traces(holder: Holder) -> Holder:
@@ -152,5 +152,5 @@ def at_this_moment(tree: Tree) -> Tree:
         code = now.known.setdefault(key, Traces(holder._code, traces))
         return with_fields(holder, _code=code, _numbers=tuple(trace.numbers for trace in traces))
 
-    with moment() as now:
+    with call_scope() as now:
         return map_user_code(tree, UserFunction, with_traces)

@@ -21,7 +21,7 @@ Lifted: TypeAlias = dict[str, Array | np.ndarray]
 Place: TypeAlias = tuple[str, int | None]
 
 
-class Constants:
+class Lifter:
     """Collects the constants of one trace. A *site* says where in the trace one stands."""
 
     def __init__(self) -> None:
@@ -87,7 +87,7 @@ def can_enter(equation: core.JaxprEqn) -> bool:
 
 
 def evaluate(
-    operations: Operations, constants: Constants, lifted: Lifted, arguments: Sequence[Array]
+    operations: Operations, constants: Lifter, lifted: Lifted, arguments: Sequence[Array]
 ) -> list[Array]:
     """The traced function, with `lifted` in the place of its own numbers."""
 

@@ -24,17 +24,18 @@ from .._kernel.call import in_kernel
 from .._kernel.grid import Prepared
 from .._kernel.lowering import deferring
 from .cache import keeping_programs
-from .devices import HAS_OLDER_GENERATOR, Effort, compiler_options, device_plan, using
+from .devices import HAS_OLDER_GENERATOR, compiler_options, device_plan, using
 from .digests import checked_programs, describe_program, digest
-from .functions import at_this_moment
+from .functions import freshly_traced
 from .jax_internals import Operations, at_top_level, trace_settings
-from .moments import Moment, moment
-from .outlines import Outline, Pending, Slot, is_on_users_mesh, split, to_host
+from .scopes import CallScope, call_scope
+from .signatures import Pending, Signature, Slot, is_on_users_mesh, split, to_host
 from .watching import Call, Unknown, meet_parts, outcome_of, warn_of_changes
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
+_LONG_RUN = 20_000  # periods, beyond which optimised code repays its compilation
 _DEBUGGING = "jax_debug_nans", "jax_debug_infs"  # these act on `jit` alone
 
 
@@ -64,12 +65,16 @@ class Build:
     """One version of a program: its trace, and what the user's code gave in it."""
 
     def __init__(
-        self, now: Moment, fn: Callable[..., PyTree], outline: Outline, arrays: list[Array] | None
+        self,
+        now: CallScope,
+        fn: Callable[..., PyTree],
+        signature: Signature,
+        arrays: list[Array] | None,
     ) -> None:
-        """It is traced on the `arrays` for use within another trace, or else on the outline."""
+        """It is traced on the `arrays` for use within another trace, or else on the signature."""
 
         def flat(*arrays: Array) -> list[Array]:
-            args, kwargs = outline.filled(arrays)
+            args, kwargs = signature.filled(arrays)
             outputs, self.result = split(fn(*args, **kwargs))
             return outputs
 
@@ -77,9 +82,9 @@ class Build:
         calls: dict[Call, None] = {}
         with now.having(calls=calls, is_trial=False), _tracing(now):
             if arrays is None:
-                self.traced = jax.jit(flat).trace(*outline.abstract())
+                self.traced = jax.jit(flat).trace(*signature.abstract())
                 self.operations = self.traced.jaxpr
-                if len(self.operations.in_avals) != len(outline.abstract()):
+                if len(self.operations.in_avals) != len(signature.abstract()):
                     raise jax.errors.UnexpectedTracerError(
                         "A function of the loop holds a traced number from a jit, vmap or grad "
                         "that has ended. Build the loop again outside of that."
@@ -92,18 +97,18 @@ class Build:
             self.outcomes = {call: outcome_of(call, now) for call in calls}
         self._lock = threading.Lock()
         self._compiled: Future[jax.stages.Compiled] | None = None
-        # For a program that is traced at every moment: the last code that it came to, compiled.
+        # For a program that is traced in every call: the last code that it came to, compiled.
         self.earlier: dict[Hashable, Future[jax.stages.Compiled]] = {}
         self.memory: int | None = None  # kept, since XLA takes milliseconds to tell it
 
-    def is_current(self, now: Moment) -> bool:
+    def is_current(self, now: CallScope) -> bool:
         return all(outcome_of(call, now) == outcome for call, outcome in self.outcomes.items())
 
-    def compiled(self, now: Moment, effort: Effort) -> Future[jax.stages.Compiled]:
+    def compiled(self, now: CallScope, optimised: bool) -> Future[jax.stages.Compiled]:
         """Starts the compilation on first use."""
         with self._lock:
             if self._compiled is None or _has_failed(self._compiled):
-                with _tracing(now), deferring(is_hot=effort is not Effort.LEAST) as kernels:
+                with _tracing(now), deferring(is_hot=optimised) as kernels:
                     lowered = self.traced.lower()
                 code = None
                 if any(isinstance(outcome, Unknown) for outcome in self.outcomes.values()):
@@ -111,7 +116,7 @@ class Build:
                     code = digest(lowered.as_text()), described.digest, described.callbacks
                 self._compiled = self.earlier.get(code)
                 if self._compiled is None or _has_failed(self._compiled):
-                    options = compiler_options(effort)
+                    options = compiler_options(optimised)
                     self._compiled = _compilers().submit(_compile, lowered, options, kernels)
                 self.earlier = {} if code is None else {code: self._compiled}
             return self._compiled
@@ -128,41 +133,49 @@ def forget_programs() -> None:
 
 
 class Executable(Generic[Arguments, Result]):
-    """`fn`, compiled once for each outline of its arguments, whose arrays may change freely."""
+    """`fn`, compiled once for each signature of its arguments, whose arrays may change freely."""
 
     def __init__(
-        self, fn: Callable[Arguments, Result], effort: Effort | None, as_kernel: bool = False
+        self, fn: Callable[Arguments, Result], optimised: bool | None, as_kernel: bool = False
     ) -> None:
-        """Without an `effort`, it is only ever traced.
+        """`optimised` is for what runs longer than it compiles. With None, it is only ever traced.
 
         `as_kernel` puts all of it `in_kernel`, unless it is part of another program.
         """
-        self._fn, self._effort, self._as_kernel = fn, effort, as_kernel
+        self._fn, self._optimised, self._as_kernel = fn, optimised, as_kernel
 
     def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         return self._start((args, kwargs), waits=True)
+
+    def for_steps(self, steps: float) -> "Executable[Arguments, Result]":
+        """For a program that runs a loop: the one that suits so many steps."""
+        return self._for_long_runs if steps > _LONG_RUN else self
+
+    @functools.cached_property
+    def _for_long_runs(self) -> "Executable[Arguments, Result]":
+        return Executable(self._fn, True, self._as_kernel)
 
     def later(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """Starts the compilation. The arrays are `Pending`, for `to_host` or another program."""
         return self._start((args, kwargs), waits=False)
 
     def operations(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Operations:
-        with moment() as now:
+        with call_scope() as now:
             return self._build(now, (args, kwargs), not at_top_level())[1].operations
 
     def memory(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> int:
         """The bytes that the compiled program needs on one device, as far as XLA tells."""
-        with moment() as now:
+        with call_scope() as now:
             build = self._build(now, (args, kwargs), False)[1]
             if build.memory is None:
-                sizes = build.compiled(now, self._effort or Effort.LEAST).result().memory_analysis()
+                sizes = build.compiled(now, bool(self._optimised)).result().memory_analysis()
                 kinds = "temp", "output", "argument"
                 build.memory = sum(getattr(sizes, f"{kind}_size_in_bytes", 0) for kind in kinds)
         return build.memory
 
     def blank(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         """The result with zeros for its arrays. Nothing is compiled."""
-        with moment() as now:
+        with call_scope() as now:
             result = self._build(now, (args, kwargs), not at_top_level())[1].result
         return result.filled(map(_zeros, result.abstract()))
 
@@ -170,11 +183,11 @@ class Executable(Generic[Arguments, Result]):
         if jax.config.values["jax_disable_jit"]:
             return self._fn(*arguments[0], **arguments[1])
         is_inner = not at_top_level() or any(jax.config.values[name] for name in _DEBUGGING)
-        with moment() as now:
+        with call_scope() as now:
             arrays, build = self._build(now, arguments, is_inner)
             if is_inner:
                 return build.result.filled(core.jaxpr_as_fun(build.operations)(*arrays))
-            compiled = build.compiled(now, self._effort or Effort.LEAST)
+            compiled = build.compiled(now, bool(self._optimised))
 
         def run() -> list[Array]:
             ready = [
@@ -190,27 +203,27 @@ class Executable(Generic[Arguments, Result]):
             for i, a in enumerate(build.result.abstract())
         )
 
-    def _build(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
+    def _build(self, now: CallScope, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
         # A user's own program may be differentiated, split over devices or exported. A kernel not.
         with using("vmap" if is_inner and now.calls is None else None):
             return self._found(now, given, is_inner)
 
-    def _found(self, now: Moment, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
-        builds = _traced_builds if is_inner or self._effort is None else _compiled_builds
+    def _found(self, now: CallScope, given: PyTree, is_inner: bool) -> tuple[list[Array], Build]:
+        builds = _traced_builds if is_inner or self._optimised is None else _compiled_builds
         setting = self, is_inner, trace_settings(), device_plan()
         describe = _abstract_value if is_inner else Slot.of
-        arrays, outline = split(given, describe)
+        arrays, signature = split(given, describe)
         # Only trees that need nothing more are keys, and so is all within another program.
-        build = builds.find((setting, outline))
+        build = builds.find((setting, signature))
         if build is None and now.calls is None:
-            arrays, outline = split(at_this_moment(given), describe)
-            build = builds.find((setting, outline))
+            arrays, signature = split(freshly_traced(given), describe)
+            build = builds.find((setting, signature))
         if build is None or build not in now.known and not build.is_current(now):
             abstract = [_abstract_value(a) for a in arrays] if is_inner else None
             fn = _as_kernel(self._fn) if self._as_kernel and not is_inner else self._fn
-            stale, build = build, Build(now, fn, outline, abstract)  # type: ignore[arg-type]
+            stale, build = build, Build(now, fn, signature, abstract)  # type: ignore[arg-type]
             build.earlier = stale.earlier if stale else {}
-            builds.keep((setting, outline), build)
+            builds.keep((setting, signature), build)
         if now.calls is not None:
             now.calls.update(dict.fromkeys(build.outcomes))
         elif build.outcomes and build not in now.known:
@@ -221,16 +234,16 @@ class Executable(Generic[Arguments, Result]):
 
 
 def executable(
-    effort: Effort = Effort.SOME, *, as_kernel: bool = False
+    *, optimised: bool = False, as_kernel: bool = False
 ) -> Callable[[Callable[Arguments, Result]], Executable[Arguments, Result]]:
-    return lambda fn: Executable(fn, effort, as_kernel)
+    return lambda fn: Executable(fn, optimised, as_kernel)
 
 
 def _as_kernel(fn: Callable[..., Result]) -> Callable[..., Result]:
     return functools.wraps(fn)(lambda *args, **kwargs: in_kernel(lambda: fn(*args, **kwargs)))
 
 
-def by_outline(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def by_signature(fn: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a function that needs only the shapes of arrays: those in its result become zeros."""
     return Executable(fn, None).blank
 
@@ -282,7 +295,7 @@ def import_quickly(name: str) -> None:
         importlib.import_module(name)
 
 
-def _tracing(now: Moment) -> contextlib.AbstractContextManager[None]:
+def _tracing(now: CallScope) -> contextlib.AbstractContextManager[None]:
     if now.on_compile:
         now.on_compile()
     return _without_collection()

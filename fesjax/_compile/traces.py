@@ -11,22 +11,22 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .digests import describe_function
-from .lifting import Constants, Lifted, evaluate
-from .moments import Moment
-from .outlines import Outline, split
+from .lifting import Lifted, Lifter, evaluate
+from .scopes import CallScope
+from .signatures import Signature, split
 
 
 def traced(
-    now: Moment, fn: Callable[..., PyTree], arrays: Sequence[object]
-) -> tuple[core.ClosedJaxpr, Outline]:
-    """The operations of `fn(*arrays)` at this moment, and the outline of its result."""
+    now: CallScope, fn: Callable[..., PyTree], arrays: Sequence[object]
+) -> tuple[core.ClosedJaxpr, Signature]:
+    """The operations of `fn(*arrays)` at this moment, and the signature of its result."""
     results = []
 
     def flat(*arrays: Array) -> list[Array]:
         with now.user_code():
             result = jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, fn(*arrays))
-        outputs, outline = split(result)
-        results.append(outline)
+        outputs, signature = split(result)
+        results.append(signature)
         return outputs
 
     return jax.make_jaxpr(flat)(*arrays), results[0]
@@ -47,16 +47,16 @@ class Version:
 
 
 class Trace:
-    """`fn` on arguments of one outline. Equal traces differ only in their `numbers`."""
+    """`fn` on arguments of one signature. Equal traces differ only in their `numbers`."""
 
-    def __init__(self, now: Moment, fn: Callable[..., PyTree], arguments: Outline) -> None:
+    def __init__(self, now: CallScope, fn: Callable[..., PyTree], arguments: Signature) -> None:
         def call(*arrays: Array) -> PyTree:
             args, kwargs = arguments.filled(arrays)
             return fn(*args, **kwargs)
 
         operations, self.result = traced(now, call, arguments.abstract())
         operations = _without_unused(operations)
-        constants = Constants()
+        constants = Lifter()
         with now.user_code(always=True):  # derivative rules are traced only now
             self.description = describe_function(operations, constants)
         self.operations, self.numbers = operations, constants.lifted()

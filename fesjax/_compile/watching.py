@@ -1,6 +1,6 @@
 """Calls of a user's code that cannot be traced ahead, such as the methods of their own classes.
 
-While a program is traced, each such call is recorded. Before the program is used at a later moment,
+While a program is traced, each such call is recorded. Before the program is used in a later call,
 the calls are traced again, alone. If each gives what it gave then, so would the whole program.
 """
 
@@ -16,8 +16,8 @@ import jax
 from jaxtyping import Array, PyTree
 
 from .digests import Description, describe_function, digest
-from .moments import Moment, Versions, current, repeating
-from .outlines import Fixed, Outline, split
+from .scopes import CallScope, Versions, current, repeating
+from .signatures import Fixed, Signature, split
 from .traces import traced
 
 Tree = TypeVar("Tree")
@@ -37,7 +37,7 @@ class Call(NamedTuple):
 
     owner: object  # the user's function or class
     fn: "Callable[..., PyTree] | tuple[Call, int]"
-    arguments: Outline
+    arguments: Signature
     error: type[Exception] | None = None
 
     def abstract(self) -> list[jax.core.AbstractValue]:
@@ -54,20 +54,20 @@ class Call(NamedTuple):
 
 class Outcome(NamedTuple):
     description: Description | None
-    result: Outline | None
+    result: Signature | None
 
 
 class Unknown:
-    """An outcome that equals no other. Its program is traced again at each moment."""
+    """An outcome that equals no other. Its program is traced again in each call."""
 
 
-def outcome_of(call: Call, now: Moment) -> Outcome | Unknown:
+def outcome_of(call: Call, now: CallScope) -> Outcome | Unknown:
     if call not in now.known:
         now.known[call] = _repeated(call, now)
     return now.known[call]  # type: ignore[return-value]
 
 
-def _repeated(call: Call, now: Moment) -> Outcome | Unknown:
+def _repeated(call: Call, now: CallScope) -> Outcome | Unknown:
     def repeat(*arrays: Array) -> PyTree:
         return _without_functions(call.repeat(iter(arrays)))[0]
 
@@ -155,7 +155,7 @@ def _without_functions(result: PyTree) -> tuple[PyTree, list[Callable[..., PyTre
     return map_user_code(result, taken_out), functions
 
 
-def warn_of_changes(now: Moment, outcomes: dict[Call, Outcome | Unknown]) -> None:
+def warn_of_changes(now: CallScope, outcomes: dict[Call, Outcome | Unknown]) -> None:
     """For each function or part that gives something else than when it was first used."""
     for call, outcome in outcomes.items():
         if isinstance(outcome, Outcome) and outcome.description:
@@ -268,7 +268,7 @@ def _is_code(node: object) -> bool:
     return isinstance(node, eqx.Module) or callable(node)
 
 
-def meet_parts(now: Moment, tree: PyTree) -> None:
+def meet_parts(now: CallScope, tree: PyTree) -> None:
     """Note the user's modules and wrapped functions, to which a warning may belong."""
     for node in jax.tree.leaves(tree, _is_code):
         if isinstance(node, eqx.Module):

@@ -39,7 +39,7 @@ Value: TypeAlias = np.ndarray | Lazy  # the array holds `Scalar`s
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Table:
+class LookUp:
     """Numbers that are part of the kernel's code."""
 
     values: np.ndarray
@@ -101,12 +101,12 @@ def offset_of(index: Index, shape: Shape) -> Scalar:
     return functools.reduce(lambda total, step: total * step[1] + step[0], steps, position(0))
 
 
-def in_memory(source: int | Table, shape: Shape, dtype: np.dtype) -> Lazy:
+def in_memory(source: int | LookUp, shape: Shape, dtype: np.dtype) -> Lazy:
     """The operand with this number, or a table."""
 
     def load(index: Index) -> Scalar:
         offset = offset_of(index, shape)
-        if isinstance(source, Table) and offset.is_known:
+        if isinstance(source, LookUp) and offset.is_known:
             return constant(source.values.flat[offset.detail], dtype)
         return emit("load", dtype, offset, detail=source)
 
@@ -115,7 +115,7 @@ def in_memory(source: int | Table, shape: Shape, dtype: np.dtype) -> Lazy:
 
 def known(values: np.ndarray) -> Value:
     if is_long(values.shape):
-        return in_memory(Table(values), values.shape, values.dtype)
+        return in_memory(LookUp(values), values.shape, values.dtype)
     return entries((constant(value, values.dtype) for value in values.flat), values.shape)
 
 

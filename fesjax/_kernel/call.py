@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._compile.devices import device_plan, planning_for
 from .._compile.jax_internals import opened
-from .._compile.outlines import split
+from .._compile.signatures import split
 from . import cpu, ffi, gpu
 from .arrays import Shape, Value
 from .lowering import by_kernel, by_vmap
@@ -40,13 +40,13 @@ def in_kernel(fn: Callable[[], Result], *, is_part: bool = False) -> Result:
     Args:
         is_part: It may come to stand within a larger kernel, so it is written out only if not.
     """
-    plan, outlines = device_plan(), []
+    plan, signatures = device_plan(), []
     if not plan.uses_kernel or is_part and not plan.for_cpu:
         return fn()
 
     def flat() -> list[Array]:
-        arrays, outline = split(fn())
-        outlines.append(outline)
+        arrays, signature = split(fn())
+        signatures.append(signature)
         return arrays
 
     with contextlib.nullcontext() if plan.for_cpu else planning_for("cpu"):  # a thread is like one
@@ -58,9 +58,9 @@ def in_kernel(fn: Callable[[], Result], *, is_part: bool = False) -> Result:
     if refusal:
         if not plan.for_cpu:
             return fn()
-        return outlines[0].filled(map(jnp.asarray, core.jaxpr_as_fun(traced)()))
+        return signatures[0].filled(map(jnp.asarray, core.jaxpr_as_fun(traced)()))
     results = _kernel_p.bind(*map(_as_words, operands), point=point, batch=())
-    return outlines[0].filled(map(_as_keys, results, traced.out_avals))
+    return signatures[0].filled(map(_as_keys, results, traced.out_avals))
 
 
 def choices(jaxpr: core.Jaxpr) -> Iterator[str | None]:

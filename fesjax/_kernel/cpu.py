@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 
 from .._compile.cache import kept_on_disk
 from . import ffi
-from .grid import Grid, Prepared
+from .grid import Batch, Prepared
 from .program import Program
 from .writer import Writer
 
@@ -55,7 +55,7 @@ def _scale() -> int:
     return 2 if "+avx512f" in _host()[2] else 1  # twice the lanes, and twice the registers
 
 
-def vectors_for(grid: Grid, columns: int) -> tuple[int, int]:
+def vectors_for(grid: Batch, columns: int) -> tuple[int, int]:
     """The lanes of a register, and the registers for each number.
 
     Several registers hide the latency of a short loop, and in a long one they only spill. Many
@@ -89,7 +89,7 @@ def _field(name: str, kind: str, pointer: str, *offsets: int) -> str:
     return "\n".join(lines)
 
 
-def _handler(grid: Grid, width: int) -> str:
+def _handler(grid: Batch, width: int) -> str:
     """It answers XLA's question for its version, or else goes through the grid, row by row."""
     frame, items = ffi.CallFrame, ffi.Buffers.items.offset
     args, rets = frame.args.offset + items, frame.rets.offset + items
@@ -99,7 +99,7 @@ def _handler(grid: Grid, width: int) -> str:
         _field(f"%buffer{number}", "ptr", "%frame", array, 8 * i, ffi.Buffer.data.offset)
         for number, (array, i) in enumerate(places)
     )
-    version = ffi.Metadata.api_version.offset + ffi.Version.major_version.offset
+    version = ffi.Metadata.api_version.offset + ffi.ApiVersion.major_version.offset
     return f"""@ENTRY.point = global ptr null
         define ptr @ENTRY(ptr %frame) #0 {{
         entry: {_field("%extension", "ptr", "%frame", frame.extension_start.offset)}
@@ -160,7 +160,7 @@ def loaded(text: str, level: int) -> tuple[str, Callable[[], int]]:
     return name, address
 
 
-def prepare(grid: Grid, columns: int, is_hot: bool) -> Prepared:
+def prepare(grid: Batch, columns: int, is_hot: bool) -> Prepared:
     """The handler calls the point through a pointer, so that XLA need not wait for LLVM."""
     vectors = vectors_for(grid, columns)
     text = Writer(grid.program, grid.by_column, *vectors).text("@ENTRY")

@@ -32,12 +32,12 @@ class Buffers(Structure):
     _fields_ = [*_HEAD, ("size", c_int64), ("types", c_void_p), ("items", POINTER(POINTER(Buffer)))]
 
 
-class Version(Structure):
+class ApiVersion(Structure):
     _fields_ = [*_HEAD, ("major_version", c_int), ("minor_version", c_int)]
 
 
 class Metadata(Structure):
-    _fields_ = [("struct_size", c_size_t), ("api_version", Version), ("traits", ctypes.c_uint32)]
+    _fields_ = [("struct_size", c_size_t), ("api_version", ApiVersion), ("traits", ctypes.c_uint32)]
 
 
 class Extension(Structure):
@@ -60,7 +60,7 @@ class StreamArguments(Structure):
 class Api(Structure):
     _fields_ = [
         *_HEAD,
-        ("api_version", Version),
+        ("api_version", ApiVersion),
         ("internal_api", c_void_p),
         ("create_error", CFUNCTYPE(c_void_p, POINTER(ErrorArguments))),
         ("unused", c_void_p * 3),
@@ -102,7 +102,7 @@ def python_handler(run: Callable[[CallFrame], None]) -> Any:
         frame = pointer.contents
         if frame.extension_start and frame.extension_start[0].type == METADATA_EXTENSION:
             metadata = frame.extension_start[0].metadata[0]
-            metadata.api_version = Version(ctypes.sizeof(Version), None, *VERSION)
+            metadata.api_version = ApiVersion(ctypes.sizeof(ApiVersion), None, *VERSION)
             metadata.traits = 0
             return None
         try:

@@ -13,7 +13,7 @@ import llvmlite.binding as llvm
 
 from .._compile.cache import kept_on_disk
 from . import ffi
-from .grid import Grid, Prepared
+from .grid import Batch, Prepared
 from .program import Program
 from .writer import Writer
 
@@ -28,7 +28,7 @@ def lanes_for(program: Program) -> int:
     return 1
 
 
-def thread_text(grid: Grid, library: str) -> str:
+def thread_text(grid: Batch, library: str) -> str:
     """`@thread(number, buffers)`, where those are the pointers, and then the rows and columns."""
     count = len(grid.program.operands) + len(grid.result_bytes)
     loads = "\n".join(
@@ -51,7 +51,7 @@ def thread_text(grid: Grid, library: str) -> str:
         attributes #0 = {{ nounwind alwaysinline }}"""
 
 
-def _text(grid: Grid) -> str:
+def _text(grid: Batch) -> str:
     count = len(grid.program.operands) + len(grid.result_bytes) + 2
     return f"""{thread_text(grid, "__nv_")}
         declare i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
@@ -67,7 +67,7 @@ def _text(grid: Grid) -> str:
             ret void }}"""
 
 
-def ptx(grid: Grid) -> bytes:
+def ptx(grid: Batch) -> bytes:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     triple, *processor = _PROCESSOR
@@ -137,7 +137,7 @@ def launcher(code: bytes) -> Any:
     return ffi.python_handler(launch)
 
 
-def prepare(grid: Grid, columns: int, is_hot: bool) -> Prepared:
+def prepare(grid: Batch, columns: int, is_hot: bool) -> Prepared:
     """As for a CPU."""
     described = repr((_PROCESSOR, llvm.llvm_version_info)) + _text(grid)
     name = f"fesjax_{hashlib.sha256(described.encode()).hexdigest()[:40]}"

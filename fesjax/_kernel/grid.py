@@ -9,7 +9,7 @@ from .program import Program
 _SPARE_LANES = 0.3  # the share of a row that may be wasted
 
 
-class Grid(NamedTuple):
+class Batch(NamedTuple):
     """Each buffer has the shape (rows or 1, columns or 1, ...), and each result has both."""
 
     program: Program

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .arrays import Table
+from .arrays import LookUp
 from .scalars import BOOL, INDEX, Scalar
 
 _LONGEST_BLOCK = 1500  # lines
@@ -52,7 +52,7 @@ class Instructions:
         self.lines: list[str] = []
         self.globals: dict[object, str] = {}  # declarations, tables and helpers
         self.numbers, self.label, self._first = itertools.count(), "entry", 0
-        self._tables: dict[Table, str] = {}
+        self._tables: dict[LookUp, str] = {}
         self._splats: dict[str, str] = {}  # of the present block. Kept longer, they take registers.
 
     def type(self, dtype: np.dtype, wide: bool) -> str:
@@ -160,7 +160,7 @@ class Instructions:
                 br i1 %again, label %each, label %end
             end: {last} }}"""
 
-    def table(self, table: Table) -> str:
+    def table(self, table: LookUp) -> str:
         if table not in self._tables:
             name = self._tables[table] = f"@table{len(self._tables)}"
             data = table.values.tobytes()

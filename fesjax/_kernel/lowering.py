@@ -13,16 +13,16 @@ from jax.extend import core
 from jaxtyping import Array
 
 from .arrays import Shape
-from .grid import Grid, Prepared, outer_axes
+from .grid import Batch, Prepared, outer_axes
 from .program import Program
 
 
-class Target(Protocol):
+class Backend(Protocol):
     """A module that makes kernels for one kind of device."""
 
     def lanes_for(self, program: Program) -> int: ...
 
-    def prepare(self, grid: Grid, columns: int, is_hot: bool) -> Prepared: ...
+    def prepare(self, grid: Batch, columns: int, is_hot: bool) -> Prepared: ...
 
 
 class _Deferred(NamedTuple):
@@ -56,7 +56,7 @@ def by_vmap(point: core.ClosedJaxpr, batch: Shape, *operands: Array) -> list[Arr
 
 
 def by_kernel(
-    target: Target, program: Program, point: core.ClosedJaxpr, batch: Shape, *operands: Array
+    target: Backend, program: Program, point: core.ClosedJaxpr, batch: Shape, *operands: Array
 ) -> list[Array]:
     types, points = point.out_avals, math.prod(batch)
     if not (types and points):
@@ -71,7 +71,7 @@ def by_kernel(
 
     given = {number: laid_out(operands[number]) for number in program.operands}
     by_row, by_column = ({n for n, x in given.items() if x.shape[axis] > 1} for axis in (0, 1))
-    grid = Grid(program, by_row, by_column, [own.size * own.dtype.itemsize for own in types])
+    grid = Batch(program, by_row, by_column, [own.size * own.dtype.itemsize for own in types])
     deferred = _deferred.get()
     kernel = target.prepare(grid, columns, not deferred or deferred.is_hot or points > 1)
     if deferred:

@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Collection, Sequence
 
-from .arrays import Table
+from .arrays import LookUp
 from .instructions import Instructions
 from .program import Program
 from .scalars import Block, Branch, Loop, Scalar
@@ -87,7 +87,7 @@ class Writer:
         names, source = [self.name(arg, part) for arg in x.args], x.detail
         if x.op != "load":
             return self.out.operation(x, names, part is not None)
-        pointer = self.out.table(source) if isinstance(source, Table) else f"%operand{source}"
+        pointer = self.out.table(source) if isinstance(source, LookUp) else f"%operand{source}"
         stride = math.prod(self.program.operands[source][0]) if source in self.by_lane else 0
         lane = None if part is None else part * self.out.lanes
         return self.out.load(x.dtype, pointer, names[0], lane, stride)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,29 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._compile.devices import device_plan, using
-from .linalg import at
+from .linalg import TINY, at
 from .types import Count, Flag
+
+
+def one_by_one(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` without derivatives, which on a CPU takes the members of a batch in turn."""
+    mapped = jax.custom_batching.sequential_vmap(fn) if device_plan().for_cpu else fn
+    return lambda *args: mapped(*lax.stop_gradient(args))
+
+
+def batches_lu() -> bool:
+    """A GPU factorises a whole batch in one launch, where each step by hand would take several."""
+    return not device_plan().for_cpu
+
+
+def spares_lapack(size: int) -> bool:
+    """Whether a batch of such matrices gets its radii sooner from their powers."""
+    return not device_plan().for_cpu or size <= TINY and device_plan().uses_kernel
+
+
+def map_uneven(fn: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """`vmap`, for members whose work differs much. A CPU takes them in turn."""
+    return functools.partial(lax.map, fn) if device_plan().for_cpu else jax.vmap(fn)
 
 
 def only_where(

@@ -30,6 +30,17 @@ def _is_small_product(a: Array, b: Array) -> bool:
     return fits and a.size * b.size <= 2**13 * len(b)
 
 
+def squared(matrix: Matrix) -> Matrix:
+    """A GPU's library is slow on tiny matrices, and a sum of products is one kernel there."""
+    fuses = not device_plan().for_cpu and len(matrix) <= 4 * TINY
+    return (matrix[:, :, None] * matrix).sum(axis=1) if fuses else matmul(matrix, matrix)
+
+
+def grouped(*vectors: Vector) -> list[Vector]:
+    """For the same work on each: as one, unless a GPU would launch a kernel to join them."""
+    return [jnp.concatenate(vectors)] if device_plan().for_cpu else list(vectors)
+
+
 def matvec(matrix: Float[Array, "*blocks m n"], vector: Float[Array, "*blocks n"]) -> Array:
     return affine(None, (matrix, vector))
 

@@ -134,6 +134,27 @@ def long_loop(cond: Callable[[Carry], Flag], body: Callable[[Carry], Carry], ini
     )
 
 
+def trips_per_wait() -> int:
+    """For a loop of unknown length, in which a further trip does no harm."""
+    return device_plan().trips_per_wait
+
+
+def waits_are_free() -> bool:
+    """Whether a loop of unknown length costs no more than one that is written out."""
+    return device_plan().for_cpu
+
+
+def short_loop(
+    goes_on: Callable[[Carry], Flag], body: Callable[[Carry], Carry], init: Carry, size: int
+) -> Carry:
+    """`lax.while_loop`, of at most `size` trips. If they are few, a GPU writes them out."""
+    if waits_are_free() or size > TINY + 1:
+        return lax.while_loop(goes_on, body, init)
+    for _ in range(size):
+        init = select(goes_on(init), body(init), init)
+    return init
+
+
 def repeated(count: Count, body: Callable[[Carry], Carry], init: Carry) -> Carry:
     return long_loop(
         lambda state: state[0] < count,
@@ -142,14 +163,16 @@ def repeated(count: Count, body: Callable[[Carry], Carry], init: Carry) -> Carry
     )[1]
 
 
-def of_known_length(
-    step: Callable[[Count, Carry], Carry], start: Carry, steps: Count, limit: int
+def counted_loop(
+    step: Callable[[Count, Carry], Carry], start: Carry, steps: Count | int, limit: int | None
 ) -> Carry:
-    """`steps` trips of `step`, padded to `limit`, so that the host launches all without waiting.
+    """`steps` trips of `step`. A GPU's are padded to `limit`, so that the host need not wait.
 
     The padding comes first, and its result is dropped. Masking the last trips instead would keep
     each old carry alive beside the new one, and so copy it.
     """
+    if limit is None or device_plan().for_cpu:
+        return lax.fori_loop(jnp.int32(0), steps, step, start)
 
     @jax.jit
     def padded(number: Count, carry: Carry) -> Carry:

@@ -4,11 +4,10 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from .._compile.devices import device_plan
-from .linalg import TINY, power_of_two
+from .linalg import power_of_two
+from .loops import short_loop
 from .precision import epsilon, float_type
 from .structure import namespace
 from .types import Count, Flag, Matrix, Numbers, Vector
@@ -61,12 +60,8 @@ def balancing(matrix: Matrix) -> Vector:
         return count + 1, xp.where(grows, needed, units), grows.any() & (count < len(matrix))
 
     carry = xp.asarray(0, np.int32), xp.ones(len(matrix), matrix.dtype), xp.asarray(True)
-    if xp is jnp and not device_plan().for_cpu and len(matrix) <= TINY:
-        for _ in range(len(matrix) + 1):  # which spares a wait, and further trips change nothing
-            carry = widen(carry)
-        return power_of_two(carry[1])
     if xp is jnp:
-        return power_of_two(lax.while_loop(lambda carry: carry[2], widen, carry)[1])
+        return power_of_two(short_loop(lambda carry: carry[2], widen, carry, len(matrix) + 1)[1])
     while carry[2]:
         carry = widen(carry)
     return xp.exp2(xp.floor(xp.log2(carry[1])))
@@ -76,9 +71,3 @@ def balanced_inverse(matrix: np.ndarray) -> np.ndarray:
     """In NumPy, for a matrix whose rows and columns have the same units."""
     units = np.asarray(balancing(cast(Matrix, matrix)))
     return np.linalg.inv(matrix * units / units[:, None]) * units[:, None] / units
-
-
-def least_eigenvalue(symmetric: np.ndarray) -> float:
-    """In the units that give a unit diagonal, where rounding cannot hide its sign."""
-    units = or_else(np.abs(np.diag(symmetric)), 1.0) ** -0.5
-    return float(np.linalg.eigvalsh(symmetric * units * units[:, None])[0])

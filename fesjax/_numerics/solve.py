@@ -7,7 +7,6 @@ without LAPACK, which is also faster, and anything else goes through `one_by_one
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +14,12 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
-from .._compile.devices import device_plan
+from .batching import batches_lu, one_by_one
 from .linalg import at, matmul
 from .scaling import balancing
 from .types import Count, Matrix, Scalar
 
 _SMALL = 40
-
-
-def one_by_one(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn` without derivatives, which on a CPU takes the members of a batch in turn."""
-    mapped = jax.custom_batching.sequential_vmap(fn) if device_plan().for_cpu else fn
-    return lambda *args: mapped(*lax.stop_gradient(args))
 
 
 def solve(matrix: Matrix, rhs: Array) -> Array:
@@ -67,7 +60,7 @@ def inverse_and_sign(matrix: Matrix) -> tuple[Matrix, Scalar]:
         (a, b), (c, d) = matrix
         return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c), jnp.sign(a * d - b * c)
     units = balancing(jnp.asarray(matrix))
-    invert = one_by_one(by_lu) if _suits_library(matrix) else _gauss_jordan
+    invert = one_by_one(by_lu) if len(matrix) > _SMALL or batches_lu() else _gauss_jordan
     inverse, sign = invert(matrix * units / units[:, None])
     return inverse * units[:, None] / units, sign
 
@@ -78,11 +71,6 @@ def solve_and_sign(matrix: Matrix, rhs: Array) -> tuple[Array, Scalar]:
         return one_by_one(by_lu)(matrix, rhs)
     inverse, sign = inverse_and_sign(matrix)
     return matmul(inverse, rhs), sign
-
-
-def _suits_library(matrix: Matrix) -> bool:
-    """A GPU factorises a whole batch in one launch, where each exchange would take five."""
-    return len(matrix) > _SMALL or not device_plan().for_cpu
 
 
 def by_lu(matrix: Matrix, rhs: Array | None = None) -> tuple[Array, Scalar]:

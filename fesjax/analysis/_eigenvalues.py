@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._numerics.batching import one_by_one
 from .._numerics.linalg import largest, matmul, power_of_two
 from .._numerics.loops import batched_like
 from .._numerics.scaling import or_else
-from .._numerics.solve import one_by_one
 from .._numerics.types import Matrix, Scalar
 
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._compile.jax_internals import at_top_level
-from .._compile.programs import by_outline
+from .._compile.programs import by_signature
 from .._numerics.structure import is_traced, known_equal, namespace
 from .._numerics.types import Disturbance, Flag, Input, State
 from ..controllers._base import (
@@ -125,7 +125,7 @@ def first_guess(plant: AbstractPlant) -> State | None:
     return None if _guess_shape(plant) is None else plant.steady_model().first_guess()
 
 
-@by_outline
+@by_signature
 def _guess_shape(plant: AbstractPlant) -> State | None:
     return None if plant.is_linear else plant.steady_model().first_guess()
 

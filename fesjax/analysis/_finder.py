@@ -36,7 +36,7 @@ from ..plants._base import AbstractPlant, slopes_at
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
 from ..problems._nlp import program_of
-from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
+from ..problems._normal_map import Inclusion, perturbed, solve_inclusion
 from ..signals._base import at_time
 from ._equilibrium_problem import EquilibriumProblem
 from ._solving import first_attempt, solve
@@ -66,7 +66,7 @@ class Equilibrium(eqx.Module):
     status: StatusCode
 
 
-class Rest(NamedTuple):
+class EquilibriumResult(NamedTuple):
     """An equilibrium, and what a later stage or the next search can reuse."""
 
     point: Equilibrium
@@ -96,25 +96,29 @@ class Finder:
     `repeated` says that it runs at every sample, so that speed counts for more than size.
     """
 
-    def __init__(self, posed: EquilibriumProblem, *, repeated: bool = False) -> None:
-        self.posed, self.repeated = posed, repeated
-        self.plant, self.steady = posed.plant, posed.plant.steady_model()
-        self.sensitivity: PyTree = prepared(posed.sensitivity)
-        self.controller: PyTree = prepared(posed.controller)
+    def __init__(self, conditions: EquilibriumProblem, *, repeated: bool = False) -> None:
+        self.conditions, self.repeated = conditions, repeated
+        self.plant, self.steady = conditions.plant, conditions.plant.steady_model()
+        self.sensitivity: PyTree = prepared(conditions.sensitivity)
+        self.controller: PyTree = prepared(conditions.controller)
 
     def disturbance(self, t: Scalar) -> Disturbance:
-        return jnp.broadcast_to(self.posed.disturbance(t), (self.plant.nw,))
+        return jnp.broadcast_to(self.conditions.disturbance(t), (self.plant.nw,))
 
     def start(self, t: Scalar, u0: Input | None = None) -> Attempt:
-        problem, u0, attempt = self.posed.problem, self.posed.u0 if u0 is None else u0, None
-        x0 = None if self.steady.first_guess() is None else self.posed.x0
+        problem, u0, attempt = (
+            self.conditions.problem,
+            self.conditions.u0 if u0 is None else u0,
+            None,
+        )
+        x0 = None if self.steady.first_guess() is None else self.conditions.x0
         if problem is not None:
             w = self.disturbance(jnp.zeros(()))
             # A flow through a valve has no derivative at zero, where most loops start.
             u = u0
             if x0 is not None or self.plant.has_feedthrough and not self.plant.is_linear:
-                u = u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(self.posed.x0, u0, w)
-            y = self.plant.readout(self.posed.x0, u, w)
+                u = u0 + 1e-9 * (u0 == 0) * ~self._is_smooth(self.conditions.x0, u0, w)
+            y = self.plant.readout(self.conditions.x0, u, w)
             attempt = first_attempt(problem.at(0.0), u, y)._replace(x=x0)
         if self.controller is None:
             return cast(Attempt, attempt)
@@ -130,23 +134,25 @@ class Finder:
         state = jax.tree.map(lambda a, b: a if a.dtype.kind in "iu" else b, first, stepped)
         return select(all_finite(flatten_floats(state)[0]), state, otherwise)
 
-    def __call__(self, start: Attempt, t: Scalar) -> Rest:
+    def __call__(self, start: Attempt, t: Scalar) -> EquilibriumResult:
         if self.controller is not None:
             return self._fixed_point(start, t)
         if self.sensitivity is None or self.repeated:
-            return self._solve(start, t, self.posed.as_controlled)
+            return self._solve(start, t, self.conditions.as_controlled)
         return self._with_second_start(start, t)
 
-    def _with_second_start(self, start: Attempt, t: Scalar) -> Rest:
+    def _with_second_start(self, start: Attempt, t: Scalar) -> EquilibriumResult:
         """The optimum and the point where the loop rests are good starts for one another.
 
         That helps if a search fails, or if that for the optimum ends on a plateau of the plant,
         which the controller does not see and so leaves.
         """
-        wanted = jnp.asarray(self.posed.as_controlled)
+        wanted = jnp.asarray(self.conditions.as_controlled)
         solve = jax.jit(lambda start, as_controlled: self._solve(start, t, as_controlled))
 
-        def trip(carry: tuple[Rest, Rest, Flag], k: Count) -> tuple[tuple[Rest, Rest, Flag], None]:
+        def trip(
+            carry: tuple[EquilibriumResult, EquilibriumResult, Flag], k: Count
+        ) -> tuple[tuple[EquilibriumResult, EquilibriumResult, Flag], None]:
             best, last, goes_on = carry
             found = solve(select(k < 2, start, lax.stop_gradient(last.attempt)), wanted ^ (k == 1))
             is_found = found.point.status == Status.OK
@@ -157,13 +163,13 @@ class Finder:
             after = select(takes, found, best), found, jnp.where(k == 0, doubtful, is_found)
             return select(goes_on, after, carry), None
 
-        def if_needed(carry: tuple[Rest, Rest, Flag], k: Count) -> PyTree:
+        def if_needed(carry: tuple[EquilibriumResult, EquilibriumResult, Flag], k: Count) -> PyTree:
             return lax.cond(eqxi.unvmap_any(carry[2]), trip, lambda c, _: (c, None), carry, k)
 
         blank = blank_like(solve, start, wanted)
         return lax.scan(if_needed, (blank, blank, jnp.array(True)), jnp.arange(3))[0][0]
 
-    def _is_on_plateau(self, rest: Rest, t: Scalar) -> Flag:
+    def _is_on_plateau(self, rest: EquilibriumResult, t: Scalar) -> Flag:
         """Whether an input has no effect there, though the controller believes that it has."""
         if self.plant.is_linear:
             return jnp.array(False)
@@ -172,9 +178,9 @@ class Finder:
         assumed = jnp.abs(sense(at_time(self.sensitivity, t), None, point.u, point.y)[1])
         return jnp.any(jnp.all(jnp.abs(true) <= 1e-9 * assumed, axis=0) & assumed.any(axis=0))
 
-    def _cost(self, rest: Rest, t: Scalar) -> Scalar:
+    def _cost(self, rest: EquilibriumResult, t: Scalar) -> Scalar:
         """NaN for a point that was not found, or a problem that has no cost."""
-        program = program_of(cast(AbstractProblem, self.posed.problem))
+        program = program_of(cast(AbstractProblem, self.conditions.problem))
         return program.at(t).objective(rest.point.y, rest.point.u) if program else t * jnp.nan
 
     def _is_smooth(self, x: State, u: Input, w: Disturbance) -> Flag:
@@ -188,10 +194,10 @@ class Finder:
     def _settle(self, start: Attempt, u: Input, w: Disturbance) -> Settled | None:
         return self.steady.settle(u, w, start.x)
 
-    def _solve(self, start: Attempt, t: Scalar, as_controlled: Flag | bool) -> Rest:
+    def _solve(self, start: Attempt, t: Scalar, as_controlled: Flag | bool) -> EquilibriumResult:
         w, ny = self.disturbance(t), self.plant.ny
         problem, sensitivity = (
-            at_time(cast(AbstractProblem, self.posed.problem), t),
+            at_time(cast(AbstractProblem, self.conditions.problem), t),
             at_time(self.sensitivity, t),
         )
         as_controlled = sensitivity is not None and as_controlled
@@ -213,18 +219,18 @@ class Finder:
         u, dual = problem.input(attempt.z, ny), functools.partial(problem.multipliers, attempt.z)
         return self._rest(attempt, found, settled, u, w, dual)
 
-    def _fixed_point(self, start: Attempt, t: Scalar) -> Rest:
+    def _fixed_point(self, start: Attempt, t: Scalar) -> EquilibriumResult:
         w = self.disturbance(t)
         start, switching = self._switched(start, w, t)
 
         def state_of(z: Vector) -> PyTree:
-            return state_from(self.controller, self.posed.u0, start._replace(z=z))
+            return state_from(self.controller, self.conditions.u0, start._replace(z=z))
 
         def input_of(z: Vector) -> Input:
             return jnp.atleast_1d(self.controller.input(state_of(z)))
 
-        def residual(z: Vector, settled: Settled | None, wobble: Scalar) -> Vector:
-            y = wobbled(self.steady.output(input_of(z), w, settled), wobble)
+        def residual(z: Vector, settled: Settled | None, perturbation: Scalar) -> Vector:
+            y = perturbed(self.steady.output(input_of(z), w, settled), perturbation)
             return z - flatten_floats(self.controller.step(state_of(z), y, t))[0]
 
         equation = Inclusion(
@@ -248,7 +254,7 @@ class Finder:
         """
 
         def input_of(z: Vector, discrete: PyTree) -> Input:
-            state = state_from(self.controller, self.posed.u0, Attempt(z, discrete))
+            state = state_from(self.controller, self.conditions.u0, Attempt(z, discrete))
             return jnp.atleast_1d(jnp.asarray(self.controller.input(state), float))
 
         if not degree_of(input_of, start[:2], [0, 1]):
@@ -258,7 +264,7 @@ class Finder:
             count, quiet, before = carry
             u = input_of(*before[:2])
             settled = self._settle(before, u, w)
-            state = state_from(self.controller, self.posed.u0, before)
+            state = state_from(self.controller, self.conditions.u0, before)
             state = self.controller.step(state, self.steady.output(u, w, settled), t)
             after = attempt_of(strongly_typed(state), settled.x if settled else None)
             switches = jnp.any(input_of(before.z, after.discrete) != u) & all_finite(u)
@@ -281,7 +287,7 @@ class Finder:
         u: Input,
         w: Disturbance,
         multipliers: Callable[[Output], Vector],
-    ) -> Rest:
+    ) -> EquilibriumResult:
         x = self.steady.state(u, w, settled)
         y = self.plant.readout(x, u, w)
         dual = multipliers(y)
@@ -293,7 +299,9 @@ class Finder:
             fail_if(~(found & all_finite((u, y, dual))), Status.NO_EQUILIBRIUM),
         )
         u, y, x, dual, z = select(status == Status.OK, (u, y, x, dual, attempt.z), (jnp.nan,) * 5)
-        return Rest(Equilibrium(u, y, x, w, dual, z, as_code(status)), attempt, settled)
+        return EquilibriumResult(
+            Equilibrium(u, y, x, w, dual, z, as_code(status)), attempt, settled
+        )
 
 
 def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
@@ -311,7 +319,9 @@ def check_operating_point(plant: AbstractPlant, found: Equilibrium) -> Outcome:
     return fail_if(unstable, Status.UNSTABLE_PLANT)
 
 
-def check_branch(plant: AbstractPlant, rest: Rest, x: State, u: Input, w: Disturbance) -> Outcome:
+def check_branch(
+    plant: AbstractPlant, rest: EquilibriumResult, x: State, u: Input, w: Disturbance
+) -> Outcome:
     """Whether a run that ends in (x, u) rests on another branch of steady states than `rest`."""
     if rest.settled is None:
         return Status.OK

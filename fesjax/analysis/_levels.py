@@ -6,7 +6,6 @@ from jax import lax
 from jaxtyping import Array
 
 from .._arguments.status import Status
-from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
 from .._compile.programs import executable
 from .._kernel.call import in_kernel
@@ -40,32 +39,32 @@ def moving_signals(loop: ClosedLoop) -> list[AbstractSignal]:
 
 
 def linearise_at_levels(
-    loop: ClosedLoop, posed: EquilibriumProblem, end: Scalar | None
+    loop: ClosedLoop, conditions: EquilibriumProblem, end: Scalar | None
 ) -> Linearisation:
     """With a row for each level. `end` is that of the run, if there is one."""
     signals = moving_signals(loop)
     horizon = (loop.tau, end) if is_endless(signals) else None
-    return _at_levels.later(posed, signals, horizon, at_top_level())
+    return _at_levels.later(conditions, signals, horizon, at_top_level())
 
 
-@executable(Effort.LEAST)
+@executable()
 def _at_levels(
-    posed: EquilibriumProblem,
+    conditions: EquilibriumProblem,
     signals: list[AbstractSignal],
     horizon: tuple[Scalar, Scalar | None] | None,
     as_kernel: bool,
 ) -> Linearisation:
     end, is_open = horizon and horizon[1], horizon is not None and horizon[1] is None
     end = far_end(signals, horizon[0]) if horizon and is_open else end
-    spread = _SURVEYED if posed.plant.nx <= _LARGE else FEW
-    finder, (times, extremes) = Finder(posed), level_times(signals, end, spread)
+    spread = _SURVEYED if conditions.plant.nx <= _LARGE else FEW
+    finder, (times, extremes) = Finder(conditions), level_times(signals, end, spread)
     order = jnp.argsort(times)
 
     def at_level(start: Attempt, t: Scalar) -> tuple[Attempt, Linearisation]:
         def solve() -> tuple[Attempt, Linearisation]:
             later, rest = follow(finder, start, t)
-            rest = checked(posed, rest)
-            return later, Linearisation(rest, *tangents_at(posed, rest, t), t)
+            rest = checked(conditions, rest)
+            return later, Linearisation(rest, *tangents_at(conditions, rest, t), t)
 
         return in_kernel(solve) if as_kernel else solve()
 

@@ -12,13 +12,13 @@ from jaxtyping import PyTree
 
 from .._arguments.checks import modules_in
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.devices import Effort, device_plan
-from .._compile.moments import moment
-from .._compile.outlines import to_device, to_host, with_fields
 from .._compile.programs import executable
+from .._compile.scopes import call_scope
+from .._compile.signatures import to_device, to_host, with_fields
 from .._compile.watching import is_library
 from .._kernel.call import in_kernel
-from .._numerics.linalg import TINY, all_finite, matvec, value_and_jacobian
+from .._numerics.batching import spares_lapack
+from .._numerics.linalg import all_finite, matvec, value_and_jacobian
 from .._numerics.loops import flatten_floats, strongly_typed, undifferentiated
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.runs import isolating_failures
@@ -34,10 +34,10 @@ from ..controllers._sensitivity import prepared
 from ..controllers._shared_at_rest import on_each_side
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
-from ..simulation._history import check_history, with_history
+from ..simulation._capacity import check_history, resized, sized
+from ..simulation._driver import run_periods
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
-from ..simulation._rows import with_rows
 from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
@@ -52,7 +52,7 @@ OF_LINEARISATION = "spectral_radius", "decay_rate", "worst_time"
 _MOST_PAST_INPUTS = 2048  # beyond which the eigenvalues take minutes
 
 
-@moment()
+@call_scope()
 def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = None) -> Scalar:
     """ρ, the largest modulus of an eigenvalue of the one-period map's Jacobian at its fixed point.
 
@@ -87,26 +87,28 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = None) -
         return of_linearisation(loop, "spectral_radius", None, None)
     valid, (w, t) = as_code(check_loop(loop)), as_point(loop, w, 0.0 if t is None else t)
     require_radius(loop)
-    loop = with_history(loop)
-    posed = equilibrium_problem(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
-    return _worst(loop, lambda: linearise(posed, find_later(posed, t), t), valid, "spectral_radius")
+    loop = sized(loop)
+    conditions = equilibrium_problem(loop, w, as_controlled=True, exact=is_exact_at(loop, w, t))
+    return _worst(
+        loop, lambda: linearise(conditions, find_later(conditions, t), t), valid, "spectral_radius"
+    )
 
 
 def of_linearisation(loop: ClosedLoop, metric: str, steps: Numbers, end: Scalar | None) -> Scalar:
     """One of `OF_LINEARISATION`, for a run of those steps and that end, if there is one."""
     valid = as_code(check_loop(loop))
     require_radius(loop)
-    loop = with_rows(with_history(loop))
+    loop = sized(loop)
     exact = is_exact_at(loop, None, 0.0)
-    posed = equilibrium_problem(loop, as_controlled=True, exact=exact)
-    if look_for_others(posed)():
+    conditions = equilibrium_problem(loop, as_controlled=True, exact=exact)
+    if look_for_others(conditions)():
         piloted = from_pilot(loop, PILOT_STEPS if steps is None else steps)
-        posed = with_fields(posed, u0=piloted.u0)
+        conditions = with_fields(conditions, u0=piloted.u0)
 
     def near() -> Linearisation:
         if moving_signals(loop):
-            return linearise_at_levels(loop, posed, end)
-        return linearise(posed, find_later(posed, 0.0), 0.0)
+            return linearise_at_levels(loop, conditions, end)
+        return linearise(conditions, find_later(conditions, 0.0), 0.0)
 
     return _worst(loop, near, valid, metric)
 
@@ -148,7 +150,7 @@ class Radii(NamedTuple):
             return -xp.log(radius) / self.tau if metric == "decay_rate" else radius
 
 
-@executable(Effort.LEAST)
+@executable()
 def radii_of(
     loop: ClosedLoop,
     near: Linearisation,
@@ -167,7 +169,7 @@ def radii_of(
         controller, state = _controller_at_rest(short, near, near.t, sample)
         return on_each_side(of, controller)
 
-    short = with_history(loop, min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
+    short = resized(loop, history=min(loop.history, max(_MOST_PAST_INPUTS // loop.plant.nu, 1)))
     if near.t.ndim == 0:
         radii, times, codes = at_level(near)
     else:
@@ -218,8 +220,8 @@ def _succeeded(result: tuple[Radii, StatusCode]) -> Flag:
 
 
 def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Linearisation:
-    posed = equilibrium_problem(loop, as_controlled=True, exact=exact)
-    return linearise(posed, find_later(posed, t), t)
+    conditions = equilibrium_problem(loop, as_controlled=True, exact=exact)
+    return linearise(conditions, find_later(conditions, t), t)
 
 
 def _radius_of(
@@ -282,22 +284,20 @@ def linearisation_after(
     loop: ClosedLoop, start: Input, steps: Count, exact: bool | None
 ) -> tuple[Linearisation, Outcome]:
     """At the end of a run, with the counters and switches that the controller has by then."""
-    posed, t = equilibrium_problem(loop, as_controlled=True, exact=exact), steps * loop.tau
-    posed = with_fields(posed, u0=start)  # of the search
-    if posed.controller is None or not has_switches(loop):
-        return linearise(posed, find_later(posed, t), t), Status.OK
+    conditions, t = equilibrium_problem(loop, as_controlled=True, exact=exact), steps * loop.tau
+    conditions = with_fields(conditions, u0=start)  # of the search
+    if conditions.controller is None or not has_switches(loop):
+        return linearise(conditions, find_later(conditions, t), t), Status.OK
 
     def run() -> LoopState:
         period = PeriodMap(loop)
-        return lax.fori_loop(
-            jnp.int32(0), steps, lambda k, state: period.advance(state, k), period.start()
-        )
+        return run_periods(lambda s, k: (period.advance(s, k), None), period.start(), steps)[0]
 
-    finder, last = Finder(posed), undifferentiated(run)
+    finder, last = Finder(conditions), undifferentiated(run)
     first = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
     # The switches of a run that has overflowed are still those that it ran with.
     status = jnp.where(last.status == Status.NONFINITE, Status.OK, last.status)
-    return linearise(posed, checked(posed, finder(first, t)), t), status
+    return linearise(conditions, checked(conditions, finder(first, t)), t), status
 
 
 def ends_otherwise(loop: ClosedLoop) -> bool:
@@ -310,14 +310,14 @@ def has_switches(loop: ClosedLoop) -> bool:
     return any(not jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(state))
 
 
-@moment()
+@call_scope()
 def algorithm_radius(loop: ClosedLoop) -> Scalar:
     """The spectral radius of z ↦ T(z, h(q(z), w)) at its fixed point: that of an instant plant."""
     require_radius(loop)
     return _algorithm_radius(loop, linearisation_at(loop, 0.0))
 
 
-@executable(Effort.LEAST)
+@executable()
 def _algorithm_radius(loop: ClosedLoop, near: Linearisation) -> Scalar:
     rest, t, steady = near.rest, jnp.zeros(()), loop.plant.steady_model()
     controller, state = _controller_at_rest(loop, near, t)
@@ -377,8 +377,7 @@ def _radius(
         jacobian, code = checked_jacobian()
         return cast(Scalar, Provisional.of(jacobian, code == Status.OK)), code
 
-    plan = device_plan()
-    if not differentiable and (point.size <= TINY and plan.uses_kernel or not plan.for_cpu):
+    if not differentiable and spares_lapack(point.size):
         return in_kernel(provisional)
     jacobian, code = checked_jacobian() if differentiable else in_kernel(checked_jacobian)
     radius = (largest_modulus if differentiable else modulus_in_sweep)(jacobian)

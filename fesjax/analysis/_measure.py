@@ -1,10 +1,9 @@
 """A run that keeps metrics instead of samples."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, cast
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,28 +11,27 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._compile.devices import Effort, device_plan
 from .._compile.jax_internals import at_top_level
-from .._compile.moments import moment
-from .._compile.outlines import with_fields
-from .._compile.programs import Executable, by_outline
+from .._compile.programs import Executable, by_signature
+from .._compile.scopes import call_scope
+from .._compile.signatures import with_fields
 from .._kernel.call import in_kernel
 from .._numerics.linalg import all_finite, norm
-from .._numerics.loops import componentwise, of_known_length, select, strongly_typed
+from .._numerics.loops import select, strongly_typed
 from .._numerics.precision import by_precision, just_after
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ..simulation._capacity import sized
+from ..simulation._driver import run_periods
 from ..simulation._ending import Watch, ending_of
-from ..simulation._history import with_history
-from ..simulation._horizon import LONG_RUN, as_horizon, check_horizon, known_steps, traced_steps
+from ..simulation._horizon import as_horizon, check_horizon, known_steps, traced_steps
 from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
-from ..simulation._rows import with_rows
 from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
-from ._finder import Equilibrium, Finder, Rest, attempt_of, check_branch, with_status
+from ._finder import Equilibrium, EquilibriumResult, Finder, attempt_of, check_branch, with_status
 from ._linearisation import OF_LINEARISATION, of_linearisation
 from ._reached import from_pilot, look_for_others
 from .between._walk import Progress, Reference, Walk
@@ -41,11 +39,8 @@ from .certificates._certified import Certified
 from .metrics._base import AbstractMetric, Sample, signals_of
 from .metrics._continuous import as_metric, continuous_among, results_from, sampled_version
 
-# Runs whose stored states exceed this many numbers are recomputed in pieces for the gradient.
-_CHECKPOINT_ABOVE = 2**16
 
-
-@moment()
+@call_scope()
 def measure(
     loop: ClosedLoop,
     metric: str | AbstractMetric | Certified,
@@ -74,13 +69,13 @@ def measure(
             return of_linearisation(loop, metric, traced_steps(duration, loop.tau)[0], duration)
         return of_linearisation(loop, metric, steps, steps * loop.tau)
     if isinstance(metric, Certified) or metric == "certified":
-        status, loop = check_loop(loop), with_rows(with_history(loop))
+        status, loop = check_loop(loop), sized(loop)
         proven = (metric if isinstance(metric, Certified) else Certified())(loop)
         return jnp.where(status == Status.OK, proven, jnp.nan)
     return measure_all(loop, {"value": metric}, steps, duration)["value"]
 
 
-@moment()
+@call_scope()
 def measure_all(
     loop: ClosedLoop,
     given: Mapping[str, str | AbstractMetric],
@@ -88,7 +83,7 @@ def measure_all(
     duration: Numbers = None,
 ) -> dict[str, Array]:
     """Several metrics of one run."""
-    status, loop = check_loop(loop), with_rows(with_history(loop))
+    status, loop = check_loop(loop), sized(loop)
     steps, duration = as_horizon(steps, duration)
     if steps is None and is_traced(duration, loop.tau):
         count, fits = traced_steps(duration, loop.tau)
@@ -100,14 +95,16 @@ def measure_all(
         as_code(first_failure(status, check_horizon(loop, count))),
         {name: as_metric(metric) for name, metric in given.items()},
     )
-    posed = equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
-    if posed and look_for_others(posed)():
-        posed = with_fields(posed, u0=from_pilot(loop, count).u0)
+    conditions = (
+        equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
+    )
+    if conditions and look_for_others(conditions)():
+        conditions = with_fields(conditions, u0=from_pilot(loop, count).u0)
     end, limit = duration if continuous_among(metrics) else None, None if at_top_level() else steps
 
     def chain() -> tuple[dict[str, Array], StatusCode]:
-        first = find_later(posed, 0.0) if posed else None
-        run = _LONG_RUN if (steps or 0) > LONG_RUN else _SHORT_RUN
+        first = find_later(conditions, 0.0) if conditions else None
+        run = _measured.for_steps(steps or 0)
         kind = not at_top_level(), is_long(steps or math.inf)
         arguments = metrics, count, end, status, first, limit, *kind
         if at_top_level() and may_skip_rare_paths(loop):
@@ -134,7 +131,7 @@ def _reference(point: Equilibrium | None) -> Equilibrium:
     return point
 
 
-@by_outline
+@by_signature
 def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozenset[str]:
     """The metrics that read the equilibrium."""
     period, one, readers = Observer(loop), jnp.int32(1), set()
@@ -152,7 +149,7 @@ def readers_of(loop: ClosedLoop, metrics: dict[str, AbstractMetric]) -> frozense
 
 class _Carry(NamedTuple):
     state: LoopState
-    latest: Rest | None  # if the equilibrium moves
+    latest: EquilibriumResult | None  # if the equilibrium moves
     sums: dict[str, PyTree]
     between: Progress | None
     watch: Watch
@@ -170,7 +167,7 @@ class _Run:
         metrics: dict[str, AbstractMetric],
         steps: Count,
         duration: Scalar | None,
-        first: Rest | None,
+        first: EquilibriumResult | None,
         long: bool,
         differentiable: bool,
     ) -> None:
@@ -196,7 +193,7 @@ class _Run:
         reference = jax.tree_util.Partial(_reference, point)
         return Sample(self.period.loop, k, self.steps, signals, z, reference, self.long)
 
-    def _sample(self, state: LoopState, k: Count, latest: Rest | None) -> Sample:
+    def _sample(self, state: LoopState, k: Count, latest: EquilibriumResult | None) -> Sample:
         rest = latest or self.first
         return self._sample_of(
             k, self.period.observe(state, k), state.z, rest.point if rest else None
@@ -242,10 +239,12 @@ class _Run:
             return lambda t: self._followed(latest, carry.state, t).point
         return lambda _: self.first.point if self.first else None
 
-    def _at_sample(self, latest: Rest, before: LoopState, state: LoopState, k: Count) -> Rest:
+    def _at_sample(
+        self, latest: EquilibriumResult, before: LoopState, state: LoopState, k: Count
+    ) -> EquilibriumResult:
         """A run that ends at rest starts the last search, in case it is in another basin by now."""
-        problem, now = cast(Finder, self.finder).posed.problem, self.period.observe(state, k)
-        if problem is None or cast(Finder, self.finder).posed.controller:
+        problem, now = cast(Finder, self.finder).conditions.problem, self.period.observe(state, k)
+        if problem is None or cast(Finder, self.finder).conditions.controller:
             return self._followed(latest, state, now.t)
         u, y, last_u, known = lax.stop_gradient(
             (now.u, now.y, self.period.input(before.z), latest.point)
@@ -262,14 +261,16 @@ class _Run:
         status = first_failure(found.point.status, fail_if(has_left, Status.OTHER_BRANCH))
         return found._replace(point=with_status(found.point, status))
 
-    def _followed(self, latest: Rest, state: LoopState, t: Scalar) -> Rest:
+    def _followed(
+        self, latest: EquilibriumResult, state: LoopState, t: Scalar
+    ) -> EquilibriumResult:
         finder, start = cast(Finder, self.finder), latest.attempt
-        if finder.posed.controller:  # with the run's counters and switches
+        if finder.conditions.controller:  # with the run's counters and switches
             start = start._replace(discrete=attempt_of(state.z, None).discrete)
         found, attempt, _ = finder(start, t)
         status = first_failure(latest.point.status, found.status)
         # A search from NaN ends at once, and after one failure the metrics are NaN anyway.
-        return Rest(with_status(found, status), attempt._replace(z=found.z), None)
+        return EquilibriumResult(with_status(found, status), attempt._replace(z=found.z), None)
 
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
         (state, latest, sums, between, watch), loop = carry, self.period.loop
@@ -307,7 +308,7 @@ def run_metrics(
     steps: Count,
     duration: Scalar | None,
     status: StatusCode,
-    first: Rest | None,
+    first: EquilibriumResult | None,
     limit: int | None,
     differentiable: bool,
     long: bool,
@@ -320,41 +321,18 @@ def run_metrics(
     run = _Run(loop, metrics, steps, duration, first, long, differentiable)
 
     def whole_run() -> tuple[dict[str, Array], StatusCode]:
-        start, extra = run.start(), int(run.end is not None)
-        split, join = componentwise(start)
-
-        def trip(number: Count, parts: PyTree) -> PyTree:
-            return split(run.trip(number, join(parts)))
-
-        trips = steps + 1 if extra else steps
-        if limit is None or device_plan().for_cpu and not differentiable:
-            last = lax.fori_loop(jnp.int32(0), trips, trip, split(start))
-        elif differentiable:
-            last = _checkpointed(trip, split(start), trips, limit + extra, duration is not None)
-        else:
-            last = of_known_length(trip, split(start), trips, limit + extra)
-        return run.finish(join(last), status)
+        extra = int(run.end is not None)
+        last, _ = run_periods(
+            lambda carry, number: (run.trip(number, carry), None),
+            run.start(),
+            steps + 1 if extra else steps,
+            limit=None if limit is None else limit + extra,
+            differentiable=differentiable,
+            may_end_early=duration is not None,
+        )
+        return run.finish(last, status)
 
     return whole_run() if differentiable else in_kernel(whole_run)
 
 
-def _checkpointed(
-    step: Callable[[Count, PyTree], PyTree], carry: PyTree, steps: Count, limit: int, padded: bool
-) -> PyTree:
-    def masked(carry: PyTree, k: Count) -> tuple[PyTree, None]:
-        def taken() -> PyTree:
-            return select(k < steps, step(jnp.minimum(k, steps - 1), carry), carry)
-
-        return lax.cond(
-            eqxi.unvmap_any(k < steps), taken, lambda: carry
-        ) if padded else taken(), None
-
-    if limit * sum(leaf.size for leaf in jax.tree.leaves(carry)) <= _CHECKPOINT_ABOVE:
-        return lax.scan(masked, carry, jnp.arange(limit, dtype=jnp.int32))[0]
-    width = math.isqrt(limit - 1) + 1
-    pieces = jnp.arange(-(-limit // width) * width, dtype=jnp.int32).reshape(-1, width)
-    piece = jax.checkpoint(lambda carry, ks: (lax.scan(masked, carry, ks)[0], None))
-    return lax.scan(piece, carry, pieces)[0]
-
-
-_SHORT_RUN, _LONG_RUN = Executable(run_metrics, Effort.LEAST), Executable(run_metrics, Effort.SOME)
+_measured = Executable(run_metrics, False)

@@ -5,18 +5,16 @@ Each method says whether its result can be trusted to about 1e-12, and LAPACK ta
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._compile.devices import device_plan
-from .._numerics.batching import only_where
-from .._numerics.linalg import TINY, matmul
+from .._compile.signatures import rows_on_host
+from .._numerics.batching import one_by_one, only_where
+from .._numerics.linalg import matmul, squared
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.scaling import balancing, or_else
-from .._numerics.solve import one_by_one
 from .._numerics.types import Count, Flag, Matrix, Scalar
 from ._eigenvalues import largest_modulus
 
@@ -54,11 +52,8 @@ class Provisional(NamedTuple):
     def mended(self) -> np.ndarray:
         """For a batch of them. Only the doubtful matrices leave the device."""
         radii, places = np.array(self.radius), np.nonzero(np.asarray(self.is_doubtful))
-        if count := len(places[0]):
-            # Padded, since a GPU compiles each length of this gather.
-            padded = tuple(np.resize(index, 4 ** -(-count.bit_length() // 2)) for index in places)
-            at_hand = np.asarray(self.matrix) if jax.default_backend() == "cpu" else self.matrix
-            matrices = np.asarray(at_hand[padded])[:count]
+        if len(places[0]):
+            matrices = rows_on_host(self.matrix, places)
             sizes = or_else(np.abs(matrices).max(axis=(1, 2), keepdims=True), 1.0)
             radii[places] = sizes[:, 0, 0] * np.abs(np.linalg.eigvals(matrices / sizes)).max(axis=1)
         return radii
@@ -73,10 +68,7 @@ def _squared(power: Matrix) -> tuple[Matrix, Scalar, Scalar]:
     bias = info.maxexp - 1
     exponent = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
     inverse = lax.bitcast_convert_type((2 * bias - exponent) << info.nmant, power.dtype)
-    # A GPU's library is slow on tiny matrices, and a sum of products is one kernel there.
-    fuses = not device_plan().for_cpu and len(power) <= 4 * TINY
-    square = (power[:, :, None] * power).sum(axis=1) if fuses else matmul(power, power)
-    return square * inverse, (exponent - bias).astype(power.dtype), size
+    return squared(power) * inverse, (exponent - bias).astype(power.dtype), size
 
 
 def _least_size() -> float:

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._arguments.status import Status, succeeded
 from .._numerics.scaling import or_else
 from .._numerics.types import Scalar, StatusCode
-from ..simulation._ending import Limits, limits_at_rest
+from ..simulation._ending import FinalLimits, limits_at_rest
 from .metrics._base import AbstractMetric, Sample
 from .metrics._verdict import Convergence, Verdict
 
@@ -76,5 +76,5 @@ class ExcessAtEnd(AbstractMetric):
         return share + jnp.where(ends_well(status) | (share > NEAR_LIMITS), 0.0, 2 * NEAR_LIMITS)
 
 
-def _limits(sample: Sample) -> Limits:
-    return cast(Limits, limits_at_rest(sample.loop.controller))
+def _limits(sample: Sample) -> FinalLimits:
+    return cast(FinalLimits, limits_at_rest(sample.loop.controller))

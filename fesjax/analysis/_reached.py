@@ -14,9 +14,8 @@ import numpy as np
 from jax import lax
 
 from .._arguments.status import Status, succeeded
-from .._compile.devices import Effort
-from .._compile.outlines import with_fields
 from .._compile.programs import executable
+from .._compile.signatures import with_fields
 from .._kernel.call import in_kernel
 from .._numerics.degrees import is_affine
 from .._numerics.linalg import all_finite
@@ -24,6 +23,7 @@ from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Count, Input, Vector
 from ..signals._base import Constant, at_time
+from ..simulation._driver import run_periods
 from ..simulation._loop import ClosedLoop
 from ..simulation._period import LoopState, PeriodMap
 from ._equilibrium import find_scattered
@@ -43,13 +43,13 @@ def frozen(loop: ClosedLoop) -> ClosedLoop:
     )
 
 
-def look_for_others(posed: EquilibriumProblem) -> Callable[[], bool]:
+def look_for_others(conditions: EquilibriumProblem) -> Callable[[], bool]:
     """Start the searches. The function returned says whether the answer depends on the start."""
-    if is_traced(posed):
-        return lambda: not _has_affine_conditions(posed)
+    if is_traced(conditions):
+        return lambda: not _has_affine_conditions(conditions)
     with jax.core.eval_context():
-        found = find_scattered(posed)
-    return jax.core.eval_context()(lambda: _differ(found(), np.asarray(posed.u0)))
+        found = find_scattered(conditions)
+    return jax.core.eval_context()(lambda: _differ(found(), np.asarray(conditions.u0)))
 
 
 def _differ(found: Equilibrium, u0: np.ndarray) -> bool:
@@ -64,10 +64,10 @@ def _differ(found: Equilibrium, u0: np.ndarray) -> bool:
     return bool(np.any(np.abs(inputs - inputs[:1]) > allowed))
 
 
-def _has_affine_conditions(posed: EquilibriumProblem) -> bool:
-    if posed.problem is None or not posed.plant.is_linear:
+def _has_affine_conditions(conditions: EquilibriumProblem) -> bool:
+    if conditions.problem is None or not conditions.plant.is_linear:
         return False
-    problem, (ny, nu) = posed.problem.at(0.0), (posed.plant.ny, posed.plant.nu)
+    problem, (ny, nu) = conditions.problem.at(0.0), (conditions.plant.ny, conditions.plant.nu)
     size = len(jax.eval_shape(lambda: problem.start(jnp.zeros(nu), jnp.zeros(ny))))
 
     def operator(both: Vector) -> Vector:
@@ -83,22 +83,22 @@ def from_pilot(loop: ClosedLoop, steps: Count | int) -> ClosedLoop:
     return with_fields(loop, u0=_resting_input(held, namespace(steps).asarray(steps, np.int32)))
 
 
-@executable(Effort.LEAST)
+@executable()
 def _resting_input(loop: ClosedLoop, steps: Count) -> Input:
     period = PeriodMap(frozen(loop))
 
-    def step(k: Count, carry: tuple[LoopState, Input, Input, Input, Input]) -> tuple:
+    def step(carry: tuple[LoopState, Input, Input, Input, Input], k: Count) -> tuple:
         state, low, high, late_low, late_high = carry
         state = period.advance(state, k)
         u, is_late = period.input(state.z), k >= steps - steps // 4
         late_low, late_high = jnp.where(is_late, late_low, u), jnp.where(is_late, late_high, u)
         ranges = jnp.minimum(low, u), jnp.maximum(high, u)
-        return state, *ranges, jnp.minimum(late_low, u), jnp.maximum(late_high, u)
+        return (state, *ranges, jnp.minimum(late_low, u), jnp.maximum(late_high, u)), None
 
     def run() -> Input:
         start = period.start()
-        first = start, *[period.input(start.z)] * 4
-        state, low, high, late_low, late_high = lax.fori_loop(jnp.int32(0), steps, step, first)
+        first: tuple = start, *[period.input(start.z)] * 4
+        state, low, high, late_low, late_high = run_periods(step, first, steps)[0]
         # A run that keeps swinging ends anywhere. One that creeps is in the right basin already.
         rests = jnp.any(2 * (late_high - late_low) < high - low)
         u = period.input(state.z)

@@ -10,8 +10,8 @@ import numpy as np
 import scipy  # which imports its packages on first use
 
 from .._arguments.status import Status
-from .._compile.moments import moment
 from .._compile.programs import executable
+from .._compile.scopes import call_scope
 from .._numerics.linalg import largest, matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
@@ -57,7 +57,7 @@ class SecondOrder(NamedTuple):
     constrained_curvature: float
 
 
-@moment()
+@call_scope()
 def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> SecondOrder:
     """Check the second-order condition of an `NLP` at `equilibrium(loop, w, t=t)`.
 
@@ -162,7 +162,7 @@ class GameConditions:
         )
 
 
-@moment()
+@call_scope()
 def check_game(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> GameConditions:
     """Check the paper's conditions on a `Game`, with the true plant's sensitivity.
 

@@ -17,22 +17,22 @@ from .._numerics.solve import inverse_and_sign
 from .._numerics.types import Flag, Gain, Input, Scalar
 from ..problems._base import AbstractProblem
 from ._equilibrium_problem import EquilibriumProblem
-from ._finder import Rest
+from ._finder import EquilibriumResult
 
 
 def is_held_by_wrong_sign(
-    posed: EquilibriumProblem, rest: Rest, assumed: Gain, t: Scalar
+    conditions: EquilibriumProblem, rest: EquilibriumResult, assumed: Gain, t: Scalar
 ) -> Flag | None:
     """Whether an input is on a bound that it would leave but for a wrong sign.
 
     That is the sign of an entry, or of a square sensitivity's determinant. A sensitivity that
     is merely rough may end on a bound too, and does not count.
     """
-    problem, (ny, nu) = cast(AbstractProblem, posed.problem).at(t), assumed.shape
+    problem, (ny, nu) = cast(AbstractProblem, conditions.problem).at(t), assumed.shape
     point, settled, assumed = lax.stop_gradient((rest.point, rest.settled, assumed))
     if len(bounds := problem.limits(ny)[0]) != 2:
         return None
-    true = undifferentiated(posed.plant.steady_model().sensitivity, point.u, point.w, settled)
+    true = undifferentiated(conditions.plant.steady_model().sensitivity, point.u, point.w, settled)
     lower, upper = (
         jnp.abs(point.u - bound)
         <= by_precision(1e-9, 1e-5) * or_else(jnp.abs(bounds[1] - bounds[0]), jnp.abs(point.u))

@@ -6,7 +6,7 @@ from .._numerics.types import Flag, Input, Output, Scalar, Vector
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
 from ..problems._nlp import NLP, has_output_terms, program_of, subproblem_shape
-from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
+from ..problems._normal_map import inclusion_of, perturbed, solve_inclusion
 from ..problems._sets import Curved, is_polyhedral
 from ._curved import solve_curved, straightened
 from ._sqp import solve_by_sqp
@@ -42,9 +42,11 @@ def solve(
     if program and (has_output_terms(program) or has_rows and not program.inputs.is_box):
         return solve_by_sqp(program, view, ny, start, repeated=repeated)
 
-    def operator(z: Vector, settled: Settled | None, wobble: Scalar) -> Vector:
+    def operator(z: Vector, settled: Settled | None, perturbation: Scalar) -> Vector:
         y, S = view.linearised(problem.input(z, ny), settled)
-        return problem.operator(z, wobbled(y, wobble), wobbled(S.ravel(), -wobble).reshape(S.shape))
+        return problem.operator(
+            z, perturbed(y, perturbation), perturbed(S.ravel(), -perturbation).reshape(S.shape)
+        )
 
     inclusion = inclusion_of(problem, ny, operator)
     inclusion = inclusion._replace(prepare=lambda z: view.settle(problem.input(z, ny)))

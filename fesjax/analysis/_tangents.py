@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arguments.convert import as_scalar
-from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, Scalar, State, Time
@@ -28,7 +27,7 @@ from ..simulation._loop import ClosedLoop, integrated_plant
 from ..simulation._motion import Motion
 from ..simulation.integrators._exponential import Exponential
 from ._equilibrium_problem import EquilibriumProblem
-from ._finder import Equilibrium, Rest
+from ._finder import Equilibrium, EquilibriumResult
 from ._signs import is_held_by_wrong_sign
 
 
@@ -83,7 +82,7 @@ class TangentSensitivity(AbstractSensitivity):
 
 
 class Linearisation(NamedTuple):
-    rest: Rest
+    rest: EquilibriumResult
     plant: AbstractPlant | None  # None for a linear plant, which is its own
     sensitivity: TangentSensitivity | None  # None if the controller's own step is differentiated
     neutral: Matrix | None  # the projector on the modes of x that the radius leaves out
@@ -141,36 +140,38 @@ def _has_forward_derivative(loop: ClosedLoop, u: Input) -> bool:
     return "custom_lin " not in str(derivative).replace("[", " ")  # a rule for reverse mode alone
 
 
-def linearise(posed: EquilibriumProblem, rest: Rest, t: Time) -> Linearisation:
+def linearise(conditions: EquilibriumProblem, rest: EquilibriumResult, t: Time) -> Linearisation:
     t = as_scalar("t", t)
-    return Linearisation(rest, *_tangents.later(posed, rest, t), t)
+    return Linearisation(rest, *_tangents.later(conditions, rest, t), t)
 
 
 def tangents_at(
-    posed: EquilibriumProblem, rest: Rest, t: Scalar
+    conditions: EquilibriumProblem, rest: EquilibriumResult, t: Scalar
 ) -> tuple[AbstractPlant | None, TangentSensitivity | None, Matrix | None, Flag | None]:
-    plant = None if posed.plant.is_linear else tangent_plant(posed.plant, rest.point)
-    neutral = None if plant is None else posed.plant.steady_model().neutral_modes(rest.settled)
-    if posed.controller:
+    plant = None if conditions.plant.is_linear else tangent_plant(conditions.plant, rest.point)
+    neutral = None if plant is None else conditions.plant.steady_model().neutral_modes(rest.settled)
+    if conditions.controller:
         return plant, None, neutral, None
-    assumed = _tangent_sensitivity(posed, rest, t)
-    if posed.sensitivity is None:
+    assumed = _tangent_sensitivity(conditions, rest, t)
+    if conditions.sensitivity is None:
         return plant, assumed, neutral, None
-    return plant, assumed, neutral, is_held_by_wrong_sign(posed, rest, assumed.matrix, t)
+    return plant, assumed, neutral, is_held_by_wrong_sign(conditions, rest, assumed.matrix, t)
 
 
-_tangents = executable(Effort.LEAST, as_kernel=True)(tangents_at)
+_tangents = executable(as_kernel=True)(tangents_at)
 
 
-def _tangent_sensitivity(posed: EquilibriumProblem, rest: Rest, t: Scalar) -> TangentSensitivity:
+def _tangent_sensitivity(
+    conditions: EquilibriumProblem, rest: EquilibriumResult, t: Scalar
+) -> TangentSensitivity:
     u, y, w = rest.point.u, rest.point.y, rest.point.w
-    if posed.sensitivity is not None:
-        return _tangent_of(posed.sensitivity, u, y, t)
-    steady = posed.plant.steady_model()
-    if posed.prior is not None:  # the learned correction is held
-        tangent = _tangent_of(posed.prior, u, y, t)
+    if conditions.sensitivity is not None:
+        return _tangent_of(conditions.sensitivity, u, y, t)
+    steady = conditions.plant.steady_model()
+    if conditions.prior is not None:  # the learned correction is held
+        tangent = _tangent_of(conditions.prior, u, y, t)
         return dataclasses.replace(tangent, matrix=steady.sensitivity(u, w, rest.settled))
-    if posed.plant.is_linear:
+    if conditions.plant.is_linear:
         return TangentSensitivity(steady.sensitivity(u, w, rest.settled), None, None, u, y)
     S, slope = value_and_jacobian(lambda u: steady.sensitivity(u, w, rest.settled), u)
     return TangentSensitivity(S, slope, None, u, y)

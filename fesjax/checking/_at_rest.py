@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
 from .._arguments.status import Status, succeeded
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.loops import rows_of, strongly_typed
 from .._numerics.precision import by_precision
 from ..analysis._equilibrium import equilibrium, find, is_exact_at
@@ -45,17 +45,17 @@ class Claims(NamedTuple):
 
 def claims_of(loop: ClosedLoop) -> Claims:
     """With every signal as it is at t = 0."""
-    posed = equilibrium_problem(loop, as_controlled=True, exact=is_exact_at(loop, None, 0.0))
-    if look_for_others(posed)():
+    conditions = equilibrium_problem(loop, as_controlled=True, exact=is_exact_at(loop, None, 0.0))
+    if look_for_others(conditions)():
         loop = from_pilot(loop, PILOT_STEPS)
-        posed = with_fields(posed, u0=loop.u0)
+        conditions = with_fields(conditions, u0=loop.u0)
     cause = why_no_radius(loop)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         radius = math.nan if cause else float(spectral_radius(loop, t=0.0))
     remark = " ".join(str(one.message) for one in caught if one.category is UserWarning)
     remark = f"The loop has no radius, since {cause}." if cause else remark
-    return Claims(find(posed, 0.0).point, equilibrium(loop), radius, remark)
+    return Claims(find(conditions, 0.0).point, equilibrium(loop), radius, remark)
 
 
 def check_sensitivity(run: Trajectory, claims: Claims) -> Check:

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._arguments.convert import as_count
 from .._compile.jax_internals import at_top_level
-from .._compile.moments import moment
+from .._compile.scopes import call_scope
 from ..analysis._reached import frozen
 from ..simulation._loop import ClosedLoop
 from ..simulation._simulate import simulate
@@ -14,7 +14,7 @@ from ._replay import Replay
 from ._report import CrossCheck
 
 
-@moment()
+@call_scope()
 def cross_check(loop: ClosedLoop, steps: int = 20) -> CrossCheck:
     """Compute the loop's answers again by other means, and compare.
 

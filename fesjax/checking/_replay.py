@@ -15,8 +15,8 @@ from scipy.integrate import solve_ivp
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.types import Disturbance, Input, Output, Scalar, State
 from ..controllers._predicting import at_period
+from ..simulation._capacity import sized
 from ..simulation._loop import ClosedLoop
-from ..simulation._rows import with_rows
 
 _MOST_CALLS = 300_000  # of the plant's equations, in one stretch
 
@@ -42,7 +42,7 @@ class Replay:
             return x, plant.readout(x, v, w(t))
 
         def step(state: PyTree, y: Output, t: Scalar) -> tuple[PyTree, Input]:
-            state = at_period(loop.controller, loop.tau, with_rows(loop).rows).step(state, y, t)
+            state = at_period(loop.controller, loop.tau, sized(loop).rows).step(state, y, t)
             return state, jnp.atleast_1d(loop.controller.input(state))
 
         self.rate = jax.jit(lambda t, x, v: plant.dynamics(x, v, w(t)))

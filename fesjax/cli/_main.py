@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import io
 import os
 import sys
 import traceback
@@ -13,14 +14,14 @@ from pathlib import Path
 from .._arguments.places import as_local_path
 from .._configure import configure
 from ._arguments import parse
-from ._console import allow_any_encoding
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 def main(argv: list[str] | None = None) -> int:
     """Run the command line. Returns 0, or 1 if the computation failed, 2 for bad input."""
-    allow_any_encoding()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # for a console that lacks Greek
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = parse(argv)
     try:
         options.out = as_local_path("--out", options.out)

@@ -4,22 +4,20 @@ from typing import Any, NamedTuple, Self, final
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, nonnegative, require_each
-from .._arguments.convert import as_scalar, as_vector
+from .._arguments.checks import at_most_one, nonnegative
+from .._arguments.convert import as_scalar
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.programs import executable
 from .._numerics.linalg import matvec
-from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
 from ..problems._game import Game, count_shared, owners_of, players_of, responses, shared_rows
-from ..problems._normal_map import Inclusion, solve_inclusion, wobbled
+from ..problems._normal_map import Inclusion, perturbed, solve_inclusion
 from ..problems._players import Index
-from ..signals._base import at_time
 from ._base import AbstractSeeker
+from ._frame import Algorithm
 from ._game_steps import (
     as_player_gains,
     foreseen_excess,
@@ -28,22 +26,20 @@ from ._game_steps import (
     start_game,
 )
 from ._sensitivity import Sensitivity, as_sensitivity, nudged, sense
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step
+from ._step_limit import as_max_step
 
 
-class _Entries(NamedTuple):
+class BestResponseState(NamedTuple):
+    """The actions, the multipliers of the shared constraints, and how the last step ended."""
+
     u: Input
     dual: Vector
     status: StatusCode
-
-
-class BestResponseState(Remembering, _Entries):
-    """The actions, the multipliers of the shared constraints, and how the last step ended."""
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
-class BestResponse(AbstractSeeker):
+class BestResponse(Algorithm, AbstractSeeker):
     """Each player moves towards its best action, as if the others stood still:
 
         vᵢ = argmin Jᵢ(y + Sᵢ (v - uᵢ), v) + λᵀAᵢ v over its set,   uᵢ⁺ = uᵢ + γᵢ (vᵢ - uᵢ).
@@ -86,60 +82,42 @@ class BestResponse(AbstractSeeker):
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
         self.max_step = as_max_step(max_step)
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
-            require_each(
-                "gamma", self.gamma, namespace(self.gamma).less_equal(self.gamma, 1), "be at most 1"
-            ),
-            finite(sensitivity=self.sensitivity),
-            check_max_step(self.max_step),
-        )
+    def _check_gains(self) -> Outcome:
+        valid = nonnegative(gamma=self.gamma, gamma_c=self.gamma_c)
+        return first_failure(valid, at_most_one(gamma=self.gamma))
 
     def init(self, u0: Input) -> BestResponseState:
-        start = start_game(self.problem.at(0.0), self.sensitivity, u0)
-        return BestResponseState(*start, as_code(Status.OK)).remembering(start.memory)
+        u, dual, memory = start_game(self.problem.at(0.0), self.sensitivity, u0)
+        return BestResponseState(u, dual, as_code(Status.OK), memory)
 
-    def step(self, state: BestResponseState, y: Output, t: Time = 0.0) -> BestResponseState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def _advance(self, state: BestResponseState, y: Output) -> BestResponseState:
+        game, players = self.problem, players_of(self.problem)
+        u = players.project(state.u)  # its set may have moved
+        memory, S = sense(self.sensitivity, state.memory, u, y)
+        prices = matvec(shared_rows(game, S).T, state.dual)
+        inclusion = Inclusion(
+            lambda v, _, perturbation: (
+                responses(game, v, state.u, perturbed(y, perturbation), S)
+                + perturbed(prices, -perturbation)
+            ),
+            lambda v, _: players.project(v),
+            players.admissible,
+        )
+        best, found, *_ = solve_inclusion(inclusion, u)
+        shares = jnp.broadcast_to(self.gamma, len(game.sizes))[owners_of(game)]
+        moved = jnp.where(found, u + shares * (best - u), u)
+        moved = nudged(self.sensitivity, memory, players.project, moved)
 
-    def input(self, state: BestResponseState) -> Input:
-        return state.u
+        def limit(i: Index) -> Vector:
+            action, target = players.actions(state.u, i), players.actions(moved, i)
+            return limited_action(game, i, action, target, self.max_step)
+
+        moved = moved if self.max_step is None else players.map(limit)
+        dual = raised_prices(state.dual, self.gamma_c, foreseen_excess(game, moved, u, y, S))
+        return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM), memory)
 
     def status(self, state: BestResponseState) -> StatusCode:
         return state.status
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, BestResponseState]:
         return self, BestResponseState(solution.u, solution.dual, as_code(Status.OK))
-
-
-@executable()
-def _step(
-    controller: BestResponse, state: BestResponseState, y: Output, t: Time
-) -> BestResponseState:
-    now = at_time(controller, t)
-    game, players = now.problem, players_of(now.problem)
-    u = players.project(state.u)  # its set may have moved
-    memory, S = sense(now.sensitivity, state.memory, u, y)
-    prices = matvec(shared_rows(game, S).T, state.dual)
-    inclusion = Inclusion(
-        lambda v, _, wobble: (
-            responses(game, v, state.u, wobbled(y, wobble), S) + wobbled(prices, -wobble)
-        ),
-        lambda v, _: players.project(v),
-        players.admissible,
-    )
-    best, found, *_ = solve_inclusion(inclusion, u)
-    shares = jnp.broadcast_to(now.gamma, len(game.sizes))[owners_of(game)]
-    moved = jnp.where(found, u + shares * (best - u), u)
-    moved = nudged(now.sensitivity, memory, players.project, moved)
-
-    def limit(i: Index) -> Vector:
-        action, target = players.actions(state.u, i), players.actions(moved, i)
-        return limited_action(game, i, action, target, now.max_step)
-
-    moved = moved if now.max_step is None else players.map(limit)
-    dual = raised_prices(state.dual, now.gamma_c, foreseen_excess(game, moved, u, y, S))
-    return BestResponseState(moved, dual, fail_if(~found, Status.NO_EQUILIBRIUM)).remembering(
-        memory
-    )

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from jaxtyping import Array
 
 from .._arguments.paths import following
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.structure import namespace
 from .._numerics.types import Flag, Numbers
 

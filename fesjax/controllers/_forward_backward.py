@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, nonnegative, require
+from .._arguments.checks import nonnegative, require
 from .._arguments.convert import as_scalar, as_vector
 from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.outlines import with_fields
-from .._compile.programs import executable
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matvec
 from .._numerics.loops import select
 from .._numerics.structure import is_traced, namespace
@@ -25,6 +24,7 @@ from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._defaults import Defaults
 from ._dither import nudged_unknown, unknown_for
+from ._frame import Algorithm, NearRest
 from ._game_constants import GameConstants, game_constants, lemma_gains
 from ._game_steps import (
     GameState,
@@ -43,20 +43,18 @@ from ._sensitivity import (
     sensitivity_model,
 )
 from ._shared_at_rest import SharedAtRest
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, limited_unknown
+from ._step_limit import as_max_step, limited_unknown
 
 
-class _Unknown(NamedTuple):
-    z: Vector
-
-
-class _EquationState(Remembering, _Unknown):
+class _EquationState(NamedTuple):
     """For an equation whose sensitivity has a state. Otherwise the state is z itself."""
+
+    z: Vector
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
-class ForwardBackward(AbstractSeeker):
+class ForwardBackward(Algorithm, AbstractSeeker):
     """The preconditioned forward-backward step for a `Game`, by projections alone:
 
         uᵢ⁺ = projᵢ(uᵢ - γᵢ (Fᵢ(uᵢ, y) + Aᵢᵀλ)),   λ⁺ = max(0, λ + γ_c (A (2u⁺ - u) - b)).
@@ -126,13 +124,9 @@ class ForwardBackward(AbstractSeeker):
         if constants:
             self._defaults = Defaults.of(self, *given)
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            check_monotone(self.constants) if self.constants else Status.OK,
-            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c),
-            finite(sensitivity=self.sensitivity),
-            check_max_step(self.max_step),
-        )
+    def _check_gains(self) -> Outcome:
+        monotone = check_monotone(self.constants) if self.constants else Status.OK
+        return first_failure(monotone, nonnegative(gamma=self.gamma, gamma_c=self.gamma_c))
 
     def init(self, u0: Input) -> PyTree:
         problem = self.problem.at(0.0)
@@ -141,11 +135,10 @@ class ForwardBackward(AbstractSeeker):
         u0 = as_vector("u0", u0)
         z = problem.start(u0, jnp.zeros(0))
         memory = first_memory(_sensitivity_in_use(self), u0)
-        return z if memory is None else _EquationState(z).remembering(memory)
+        return z if memory is None else _EquationState(z, memory)
 
-    def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
-        advance = _step_game if game_of(self.problem) else _step_equation
-        return advance(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def _advance(self, state: PyTree, y: Output) -> PyTree:
+        return (_step_game if game_of(self.problem) else _step_equation)(self, state, y)
 
     def input(self, state: PyTree) -> Input:
         return (
@@ -204,31 +197,22 @@ class ForwardBackward(AbstractSeeker):
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
         if not game_of(self.problem):
             return self, solution.z
-        now, state, (u, y) = (
-            at_time(self, t),
-            GameState(solution.u, solution.dual),
-            (solution.u, solution.y),
-        )
+        now, u, y = at_time(self, t), solution.u, solution.y
+        state = GameState(u, solution.dual)
         if len(solution.dual) < 2:
             return self, state
         S = sense(cast(Sensitivity, now.sensitivity), None, u, y)[1]
         return _GameAtRest(now, SharedAtRest.of(_moves(now), u, y, S, solution.dual)), state
 
 
-class _GameAtRest(AbstractController):
+class _GameAtRest(NearRest):
     """The same derivatives, with the limits that bind at rest held so."""
 
     now: ForwardBackward
     shared: SharedAtRest
 
-    def init(self, u0: Input) -> GameState:
-        return self.now.init(u0)
-
-    def input(self, state: GameState) -> Input:
-        return state.u
-
     def step(self, state: GameState, y: Output, t: Time = 0.0) -> GameState:
-        now, moves, (u, dual) = self.now, _moves(self.now), state
+        now, moves, (u, dual, _) = self.now, _moves(self.now), state
         S = sense(cast(Sensitivity, now.sensitivity), None, u, y)[1]
         moved = moves.of_all(u, y, matvec(shared_rows(moves.game, S).T, dual), S, None)
         excess = jnp.where(self.shared.binds, foreseen_excess(moves.game, moved, u, y, S), 0.0)
@@ -321,20 +305,17 @@ def _moves(now: ForwardBackward) -> Moves:
     return Moves(game, lambda i: jnp.broadcast_to(now.gamma, len(game.sizes))[i], now.max_step)
 
 
-@executable()
-def _step_game(controller: ForwardBackward, state: GameState, y: Output, t: Time) -> GameState:
-    now, (u, dual) = at_time(controller, t), state
-    game = _required_game(now)
-    memory, S = sense(cast(Sensitivity, now.sensitivity), getattr(state, "memory", None), u, y)
+def _step_game(now: ForwardBackward, state: GameState, y: Output) -> GameState:
+    game, (u, dual, memory) = _required_game(now), state
+    memory, S = sense(cast(Sensitivity, now.sensitivity), memory, u, y)
     prices = matvec(shared_rows(game, S).T, dual)
     moved = _moves(now).of_all(u, y, prices, S, nudge_of(now.sensitivity, memory))
     raised = raised_prices(dual, cast(Scalar, now.gamma_c), foreseen_excess(game, moved, u, y, S))
-    return GameState(moved, raised).remembering(memory)
+    return GameState(moved, raised, memory)
 
 
-@executable()
-def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Time) -> PyTree:
-    now, z, memory, S = at_time(controller, t), getattr(state, "z", state), None, None
+def _step_equation(now: ForwardBackward, state: PyTree, y: Output) -> PyTree:
+    z, memory, S = getattr(state, "z", state), None, None
     if (sensitivity := _sensitivity_in_use(now)) is not None:
         u = now.problem.input(z, len(y))
         memory, S = sense(sensitivity, getattr(state, "memory", None), u, y)
@@ -342,4 +323,4 @@ def _step_equation(controller: ForwardBackward, state: PyTree, y: Output, t: Tim
     target = now.problem.resolve(forward, jnp.full_like(z, now.gamma), len(y))
     target = nudged_unknown(now.problem, target, nudge_of(sensitivity, memory), len(y))
     z = limited_unknown(now.problem, z, target, len(y), now.max_step)
-    return z if memory is None else _EquationState(z).remembering(memory)
+    return z if memory is None else _EquationState(z, memory)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from .._compile.programs import executable
+from .._numerics.batching import one_by_one
 from .._numerics.degrees import is_affine
 from .._numerics.linalg import matmul, matvec, root, value_and_jacobian
 from .._numerics.precision import by_precision
-from .._numerics.solve import one_by_one
 from .._numerics.structure import namespace
 from .._numerics.types import Flag, Input, Matrix, Output, Scalar, Vector
 from ..problems._game import Game, players_of, shared_rows

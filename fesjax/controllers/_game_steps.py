@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_scalar_or_vector, as_vector
 from .._numerics.linalg import matvec
@@ -13,17 +13,15 @@ from .._numerics.types import Gain, Input, Numbers, Output, Vector
 from ..problems._game import Game, count_shared, players_of, shared_excess
 from ..problems._players import Index
 from ._sensitivity import Sensitivity, first_memory
-from ._state import Remembering
 from ._step_limit import limited, per_input
 
 
-class _Entries(NamedTuple):
+class GameState(NamedTuple):
+    """The actions, and the multipliers of the shared constraints."""
+
     u: Input
     dual: Vector
-
-
-class GameState(Remembering, _Entries):
-    """The actions, and the multipliers of the shared constraints."""
+    memory: PyTree = None  # the sensitivity's
 
 
 def as_player_gains(name: str, value: Numbers, game: Game) -> Array:
@@ -38,7 +36,7 @@ def as_player_gains(name: str, value: Numbers, game: Game) -> Array:
 
 def start_game(game: Game, sensitivity: Sensitivity | None, u0: Input) -> GameState:
     u = players_of(game).project(as_vector("u0", u0, game.nu))
-    return GameState(u, jnp.zeros(count_shared(game))).remembering(first_memory(sensitivity, u))
+    return GameState(u, jnp.zeros(count_shared(game)), first_memory(sensitivity, u))
 
 
 def foreseen_excess(game: Game, moved: Input, u: Input, y: Output, S: Gain) -> Vector:

@@ -3,16 +3,14 @@
 from typing import Any, final
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, nonnegative, positive
+from .._arguments.checks import nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.functions import try_on
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
-from .._compile.programs import executable
 from .._numerics.structure import placeholder
 from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
 from ..problems._base import AbstractProblem, Solution
@@ -21,15 +19,16 @@ from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._dither import unknown_for
+from ._frame import Algorithm
 from ._hessian import HessianChoice, as_hessian, check_hessian
 from ._newton_equation import NewtonOnEquation
 from ._newton_program import NewtonOnProgram
 from ._sensitivity import AbstractSensitivity, Sensitivity, as_sensitivity, sensitivity_model
-from ._step_limit import as_max_step, check_max_step
+from ._step_limit import as_max_step
 
 
 @final
-class JosephyNewton(AbstractSeeker):
+class JosephyNewton(Algorithm, AbstractSeeker):
     """The step z ← z⁺ with 0 ∈ G(z, y) + H (z⁺ - z) + A(z⁺). For an `NLP` it is one SQP step:
 
         minimise ½ dᵀH d + ∇φ(ξ, u)ᵀd + penalty(ξ + d_ξ)   over d = (d_ξ, d_u),
@@ -94,20 +93,15 @@ class JosephyNewton(AbstractSeeker):
         if program and callable(hessian):
             _try_hessian(self.hessian, program, sensitivity_model(self.sensitivity))
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            nonnegative(damping=self.damping),
-            positive(softness=self.softness),
-            finite(sensitivity=self.sensitivity),
-            check_hessian(self.hessian),
-            check_max_step(self.max_step),
-        )
+    def _check_gains(self) -> Outcome:
+        valid = nonnegative(damping=self.damping), positive(softness=self.softness)
+        return first_failure(*valid, check_hessian(self.hessian))
 
     def init(self, u0: Input) -> PyTree:
         return _method(self, 0.0).init(as_vector("u0", u0))
 
-    def step(self, state: PyTree, y: Output, t: Time = 0.0) -> PyTree:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def _advance(self, state: PyTree, y: Output) -> PyTree:
+        return _method(self, 0.0).step(state, y)
 
     def input(self, state: PyTree) -> Input:
         return state.u if program_of(self.problem) else self.problem.input(state.z, 0)
@@ -136,8 +130,3 @@ def _method(controller: JosephyNewton, t: Time) -> NewtonOnProgram | NewtonOnEqu
         settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
         return NewtonOnProgram(program, now.sensitivity, *settings)
     return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)
-
-
-@executable()
-def _step(controller: JosephyNewton, state: PyTree, y: Output, t: Time) -> PyTree:
-    return _method(controller, t).step(state, y)

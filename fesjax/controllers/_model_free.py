@@ -11,17 +11,15 @@ from .._arguments.checks import nonnegative, positive
 from .._arguments.convert import as_scalar_or_vector, as_seed, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
-from .._compile.programs import executable
 from .._numerics.linalg import norm
 from .._numerics.scaling import or_else
-from .._numerics.types import Count, Input, Numbers, Output, Scalar, Time
+from .._numerics.types import Count, Input, Numbers, Output, Scalar
 from ..problems._nlp import NLP, smooth_cost
 from ..problems._penalties import hinges_of
-from ..signals._base import at_time
-from ._base import AbstractController
 from ._dither import Dithering
+from ._frame import Algorithm, as_nlp, first_input
 from ._proximal_gradient import step_sizes
-from ._step_limit import as_max_step, check_max_step, limited, per_input
+from ._step_limit import as_max_step, limited, per_input
 
 
 class ModelFreeState(NamedTuple):
@@ -35,7 +33,7 @@ class ModelFreeState(NamedTuple):
 
 
 @final
-class ModelFree(AbstractController, Dithering):
+class ModelFree(Algorithm, Dithering):
     """Residual feedback, after He, Bolognani, He, Dörfler and Guan. It needs no sensitivity.
 
     It applies u = proj(v + δ e), with e uniform on the unit sphere, measures the cost φ, and steps
@@ -74,9 +72,7 @@ class ModelFree(AbstractController, Dithering):
         *,
         max_step: Numbers = None,
     ) -> None:
-        if not isinstance(problem, NLP):
-            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
-        if problem.outputs is not None:
+        if as_nlp(problem).outputs is not None:
             raise ValueError(
                 "ModelFree cannot keep to outputs. Give the limits as penalty=Band(...)."
             )
@@ -84,45 +80,32 @@ class ModelFree(AbstractController, Dithering):
         self.dither, self.seed = as_scalar_or_vector("dither", dither), as_seed(seed)
         self.max_step = as_max_step(max_step)
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            nonnegative(gamma=self.gamma),
-            positive(dither=self.dither),
-            check_max_step(self.max_step),
-        )
+    def _check_gains(self) -> Outcome:
+        return first_failure(nonnegative(gamma=self.gamma), positive(dither=self.dither))
 
     @property
     def has_radius(self) -> bool:
         return False
 
     def init(self, u0: Input) -> ModelFreeState:
-        inputs = self.problem.inputs.at(0.0)
-        u = inputs.project(as_vector("u0", u0, inputs.size))
+        u = first_input(self.problem, u0)
         return ModelFreeState(u, u, jnp.zeros_like(u), jnp.zeros(()), jnp.int32(0))
 
-    def step(self, state: ModelFreeState, y: Output, t: Time = 0.0) -> ModelFreeState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
-
-    def input(self, state: ModelFreeState) -> Input:
-        return state.u
+    def _advance(self, state: ModelFreeState, y: Output) -> ModelFreeState:
+        problem, inputs, nu = self.problem, self.problem.inputs, len(state.u)
+        dither = per_input(self.dither, nu, "dither")
+        cost = smooth_cost(problem, y, state.u)
+        if problem.penalty:
+            hinges = hinges_of(problem.penalty, len(y))
+            cost += jnp.sum(hinges.weight * hinges.excess(y))
+        slope = nu * (cost - state.cost) * state.direction / dither
+        centre = inputs.project(state.centre - step_sizes(self.gamma, inputs, nu) * slope)
+        centre = limited(inputs, state.centre, centre, self.max_step)
+        draw = jax.random.normal(self.key(state.samples), (nu,), jnp.float32).astype(dither.dtype)
+        direction = draw / or_else(norm(draw), 1.0)
+        u = limited(inputs, state.u, inputs.project(centre + dither * direction), self.max_step)
+        return ModelFreeState(u, centre, direction, cost, state.samples + 1)
 
     def with_input(self, state: ModelFreeState, u: Input) -> ModelFreeState:
         u = as_vector("u", u, len(state.u))
         return state._replace(u=u, centre=state.centre + (u - state.u))
-
-
-@executable()
-def _step(controller: ModelFree, state: ModelFreeState, y: Output, t: Time) -> ModelFreeState:
-    now, nu = at_time(controller, t), len(state.u)
-    problem, inputs, dither = now.problem, now.problem.inputs, per_input(now.dither, nu, "dither")
-    cost = smooth_cost(problem, y, state.u)
-    if problem.penalty:
-        hinges = hinges_of(problem.penalty, len(y))
-        cost += jnp.sum(hinges.weight * hinges.excess(y))
-    slope = nu * (cost - state.cost) * state.direction / dither
-    centre = inputs.project(state.centre - step_sizes(now.gamma, inputs, nu) * slope)
-    centre = limited(inputs, state.centre, centre, now.max_step)
-    draw = jax.random.normal(now.key(state.samples), (nu,), jnp.float32).astype(dither.dtype)
-    direction = draw / or_else(norm(draw), 1.0)
-    u = limited(inputs, state.u, inputs.project(centre + dither * direction), now.max_step)
-    return ModelFreeState(u, centre, direction, cost, state.samples + 1)

@@ -13,9 +13,8 @@ from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
 from .._arguments.paths import derived_again, following
 from .._arguments.status import Outcome
-from .._compile.devices import Effort
-from .._compile.outlines import with_fields
 from .._compile.programs import executable
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul
 from .._numerics.loops import rows_of
 from .._numerics.scaling import is_singular
@@ -163,7 +162,7 @@ def _linearised_at(
     )
 
 
-@executable(Effort.LEAST)
+@executable()
 def _at_state(plant: AbstractPlant, x: State, u: Input, w: Disturbance) -> Gain:
     return _linearised_at(plant, plant.steady_model(), x, u, w)
 

@@ -3,28 +3,26 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .._arguments.status import Status, as_code, fail_if
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Input, Output, StatusCode, Time, Vector
 from ..problems._base import AbstractProblem, Solution
-from ..problems._normal_map import inclusion_of, solve_inclusion, wobbled
+from ..problems._normal_map import inclusion_of, perturbed, solve_inclusion
 from ._base import AbstractController
 from ._dither import nudged_unknown
 from ._hessian import damping_matrix
 from ._sensitivity import Sensitivity, first_memory, nudge_of, sense_with_slope, sensitivity_model
-from ._state import Remembering
 from ._step_limit import limited_unknown
 
 
-class _Entries(NamedTuple):
+class EquationState(NamedTuple):
+    """The equation's unknown, and how the last step ended."""
+
     z: Vector
     status: StatusCode
-
-
-class EquationState(Remembering, _Entries):
-    """The equation's unknown, and how the last step ended."""
+    memory: PyTree = None  # the sensitivity's
 
 
 class NewtonOnEquation(AbstractController):
@@ -37,8 +35,8 @@ class NewtonOnEquation(AbstractController):
 
     def init(self, u0: Input) -> EquationState:
         y = jnp.zeros(sensitivity_model(self.sensitivity).count_outputs(len(u0)))
-        state = EquationState(self.problem.start(u0, y), as_code(Status.OK))
-        return state.remembering(first_memory(self.sensitivity, u0))
+        memory = first_memory(self.sensitivity, u0)
+        return EquationState(self.problem.start(u0, y), as_code(Status.OK), memory)
 
     def input(self, state: EquationState) -> Input:
         return self.problem.input(state.z, 0)
@@ -55,13 +53,15 @@ class NewtonOnEquation(AbstractController):
         value, jacobian = value_and_jacobian(predicted, z)
         jacobian += damping_matrix(self.damping, len(z))
         linearised = inclusion_of(
-            problem, ny, lambda new, _, wobble: wobbled(value, wobble) + matmul(jacobian, new - z)
+            problem,
+            ny,
+            lambda new, _, perturbation: perturbed(value, perturbation) + matmul(jacobian, new - z),
         )
         stepped, found, *_ = solve_inclusion(linearised, z)
         stepped = nudged_unknown(problem, stepped, nudge_of(self.sensitivity, memory), ny)
         stepped = limited_unknown(problem, z, stepped, ny, self.max_step)
         status = fail_if(~found, Status.QP_FAILED)
-        return EquationState(jnp.where(found, stepped, z), status).remembering(memory)
+        return EquationState(jnp.where(found, stepped, z), status, memory)
 
     def at_rest(self, solution: Solution) -> tuple[AbstractController, EquationState]:
         return self, EquationState(solution.z, as_code(Status.OK))

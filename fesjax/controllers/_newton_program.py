@@ -22,6 +22,7 @@ from ..qp._softening import Softening
 from ..qp._solution import cold_start
 from ..qp._solve import solve_program
 from ._base import AbstractController
+from ._frame import NearRest
 from ._hessian import Curvature, HessianChoice, curvature, damping_matrix, is_exact
 from ._sensitivity import (
     Sensitivity,
@@ -31,11 +32,12 @@ from ._sensitivity import (
     sense_with_slope,
     sensitivity_model,
 )
-from ._state import Remembering
 from ._step_limit import within_reach
 
 
-class _Entries(NamedTuple):
+class ProgramState(NamedTuple):
+    """(ξ, u, λ), the last QP's solution as a warm start, and how the last step ended."""
+
     xi: Output
     u: Input
     dual: Output
@@ -43,10 +45,7 @@ class _Entries(NamedTuple):
     active: Sides
     started: Flag
     status: StatusCode
-
-
-class ProgramState(Remembering, _Entries):
-    """(ξ, u, λ), the last QP's solution as a warm start, and how the last step ended."""
+    memory: PyTree = None  # the sensitivity's
 
 
 class _Quadratic(NamedTuple):
@@ -91,8 +90,8 @@ class NewtonOnProgram(AbstractController):
         u = self.problem.inputs.project(u0)
         shape = subproblem_shape(within_reach(self.problem, u, self.max_step), len(u), len(y))
         _, dual, active, fine = cold_start(*shape)
-        state = ProgramState(y, u, y, dual, active, jnp.array(False), fine)
-        return state.remembering(first_memory(self.sensitivity, u))
+        memory = first_memory(self.sensitivity, u)
+        return ProgramState(y, u, y, dual, active, jnp.array(False), fine, memory)
 
     def input(self, state: ProgramState) -> Input:
         return state.u
@@ -129,7 +128,7 @@ class NewtonOnProgram(AbstractController):
         u = within_bounds(problem.inputs, u + jnp.where(jnp.isfinite(step), step, 0.0))
         u = nudged(self.sensitivity, memory, problem.inputs.project, u)
         entries = xi, u, dual, *lax.stop_gradient(kept), state.started | moved, solution.status
-        return ProgramState(*entries).remembering(memory)
+        return ProgramState(*entries, memory)
 
     def _softening(self, local: _Quadratic, u: Input) -> Softening | None:
         if self.problem.outputs is None and self.problem.inputs.is_box:
@@ -152,7 +151,7 @@ class NewtonOnProgram(AbstractController):
         return _NewtonAtRest(self.problem, self.sensitivity, model, solution.active), (y, u)
 
 
-class _NewtonAtRest(AbstractController):
+class _NewtonAtRest(NearRest):
     """A step with the same derivatives at a solution, on the state (ξ, u).
 
     There the step is zero, so changes of the Hessian do not count, and neither does λ, which acts
@@ -163,9 +162,6 @@ class _NewtonAtRest(AbstractController):
     sensitivity: Sensitivity
     model: Curvature
     active: Sides
-
-    def init(self, u0: Input) -> tuple[Output, Input]:
-        raise TypeError("A step at rest has no start of its own.")
 
     def input(self, state: tuple[Output, Input]) -> Input:
         return state[1]

@@ -9,9 +9,8 @@ from jaxtyping import Array, Bool
 
 from .._arguments.checks import require
 from .._arguments.convert import as_scalar_or_vector
-from .._compile.devices import Effort
-from .._compile.outlines import to_host
 from .._compile.programs import executable
+from .._compile.signatures import to_host
 from .._numerics.linalg import largest, matmul, matvec, root
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
@@ -114,7 +113,7 @@ def _lengths(rows: Matrix) -> Vector:
     return root(jnp.sum(rows**2, axis=1))
 
 
-@executable(Effort.LEAST)
+@executable()
 def _constants(
     problem: NLP, sensitivity: Sensitivity, nu: int, scaled: bool, gamma: Array | None
 ) -> tuple[Scalar, Scalar, Vector | None]:

@@ -6,18 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from .._arguments.checks import finite, nonnegative
-from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.checks import nonnegative
+from .._arguments.convert import as_array, as_scalar, as_scalar_or_vector
 from .._arguments.paths import absent, derived, derived_again, has_changed
-from .._arguments.status import Outcome, first_failure
-from .._compile.outlines import with_fields
-from .._compile.programs import executable
+from .._arguments.status import Outcome
+from .._compile.signatures import with_fields
+from .._numerics.batching import one_by_one
 from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
-from .._numerics.solve import one_by_one
 from .._numerics.structure import is_traced
 from .._numerics.types import Gain, Input, Matrix, Numbers, Output, Scalar, Time, Vector
 from ..problems._base import Solution
@@ -25,6 +24,7 @@ from ..problems._nlp import NLP, cost_gradients
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
 from ._defaults import Defaults
+from ._frame import Algorithm, NearRest, as_nlp, first_input
 from ._output_limits import OutputLimits, default_gains, row_scales
 from ._proximal_gradient import step_sizes
 from ._sensitivity import (
@@ -35,21 +35,19 @@ from ._sensitivity import (
     sense,
     sensitivity_model,
 )
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, limited
+from ._step_limit import as_max_step, limited
 
 
-class _Entries(NamedTuple):
+class PrimalDualState(NamedTuple):
+    """The input, and the multipliers: those of all upper limits, then those of all lower ones."""
+
     u: Input
     dual: Vector
-
-
-class PrimalDualState(Remembering, _Entries):
-    """The input, and the multipliers: those of all upper limits, then those of all lower ones."""
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
-class PrimalDual(AbstractSeeker):
+class PrimalDual(Algorithm, AbstractSeeker):
     """With the output limits as c(y) <= 0, their Jacobian C, and the cost's gradient g in u:
 
         λ⁺ = max(0, λ + γ_c c(y)),   u⁺ = proj(u - γ (g + Sᵀ Cᵀ λ⁺)).
@@ -100,28 +98,22 @@ class PrimalDual(AbstractSeeker):
         max_step: Numbers = None,
         scaled: bool | None = None,
     ) -> None:
-        if not isinstance(problem, NLP):
-            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
-        self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
+        self.problem, self.sensitivity = as_nlp(problem), as_sensitivity(sensitivity)
         given, self.scaled, self._reaches = (gamma, gamma_c), scaled, None
         scaled = gamma_c is None if scaled is None else scaled
         if gamma is None or gamma_c is None or scaled:
             gamma, gamma_c, reaches = default_gains(problem, self.sensitivity, *given, scaled)
             self._reaches = None if reaches is None else as_array("", reaches)
-        self.gamma, self.gamma_c = (
-            as_scalar_or_vector("gamma", gamma),
-            as_scalar("gamma_c", gamma_c),
-        )
+        self.gamma = as_scalar_or_vector("gamma", gamma)
+        self.gamma_c = as_scalar("gamma_c", gamma_c)
         self.regularisation = (
             None if regularisation is None else as_scalar("regularisation", regularisation)
         )
         self.max_step, self._defaults = as_max_step(max_step), Defaults.of(self, *given)
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            nonnegative(gamma=self.gamma, gamma_c=self.gamma_c, regularisation=self.regularisation),
-            finite(sensitivity=self.sensitivity),
-            check_max_step(self.max_step),
+    def _check_gains(self) -> Outcome:
+        return nonnegative(
+            gamma=self.gamma, gamma_c=self.gamma_c, regularisation=self.regularisation
         )
 
     @property
@@ -129,17 +121,34 @@ class PrimalDual(AbstractSeeker):
         return self.regularisation is None
 
     def init(self, u0: Input) -> PrimalDualState:
-        problem = self.problem.at(0.0)
-        u = problem.inputs.project(as_vector("u0", u0, problem.inputs.size))
+        problem, u = self.problem.at(0.0), first_input(self.problem, u0)
         limits = OutputLimits.of(problem, sensitivity_model(self.sensitivity).count_outputs(len(u)))
-        state = PrimalDualState(u, jnp.zeros(2 * len(limits.cap)))
-        return state.remembering(first_memory(self.sensitivity, u))
+        return PrimalDualState(u, jnp.zeros(2 * len(limits.cap)), first_memory(self.sensitivity, u))
 
-    def step(self, state: PrimalDualState, y: Output, t: Time = 0.0) -> PrimalDualState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
-
-    def input(self, state: PrimalDualState) -> Input:
-        return state.u
+    def _advance(self, state: PrimalDualState, y: Output) -> PrimalDualState:
+        u, dual, memory = state
+        memory, S = sense(self.sensitivity, memory, u, y)
+        limits, dual = OutputLimits.of(self.problem, len(y)), dual.reshape(2, -1)
+        values, bounds = limits.values(y), jnp.stack([limits.upper, -limits.lower])
+        # An equality has one multiplier of either sign, since two would drift together.
+        equal = limits.lower == limits.upper
+        counts = jnp.isfinite(bounds) & ~(equal & np.array([[False], [True]]))
+        excess = jnp.stack([values, -values]) - jnp.where(counts, bounds, 0.0)
+        if self.regularisation is not None:
+            excess -= self.regularisation * dual
+        raised, floor = (
+            dual + _row_gains(self, limits, S) * excess,
+            jnp.where(equal, -limits.cap, 0.0),
+        )
+        dual = jnp.where(
+            counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
+        )
+        target = self.problem.inputs.project(
+            _pushed(self, u, y, S, limits.force(dual[0] - dual[1], y))
+        )
+        target = nudged(self.sensitivity, memory, self.problem.inputs.project, target)
+        moved = limited(self.problem.inputs, u, target, self.max_step)
+        return PrimalDualState(moved, dual.ravel(), memory)
 
     def at_rest(
         self, solution: Solution, t: Time
@@ -192,29 +201,7 @@ def _with_default_gains(controller: PrimalDual, before: PrimalDual) -> PrimalDua
     return controller
 
 
-@executable()
-def _step(controller: PrimalDual, state: PrimalDualState, y: Output, t: Time) -> PrimalDualState:
-    now, (u, dual) = at_time(controller, t), state
-    memory, S = sense(now.sensitivity, state.memory, u, y)
-    limits, dual = OutputLimits.of(now.problem, len(y)), dual.reshape(2, -1)
-    values, bounds = limits.values(y), jnp.stack([limits.upper, -limits.lower])
-    # An equality has one multiplier of either sign, since two would drift together.
-    equal = limits.lower == limits.upper
-    counts = jnp.isfinite(bounds) & ~(equal & np.array([[False], [True]]))
-    excess = jnp.stack([values, -values]) - jnp.where(counts, bounds, 0.0)
-    if now.regularisation is not None:
-        excess -= now.regularisation * dual
-    raised, floor = dual + _row_gains(now, limits, S) * excess, jnp.where(equal, -limits.cap, 0.0)
-    dual = jnp.where(
-        counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
-    )
-    target = now.problem.inputs.project(_pushed(now, u, y, S, limits.force(dual[0] - dual[1], y)))
-    target = nudged(now.sensitivity, memory, now.problem.inputs.project, target)
-    moved = limited(now.problem.inputs, u, target, now.max_step)
-    return PrimalDualState(moved, dual.ravel()).remembering(memory)
-
-
-class _PrimalDualAtRest(AbstractController):
+class _PrimalDualAtRest(NearRest):
     """The same derivatives, with the push of the multipliers on u as the state in their place.
 
     Its size does not grow with the number of limits.
@@ -225,12 +212,6 @@ class _PrimalDualAtRest(AbstractController):
     force: Output
     pushes: Float[Array, "nu rows"]  # on u, of each multiplier that is free to move, times its gain
     reachable: Matrix  # the projector onto what they can do
-
-    def init(self, u0: Input) -> tuple[Input, Input]:
-        raise TypeError("A step at rest has no start of its own.")
-
-    def input(self, state: tuple[Input, Input]) -> Input:
-        return state[0]
 
     def step(self, state: tuple[Input, Input], y: Output, t: Time = 0.0) -> tuple[Input, Input]:
         now, (u, push) = self.now, state

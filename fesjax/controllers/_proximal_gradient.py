@@ -6,38 +6,36 @@ from typing import Any, NamedTuple, Self, cast, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, nonnegative
-from .._arguments.convert import as_array, as_vector
+from .._arguments.checks import nonnegative
+from .._arguments.convert import as_array
 from .._arguments.functions import try_on
 from .._arguments.parametric import as_function
 from .._arguments.paths import absent
-from .._arguments.status import Outcome, first_failure
-from .._compile.programs import executable
+from .._arguments.status import Outcome
 from .._numerics.types import Count, Input, Numbers, Output, Time
 from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
 from ..problems._sets import AbstractSet
 from ..signals._base import at_time
 from ._base import AbstractSeeker
+from ._frame import Algorithm, as_nlp, first_input
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, nudged, sense
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, limited
+from ._step_limit import as_max_step, limited
 from ._step_matrix import check_step_matrix, require_step_matrix, weighted_step
 
 
-class _Entries(NamedTuple):
+class ProximalGradientState(NamedTuple):
+    """The input, and the number of steps taken."""
+
     u: Input
     samples: Count
-
-
-class ProximalGradientState(Remembering, _Entries):
-    """The input, and the number of steps taken."""
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
-class ProximalGradient(AbstractSeeker):
+class ProximalGradient(Algorithm, AbstractSeeker):
     """u ← proj(u - γ (∇ᵤφ + Sᵀ ∇ᵧφ)), with the cost φ's gradient taken at the measured y.
 
     Args:
@@ -66,15 +64,12 @@ class ProximalGradient(AbstractSeeker):
     def __init__(
         self, problem: NLP, sensitivity: Any, gamma: Any, *, max_step: Numbers = None
     ) -> None:
-        if not isinstance(problem, NLP):
-            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
-        if has_output_terms(problem):
+        if has_output_terms(as_nlp(problem)):
             raise ValueError(
                 "ProximalGradient cannot handle outputs or a penalty. "
                 "Use JosephyNewton or PrimalDual."
             )
-        self.problem = problem
-        self.sensitivity = as_sensitivity(sensitivity)
+        self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
         convert = as_function if callable(gamma) else as_array
         self.gamma, self.max_step = convert("gamma", gamma), as_max_step(max_step)
         if callable(schedule := self.gamma):
@@ -84,24 +79,28 @@ class ProximalGradient(AbstractSeeker):
                 schedule.shape, problem.inputs, problem.inputs.size or len(schedule)
             )
 
-    def check_values(self) -> Outcome:
+    def _check_gains(self) -> Outcome:
         gamma = cast(Array, self.gamma)  # a schedule has no shape, and passes
-        return first_failure(
-            check_step_matrix(gamma) if np.ndim(gamma) == 2 else nonnegative(gamma=gamma),
-            finite(sensitivity=self.sensitivity),
-            check_max_step(self.max_step),
-        )
+        return check_step_matrix(gamma) if np.ndim(gamma) == 2 else nonnegative(gamma=gamma)
 
     def init(self, u0: Input) -> ProximalGradientState:
-        inputs = self.problem.inputs.at(0.0)
-        u = inputs.project(as_vector("u0", u0, inputs.size))
-        return ProximalGradientState(u, jnp.int32(0)).remembering(first_memory(self.sensitivity, u))
+        u = first_input(self.problem, u0)
+        return ProximalGradientState(u, jnp.int32(0), first_memory(self.sensitivity, u))
 
-    def step(self, state: ProximalGradientState, y: Output, t: Time = 0.0) -> ProximalGradientState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
-
-    def input(self, state: ProximalGradientState) -> Input:
-        return state.u
+    def _advance(self, state: ProximalGradientState, y: Output) -> ProximalGradientState:
+        u, inputs = state.u, self.problem.inputs
+        gamma = jnp.asarray(
+            self.gamma(state.samples) if callable(self.gamma) else self.gamma, u.dtype
+        )
+        memory, S = sense(self.sensitivity, state.memory, u, y)
+        gradient = reduced_gradient(self.problem, y, u, S)
+        if gamma.ndim > 1:
+            moved = weighted_step(gamma, inputs, u, gradient)
+        else:
+            moved = inputs.project(u - step_sizes(gamma, inputs, len(u)) * gradient)
+        moved = nudged(self.sensitivity, memory, inputs.project, moved)
+        moved = limited(inputs, u, moved, self.max_step)
+        return ProximalGradientState(moved, state.samples + 1, memory)
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[Self, ProximalGradientState]:
         return self, ProximalGradientState(solution.u, solution.sample)
@@ -113,21 +112,3 @@ def step_sizes(gamma: Array, inputs: AbstractSet, nu: int) -> Array:
     if gamma.size > 1 and not inputs.is_box:
         raise ValueError("gamma must be one number unless the inputs are a Box.")
     return gamma
-
-
-@executable()
-def _step(
-    controller: ProximalGradient, state: ProximalGradientState, y: Output, t: Time
-) -> ProximalGradientState:
-    now = at_time(controller, t)
-    u, inputs = state.u, now.problem.inputs
-    gamma = jnp.asarray(now.gamma(state.samples) if callable(now.gamma) else now.gamma, u.dtype)
-    memory, S = sense(now.sensitivity, state.memory, u, y)
-    gradient = reduced_gradient(now.problem, y, u, S)
-    if gamma.ndim > 1:
-        moved = weighted_step(gamma, inputs, u, gradient)
-    else:
-        moved = inputs.project(u - step_sizes(gamma, inputs, len(u)) * gradient)
-    moved = nudged(now.sensitivity, memory, inputs.project, moved)
-    moved = limited(inputs, u, moved, now.max_step)
-    return ProximalGradientState(moved, state.samples + 1).remembering(memory)

@@ -6,17 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, positive, require_each
-from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.checks import at_most_one, positive
+from .._arguments.convert import as_scalar, as_scalar_or_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.programs import executable
 from .._numerics.linalg import largest
 from .._numerics.loops import select
 from .._numerics.scaling import or_else
-from .._numerics.structure import namespace
 from .._numerics.types import Gain, Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import Solution
 from ..problems._nlp import (
@@ -35,6 +33,7 @@ from ..qp._solve import solve_program
 from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
+from ._frame import Algorithm, NearRest, as_nlp, first_input
 from ._output_limits import default_gains
 from ._proximal_gradient import step_sizes
 from ._sensitivity import (
@@ -45,23 +44,21 @@ from ._sensitivity import (
     sense,
     sensitivity_model,
 )
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, within_reach
+from ._step_limit import as_max_step, within_reach
 
 
-class _Entries(NamedTuple):
+class SafeGradientState(NamedTuple):
+    """The input, the last QP's solution as a warm start, and how the last step ended."""
+
     u: Input
     qp_dual: Vector
     active: Sides
     status: StatusCode
-
-
-class SafeGradientState(Remembering, _Entries):
-    """The input, the last QP's solution as a warm start, and how the last step ended."""
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
-class SafeGradient(AbstractSeeker):
+class SafeGradient(Algorithm, AbstractSeeker):
     """u ← u + d, with the output limits as c(y) <= 0, their Jacobian C, and the cost's gradient g:
 
         minimise ‖d + γ g‖²   subject to C S d <= -a c(y), and u + d in `inputs`.
@@ -103,46 +100,40 @@ class SafeGradient(AbstractSeeker):
         solver: AbstractQPSolver | None = None,
         max_step: Numbers = None,
     ) -> None:
-        if not isinstance(problem, NLP):
-            raise TypeError(f"problem must be an NLP, but is a {type(problem).__name__}.")
-        if problem.penalty is not None:
+        if as_nlp(problem).penalty is not None:
             raise ValueError("SafeGradient takes no penalty. Give the limits as outputs.")
         require_polyhedral(problem, "For SafeGradient")
         self.problem, self.sensitivity = problem, as_sensitivity(sensitivity)
         gamma = default_gains(problem, self.sensitivity, None, 0.0)[0] if gamma is None else gamma
-        self.gamma, self.approach = (
-            as_scalar_or_vector("gamma", gamma),
-            as_scalar("approach", approach),
-        )
+        self.gamma = as_scalar_or_vector("gamma", gamma)
+        self.approach = as_scalar("approach", approach)
         self.solver, self.max_step = as_solver(solver), as_max_step(max_step)
 
-    def check_values(self) -> Outcome:
-        return first_failure(
-            positive(gamma=self.gamma, approach=self.approach),
-            require_each(
-                "approach",
-                self.approach,
-                namespace(self.approach).less_equal(self.approach, 1),
-                "be at most 1",
-            ),
-            finite(sensitivity=self.sensitivity),
-            check_max_step(self.max_step),
-        )
+    def _check_gains(self) -> Outcome:
+        valid = positive(gamma=self.gamma, approach=self.approach)
+        return first_failure(valid, at_most_one(approach=self.approach))
 
     def init(self, u0: Input) -> SafeGradientState:
-        problem = self.problem.at(0.0)
-        u = problem.inputs.project(as_vector("u0", u0, problem.inputs.size))
+        problem, u = self.problem.at(0.0), first_input(self.problem, u0)
         ny = sensitivity_model(self.sensitivity).count_outputs(len(u))
         _, *warm = cold_start(
             *subproblem_shape(within_reach(problem, u, self.max_step), len(u), ny)
         )
-        return SafeGradientState(u, *warm).remembering(first_memory(self.sensitivity, u))
+        return SafeGradientState(u, *warm, first_memory(self.sensitivity, u))  # type: ignore[call-arg]
 
-    def step(self, state: SafeGradientState, y: Output, t: Time = 0.0) -> SafeGradientState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
-
-    def input(self, state: SafeGradientState) -> Input:
-        return state.u
+    def _advance(self, state: SafeGradientState, y: Output) -> SafeGradientState:
+        u = state.u
+        memory, S = sense(self.sensitivity, state.memory, u, y)
+        problem = within_reach(self.problem, u, self.max_step)
+        sub, cold = _subproblem(self, problem, u, y, S), cold_start(len(u), len(state.active))
+        warm = cold._replace(dual=state.qp_dual, active=state.active)
+        steepest = jnp.maximum(largest(sub.program.c), largest(sub.program.Q))
+        softening = sub.softening(1e6 * or_else(steepest / largest(S), 1.0))
+        solution = solve_program(self.solver.strategy, sub.program, warm, softening)
+        kept = lax.stop_gradient(select(solution.status == Status.OK, solution[1:3], warm[1:3]))
+        u = within_bounds(problem.inputs, u + jnp.where(jnp.isfinite(solution.x), solution.x, 0.0))
+        u = nudged(self.sensitivity, memory, problem.inputs.project, u)
+        return SafeGradientState(u, *kept, solution.status, memory)
 
     def status(self, state: SafeGradientState) -> StatusCode:
         return state.status
@@ -158,32 +149,11 @@ def _subproblem(now: SafeGradient, problem: NLP, u: Input, y: Output, S: Gain) -
     )
 
 
-@executable()
-def _step(
-    controller: SafeGradient, state: SafeGradientState, y: Output, t: Time
-) -> SafeGradientState:
-    now, u = at_time(controller, t), state.u
-    memory, S = sense(now.sensitivity, state.memory, u, y)
-    problem = within_reach(now.problem, u, now.max_step)
-    sub, cold = _subproblem(now, problem, u, y, S), cold_start(len(u), len(state.active))
-    warm = cold._replace(dual=state.qp_dual, active=state.active)
-    steepest = jnp.maximum(largest(sub.program.c), largest(sub.program.Q))
-    softening = sub.softening(1e6 * or_else(steepest / largest(S), 1.0))
-    solution = solve_program(now.solver.strategy, sub.program, warm, softening)
-    kept = lax.stop_gradient(select(solution.status == Status.OK, solution[1:3], warm[1:3]))
-    u = within_bounds(problem.inputs, u + jnp.where(jnp.isfinite(solution.x), solution.x, 0.0))
-    u = nudged(now.sensitivity, memory, problem.inputs.project, u)
-    return SafeGradientState(u, *kept, solution.status).remembering(memory)
-
-
-class _SafeGradientAtRest(AbstractController):
+class _SafeGradientAtRest(NearRest):
     """The same derivatives, on the solution's active set and so without a search."""
 
     now: SafeGradient
     active: Sides
-
-    def init(self, u0: Input) -> Input:
-        return u0
 
     def input(self, state: Input) -> Input:
         return state

@@ -177,7 +177,6 @@ def first_memory(sensitivity: Sensitivity | None, u0: Input) -> PyTree:
 def sense(sensitivity: Sensitivity, memory: PyTree, u: Input, y: Output) -> tuple[PyTree, Gain]:
     """One step of any sensitivity, with the shape checked."""
     model = sensitivity_model(sensitivity)
-    # A state that was put together by hand, or from an earlier release's fields, has no memory.
     following, matrix = model.step(model.init(u) if memory is None else memory, u, y)
     matrix = jnp.atleast_2d(jnp.asarray(matrix, dtype=float))
     require_shape(matrix.shape, u.size, y.size)

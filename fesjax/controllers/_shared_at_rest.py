@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec
 from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision

@@ -7,14 +7,15 @@ import numpy as np
 
 from .._arguments.checks import finite, require
 from .._arguments.status import Outcome, first_failure
+from .._numerics.batching import one_by_one
 from .._numerics.linalg import matvec
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else
-from .._numerics.solve import one_by_one, solve
+from .._numerics.solve import solve
 from .._numerics.structure import namespace
 from .._numerics.types import Input, Matrix
 from ..problems._sets import AbstractSet, Rows, is_polyhedral, within_bounds
-from ..qp._program import Program
+from ..qp._program import QP
 from ..qp._solution import cold_start
 from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
@@ -53,7 +54,7 @@ def weighted_step(gamma: Matrix, inputs: AbstractSet, u: Input, gradient: Input)
     require_step_matrix(gamma.shape, inputs, len(u))
     (A, lower, upper), metric = cast(Rows, inputs.as_rows(len(u))), solve(gamma, jnp.eye(len(u)))
     now, free = matvec(A, u), matvec(A, u - matvec(gamma, gradient))
-    program = Program((metric + metric.T) / 2, gradient, A, lower - now, upper - now)
+    program = QP((metric + metric.T) / 2, gradient, A, lower - now, upper - now)
     passed = (free > upper).astype(jnp.int8) - (free < lower).astype(jnp.int8)
     warm = cold_start(len(u), len(A))._replace(active=passed)
     return within_bounds(inputs, u + solve_program(ActiveSet().strategy, program, warm).x)

@@ -1,6 +1,6 @@
 """The hysteresis thermostat that the paper compares with."""
 
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,27 +12,24 @@ from .._arguments.convert import as_count, as_matrix, as_scalar, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._numerics.loops import select
-from .._numerics.types import Input, Numbers, Output, Scalar, Time
+from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode
 from ..problems._base import AbstractProblem
 from ..problems._sets import Bound, Box, as_bound
-from ..signals._base import at_time
-from ._base import AbstractController
-from ._state import Remembering
-from ._step_limit import as_max_step, check_max_step, limited
+from ._frame import Algorithm
+from ._step_limit import as_max_step, limited
 
 
-class _Entries(NamedTuple):
+class ThermostatState(NamedTuple):
+    """The input and the calls of each room."""
+
     u: Input
     heating: Bool[Array, " rooms"]
     cooling: Bool[Array, " rooms"]
-
-
-class ThermostatState(Remembering, _Entries):
-    """The input and the calls of each room. Its `memory` is the last step's status."""
+    memory: StatusCode  # how the last step ended
 
 
 @final
-class Thermostat(AbstractController):
+class Thermostat(Algorithm):
     """On-off control of the first outputs, which are room temperatures.
 
     A room calls for heat from `setpoint - hysteresis` down, and for cooling from `setpoint +
@@ -75,10 +72,8 @@ class Thermostat(AbstractController):
         problem: AbstractProblem | None = None,
         max_step: Numbers = None,
     ) -> None:
-        self.setpoint, self.hysteresis = (
-            as_bound("setpoint", setpoint),
-            as_scalar("hysteresis", hysteresis),
-        )
+        self.setpoint = as_bound("setpoint", setpoint)
+        self.hysteresis = as_scalar("hysteresis", hysteresis)
         self.heating = as_matrix("heating", heating)
         self.cooling = as_matrix("cooling", 0 * self.heating if cooling is None else cooling)
         rooms, nu = self.heating.shape
@@ -93,26 +88,26 @@ class Thermostat(AbstractController):
         self.outside = None if outside is None else as_count("outside", outside, least=0)
         self.problem, self.max_step = problem, as_max_step(max_step)
 
-    def check_values(self) -> Outcome:
+    def _check_gains(self) -> Outcome:
+        powers = nonnegative(
+            heating=self.heating, cooling=self.cooling, ventilation=self.ventilation
+        )
         return first_failure(
-            finite(setpoint=self.setpoint),
-            positive(hysteresis=self.hysteresis),
-            check_max_step(self.max_step),
-            nonnegative(heating=self.heating, cooling=self.cooling, ventilation=self.ventilation),
+            finite(setpoint=self.setpoint), positive(hysteresis=self.hysteresis), powers
         )
 
     def init(self, u0: Input) -> ThermostatState:
         idle = jnp.zeros(len(self.heating), bool)
-        return ThermostatState(as_vector("u0", u0, self.heating.shape[1]), idle, idle).remembering(
-            as_code(Status.OK)
+        return ThermostatState(
+            as_vector("u0", u0, self.heating.shape[1]), idle, idle, as_code(Status.OK)
         )
 
-    def step(self, state: ThermostatState, y: Output, t: Time = 0.0) -> ThermostatState:
-        y, needed = as_vector("y", y), max(len(self.heating), (self.outside or 0) + 1)
+    def _advance(self, state: ThermostatState, y: Output) -> ThermostatState:
+        needed = max(len(self.heating), (self.outside or 0) + 1)
         if len(y) < needed:
             raise ValueError(f"y must have at least {needed} entries, but has {len(y)}.")
         rooms = y[: len(self.heating)]
-        above = rooms - at_time(self.setpoint, t)
+        above = rooms - cast(Array, self.setpoint)
         heating = (above <= -self.hysteresis) | (state.heating & (above < 0))
         cooling = (above >= self.hysteresis) | (state.cooling & (above > 0))
         shared = jnp.sum(self.heating > 0, axis=0) > 1
@@ -124,11 +119,8 @@ class Thermostat(AbstractController):
             u = limited(Box(), state.u, u, self.max_step)
         read = above if self.outside is None else jnp.append(above, y[self.outside])
         blind = ~jnp.isfinite(read).all()
-        entries = select(blind, tuple(state), (u, heating, cooling))
-        return ThermostatState(*entries).remembering(fail_if(blind, Status.NONFINITE))
+        entries = select(blind, state[:3], (u, heating, cooling))
+        return ThermostatState(*entries, fail_if(blind, Status.NONFINITE))
 
     def status(self, state: ThermostatState) -> Outcome:
-        return Status.OK if state.memory is None else state.memory
-
-    def input(self, state: ThermostatState) -> Input:
-        return state.u
+        return state.memory

@@ -10,9 +10,8 @@ import numpy as np
 from .._arguments.checks import finite, nonnegative
 from .._arguments.convert import as_array, as_choice, as_count, as_scalar_or_vector, as_vector
 from .._arguments.status import Status
-from .._compile.devices import Effort
-from .._compile.outlines import to_host
 from .._compile.programs import executable
+from .._compile.signatures import to_host
 from .._numerics.types import Input, Numbers, Output, State
 from .._warn import warn
 from ..plants._base import AbstractPlant
@@ -25,7 +24,7 @@ from ._plant import GridPlant, Lags
 from ._readings import KINDS
 from ._solvers import solver_for
 from ._tables import Device, Tables, energised, leave_out
-from ._wiring import Choice, Setting, disturbance_settings, input_settings, listed
+from ._wiring import Choice, SetPoint, disturbance_settings, input_settings, listed
 
 
 class PowerFlow(NamedTuple):
@@ -249,9 +248,9 @@ class Grid:
             raise ValueError(f"The grid has no bus {missing[0]} that is alive.")
         return np.array([alive[bus] for bus in wanted], int)
 
-    def _inputs(self, plant: AbstractPlant) -> list[Setting]:
+    def _inputs(self, plant: AbstractPlant) -> list[SetPoint]:
         settings = (
-            Setting(device, what) for device in self._tables.devices for what in ("p", "q", "vm")
+            SetPoint(device, what) for device in self._tables.devices for what in ("p", "q", "vm")
         )
         known = {setting.quantity.name: setting for setting in settings}
         return [known[as_choice("input", name, known)] for name in plant.names.u]
@@ -263,7 +262,7 @@ def _solved(tables: Tables, method: str | None, reactive_limits: bool) -> tuple[
         return to_host(_base_case(GridPlant(tables, solver, [], [], ["losses"], np.zeros(0, int))))
 
 
-@executable(Effort.SOME)
+@executable(optimised=True)
 def _base_case(plant: GridPlant) -> tuple[State, Output]:
     nothing = jnp.zeros(0)
     x = plant.solved(plant.guess, nothing, nothing, follow=False)
@@ -271,7 +270,7 @@ def _base_case(plant: GridPlant) -> tuple[State, Output]:
 
 
 def _check_simplifications(
-    tables: Tables, inputs: list[Setting], outputs: list[str], reactive_limits: bool
+    tables: Tables, inputs: list[SetPoint], outputs: list[str], reactive_limits: bool
 ) -> None:
     generators = [device for device in tables.devices if device.role == "voltage"]
     if not reactive_limits and any(np.isfinite(device.q_range).any() for device in generators):
@@ -282,7 +281,7 @@ def _check_simplifications(
                 f"The q of {slacks[0].label} cannot be told from that of {device.label}.",
                 tables.approximate,
             )
-        if reactive_limits and device.curve and Setting(device, "p") in inputs:
+        if reactive_limits and device.curve and SetPoint(device, "p") in inputs:
             leave_out(
                 f"The capability curve of {device.label} cannot follow its p, which is an input.",
                 tables.approximate,

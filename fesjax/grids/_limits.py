@@ -11,11 +11,11 @@ from ..problems._sets import Box
 from ._capability import Capability
 from ._readings import KINDS, Quantity, reading
 from ._tables import Device, Tables, leave_out
-from ._wiring import Setting
+from ._wiring import SetPoint
 
 
 def limits_of(
-    tables: Tables, inputs: Sequence[Setting], outputs: Sequence[str]
+    tables: Tables, inputs: Sequence[SetPoint], outputs: Sequence[str]
 ) -> tuple[Box | Polyhedron, Box]:
     alive = np.flatnonzero(tables.buses.nodes >= 0)
     known = {q.name: q for kind in KINDS for q in reading(tables, kind, alive)[1]}
@@ -29,7 +29,7 @@ def limits_of(
             tables.approximate,
         )
 
-    def of_input(setting: Setting) -> Quantity:
+    def of_input(setting: SetPoint) -> Quantity:
         if setting.what != "vm":
             return setting.quantity
         low, high = (band[tables.buses.nodes == setting.device.node] for band in tables.bands())
@@ -45,11 +45,11 @@ def limits_of(
     return _cut_by_curves(on_inputs, inputs, tables.approximate), on_outputs
 
 
-def _cut_by_curves(box: Box, inputs: Sequence[Setting], approximate: bool) -> Box | Polyhedron:
+def _cut_by_curves(box: Box, inputs: Sequence[SetPoint], approximate: bool) -> Box | Polyhedron:
     rows, bounds = [], []
     devices = {setting.device.label: setting.device for setting in inputs}.values()
     for device in (device for device in devices if device.curve and device.role == "injection"):
-        picks = np.array([[s == Setting(device, what) for s in inputs] for what in "pq"], float)
+        picks = np.array([[s == SetPoint(device, what) for s in inputs] for what in "pq"], float)
         cuts, fixed = (
             _cuts(device, approximate),
             np.where(picks.any(axis=1), 0.0, [device.p, device.q]),
@@ -69,14 +69,14 @@ def _cuts(device: Device, approximate: bool) -> np.ndarray:
     return np.zeros((0, 3)) if cuts is None else cuts
 
 
-def capability_of(inputs: Sequence[Setting], available: Numbers, approximate: bool) -> Capability:
+def capability_of(inputs: Sequence[SetPoint], available: Numbers, approximate: bool) -> Capability:
     devices = [setting.device for setting in inputs[: len(inputs) // 2]]
-    if list(inputs) != [Setting(device, what) for what in "pq" for device in devices]:
+    if list(inputs) != [SetPoint(device, what) for what in "pq" for device in devices]:
         raise ValueError("The plant's inputs must be p and then q of the same devices.")
     if unrated := [device.label for device in devices if not device.rating > 0]:
         raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
     if available is None:
-        available = [Setting(device, "available").value for device in devices]
+        available = [SetPoint(device, "available").value for device in devices]
     (least_p, _), (least_q, reactive) = (
         np.transpose([getattr(device, name) for device in devices])
         for name in ("p_limits", "q_limits")

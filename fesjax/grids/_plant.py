@@ -24,7 +24,7 @@ from ..plants._steady import AbstractSteadyModel
 from ._readings import AbstractReading, reading
 from ._solvers import AbstractSolver, first_voltages
 from ._tables import Tables
-from ._wiring import Setting, Wiring
+from ._wiring import SetPoint, Wiring
 
 _FIXED = "A grid's data are fixed when its plant is built. Vary its loads as disturbances."
 
@@ -44,8 +44,8 @@ class GridPlant(AbstractAlgebraicPlant):
         self,
         tables: Tables,
         solver: AbstractSolver,
-        inputs: Sequence[Setting],
-        disturbances: Sequence[Setting | None],
+        inputs: Sequence[SetPoint],
+        disturbances: Sequence[SetPoint | None],
         outputs: Sequence[str],
         buses: np.ndarray,
     ) -> None:

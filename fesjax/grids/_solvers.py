@@ -14,10 +14,9 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from .._arguments.convert import as_array, as_choice
-from .._compile.devices import device_plan
 from .._numerics.batching import batch_last
 from .._numerics.linalg import all_finite, clip, largest, matmul, value_and_jacobian
-from .._numerics.loops import select
+from .._numerics.loops import select, trips_per_wait
 from .._numerics.precision import by_precision
 from .._numerics.roots import implicit_root
 from .._numerics.scaling import or_else
@@ -131,7 +130,7 @@ def _iterate(step: Callable[[Phasors], Phasors], start: Phasors, tolerance: Numb
     Any further axes are a batch, in which each member stops by itself. A further step does no harm,
     so a GPU takes several before it looks.
     """
-    trips = device_plan().trips_per_wait
+    trips = trips_per_wait()
 
     def running(carry: tuple[Phasors, Array]) -> Array:
         count, last, least = carry[1]

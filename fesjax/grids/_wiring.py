@@ -18,7 +18,7 @@ from ._tables import Device, Tables
 Choice = str | Iterable[str] | None
 
 
-class Setting(NamedTuple):
+class SetPoint(NamedTuple):
     """One number of one device: its p, its q, the voltage that it holds, or its available power."""
 
     device: Device
@@ -54,7 +54,7 @@ def listed(choice: Choice) -> list[str]:
     return [choice] if isinstance(choice, str) else list(choice or ())
 
 
-def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> list[Setting]:
+def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> list[SetPoint]:
     controllable = [device for device in tables.devices if device.controllable]
     active = controllable if p is None else chosen(tables, p)
     reactive = (
@@ -63,7 +63,7 @@ def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> li
         else chosen(tables, q)
     )
     groups = {"p": active, "q": reactive, "vm": chosen(tables, voltages)}
-    settings = [Setting(device, what) for what, devices in groups.items() for device in devices]
+    settings = [SetPoint(device, what) for what, devices in groups.items() for device in devices]
     for device, what in settings:
         fixed = device.role == "slack" or device.role == "voltage" and what != "p"
         if fixed != (what == "vm"):
@@ -75,19 +75,19 @@ def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> li
 
 
 def disturbance_settings(
-    tables: Tables, kinds: Choice, inputs: Sequence[Setting]
-) -> list[Setting | None]:
+    tables: Tables, kinds: Choice, inputs: Sequence[SetPoint]
+) -> list[SetPoint | None]:
     """None stands for the factor on all loads."""
-    settings: list[Setting | None] = []
+    settings: list[SetPoint | None] = []
     for kind in listed(kinds):
         if kind == "load scale":
             settings.append(None)
         elif kind == "available":
-            settings += [Setting(device, "available") for device, what in inputs if what == "p"]
+            settings += [SetPoint(device, "available") for device, what in inputs if what == "p"]
         else:
             devices = [device for device in chosen(tables, kind) if device.role != "slack"]
-            both = [Setting(device, "p") for device in devices]
-            both += [Setting(device, "q") for device in devices if device.role != "voltage"]
+            both = [SetPoint(device, "p") for device in devices]
+            both += [SetPoint(device, "q") for device in devices if device.role != "voltage"]
             settings += [setting for setting in both if setting not in inputs]
     return settings
 
@@ -131,19 +131,19 @@ class Wiring(eqx.Module):
     def __init__(
         self,
         tables: Tables,
-        inputs: Sequence[Setting],
-        disturbances: Sequence[Setting | None],
+        inputs: Sequence[SetPoint],
+        disturbances: Sequence[SetPoint | None],
     ) -> None:
         self.nodes, held = (n := len(tables.shunts)), tables.held()
         place = {node: 2 * n + i for i, node in enumerate(held)}
 
-        def target(setting: Setting) -> tuple[int, float]:
+        def target(setting: SetPoint) -> tuple[int, float]:
             if setting.what == "vm":
                 return place[setting.device.node], 1.0
             sign = -1 if setting.device.role == "load" else 1
             return setting.device.node + n * (setting.what == "q"), sign / tables.base
 
-        def route(settings: Sequence[Setting | None]) -> _Route:
+        def route(settings: Sequence[SetPoint | None]) -> _Route:
             rows = [
                 (i, *target(setting))
                 for i, setting in enumerate(settings)
@@ -160,7 +160,7 @@ class Wiring(eqx.Module):
         for device in tables.devices:
             for what in {"slack": "", "voltage": "p"}.get(device.role, "pq"):
                 if (device.label, what) not in varied:
-                    index, weight = target(left := Setting(device, what))
+                    index, weight = target(left := SetPoint(device, what))
                     (loads if device.role == "load" else fixed)[index] += weight * left.value
         fixed[[target(setting)[0] for setting in inputs if setting.what == "vm"]] = 0
         self.scale = disturbances.index(None) if None in disturbances else None

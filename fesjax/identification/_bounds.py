@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ._curvature import bend
 from ._noise import memory, spread
-from ._regression import Solution, Term, by_owner, decomposed, slowest_of
+from ._regression import LeastSquares, Term, by_owner, decomposed, slowest_of
 from ._response import Response
 
 _SLOWER, _NUDGE = 3.0, 1e-6
@@ -21,13 +21,13 @@ _TAIL, _ANGLE = 0.25, 0.5
 Gains = Float[np.ndarray, " nu"]
 
 
-def gain_bounds(fits: list[Solution]) -> Gains:
+def gain_bounds(fits: list[LeastSquares]) -> Gains:
     """On those of the first fit. They cover its rivals, and inputs that have no term."""
     gains, bounds = (np.array([of(fit) for fit in fits]) for of in (_gains, _bounds))
     return np.max([bounds[0], *(np.abs(gains[1:] - gains[0]) + bounds[1:] / 2)], axis=0)
 
 
-def _gains(fit: Solution) -> Gains:
+def _gains(fit: LeastSquares) -> Gains:
     gains = np.zeros(fit.regression.series.u.shape[1])
     for (source, response, _), weights in zip(fit.terms, fit.weights, strict=True):
         if source is not None:
@@ -35,7 +35,7 @@ def _gains(fit: Solution) -> Gains:
     return gains
 
 
-def _bounds(fit: Solution) -> Gains:
+def _bounds(fit: LeastSquares) -> Gains:
     series, even, sizes = fit.regression.series, bend(fit).even, np.abs(_gains(fit))
     count = len(series.y)
 
@@ -74,7 +74,7 @@ class _Freedom(NamedTuple):
         return cls(columns, effects, np.full(columns.shape[1], np.inf))
 
 
-def _own(fit: Solution) -> list[_Freedom]:
+def _own(fit: LeastSquares) -> list[_Freedom]:
     count, nu = fit.regression.series.u.shape
     linear, turns = [_Freedom.of(np.ones((count, 1)), nu, None, np.zeros(0))], []
     for i, (source, response, _) in enumerate(fit.terms):
@@ -87,7 +87,7 @@ def _own(fit: Solution) -> list[_Freedom]:
     return linear
 
 
-def _tails(fit: Solution, lags: Callable[[float], list[float]]) -> list[_Freedom]:
+def _tails(fit: LeastSquares, lags: Callable[[float], list[float]]) -> list[_Freedom]:
     """Single lags beside each response, or in the place of one that was not found."""
     series, tails, sizes = fit.regression.series, [], np.abs(_gains(fit))
     responses = {term.source: term.response for term in fit.terms}
@@ -104,7 +104,7 @@ def _tails(fit: Solution, lags: Callable[[float], list[float]]) -> list[_Freedom
     return tails
 
 
-def _with(fit: Solution, freedoms: list[_Freedom], noise: np.ndarray) -> tuple[Gains, Gains]:
+def _with(fit: LeastSquares, freedoms: list[_Freedom], noise: np.ndarray) -> tuple[Gains, Gains]:
     """How the gains would move with these freedoms, and their standard deviations then."""
     columns, effects, priors = map(np.hstack, zip(*freedoms, strict=True))
     rows, level = len(noise), np.sqrt(memory(noise) * np.mean(noise**2))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ._curvature import bend
-from ._regression import Regression, Solution, Term
+from ._regression import LeastSquares, Regression, Term
 from ._response import Response
 from ._scores import least_misfit, misfit_of, numbers_in, price_of_number, scores
 
@@ -17,7 +17,7 @@ Sources = tuple[int | None, ...]
 class Choice:
     """Of the terms for some sources, which share their poles, beside the others of a fit."""
 
-    def __init__(self, fit: Solution, sources: Sources, longest: int) -> None:
+    def __init__(self, fit: LeastSquares, sources: Sources, longest: int) -> None:
         self.whole, self.sources, self.longest = fit.regression, sources, longest
         self.present = [term for term in fit.terms if term.source in sources]
         self.others = [term for term in fit.terms if term.source not in sources]
@@ -34,10 +34,10 @@ class Choice:
         chosen, strictly = (scores(candidates, lenient).argmin() for lenient in (is_first, False))
         return [*self.others, *candidates[chosen].terms], bool(chosen == strictly)
 
-    def _is_curved(self, fit: Solution, richer: Solution) -> bool:
+    def _is_curved(self, fit: LeastSquares, richer: LeastSquares) -> bool:
         return bend(self.whole.solve([*self.others, *fit.terms])).prevails(fit, richer)
 
-    def _candidates(self, max_order: int) -> Iterator[Solution]:
+    def _candidates(self, max_order: int) -> Iterator[LeastSquares]:
         """The best of each order, until two further poles have gained nothing."""
         static, is_tied = Response(np.zeros(0), is_prompt=True), len(self.sources) > 1
         if self.sources == (None,):
@@ -64,7 +64,7 @@ class Choice:
             if is_stale or ladder[-1].misfit < self.floor / 100:
                 return
 
-    def _starts(self, ladder: list[Solution]) -> Iterator[list[Term]]:
+    def _starts(self, ladder: list[LeastSquares]) -> Iterator[list[Term]]:
         """The last order with a further lag, and the one before with a further resonance."""
         count = len(self.regression.series.y)
         lags, rates = (
@@ -95,11 +95,11 @@ class Choice:
             terms[i] = term.changed(delay=regression.best_delay(term, self.longest)[1])
         return terms
 
-    def _changed(self, fit: Solution, index: int, **fields: object) -> Solution:
+    def _changed(self, fit: LeastSquares, index: int, **fields: object) -> LeastSquares:
         terms = [term.changed(**fields) if i == index else term for i, term in enumerate(fit.terms)]
         return self.regression.refine(terms)
 
-    def _downhill(self, fit: Solution, index: int) -> Solution:
+    def _downhill(self, fit: LeastSquares, index: int) -> LeastSquares:
         """In one term's dead time, by strides that grow while they succeed."""
         tried, stride = {fit.terms[index].response.delay}, int(self.sources != (None,))
         while stride:
@@ -114,11 +114,11 @@ class Choice:
                 stride //= 2
         return fit
 
-    def _variants(self, fit: Solution) -> Iterator[Solution]:
+    def _variants(self, fit: LeastSquares) -> Iterator[LeastSquares]:
         """A dead time lies between two ticks, or on either. A tied term may also be left out."""
         yield fit
 
-        def score(fit: Solution) -> float:
+        def score(fit: LeastSquares) -> float:
             numbers = numbers_in(fit.terms, self.rows)
             return np.log(fit.misfit + self.floor) + price_of_number(self.rows) * numbers
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._noise import memory
-from ._regression import Regression, Solution, orthonormal, slowest_of
+from ._regression import LeastSquares, Regression, orthonormal, slowest_of
 from ._response import Response, later
 
 
@@ -18,14 +18,14 @@ class Bend(NamedTuple):
     even: Float[np.ndarray, " used"]  # that part in each row, less what noise would explain
     left: float  # the mean squared error without it
 
-    def prevails(self, fit: Solution, richer: Solution) -> bool:
+    def prevails(self, fit: LeastSquares, richer: LeastSquares) -> bool:
         """Whether it is most of the misfit beyond white noise, and more than a pole takes up."""
         white = min(np.mean(np.diff(fit.residual) ** 2) / 2, self.left)
         is_most = np.mean(self.even**2) > 3 * (self.left - white)
         return bool(self.even.any() and is_most and self.left - white < (richer.misfit - white) / 2)
 
 
-def bend(fit: Solution) -> Bend:
+def bend(fit: LeastSquares) -> Bend:
     series, rows = fit.regression.series, len(fit.residual)
     parts = zip(fit.terms, fit.motions(), strict=True)
     forced = [(term, motion) for term, motion in parts if term.source is not None]

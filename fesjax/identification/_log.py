@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._arguments.checks import positive
 from .._arguments.convert import as_scalar, has_times, unmasked
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.types import Numbers
 from ..signals._sampled import Samples
 from ..signals._timebase import Timebase, aligned, unit_in

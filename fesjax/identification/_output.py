@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ._bounds import gain_bounds
-from ._regression import Series, Solution
+from ._regression import LeastSquares, OutputLog
 from ._response import Response
 from ._search import search
 
@@ -51,7 +51,7 @@ def fit_output(
     _require_no_marks(u, y, labels[0])
     rounding = max(rounding, _resolution(y[is_used]) / 2)
     scaled = (u - u[0]) / moves, np.where(is_used, (y - middle) / size, 0.0)
-    series = Series(*scaled, is_used, starts, rounding / size)
+    series = OutputLog(*scaled, is_used, starts, rounding / size)
     longest = min(int(is_used.sum()) // (3 * len(starts)), _LONGEST_DELAY)
     # A log often starts at rest, under its first input or with all inputs off.
     earlier = [u[0], 0 * u[0]][: (1 + u[0].any()) * (starts[0] == 0)]
@@ -96,7 +96,7 @@ def _require_no_marks(u: np.ndarray, y: np.ndarray, name: str) -> None:
         )
 
 
-def _doubt(fit: Solution, bounds: np.ndarray, y: str, inputs: tuple[str, ...]) -> str | None:
+def _doubt(fit: LeastSquares, bounds: np.ndarray, y: str, inputs: tuple[str, ...]) -> str | None:
     series, swings = fit.regression.series, [0.0]
     for (source, response, _), columns, weights in zip(
         fit.terms, fit.columns, fit.weights, strict=True
@@ -125,7 +125,7 @@ def _doubt(fit: Solution, bounds: np.ndarray, y: str, inputs: tuple[str, ...]) -
     return None
 
 
-def _acting_at_once(fit: Solution) -> int | None:
+def _acting_at_once(fit: LeastSquares) -> int | None:
     """An input whose step in a row explains much of that row's misfit, and more than a trifle."""
     series, misses = fit.regression.series, np.diff(fit.residual)
     steps = np.diff(series.u[series.is_used], axis=0)

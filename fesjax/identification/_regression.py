@@ -48,7 +48,7 @@ def by_owner(terms: Sequence[Term], blocks: Sequence[np.ndarray]) -> np.ndarray:
     return np.hstack(list(sums.values()))
 
 
-class Series(NamedTuple):
+class OutputLog(NamedTuple):
     """One output's part of a log, in units of the signals' ranges. Before it, u was zero."""
 
     u: Float[np.ndarray, "rows nu"]
@@ -57,7 +57,7 @@ class Series(NamedTuple):
     starts: tuple[int, ...]  # the rows at which the state is unknown
     rounding: float  # of y
 
-    def skipping(self, ticks: int) -> "Series":
+    def skipping(self, ticks: int) -> "OutputLog":
         """Without the rows after each start that inputs from before it may still reach."""
         is_used = self.is_used.copy()
         for start in self.starts:
@@ -100,7 +100,7 @@ def decomposed(columns: Rows, sizes: np.ndarray | None = None) -> tuple[Rows, np
 class Regression:
     """Some terms' fit to what the `others` cannot explain. Those have all the log's rows."""
 
-    def __init__(self, series: Series, others: Rows) -> None:
+    def __init__(self, series: OutputLog, others: Rows) -> None:
         self.series, self.others = series, orthonormal(others[series.is_used])
         self.nuisance, self.target = others, self.beside(series.y)
 
@@ -108,16 +108,16 @@ class Regression:
         used = columns[self.series.is_used]
         return used - self.others @ (self.others.T @ used)
 
-    def solve(self, terms: Sequence[Term]) -> "Solution":
-        return Solution(self, tuple(terms))
+    def solve(self, terms: Sequence[Term]) -> "LeastSquares":
+        return LeastSquares(self, tuple(terms))
 
-    def refine(self, terms: Sequence[Term], precision: float = 5e-4) -> "Solution":
+    def refine(self, terms: Sequence[Term], precision: float = 5e-4) -> "LeastSquares":
         """With the poles that fit best, near these."""
         free = {owner: terms[owner].response.angles for owner in owners(terms)}
         ends = np.cumsum([0, *map(len, free.values())])
 
         @functools.lru_cache(2)
-        def at(*angles: float) -> Solution:
+        def at(*angles: float) -> LeastSquares:
             parts = dict(zip(free, np.split(np.array(angles), ends[1:-1]), strict=False))
             pairs = zip(terms, owners(terms), strict=True)
             return self.solve([term.changed(angles=parts[owner]) for term, owner in pairs])
@@ -159,7 +159,7 @@ class Regression:
         return explained[delay], delay
 
 
-class Solution:
+class LeastSquares:
     def __init__(self, regression: Regression, terms: tuple[Term, ...]) -> None:
         self.regression, self.terms, series = regression, terms, regression.series
         self.columns = [series.columns(term) for term in terms]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ._noise import memory
-from ._regression import Series, Solution, Term, owners, slowest_of
+from ._regression import LeastSquares, OutputLog, Term, owners, slowest_of
 
 _NEGLIGIBLE = 1e-5  # of y's range: a misfit that is worth no further pole
 
 
-def scores(fits: Sequence[Solution], is_lenient: bool = False) -> np.ndarray:
+def scores(fits: Sequence[LeastSquares], is_lenient: bool = False) -> np.ndarray:
     """Of fits to the same rows. The least is the best, and a further number adds one."""
     rows, floor = len(fits[0].residual), least_misfit(fits[0].regression.series)
     lasting = min(memory(min(fits, key=misfit_of).residual), max(rows / 16, 1))
@@ -22,11 +22,11 @@ def scores(fits: Sequence[Solution], is_lenient: bool = False) -> np.ndarray:
     return np.log(errors + floor) / price + [numbers_in(fit.terms, rows) for fit in fits]
 
 
-def least_misfit(series: Series) -> float:
+def least_misfit(series: OutputLog) -> float:
     return _NEGLIGIBLE**2 + series.rounding**2
 
 
-def misfit_of(fit: Solution) -> float:
+def misfit_of(fit: LeastSquares) -> float:
     return fit.misfit
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._choice import Choice, Sources, real_poles, scanned
 from ._noise import memory
-from ._regression import Regression, Series, Solution, Term
+from ._regression import LeastSquares, OutputLog, Regression, Term
 from ._response import Response
 from ._scores import least_misfit, misfit_of, price_of_number, scores
 
@@ -19,8 +19,8 @@ _NEARLY = 6  # the most by which a rival may score worse
 
 
 def search(
-    series: Series, rested: Sequence[Series], max_order: int, longest_delay: int
-) -> list[Solution]:
+    series: OutputLog, rested: Sequence[OutputLog], max_order: int, longest_delay: int
+) -> list[LeastSquares]:
     """The best fit, and then any that is nearly as good.
 
     `rested` is the same log under each idea of a rest that it may start from. If one holds, the
@@ -37,7 +37,7 @@ def search(
     return _search(series, guess, max_order, longest_delay)
 
 
-def _starts_so(fit: Solution, unknown: Series) -> bool:
+def _starts_so(fit: LeastSquares, unknown: OutputLog) -> bool:
     """Whether a free state at the start would not be worth its numbers."""
     if any(term.source is None for term in fit.terms):
         return False
@@ -52,8 +52,8 @@ def _starts_so(fit: Solution, unknown: Series) -> bool:
 
 
 def _search(
-    series: Series, guess: list[Term], max_order: int, longest_delay: int
-) -> list[Solution]:
+    series: OutputLog, guess: list[Term], max_order: int, longest_delay: int
+) -> list[LeastSquares]:
     inputs = tuple(range(series.u.shape[1]))
 
     def settled(terms: list[Term], groups: list[Sources], max_order: int) -> list[Term]:
@@ -86,12 +86,12 @@ def _reach(terms: Iterable[Term]) -> int:
     return max((own.delay + own.is_prompt for _, own, _ in terms), default=0)
 
 
-def _jointly(series: Series, terms: list[Term], precision: float = 1e-5) -> Solution:
+def _jointly(series: OutputLog, terms: list[Term], precision: float = 1e-5) -> LeastSquares:
     level = np.ones((len(series.y), 1))
     return Regression(series.skipping(_reach(terms)), level).refine(terms, precision)
 
 
-def _first_guess(series: Series, longest_delay: int) -> list[Term]:
+def _first_guess(series: OutputLog, longest_delay: int) -> list[Term]:
     """A lag and a dead time for each input, beside a loose description of all else."""
     (count, nu), terms = series.u.shape, []
     loose = Response.with_poles(real_poles(count, max(3.0, count**0.16)))

@@ -11,8 +11,8 @@ from .._arguments.checks import check_all, finite, nonnegative, positive
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._arguments.status import Status, succeeded
 from .._compile.cache import keeping_programs
-from .._compile.functions import at_this_moment
-from .._compile.moments import moment
+from .._compile.functions import freshly_traced
+from .._compile.scopes import call_scope
 from .._numerics.precision import float_type, require_chosen_precision
 from .._numerics.types import Numbers
 from ..controllers._base import AbstractController, AbstractSeeker, problem_of, seeker_in
@@ -23,7 +23,7 @@ from ..io._files import PathLike, naming
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
 from ..signals._timebase import aligned, keep_time
-from ..simulation._rows import check_rows, needed_rows, row_limit
+from ..simulation._capacity import check_rows, needed_rows, row_limit
 from ._identity import Identity, Marks, require_same
 from ._sample import can_follow, made_ready, trace_sample
 from ._saved import Saved, read_saved, restored, stored, write_saved
@@ -44,7 +44,6 @@ class _Now(NamedTuple):
 class _Timed(NamedTuple):
     controller: AbstractController
     tau: Array
-    rows: int = 0
 
 
 @final
@@ -81,7 +80,7 @@ class Controller:
             kind = type(controller).__name__
             raise TypeError(f"controller must be an AbstractController, but is a {kind}.")
         controller = aligned(controller, "time")
-        with moment():
+        with call_scope():
             keep_time(controller, "time")
             u0 = as_vector("u0", u0, _count_inputs(controller))
             period = None if tau is None else as_scalar("tau", tau)
@@ -116,7 +115,7 @@ class Controller:
         traced = trace_sample(self._ready, self.state, self._tolerance, ny, self._follows)
         with keeping_programs():
             self._sample = traced.lower().compile()
-        self._marks = Marks(at_this_moment(self._controller), traced.jaxpr)
+        self._marks = Marks(freshly_traced(self._controller), traced.jaxpr)
         self._blank = np.full(self._nu + ny + 2, np.nan, float_type())
         self._sample(self._now.leaves, self._blank)  # the first call is slow
         self._ny = ny

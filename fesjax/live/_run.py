@@ -20,7 +20,7 @@ from ..plants._names import Names
 from ..signals._timebase import aligned, timebases_in, unit_in
 from ..simulation._ending import Ending, check_ending, unless_softened
 from ..simulation._period import Signals
-from ..simulation._record import Samples, as_dataset
+from ..simulation._record import Run, as_dataset
 from ..simulation._stamp import flags
 from ._controller import Controller
 from ._identity import as_plain
@@ -71,12 +71,12 @@ class Record:
         """Draw outputs and inputs; see `fesjax.plot.trajectory`."""
         from ..plot import trajectory
 
-        return trajectory(cast(Samples, self), labels=labels, size=size)
+        return trajectory(cast(Run, self), labels=labels, size=size)
 
     def to_xarray(self) -> "xr.Dataset":
         """The run as a labelled dataset."""
         statuses = "t", self.statuses.astype(np.int8), flags(Status)
-        return as_dataset(cast(Samples, self), self.tau).assign(statuses=statuses)
+        return as_dataset(cast(Run, self), self.tau).assign(statuses=statuses)
 
 
 class _Row(NamedTuple):

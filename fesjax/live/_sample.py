@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.status import Status, as_code, fail_if, first_failure, succeeded
-from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.linalg import all_finite
 from .._numerics.loops import select, strongly_typed
@@ -23,7 +22,7 @@ from ..simulation._period import require_same_kind
 _READ_BACK = 2.0**-22  # the relative error of an input that has passed through float32
 
 
-@executable(Effort.LEAST)
+@executable()
 def made_ready(
     controller: AbstractController, u0: Input, tau: Scalar | None, rows: int
 ) -> tuple[AbstractController, PyTree, Vector]:
@@ -61,7 +60,7 @@ def trace_sample(
     return jax.jit(sample).trace(leaves, np.zeros(len(tolerance) + ny + 2, float_type()))
 
 
-@executable()
+@executable(optimised=True)
 def _sample(
     controller: AbstractController, state: PyTree, signals: Vector, tolerance: Input, follows: bool
 ) -> tuple[PyTree, Vector]:

@@ -20,7 +20,7 @@ from .._numerics.types import Disturbance, Flag, Input, Numbers, Output, State
 from ._base import AbstractPlant
 from ._following import find_root
 from ._names import Names, as_names
-from ._settling import Settled, on_another_branch, steady_state, with_wobble
+from ._settling import Settled, on_another_branch, steady_state, with_perturbation
 from ._steady import AbstractSteadyModel
 
 
@@ -58,7 +58,7 @@ class AbstractAlgebraicPlant(AbstractPlant):
         return _AlgebraicModel(self)
 
 
-@executable()
+@executable(optimised=True)
 def _search(
     plant: AbstractAlgebraicPlant, start: State, u: Input, w: Disturbance, follow: bool
 ) -> Settled:
@@ -143,7 +143,7 @@ class AlgebraicPlant(AbstractAlgebraicPlant):
         return lambda z: jnp.asarray(self.residual(z, u, w), dtype=float).reshape(self.nx)
 
     def search(self, start: State, u: Input, w: Disturbance, follow: bool) -> Settled:
-        residual = with_wobble(lambda z, u, w: self._residual(u, w)(z), u, w)
+        residual = with_perturbation(lambda z, u, w: self._residual(u, w)(z), u, w)
         return undifferentiated(lambda: find_root(residual, start, follow=follow))
 
     def solution(self, found: Settled, u: Input, w: Disturbance) -> State:

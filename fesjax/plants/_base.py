@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 from .._arguments.checks import Checked
 from .._arguments.convert import as_vector
 from .._arguments.status import Outcome, Status
-from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.types import (
     Disturbance,
@@ -245,7 +244,7 @@ def or_nominal(plant: AbstractPlant, w: Numbers) -> Numbers:
     return 0.0 if w is None else w
 
 
-@executable(Effort.LEAST)
+@executable()
 def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
     model = plant.steady_model()
     return getattr(model, quantity)(u, w, model.settle(u, w))

@@ -12,7 +12,7 @@ from .._arguments.checks import finite
 from .._arguments.convert import as_array
 from .._arguments.paths import derived_again
 from .._arguments.status import Outcome
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.precision import epsilon
 from .._numerics.solve import solve

@@ -17,7 +17,7 @@ from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else, uneven
 from .._numerics.solve import inverse_and_sign
 from .._numerics.types import Count, Flag, Matrix, Scalar, State
-from ._settling import Settled, WobbledRate, hair
+from ._settling import PerturbedRate, Settled, negligible
 
 _MAX_ITERATIONS, _MAX_LEAPS = 600, 4
 
@@ -43,7 +43,7 @@ class _Search(NamedTuple):
     lost: Flag
 
 
-def find_root(residual: WobbledRate, start: State, *, follow: bool) -> Settled:
+def find_root(residual: PerturbedRate, start: State, *, follow: bool) -> Settled:
     """The root on the branch of `start`, or NaN. Unless it must `follow`, it leaps over folds."""
     zero, no, one = jnp.zeros_like(start), jnp.array(False), jnp.ones(())
     blank = _Point(start, zero, jnp.zeros((len(start),) * 2), one, zero, zero)
@@ -55,7 +55,7 @@ def find_root(residual: WobbledRate, start: State, *, follow: bool) -> Settled:
     return Settled(jnp.where(state.done, state.last.z, jnp.nan), state.last.inverse)
 
 
-def _iterate(residual: WobbledRate, state: _Search, follow: bool) -> _Search:
+def _iterate(residual: PerturbedRate, state: _Search, follow: bool) -> _Search:
     n, trial, last = len(state.trial), state.trial, state.last
     value, slopes = value_and_jacobian(
         lambda both: residual(both[:n], both[n]), jnp.pad(trial, (0, 1))
@@ -71,7 +71,9 @@ def _iterate(residual: WobbledRate, state: _Search, follow: bool) -> _Search:
     weights = 1 / or_else(sizes, np.inf)
     ratio = largest(weights * jnp.maximum(misfit - _allowed(last), 0)) / largest(weights * moved)
     # A kink cannot be passed otherwise.
-    tiny = jnp.all(jnp.abs(moved) <= by_precision(1e-6, 1e-4) * last.peak + _allowed(last) + hair())
+    tiny = jnp.all(
+        jnp.abs(moved) <= by_precision(1e-6, 1e-4) * last.peak + _allowed(last) + negligible()
+    )
     on_branch = usable & (here.sign == last.sign)
     accepted = jnp.where(state.started, on_branch & (tiny | (ratio <= 0.5)), usable)
     point = select(accepted, here, last)

@@ -11,7 +11,7 @@ import scipy  # which imports its packages on first use
 from .._arguments.checks import require
 from .._arguments.paths import derived, derived_again
 from .._arguments.status import Outcome
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State
 from ._base import AbstractPlant, LinearPart

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._arguments.convert import as_matrix, as_vector
 from .._arguments.parametric import Parametric, as_function
 from .._arguments.paths import derived, derived_again, following
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec
 from .._numerics.types import Disturbance, Input, Matrix, Numbers, Output, Scalar, State
 from ._base import AbstractPlant

@@ -78,14 +78,16 @@ def on_another_branch(rate: Callable[[State], State], found: Settled, x: State) 
 
 
 # f, with u and w changed by a small relative amount. That shows the size of their terms.
-WobbledRate = Callable[[State, Scalar], State]
+PerturbedRate = Callable[[State, Scalar], State]
 
 
-def with_wobble(
+def with_perturbation(
     fn: Callable[[State, Input, Disturbance], State], u: Input, w: Disturbance
-) -> WobbledRate:
-    return lambda x, wobble: fn(
-        x, u + wobble * (u + hair()) * uneven(len(u)), w - wobble * w * uneven(len(w))
+) -> PerturbedRate:
+    return lambda x, perturbation: fn(
+        x,
+        u + perturbation * (u + negligible()) * uneven(len(u)),
+        w - perturbation * w * uneven(len(w)),
     )
 
 
@@ -112,7 +114,7 @@ class _Search(NamedTuple):
 
 
 def search(
-    rate: WobbledRate, guess: State, scale: State | None, start: State | None, near: bool
+    rate: PerturbedRate, guess: State, scale: State | None, start: State | None, near: bool
 ) -> tuple[Settled, Matrix]:
     """The x at rest that the dynamics lead to from `start`, or else from `guess`, and P there.
 
@@ -155,18 +157,20 @@ def search(
         cold if start is None else cold._replace(trial=start, may_restart=~no),
     )
     # A stuck state counts as constant only if nothing else moves it.
-    nudged = jnp.where(state.stuck, state.x, state.x * (1 + 1e-3 * uneven(guess.size)) + hair())
+    nudged = jnp.where(
+        state.stuck, state.x, state.x * (1 + 1e-3 * uneven(guess.size)) + negligible()
+    )
     idle = rate(nudged, jnp.asarray(1e-3)) == 0
     inverse = jnp.where(state.stuck, jnp.where(idle, 0.0, jnp.nan), -state.inverse)
     return Settled(jnp.where(state.done, state.x, jnp.nan), inverse), state.neutral
 
 
-def hair() -> float:
+def negligible() -> float:
     """Nothing in any likely unit, yet not zero."""
     return by_precision(1e-40, 1e-18)
 
 
-def _iterate(fn: WobbledRate, scale: State | None, state: _Search, warm: Flag) -> _Search:
+def _iterate(fn: PerturbedRate, scale: State | None, state: _Search, warm: Flag) -> _Search:
     """Every test here judges each state by its own size, so that units do not matter."""
     n, trial = len(state.x), state.trial
     rate, slopes = value_and_jacobian(lambda both: fn(both[:n], both[n]), jnp.pad(trial, (0, 1)))
@@ -213,8 +217,8 @@ def _iterate(fn: WobbledRate, scale: State | None, state: _Search, warm: Flag) -
     # The determinant changes sign as h passes the time constant of a growing real mode.
     waits, started = to_probe | probing, state.started | accepted
     backwards = ~waits & (singular | ~(sign > 0))
-    # A start on the edge of the domain is moved off it: by a hair, and then by more.
-    offset = jnp.where(state.iteration == 0, hair() + 1e3 * epsilon() * jnp.abs(trial), 1.0)
+    # A start on the edge of the domain is moved off it: very slightly, and then by more.
+    offset = jnp.where(state.iteration == 0, negligible() + 1e3 * epsilon() * jnp.abs(trial), 1.0)
     return state._replace(
         iteration=state.iteration + 1,
         trial=jnp.where(started, jnp.where(backwards | waits, x, x + step), trial + offset),

@@ -14,7 +14,7 @@ from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.loops import undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, State
-from ._settling import Settled, on_another_branch, search, steady_state, with_wobble
+from ._settling import Settled, on_another_branch, search, steady_state, with_perturbation
 
 
 class AbstractSteadyModel(Part):
@@ -117,12 +117,12 @@ class SearchedSteadyModel(AbstractSteadyModel):
         return found.inverse.neutral
 
 
-@executable()
+@executable(optimised=True)
 def _settle(
     model: SearchedSteadyModel, u: Input, w: Disturbance, start: State | None, near: bool
 ) -> Settled:
     def settle() -> Settled:
-        rate = with_wobble(model.plant.dynamics, u, w)
+        rate = with_perturbation(model.plant.dynamics, u, w)
         found, neutral = search(rate, model.guess, model.scale, start, near)
         origin = model.guess if start is None else start
         x, inverse = lax.cond(

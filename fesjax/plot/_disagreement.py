@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis import _equilibrium
-from ..simulation._record import Samples, require_single
+from ..simulation._record import Run, require_single
 from ._style import Labels, Size, finished, side_legend, stacked, time_label
 from ._trajectory import draw, draw_reference
 
@@ -12,7 +12,7 @@ _MOST_PANELS = 4
 
 
 def disagreement(
-    run: Samples, *, reference: bool = True, labels: Labels = None, size: Size = None
+    run: Run, *, reference: bool = True, labels: Labels = None, size: Size = None
 ) -> Figure:
     """Each player's multipliers under `DistributedForwardBackward`, and their spread.
 

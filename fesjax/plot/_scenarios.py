@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..analysis._equilibrium import reference
-from ..simulation._record import Record, require_single
+from ..simulation._record import SimulatedRun, require_single
 from ._style import (
     BLACK,
     GREEN,
@@ -23,7 +23,7 @@ from ._style import (
 from ._trajectory import draw, draw_reference, limits_over
 
 
-def supply_chain(run: Record, *, labels: Labels = None, size: Size = None) -> Figure:
+def supply_chain(run: SimulatedRun, *, labels: Labels = None, size: Size = None) -> Figure:
     """A run of `scenarios.supply_chain`: stocks and flows, prices, and the cap with its fee.
 
     `labels` and `size` are as in `trajectory`.
@@ -58,7 +58,9 @@ def supply_chain(run: Record, *, labels: Labels = None, size: Size = None) -> Fi
     return finished(figure, labels, size)
 
 
-def building(runs: Mapping[str, Record], *, labels: Labels = None, size: Size = None) -> Figure:
+def building(
+    runs: Mapping[str, SimulatedRun], *, labels: Labels = None, size: Size = None
+) -> Figure:
     """Runs of `scenarios.building` side by side, by their titles, with the comfort band shaded.
 
     `labels` and `size` are as in `trajectory`.

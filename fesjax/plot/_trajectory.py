@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._arguments.status import Status
-from .._compile.outlines import to_host
+from .._compile.signatures import to_host
 from ..analysis import _equilibrium
 from ..controllers._base import problem_of
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
-from ..simulation._record import Samples, require_single
+from ..simulation._record import Run, require_single
 from ._style import (
     BLACK,
     GREY,
@@ -36,7 +36,7 @@ _KINDS = {"y": "output", "u": "input", "w": "disturbance"}
 
 
 def trajectory(
-    run: Samples, *, reference: bool = True, labels: Labels = None, size: Size = None
+    run: Run, *, reference: bool = True, labels: Labels = None, size: Size = None
 ) -> Figure:
     """Outputs, inputs and disturbances, with their equilibria dashed and their limits dotted.
 
@@ -61,7 +61,7 @@ def trajectory(
     return finished(figure, labels, size)
 
 
-def comparison(runs: Mapping[str, Samples], *, labels: Labels = None, size: Size = None) -> Figure:
+def comparison(runs: Mapping[str, Run], *, labels: Labels = None, size: Size = None) -> Figure:
     """The outputs and inputs of several runs, one row each, by their titles.
 
     `labels` and `size` are as in `trajectory`.
@@ -93,13 +93,13 @@ class _Panel(NamedTuple):
     columns: list[int]
 
 
-def _panels(run: Samples, kinds: str) -> list[_Panel]:
+def _panels(run: Run, kinds: str) -> list[_Panel]:
     names = run.names
     return [_Panel(kind, group) for kind in kinds for group in by_unit(getattr(names, kind))]
 
 
 def _draw_panels(
-    run: Samples, panels: list[_Panel], axes: Sequence[Axes], reference: bool, size: Size
+    run: Run, panels: list[_Panel], axes: Sequence[Axes], reference: bool, size: Size
 ) -> None:
     best = _equilibrium.reference(run.loop, run.t) if reference and run.loop else None
     limits = dict(zip("uy", _limits_by_entry(run), strict=True))
@@ -118,7 +118,7 @@ def _draw_panels(
         side_legend(ax, size)
 
 
-def _limits_by_entry(run: Samples) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _limits_by_entry(run: Run) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """As `limits_over`, with a column for each signal. A band may be on some outputs only."""
     names, problem = run.names, problem_of(run.controller)
     penalty = program.penalty if problem and (program := program_of(problem)) else None
@@ -172,7 +172,7 @@ def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
                 ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)
 
 
-def limits_over(run: Samples) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def limits_over(run: Run) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """The bounds on u and on y, each with one row per sample."""
     problem = problem_of(run.controller)
     if problem is None:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from .._arguments.status import Status
 from ..grids._grid import Grid
 from ..grids._readings import voltage_name
-from ..simulation._record import Record, require_single
+from ..simulation._record import SimulatedRun, require_single
 from ._style import (
     BLACK,
     BLUE,
@@ -27,7 +27,7 @@ from ._style import (
 from ._trajectory import draw, limits_over
 
 
-def voltages(run: Record, grid: Grid, *, labels: Labels = None, size: Size = None) -> Figure:
+def voltages(run: SimulatedRun, grid: Grid, *, labels: Labels = None, size: Size = None) -> Figure:
     """The voltages over time with their band, their profile along the feeder, and the inputs.
 
     The profile is drawn at the sample with the highest voltage, and at the last. Any loadings get a

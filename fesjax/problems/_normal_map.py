@@ -28,16 +28,16 @@ _MAX_ITERATIONS, _PATIENCE = 200, 40
 Operator = Callable[[Vector, PyTree, Scalar], Vector]
 
 
-def wobbled(terms: Vector, wobble: Scalar) -> Vector:
-    return terms + wobble * terms * uneven(len(terms))
+def perturbed(terms: Vector, perturbation: Scalar) -> Vector:
+    return terms + perturbation * terms * uneven(len(terms))
 
 
 class Inclusion(NamedTuple):
     """0 ∈ G(z) + A(z).
 
     If G rests on a search, as for a steady state, `prepare(z)` does that search and `operator` gets
-    its result. The method then holds one copy of the search. `operator` also gets a `wobble`, by
-    which it may change its large inner terms relatively; their rounding then counts as no error.
+    its result. The method then holds one copy of the search. `operator` also gets a `perturbation`,
+    by which it may change its large inner terms relatively, so that their rounding is no error.
     `is_priced` says that all entries of G(z) z have one unit, as in a gradient.
     """
 

@@ -13,7 +13,7 @@ from .._arguments.status import Outcome, first_failure
 from .._numerics.linalg import matmul
 from .._numerics.structure import is_traced
 from .._numerics.types import Numbers, Vector
-from ..qp._program import Program
+from ..qp._program import QP
 from ..qp._solution import cold_start
 from ..qp._solve import solve_program
 from ..qp._solvers import ActiveSet
@@ -109,7 +109,7 @@ def _has_point(A: Any, b: Any, lower: Any, upper: Any) -> bool:
 
 def project_onto_rows(rows: Rows, point: Vector) -> Vector:
     values = matmul(rows.A, point)
-    program = Program(jnp.eye(len(point)), -point, *rows)
+    program = QP(jnp.eye(len(point)), -point, *rows)
     violated = (values > rows.upper).astype(jnp.int8) - (values < rows.lower).astype(jnp.int8)
     warm = cold_start(len(point), len(values))._replace(active=violated)
     return solve_program(ActiveSet().strategy, program, warm).x

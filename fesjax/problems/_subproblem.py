@@ -12,18 +12,18 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool
 
+from .._numerics.batching import one_by_one
 from .._numerics.linalg import matmul
 from .._numerics.scaling import or_else
-from .._numerics.solve import one_by_one
 from .._numerics.types import Gain, Input, Matrix, Output, Scalar, Vector
-from ..qp._program import Program
+from ..qp._program import QP
 from ..qp._softening import Softening
 from ._penalties import Hinges
 from ._sets import Rows
 
 
 class Subproblem(NamedTuple):
-    program: Program
+    program: QP
     output_rows: Matrix  # the last rows of the program, as functions of the next output
     essential: Bool[Array, " m"]  # the rows of the input set
     weights: Vector  # of each row when softened, per unit of softness; 0 if it stays hard
@@ -65,7 +65,7 @@ def subproblem(
     before = len(inputs.A) + len(slacks)
     weights = jnp.pad(1 / jnp.abs(outputs.A).max(axis=1).clip(min=1e-30), (before, 2 * len(slacks)))
     essential = jnp.asarray(np.arange(len(A)) < len(inputs.A))
-    return Subproblem(Program(Q, c, A, lower - now, upper - now), on_outputs, essential, weights)
+    return Subproblem(QP(Q, c, A, lower - now, upper - now), on_outputs, essential, weights)
 
 
 def made_convex(matrix: Matrix, units: Vector | None = None) -> Matrix:

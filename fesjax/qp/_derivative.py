@@ -14,7 +14,7 @@ from .._numerics.loops import select
 from .._numerics.solve import solve_with
 from .._numerics.types import Vector
 from ._face import Face
-from ._program import Dual, Primal, Program, Sides
+from ._program import QP, Dual, Primal, Sides
 from ._solution import QPSolution
 
 
@@ -26,19 +26,19 @@ class _Factors(NamedTuple):
     rows: Dual
 
 
-def _factorise(program: Program, sides: Sides) -> _Factors:
+def _factorise(program: QP, sides: Sides) -> _Factors:
     scaled, columns, rows = lax.stop_gradient(program).equilibrated()
     return _Factors(Face.of(scaled.Q, scaled.A, sides != 0), columns, rows)
 
 
-def differentiable(program: Program, found: QPSolution) -> QPSolution:
+def differentiable(program: QP, found: QPSolution) -> QPSolution:
     """`found` as a function of its program. A failed solve has derivative zero."""
     x, dual = _attach(program, found, None)
     return found._replace(x=x, dual=dual)
 
 
 @jax.jit
-def solve_on_face(program: Program, sides: Sides) -> tuple[Primal, Dual]:
+def solve_on_face(program: QP, sides: Sides) -> tuple[Primal, Dual]:
     """The solution and its multipliers, if `sides` are known to be the active set."""
     sides = program.known_sides(sides)
     factors = _factorise(program, sides)
@@ -46,7 +46,7 @@ def solve_on_face(program: Program, sides: Sides) -> tuple[Primal, Dual]:
 
 
 @jax.custom_jvp
-def _attach(program: Program, found: QPSolution, factors: _Factors | None) -> tuple[Primal, Dual]:
+def _attach(program: QP, found: QPSolution, factors: _Factors | None) -> tuple[Primal, Dual]:
     return found.x, found.dual
 
 
@@ -64,7 +64,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
 
 
 def _solve_kkt(
-    program: Program, factors: _Factors, force: Primal, gap: Dual, dense: bool = False
+    program: QP, factors: _Factors, force: Primal, gap: Dual, dense: bool = False
 ) -> tuple[Primal, Dual]:
     """The x and λ with Qx + Aᵀλ = force, and Ax = gap on the active rows.
 

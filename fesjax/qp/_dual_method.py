@@ -16,7 +16,7 @@ from .._numerics.linalg import largest, matmul
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.types import Count, Flag, StatusCode
 from ._face import Face, dependence_tolerance
-from ._program import Dual, Primal, Program, Sides, tolerance
+from ._program import QP, Dual, Primal, Sides, tolerance
 
 _FLOOR = 0.02
 
@@ -35,7 +35,7 @@ class _Search(NamedTuple):
 
 
 def dual_method(
-    program: Program, sides: Sides, max_iterations: Count
+    program: QP, sides: Sides, max_iterations: Count
 ) -> tuple[Primal, Dual, Sides, StatusCode]:
     """Solve an equilibrated program, given a guess of its active set."""
     bounds = jnp.concatenate([program.lower, program.upper])
@@ -66,7 +66,7 @@ def dual_method(
     return state.x, state.dual, state.sides, status
 
 
-def _iterate(original: Program, proximal: Primal, state: _Search) -> _Search:
+def _iterate(original: QP, proximal: Primal, state: _Search) -> _Search:
     weight = jnp.where(state.verifying, 0.0, proximal)
     program = original._replace(
         Q=original.Q + weight * jnp.eye(len(state.x)), c=original.c - weight * state.centre
@@ -83,7 +83,7 @@ def _iterate(original: Program, proximal: Primal, state: _Search) -> _Search:
 
 
 def _verify(
-    program: Program, face: Face, state: _Search, x: Primal, size: Primal, dual: Dual
+    program: QP, face: Face, state: _Search, x: Primal, size: Primal, dual: Dual
 ) -> _Search:
     dual = program.with_signs(dual, state.sides)
     # A violation too small for the pivot to act on must pass here, or the two would alternate.
@@ -95,7 +95,7 @@ def _verify(
     )
 
 
-def _is_endless_descent(program: Program, step: Primal) -> Flag:
+def _is_endless_descent(program: QP, step: Primal) -> Flag:
     ray, slack = step / largest(step), by_precision(1e-10, 1e-4)
     drift = matmul(program.A, ray)
     blocked = (drift > slack) & (program.upper < jnp.inf) | (drift < -slack) & (
@@ -105,9 +105,7 @@ def _is_endless_descent(program: Program, step: Primal) -> Flag:
     return flat & ~blocked.any() & (jnp.sum(program.c * ray) < -slack * largest(program.c))
 
 
-def _pivot(
-    program: Program, face: Face, state: _Search, x: Primal, size: Primal, dual: Dual
-) -> _Search:
+def _pivot(program: QP, face: Face, state: _Search, x: Primal, size: Primal, dual: Dual) -> _Search:
     """Drop a constraint that pulls, or else push the most violated one towards its bound."""
     sides, index = state.sides, jnp.arange(len(dual))
     droppable = (sides != 0) & (program.lower < program.upper)

@@ -13,7 +13,7 @@ from .._numerics.precision import by_precision
 from .._numerics.scaling import condition
 from .._numerics.solve import by_lu
 from .._numerics.types import Flag, Matrix
-from ._program import Dual, Primal, Program, Sides
+from ._program import QP, Dual, Primal, Sides
 
 _FREE, _CONJUGATED = -1, -2
 
@@ -107,7 +107,7 @@ class Face(NamedTuple):
         return jnp.where(self.active, carried, 0.0)
 
     def minimise(
-        self, program: Program, sides: Sides, start: Primal | None = None
+        self, program: QP, sides: Sides, start: Primal | None = None
     ) -> tuple[Primal, Primal, Dual]:
         """The minimiser that `start` leads to, the size of its terms, and its multipliers."""
         Q, c, A, *_ = program
@@ -126,7 +126,7 @@ class Face(NamedTuple):
         return x, jnp.abs(x) + jnp.minimum(terms, jnp.abs(x).max() + jnp.abs(bounds).max()), dual
 
 
-def minimise_by_lu(program: Program, sides: Sides) -> tuple[Primal, Primal, Dual, Flag]:
+def minimise_by_lu(program: QP, sides: Sides) -> tuple[Primal, Primal, Dual, Flag]:
     """As `Face.minimise`, for a convex program, and whether its KKT matrix is far from singular.
 
     That takes eight times the arithmetic, but no loop for a GPU's host to run.

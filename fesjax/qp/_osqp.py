@@ -10,7 +10,7 @@ from jax import lax
 
 from .._numerics.linalg import largest, matmul
 from .._numerics.types import Count
-from ._program import Dual, Primal, Program, Sides
+from ._program import QP, Dual, Primal, Sides
 
 
 @functools.cache
@@ -23,7 +23,7 @@ def _box_osqp() -> Any:
 
 
 def guess_sides(
-    program: Program, x: Primal, dual: Dual, sides: Sides, iterations: Count, tolerance: float
+    program: QP, x: Primal, dual: Dual, sides: Sides, iterations: Count, tolerance: float
 ) -> Sides:
     """The active set that OSQP's iterations reach from (x, dual) on an equilibrated program.
 

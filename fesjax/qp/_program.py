@@ -24,7 +24,7 @@ def tolerance() -> float:
     return by_precision(2e-13, 1e-5)
 
 
-class Program(NamedTuple):
+class QP(NamedTuple):
     """Minimise ½ xᵀQx + cᵀx subject to lower <= Ax <= upper."""
 
     Q: Float[Array, "n n"]
@@ -85,7 +85,7 @@ class Program(NamedTuple):
         free = or_else(jnp.sqrt(cost / curvature), or_else(cost / slope, np.inf))
         return or_else(jnp.minimum(width, free), 1.0)
 
-    def equilibrated(self) -> tuple["Program", Primal, Dual]:
+    def equilibrated(self) -> tuple["QP", Primal, Dual]:
         """The program in variables x / columns and multipliers λ / rows, by Ruiz's iteration.
 
         The factors are powers of two, so scaling rounds nothing.
@@ -106,7 +106,7 @@ class Program(NamedTuple):
 
         columns = power_of_two(lax.fori_loop(0, _RUIZ_PASSES, improve, natural))
         rows = power_of_two(inverse_root((A * columns).max(axis=1)) ** 2)
-        scaled = Program(
+        scaled = QP(
             self.Q * columns * columns[:, None],
             self.c * columns,
             self.A * columns * rows[:, None],

@@ -13,7 +13,7 @@ from .._kernel.call import in_kernel
 from .._numerics.types import Count, Flag, StatusCode
 from ._dual_method import dual_method
 from ._osqp import guess_sides
-from ._program import Dual, Primal, Program, Sides
+from ._program import QP, Dual, Primal, Sides
 from ._solution import QPSolution
 
 _SMALL = 45  # variables and rows, beyond which the kernel would refuse it
@@ -29,7 +29,7 @@ class Strategy(NamedTuple):
     max_iterations: int | None
 
 
-def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution:
+def search(strategy: Strategy, program: QP, warm: QPSolution) -> QPSolution:
     """For one program at a time on a CPU, where a small one's pivots are a kernel."""
     scaled, columns, rows = program.equilibrated()
     sides = program.known_sides(warm.active)
@@ -51,14 +51,14 @@ def search(strategy: Strategy, program: Program, warm: QPSolution) -> QPSolution
     return QPSolution(x, dual, sides * (status == Status.OK), status)
 
 
-def _pivoted(program: Program, sides: Sides, limit: Count) -> _Found:
+def _pivoted(program: QP, sides: Sides, limit: Count) -> _Found:
     pivots = functools.partial(dual_method, program, sides, limit)
     return in_kernel(pivots, is_part=True) if sum(program.A.shape) <= _SMALL else pivots()
 
 
 def _with_osqp(
     pivot: Callable[[Sides, Count], _Found],
-    program: Program,
+    program: QP,
     x: Primal,
     dual: Dual,
     sides: Sides,

@@ -18,7 +18,7 @@ from .._arguments.status import Status, as_code, succeeded
 from .._numerics.linalg import matmul
 from .._numerics.loops import select
 from .._numerics.types import Count, Flag
-from ._program import Dual, Primal, Program, Sides, tolerance
+from ._program import QP, Dual, Primal, Sides, tolerance
 from ._solution import QPSolution
 
 
@@ -36,7 +36,7 @@ def penalty_slopes(softening: Softening, segments: Sides) -> Dual:
     return segments * jnp.where(segments != 0, softening.weights, 0.0)
 
 
-def on_segments(program: Program, softening: Softening, segments: Sides) -> Program:
+def on_segments(program: QP, softening: Softening, segments: Sides) -> QP:
     """The penalised program, with each row kept below (-1), within (0) or above (+1) its bounds."""
     lower, upper = program.lower, program.upper
     return program._replace(
@@ -57,15 +57,15 @@ class _Trips(NamedTuple):
 
 
 def search_softly(
-    search: Callable[[Program, QPSolution], QPSolution],
-    program: Program,
+    search: Callable[[QP, QPSolution], QPSolution],
+    program: QP,
     warm: QPSolution,
     softening: Softening,
 ) -> tuple[QPSolution, Sides]:
     """The solution, and the segment of each row that it was found on."""
     (m, n), (weights, essential) = program.A.shape, softening
     soft = jnp.isfinite(weights)
-    nearest = Program(
+    nearest = QP(
         jnp.eye(n),
         jnp.zeros(n),
         jnp.where(essential[:, None], program.A, 0.0),
@@ -99,7 +99,7 @@ def search_softly(
     return last.solution._replace(x=x, status=as_code(status)), last.segments
 
 
-def uncrossed(program: Program, rows: Bool[Array, " m"]) -> Program:
+def uncrossed(program: QP, rows: Bool[Array, " m"]) -> QP:
     """Bounds that have crossed meet in the middle, where the larger violation is least."""
     crossed, middle = rows & (program.lower > program.upper), (program.lower + program.upper) / 2
     lower, upper = select(crossed, (middle, middle), (program.lower, program.upper))

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._arguments.status import Status, as_code
-from .._compile.devices import device_plan
 from .._compile.programs import executable
-from .._numerics.batching import only_where
+from .._numerics.batching import batches_lu, only_where
 from .._numerics.types import Flag
 from ._derivative import differentiable
 from ._face import Face, minimise_by_lu
-from ._program import Program, Sides
+from ._program import QP, Sides
 from ._search import Strategy, search
 from ._softening import Softening, on_segments, penalty_slopes, search_softly, uncrossed
 from ._solution import QPSolution, cold_start
@@ -21,7 +20,7 @@ from ._solution import QPSolution, cold_start
 
 def solve_program(
     strategy: Strategy,
-    program: Program,
+    program: QP,
     warm: QPSolution | None = None,
     softening: Softening | None = None,
     *,
@@ -38,16 +37,16 @@ def solve_program(
         return _solve(
             strategy, try_first and bool(warm), program, warm or cold_start(n, m), softening
         )
-    free = Program(program.Q, program.c, jnp.zeros((1, n)), -jnp.ones(1), jnp.ones(1))
+    free = QP(program.Q, program.c, jnp.zeros((1, n)), -jnp.ones(1), jnp.ones(1))
     x, dual, active, status = _solve(strategy, True, free, cold_start(n, 1), None)
     return QPSolution(x, dual[:0], active[:0], status)
 
 
-@executable()
+@executable(optimised=True)
 def _solve(
     strategy: Strategy,
     try_first: bool,
-    program: Program,
+    program: QP,
     warm: QPSolution,
     softening: Softening | None,
 ) -> QPSolution:
@@ -65,10 +64,10 @@ def _solve(
     return solution._replace(dual=solution.dual + penalty_slopes(softening, segments))
 
 
-def _try_warm_start(program: Program, warm: QPSolution) -> tuple[Flag, QPSolution]:
+def _try_warm_start(program: QP, warm: QPSolution) -> tuple[Flag, QPSolution]:
     # The barrier keeps XLA from spending seconds on folding a large batch of cold starts.
     sides = lax.optimization_barrier(program.known_sides(warm.active))
-    if not device_plan().for_cpu:
+    if batches_lu():
         x, size, dual, is_regular = minimise_by_lu(program, sides)
     else:
         face = Face.of(program.Q, program.A, sides != 0)
@@ -81,7 +80,7 @@ def _try_warm_start(program: Program, warm: QPSolution) -> tuple[Flag, QPSolutio
 
 @functools.partial(jax.jit, static_argnums=0)
 def _search(
-    strategy: Strategy, arguments: tuple[Program, QPSolution, Softening | None]
+    strategy: Strategy, arguments: tuple[QP, QPSolution, Softening | None]
 ) -> tuple[QPSolution, Sides | None]:
     program, warm, softening = arguments
     once = functools.partial(search, strategy)

@@ -16,7 +16,7 @@ from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced
 from .._numerics.types import Matrix, Numbers
 from ._face import Face
-from ._program import Program
+from ._program import QP
 from ._search import Strategy
 from ._solution import QPSolution, cold_start
 from ._solve import solve_program
@@ -70,7 +70,7 @@ class AbstractQPSolver(Part):
         checked = first_failure(
             finite(Q=Q, c=c, A=A), not_nan(lower=lower, upper=upper), semidefinite("Q", Q)
         )
-        program = Program((Q + Q.T) / 2, c, A, lower, upper)
+        program = QP((Q + Q.T) / 2, c, A, lower, upper)
         x, dual, active, status = solve_program(self.strategy, program, warm)
         if checked is not Status.OK:
             x, dual = (jnp.where(checked == Status.OK, part, jnp.nan) for part in (x, dual))

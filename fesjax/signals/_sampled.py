@@ -21,7 +21,7 @@ from .._arguments.convert import (
     common_shape,
 )
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.outlines import with_fields
+from .._compile.signatures import with_fields
 from .._numerics.precision import just_after
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Count, Numbers, Scalar, Time, Vector

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_array
-from .._compile.moments import calling, current
-from .._compile.outlines import with_fields
+from .._compile.scopes import calling, current
+from .._compile.signatures import with_fields
 from .._numerics.precision import float_type, just_after
 from .._numerics.structure import namespace
 from .._numerics.types import Numbers

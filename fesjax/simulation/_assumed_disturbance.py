@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
 from .._compile.programs import executable
 from .._numerics.degrees import degree_of
@@ -59,7 +58,7 @@ def check_assumed_disturbance(
         )
 
 
-@executable(Effort.LEAST)
+@executable()
 def _compare(
     model: ModelSensitivity,
     problem: AbstractProblem,

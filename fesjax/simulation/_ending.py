@@ -8,8 +8,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.devices import Effort
-from .._compile.programs import by_outline, executable
+from .._compile.programs import by_signature, executable
 from .._numerics.linalg import largest, matvec, total, value_and_jacobian
 from .._numerics.loops import rows_of, select, undifferentiated
 from .._numerics.precision import by_precision, epsilon, float_type
@@ -29,7 +28,7 @@ from ._period import Signals
 _FEWEST_STEPS, _PIECE = 16, 512
 
 
-class Limits(NamedTuple):
+class FinalLimits(NamedTuple):
     """Those on u are a game's shared ones, since no projection keeps them."""
 
     on_y: AbstractSet | None
@@ -47,7 +46,7 @@ class Limits(NamedTuple):
         )
 
 
-def limits_at_rest(controller: AbstractController) -> Limits | None:
+def limits_at_rest(controller: AbstractController) -> FinalLimits | None:
     """Those that its problem says must hold. A penalty's band may be left at a price.
 
     A governor has its own status, and keeps its margin from those limits.
@@ -55,12 +54,12 @@ def limits_at_rest(controller: AbstractController) -> Limits | None:
     if (problem := problem_of(controller)) is None or predictors_in(controller):
         return None
     if game := game_of(problem):
-        return Limits(game.outputs, game.coupling) if count_shared(game) else None
+        return FinalLimits(game.outputs, game.coupling) if count_shared(game) else None
     program = program_of(problem)
-    return Limits(program.outputs, None) if program and program.outputs else None
+    return FinalLimits(program.outputs, None) if program and program.outputs else None
 
 
-class _Standing(NamedTuple):
+class _Violation(NamedTuple):
     """The least and the most by which the limits were broken in a run's last three quarters."""
 
     least: Vector
@@ -68,13 +67,13 @@ class _Standing(NamedTuple):
     size: Scalar  # that y has had
 
     @classmethod
-    def first(cls, y: Output) -> "_Standing":
+    def first(cls, y: Output) -> "_Violation":
         return cls(jnp.full(3, jnp.inf), jnp.zeros(3), largest(y))
 
-    def after(self, excess: Scalar, k: Count, steps: Count) -> "_Standing":
+    def after(self, excess: Scalar, k: Count, steps: Count) -> "_Violation":
         back, quarter = np.arange(3, dtype=np.int32), steps // 4
         counts = (back * quarter <= steps - k) & (steps - k <= (back + 1) * quarter)
-        return _Standing(
+        return _Violation(
             jnp.where(counts, jnp.minimum(self.least, excess), self.least),
             jnp.where(counts, jnp.maximum(self.most, excess), self.most),
             jnp.maximum(self.size, excess),
@@ -92,7 +91,7 @@ class _Standing(NamedTuple):
 class Watch(NamedTuple):
     """What `Ending` carries along a run."""
 
-    standing: _Standing | None
+    violation: _Violation | None
     span: tuple[Output, Output] | None  # the range of y
 
 
@@ -109,14 +108,14 @@ class Ending:
     def first(self, y: Output) -> Watch:
         y = lax.stop_gradient(y)
         return Watch(
-            _Standing.first(y) if self.limits else None, (y, y) if self.may_stall else None
+            _Violation.first(y) if self.limits else None, (y, y) if self.may_stall else None
         )
 
     def after(self, watch: Watch, sample: Signals, k: Count, steps: Count) -> Watch:
-        (standing, span), (t, _, y, u, _) = watch, lax.stop_gradient(sample)
-        if standing and self.limits:
-            standing = standing.after(lax.stop_gradient(self.limits.excess(t, y, u)), k, steps)
-        return Watch(standing, span and (jnp.minimum(span[0], y), jnp.maximum(span[1], y)))
+        (violation, span), (t, _, y, u, _) = watch, lax.stop_gradient(sample)
+        if violation and self.limits:
+            violation = violation.after(lax.stop_gradient(self.limits.excess(t, y, u)), k, steps)
+        return Watch(violation, span and (jnp.minimum(span[0], y), jnp.maximum(span[1], y)))
 
     def status(self, watch: Watch, last: Signals, z: PyTree, steps: Count) -> Outcome:
         """`z` is the controller's last state, or None if that is not at hand."""
@@ -124,8 +123,8 @@ class Ending:
         if watch.span and z is not None:
             is_stalled = undifferentiated(self._is_stalled, last, z, watch.span[1] - watch.span[0])
             stalled = fail_if(is_stalled, Status.LOST_IN_ROUNDING)
-        if watch.standing:
-            is_outside = watch.standing.is_outside(last.y, last.u, self.is_calm)
+        if watch.violation:
+            is_outside = watch.violation.is_outside(last.y, last.u, self.is_calm)
             outside = fail_if(is_outside & (steps >= _FEWEST_STEPS), Status.OUTSIDE_LIMITS)
             if z is not None:
                 outside = unless_softened(outside, status_in_loop(self.controller, z))
@@ -193,12 +192,12 @@ def check_ending(ending: Ending, rows: Signals, z: PyTree) -> Outcome:
     return status
 
 
-@by_outline
+@by_signature
 def _blank_watch(controller: AbstractController, y: Output) -> Watch:
     return Ending(controller, False).first(y)
 
 
-@executable(Effort.LEAST)
+@executable()
 def _over_piece(
     controller: AbstractController,
     calm: bool,

@@ -8,12 +8,12 @@ import numpy as np
 
 from .._arguments.checks import require
 from .._arguments.status import Outcome, Status, as_code, first_failure
-from .._compile.devices import Effort
 from .._compile.programs import executable
+from .._numerics.batching import one_by_one
 from .._numerics.linalg import matmul
 from .._numerics.precision import by_precision
 from .._numerics.scaling import balanced_inverse, or_else
-from .._numerics.solve import inverse_and_sign, one_by_one
+from .._numerics.solve import inverse_and_sign
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Flag, Input
 from ..plants._base import AbstractPlant
@@ -73,6 +73,6 @@ def check_gain(given: AbstractPlant, problem: AbstractProblem | None, u0: Input)
     return as_code(first_failure(nonzero, regular))
 
 
-@executable(Effort.LEAST)
+@executable()
 def _has_curvature(program: NLP, u: Input, ny: int) -> Flag:
     return jnp.any(jax.hessian(lambda u: smooth_cost(program.at(0.0), jnp.zeros(ny), u))(u) != 0)

@@ -14,7 +14,6 @@ from ..signals._base import signals_in
 from ._loop import ClosedLoop
 
 MAX_STEPS = 2**31 - 2  # the counters have 32 bits
-LONG_RUN = 20_000  # periods, beyond which optimised code repays its compilation
 
 
 def as_horizon(steps: int | None, duration: Numbers) -> tuple[Any, Any]:

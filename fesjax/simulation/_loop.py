@@ -21,9 +21,8 @@ from .._arguments.paths import (
     with_values,
 )
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.devices import Effort
-from .._compile.outlines import to_host, with_fields
 from .._compile.programs import executable
+from .._compile.signatures import to_host, with_fields
 from .._compile.watching import is_library
 from .._numerics.precision import float_type, require_chosen_precision
 from .._numerics.types import Input, Numbers, Scalar, State
@@ -39,10 +38,16 @@ from ..plants._base import AbstractPlant, or_nominal
 from ..signals._base import AbstractSignal, Constant, as_signal, require_known_jumps
 from ..signals._timebase import aligned, keep_time
 from ._assumed_disturbance import check_assumed_disturbance
+from ._capacity import (
+    check_delay,
+    check_rows,
+    needed_history,
+    needed_rows,
+    resized,
+    row_limit,
+)
 from ._gain import check_gain
-from ._history import check_delay, needed_history, with_history
 from ._multiples import check_multiples
-from ._rows import check_rows, needed_rows, row_limit, with_rows
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive
 from .integrators._exponential import Exponential
@@ -164,10 +169,10 @@ class ClosedLoop(Checked):
         if has_changed((loop.disturbance, loop.controller), (self.disturbance, self.controller)):
             check_assumed_disturbance(loop.controller, loop.disturbance, loop.u0, loop.tau)
         if has_changed((loop.tau, loop.controller), (self.tau, self.controller)):
-            loop = with_rows(loop, needed_rows(loop, row_limit(loop)))
+            loop = resized(loop, rows=needed_rows(loop, row_limit(loop)))
         if not has_changed(_dead_time_parts(loop), _dead_time_parts(self)):
             return loop
-        return with_history(loop, needed_history(loop, loop.max_delay_periods + 1))
+        return resized(loop, history=needed_history(loop, loop.max_delay_periods + 1))
 
 
 @derived_again.register
@@ -311,6 +316,6 @@ def may_skip_rare_paths(loop: ClosedLoop, taus: Numbers = None) -> bool:
     return bool(np.allclose(periods, np.round(periods), rtol=1e-6, atol=0))
 
 
-@executable(Effort.LEAST)
+@executable()
 def _first_jump(disturbance: AbstractSignal) -> Scalar:
     return disturbance.next_jump(jnp.zeros(()))

@@ -9,8 +9,8 @@ from .._numerics.expm import POWER_BITS
 from .._numerics.precision import by_precision
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Flag, Numbers, Scalar
+from ._capacity import SizedLoop
 from ._delay import channels_of
-from ._history import DelayedLoop
 
 MOST_TICKS = 2**POWER_BITS - 1  # in a period
 
@@ -33,7 +33,7 @@ def is_multiple(time: Numbers, dt: Scalar) -> Flag:
 
 
 @np.errstate(all="ignore")  # other checks name a bad number
-def check_multiples(loop: DelayedLoop) -> Outcome:
+def check_multiples(loop: SizedLoop) -> Outcome:
     if (dt := loop.plant.sample_time()) is None:
         return Status.OK
     channels = channels_of(loop.plant, loop.delay)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, as_code, first_failure
-from .._compile.programs import by_outline
+from .._compile.programs import by_signature
 from .._numerics.loops import strongly_typed
 from .._numerics.types import Count, Disturbance, Input, Matrix, Output, Scalar, State, StatusCode
 from ..controllers._base import status_in_loop
 from ..controllers._predicting import Setting, Truth, at_period, predictors_in
 from ..controllers._sensitivity import prepared
 from ..signals._range import widened
+from ._capacity import check_history
 from ._delay import Past, channels_of, shifted
-from ._history import check_history
 from ._loop import ClosedLoop
 from ._motion import Motion, disturbance_at, solution_at
 
@@ -115,7 +115,7 @@ class PeriodMap(Observer):
         return self(state, self.time(k), self.time(k + 1))
 
 
-@by_outline
+@by_signature
 def blank_state(loop: ClosedLoop) -> LoopState:
     """Zeros in the shapes of the first state."""
     return Observer(loop).start()

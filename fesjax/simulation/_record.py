@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _DIMENSIONS = {"x": "state", "y": "output", "u": "input", "w": "disturbance"}
 
 
-class Samples(Protocol):
+class Run(Protocol):
     """The samples of a run, be it simulated or live. A live one has no `loop`."""
 
     t: Float[Array, " rows"]
@@ -40,14 +40,14 @@ class Samples(Protocol):
     def loop(self) -> ClosedLoop | None: ...
 
 
-class Record(Samples, Protocol):
+class SimulatedRun(Run, Protocol):
     """Those of a simulated run, as a `Trajectory` holds them."""
 
     @property
     def loop(self) -> ClosedLoop: ...
 
 
-def require_single(run: Samples) -> None:
+def require_single(run: Run) -> None:
     if run.t.ndim != 1:
         raise ValueError(
             f"This is a batch of trajectories, of shape {run.t.shape[:-1]}. "
@@ -55,7 +55,7 @@ def require_single(run: Samples) -> None:
         )
 
 
-def as_dataset(run: Samples, tau: float) -> "xr.Dataset":
+def as_dataset(run: Run, tau: float) -> "xr.Dataset":
     import xarray as xr
 
     names = run.names

@@ -11,23 +11,22 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_count
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure, succeeded
-from .._compile.devices import Effort
 from .._compile.jax_internals import at_top_level
-from .._compile.moments import moment
-from .._compile.outlines import to_device, to_host
-from .._compile.programs import Executable, executable
+from .._compile.programs import executable
+from .._compile.scopes import call_scope
+from .._compile.signatures import to_device, to_host
 from .._kernel.call import in_kernel
-from .._numerics.loops import joined, recorded, rows_of, select
+from .._numerics.loops import joined, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ._capacity import sized
+from ._driver import run_periods
 from ._ending import check_ending, ending_of
-from ._history import with_history
-from ._horizon import LONG_RUN, check_horizon, known_steps
+from ._horizon import check_horizon, known_steps
 from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
 from ._motion import Motion, disturbance_at
 from ._period import LoopState, PeriodMap, Signals, blank_state
-from ._rows import with_rows
 from ._trajectory import Trajectory
 
 MAX_TRAJECTORY_BYTES = 4 * 2**30
@@ -42,7 +41,7 @@ class _Rows(NamedTuple):
     between: Signals | None
 
 
-@moment()
+@call_scope()
 def simulate(
     loop: ClosedLoop, steps: int | None = None, *, duration: Numbers = None, substeps: int = 1
 ) -> Trajectory:
@@ -61,7 +60,7 @@ def simulate(
     >>> run.y.shape, round(float(run.y[-1, 0]), 6), fes.Status(run.status).name
     ((41, 1), 1.0, 'OK')
     """
-    checked, loop = check_loop(loop), with_rows(with_history(loop))
+    checked, loop = check_loop(loop), sized(loop)
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
     _check_size(loop, steps, substeps)
     status = as_code(first_failure(checked, check_horizon(loop, steps)))
@@ -164,7 +163,9 @@ def _run(
 ) -> tuple[_Rows, StatusCode]:
     stepper = _Stepper(loop, substeps)
     start = stepper.period.start()
-    final, (later, refined) = lax.scan(stepper.step, start, jnp.arange(steps, dtype=jnp.int32))
+    final, (later, refined) = run_periods(
+        stepper.step, start, steps, keeps_rows=True, differentiable=True
+    )
     first = stepper.row(start, jnp.int32(0))
     return _assemble(loop, first, later, refined, first_failure(status, final.status))
 
@@ -175,7 +176,7 @@ def _run_in_pieces(
     # Each piece discretises the plant again, which a large one must spread over many rows.
     least, most = (size // _row_bytes(loop, substeps) for size in _PIECE_BYTES)
     capacity = max(least, min(32 * loop.plant.nx, most), 1)
-    advance = _LONG_RUN if steps * substeps > LONG_RUN else _SHORT_RUN
+    advance = _advance.for_steps(steps * substeps)
     state, pieces = blank_state(loop), []
     for done in range(0, steps, capacity):
         count = min(capacity, steps - done)
@@ -189,6 +190,7 @@ def _run_in_pieces(
     )
 
 
+@executable()
 def _advance(
     loop: ClosedLoop, state: LoopState, span: Numbers, capacity: int, substeps: int
 ) -> tuple[LoopState, _Rows, tuple[_Rows, Array | None]]:
@@ -203,8 +205,5 @@ def _advance(
         return in_kernel(lambda: stepper.step(state, done + k))
 
     start, first = in_kernel(started)
-    last, rows = recorded(step, start, count, capacity)
+    last, rows = run_periods(step, start, count, limit=capacity, keeps_rows=True)
     return last, first, rows
-
-
-_SHORT_RUN, _LONG_RUN = Executable(_advance, Effort.LEAST), Executable(_advance, Effort.SOME)

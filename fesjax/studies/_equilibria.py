@@ -8,8 +8,8 @@ from jax import lax
 
 from .._arguments.status import Status
 from .._compile.jax_internals import at_top_level
-from .._compile.outlines import with_fields
 from .._compile.programs import Executable
+from .._compile.signatures import with_fields
 from .._numerics.loops import rows_of
 from .._numerics.types import Scalar
 from ..analysis._equilibrium import find_later, is_exact_at
@@ -83,9 +83,9 @@ def look_for_solutions(
         is_shared = needs.linearisation and not moving and not needs.exact
         exact = is_exact_at(loop, None, 0.0) if is_shared else needs.exact
         for as_controlled in kinds:
-            posed = equilibrium_problem(loop, as_controlled=as_controlled, exact=exact)
-            searches.append(look_for_others(posed))
-            if as_controlled and posed.sensitivity is None and posed.controller is None:
+            conditions = equilibrium_problem(loop, as_controlled=as_controlled, exact=exact)
+            searches.append(look_for_others(conditions))
+            if as_controlled and conditions.sensitivity is None and conditions.controller is None:
                 break  # it rests at the optimum
 
     def wait() -> Study:

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._compile.devices import Effort
 from .._compile.programs import executable
 from .._numerics.types import Scalar
-from ..simulation._history import delay_periods, history_for
+from ..simulation._capacity import delay_periods, exact_rows, history_for, row_limit, rows_for
 from ..simulation._loop import ClosedLoop
-from ..simulation._rows import exact_rows, row_limit, rows_for
 from ._target import Point, Target
 
 _POINTS_AT_ONCE = 4096
@@ -71,6 +69,6 @@ def _largest(
     return largest
 
 
-@executable(Effort.LEAST)
+@executable()
 def _largest_at(measure: Callable[[ClosedLoop], Scalar], target: Target, points: Point) -> Scalar:
     return jax.vmap(lambda values: measure(target.build(values)))(points).max()

@@ -14,7 +14,7 @@ from .._arguments.checks import modules_in
 from .._arguments.convert import unknown_name
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import Place, filled, locate, numbers_in
-from .._compile.programs import by_outline
+from .._compile.programs import by_signature
 from .._compile.watching import is_library
 from ..analysis._equilibrium_problem import has_exact_sensitivity
 from ..simulation._assumed_disturbance import check_assumed_disturbance, guessing_model
@@ -135,7 +135,7 @@ def _try_a_period(target: Target, first: Point) -> None:
         _period(target, first)
 
 
-@by_outline
+@by_signature
 def _period(target: Target, first: Point) -> None:
     period = PeriodMap(target.base(first))
     period.advance(period.start(), jnp.int32(0))

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from .._compile.moments import moment
+from .._compile.scopes import call_scope
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # a notebook then gets a bar of text
@@ -39,7 +39,7 @@ def progress_line(
                 bar.set_description_str("")
             bar.update(count)
 
-        with moment() as now, now.having(on_compile=compiling):
+        with call_scope() as now, now.having(on_compile=compiling):
             yield advance
 
 

@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from .._compile.outlines import to_host
-from .._compile.programs import by_outline
+from .._compile.programs import by_signature
+from .._compile.signatures import to_host
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
-from ..analysis._finder import Rest
+from ..analysis._finder import EquilibriumResult
 from ..analysis._linearisation import (
     OF_LINEARISATION,
     Radii,
@@ -47,7 +47,7 @@ Results = tuple[dict[str, Array], StatusCode]
 class SharedEquilibrium(NamedTuple):
     """What the points of a study share if they differ only in τ and gains."""
 
-    reference: Rest | None
+    reference: EquilibriumResult | None
     linearisation: Linearisation | None
 
 
@@ -209,7 +209,7 @@ def as_study(
     )
 
 
-@by_outline
+@by_signature
 def _traits(
     target: Target, example: Point, metrics: dict[str, AbstractMetric], by_radius: bool
 ) -> tuple[bool, bool, bool]:

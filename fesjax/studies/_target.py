@@ -15,20 +15,18 @@ from jaxtyping import PyTree
 from .._arguments.functions import traceable
 from .._arguments.paths import filled, with_values
 from .._arguments.status import Outcome
-from .._compile.devices import Effort
-from .._compile.functions import at_this_moment
+from .._compile.functions import freshly_traced
 from .._compile.lifting import Lifted
-from .._compile.moments import moment
-from .._compile.outlines import split
 from .._compile.programs import executable
+from .._compile.scopes import call_scope
+from .._compile.signatures import split
 from .._compile.traces import Trace
 from .._compile.watching import record_unknown
 from .._numerics.structure import inputs_in_use, is_traced
 from .._numerics.types import Numbers
 from ..analysis._equilibrium_problem import has_exact_sensitivity
-from ..simulation._history import with_history
+from ..simulation._capacity import resized
 from ..simulation._loop import ClosedLoop, check_loop
-from ..simulation._rows import with_rows
 
 # A value for each name that varies.
 Point: TypeAlias = Mapping[str, Numbers]
@@ -59,8 +57,8 @@ class Target(eqx.Module):
     def build(self, values: Point) -> ClosedLoop:
         paths = {name: value for name, value in values.items() if name not in self.keywords}
         loop = with_values(self.base(values), paths)
-        loop = with_rows(loop, self.rows) if self.rows else loop
-        return with_history(loop, self.history) if self.history else loop
+        loop = resized(loop, rows=self.rows) if self.rows else loop
+        return resized(loop, history=self.history) if self.history else loop
 
     def member(self, example: Point) -> ClosedLoop:
         """The loop at the example's keywords, as numbers. Nothing is changed at the paths."""
@@ -81,7 +79,7 @@ class Target(eqx.Module):
         arguments = {name: values[name] for name in self.keywords}
         if self.builder:
             record_unknown()
-            return at_this_moment(build_with(self.builder, arguments))
+            return freshly_traced(build_with(self.builder, arguments))
         return self._combined(operator.call, arguments)
 
     def _combined(self, call: Callable[..., PyTree], arguments: Point) -> ClosedLoop:
@@ -90,12 +88,12 @@ class Target(eqx.Module):
         return eqx.combine(self.loop, call(self.trace, self.numbers, jax.tree.leaves(arguments)))
 
 
-@executable(Effort.LEAST)
+@executable()
 def evaluated(trace: Trace, numbers: Lifted, arrays: Sequence[Numbers]) -> PyTree:
     return trace(numbers, arrays)
 
 
-@executable(Effort.LEAST)
+@executable()
 def _called(target: Target, arguments: Point) -> ClosedLoop:
     return target.base(arguments)
 
@@ -119,12 +117,12 @@ def trace_builder(
     def reached_leaves(**values: Numbers) -> PyTree:
         loop = filled(build_with(builder, values), paths)
         check_loop(loop)  # which raises for the known numbers
-        found["is_exact"], loop = has_exact_sensitivity(loop), at_this_moment(loop)
+        found["is_exact"], loop = has_exact_sensitivity(loop), freshly_traced(loop)
         found["positions"] = np.flatnonzero([is_traced(leaf) for leaf in jax.tree.leaves(loop)])
         reached, found["loop"] = eqx.partition(loop, is_traced)
         return reached
 
-    with moment() as now:
+    with call_scope() as now:
         trace = Trace(now, reached_leaves, split(((), arguments))[1])
     if not trace.description.is_complete:
         return called
@@ -141,7 +139,7 @@ def trace_builder(
 def build_with(builder: Callable[..., ClosedLoop], arguments: Point) -> ClosedLoop:
     name = getattr(builder, "__name__", "target")
     what = f"With {', '.join(arguments)} varied, the function {name}"
-    with moment() as now, now.user_code(), traceable(what):
+    with call_scope() as now, now.user_code(), traceable(what):
         loop = builder(**arguments)
     if not isinstance(loop, ClosedLoop):
         raise TypeError(f"{name} must return a ClosedLoop, but returns {loop!r:.80}.")

@@ -16,8 +16,8 @@ from jaxtyping import Array
 from .. import __version__, _configure
 from .._arguments.extras import import_extra
 from .._compile.devices import device_plan, planning_for, using
-from .._compile.moments import Moment, moment
-from .._compile.outlines import split, to_host
+from .._compile.scopes import CallScope, call_scope
+from .._compile.signatures import split, to_host
 from .._warn import warn
 from ..studies._progress import tell
 from ._blocks import Block, BlockRunner, Values
@@ -31,7 +31,7 @@ _KEPT_RUNNERS = 4
 _SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
 # On a worker: the runners of the latest sweeps, each with the moment at which it was checked.
-_runners: dict[str, tuple[BlockRunner, Moment]] = {}
+_runners: dict[str, tuple[BlockRunner, CallScope]] = {}
 _lock = threading.Lock()
 
 
@@ -83,7 +83,7 @@ def _compute(
             if token not in _runners:
                 if len(_runners) >= _KEPT_RUNNERS:
                     del _runners[next(iter(_runners))]
-                with moment() as now:
+                with call_scope() as now:
                     _runners[token] = _runner_for(*pickle.loads(recipe)), now
             runner, now = _runners[token]
         # A copy, since the worker's threads each record the programs that they trace.
@@ -94,9 +94,9 @@ def _compute(
 def _runner_for(arguments: tuple, block: Shape, numbers: list[Array], expected: str) -> BlockRunner:
     """The user's code is traced again here, where its modules may hold other values."""
     plan = Plan(*arguments)
-    arrays, outline = split(plan.study)
+    arrays, signature = split(plan.study)
     if [array.shape for array in arrays] == [array.shape for array in numbers]:
-        plan.study = outline.filled(numbers)
+        plan.study = signature.filled(numbers)
     if _digest(plan) != expected:
         raise ValueError(
             "On a worker of the cluster, the model is not what it is in this process. A module "

@@ -13,7 +13,7 @@ from .._arguments.paths import numbers_in
 from .._compile.devices import device_plan
 from .._compile.digests import describe_program, digest
 from .._compile.functions import traces_in
-from .._compile.outlines import split
+from .._compile.signatures import split
 from ..studies._equilibria import at_one_point
 from ..studies._study import ForHost
 from ._plan import Plan

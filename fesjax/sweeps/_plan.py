@@ -12,7 +12,7 @@ from jax.extend import core
 from .._arguments.convert import as_count
 from .._arguments.status import Status
 from .._compile.devices import device_plan
-from .._compile.functions import at_this_moment
+from .._compile.functions import freshly_traced
 from .._compile.jax_internals import opened
 from .._kernel.call import choices
 from .._numerics.precision import float_type
@@ -90,7 +90,7 @@ class Plan:
         study = as_study(family._replace(target=built), self.example, steps, duration, self.metrics)
         self.most_steps = int(self._most_steps(study, family))
         study = dataclasses.replace(study, is_long=is_long(self.most_steps), differentiable=False)
-        self.given, self.study = target, at_this_moment(study)
+        self.given, self.study = target, freshly_traced(study)
         is_cheap = [self.dependencies.flow.isdisjoint(axis) for axis in self.values]
         self.order = tuple(sorted(range(len(self.axes)), key=is_cheap.__getitem__))
         self._trace: core.Jaxpr | None = None  # of the first stage, once a runner has one

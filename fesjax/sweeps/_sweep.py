@@ -10,8 +10,8 @@ import jax
 
 from .._arguments.convert import as_choice
 from .._compile.devices import ENGINES, using
-from .._compile.moments import moment
 from .._compile.programs import import_quickly
+from .._compile.scopes import call_scope
 from .._numerics.types import Numbers
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @calling_builder_if_needed
-@moment()
+@call_scope()
 def sweep(
     target: ClosedLoop | Callable[..., ClosedLoop],
     axes: Mapping[Any, Any],

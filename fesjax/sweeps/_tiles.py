@@ -9,10 +9,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from .._compile.devices import Effort, device_plan
+from .._compile.devices import device_plan
 from .._compile.jax_internals import opened
-from .._compile.outlines import TILES
 from .._compile.programs import executable
+from .._compile.signatures import TILES
 from .._kernel.call import in_kernel
 from .._numerics.linalg import at
 from .._numerics.loops import recorded, rows_of
@@ -32,7 +32,27 @@ def all_devices() -> Mesh:
     return Mesh(np.array(jax.local_devices()), (TILES,))
 
 
-@executable(Effort.SOME)
+def on_tile(
+    study: Study, stage: str, moving: tuple[bool, ...], tile: Tiles, equilibrium: PyTree
+) -> PyTree:
+    """One stage on one tile, by a `vmap` for each axis. `moving` axes move the equilibrium."""
+
+    def at_point(values: dict[str, Array], known: PyTree) -> PyTree:
+        if known is None:
+            return in_kernel(lambda: equilibrium_at(study, values))
+        return study(stage, values, known)
+
+    batched, first = at_point, dict[str, Array]()
+    for axis, moves in reversed(list(zip(tile, moving, strict=True))):
+        if equilibrium is None and not moves:
+            first |= rows_of(axis, 0)
+        else:
+            along = {name: 0 if name in axis else None for other in tile for name in other}
+            batched = jax.vmap(batched, (along, 0 if moves else None))
+    return batched({name: v for axis in tile for name, v in axis.items()} | first, equilibrium)
+
+
+@executable(optimised=True)
 def run_tiles(
     study: Study,
     stage: str,
@@ -41,7 +61,7 @@ def run_tiles(
     counts: Int[Array | np.ndarray, " devices"],
     equilibrium: SharedEquilibrium | None,
 ) -> PyTree:
-    """One stage on the first `counts` tiles of each device.
+    """`on_tile` for the first `counts` tiles of each device.
 
     `tiles` holds each axis's values, of shape (tiles, points along the axis, ...). If any axis is
     `moving`, the equilibrium has a dimension for the tiles and one for each such axis.
@@ -50,24 +70,10 @@ def run_tiles(
     arrays, others = eqx.partition(study, eqx.is_array)
 
     def on_device(arrays: PyTree, tiles: Tiles, counts: Array, equilibrium: PyTree) -> PyTree:
-        study = eqx.combine(arrays, others)
-
-        def over(depth: int, tile: Tiles, values: dict[str, Array], known: PyTree) -> PyTree:
-            if depth == len(tile):
-                if known is None:
-                    return in_kernel(lambda: equilibrium_at(study, values))
-                return study(stage, values, known)
-
-            def inner(along: dict[str, Array], known: PyTree) -> PyTree:
-                return over(depth + 1, tile, values | along, known)
-
-            if known is None and not moving[depth]:
-                return inner(rows_of(tile[depth], 0), None)
-            return jax.vmap(inner, (0, 0 if moving[depth] else None))(tile[depth], known)
-
         def compute(_: None, k: Count) -> tuple[None, PyTree]:
             pick = functools.partial(jax.tree.map, lambda rows: at(rows, k))
-            return None, over(0, pick(tiles), {}, pick(equilibrium) if any(moving) else equilibrium)
+            known = pick(equilibrium) if any(moving) else equilibrium
+            return None, on_tile(eqx.combine(arrays, others), stage, moving, pick(tiles), known)
 
         if (capacity := device_plan().tiles_per_call) == 1:
             return rows_of(compute(None, jnp.int32(0))[1], None)

@@ -8,23 +8,21 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._compile.devices import Effort
-from .._compile.functions import at_this_moment
-from .._compile.outlines import split, to_host, with_fields
-from .._compile.programs import Executable, by_outline, executable, import_quickly
+from .._compile.functions import freshly_traced
+from .._compile.programs import Executable, by_signature, executable, import_quickly
+from .._compile.signatures import split, to_host, with_fields
 from .._numerics.loops import ReverseOnly, select
 from .._numerics.types import Matrix, Numbers, Vector
 from ._feasible import Walls
 from ._objective import (
-    LONG_SLOPES,
     LOSS,
-    SHORT_SLOPES,
     Objective,
     most_steps,
     radii_later,
     with_room_for,
+    with_slopes,
 )
-from ._record import Goal, Record, Scores, Standing
+from ._record import Goal, Incumbent, Scores, Tier
 
 if TYPE_CHECKING:
     import optax
@@ -49,7 +47,7 @@ class _Evaluator:
         if objective.study.simulated:  # the descent may go to either end of the bounds
             most_steps(objective, np.outer([0.0, 1.0], np.ones(points.shape[1])))
         self.objective, self.goal = with_room_for(objective, points), goal
-        self.program: Executable = LONG_SLOPES if objective.study.simulated else SHORT_SLOPES
+        self.program: Executable = with_slopes.for_steps(np.inf if objective.study.simulated else 0)
         is_radius = objective.study.direct.get(LOSS) == "spectral_radius"
         self.loss_is_radius = is_radius and (objective.worst or not objective.batch)
         try:
@@ -63,8 +61,8 @@ class _Evaluator:
 
     def to_device(self) -> None:
         """So that its arrays are not copied there again at each iteration."""
-        arrays, outline = split(at_this_moment(self.objective))
-        self.objective = outline.filled(jax.device_put(to_host(arrays)))
+        arrays, signature = split(freshly_traced(self.objective))
+        self.objective = signature.filled(jax.device_put(to_host(arrays)))
 
     def __call__(self, points: np.ndarray) -> tuple[Scores, _Slopes]:
         objective = self.objective = with_room_for(self.objective, points)
@@ -76,7 +74,7 @@ class _Evaluator:
             radii = radii_later(objective, points)()
             self.has_met_margin |= bool(np.any(radii >= self.goal.most_radius))
             if self.has_met_margin:  # compiled only if it comes to this
-                by_radius = np.asarray(SHORT_SLOPES(Objective.radius, objective, points)[1])[:, 0]
+                by_radius = np.asarray(with_slopes(Objective.radius, objective, points)[1])[:, 0]
         count = len(self.goal.limits)
         excess = (
             values[:, 1:].reshape(len(points), count, -1).max(axis=2) if count else values[:, 1:]
@@ -90,30 +88,30 @@ class _Progress:
     """Each start's best merit so far, and the rate that follows from how that has fallen."""
 
     def __init__(self, count: int) -> None:
-        self.standing, self.values = np.full(count, np.inf), [np.zeros(count)]
+        self.tier, self.values = np.full(count, np.inf), [np.zeros(count)]
         self.rates, self.idle = np.full(count, _FIRST_RATE), np.zeros(count, int)
 
-    def add(self, standing: np.ndarray, value: np.ndarray) -> None:
-        rose, best = standing < self.standing, self.values[-1]
-        gained = rose | (standing == self.standing) & (value < best - 1e-9 * np.abs(best))
+    def add(self, tier: np.ndarray, value: np.ndarray) -> None:
+        rose, best = tier < self.tier, self.values[-1]
+        gained = rose | (tier == self.tier) & (value < best - 1e-9 * np.abs(best))
         self.values = [np.where(rose, np.inf, old) for old in self.values[-_WINDOW:]]
         self.values.append(np.where(gained, value, best))
-        self.standing = np.minimum(standing, self.standing)
-        self.idle = np.where(gained | (self.standing == Standing.FAILED), 0, self.idle + 1)
+        self.tier = np.minimum(tier, self.tier)
+        self.idle = np.where(gained | (self.tier == Tier.FAILED), 0, self.idle + 1)
         factor = np.where(gained, 1.1, np.where(self.idle % _PATIENCE == _PATIENCE - 1, 0.5, 1.0))
         self.rates = np.minimum(factor * self.rates, _FIRST_RATE)
 
-    def has_converged(self, standing: float, value: float) -> bool:
+    def has_converged(self, tier: float, value: float) -> bool:
         """Whether each start has come to rest, or at its present pace will never be the best."""
         with np.errstate(invalid="ignore"):
             pace, gap = self.values[0] - self.values[-1], self.values[-1] - value
-        is_behind = np.where(self.standing == standing, gap > 10 * pace, self.idle > _WINDOW)
+        is_behind = np.where(self.tier == tier, gap > 10 * pace, self.idle > _WINDOW)
         return bool(np.all((self.rates < _LAST_RATE) | is_behind))
 
 
 def descend(
     objective: Objective,
-    record: Record,
+    record: Incumbent,
     optimizer: "optax.GradientTransformation | None",
     points: np.ndarray,
     spare_points: np.ndarray,
@@ -154,7 +152,7 @@ def descend(
         directions[lost] = 0.0
         updates, state = _updates(method, state, np.array(iteration == 0), points, directions)
         updates = np.asarray(updates, float) * (1 if is_own else lengths[:, None])
-        refuge = spare if record.merit[0] == Standing.FAILED else record.best[0]
+        refuge = spare if record.merit[0] == Tier.FAILED else record.best[0]
         is_stuck = lost & np.all(points == refuge, axis=1)
         halfway = (points + np.where(is_stuck[:, None], spare, refuge)) / 2
         points = np.where(
@@ -242,12 +240,12 @@ def check_optimizer(optimizer: "optax.GradientTransformation") -> None:
         ) from None
 
 
-@by_outline
+@by_signature
 def _blank_state(optimizer: "optax.GradientTransformation", points: Numbers) -> PyTree:
     return jax.vmap(optimizer.init)(points)
 
 
-@executable(Effort.LEAST)
+@executable()
 def _updates(
     optimizer: "optax.GradientTransformation",
     state: PyTree,

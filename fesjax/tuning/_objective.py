@@ -9,15 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_array
 from .._arguments.status import first_failure, succeeded
-from .._compile.devices import Effort, device_plan
-from .._compile.outlines import to_host, with_fields
-from .._compile.programs import Executable, executable
+from .._compile.programs import executable
+from .._compile.signatures import to_host, with_fields
 from .._kernel.call import in_kernel
+from .._numerics.batching import map_uneven
 from .._numerics.loops import forward_jacobian, rows_of
 from .._numerics.runs import FEW
 from .._numerics.scaling import or_else
@@ -160,7 +159,7 @@ def as_objective(
         names=tuple(ranges),
         worst=worst,
         forwards=size <= FEW * (1 + len(limits)),
-        in_turn=lengths_differ and bool(study.simulated) and device_plan().for_cpu,
+        in_turn=lengths_differ and bool(study.simulated),
     )
 
 
@@ -168,7 +167,7 @@ def _as_example(values: Point) -> dict[str, Array]:
     return {n: as_array(n, v, int if v.dtype.kind in "iub" else float) for n, v in values.items()}
 
 
-@executable(Effort.LEAST)
+@executable()
 def _batch_equilibria(study: Study, example: Point, batch: Point) -> SharedEquilibrium:
     return jax.vmap(lambda values: equilibrium_at(study, {**example, **values}))(batch)
 
@@ -213,12 +212,13 @@ def _at_points(fn: OfMember, objective: Objective, points: Numbers) -> PyTree:
     return jax.vmap(lambda point: objective.members(partial(objective.at, fn, point)))(points)
 
 
-@executable(Effort.LEAST)
+@executable()
 def _periods(objective: Objective, points: Numbers) -> Matrix:
     return _at_points(lambda own, values, _: own.study.target(values)[0].tau, objective, points)
 
 
-def _with_slopes(fn: OfMember, objective: Objective, points: Numbers) -> tuple[Matrix, Numbers]:
+@executable()
+def with_slopes(fn: OfMember, objective: Objective, points: Numbers) -> tuple[Matrix, Numbers]:
     """Of shapes (points, results) and (points, results, parameters)."""
     over_batch = partial(objective.over_batch, fn)
 
@@ -236,16 +236,10 @@ def _with_slopes(fn: OfMember, objective: Objective, points: Numbers) -> tuple[M
         rows, slopes = objective.members(forwards)
         return jax.vmap(lambda slope: jax.jvp(over_batch, (rows,), (slope,)), 1, (None, 1))(slopes)
 
-    return cast(tuple, lax.map(at, points) if objective.in_turn else jax.vmap(at)(points))
+    return cast(tuple, (map_uneven if objective.in_turn else jax.vmap)(at)(points))
 
 
-SHORT_SLOPES, LONG_SLOPES = (
-    Executable(_with_slopes, Effort.LEAST),
-    Executable(_with_slopes, Effort.SOME),
-)
-
-
-@executable(Effort.LEAST)
+@executable()
 def _radii(objective: Objective, points: Numbers) -> PyTree:
     plain = with_fields(objective, study=with_fields(objective.study, differentiable=False))
     return _at_points(Objective.radii, plain, points)

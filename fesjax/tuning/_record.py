@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _OWN_NAMES = "loss", "radius", "violation", "seconds", "iteration", "start"
 
 
-class Standing(enum.IntEnum):
+class Tier(enum.IntEnum):
     """Any point of one is better than all of the next."""
 
     FEASIBLE = enum.auto()
@@ -48,30 +48,30 @@ class Goal(NamedTuple):
         return (np.maximum(scores.excess, 0) / self.scales).sum(axis=-1)
 
     def merits(self, scores: Scores) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's `Standing`, and the number to lessen within that."""
+        """Each point's `Tier`, and the number to lessen within that."""
         loss, radius, violation = scores.loss, scores.radius, self.violation(scores)
         has_margin = (radius < self.most_radius) | (self.most_radius == np.inf)
         cases = {
-            Standing.FAILED: (~np.isfinite(loss) | np.isnan(violation), 0.0),
-            Standing.FEASIBLE: (has_margin & (violation == 0), loss),
-            Standing.BEYOND_LIMITS: (has_margin, violation),
-            Standing.WITHOUT_MARGIN: (np.isfinite(radius), radius),
+            Tier.FAILED: (~np.isfinite(loss) | np.isnan(violation), 0.0),
+            Tier.FEASIBLE: (has_margin & (violation == 0), loss),
+            Tier.BEYOND_LIMITS: (has_margin, violation),
+            Tier.WITHOUT_MARGIN: (np.isfinite(radius), radius),
         }
         applies, values = zip(*cases.values(), strict=True)
-        return np.select(applies, list(cases), Standing.WITHOUT_RADIUS), np.select(
+        return np.select(applies, list(cases), Tier.WITHOUT_RADIUS), np.select(
             applies, values, loss
         )
 
 
-class Record:
+class Incumbent:
     def __init__(self, goal: Goal) -> None:
         self.goal, self.began = goal, time.perf_counter()
         self.rows: list[tuple[np.ndarray, Scores, float]] = []
         self.merit, self.place = (np.inf, 0.0), (0, 0)  # of the best point
 
     def add(self, points: np.ndarray, scores: Scores) -> None:
-        standing, value = self.goal.merits(scores)
-        if (best := min(zip(standing, value, range(len(points)), strict=True)))[:2] < self.merit:
+        tier, value = self.goal.merits(scores)
+        if (best := min(zip(tier, value, range(len(points)), strict=True)))[:2] < self.merit:
             self.merit, self.place = best[:2], (len(self.rows), best[2])
         self.rows.append((points, scores, time.perf_counter() - self.began))
 

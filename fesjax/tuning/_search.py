@@ -47,11 +47,11 @@ def evolve(
     bests: list[float] = []
 
     def energies(columns: np.ndarray) -> np.ndarray:
-        standing, value = merits(np.clip(columns.T, 0, 1))
+        tier, value = merits(np.clip(columns.T, 0, 1))
         # One number that keeps the order and the relative digits of any value, in any units.
         with np.errstate(divide="ignore"):
             sizes = np.clip(np.log(np.abs(np.asarray(value, float))) + 746, 0, 1456)
-        both = 3000.0 * standing + np.sign(value) * sizes
+        both = 3000.0 * tier + np.sign(value) * sizes
         bests.append(min([both.min(), *bests[-1:]]))
         return both
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments.convert import as_choice, as_count
 from .._arguments.status import succeeded
-from .._compile.moments import moment
+from .._compile.scopes import call_scope
 from .._numerics.types import Numbers
 from .._warn import warn
 from ..analysis._linearisation import ends_otherwise, has_radius
@@ -25,7 +25,7 @@ from ..studies._target import calling_builder_if_needed
 from ._descent import check_optimizer, descend
 from ._limits import OWN_LIMITS, as_limits, with_own_limits
 from ._objective import LOSS, as_objective, require_number
-from ._record import Goal, Record, Scores, Standing
+from ._record import Goal, Incumbent, Scores, Tier
 from ._search import Horizon, evolve, sweep_at
 from ._setup import Setup
 
@@ -82,7 +82,7 @@ class Tuned:
 
 
 @calling_builder_if_needed
-@moment()
+@call_scope()
 def tune(
     target: ClosedLoop | Callable[..., ClosedLoop],
     bounds: Mapping[str, Any],
@@ -166,7 +166,7 @@ def tune(
         limits, metrics = with_own_limits(limits, metrics, setup.family.member)
         searches |= is_free and any(map(_has_steps, metrics.values()))
         with_radius = margin is not None and has_radius(setup.family.member)
-        record = Record(Goal(limits, 1 - (margin or 0) if with_radius else np.inf))
+        record = Incumbent(Goal(limits, 1 - (margin or 0) if with_radius else np.inf))
         spread = sobol(setup.ranges, starts + iterations, seed)
         converged, dead = False, []
         if not searches:
@@ -176,7 +176,7 @@ def tune(
                 objective, record, optimizer, points, spread[starts:], advance
             )
             dead = _without_slope(setup, has_slope)
-        if searches or is_free and dead and record.merit[0] != Standing.FAILED:
+        if searches or is_free and dead and record.merit[0] != Tier.FAILED:
             merits = _merits_by_sweep(setup, record, horizon, metrics, worst, starts, advance)
             converged, dead = evolve(setup, merits, iterations, seed), []
     result = _result(setup, record, -1 if metrics[LOSS] == "decay_rate" else 1, converged)
@@ -196,7 +196,7 @@ def _has_steps(metric: Any) -> bool:
 
 def _merits_by_sweep(
     setup: Setup,
-    record: Record,
+    record: Incumbent,
     horizon: Horizon,
     metrics: dict[str, Any],
     worst: bool,
@@ -240,19 +240,19 @@ def _without_slope(setup: Setup, has_slope: np.ndarray) -> list[str]:
     return list(itertools.compress(setup.entry_names(), is_free & ~has_slope))
 
 
-def _result(setup: Setup, record: Record, sign: int, converged: bool) -> Tuned:
-    goal, (point, (loss, radius, excess)), standing = record.goal, record.best, record.merit[0]
-    if standing == Standing.FAILED:
+def _result(setup: Setup, record: Incumbent, sign: int, converged: bool) -> Tuned:
+    goal, (point, (loss, radius, excess)), tier = record.goal, record.best, record.merit[0]
+    if tier == Tier.FAILED:
         raise ValueError(
             "The loss was NaN or infinite at every point tried. Sweep the same bounds to see the "
             "status of the runs."
         )
-    if standing > Standing.BEYOND_LIMITS:
+    if tier > Tier.BEYOND_LIMITS:
         found = f"the least was {radius:.4g}" if np.isfinite(radius) else "the loop has none"
         warn(f"No point had a spectral radius below {goal.most_radius:g}: {found}.")
     nearest = [(goal.limits[i], excess[i]) for i in np.argsort(excess)]
     limited = {limit.name: float(limit.bound + limit.sign * beyond) for limit, beyond in nearest}
-    if standing == Standing.BEYOND_LIMITS:
+    if tier == Tier.BEYOND_LIMITS:
         broken = (
             f"{limit.name} is {limited[limit.name]:.4g} against {limit.bound:g}"
             for limit, beyond in nearest
@@ -270,7 +270,7 @@ def _result(setup: Setup, record: Record, sign: int, converged: bool) -> Tuned:
     params = setup.params_at(point)
     return Tuned(
         *(params, setup.loop_with(params), float(sign * loss), float(radius)),
-        margin_reached=bool(standing <= Standing.BEYOND_LIMITS),
+        margin_reached=bool(tier <= Tier.BEYOND_LIMITS),
         history=record.history(setup.ranges, sign),
         stopped="converged" if converged else "iterations",
         feasible=bool(np.all(excess <= 0)),

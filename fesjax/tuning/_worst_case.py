@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.convert import as_count
 from .._arguments.status import Status, succeeded
-from .._compile.moments import moment
+from .._compile.scopes import call_scope
 from .._numerics.types import Numbers
 from .._warn import warn
 from ..analysis._measure import measure
@@ -45,7 +45,7 @@ class WorstCase:
 
 
 @calling_builder_if_needed
-@moment()
+@call_scope()
 def worst_case(
     target: Buildable,
     bounds: Mapping[str, Any],
@@ -92,23 +92,23 @@ def worst_case(
         if OWN_LIMITS.key in grid:  # a softened run may have come back within its limits, or not
             is_outside = grid[OWN_LIMITS.key].values > NEAR_LIMITS
             is_sound &= ~(is_outside & (status == Status.SOFTENED))
-        standing = np.where(has_failed, -1, 1 * is_sound)
+        tier = np.where(has_failed, -1, 1 * is_sound)
         value = np.where(has_failed, 0.0, -values)
-        i = np.lexsort((value, standing))[0]
-        found.append(((standing[i], value[i]), points[i], status[i]))
+        i = np.lexsort((value, tier))[0]
+        found.append(((tier[i], value[i]), points[i], status[i]))
         advance(1)
-        return standing, value
+        return tier, value
 
     with progress_line(iterations, 0, "it", shown=progress) as advance:
         setup = Setup(target, bounds, None, {})
         metrics = with_own_limits((), metrics, setup.family.member)[1]
         converged = evolve(setup, merits, iterations, seed)
-    (standing, value), point, code = min(found, key=lambda entry: entry[0])
+    (tier, value), point, code = min(found, key=lambda entry: entry[0])
     params, status = setup.params_at(point), Status(int(code))
-    if standing >= 0:
-        stopped = "failure" if standing == 0 else "converged" if converged else "iterations"
+    if tier >= 0:
+        stopped = "failure" if tier == 0 else "converged" if converged else "iterations"
         worst = -sign * value if metrics[_METRIC] is given else VERDICTS[int(-sign * value)]
-        if standing == 0:
+        if tier == 0:
             warn(f"The worst case ends badly, at {params}. {status.message}")
         return WorstCase(params, float(worst), setup.loop_with(params), status, stopped)
     cause = "The metric is NaN." if succeeded(status) else status.message

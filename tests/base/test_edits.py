@@ -13,7 +13,7 @@ from oracles import regulated, to_one
 
 import fesjax as fes
 from fesjax._compile import programs
-from fesjax._compile.functions import at_this_moment
+from fesjax._compile.functions import freshly_traced
 
 
 def helper(k):
@@ -69,7 +69,7 @@ def test_zero_one_and_exponents_stay_in_and_arrays_are_copied():
     plant = fes.StaticPlant(
         lambda u, w: 0.0 + 1.0 * u**2.5 - 1.0 + 7.0 * u ** np.array([1.5, 3.0]) + table, nu=2
     )
-    then = at_this_moment(plant)
+    then = freshly_traced(plant)
     table[0] = 9.0
     assert sorted(np.ravel(leaf).tolist() for leaf in jax.tree.leaves(then)) == [[0.5, 0.25], [7.0]]
 

@@ -2,10 +2,8 @@
 
 import io
 import os
-import subprocess
 import sys
 
-import pytest
 from oracles import regulated
 
 import fesjax as fes
@@ -52,17 +50,8 @@ def test_a_log_gets_whole_lines_or_none(capsys, monkeypatch):
         assert capsys.readouterr().err == expected
 
 
-@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
-def test_a_console_that_lacks_greek(encoding):
-    code = "import fesjax.cli._console as c; c.allow_any_encoding(); print('ρ ≤ Γ² 温')"
-    environment = os.environ | {"PYTHONIOENCODING": encoding}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
-    square = "2" if encoding == "ascii" else "²"
-    assert done.stdout.decode(encoding).strip() == f"rho <= Gamma{square} \\u6e29"
-
-
-def test_a_command_on_such_a_console(tmp_path, monkeypatch):
+def test_a_command_on_a_console_that_lacks_greek(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert main(["certify", "siso", "--no-cache", "--out", str(tmp_path / "τ")]) == 0
     console.flush()
-    assert b"tau" + os.sep.encode() + b"certify.json" in console.buffer.getvalue()
+    assert b"u03c4" + os.sep.encode() + b"certify.json" in console.buffer.getvalue()

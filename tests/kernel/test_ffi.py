@@ -18,7 +18,7 @@ STRUCTURES = {
     "Buffer": ffi.Buffer,
     "Args": ffi.Buffers,
     "Rets": ffi.Buffers,
-    "Api_Version": ffi.Version,
+    "Api_Version": ffi.ApiVersion,
     "Metadata": ffi.Metadata,
     "Metadata_Extension": ffi.Extension,
     "Error_Create_Args": ffi.ErrorArguments,

@@ -181,7 +181,7 @@ def test_a_wrapper_keeps_the_equilibrium_the_radius_and_the_metrics(wrapper):
 def test_a_state_unpacks_as_ever_while_the_models_steady_state_rides_along():
     plant = spring_plant()
     run = fes.simulate(regulated(plant), 5)
-    u, samples = run.state
+    u, samples, _ = run.state
     assert run.state._fields == ("u", "samples") and samples.tolist() == list(range(6))
     np.testing.assert_allclose(run.state.memory[5], plant.steady_state(u[4]), atol=1e-9)
     for copy in (run.state._replace(u=0 * u), pickle.loads(pickle.dumps(run.state))):

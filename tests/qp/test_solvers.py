@@ -13,7 +13,7 @@ from oracles import central_difference
 import fesjax as fes
 from fesjax import Status
 from fesjax._compile.devices import planning_for
-from fesjax.qp._program import Program
+from fesjax.qp._program import QP
 from fesjax.qp._solve import _try_warm_start
 
 N, M = 13, 23
@@ -150,7 +150,7 @@ def test_a_gpu_keeps_a_warm_start_only_if_it_is_right():
     programs = [building_program(rng) for _ in range(100)]
     programs += [hard_program(rng, kind)[0] for kind in kinds for _ in range(100)]
     searched, data = solve_all(fes.ActiveSet(), programs), zip(*programs, strict=True)
-    data = Program(*map(np.array, data))
+    data = QP(*map(np.array, data))
     with planning_for("gpu"):
         tried = jax.jit(lambda warm: jax.lax.map(lambda p: _try_warm_start(*p), (data, warm)))
         for share in (0, 0.05, 0.5, 1):

@@ -7,7 +7,7 @@ from oracles import central_difference, regulated, scipy_loop, spring_plant, sta
 
 import fesjax as fes
 from fesjax import signals as s
-from fesjax.integrators import Adaptive, FixedStep, UnrolledTsit5
+from fesjax.integrators import Adaptive, FixedStep
 
 KNOTS, VALUES = np.array([0.0, 0.3, 0.5, 2.0, 4.1, 4.2]), np.array([0, 1, -1, 2, 0.5, -0.5])
 
@@ -144,9 +144,13 @@ def test_too_few_fixed_steps_are_reported():
     assert run.status == fes.Status.INACCURATE
 
 
-def test_unrolled_solver_has_order_five():
-    term = diffrax.ODETerm(lambda t, x, _: -2 * t * x**2)
-    solve = jax.jit(lambda h: diffrax.diffeqsolve(term, UnrolledTsit5(), 0, 2, h, 1.0).ys[0])
+def test_fixed_steps_have_order_five():
+    plant = fes.Plant(lambda x, u, w: -2 * w * x**2, lambda x, w: x, nx=1, nu=1, nw=1)
+
+    def solve(h):
+        flow = FixedStep(round(2 / h)).flow(plant, fes.signals.Ramp(1.0), jnp.array(2.0))
+        return flow(jnp.ones(1), jnp.zeros(1), jnp.array(0.0), jnp.array(2.0))[0][0]
+
     coarse, fine = (abs(solve(h) - 0.2) for h in (1 / 16, 1 / 32))
     assert 4.7 < np.log2(coarse / fine) < 6.3
 

@@ -22,7 +22,7 @@ INTEGRATORS = {
     "Adaptive": integrators.Adaptive,
     "FixedStep": lambda: integrators.FixedStep(16),
     "Diffrax": lambda: integrators.Diffrax(diffrax.Kvaerno5()),
-    "UnrolledTsit5": lambda: integrators.Diffrax(integrators.UnrolledTsit5()),
+    "Tsit5": lambda: integrators.Diffrax(diffrax.Tsit5()),
 }
 
 

@@ -75,7 +75,7 @@ class Totals(NamedTuple):
         return Terms(value_of(self.integral), self.peak, self.last, settled)
 
 
-class Rule(Protocol):
+class Quadrature(Protocol):
     """A way to add a stretch to the totals. It may keep a `memory` from one to the next."""
 
     replaces_flow: bool  # whether the x that it reaches is the integrator's

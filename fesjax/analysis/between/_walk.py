@@ -31,7 +31,7 @@ from ._adaptive import ByPanels
 from ._held import ByTicks, Held
 from ._on_mesh import OnMesh
 from ._quadratic import Quadratic
-from ._stretch import Instant, Rule, Stretch, Totals
+from ._stretch import Instant, Quadrature, Stretch, Totals
 
 _MOST_CUTS, _MOST_ON_MESH = 4096, 12
 _MOST_DENSE, _MOST_ENTRIES = 64, 2**18  # states in blocks, and entries of all Hessians
@@ -96,7 +96,7 @@ class Walk:
     def _moving(self, x: State) -> State:
         return x[self.motion.moving.rows] if self.motion.moving else x[:0]
 
-    def _rule(self, reference_moves: bool, differentiable: bool) -> Rule:
+    def _rule(self, reference_moves: bool, differentiable: bool) -> Quadrature:
         """The quickest that the traces show to apply."""
         motion = self.motion
         if motion.moving and (dt := motion.plant.sample_time()) is not None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._arguments.convert import as_choice
 from ..._arguments.status import Status
-from ..._compile.functions import at_this_moment
-from ..._compile.moments import moment
+from ..._compile.functions import freshly_traced
+from ..._compile.scopes import call_scope
 from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
 from ...simulation._delay import channels_of
@@ -93,7 +93,7 @@ class Certificate:
         return self.statement
 
 
-@moment()
+@call_scope()
 def certify(
     loop: ClosedLoop,
     constants: Constants | None = None,
@@ -126,7 +126,7 @@ def certify(
     is_open = isinstance(gain_error, str) and bool(as_choice("gain_error", gain_error, ["largest"]))
     claim = Certified(plants=plants, gain_error=0.0 if is_open else gain_error, curvature=curvature)
     # The proof and its later bounds are about the same functions.
-    loop, claim = at_this_moment((loop, claim))
+    loop, claim = freshly_traced((loop, claim))
     is_family = bool(claim.plants or is_open or errors_of(claim, loop).any() or claim.curvature)
     if constants is not None and is_family:
         raise ValueError("constants cannot be combined with plants, gain_error or curvature.")
@@ -201,12 +201,12 @@ def _at_own_period(
     )
 
 
-@moment()
+@call_scope()
 def proven_period(loop: ClosedLoop) -> float:
     """`certify(loop).tau_min`, without the test at the loop's own period."""
     check_loop(loop)
     try:
-        return _automatic(at_this_moment(loop)).tau_min
+        return _automatic(freshly_traced(loop)).tau_min
     except Unprovable:
         return math.inf
 

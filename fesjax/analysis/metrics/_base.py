@@ -70,7 +70,7 @@ def _sample_parts(sample: Sample) -> tuple[tuple, bool]:
     ), sample.is_long
 
 
-# As a pytree it has an outline, on which a user's metric can be traced again.
+# As a pytree it has a signature, on which a user's metric can be traced again.
 jax.tree_util.register_pytree_node(
     Sample,
     _sample_parts,

@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
-from ..._compile.devices import device_plan
-from ..._numerics.linalg import largest
+from ..._numerics.linalg import grouped, largest
 from ..._numerics.precision import by_precision, epsilon, just_after
 from ..._numerics.sums import Sum, plus, value_of, zero_sum
 from ..._numerics.types import Flag, Scalar, StatusCode, Vector
 from ...controllers._dither import Dithering, dithering_in
 from ...controllers._radius_scope import is_imperfect
 from ...signals._base import is_stepwise, signals_in
-from ...simulation._history import delay_periods
+from ...simulation._capacity import delay_periods
 from ...simulation._loop import ClosedLoop
 from ._base import AbstractMetric, Sample
 
@@ -76,12 +75,6 @@ class _Record(NamedTuple):
     moments: Sum | None  # of shape (2, 2, nu)
 
 
-def _signals(sample: Sample) -> list[Vector]:
-    """y and u. A GPU would launch a kernel to join them."""
-    parts = [sample.y, sample.u]
-    return parts if not device_plan().for_cpu else [jnp.concatenate(parts)]
-
-
 @final
 class Convergence(AbstractMetric):
     """The `Verdict` on a run. It uses no linearisation, so it checks the spectral radius.
@@ -113,7 +106,8 @@ class Convergence(AbstractMetric):
         dithered = dithering_in(sample.loop.controller) is not None
         moments = zero_sum(jnp.zeros((2, 2, len(sample.u))), sample.is_long) if dithered else None
         return _Record(
-            [_Motion.starting_at(own, sample.is_long) for own in _signals(sample)], moments
+            [_Motion.starting_at(own, sample.is_long) for own in grouped(sample.y, sample.u)],
+            moments,
         )
 
     def update(self, accumulator: _Record, sample: Sample) -> _Record:
@@ -125,7 +119,7 @@ class Convergence(AbstractMetric):
             moments = plus(
                 moments, jnp.stack([moved, moved**2])[:, None], jnp.stack(within[:2])[:, None]
             )
-        pairs = zip(motions, _signals(sample), strict=True)
+        pairs = zip(motions, grouped(sample.y, sample.u), strict=True)
         return _Record([motion.moved_to(signals, *within) for motion, signals in pairs], moments)
 
     def result(self, accumulator: _Record, last: Sample, status: StatusCode) -> Array:

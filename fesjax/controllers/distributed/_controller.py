@@ -6,14 +6,13 @@ from typing import NamedTuple, cast, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._arguments.checks import finite, nonnegative, positive, require, require_each
+from ..._arguments.checks import nonnegative, positive, require, require_each
 from ..._arguments.convert import as_scalar, as_scalar_or_vector, as_seed, as_vector
 from ..._arguments.paths import absent, derived, derived_again, following, has_changed
 from ..._arguments.status import Outcome, Status, first_failure
-from ..._compile.outlines import with_fields
-from ..._compile.programs import executable
+from ..._compile.signatures import with_fields
 from ..._numerics.loops import flatten_floats
 from ..._numerics.structure import namespace
 from ..._numerics.types import Count, Input, Numbers, Output, Scalar, Time, Vector
@@ -22,28 +21,27 @@ from ...problems._game import Game, count_shared, owners_of, players_of, shared_
 from ...signals._base import at_time
 from .._base import AbstractController, AbstractSeeker
 from .._dither import key_for
+from .._frame import Algorithm, NearRest
 from .._game_steps import Moves, as_player_gains, start_game
 from .._radius_scope import is_imperfect, needs_own_rest, outside_the_radius
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
 from .._shared_at_rest import SharedAtRest
-from .._state import Remembering
-from .._step_limit import as_max_step, check_max_step
-from ._gains import Gains, default_gains
+from .._step_limit import as_max_step
+from ._gains import GraphGains, default_gains
 from ._graph import Graph, GraphLike, as_graph
 
 ByPlayer = Float[Array, "players m"]
 
 
-class _Entries(NamedTuple):
+class DistributedState(NamedTuple):
+    """The actions, and each player's own multipliers and auxiliary variables."""
+
     u: Input
     dual: ByPlayer
     z: ByPlayer
     heard: Float[Array, "2 links m"] | None  # the last that came through, in each round
     samples: Count | None
-
-
-class DistributedState(Remembering, _Entries):  # type: ignore[misc]
-    """The actions, and each player's own multipliers and auxiliary variables."""
+    memory: PyTree = None  # the sensitivity's
 
 
 class _Luck(NamedTuple):
@@ -54,7 +52,7 @@ class _Luck(NamedTuple):
 
 
 @final
-class DistributedForwardBackward(AbstractSeeker):
+class DistributedForwardBackward(Algorithm, AbstractSeeker):
     """`ForwardBackward` without a coordinator, after Yi and Pavel (2019).
 
     Each player keeps its own λᵢ, and an auxiliary zᵢ that passes on its share of the limits. With
@@ -138,14 +136,13 @@ class DistributedForwardBackward(AbstractSeeker):
             given["nu"] = as_player_gains("nu", nu, game)
             given["sigma"] = as_player_gains("sigma", sigma, game)
             given["scale"] = as_vector("scale", 1.0, count_shared(game))
-        left = [name for name in Gains._fields if name not in given]
+        left = [name for name in GraphGains._fields if name not in given]
         self._defaults = _chosen(game, self.sensitivity, self.graph, left)
-        self.gamma, self.nu, self.sigma, self.scale = Gains(**given, **self._defaults)
+        self.gamma, self.nu, self.sigma, self.scale = GraphGains(**given, **self._defaults)
 
-    def check_values(self) -> Outcome:
+    def _check_gains(self) -> Outcome:
         xp, rates = namespace(self), {"loss": self.loss, "sleep": self.sleep}
         return first_failure(
-            finite(sensitivity=self.sensitivity),
             require(
                 xp.array([xp.isfinite(gain).all() for gain in self._defaults.values()], bool),
                 lambda: (
@@ -161,18 +158,22 @@ class DistributedForwardBackward(AbstractSeeker):
                 for name, rate in rates.items()
                 if rate is not None
             ),
-            check_max_step(self.max_step),
         )
 
     def init(self, u0: Input) -> DistributedState:
-        start = start_game(self.problem.at(0.0), self.sensitivity, u0)
-        return _agreeing(self, *start).remembering(start.memory)
+        u, dual, memory = start_game(self.problem.at(0.0), self.sensitivity, u0)
+        return _agreeing(self, u, dual)._replace(memory=memory)
 
-    def step(self, state: DistributedState, y: Output, t: Time = 0.0) -> DistributedState:
-        return _step(self, state, as_vector("y", y), jnp.asarray(t, dtype=float))
+    def _advance(self, state: DistributedState, y: Output) -> DistributedState:
+        def drawn(stream: int, chance: Array | None) -> Array | None:
+            if chance is None:
+                return None
+            key = key_for(self.seed, stream, cast(Count, state.samples))
+            # In float32, so that both precisions draw alike.
+            return jax.random.uniform(key, chance.shape, jnp.float32) < chance
 
-    def input(self, state: DistributedState) -> Input:
-        return state.u
+        luck = _Luck(*map(drawn, (1, 2), _chances(self)))  # stream 0 is a dither's
+        return _two_rounds(self, state, y, luck, None)
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, DistributedState]:
         now, (u, y, dual) = at_time(self, t), (solution.u, solution.y, solution.dual)
@@ -235,22 +236,7 @@ def _chances(controller: DistributedForwardBackward) -> _Luck:
     )
 
 
-@executable()
-def _step(
-    controller: DistributedForwardBackward, state: DistributedState, y: Output, t: Time
-) -> DistributedState:
-    def drawn(stream: int, chance: Array | None) -> Array | None:
-        if chance is None:
-            return None
-        key = key_for(controller.seed, stream, cast(Count, state.samples))
-        # In float32, so that both precisions draw alike.
-        return jax.random.uniform(key, chance.shape, jnp.float32) < chance
-
-    luck = _Luck(*map(drawn, (1, 2), _chances(controller)))  # stream 0 is a dither's
-    return _two_rounds(at_time(controller, t), state, y, luck, None)
-
-
-class _NearRest(AbstractController):
+class _NearRest(NearRest):
     """The mean step, with the limits that bind at rest held so, and without the neutral modes.
 
     No multiplier is clipped then, so z enters linearly, and need not have its value at rest.
@@ -258,9 +244,6 @@ class _NearRest(AbstractController):
 
     controller: DistributedForwardBackward
     shared: SharedAtRest
-
-    def init(self, u0: Input) -> DistributedState:
-        return self.controller.init(u0)
 
     def step(self, state: DistributedState, y: Output, t: Time = 0.0) -> DistributedState:
         now, seen = at_time(self.controller, t), self.shared.seen
@@ -276,9 +259,6 @@ class _NearRest(AbstractController):
         )
         return state._replace(dual=seen(state.dual), z=shares(state.z), heard=heard)
 
-    def input(self, state: DistributedState) -> Input:
-        return state.u
-
 
 def _either(chance: Array | None, new: Array, old: Array | None) -> Array:
     if chance is None or old is None:
@@ -293,8 +273,8 @@ def _two_rounds(
     luck: _Luck,
     binds: Bool[Array, " m"] | None,
 ) -> DistributedState:
-    game, graph, (u, dual, z, heard, samples) = now.problem, now.graph, state
-    memory, S = sense(now.sensitivity, state.memory, u, y)
+    game, graph, (u, dual, z, heard, samples, memory) = now.problem, now.graph, state
+    memory, S = sense(now.sensitivity, memory, u, y)
     owners, columns, squares = owners_of(game), shared_rows(game, S).T, now.scale**2
     prices = (columns * dual[owners]).sum(axis=1)
     moved = _moves(now).of_all(u, y, prices, S, nudge_of(now.sensitivity, memory))
@@ -316,7 +296,8 @@ def _two_rounds(
         _either(luck.wakes, z + change, z),
         None if heard is None else jnp.stack([duals, shares]),
         None if samples is None else samples + 1,
-    ).remembering(memory)
+        memory,
+    )
 
 
 def _moves(now: DistributedForwardBackward) -> Moves:

@@ -13,13 +13,13 @@ from ..._numerics.scaling import or_else
 from ..._numerics.solve import solve
 from ..._numerics.types import Input, Scalar, Vector
 from ...problems._game import Game, owners_of, players_of, shared_rows
-from ...problems._normal_map import inclusion_of, solve_inclusion, wobbled
+from ...problems._normal_map import inclusion_of, perturbed, solve_inclusion
 from .._game_constants import PseudoGradient, extreme_eigenvalue
 from .._sensitivity import Sensitivity, sensitivity_model
 from ._graph import Graph
 
 
-class Gains(NamedTuple):
+class GraphGains(NamedTuple):
     gamma: Array
     nu: Array
     sigma: Array
@@ -27,7 +27,7 @@ class Gains(NamedTuple):
 
 
 @executable()
-def default_gains(game: Game, sensitivity: Sensitivity, graph: Graph) -> Gains:
+def default_gains(game: Game, sensitivity: Sensitivity, graph: Graph) -> GraphGains:
     """NaN unless the game is strongly monotone. One that is not affine is taken at its solution."""
     field = PseudoGradient(game, sensitivity_model(sensitivity).prepared())
     players, is_affine = players_of(game), field.is_affine()
@@ -49,7 +49,7 @@ def default_gains(game: Game, sensitivity: Sensitivity, graph: Graph) -> Gains:
     sizes, degrees = jnp.abs(scale[:, None] * rows * units), or_else(graph.degrees, 1.0)
     by_player = jax.ops.segment_sum(sizes.T, owners_of(game), len(degrees)).max(axis=1, initial=0.0)
     gamma = players.admissible(units**2 / (s * sizes.sum(axis=0) + 1 / beta))
-    return Gains(
+    return GraphGains(
         gamma, 1 / (2 * degrees * t), 1 / (by_player / s + 2 * degrees * (1 / t + 1)), scale
     )
 
@@ -58,8 +58,8 @@ def _solution(field: PseudoGradient, start: Input) -> Input:
     """On the controller's own model of the plant, or else the start."""
     game, model = field.game, field.sensitivity
 
-    def operator(z: Vector, _: None, wobble: Scalar) -> Vector:
-        y = wobbled(model.steady_output(z[: game.nu]), wobble)
+    def operator(z: Vector, _: None, perturbation: Scalar) -> Vector:
+        y = perturbed(model.steady_output(z[: game.nu]), perturbation)
         return game.operator(z, y, model(z[: game.nu], y))
 
     y = model.steady_output(start)

@@ -9,7 +9,7 @@ from ..._numerics.loops import select
 from ..._numerics.scaling import or_else
 from ..._numerics.types import Input, Matrix, Scalar
 from ...problems._sets import Rows, stack_rows
-from ...qp._program import Program, Sides
+from ...qp._program import QP, Sides
 from ...qp._softening import Softening
 from ...qp._solution import cold_start
 from ...qp._solve import solve_program
@@ -35,7 +35,7 @@ def nearest_step(
     cost = largest(reach * (jnp.abs(pull) + matvec(jnp.abs(metric), reach)))
     weights = 1e4 * cost / or_else(matvec(jnp.abs(rows.A), reach), 1.0)
     softening = Softening(jnp.where(is_soft, weights, jnp.inf), jnp.asarray(~is_soft))
-    found = solve_program(ActiveSet().strategy, Program(metric, -pull, *rows), warm, softening)
+    found = solve_program(ActiveSet().strategy, QP(metric, -pull, *rows), warm, softening)
     is_solved = succeeded(found.status)
     step, status = select(is_solved, (found.x, Status.OK), (0.0, found.status))
     return step, found.active[: len(active)], status

@@ -12,8 +12,8 @@ from ..._arguments.checks import nonnegative, positive, require, require_each
 from ..._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
 from ..._arguments.paths import absent, derived, derived_again, has_changed
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
-from ..._compile.outlines import with_fields
 from ..._compile.programs import executable
+from ..._compile.signatures import with_fields
 from ..._numerics.expm import expm
 from ..._numerics.linalg import matvec
 from ..._numerics.loops import select, strongly_typed
@@ -43,7 +43,7 @@ from .._step_limit import per_input
 from ._admissible import nearest_step
 from ._assumptions import is_as_assumed
 from ._forecast import Budget, Forecast, Lived
-from ._limits import Limits, Offsets
+from ._limits import Margins, Offsets
 from ._problem import GovernedProblem
 from ._proposals import aimed, propose
 from ._responses import Responses, responses_of
@@ -334,9 +334,9 @@ def _reach(governor: Governor) -> Input:
     return xp.broadcast_to(xp.subtract(upper, lower) / 2, (governor.model.nu,))
 
 
-def _limits(governor: Governor) -> Limits:
+def _limits(governor: Governor) -> Margins:
     gains = governor._responses.by_disturbance
-    return Limits.of(governor.limits, governor.margin, governor.disturbance_bound, gains)
+    return Margins.of(governor.limits, governor.margin, governor.disturbance_bound, gains)
 
 
 def _budget(governor: Governor) -> Budget:
@@ -365,7 +365,7 @@ def _is_outside(governor: Governor, u: Input) -> Flag:
     return jnp.any(within_bounds(_inputs(governor), u) != u)
 
 
-@executable()
+@executable(optimised=True)
 def _step(governor: Governor, state: GovernorState, y: Output, t: Time) -> GovernorState:
     if governor._forecast is None:
         is_timeless = governor._is_near_rest

@@ -42,14 +42,14 @@ class Room(NamedTuple):
         return jnp.all(jnp.maximum(lower - matvec(A, step), matvec(A, step) - upper) <= self.slack)
 
 
-class Limits(NamedTuple):
+class Margins(NamedTuple):
     lower: Output
     upper: Output
     margin: Output
     swing: Output  # the most that w can move y
 
     @classmethod
-    def of(cls, box: Box, margin: Array | None, w_bound: Array | None, gains: Matrix) -> "Limits":
+    def of(cls, box: Box, margin: Array | None, w_bound: Array | None, gains: Matrix) -> "Margins":
         """`gains` has what a unit of each w can do to each y."""
         xp, ny = namespace(box, margin, w_bound, gains), len(gains)
         lower, upper = (xp.broadcast_to(bound, (ny,)) for bound in box.entry_bounds())

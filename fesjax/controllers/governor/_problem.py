@@ -4,7 +4,7 @@ from typing import cast
 
 import equinox as eqx
 
-from ..._compile.outlines import with_fields
+from ..._compile.signatures import with_fields
 from ..._numerics.types import Gain, Input, Output, Scalar, Vector
 from ...problems._base import AbstractProblem
 from ...problems._nlp import NLP

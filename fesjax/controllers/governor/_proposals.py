@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..._compile.outlines import with_fields
+from ..._compile.signatures import with_fields
 from ..._numerics.scaling import or_else
 from ..._numerics.solve import solve
 from ..._numerics.types import Matrix, Output, Time

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compile.devices import Effort
 from ..._compile.programs import executable
 from ..._numerics.expm import expm
 from ..._numerics.linalg import matmul, root
@@ -33,7 +32,7 @@ class Responses(NamedTuple):
     by_disturbance: Float[Array, "ny nw"]  # the most that y moves per unit of w
 
 
-@executable(Effort.LEAST)
+@executable()
 def responses_of(model: LinearPlant) -> Responses:
     A, B, C, nu = model.A, model.B, model.C, model.nu
     first = lax.stop_gradient(1 / (_STRETCHES * or_else(own_rates(A).max(), 1.0)))

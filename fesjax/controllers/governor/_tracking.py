@@ -12,7 +12,7 @@ from ..._numerics.scaling import or_else
 from ..._numerics.types import Flag, Input, Matrix, Output, Scalar, State
 from ...plants._linear import LinearPlant
 from ._forecast import Forecast
-from ._limits import Limits, Offsets
+from ._limits import Margins, Offsets
 
 JITTER = 0.0101  # by which a live period may be longer or shorter than is stated
 
@@ -29,7 +29,7 @@ class Tracked(NamedTuple):
 
 def tracked(
     model: LinearPlant,
-    limits: Limits,
+    limits: Margins,
     forecast: Forecast,
     before: tuple[State, Offsets, Flag],
     u: Input,

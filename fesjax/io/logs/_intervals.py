@@ -16,7 +16,7 @@ _ENDING = re.compile(rf"(?:{_SPAN}) ?end|\bhe\b")
 _SLACK = 60  # seconds, since an hour may be said to end at 59 minutes
 
 
-class Intervals(NamedTuple):
+class IntervalHeader(NamedTuple):
     """What the header says of them."""
 
     end: int | None  # the column of the ends
@@ -24,7 +24,7 @@ class Intervals(NamedTuple):
     are_stamped_late: bool  # with their ends alone
 
 
-def intervals_of(layout: Layout, roles: Roles) -> Intervals:
+def intervals_of(layout: Layout, roles: Roles) -> IntervalHeader:
     title = " ".join(key for column in roles.values() for key in layout.keys(column))
     title += " " + " ".join(map(layout.name, roles.values())).lower()
     last, ends = max(roles.values()), []
@@ -41,7 +41,7 @@ def intervals_of(layout: Layout, roles: Roles) -> Intervals:
             )
     is_late = not ends and _ENDING.search(title) is not None
     are_named = is_late or bool(ends) or "period" in roles or _STARTING.search(title) is not None
-    return Intervals(ends[-1] if ends else None, are_named, is_late)
+    return IntervalHeader(ends[-1] if ends else None, are_named, is_late)
 
 
 def lengths_of(seconds: np.ndarray, order: np.ndarray, stamps: Stamps) -> np.ndarray:

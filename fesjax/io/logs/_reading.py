@@ -21,9 +21,9 @@ from ..tables._values import Marker, mark_in, read_numbers
 from ..tables._zones import covers, zone_in
 from ._doubts import check_for_identifiers, check_for_markers
 from ._flags import Flags, flagged
-from ._intervals import Intervals, lengths_of
+from ._intervals import IntervalHeader, lengths_of
 from ._series import (
-    Series,
+    TimeSeries,
     bridged,
     check_gaps,
     check_order,
@@ -35,7 +35,7 @@ from ._series import (
 _EPOCH = datetime(1970, 1, 1)
 
 
-class Log(NamedTuple):
+class Measured(NamedTuple):
     """Times count from t = 0: in `Reading.unit` for dates, and else as the file has them."""
 
     times: np.ndarray
@@ -50,7 +50,7 @@ class Reading(NamedTuple):
 
     roles: Roles
     clock: Clock | None
-    intervals: Intervals
+    intervals: IntervalHeader
     flags: list[Flags]
     time_format: str | None
     dayfirst: bool | None
@@ -66,13 +66,13 @@ class Reading(NamedTuple):
     def is_dated(self) -> bool:
         return self.time_format is not None or "number" not in self.roles
 
-    def of_columns(self, layout: Layout, chosen: list[int], were_named: bool) -> Log:
+    def of_columns(self, layout: Layout, chosen: list[int], were_named: bool) -> Measured:
         series, times = self._series(layout, chosen)
         if not were_named:
             check_for_identifiers(layout, chosen, series.values, min(self.roles.values()))
         return self._checked(series, times, list(map(layout.name, chosen)))
 
-    def by_tag(self, layout: Layout, log: Tagged) -> Log:
+    def by_tag(self, layout: Layout, log: Tagged) -> Measured:
         """Dates count from the first of any tag, so that tags which are read apart still agree."""
         reading = self._replace(decimal=self.decimal or mark_in(layout, log.values))
         read, origins, logs = {}, [], {}
@@ -99,7 +99,7 @@ class Reading(NamedTuple):
     def holds(self, intervals: object) -> bool:
         return self.interpolation == "hold" or self.interpolation is None and intervals is not None
 
-    def _series(self, layout: Layout, chosen: list[int]) -> tuple[Series, Times]:
+    def _series(self, layout: Layout, chosen: list[int]) -> tuple[TimeSeries, Times]:
         end, missing = self.intervals.end, self.missing or []
         timing = [] if self.is_dated else [self.roles["number"], *([] if end is None else [end])]
         is_bad = flagged(layout, self.flags, chosen)
@@ -119,7 +119,7 @@ class Reading(NamedTuple):
             per_unit, clock = 1.0, self.clock or Clock(0.0, 1.0)
             lengths = None if end is None else numeric[times.indices, -1] - times.values
         order, scaled = times.indices, (clock.start + clock.increment * times.values) / per_unit
-        series = Series(
+        series = TimeSeries(
             scaled,
             values[order],
             layout.body.numbers[order],
@@ -165,7 +165,7 @@ class Reading(NamedTuple):
             stamps = formatted(joined(layout, read), self.time_format)
         return stamps if end is None else stamps._replace(ends=take_apart(layout.body.column(end)))
 
-    def _checked(self, series: Series, times: Times, names: list[str]) -> Log:
+    def _checked(self, series: TimeSeries, times: Times, names: list[str]) -> Measured:
         check_order(series, times.may_be_local, times.may_repeat)
         start, origin = self._start(series, times)
         series = without_empty_ends(series, start, names)
@@ -173,9 +173,9 @@ class Reading(NamedTuple):
         values = bridged(series, self.gaps, self.holds(series.lengths), names)
         t = series.times - (start or 0.0)
         end = None if series.lengths is None else t[-1] + series.lengths[-1]
-        return Log(t, values, end, origin, times.calendar)
+        return Measured(t, values, end, origin, times.calendar)
 
-    def _start(self, series: Series, times: Times) -> tuple[float | None, datetime | None]:
+    def _start(self, series: TimeSeries, times: Times) -> tuple[float | None, datetime | None]:
         """Among the series' times, and as a date."""
         start, first = self.start, _EPOCH + timedelta(microseconds=times.origin)
         if isinstance(start, datetime):

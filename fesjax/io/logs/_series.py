@@ -11,7 +11,7 @@ from ..tables._times import Place, formatted
 _HIDDEN_DATES = "%Y", "%Y%j", "%y%m%d", "%d%m%y", "%d%m%Y", "%m%d%Y", "%y%m%d%H", "%y%m%d%H%M"
 
 
-class Series(NamedTuple):
+class TimeSeries(NamedTuple):
     """In the order of time. `rows` and `place` lead back to the file."""
 
     times: np.ndarray
@@ -21,9 +21,9 @@ class Series(NamedTuple):
     lengths: np.ndarray | None  # if the rows are intervals
     place: Place
 
-    def between(self, first: int, last: int) -> "Series":
+    def between(self, first: int, last: int) -> "TimeSeries":
         arrays = (None if array is None else array[first:last] for array in self[:-1])
-        return Series(*arrays, lambda index: self.place(index + first))  # type: ignore[arg-type, call-arg]
+        return TimeSeries(*arrays, lambda index: self.place(index + first))  # type: ignore[arg-type, call-arg]
 
     def lack(self, row: int, names: list[str]) -> str:
         column = np.argmax(np.isnan(self.values[row]))
@@ -31,7 +31,7 @@ class Series(NamedTuple):
         return f"Row {self.rows[row]}: {names[column]} {cause}"
 
 
-def check_order(series: Series, may_be_local: bool, may_repeat: bool) -> None:
+def check_order(series: TimeSeries, may_be_local: bool, may_repeat: bool) -> None:
     """Rows of one time are an event, if there are few of them or the values change only there."""
     steps = np.diff(series.times)
     repeats = steps == 0
@@ -49,7 +49,7 @@ def check_order(series: Series, may_be_local: bool, may_repeat: bool) -> None:
         )
 
 
-def check_origin(series: Series, unit: str) -> None:
+def check_origin(series: TimeSeries, unit: str) -> None:
     """Plain numbers that begin late are often dates, for which `start` would be bad advice."""
     times = series.times
     if not times[0] > times[-1] - times[0] > 0:
@@ -85,7 +85,7 @@ def _formats_that_fit(times: np.ndarray) -> list[str]:
     return formats
 
 
-def check_gaps(series: Series, gaps: str, is_dated: bool, may_be_local: bool) -> None:
+def check_gaps(series: TimeSeries, gaps: str, is_dated: bool, may_be_local: bool) -> None:
     """For rows that are missing from a regular series."""
     times, steps = series.times, np.diff(series.times)
     if gaps == "error" and series.lengths is not None:
@@ -113,7 +113,7 @@ def check_gaps(series: Series, gaps: str, is_dated: bool, may_be_local: bool) ->
     )
 
 
-def without_empty_ends(series: Series, start: float | None, names: list[str]) -> Series:
+def without_empty_ends(series: TimeSeries, start: float | None, names: list[str]) -> TimeSeries:
     """Rows that are not filled yet are left out, and so are incomplete ones before `start`."""
     known = np.isfinite(series.values)
     if not known.any(axis=0).all():
@@ -139,7 +139,7 @@ def without_empty_ends(series: Series, start: float | None, names: list[str]) ->
     return series.between(first, last)
 
 
-def bridged(series: Series, gaps: str, holds: bool, names: list[str]) -> np.ndarray:
+def bridged(series: TimeSeries, gaps: str, holds: bool, names: list[str]) -> np.ndarray:
     times, values = series.times, series.values.copy()
     if gaps == "error" and np.isnan(values).any():
         row = int(np.argmax(np.isnan(values).any(axis=1)))

@@ -30,7 +30,7 @@ from ..tables._zones import as_zone
 from ._doubts import check_for_other_times
 from ._flags import flags_in
 from ._intervals import closed, intervals_of
-from ._reading import Log, Reading, joined
+from ._reading import Measured, Reading, joined
 from ._series import with_jumps
 
 if TYPE_CHECKING:
@@ -184,7 +184,7 @@ def _stated_unit(layout: Layout, reading: Reading) -> str | None:
 
 
 def _as_signal(
-    log: Log, reading: Reading, after: str, source: str, unit: str | None, stated: str | None
+    log: Measured, reading: Reading, after: str, source: str, unit: str | None, stated: str | None
 ) -> Samples:
     (times, values), holds = log[:2], reading.holds(log.end)
     if has_intervals := holds and log.end is not None:

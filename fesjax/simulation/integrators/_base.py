@@ -121,11 +121,12 @@ def across_jumps(
     advance: Callable[[State, Rate, Scalar, Scalar], tuple[State, Outcome]],
     plant: AbstractPlant,
     disturbance: AbstractSignal,
+    rates: Callable[[AbstractPlant, Input, AbstractSignal], Callable[[Scalar], Rate]] = rates_under,
 ) -> Flow:
     """The flow that calls `advance(x, rate, start, end)` on each stretch where w is smooth."""
 
     def flow(x: State, u: Input, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-        rate_from = rates_under(plant, u, disturbance)
+        rate_from = rates(plant, u, disturbance)
         if disturbance.jump_count == 0:
             return advance(x, rate_from(t0), t0, t1)
 

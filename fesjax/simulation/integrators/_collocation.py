@@ -17,9 +17,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._arguments.status import Outcome, Status, as_code, fail_if
-from ..._compile.devices import device_plan
 from ..._numerics.linalg import matmul
-from ..._numerics.loops import select, while_loop
+from ..._numerics.loops import select, waits_are_free, while_loop
 from ..._numerics.precision import just_after
 from ..._numerics.types import Flag, Input, Matrix, Scalar, State, StatusCode
 from ...plants._base import AbstractPlant, LinearPart
@@ -162,7 +161,7 @@ def _attempt(
 
         first = through_state(linear[:count]) + matmul(w, on_disturbance.T)
         (products, change), _ = lax.scan(
-            sweep, (first, first), length=_SWEEPS, unroll=not device_plan().for_cpu
+            sweep, (first, first), length=_SWEEPS, unroll=not waits_are_free()
         )
         x1 = linear[count:] + matmul(by_values[count:], products.ravel())
         error = length * (jnp.abs(matmul(last_term, products)) + jnp.abs(change[-1]))

@@ -1,6 +1,7 @@
-"""Any diffrax solver as an integrator."""
+"""A diffrax solver for one `ODETerm` as an integrator."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import diffrax
@@ -18,7 +19,7 @@ from ..._numerics.linalg import power_of_two
 from ..._numerics.loops import batched_like, select
 from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else, uneven
-from ..._numerics.types import Flag, Scalar, State, StatusCode, Vector
+from ..._numerics.types import Flag, Input, Scalar, State, StatusCode, Vector
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import (
@@ -27,6 +28,7 @@ from ._base import (
     Rate,
     across_jumps,
     as_tolerances,
+    rates_under,
 )
 from ._jumps import Jumps
 from ._sizes import Sizes, longest_step
@@ -41,7 +43,7 @@ class _Solved(NamedTuple):
 
 @final
 class Diffrax(AbstractAccurateIntegrator):
-    """`diffrax.diffeqsolve` with error control, restarted at each sample and each jump.
+    """`diffrax.diffeqsolve` of `plant.term`, with error control, restarted at each sample and jump.
 
     `ClosedLoop` wraps a bare solver in this. Use an implicit one for a stiff nonlinear plant. A
     solver without an error estimate gets one by step doubling (`diffrax.HalfSolver`).
@@ -121,7 +123,16 @@ class Diffrax(AbstractAccurateIntegrator):
             x1 = jnp.where(solved | ~is_wanted, x1, jnp.nan)
             return _Solved(x1, as_code(status), reached, has_woken)
 
-        return across_jumps(advance, plant, disturbance)
+        # A plant of the user's may leave some of its states to `solved`, and so has no term.
+        return across_jumps(
+            advance, plant, disturbance, rates_under if plant.algebraic.any() else _of_term
+        )
+
+
+def _of_term(
+    plant: AbstractPlant, u: Input, disturbance: AbstractSignal
+) -> Callable[[Scalar], Rate]:
+    return lambda start: functools.partial(plant.term.vf, args=(u, disturbance.piece(start)))
 
 
 def _solve(

@@ -13,9 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._compile.devices import device_plan
 from ..._numerics.linalg import TINY, largest, value_and_jacobian
-from ..._numerics.loops import componentwise, select, undifferentiated
+from ..._numerics.loops import componentwise, short_loop, undifferentiated
 from ..._numerics.scaling import or_else, own_rates, uneven
 from ..._numerics.types import Count, Flag, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant
@@ -99,11 +98,7 @@ def state_sizes(rate: Rate, x: State, times: Vector, step: Scalar, insists: bool
             first = jnp.int32(1), guessed, jnp.array(True)
             if x.size <= 2:
                 return widen(first)[1]
-            if not device_plan().for_cpu and x.size <= TINY:
-                for _ in range(x.size - 1):
-                    first = select(first[2], widen(first), first)
-                return first[1]
-            return lax.while_loop(lambda carry: carry[2], widen, first)[1]
+            return short_loop(lambda carry: carry[2], widen, first, x.size - 1)[1]
 
         def attempt(
             carry: tuple[Count, Scalar, PyTree, Flag],

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments.status import Outcome, Status, fail_if, first_failure
-from ..._compile.devices import device_plan
 from ..._numerics.linalg import TINY
+from ..._numerics.loops import waits_are_free
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
@@ -23,7 +23,7 @@ Parts: TypeAlias = tuple[Array, ...]  # the entries of a tiny x, or else x whole
 RateInParts: TypeAlias = Callable[[Scalar, Parts], Parts]
 
 
-class Stretch(NamedTuple):
+class Stepper(NamedTuple):
     """A time in which w is smooth. Steps are fractions of it, so that derivatives stretch them.
 
     `step(start, end, x, rate)` gives the next x, the stages' rates, and the squared ratio of its
@@ -65,10 +65,9 @@ class ControlledSteps:
         end, missed = jumps.across(t, h, self.join(x), self.join(x1))
         return self.split(end), self.split(jnp.maximum(jnp.abs(self.join(errors)), missed))
 
-    def over(self, rate: Rate, x: State, t0: Scalar, length: Scalar) -> Stretch:
+    def over(self, rate: Rate, x: State, t0: Scalar, length: Scalar) -> Stepper:
         in_parts, longest = self.in_parts(rate), longest_step(rate, x, t0, length)
-        insists = device_plan().for_cpu  # there it would cost a wait in every period
-        sizes = self.sizes(rate, x, t0, length, longest * length, insists=insists)
+        sizes = self.sizes(rate, x, t0, length, longest * length, insists=waits_are_free())
         jumps, least = Jumps(rate, t0, x), by_precision(1e-300, 1e-37)
         floors = [jnp.maximum(self.atol * size, least) for size in self.split(sizes)]
 
@@ -88,7 +87,7 @@ class ControlledSteps:
                 squares += jnp.sum((error / jnp.where(wakes, jnp.inf, scale)) ** 2)
             return x1, rates, lax.stop_gradient(squares / self.nx)
 
-        return Stretch(longest, in_parts(t0, self.split(x)), step)
+        return Stepper(longest, in_parts(t0, self.split(x)), step)
 
 
 def next_size(squared_ratio: Scalar) -> Scalar:

@@ -36,16 +36,15 @@ NODES = 0.161, 0.327, 0.9, 0.9800255409045097, 1.0, 1.0
 def stages(
     rate: Callable[[Scalar, PyTree], PyTree],
     t: Scalar,
-    length: Scalar,
+    h: Scalar,
     x: PyTree,
     first_rate: PyTree,
-    h: Scalar | None = None,
 ) -> tuple[PyTree, PyTree, list[PyTree]]:
-    """The next state, its error and the stages' rates. Backwards in time, `h` is -`length`."""
-    rates, h = [first_rate], length if h is None else h
+    """The next state, its error and the stages' rates."""
+    rates = [first_rate]
     for weights, node in zip(WEIGHTS, NODES, strict=True):
         x1 = jax.tree.map(lambda x, k: x + h * k, x, _combine(weights, rates))
-        rates.append(rate(t + node * length, x1))
+        rates.append(rate(t + node * h, x1))
     return x1, jax.tree.map(lambda k: h * k, _combine(ERROR_WEIGHTS, rates)), rates
 
 

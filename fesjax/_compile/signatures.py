@@ -1,4 +1,4 @@
-"""A pytree as its arrays, and the outline that a trace depends on."""
+"""A pytree as its arrays, and the signature that a trace depends on."""
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable
@@ -61,7 +61,7 @@ class Fixed(NamedTuple):
 _ARRAYS = jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct, Pending
 
 
-class Outline(NamedTuple):
+class Signature(NamedTuple):
     """Equal for two trees if and only if one trace serves both."""
 
     structure: jax.tree_util.PyTreeDef
@@ -76,14 +76,16 @@ class Outline(NamedTuple):
         return [leaf.abstract() for leaf in self.leaves if type(leaf) is Slot]
 
 
-def split(tree: PyTree, describe: Callable[..., Hashable] = Slot.of) -> tuple[list[Array], Outline]:
+def split(
+    tree: PyTree, describe: Callable[..., Hashable] = Slot.of
+) -> tuple[list[Array], Signature]:
     leaves, structure = jax.tree.flatten(tree)
     arrays = [leaf for leaf in leaves if isinstance(leaf, _ARRAYS)]
     slots = (describe(a) if isinstance(a, _ARRAYS) else Fixed(type(a), a) for a in leaves)
-    return arrays, Outline(structure, tuple(slots))  # type: ignore[return-value, arg-type]
+    return arrays, Signature(structure, tuple(slots))  # type: ignore[return-value, arg-type]
 
 
-def outline_of(tree: PyTree) -> Outline:
+def signature_of(tree: PyTree) -> Signature:
     return split(tree)[1]
 
 
@@ -96,6 +98,14 @@ def to_host(tree: Tree) -> Tree:
         return array if is_key else np.asarray(array)
 
     return jax.tree.map(fetch, tree) if at_top_level() else tree
+
+
+def rows_on_host(array: Array, places: tuple[np.ndarray, ...]) -> np.ndarray:
+    """`array[places]`. Only those leave a GPU, padded since it compiles each length of a gather."""
+    if jax.default_backend() == "cpu":
+        return np.asarray(array)[places]
+    length = 4 ** -(-len(places[0]).bit_length() // 2)
+    return np.asarray(array[tuple(np.resize(index, length) for index in places)])[: len(places[0])]
 
 
 def to_device(tree: Tree) -> Tree:

@@ -1,4 +1,4 @@
-"""The moment of a public call. A user's code is traced once in it, and sees the values of then."""
+"""The scope of a public call. A user's code is traced once in it, and sees the values of then."""
 
 import contextlib
 import dataclasses
@@ -12,12 +12,12 @@ import jax
 from .._warn import warn
 from .jax_internals import at_top_level, drop_traces, trace_settings
 
-# Each moment leaves some 80 kB of traces in JAX's caches, which no later one can use.
-_MOMENTS_KEPT = 128
+# Each scope leaves some 80 kB of traces in JAX's caches, which no later one can use.
+_SCOPES_KEPT = 128
 _MOST_VERSIONS = 256  # of one part, which may be used in ever new loops
 
-_now: ContextVar["Moment | None"] = ContextVar("moment", default=None)
-_calling: ContextVar["Moment | None"] = ContextVar("calling", default=None)
+_now: ContextVar["CallScope | None"] = ContextVar("scope", default=None)
+_calling: ContextVar["CallScope | None"] = ContextVar("calling", default=None)
 _is_repeating = ContextVar("repeating", default=False)
 # Under a new value, JAX traces again what it has cached of a user's helpers in `jit` or `scan`.
 _jax_context = jax.make_user_context(None)
@@ -25,7 +25,7 @@ _numbers = itertools.count(1)
 
 
 @dataclasses.dataclass(eq=False)
-class Moment:
+class CallScope:
     settings: int = dataclasses.field(default_factory=lambda: hash(trace_settings()))
     # What has been found out about the user's code, and which of their parts have been met.
     known: dict[Hashable, object] = dataclasses.field(default_factory=dict)
@@ -38,8 +38,8 @@ class Moment:
     _number: int | None = None
 
     @contextlib.contextmanager
-    def entered(self) -> Iterator["Moment"]:
-        with _standing_at(self, None):
+    def entered(self) -> Iterator["CallScope"]:
+        with _within(self, None):
             yield self
 
     @contextlib.contextmanager
@@ -52,20 +52,20 @@ class Moment:
             vars(self).update(before)
 
     def user_code(self, *, always: bool = False) -> contextlib.AbstractContextManager[None]:
-        """For running it. Any call of fesjax in there has a moment of its own."""
+        """For running it. Any call of fesjax in there has a scope of its own."""
         # On numbers, a new context would compile each operation again.
         if at_top_level() and not always:
-            return _standing_at(None, None)
+            return _within(None, None)
         if self._number is None:
             self._number = next(_numbers)
-            if self._number % _MOMENTS_KEPT == 0:
+            if self._number % _SCOPES_KEPT == 0:
                 drop_traces()
-        return _standing_at(None, self._number, self)
+        return _within(None, self._number, self)
 
 
 @contextlib.contextmanager
-def _standing_at(
-    now: Moment | None, number: int | None, caller: Moment | None = None
+def _within(
+    now: CallScope | None, number: int | None, caller: CallScope | None = None
 ) -> Iterator[None]:
     tokens = _now.set(now), _calling.set(caller)
     try:
@@ -76,23 +76,23 @@ def _standing_at(
         _calling.reset(tokens[1])
 
 
-def current() -> Moment | None:
+def current() -> CallScope | None:
     """None outside fesjax, and within a user's code."""
     return _now.get()
 
 
-def calling() -> Moment | None:
-    """Within a user's code, the moment that is tracing it."""
+def calling() -> CallScope | None:
+    """Within a user's code, the scope that is tracing it."""
     return _calling.get()
 
 
 @contextlib.contextmanager
-def moment() -> Iterator[Moment]:
-    """The present moment, or a new one. As a decorator, it marks a public call."""
+def call_scope() -> Iterator[CallScope]:
+    """The present scope, or a new one. As a decorator, it marks a public call."""
     if now := _now.get():
         yield now
     else:
-        with _outside_any_mesh(), _jax_context(None), Moment().entered() as now:
+        with _outside_any_mesh(), _jax_context(None), CallScope().entered() as now:
             yield now
 
 
