@@ -1,5 +1,8 @@
 """The matrix exponential and power, and tests of stability that need no eigenvalues."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +16,9 @@ from .types import Count, Flag, Matrix
 
 _MAX_SQUARINGS = 255  # badly matched units cost squarings, but no accuracy
 POWER_BITS = 20
+BOTTOM = 64  # halvings, after which a time is so short that exp(Ah) is I + Ah
+
+Entry = TypeVar("Entry")
 
 
 @jax.jit
@@ -30,12 +36,23 @@ def expm(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
 
     _, change = while_loop(
         lambda carry: carry[0] < squarings,
-        lambda carry: (carry[0] + 1, 2 * carry[1] + matmul(carry[1], carry[1])),
+        lambda carry: (carry[0] + 1, doubled(carry[1])),
         (jnp.zeros_like(squarings), change),
         _MAX_SQUARINGS,
     )
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1]), matrix.shape)
     return jnp.where(squarings <= _MAX_SQUARINGS, identity + change, jnp.nan)
+
+
+def doublings(double: Callable[[Entry], Entry], first: Entry, levels: int) -> Entry:
+    """From an entry for the time 2 ** -`BOTTOM`, a table whose row j is that for 2 ** -j."""
+    first = lax.scan(lambda entry, _: (double(entry), None), first, length=BOTTOM - levels)[0]
+    return lax.scan(lambda entry, _: (double(entry),) * 2, first, length=levels, reverse=True)[1]
+
+
+def doubled(change: Array) -> Array:
+    """From exp(M) - I to exp(2M) - I."""
+    return 2 * change + matmul(change, change)
 
 
 def is_hurwitz(matrix: Float[Array, "*blocks n n"]) -> Flag:

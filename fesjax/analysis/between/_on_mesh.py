@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arguments.status import Outcome, Status, fail_if
+from ..._numerics.expm import BOTTOM, doubled, doublings
 from ..._numerics.linalg import at, clip, matmul, matvec
 from ..._numerics.loops import select
 from ..._numerics.precision import by_precision
@@ -23,7 +24,7 @@ from ..._numerics.scaling import or_else
 from ..._numerics.switches import Switches
 from ..._numerics.types import Count, Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
-from ...simulation.integrators._panels import BOTTOM, deepest
+from ...simulation.integrators._panels import deepest
 from ..metrics._continuous import Terms
 from ._stretch import Stretch, Totals
 
@@ -91,13 +92,11 @@ class OnMesh:
         A, rows = self.part.A * length, deepest()
         identity = jnp.eye(len(A))
 
-        def doubled(both: tuple[Matrix, Matrix], _: None) -> tuple[tuple, tuple]:
-            change, response = both
-            both = 2 * change + matmul(change, change), 2 * response + matmul(change, response)
-            return both, both
+        def double(both: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+            return doubled(both[0]), 2 * both[1] + matmul(*both)
 
         start = A * 2.0**-BOTTOM, identity * (length * 2.0**-BOTTOM)
-        changes, responses = lax.scan(doubled, start, length=BOTTOM, reverse=True)[1]
+        changes, responses = doublings(double, start, BOTTOM)
         # The rate that is left at the start of each row, from each entry's fourth derivative. Its
         # factors are damped before they meet, so that rounding keeps no fast mode alive.
         free = identity + changes

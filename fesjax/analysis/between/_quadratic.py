@@ -14,13 +14,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._arguments.status import Outcome, Status
+from ..._numerics.expm import BOTTOM
 from ..._numerics.linalg import matmul, matvec, total
 from ..._numerics.solve import solve
 from ..._numerics.types import Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...simulation.integrators._discretise import joint_matrix, joint_state
-from ...simulation.integrators._panels import BOTTOM
 from ..metrics._continuous import Terms
 from ._stretch import Stretch, Totals
 

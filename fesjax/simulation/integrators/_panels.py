@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from ..._arguments.status import Outcome, Status, as_code, first_failure
-from ..._numerics.linalg import at, matmul, matvec, power_of_two
+from ..._numerics.expm import BOTTOM, doubled, doublings
+from ..._numerics.linalg import at, matvec, power_of_two
 from ..._numerics.lobatto import NODES, AtNodes, weighted
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Input, Scalar, State
@@ -24,9 +25,6 @@ from ._exponential import Exponential
 from ._sizes import Sizes, longest_step
 from ._steps import ControlledSteps, Parts
 from ._tsit5 import weights_within
-
-# From this level on, a panel is so short that exp(Ah) is I + Ah.
-BOTTOM = 64
 
 
 def deepest() -> int:
@@ -154,16 +152,8 @@ class _ByExponentials(Still):
         """exp(Jt) - I by level and node, in the rows of x."""
         (A, B, Bw, *_), n = self.part, self.part.A.shape[-1]
         joint = joint_matrix(A, B, Bw, formula_at(self.disturbance, jnp.zeros(())))
-
-        def doubled(change: Array, _: None) -> tuple[Array, Array]:
-            change = 2 * change + matmul(change, change)
-            return change, change[..., :n, :]
-
         change = jnp.stack([joint * (length * 2.0**-BOTTOM * float(node)) for node in NODES[1:]])
-        change = lax.scan(
-            lambda c, _: (doubled(c, _)[0], None), change, length=BOTTOM - deepest() - 1
-        )[0]
-        return lax.scan(doubled, change, length=deepest() + 1, reverse=True)[1]
+        return doublings(doubled, change, deepest() + 1)[..., :n, :]
 
     def course(self, prepared: Array, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         piece = formula_at(self.disturbance, t0)

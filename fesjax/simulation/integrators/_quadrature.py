@@ -6,7 +6,6 @@ how rough the function is, and not on how stiff the plant is.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array
 from numpy.polynomial import chebyshev
 
 from ..._arguments.status import Outcome, Status, fail_if
-from ..._numerics.expm import expm
+from ..._numerics.expm import BOTTOM, doubled, doublings, expm
 from ..._numerics.linalg import matmul, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.precision import by_precision, epsilon
@@ -27,8 +26,6 @@ from ._base import jump_limit
 
 _DEGREE = 12
 _MAX_INTERVALS = 65536
-# Below this level, A h is too small to matter and the response is h times the mean.
-_BOTTOM = 64
 
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
@@ -40,17 +37,15 @@ def _table(part: LinearPart, period: Scalar, depth: int) -> tuple[Array, Array]:
     """exp(Ah) - I, and the response to the value at each node, for levels 0 to `depth`."""
     first, second = (jnp.asarray(half, dtype=float) for half in _TO_HALVES)
 
-    def double(entry: tuple[Array, Array], _: None) -> tuple[Any, Any]:
+    def double(entry: tuple[Array, Array]) -> tuple[Array, Array]:
         change, response = entry
         early = matmul(response, first)
         carried = matmul(change, early.reshape(*change.shape[:-1], -1)).reshape(early.shape)
-        entry = 2 * change + matmul(change, change), early + carried + matmul(response, second)
-        return entry, entry
+        return doubled(change), early + carried + matmul(response, second)
 
-    h = period * 2.0**-_BOTTOM
+    h = period * 2.0**-BOTTOM
     entry = part.A * h, part.Bw[..., None] * jnp.asarray(_TO_MEAN, dtype=float) * h
-    entry, _ = lax.scan(lambda e, _: (double(e, _)[0], None), entry, length=_BOTTOM - depth - 1)
-    _, (changes, responses) = lax.scan(double, entry, length=depth + 1, reverse=True)
+    changes, responses = doublings(double, entry, depth + 1)
     return changes, responses.reshape(*changes.shape[:-1], -1)
 
 
