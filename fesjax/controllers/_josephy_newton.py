@@ -1,8 +1,9 @@
 """One Newton step on the generalized equation per sample."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
@@ -10,21 +11,38 @@ from .._arguments.checks import nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_vector
 from .._arguments.functions import try_on
 from .._arguments.paths import absent
-from .._arguments.status import Outcome, first_failure
+from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.structure import placeholder
-from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time
+from .._numerics.types import Input, Numbers, Output, Scalar, StatusCode, Time, Vector
 from ..problems._base import AbstractProblem, Solution
 from ..problems._nlp import NLP, program_of, require_polyhedral
+from ..problems._normal_map import inclusion_of, perturbed, solve_inclusion
 from ..qp._solvers import AbstractQPSolver, as_solver
 from ..signals._base import at_time
 from ._base import AbstractController, AbstractSeeker
-from ._dither import unknown_for
+from ._dither import nudged_unknown, unknown_for
 from ._frame import Algorithm
-from ._hessian import HessianChoice, as_hessian, check_hessian
-from ._newton_equation import NewtonOnEquation
+from ._hessian import HessianChoice, as_hessian, check_hessian, damping_matrix
 from ._newton_program import NewtonOnProgram
-from ._sensitivity import AbstractSensitivity, Sensitivity, as_sensitivity, sensitivity_model
-from ._step_limit import as_max_step
+from ._sensitivity import (
+    AbstractSensitivity,
+    Sensitivity,
+    as_sensitivity,
+    first_memory,
+    nudge_of,
+    sense_with_slope,
+    sensitivity_model,
+)
+from ._step_limit import as_max_step, limited_unknown
+
+
+class EquationState(NamedTuple):
+    """The equation's unknown, and how the last step ended."""
+
+    z: Vector
+    status: StatusCode
+    memory: PyTree = None  # the sensitivity's
 
 
 @final
@@ -98,10 +116,16 @@ class JosephyNewton(Algorithm, AbstractSeeker):
         return first_failure(*valid, check_hessian(self.hessian))
 
     def init(self, u0: Input) -> PyTree:
-        return _method(self, 0.0).init(as_vector("u0", u0))
+        now, u0 = at_time(self, 0.0), as_vector("u0", u0)
+        if sqp := _as_sqp(now):
+            return sqp.init(u0)
+        y = jnp.zeros(sensitivity_model(now.sensitivity).count_outputs(len(u0)))
+        memory = first_memory(now.sensitivity, u0)
+        return EquationState(now.problem.start(u0, y), as_code(Status.OK), memory)
 
     def _advance(self, state: PyTree, y: Output) -> PyTree:
-        return _method(self, 0.0).step(state, y)
+        sqp = _as_sqp(self)
+        return sqp.step(state, y) if sqp else _step_equation(self, state, y)
 
     def input(self, state: PyTree) -> Input:
         return state.u if program_of(self.problem) else self.problem.input(state.z, 0)
@@ -115,7 +139,10 @@ class JosephyNewton(Algorithm, AbstractSeeker):
         return state.status
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:
-        return _method(self, t).at_rest(solution)
+        now = at_time(self, t)
+        if sqp := _as_sqp(now):
+            return sqp.at_rest(solution)
+        return now, EquationState(solution.z, as_code(Status.OK))
 
 
 def _try_hessian(hessian: Any, program: NLP, model: AbstractSensitivity) -> None:
@@ -124,9 +151,32 @@ def _try_hessian(hessian: Any, program: NLP, model: AbstractSensitivity) -> None
         try_on(lambda y, u: at_time(hessian, 0.0)(y, u), *point)
 
 
-def _method(controller: JosephyNewton, t: Time) -> NewtonOnProgram | NewtonOnEquation:
-    now = at_time(controller, t)
-    if program := program_of(now.problem):
-        settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
-        return NewtonOnProgram(program, now.sensitivity, *settings)
-    return NewtonOnEquation(now.problem, now.sensitivity, now.damping, now.max_step)
+def _as_sqp(now: JosephyNewton) -> NewtonOnProgram | None:
+    if (program := program_of(now.problem)) is None:
+        return None
+    settings = now.hessian, now.damping, now.softness, now.max_step, now.solver.strategy
+    return NewtonOnProgram(program, now.sensitivity, *settings)
+
+
+def _step_equation(now: JosephyNewton, state: EquationState, y: Output) -> EquationState:
+    """For a game or a generalized equation, by semismooth Newton."""
+    problem, z, ny = now.problem, state.z, len(y)
+    u = problem.input(z, ny)
+    memory, S, slope = sense_with_slope(now.sensitivity, state.memory, u, y)
+
+    def predicted(z: Vector) -> Vector:
+        move = problem.input(z, ny) - u
+        return problem.operator(z, y + matvec(S, move), S + slope(move) if slope else S)
+
+    value, jacobian = value_and_jacobian(predicted, z)
+    jacobian += damping_matrix(now.damping, len(z))
+    linearised = inclusion_of(
+        problem,
+        ny,
+        lambda new, _, perturbation: perturbed(value, perturbation) + matmul(jacobian, new - z),
+    )
+    stepped, found, *_ = solve_inclusion(linearised, z)
+    stepped = nudged_unknown(problem, stepped, nudge_of(now.sensitivity, memory), ny)
+    stepped = limited_unknown(problem, z, stepped, ny, now.max_step)
+    status = fail_if(~found, Status.QP_FAILED)
+    return EquationState(jnp.where(found, stepped, z), status, memory)

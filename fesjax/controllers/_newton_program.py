@@ -2,7 +2,6 @@
 
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -74,7 +73,7 @@ class _Quadratic(NamedTuple):
         return predicted, self.by_output + pull + self.sub.output_force(multipliers)
 
 
-class NewtonOnProgram(AbstractController):
+class NewtonOnProgram(NamedTuple):
     """`JosephyNewton` at one time, for an `NLP`."""
 
     problem: NLP
@@ -83,7 +82,7 @@ class NewtonOnProgram(AbstractController):
     damping: Array
     softness: Scalar
     max_step: Array | None
-    strategy: Strategy = eqx.field(static=True)
+    strategy: Strategy
 
     def init(self, u0: Input) -> ProgramState:
         y = jnp.zeros(sensitivity_model(self.sensitivity).count_outputs(len(u0)))
@@ -92,9 +91,6 @@ class NewtonOnProgram(AbstractController):
         _, dual, active, fine = cold_start(*shape)
         memory = first_memory(self.sensitivity, u)
         return ProgramState(y, u, y, dual, active, jnp.array(False), fine, memory)
-
-    def input(self, state: ProgramState) -> Input:
-        return state.u
 
     def _sense(
         self, memory: PyTree, xi: Output, u: Input, dual: Output, y: Output
@@ -107,7 +103,7 @@ class NewtonOnProgram(AbstractController):
         damped = model.reduced + damping_matrix(self.damping, len(u))
         return memory, S, model._replace(reduced=damped)
 
-    def step(self, state: ProgramState, y: Output, t: Time = 0.0) -> ProgramState:
+    def step(self, state: ProgramState, y: Output) -> ProgramState:
         problem, u = within_reach(self.problem, state.u, self.max_step), state.u
         if y.shape != state.xi.shape:
             raise ValueError(f"y must have shape {state.xi.shape}, but has shape {y.shape}.")
