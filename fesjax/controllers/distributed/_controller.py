@@ -13,7 +13,6 @@ from ..._arguments.convert import as_scalar, as_scalar_or_vector, as_seed, as_ve
 from ..._arguments.paths import absent, derived, derived_again, following, has_changed
 from ..._arguments.status import Outcome, Status, first_failure
 from ..._compile.signatures import with_fields
-from ..._numerics.loops import flatten_floats
 from ..._numerics.structure import namespace
 from ..._numerics.types import Count, Input, Numbers, Output, Scalar, Time, Vector
 from ...problems._base import AbstractProblem, Solution
@@ -23,7 +22,6 @@ from .._base import AbstractController, AbstractSeeker
 from .._dither import key_for
 from .._frame import Algorithm, NearRest
 from .._game_steps import Moves, as_player_gains, start_game
-from .._radius_scope import is_imperfect, needs_own_rest, outside_the_radius
 from .._sensitivity import Sensitivity, as_sensitivity, nudge_of, sense, sensitivity_model
 from .._shared_at_rest import SharedAtRest
 from .._step_limit import as_max_step
@@ -200,31 +198,12 @@ def _with_default_gains(
     return with_fields(controller, **gains, _defaults=new)
 
 
-@is_imperfect.register
-def _has_chances(controller: DistributedForwardBackward) -> bool:
-    return controller.loss is not None or controller.sleep is not None
-
-
-@needs_own_rest.register
-def _has_shifts_or_naps(controller: DistributedForwardBackward) -> bool:
-    return count_shared(controller.problem) > 0 or controller.sleep is not None
-
-
-@outside_the_radius.register
-def _slack_and_shifts(
-    controller: DistributedForwardBackward, u: Input, dual: Vector
-) -> tuple[np.ndarray, int]:
-    state, is_slack = jax.tree.map(jnp.zeros_like, controller.init(u)), ~(np.asarray(dual) > 0)
-    marked = state._replace(dual=state.dual + is_slack, z=state.z + is_slack)
-    return np.flatnonzero(flatten_floats(marked)[0]), int(np.sum(~is_slack))
-
-
 def _agreeing(controller: DistributedForwardBackward, u: Input, dual: Vector) -> DistributedState:
     players, links = len(controller.graph.degrees), len(controller.graph.senders)
     duals, heard = jnp.tile(dual, (players, 1)), None
     if controller.loss is not None:
         heard = jnp.zeros((2, links, len(dual))).at[0].set(dual)
-    samples = jnp.int32(0) if is_imperfect(controller) else None
+    samples = None if controller.loss is None and controller.sleep is None else jnp.int32(0)
     return DistributedState(u, duals, jnp.zeros_like(duals), heard, samples)
 
 

@@ -4,8 +4,6 @@ The nearest admissible step to a gradient step is a projected gradient step, but
 not projected already. A controller that solves a QP is given the governor's limits instead.
 """
 
-import functools
-
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
@@ -23,28 +21,17 @@ from .._proximal_gradient import ProximalGradient
 from .._safe_gradient import SafeGradient
 
 
-@functools.singledispatch
 def aimed(controller: AbstractController, tightened: NLP) -> AbstractController:
-    return controller
+    solves_qp = isinstance(controller, JosephyNewton | SafeGradient)
+    return with_fields(controller, problem=tightened) if solves_qp else controller
 
 
-@aimed.register
-def _at_tightened(controller: JosephyNewton | SafeGradient, tightened: NLP) -> AbstractController:
-    return with_fields(controller, problem=tightened)
-
-
-@functools.singledispatch
 def propose(
     controller: AbstractController, state: PyTree, y: Output, t: Time
 ) -> tuple[PyTree, Matrix | None]:
     """Its next state, and the metric in which its step is the steepest, if it has one."""
-    return controller.step(state, y, t), None
-
-
-@propose.register
-def _unprojected(
-    controller: ProximalGradient | PrimalDual, state: PyTree, y: Output, t: Time
-) -> tuple[PyTree, Matrix]:
+    if not isinstance(controller, ProximalGradient | PrimalDual):
+        return controller.step(state, y, t), None
     free = with_fields(controller.problem, inputs=Box())
     gamma, nu = at_time(controller.gamma, t), len(state.u)
     gamma = jnp.asarray(gamma(state.samples) if callable(gamma) else gamma, float)
