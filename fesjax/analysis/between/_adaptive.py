@@ -22,7 +22,7 @@ from ...simulation.integrators._panels import Panel, Panels, deepest
 from ...simulation.integrators._steps import next_size, unfinished
 from ..metrics._continuous import Terms
 from ._excursions import Excursions
-from ._stretch import Instant, Stretch, Totals
+from ._stretch import Instant, Quadrature, Stretch, Totals
 
 _MIDDLE = len(NODES) // 2
 
@@ -46,7 +46,7 @@ class _Walk(NamedTuple):
     status: StatusCode
 
 
-class ByPanels:
+class ByPanels(Quadrature):
     """The rule for any plant and any function.
 
     One that is not known to be `smooth` may hide a bump where it is flat at all nodes, as the
@@ -55,7 +55,9 @@ class ByPanels:
 
     def __init__(self, panels: Panels, smooth: bool, replaces_flow: bool) -> None:
         self.panels, self.smooth, self.replaces_flow = panels, smooth, replaces_flow
-        self.prepare = panels.prepare
+
+    def prepare(self, length: Scalar) -> PyTree:
+        return self.panels.prepare(length)
 
     def first_memory(self, like: Terms, stretch: Stretch) -> _Scales:
         watched = self._watched(stretch, stretch.start[None], stretch.x[None])[0]

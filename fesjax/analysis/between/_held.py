@@ -8,20 +8,11 @@ from ..._numerics.types import Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ...simulation._multiples import MOST_TICKS, ticks_in
-from ..metrics._continuous import Terms
-from ._stretch import Stretch, Totals
+from ._stretch import Quadrature, Stretch, Totals
 
 
-class Held:
+class Held(Quadrature):
     """For a static plant under stepwise signals, and functions that do not read the time."""
-
-    replaces_flow = False
-
-    def first_memory(self, like: Terms, stretch: Stretch) -> None:
-        return None
-
-    def prepare(self, length: Scalar) -> None:
-        return None
 
     def add(
         self, prepared: None, totals: Totals, memory: None, stretch: Stretch
@@ -31,7 +22,7 @@ class Held:
         return totals.after_holding(terms, t, stretch.length, stretch), None, x, Status.OK
 
 
-class ByTicks(Held):
+class ByTicks(Quadrature):
     """For a discrete plant."""
 
     def __init__(self, plant: AbstractPlant, disturbance: AbstractSignal, dt: Scalar) -> None:

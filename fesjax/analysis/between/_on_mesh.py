@@ -26,7 +26,7 @@ from ..._numerics.types import Count, Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
 from ...simulation.integrators._panels import deepest
 from ..metrics._continuous import Terms
-from ._stretch import Stretch, Totals
+from ._stretch import Quadrature, Stretch, Totals
 
 _MOST_STEPS = 2**22  # in a stretch
 _GAUSS = 0.6**0.5 / 2  # from the middle of a piece to its two other nodes, as a share of it
@@ -77,16 +77,11 @@ class _Parabola(NamedTuple):
         return large / self.bend, self.middle / large
 
 
-class OnMesh:
+class OnMesh(Quadrature):
     """It has no derivative. A step is `angle` radians of the fastest mode that is still alive."""
-
-    replaces_flow = False
 
     def __init__(self, part: LinearPart, angle: float) -> None:
         self.part, self.angle = part, angle
-
-    def first_memory(self, like: Terms, stretch: Stretch) -> None:
-        return None
 
     def prepare(self, length: Scalar) -> _Mesh:
         A, rows = self.part.A * length, deepest()

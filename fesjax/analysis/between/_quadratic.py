@@ -21,8 +21,7 @@ from ..._numerics.types import Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ...simulation.integrators._discretise import joint_matrix, joint_state
-from ..metrics._continuous import Terms
-from ._stretch import Stretch, Totals
+from ._stretch import Quadrature, Stretch, Totals
 
 Forms = Float[Array, "terms size size"]
 
@@ -36,9 +35,7 @@ class _Moments(NamedTuple):
     variance: Forms  # half of that of the motion, weighted by each function's Hessian
 
 
-class Quadratic:
-    replaces_flow = False
-
+class Quadratic(Quadrature):
     def __init__(self, part: LinearPart, disturbance: AbstractSignal, hessians: Forms) -> None:
         """The `hessians` are in x and w."""
         self.part, self.disturbance, (nx, self.nw) = part, disturbance, part.Bw.shape
@@ -50,9 +47,6 @@ class Quadratic:
         self.seen = jax.scipy.linalg.block_diag(jnp.eye(nx), to_w)  # from the rows to x and w
         self.hessians = matmul(self.seen.T, matmul(hessians, self.seen))
         self.moves_w = varying > 0
-
-    def first_memory(self, like: Terms, stretch: Stretch) -> None:
-        return None
 
     def prepare(self, length: Scalar) -> _Moments:
         whole = length * self.joint[self.rows]

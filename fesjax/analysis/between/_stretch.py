@@ -1,7 +1,8 @@
 """A time in which the plant's input stands still and all signals are smooth."""
 
+import abc
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,16 +76,19 @@ class Totals(NamedTuple):
         return Terms(value_of(self.integral), self.peak, self.last, settled)
 
 
-class Quadrature(Protocol):
+class Quadrature(abc.ABC):
     """A way to add a stretch to the totals. It may keep a `memory` from one to the next."""
 
-    replaces_flow: bool  # whether the x that it reaches is the integrator's
+    replaces_flow = False  # whether the x that it reaches is the integrator's
 
-    def first_memory(self, like: Terms, stretch: Stretch) -> PyTree: ...
+    def first_memory(self, like: Terms, stretch: Stretch) -> PyTree:
+        return None
 
     def prepare(self, length: Scalar) -> PyTree:
         """The work that is the same for all stretches of this length."""
+        return None
 
+    @abc.abstractmethod
     def add(
         self, prepared: PyTree, totals: Totals, memory: PyTree, stretch: Stretch
     ) -> tuple[Totals, PyTree, State, Outcome]:

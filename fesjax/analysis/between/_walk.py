@@ -23,7 +23,7 @@ from ...plants._linear import linear_of
 from ...signals._base import is_stepwise, signals_in
 from ...simulation._motion import solution_at
 from ...simulation._period import LoopState, PeriodMap, Signals
-from ...simulation.integrators._panels import Still, panels_of
+from ...simulation.integrators._panels import Panels, panels_of
 from .._finder import Equilibrium
 from ..metrics._base import Sample
 from ..metrics._continuous import Reduction, Terms, squared_bands, terms_at
@@ -132,7 +132,7 @@ class Walk:
         smooth = degree_of(lambda *p: along(*p)._replace(last=None), example, degrees) <= 4
         if not motion.moving:
             moves = self.varying or degree_of(along, example, (0, 1, degrees[2]))
-            return ByPanels(Still(), smooth, False) if moves else Held()
+            return ByPanels(Panels(), smooth, False) if moves else Held()
         if part and len(x) <= _MOST_ON_MESH and not (differentiable or self.varying):
             timeless = 1, math.inf, degrees[2]
             degree = degree_of(

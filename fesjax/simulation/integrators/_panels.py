@@ -1,8 +1,7 @@
 """The state within a stretch of time, at the nodes of panels whose lengths the caller chooses."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,32 +49,22 @@ class Course(NamedTuple):
     fitted: Callable[[Scalar], Scalar] = lambda size: size
 
 
-class Panels(Protocol):
-    max_steps: int
+class Panels:
+    """A way to follow a plant's state. This base serves one with nothing to integrate."""
+
+    max_steps = 65536
     # Whether they are the integrator's own steps, which resolve x and can stand in for its flow.
-    are_steps: bool
+    are_steps = False
 
     def prepare(self, length: Scalar) -> PyTree:
         """The work that is the same for all stretches of this length."""
-
-    def course(
-        self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar
-    ) -> Course: ...
-
-
-class Still:
-    """For a plant with nothing to integrate."""
-
-    max_steps, are_steps = 65536, False
-
-    def prepare(self, length: Scalar) -> PyTree:
         return None
 
     def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         return Course(lambda *_: Panel(jnp.zeros((len(NODES), 0)), None, jnp.zeros(0)))
 
 
-class _ByFlow(Still):
+class _ByFlow(Panels):
     """Any integrator's flow, from node to node."""
 
     def __init__(
@@ -104,7 +93,7 @@ class _ByFlow(Still):
         return Course(panel)
 
 
-class _BySteps(Still):
+class _BySteps(Panels):
     """Each panel is one step of Tsit5, with its dense output."""
 
     def __init__(
@@ -142,7 +131,7 @@ class _BySteps(Still):
         return Course(panel, stretch.first_rate, first, stretch.longest)
 
 
-class _ByExponentials(Still):
+class _ByExponentials(Panels):
     """Exact for a linear plant, stiff or not. Each panel is the stretch, halved some times."""
 
     def __init__(self, part: LinearPart, nw: int, disturbance: AbstractSignal) -> None:
@@ -169,28 +158,16 @@ class _ByExponentials(Still):
         return Course(panel, fitted=power_of_two)
 
 
-@functools.singledispatch
 def panels_of(
     integrator: AbstractIntegrator, plant: AbstractPlant, disturbance: AbstractSignal
 ) -> Panels:
-    return _ByFlow(integrator, plant, disturbance)
-
-
-@panels_of.register
-def _(integrator: Adaptive, plant: AbstractPlant, disturbance: AbstractSignal) -> Panels:
-    return _BySteps(integrator, plant, disturbance, max_steps=integrator.max_steps)
-
-
-@panels_of.register
-def _(integrator: FixedStep, plant: AbstractPlant, disturbance: AbstractSignal) -> Panels:
-    most = max(65536, 4 * integrator.steps)
-    return _BySteps(integrator, plant, disturbance, fewest=integrator.steps, max_steps=most)
-
-
-@panels_of.register
-def _(
-    integrator: Exponential | Collocation, plant: AbstractPlant, disturbance: AbstractSignal
-) -> Panels:
+    if isinstance(integrator, Adaptive):
+        return _BySteps(integrator, plant, disturbance, max_steps=integrator.max_steps)
+    if isinstance(integrator, FixedStep):
+        most = max(65536, 4 * integrator.steps)
+        return _BySteps(integrator, plant, disturbance, fewest=integrator.steps, max_steps=most)
+    if not isinstance(integrator, Exponential | Collocation):
+        return _ByFlow(integrator, plant, disturbance)
     part = plant.linear_part()
     if part and not part.products and disturbance.has_formula:
         return _ByExponentials(part, plant.nw, disturbance)
