@@ -1,6 +1,6 @@
-"""A traced function, with one of fesjax's derivative rules taken out of it."""
+"""Walks through a traced function, and one of fesjax's derivative rules taken out of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -13,6 +13,24 @@ Result = TypeVar("Result")
 
 # Those through which JAX differentiates what they hold.
 _CALLS = frozenset({"jit", "closed_call", "remat2", "scan", "while", "cond"})
+
+
+def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """With those of its inner functions."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from all_equations(inner)
+
+
+def needed_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    """Those that a result needs, or that have an effect. Inner functions stay as they are."""
+    live, needed = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
+            live.update(map(id, equation.invars))
+            needed.append(equation)
+    return needed[::-1]
 
 
 def without_rule(name: str, fn: Callable[..., Result], *examples: PyTree) -> Callable[..., Result]:

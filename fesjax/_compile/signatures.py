@@ -85,10 +85,6 @@ def split(
     return arrays, Signature(structure, tuple(slots))  # type: ignore[return-value, arg-type]
 
 
-def signature_of(tree: PyTree) -> Signature:
-    return split(tree)[1]
-
-
 def to_host(tree: Tree) -> Tree:
     """Each array as NumPy's, which can be sliced and joined without compiling anything."""
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from .digests import describe_function
 from .lifting import Lifted, Lifter, evaluate
+from .rewriting import needed_equations
 from .scopes import CallScope
 from .signatures import Signature, split
 
@@ -55,7 +56,9 @@ class Trace:
             return fn(*args, **kwargs)
 
         operations, self.result = traced(now, call, arguments.abstract())
-        operations = _without_unused(operations)
+        # Without what is not used, such as the checks in a function that builds a loop.
+        jaxpr = operations.jaxpr.replace(eqns=needed_equations(operations.jaxpr))
+        operations = core.ClosedJaxpr(jaxpr, operations.consts)
         constants = Lifter()
         with now.user_code(always=True):  # derivative rules are traced only now
             self.description = describe_function(operations, constants)
@@ -82,14 +85,3 @@ class Trace:
         is_known = not any(isinstance(a, jax.core.Tracer) for a in self.numbers.values())
         is_plain = self.description.is_complete and not self.description.callbacks
         return Version(self.description.digest, self.numbers) if is_known and is_plain else None
-
-
-def _without_unused(operations: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """Such as the checks in a function that builds a loop. Inner functions stay as they are."""
-    jaxpr, used = operations.jaxpr, []
-    live = set(map(id, jaxpr.outvars))
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            used.append(equation)
-    return core.ClosedJaxpr(jaxpr.replace(eqns=used[::-1]), operations.consts)

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._compile.devices import device_plan, planning_for
 from .._compile.jax_internals import opened
+from .._compile.rewriting import all_equations
 from .._compile.signatures import split
 from . import cpu, ffi, gpu
 from .arrays import Shape, Value
@@ -65,11 +66,7 @@ def in_kernel(fn: Callable[[], Result], *, is_part: bool = False) -> Result:
 
 def choices(jaxpr: core.Jaxpr) -> Iterator[str | None]:
     """For each `in_kernel` of a program in turn: why it has left its function to XLA, or None."""
-    for equation in jaxpr.eqns:
-        if equation.primitive is _choice_p:
-            yield equation.params["refusal"]
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from choices(inner)
+    return (own.params["refusal"] for own in all_equations(jaxpr) if own.primitive is _choice_p)
 
 
 def _program(point: core.ClosedJaxpr) -> Program | str:

@@ -5,7 +5,8 @@ import functools
 import math
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import NamedTuple, Protocol
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,6 @@ from jaxtyping import Array
 from .arrays import Shape
 from .grid import Batch, Prepared, outer_axes
 from .program import Program
-
-
-class Backend(Protocol):
-    """A module that makes kernels for one kind of device."""
-
-    def lanes_for(self, program: Program) -> int: ...
-
-    def prepare(self, grid: Batch, columns: int, is_hot: bool) -> Prepared: ...
 
 
 class _Deferred(NamedTuple):
@@ -56,8 +49,9 @@ def by_vmap(point: core.ClosedJaxpr, batch: Shape, *operands: Array) -> list[Arr
 
 
 def by_kernel(
-    target: Backend, program: Program, point: core.ClosedJaxpr, batch: Shape, *operands: Array
+    target: ModuleType, program: Program, point: core.ClosedJaxpr, batch: Shape, *operands: Array
 ) -> list[Array]:
+    """`target` is the module `cpu` or `gpu`."""
     types, points = point.out_avals, math.prod(batch)
     if not (types and points):
         return by_vmap(point, batch, *operands)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compile.jax_internals import Operations, opened, type_of
 from .arrays import Shape, flat, in_memory
-from .rules import algebra, control, elementwise, indexing, libraries, moves, random, reductions
+from .rules import algebra, control, elementwise, indexing, moves, random, reductions
 from .rules.table import run, scalar_type
 from .scalars import (
     F32,
@@ -25,7 +25,7 @@ from .scalars import (
 )
 
 # Importing these has filled the table.
-_RULES = algebra, control, elementwise, indexing, libraries, moves, random, reductions
+_RULES = algebra, control, elementwise, indexing, moves, random, reductions
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,10 +50,6 @@ class Program:
         _prune(block, users)
         read = {own.detail for own in users if own.op == "load"}
         return cls(block, {i: own for i, own in enumerate(types) if i in read}, results, users)
-
-    @property
-    def size(self) -> int:
-        return len(self.users)
 
     @functools.cached_property
     def is_single(self) -> bool:

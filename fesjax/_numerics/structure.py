@@ -34,9 +34,9 @@ def placeholder(*shape: int) -> Any:
     return jax.ShapeDtypeStruct(shape, float_type())
 
 
-def inputs_in_use(jaxpr: core.Jaxpr, outputs: Sequence[object] | None = None) -> list[bool]:
+def inputs_in_use(jaxpr: core.Jaxpr, outputs: Sequence[object]) -> list[bool]:
     """For each input, whether one of the `outputs` may depend on it, by a coarse test."""
-    live = {id(variable) for variable in (jaxpr.outvars if outputs is None else outputs)}
+    live = set(map(id, outputs))
     for equation in reversed(jaxpr.eqns):
         if any(id(variable) in live for variable in equation.outvars):
             live.update(map(id, equation.invars))

@@ -8,7 +8,7 @@ which is read from the operations too.
 
 import enum
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from .._compile.jax_internals import Operations, opened
+from .._compile.rewriting import all_equations
 from .types import Scalar, Vector
 
 
@@ -87,9 +88,10 @@ class Switches:
     def __init__(self, fn: Callable[..., PyTree], v: Array, *others: Array) -> None:
         self._traced = jax.make_jaxpr(fn)(v, *others)
         self._found: list[_Switch] = []
-        names = {equation.primitive.name for equation in _equations(self._traced.jaxpr)}
+        equations = list(all_equations(self._traced.jaxpr))
+        names = {equation.primitive.name for equation in equations}
         may_switch = names & (_JUMPS | _KINKS | _EDGES | _TURNS_AT_ZERO | _SHARPENERS)
-        if may_switch or _has_truncation(self._traced):
+        if may_switch or any(map(_truncates, equations)):
             jax.eval_shape(lambda *point: self._found.extend(self._read(*point)), v, *others)
             self._found = [_Switch(*switch[:3], None, None) for switch in self._found]
 
@@ -170,13 +172,6 @@ def _joined(parts: Sequence[Array | None]) -> Vector:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(p, float)) for p in parts)])
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def _is_float(variable: core.Var | core.Literal) -> bool:
     return jnp.issubdtype(getattr(variable.aval, "dtype", bool), jnp.inexact)
 
@@ -184,10 +179,6 @@ def _is_float(variable: core.Var | core.Literal) -> bool:
 def _truncates(equation: core.JaxprEqn) -> bool:
     is_conversion = equation.primitive.name == "convert_element_type"
     return is_conversion and _is_float(equation.invars[0]) and not _is_float(equation.outvars[0])
-
-
-def _has_truncation(operations: Operations) -> bool:
-    return any(map(_truncates, _equations(opened(operations)[0])))
 
 
 def _run(operations: Operations, inputs: Sequence[_Value], found: list[_Switch]) -> list[_Value]:
@@ -315,7 +306,7 @@ def _course_of(
     if name in _SUMS or name == "dot_general" and not all(courses):
         mixes = name not in ("add", "add_any", "sub") and max(map(jnp.size, values)) > 1
         return _of_sum(courses * (1 + mixes))
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in _equations(jaxpr))
+    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in all_equations(jaxpr))
     for hidden in (equation, *inner):
         if (name := hidden.primitive.name) in _JUMPS | _KINKS and _is_float(hidden.invars[0]):
             note(Kind.JUMP if name in _JUMPS else Kind.KINK, _Course.ANY, None, None)

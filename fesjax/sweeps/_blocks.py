@@ -19,7 +19,7 @@ from .._arguments.status import Status, first_failure
 from .._compile.devices import device_plan
 from .._compile.jax_internals import opened
 from .._compile.programs import Recent
-from .._compile.signatures import signature_of, to_host
+from .._compile.signatures import split, to_host
 from ..studies._equilibria import shared_equilibrium
 from ..studies._study import Study, finished
 from ._lapack import excess
@@ -61,7 +61,7 @@ class BlockRunner:
         self.moving = tuple(not movers.isdisjoint(example[axis]) for axis in order)
         first = [{name: values[0] for name, values in example[axis].items()} for axis in order]
         kind = dataclasses.replace(study, skips_rare_paths=False)
-        key = signature_of((kind, first)), order, device_plan()
+        key = split((kind, first))[1], order, device_plan()
         self.history = _histories.find(key) or _histories.keep(key, _History())
         self.tile = choose_tile(block, *points, order, self.mesh.size, sorted(self.history.tiles))
         skips = study.skips_rare_paths and not self.history.needs_rare_paths

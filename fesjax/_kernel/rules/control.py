@@ -1,4 +1,4 @@
-"""Calls, loops and branches."""
+"""Calls, loops and branches, and the primitives of libraries that are calls of plain JAX."""
 
 import functools
 import itertools
@@ -123,3 +123,15 @@ def _platform(equation: Equation, *, platforms: Sequence[Sequence[str] | None]) 
     if not numbers:
         raise Unsupported("it has code for another kind of device alone")
     return single(constant(numbers[0], result_of(equation)[1]))
+
+
+@rule("unvmap_any", "unvmap_all", "unvmap_max", "select_if_vmap", lazy=True)
+@rule("nontraceable", ignoring="name", lazy=True)
+@rule("nonbatchable", ignoring="msg allow_constant_across_batch", lazy=True)
+@rule("nondifferentiable_backward", ignoring="msg symbolic", lazy=True)
+@rule("maybe_set", ignoring="i_static i_treedef kwargs makes_false_steps", lazy=True)
+@rule("linear_solve", ignoring="treedef static flatten", lazy=True)
+def _by_its_own_code(equation: Equation, *operands: Value) -> list[Value]:
+    """Those of Equinox and Lineax, on which diffrax is built. Each point is its own batch."""
+    code = functools.partial(equation.primitive.impl, **equation.params)
+    return expanded(code, list(map(type_of, equation.invars)), operands)

@@ -17,6 +17,7 @@ import numpy as np
 from jax.extend import core, random
 
 from ..._compile.jax_internals import Operations, opened, type_of
+from ..._compile.rewriting import needed_equations
 from ..arrays import Lazy, Shape, Value, known, whole
 from ..scalars import F32, F64, Unsupported, spend
 
@@ -72,7 +73,7 @@ def run(operations: Operations, args: Sequence[Value]) -> list[Value]:
             values[variable] = _constant(given[variable], variable)
         return values[variable]
 
-    for equation in _needed(jaxpr):
+    for equation in needed_equations(jaxpr):
         own = _rule_for(equation)
         operands = [read(v) if own.takes_lazy else whole(read(v)) for v in equation.invars]
         params = {name: value for name, value in equation.params.items() if name in own.heeded}
@@ -96,15 +97,6 @@ def _constant(value: Any, variable: Any) -> Value:
         words = np.asarray(jax.random.key_data(value), KEY)
         value = words[..., 0] << 32 | words[..., 1]
     return known(np.asarray(value, dtype))
-
-
-def _needed(jaxpr: core.Jaxpr) -> list[Equation]:
-    live, needed = set(map(id, jaxpr.outvars)), []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or not live.isdisjoint(map(id, equation.outvars)):
-            live.update(map(id, equation.invars))
-            needed.append(equation)
-    return needed[::-1]
 
 
 def _rule_for(equation: Equation) -> Rule:
