@@ -1,7 +1,7 @@
 """Checks on values. Each raises if the value is known, and gives a status if it is traced."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import numpy as np
 from .._compile.watching import Part
 from .._numerics.structure import is_traced, namespace
 from .status import Outcome, Status, fail_if, first_failure
+
+Tree = TypeVar("Tree")
 
 
 class Checked(Part):
@@ -65,6 +67,11 @@ def positive(**values: Any) -> Outcome:
     )
 
 
+def above_zero(**values: Any) -> Outcome:
+    """Infinity passes."""
+    return _require_all("be positive", lambda xp, v: xp.greater(v, 0), values)
+
+
 def nonnegative(**values: Any) -> Outcome:
     return _require_all(
         "be finite and not negative", lambda xp, v: xp.isfinite(v) & xp.greater_equal(v, 0), values
@@ -96,6 +103,15 @@ def modules_in(tree: Any) -> Iterator[eqx.Module]:
         if isinstance(node, eqx.Module):
             yield from modules_in(list(vars(node).values()))
             yield node
+
+
+def map_parts(kind: type, change: Callable[[Any], object], tree: Tree) -> Tree:
+    """The tree with each outermost part of that kind changed."""
+    return jax.tree.map(
+        lambda node: change(node) if isinstance(node, kind) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, kind),
+    )
 
 
 def differs(tree: Any, original: Any) -> bool:

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
+from .._compile.signatures import with_fields
 from .._numerics.linalg import value_and_jacobian
 from .._numerics.types import Flag, Gain, Input, Output
 from ..plants._settling import Settled
@@ -36,12 +37,8 @@ def straightened(problem: NLP, curved: Curved, ny: int) -> NLP:
     penalty = problem.penalty
     if penalty:
         penalty = _OnFirstOutputs(penalty=penalty, indices=penalty.indices or tuple(range(ny)))
-    return eqx.tree_at(
-        lambda program: (program.cost, program.inputs, program.outputs, program.penalty),
-        problem,
-        (lambda y, u: problem.cost(y[:ny], u), curved.box, RowSet(rows), penalty),
-        is_leaf=lambda node: node is None,
-    )
+    program = with_fields(problem, cost=lambda y, u: problem.cost(y[:ny], u))
+    return with_fields(program, inputs=curved.box, outputs=RowSet(rows), penalty=penalty)
 
 
 def solve_curved(

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import PyTree
 
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
+from .._compile.signatures import with_fields
 from .._numerics.degrees import degree_of
 from .._numerics.expm import is_hurwitz, is_schur
 from .._numerics.linalg import all_finite
@@ -75,7 +76,7 @@ class EquilibriumResult(NamedTuple):
 
 
 def with_status(found: Equilibrium, status: Outcome) -> Equilibrium:
-    return eqx.tree_at(lambda e: e.status, found, as_code(status))
+    return with_fields(found, status=as_code(status))
 
 
 def attempt_of(state: PyTree, x: State | None) -> Attempt:

@@ -239,7 +239,7 @@ def _radius_of(
     (controller, state), t = rested, near.t
     tangent = near.plant or tangent_plant(loop.plant, near.rest.point)
     nearby = advanced_near_rest(loop, tangent, near.rest.point)
-    period = PeriodMap(eqx.tree_at(lambda loop: loop.controller, nearby, controller))
+    period = PeriodMap(with_fields(nearby, controller=controller))
 
     def once(state: LoopState) -> LoopState:
         if near.neutral is not None:  # x is a deviation, or for a user's integrator the state

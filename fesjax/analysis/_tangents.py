@@ -11,10 +11,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from .._arguments.convert import as_scalar
 from .._compile.programs import executable
+from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
@@ -107,17 +108,8 @@ def advanced_near_rest(loop: ClosedLoop, tangent: AbstractPlant, at: Equilibrium
     An accurate integrator gives way to the exponential of the plant's `tangent`. Any other is part
     of the map that is simulated, and so is differentiated with it.
     """
-
-    def with_parts(*parts: PyTree) -> ClosedLoop:
-        return eqx.tree_at(
-            lambda loop: (loop.plant, loop.disturbance, loop.integrator, loop.x0, loop.noise),
-            loop,
-            (*parts, None),
-            is_leaf=lambda node: node is None,
-        )
-
     if not loop.integrator.is_accurate and integrated_plant(loop) is not None:
-        simulated = with_parts(loop.plant, Constant(at.w), loop.integrator, at.x)
+        simulated = with_fields(loop, disturbance=Constant(at.w), x0=at.x, noise=None)
         if _has_forward_derivative(simulated, at.u):
             return simulated
         raise ValueError(
@@ -125,7 +117,8 @@ def advanced_near_rest(loop: ClosedLoop, tangent: AbstractPlant, at: Equilibrium
             "the loop has no spectral radius. If it follows the plant's exact flow, give it a "
             "property is_accurate that is True."
         )
-    return with_parts(tangent, Constant(0.0), Exponential(), jnp.zeros(tangent.nx))
+    calm = with_fields(loop, disturbance=Constant(0.0), noise=None)
+    return with_fields(calm, plant=tangent, integrator=Exponential(), x0=jnp.zeros(tangent.nx))
 
 
 def _has_forward_derivative(loop: ClosedLoop, u: Input) -> bool:
@@ -181,7 +174,5 @@ def _tangent_of(sensitivity: Sensitivity, u: Input, y: Output, t: Scalar) -> Tan
     model = sensitivity_model(at_time(sensitivity, t)).prepared()
     if model.is_constant:
         return TangentSensitivity(model(u, y), None, None, u, y)
-    S, slopes = jax.jacfwd(lambda u, y: (model(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)[
-        ::-1
-    ]
+    slopes, S = jax.jacfwd(lambda u, y: (model(u, y),) * 2, argnums=(0, 1), has_aux=True)(u, y)
     return TangentSensitivity(S, slopes[0], slopes[1], u, y)

@@ -2,18 +2,17 @@
 
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._arguments.checks import finite, nonnegative, positive, require_each
+from .._arguments.checks import at_most_one, finite, nonnegative, positive
 from .._arguments.convert import as_scalar, as_scalar_or_vector, as_seed
 from .._arguments.status import Outcome, first_failure
+from .._compile.signatures import with_fields
 from .._numerics.linalg import all_finite, clip, matvec, total
 from .._numerics.loops import select
 from .._numerics.scaling import or_else
-from .._numerics.structure import namespace
 from .._numerics.types import Count, Gain, Input, Matrix, Numbers, Output, Scalar
 from ._dither import Dithering
 from ._sensitivity import (
@@ -100,13 +99,10 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
         self.forgetting, self.trust = as_scalar("forgetting", forgetting), as_scalar("trust", trust)
 
     def check_values(self) -> Outcome:
-        xp = namespace(self.forgetting)
         return first_failure(
             finite(initial=self.initial),
             nonnegative(dither=self.dither, forgetting=self.forgetting),
-            require_each(
-                "forgetting", self.forgetting, xp.less_equal(self.forgetting, 1), "be at most 1"
-            ),
+            at_most_one(forgetting=self.forgetting),
             positive(trust=self.trust),
         )
 
@@ -162,7 +158,7 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
         return self.initial
 
     def prepared(self) -> AbstractSensitivity:
-        return eqx.tree_at(lambda model: model.initial, self, prepared(self.initial))
+        return with_fields(self, initial=prepared(self.initial))
 
     def is_memoryless(self, nu: int) -> bool:
         return False

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from .._arguments.checks import modules_in
+from .._arguments.checks import map_parts, modules_in
 from .._arguments.status import Outcome
 from .._numerics.types import Disturbance, Flag, Input, Output, Scalar, State
 from ..plants._base import AbstractPlant
@@ -104,9 +104,4 @@ def frozen(controller: PyTree, before: Tree, stepped: Tree, t: Scalar, holds: Fl
 
 
 def _each(change: Callable[[Predicting], Predicting], tree: Tree) -> Tree:
-    def predicts(node: object) -> bool:
-        return isinstance(node, Predicting)
-
-    if not predictors_in(tree):
-        return tree
-    return jax.tree.map(lambda a: change(a) if predicts(a) else a, tree, is_leaf=predicts)
+    return map_parts(Predicting, change, tree) if predictors_in(tree) else tree

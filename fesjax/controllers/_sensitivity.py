@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._arguments.checks import Checked
+from .._arguments.checks import Checked, map_parts
 from .._arguments.convert import as_matrix
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
@@ -161,11 +161,7 @@ def as_sensitivity(value: Any) -> Sensitivity:
 
 def prepared(tree: Tree) -> Tree:
     """The same controller with each model in it factorised once, instead of at every sample."""
-
-    def is_model(node: object) -> bool:
-        return isinstance(node, AbstractSensitivity)
-
-    return jax.tree.map(lambda a: a.prepared() if is_model(a) else a, tree, is_leaf=is_model)
+    return map_parts(AbstractSensitivity, lambda model: model.prepared(), tree)
 
 
 def first_memory(sensitivity: Sensitivity | None, u0: Input) -> PyTree:

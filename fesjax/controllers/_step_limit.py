@@ -2,18 +2,17 @@
 
 from typing import cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._arguments.checks import require_each
+from .._arguments.checks import above_zero
 from .._arguments.convert import as_scalar_or_vector
-from .._arguments.status import Outcome, Status
+from .._arguments.status import Outcome
+from .._compile.signatures import with_fields
 from .._numerics.linalg import clip
 from .._numerics.precision import epsilon
-from .._numerics.structure import namespace
 from .._numerics.types import Input, Numbers, Scalar, Vector
 from ..problems._base import AbstractProblem
 from ..problems._nlp import NLP
@@ -26,11 +25,7 @@ def as_max_step(value: Numbers) -> Array | None:
 
 
 def check_max_step(max_step: Array | None) -> Outcome:
-    if max_step is None:
-        return Status.OK
-    return require_each(
-        "max_step", max_step, namespace(max_step).greater(max_step, 0), "be positive"
-    )
+    return above_zero(max_step=max_step)
 
 
 def per_input(values: Array, nu: int, name: str = "max_step") -> Input:
@@ -83,4 +78,4 @@ def within_reach(problem: NLP, u: Input, max_step: Array | None) -> NLP:
     else:
         rows = cast(Rows, inputs.as_rows(len(u))), Box(u - most, u + most).as_rows(len(u))
         near = RowSet(stack_rows(rows), inputs.entry_bounds())
-    return eqx.tree_at(lambda problem: problem.inputs, problem, near)
+    return with_fields(problem, inputs=near)

@@ -115,8 +115,7 @@ class Thermostat(Algorithm):
         u = jnp.maximum(heat, (cooling[:, None] * self.cooling).max(axis=0))
         if self.outside is not None:
             u = jnp.maximum(u, jnp.any(cooling & (rooms > y[self.outside])) * self.ventilation)
-        if self.max_step is not None:
-            u = limited(Box(), state.u, u, self.max_step)
+        u = limited(Box(), state.u, u, self.max_step)
         read = above if self.outside is None else jnp.append(above, y[self.outside])
         blind = ~jnp.isfinite(read).all()
         entries = select(blind, state[:3], (u, heating, cooling))

@@ -76,7 +76,6 @@ class BilinearPlant(AbstractPlant):
         columns = np.concatenate([touched, nx + np.arange(nw)])
         self._products = as_array("Bxu", products[np.ix_(factors, touched, columns)])
         self._touched, self._factors = tuple(touched.tolist()), tuple(factors.tolist())
-        finite(A=self.A)
         self._low_rank = _has_low_rank(self)
 
     def check_values(self) -> Outcome:

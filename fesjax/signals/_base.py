@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._arguments.checks import Checked, finite, modules_in
+from .._arguments.checks import Checked, finite, map_parts, modules_in
 from .._arguments.convert import as_scalar_or_vector, as_vector, common_shape, refuse_time_series
 from .._arguments.functions import result_shape
 from .._arguments.parametric import as_function
@@ -346,11 +346,7 @@ def as_signal(name: str, value: Any) -> AbstractSignal:
 
 def at_time(tree: Tree, t: Time) -> Tree:
     """`tree` with each signal in it replaced by its value at `t`."""
-
-    def is_signal(node: Any) -> bool:
-        return isinstance(node, AbstractSignal)
-
-    return jax.tree.map(lambda node: node(t) if is_signal(node) else node, tree, is_leaf=is_signal)
+    return map_parts(AbstractSignal, lambda signal: signal(t), tree)
 
 
 def signals_in(tree: Any) -> list[AbstractSignal]:

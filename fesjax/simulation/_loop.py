@@ -298,7 +298,7 @@ def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
     plant = integrated_plant(loop)
     if plant is None or loop.history or not (shorter := loop.integrator.without_rare_paths(plant)):
         return None
-    return eqx.tree_at(lambda loop: loop.integrator, loop, shorter)
+    return with_fields(loop, integrator=shorter)
 
 
 def may_skip_rare_paths(loop: ClosedLoop, taus: Numbers = None) -> bool:

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._arguments.checks import map_parts
 from .._arguments.convert import as_choice
 from .._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from .._compile.programs import by_signature
@@ -59,13 +59,11 @@ class ForHost(eqx.Module):
 
 
 def finished(results: PyTree) -> PyTree:
-    def finish(value: ForHost | Array) -> Numbers:
-        if not isinstance(value, ForHost):
-            return value
+    def finish(value: ForHost) -> Numbers:
         radii = value.radii
         return Radii(radii.values, *to_host((radii.times, radii.tau))).worst(value.metric)
 
-    return jax.tree.map(finish, results, is_leaf=lambda node: isinstance(node, ForHost))
+    return map_parts(ForHost, finish, results)
 
 
 def metric_of(radii: Radii, metric: str) -> Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._arguments.checks import nonnegative, positive, require, require_each
+from ..._arguments.checks import above_zero, nonnegative, positive, require
 from ..._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
 from ..._arguments.paths import absent, derived, derived_again, has_changed
 from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
@@ -143,9 +143,7 @@ class Governor(AbstractController, Predicting):
         return first_failure(
             self.model.check_stable(),
             nonnegative(disturbance_bound=self.disturbance_bound),
-            Status.OK
-            if self.spacing is None
-            else require_each("spacing", self.spacing, xp.greater(self.spacing, 0), "be positive"),
+            above_zero(spacing=self.spacing),
             require(
                 xp.isfinite(_reach(self)),
                 lambda: "A governor needs a finite lower and upper bound on each input.",
