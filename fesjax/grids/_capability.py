@@ -144,10 +144,8 @@ def _nearest(point: Vector, radius: Scalar, normals: Array, bounds: Vector) -> V
     # Edge k is feet[k] + s along[k], for the s that the disc and all other edges leave.
     slopes, room = across(along), bounds - across(feet)
     is_parallel = jnp.abs(slopes) <= 16 * epsilon()
-    ends, half = (
-        room / jnp.where(is_parallel, 1.0, slopes),
-        root(clip(radius**2 - bounds**2, 0, jnp.inf)),
-    )
+    ends = room / jnp.where(is_parallel, 1.0, slopes)
+    half = root(clip(radius**2 - bounds**2, 0, jnp.inf))
     first = jnp.maximum(jnp.where(~is_parallel & (slopes < 0), ends, -jnp.inf).max(axis=1), -half)
     last = jnp.minimum(jnp.where(~is_parallel & (slopes > 0), ends, jnp.inf).min(axis=1), half)
     exists = (jnp.abs(bounds) <= radius) & (first <= last + slack)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arguments.checks import nonnegative, require, require_each
+from .._arguments.checks import at_most_one, nonnegative, require
 from .._arguments.convert import as_count, as_scalar, as_vector
 from .._arguments.paths import absent
 from .._arguments.status import Outcome, first_failure
@@ -56,10 +56,8 @@ class VoltVar(AbstractController):
         *,
         max_step: Numbers = None,
     ) -> None:
-        self.problem, self.measured = (
-            problem,
-            tuple(as_count("measured", bus, 0) for bus in measured),
-        )
+        self.problem = problem
+        self.measured = tuple(as_count("measured", bus, 0) for bus in measured)
         if problem.inputs.size != 2 * len(self.measured):
             raise ValueError(
                 f"The inputs must bound p and q of {len(self.measured)} inverters, entry by entry."
@@ -68,12 +66,12 @@ class VoltVar(AbstractController):
         self.max_step = as_max_step(max_step)
 
     def check_values(self) -> Outcome:
-        xp = namespace(self.curve, self.gamma)
+        xp = namespace(self.curve)
         first, dead, last = xp.diff(xp.asarray(self.curve))
         return first_failure(
             require((first > 0) & (dead >= 0) & (last > 0), lambda: "curve must rise."),
             nonnegative(gamma=self.gamma),
-            require_each("gamma", self.gamma, xp.less_equal(self.gamma, 1), "be at most 1"),
+            at_most_one(gamma=self.gamma),
             check_max_step(self.max_step),
         )
 
@@ -89,9 +87,9 @@ class VoltVar(AbstractController):
         bounds = inputs.entry_bounds() or (-np.inf, np.inf)
         lower, upper = (jnp.broadcast_to(bound, state.shape).reshape(2, -1) for bound in bounds)
         v, (lowest, low, high, highest) = y[np.array(self.measured)], self.curve
-        q = upper[1] * clip((low - v) / (low - lowest), 0, 1) + lower[1] * clip(
-            (v - high) / (highest - high), 0, 1
-        )
+        raising = upper[1] * clip((low - v) / (low - lowest), 0, 1)
+        lowering = lower[1] * clip((v - high) / (highest - high), 0, 1)
+        q = raising + lowering
         target = inputs.project(state + self.gamma * (jnp.concatenate([upper[0], q]) - state))
         return limited(inputs, state, target, self.max_step)
 

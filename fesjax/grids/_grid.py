@@ -23,7 +23,7 @@ from ._limits import beyond_reactive_limits, capability_of, limits_of
 from ._plant import GridPlant, Lags
 from ._readings import KINDS
 from ._solvers import solver_for
-from ._tables import Device, Tables, energised, leave_out
+from ._tables import Device, Tables, energised, first_few, leave_out
 from ._wiring import Choice, SetPoint, disturbance_settings, input_settings, listed
 
 
@@ -86,24 +86,21 @@ class Grid:
         Each has 0 <= p <= `p_max` in MW and |q| <= `q_max` in Mvar; a number, or one per inverter.
         """
         tables, rows = self._tables, self._rows(buses)
-        limits = {
-            n: np.asarray(as_vector(n, v, len(rows)))
-            for n, v in (("p_max", p_max), ("q_max", q_max))
-        }
-        nonnegative(**limits)
+        p_max = np.asarray(as_vector("p_max", p_max, len(rows)))
+        q_max = np.asarray(as_vector("q_max", q_max, len(rows)))
+        nonnegative(p_max=p_max, q_max=q_max)
         added = [
             Device(
                 f"inverter {tables.buses.labels[row]}", int(tables.buses.nodes[row]), 0.0, 0.0,
                 "injection", p_limits=(0.0, p), q_limits=(-q, q), rating=max(p, q),
                 controllable=True,
             )
-            for row, p, q in zip(rows, *(array.tolist() for array in limits.values()), strict=True)
+            for row, p, q in zip(rows, p_max.tolist(), q_max.tolist(), strict=True)
         ]  # fmt: skip
-        if len({*self.devices, *(device.label for device in added)}) < len(self.devices) + len(
-            added
-        ):
+        devices = (*tables.devices, *added)
+        if len({device.label for device in devices}) < len(devices):
             raise ValueError("A bus can have only one inverter. Give that one their sum.")
-        return Grid(tables._replace(devices=(*tables.devices, *added)))
+        return Grid(tables._replace(devices=devices))
 
     def with_loads(self, factor: float) -> "Grid":
         """A copy in which p and q of every load are multiplied by `factor`."""
@@ -169,10 +166,8 @@ class Grid:
         if not listed(outputs):
             raise ValueError(f"outputs must name at least one of {', '.join(KINDS)}.")
         rows = np.flatnonzero(tables.buses.nodes >= 0) if buses is None else self._rows(buses)
-        solver, varied = (
-            solver_for(tables, method, reactive_limits),
-            disturbance_settings(tables, disturbances, inputs),
-        )
+        solver = solver_for(tables, method, reactive_limits)
+        varied = disturbance_settings(tables, disturbances, inputs)
         plant = GridPlant(tables, solver, inputs, varied, listed(outputs), rows)
         if plant.ny == 0:
             raise ValueError(
@@ -235,9 +230,8 @@ class Grid:
 
     def bus_of(self, device: str) -> int:
         """The number of the bus that a device is connected to."""
-        node = self._tables.devices[
-            self.devices.index(as_choice("device", device, self.devices))
-        ].node
+        index = self.devices.index(as_choice("device", device, self.devices))
+        node = self._tables.devices[index].node
         return int(self.buses[np.argmax(self._tables.buses.nodes == node)])
 
     def _rows(self, buses: Iterable[int]) -> np.ndarray:
@@ -291,7 +285,6 @@ def _check_simplifications(
 def _warn_of_reactive_limits(tables: Tables, x: State) -> None:
     if labels := beyond_reactive_limits(tables, np.dot([1, 1j], np.reshape(x, (2, -1)))):
         warn(
-            f"To hold its voltage, {', '.join(labels[:5])} ({len(labels)} in all) goes beyond its "
-            "limits on reactive power, as by default in MATPOWER and pandapower. Pass "
-            "reactive_limits=True to keep to them."
+            f"To hold its voltage, {first_few(labels)} goes beyond its limits on reactive power, "
+            "as by default in MATPOWER and pandapower. Pass reactive_limits=True to keep to them."
         )

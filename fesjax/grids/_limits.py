@@ -10,7 +10,7 @@ from ..problems._polyhedron import Polyhedron
 from ..problems._sets import Box
 from ._capability import Capability
 from ._readings import KINDS, Quantity, reading
-from ._tables import Device, Tables, leave_out
+from ._tables import Device, Tables, first_few, leave_out
 from ._wiring import SetPoint
 
 
@@ -24,7 +24,7 @@ def limits_of(
         leave_out(f"The source also limits {unread}, which fesjax cannot.", tables.approximate)
     if (fused := tables.fused_switches) and any(name.startswith("loading") for name in outputs):
         leave_out(
-            f"The in_ka of switch {', '.join(fused[:5])} ({len(fused)} in all) cannot be kept to. "
+            f"The in_ka of switch {first_few(fused)} cannot be kept to. "
             "A switch has a current of its own only if it is given a z_ohm.",
             tables.approximate,
         )
@@ -35,14 +35,13 @@ def limits_of(
         low, high = (band[tables.buses.nodes == setting.device.node] for band in tables.bands())
         return Quantity("", low.max(initial=-np.inf), high.min(initial=np.inf))
 
-    on_inputs, on_outputs = (
-        Box([quantity.low for quantity in quantities], [quantity.high for quantity in quantities])
-        for quantities in (
-            [of_input(setting) for setting in inputs],
-            [known[as_choice("output", name, known)] for name in outputs],
-        )
-    )
+    on_inputs = _box([of_input(setting) for setting in inputs])
+    on_outputs = _box([known[as_choice("output", name, known)] for name in outputs])
     return _cut_by_curves(on_inputs, inputs, tables.approximate), on_outputs
+
+
+def _box(quantities: list[Quantity]) -> Box:
+    return Box([own.low for own in quantities], [own.high for own in quantities])
 
 
 def _cut_by_curves(box: Box, inputs: Sequence[SetPoint], approximate: bool) -> Box | Polyhedron:
@@ -50,10 +49,8 @@ def _cut_by_curves(box: Box, inputs: Sequence[SetPoint], approximate: bool) -> B
     devices = {setting.device.label: setting.device for setting in inputs}.values()
     for device in (device for device in devices if device.curve and device.role == "injection"):
         picks = np.array([[s == SetPoint(device, what) for s in inputs] for what in "pq"], float)
-        cuts, fixed = (
-            _cuts(device, approximate),
-            np.where(picks.any(axis=1), 0.0, [device.p, device.q]),
-        )
+        cuts = _cuts(device, approximate)
+        fixed = np.where(picks.any(axis=1), 0.0, [device.p, device.q])
         rows.extend(cuts[:, :2] @ picks)
         bounds.extend(cuts[:, 2] - cuts[:, :2] @ fixed)
     return Polyhedron(rows, bounds, within=box) if rows else box
@@ -77,14 +74,10 @@ def capability_of(inputs: Sequence[SetPoint], available: Numbers, approximate: b
         raise ValueError(f"{unrated[0]} has no rating. Build a Capability with your own.")
     if available is None:
         available = [SetPoint(device, "available").value for device in devices]
-    (least_p, _), (least_q, reactive) = (
-        np.transpose([getattr(device, name) for device in devices])
-        for name in ("p_limits", "q_limits")
-    )
-    least_p, cuts = (
-        np.where(np.isfinite(least_p), least_p, 0.0),
-        [_cuts(device, approximate) for device in devices],
-    )
+    least_p = np.array([device.p_limits[0] for device in devices])
+    least_p = np.where(np.isfinite(least_p), least_p, 0.0)
+    least_q, reactive = np.transpose([device.q_limits for device in devices])
+    cuts = [_cuts(device, approximate) for device in devices]
     width = max(map(len, cuts))
     padded = [np.vstack([rows, np.tile([0, 0, 1], (width - len(rows), 1))]) for rows in cuts]
     return Capability(
@@ -99,11 +92,10 @@ def capability_of(inputs: Sequence[SetPoint], available: Numbers, approximate: b
 
 def beyond_reactive_limits(tables: Tables, voltages: np.ndarray) -> list[str]:
     """The generators that hold these voltages only by leaving their range of q."""
-    supplied = (
-        tables.base * voltages * np.conj(tables.admittance() @ voltages) + tables.demand
-    ).imag
+    power = tables.base * voltages * np.conj(tables.admittance() @ voltages) + tables.demand
+    supplied = power.imag
     for device in tables.devices:
-        supplied[device.node] += {"load": 1, "injection": -1}.get(device.role, 0) * device.q
+        supplied[device.node] += device.drawn.imag
     labels = []
     for node in np.setdiff1d(tables.nodes_with("voltage"), tables.nodes_with("slack")):
         generators, slack = tables.at_node(node, "voltage"), 1e-4 * tables.base

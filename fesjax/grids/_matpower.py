@@ -11,7 +11,7 @@ from .._numerics.types import Numbers
 from ._curves import Curve
 from ._grid import Grid
 from ._known import name_unread_fields
-from ._tables import Branches, Buses, Device, Ratings, Tables, two_ports
+from ._tables import Branches, Buses, Device, Ratings, Role, Tables, two_ports
 
 _COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
 _OPTIONAL = {"bus": 0, "gen": 6, "branch": 2}  # a capability curve, and limits on the angle
@@ -40,11 +40,9 @@ def from_matpower(case: Mapping[str, Numbers], *, approximate: bool = False) -> 
     rows = dict(zip(labels.tolist(), range(len(bus)), strict=True))
 
     def nodes(name: str, numbers: np.ndarray) -> np.ndarray:
-        if missing := [number for number in numbers.ravel().tolist() if number not in rows]:
+        if (missing := numbers[~np.isin(numbers, labels)]).size:
             raise ValueError(f"{name} refers to bus {missing[0]:g}, which does not exist.")
-        return np.array([rows[number] for number in numbers.ravel().tolist()], int).reshape(
-            numbers.shape
-        )
+        return np.vectorize(rows.get, [int])(numbers)
 
     loads = [
         Device(f"load {labels[i]}", i, bus[i, 2], bus[i, 3], "load")
@@ -107,15 +105,10 @@ def _generators(gen: np.ndarray, nodes: np.ndarray, kinds: np.ndarray) -> list[D
     for i in on.tolist():
         _, p, q, q_max, q_min, voltage, _, _, p_max, p_min = gen[i, :10].tolist()
         node, limits = int(nodes[i]), ((p_min, p_max), (q_min, q_max))
-        device = Device(
-            f"gen {i + 1}", node, p, q, "injection", voltage, *limits, controllable=True
-        )
-        device = device._replace(curve=_curve(gen[i, 10:], p_min, p_max))
-        if node in slacks:
-            device = device._replace(role="slack", controllable=False)
-        elif kinds[node] == _PV:
-            device = device._replace(role="voltage")
-        devices.append(device)
+        role: Role = "slack" if node in slacks else "voltage" if kinds[node] == _PV else "injection"
+        curve = _curve(gen[i, 10:], p_min, p_max)
+        device = Device(f"gen {i + 1}", node, p, q, role, voltage, *limits, curve=curve)
+        devices.append(device._replace(controllable=role != "slack"))
     return devices
 
 

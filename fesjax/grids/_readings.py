@@ -101,9 +101,8 @@ def reading(tables: Tables, kind: str, buses: np.ndarray) -> tuple[AbstractReadi
     """`buses` are the rows of the table whose voltage is measured."""
     branches, slacks = tables.branches, tables.nodes_with("slack")
     if as_choice("output", kind, KINDS) == "vm":
-        labels, nodes, low, high = (
-            column[buses] for column in (*tables.buses[:2], *tables.bands())
-        )
+        labels, nodes = tables.buses.labels[buses], tables.buses.nodes[buses]
+        low, high = (band[buses] for band in tables.bands())
         # No input can bring a voltage that is held within its limits.
         held = tables.setpoints()[nodes]
         low, high = np.fmin(low, held), np.fmax(high, held)

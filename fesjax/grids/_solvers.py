@@ -86,11 +86,7 @@ class FixedPoint(AbstractSolver):
             impedance = sparse_inverse(keep @ admittance @ keep + fix)
         except (RuntimeError, np.linalg.LinAlgError):
             raise ValueError("The admittance matrix is singular. Try method='newton'.") from None
-        return cls(
-            impedance=impedance,
-            by_slack=as_phasors(idle),
-            free=as_array("", free),
-        )
+        return cls(impedance=impedance, by_slack=as_phasors(idle), free=as_array("", free))
 
     def _terms(self, given: Given) -> tuple[Phasors, Phasors]:
         return matmul(self.by_slack, given.setpoints), conjugate(given.power) * self.free
@@ -207,12 +203,9 @@ class Newton(AbstractSolver):
             errors = errors.at[count:].set(
                 jnp.where(limited, clip(errors[count:], below, above), errors[count:])
             )
-        return jnp.concatenate(
-            [
-                q.at[held].set(errors),
-                p.at[held[:count]].set(jnp.sin(angle[held[:count]] - self.angles)),
-            ]
-        )
+        q, slacks = q.at[held].set(errors), held[:count]
+        p = p.at[slacks].set(jnp.sin(angle[slacks] - self.angles))
+        return jnp.concatenate([q, p])
 
     def search(self, given: Given, start: Phasors, follow: bool) -> Phasors:
         def advance(state: _Newton) -> _Newton:
@@ -239,11 +232,8 @@ class Newton(AbstractSolver):
             _Newton(jnp.int32(0), _polar(start), limited, one, one, jnp.array(False)),
         )
         # The determinant's sign tells the low voltages beyond the nose from the high ones.
-        found = (
-            last.done
-            & ((last.sign == last.first_sign) | (not follow))
-            & jnp.all(last.polar[: self.size] > 0)
-        )
+        is_high = (last.sign == last.first_sign) | (not follow)
+        found = last.done & is_high & jnp.all(last.polar[: self.size] > 0)
         return jnp.where(found, _rectangular(last.polar), jnp.nan)
 
     def attach(self, given: Given, voltages: Phasors) -> Phasors:

@@ -1,6 +1,7 @@
 """A grid as plain NumPy tables, whatever it was read from. Powers are in MW and Mvar."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -63,6 +64,11 @@ class Device(NamedTuple):
         """In which it holds its voltage."""
         return self.held_q_limits or self.q_limits
 
+    @property
+    def drawn(self) -> complex:
+        """The fixed power that it takes from its node. One that holds its voltage has none."""
+        return {"load": 1, "injection": -1}.get(self.role, 0) * complex(self.p, self.q)
+
 
 class Tables(NamedTuple):
     base: float  # the MVA that make one per unit
@@ -78,9 +84,7 @@ class Tables(NamedTuple):
     approximate: bool = False  # whether the user accepts what is left out
 
     def nodes_with(self, role: str) -> np.ndarray:
-        return np.unique([device.node for device in self.devices if device.role == role]).astype(
-            int
-        )
+        return np.array(sorted({own.node for own in self.devices if own.role == role}), int)
 
     def at_node(self, node: int, role: str) -> list[Device]:
         return [device for device in self.devices if (device.node, device.role) == (node, role)]
@@ -124,6 +128,10 @@ class Tables(NamedTuple):
         return links
 
 
+def first_few(labels: Sequence[str]) -> str:
+    return f"{', '.join(labels[:5])} ({len(labels)} in all)"
+
+
 def leave_out(omission: str, approximate: bool) -> None:
     """Refuse to go on with another grid than the source's, unless the user has accepted that."""
     if not approximate:
@@ -156,12 +164,8 @@ def energised(tables: Tables) -> Tables:
     islands = connected_components(tables.links(), directed=False)[1]
     alive = np.isin(islands, islands[slacks])
     nodes = np.append(np.where(alive, np.cumsum(alive) - 1, -1), -1)
-    if cut_off := [
-        device.label
-        for device in tables.devices
-        if not alive[device.node] and (device.p or device.q)
-    ]:
-        warn(f"No slack reaches {', '.join(cut_off[:5])} ({len(cut_off)} in all), so they are off.")
+    if cut_off := [own.label for own in tables.devices if not alive[own.node] and (own.p or own.q)]:
+        warn(f"No slack reaches {first_few(cut_off)}, so they are off.")
     branches, ratings = (
         type(rows)(*(column[alive[rows.ends[:, 0]]] for column in rows))
         for rows in (tables.branches, tables.ratings)

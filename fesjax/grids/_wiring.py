@@ -56,12 +56,9 @@ def listed(choice: Choice) -> list[str]:
 
 def input_settings(tables: Tables, p: Choice, q: Choice, voltages: Choice) -> list[SetPoint]:
     controllable = [device for device in tables.devices if device.controllable]
+    injecting = [device for device in controllable if device.role != "voltage"]
     active = controllable if p is None else chosen(tables, p)
-    reactive = (
-        [device for device in controllable if device.role != "voltage"]
-        if q is None
-        else chosen(tables, q)
-    )
+    reactive = injecting if q is None else chosen(tables, q)
     groups = {"p": active, "q": reactive, "vm": chosen(tables, voltages)}
     settings = [SetPoint(device, what) for what, devices in groups.items() for device in devices]
     for device, what in settings:
@@ -109,11 +106,9 @@ class _Route(NamedTuple):
         return cls(as_array("", sources, int), as_array("", weights))
 
     def __call__(self, vector: Vector, values: Vector) -> Vector:
-        return (
-            vector + (self.weights * at(values, self.sources)).sum(axis=0)
-            if len(self.sources)
-            else vector
-        )
+        if not len(self.sources):
+            return vector
+        return vector + (self.weights * at(values, self.sources)).sum(axis=0)
 
 
 class Wiring(eqx.Module):

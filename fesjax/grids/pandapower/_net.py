@@ -54,9 +54,7 @@ def _refuse_missing_numbers(tables: Tables) -> None:
     buses, branches = tables.buses, tables.branches
     if len(bad := branches.labels[~np.isfinite(branches.admittance).all(axis=(1, 2))]):
         raise ValueError(f"{bad[0] or 'A branch'} has an impedance that is zero or not a number.")
-    if unknown := [
-        device.label for device in tables.devices if not np.isfinite(device.p + device.q)
-    ]:
+    if unknown := [own.label for own in tables.devices if not np.isfinite(own.p + own.q)]:
         raise ValueError(f"{unknown[0]} has no number for its power.")
     known = np.append(np.isfinite(tables.demand + tables.shunts), True)
     if len(bad := buses.labels[~known[buses.nodes]]):
@@ -75,8 +73,7 @@ def _tables(net: "pandapowerNet") -> Tables:
     # What the devices leave unexplained is the demand of wards, motors and the like.
     demand = model[:, idx_bus.PD] + 1j * model[:, idx_bus.QD]
     for device in devices:
-        sign = {"load": 1, "injection": -1}.get(device.role, 0)
-        demand[device.node] -= sign * complex(device.p, device.q)
+        demand[device.node] -= device.drawn
     # Only the slacks' angles are taken over, and nothing of pandapower's solution.
     angles = np.where(model[:, idx_bus.BUS_TYPE] == idx_bus.REF, model[:, idx_bus.VA], 0.0)
     shunts = (model[:, idx_bus.GS] + 1j * model[:, idx_bus.BS]) / base
