@@ -80,7 +80,7 @@ def read_building(folder: "PathLike | Mapping[str, pd.DataFrame]") -> Building:
     read("nomassconstructions", constructions, _massless)
     sides: _Index[str] = _Index("zone")
     with naming(root):
-        for name in (AMBIENT, GROUND, ADIABATIC, *(zone.name for zone in zones.parts.values())):
+        for name in (AMBIENT, GROUND, ADIABATIC, *zones.names):
             sides.add(name, name)
 
     def element(record: _Record) -> Element:
@@ -95,9 +95,7 @@ def read_building(folder: "PathLike | Mapping[str, pd.DataFrame]") -> Building:
         )
 
     elements = read("buildingelements", _Index("element"), element)
-    touched = {
-        side for element in elements.parts.values() for side in (element.side_a, element.side_b)
-    }
+    touched = {side for own in elements.parts.values() for side in (own.side_a, own.side_b)}
     with naming(root):
         if alone := [name for name in zones.names if name not in touched]:
             raise ValueError(f"The zone {alone[0]!r} is adjacent to none of the buildingelements.")

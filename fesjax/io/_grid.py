@@ -83,12 +83,13 @@ def read_grid(path: PathLike, *, approximate: bool = False) -> Grid:
             return from_pandapower(_net_of(text), approximate=approximate)
         if suffix != ".m" and not re.search(r"\bbaseMVA\s*=", text):
             raise ValueError(f"Its format is not known: {_FORMATS}.")
-        values = read_script(text, _DEFINITIONS)
-        structs: dict[str, Any] = {name: value for name, value in values.items() if "." not in name}
-        for name, value in values.items():
+        structs: dict[str, Any] = {}
+        for name, value in read_script(text, _DEFINITIONS).items():
             if "." in name:
                 struct, field = name.split(".", 1)
-                structs[f"struct {struct}"] = structs.get(f"struct {struct}", {}) | {field: value}
+                structs.setdefault(f"struct {struct}", {})[field] = value
+            else:
+                structs[name] = value
         return from_matpower(_case_among(structs), approximate=approximate)
 
 

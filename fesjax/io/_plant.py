@@ -146,10 +146,8 @@ def _split_abcd(known: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"ABCD has shape {whole.shape}, and needs nx, the number of states, below both sizes."
         )
-    nx, names = (
-        int(size[0]),
-        [str(label).strip(" \0") for label in np.ravel(known.get("xuyName", ()))],
-    )
+    nx = int(size[0])
+    names = [str(label).strip(" \0") for label in np.ravel(known.get("xuyName", ()))]
     (A, B), (C, D) = (np.hsplit(rows, [nx]) for rows in np.vsplit(whole, [nx]))
     inputs = nx + B.shape[1]
     identifiers = {"x": names[:nx], "u": names[nx:inputs], "y": names[inputs:]}

@@ -133,10 +133,8 @@ def read_weather(
     values = np.r_[before, data.temp_air][: -1 if after == "repeat" else None]
     times = np.arange(len(values)) * _HOUR / per_hour
     temperature = Samples(times, values, interpolation="linear", after=after)
-    origin, start_is = (
-        datetime.datetime(year, dates[first][0], dates[first][1]),
-        "free" if start is None else "fixed",
-    )
+    origin = datetime.datetime(year, dates[first][0], dates[first][1])
+    start_is = "free" if start is None else "fixed"
     timebase = Timebase(file.name, "s", "chosen", origin, "no year", start_is)  # type: ignore[arg-type]
     return Weather(with_timebase(temperature, timebase), data, site["latitude"], site["longitude"])
 
@@ -162,10 +160,8 @@ def _in_local_time(
     month = slice(max(middle - 372 * per_hour, 0), middle + 372 * per_hour)
     data, site = parse(rows[month], dates[month])
     misfit = functools.partial(_misfit, data, site["latitude"], site["longitude"])
-    if (
-        not min(misfit(60 * zone + minutes) for minutes in range(-60, 91, 10))
-        < misfit(30 / per_hour) / 4
-    ):
+    in_utc = min(misfit(60 * zone + minutes) for minutes in range(-60, 91, 10))
+    if not in_utc < misfit(30 / per_hour) / 4:
         return rows, dates
     shift, day = math.floor(zone) * per_hour, 24 * per_hour
     if len(rows) >= 365 * day:  # a typical year goes round
@@ -177,18 +173,12 @@ def _in_local_time(
 
 
 def _sections(table: Table) -> tuple[Row, list[Row], str]:
-    location = next((row for row in table.rows if row.cells[0].upper() == "LOCATION"), None)
-    begin = next(
-        (
-            i
-            for i, row in enumerate(table.rows)
-            if re.fullmatch(r"\d{1,4}", row.cells[0]) and len(row.cells) > 4
-        ),
-        None,
-    )
-    if location is None or begin is None:
+    rows = table.rows
+    location = next((row for row in rows if row.cells[0].upper() == "LOCATION"), None)
+    is_hourly = [re.fullmatch(r"\d{1,4}", r.cells[0]) and len(r.cells) > 4 for r in rows]
+    if location is None or not any(is_hourly):
         raise ValueError("It is not an EPW file: it needs a LOCATION line and hourly rows.")
-    rows = table.rows[begin:]
+    rows = rows[is_hourly.index(True) :]
     cells = [(row.number, row.at(at)) for row in rows for at, *_ in _FIELDS.values()]
     return location, rows, decimal_mark(cells, table.delimiter, ".")
 

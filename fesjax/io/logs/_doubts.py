@@ -70,11 +70,8 @@ def check_for_other_times(layout: Layout, time: int, taken: list[int], columns: 
     for other in (i for i in range(time + 2, max(columns)) if i not in taken):
         kinds = [kind_of(layout.typical.at(i)) for i in (other - 1, other, time)]
         is_alike = kinds[1] == kinds[2] if is_dated else layout.name(other) == layout.name(time)
-        if (
-            kinds[0] == "number"
-            and is_alike
-            and layout.body.column(other) != layout.body.column(time)
-        ):
+        is_other_time = kinds[0] == "number" and is_alike
+        if is_other_time and layout.body.column(other) != layout.body.column(time):
             raise ValueError(
                 f"{layout.name(other)} holds other times than {layout.name(time)}. Read the "
                 "columns that go with each apart, with time= and columns=."

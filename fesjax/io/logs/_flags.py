@@ -101,13 +101,9 @@ def _is_terse(cells: set[str]) -> bool:
 
 def _plain(flag: Marker) -> str:
     number = parse_number(str(flag).replace(",", "."), ".")
-    return (
-        f"{number:.15g}"
-        if number is not None
-        else ""
-        if is_missing(str(flag))
-        else str(flag).casefold().strip("{}")
-    )
+    if number is not None:
+        return f"{number:.15g}"
+    return "" if is_missing(str(flag)) else str(flag).casefold().strip("{}")
 
 
 def _bad_cells(layout: Layout, column: int, good: list[Marker] | None) -> set[str]:
@@ -123,9 +119,8 @@ def _bad_cells(layout: Layout, column: int, good: list[Marker] | None) -> set[st
         if _GOOD.fullmatch(code) or _BAD.fullmatch(code) or is_opc and code.isdigit():
             known[code] = _GOOD.fullmatch(code) is not None
     unknown = [cell for cell, code in codes.items() if code not in known]
-    is_blank_good = [codes[cell] for cell in unknown] == [""] and not any(
-        known.get(code) for code in codes.values()
-    )
+    has_good = any(known.get(code) for code in codes.values())
+    is_blank_good = [codes[cell] for cell in unknown] == [""] and not has_good
     if unknown and len(codes) > 1 and not is_blank_good:
         usual = max(codes, key=layout.body.column(column).count)
         listed = ", ".join(map(repr, list(codes)[:_MOST_CODES]))

@@ -105,11 +105,8 @@ class Reading(NamedTuple):
         is_bad = flagged(layout, self.flags, chosen)
         numeric = read_numbers(layout, chosen + timing, self.decimal, missing, is_bad)
         values, place = numeric[:, : len(chosen)], functools.partial(_place, layout, self.roles)
-        if (
-            self.missing is None
-            or missing
-            and all(re.search("[a-df-z]", str(m), re.I) for m in missing)
-        ):
+        are_words = missing and all(re.search("[a-df-z]", str(m), re.I) for m in missing)
+        if self.missing is None or are_words:
             check_for_markers(layout, chosen, values)
         if self.is_dated:
             times, lengths = self._dated(layout, (np.isfinite(values) | is_bad).any(axis=1))
@@ -132,17 +129,13 @@ class Reading(NamedTuple):
     def _dated(self, layout: Layout, filled: np.ndarray) -> tuple[Times, np.ndarray | None]:
         """With the seconds that each row's interval lasts."""
         roles, zone, place = self.roles, self.zone, functools.partial(_place, layout, self.roles)
-        title, counted = (
-            " ".join(map(layout.name, roles.values())),
-            "hour" in roles or "period" in roles,
-        )
+        title = " ".join(map(layout.name, roles.values()))
+        counted = "hour" in roles or "period" in roles
         stamps = self._stamps(layout)
         if not any(stamps.zones) and (named := zone_in(title)) and not covers(zone, named):
             stamps = stamps._replace(zones={named: np.arange(len(layout.body))})
-        if (
-            re.search(r"(?<![:\w])m(m|in)?:s", title.lower())
-            and not (stamps.clock % (60 * SECOND)).any()
-        ):
+        names_minutes = re.search(r"(?<![:\w])m(m|in)?:s", title.lower())
+        if names_minutes and not (stamps.clock % (60 * SECOND)).any():
             stamps = stamps._replace(clock=stamps.clock // 60)
         times = elapsed(
             stamps, filled, place, dayfirst=self.dayfirst, zone=zone, counts_hours=counted

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import numbers
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import date, datetime
 from typing import TYPE_CHECKING, Literal
 
@@ -124,11 +124,14 @@ def read_signal(
             if time is None and counts_rows(path):
                 _require_named_time(layout, roles)
         else:
-            with _pointing_to_pandas():
+            try:
                 table = read_table(file, sheet)
                 if time is None and header is None and time_format is None:
                     table, clock = with_counter(table)
                 layout, roles = find(table, header)
+            except ValueError as error:
+                advice = "Or read it with pandas, and pass the DataFrame."
+                raise ValueError(f"{error} {advice}") from None
         wanted = None if columns is None else list(np.array(columns, object, ndmin=1))
         intervals = intervals_of(layout, roles)
         flags = flags_in(layout, [*roles.values(), *layout.among(wanted or ())], quality, good)
@@ -140,10 +143,13 @@ def read_signal(
         if by_tag := tagged(layout, roles, taken, tags, wanted):
             log = reading.by_tag(layout, by_tag)
         else:
-            chosen = channels(layout, roles, taken) if wanted is None else map(layout.find, wanted)
+            if wanted is None:
+                chosen = channels(layout, roles, taken)
+            else:
+                chosen = list(map(layout.find, wanted))
             if time is None:
-                check_for_other_times(layout, min(roles.values()), taken, chosen := list(chosen))
-            log = reading.of_columns(layout, list(chosen), wanted is not None)
+                check_for_other_times(layout, min(roles.values()), taken, chosen)
+            log = reading.of_columns(layout, chosen, wanted is not None)
         source = file.name if file else f"the {type(path).__name__}"
         return _as_signal(log, reading, after, source, unit, _stated_unit(layout, reading))
 
@@ -159,14 +165,6 @@ def _found(
         roles = time_roles(layout, time, kind, has_start)
     layout.drop_notes(next(iter(roles.values())), _has_time(layout, roles, time_format))
     return layout, roles
-
-
-@contextlib.contextmanager
-def _pointing_to_pandas() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{error} Or read it with pandas, and pass the DataFrame.") from None
 
 
 def _require_named_time(layout: Layout, roles: Roles) -> None:

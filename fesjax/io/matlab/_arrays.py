@@ -105,11 +105,9 @@ def _from_hdf5(node: Any, depth: int, loaded: list[int]) -> Any:
         # Links may lead into other files.
         names = [n for n in node if isinstance(node.get(n, getlink=True), h5py.HardLink)]
         content = {n: _from_hdf5(node[n], depth + 1, loaded) for n in names if n[0] != "#"}
-        return (
-            _sparse(content, node.attrs["MATLAB_sparse"])
-            if "MATLAB_sparse" in node.attrs
-            else content
-        )
+        if "MATLAB_sparse" in node.attrs:
+            return _sparse(content, node.attrs["MATLAB_sparse"])
+        return content
     if node.attrs.get("MATLAB_empty", 0):
         return np.zeros((0, 0))
     if node.external or node.is_virtual:

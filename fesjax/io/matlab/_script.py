@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +20,6 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-
-
-class _Statement(NamedTuple):
-    line: int
-    text: str
 
 
 def read_script(text: str, definitions: Mapping[str, Sequence[tuple[str, int]]]) -> Values:
@@ -51,8 +45,8 @@ def read_script(text: str, definitions: Mapping[str, Sequence[tuple[str, int]]])
     return values
 
 
-def _statements(text: str) -> Iterator[_Statement]:
-    """Without comments. Within brackets, a new line becomes a semicolon."""
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """With their lines, and without comments. Within brackets, a new line becomes a semicolon."""
     pieces: list[str] = []
     first = depth = commented = 0
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
@@ -65,7 +59,7 @@ def _statements(text: str) -> Iterator[_Statement]:
             depth += (piece in ("[", "(", "{")) - (piece in ("]", ")", "}"))
             if depth == 0 and piece in (";", ","):
                 if statement := "".join(pieces).strip():
-                    yield _Statement(first, statement)
+                    yield first, statement
                 pieces = []
             elif pieces or piece.strip():
                 first = first if pieces else number
@@ -177,9 +171,8 @@ class _Expression:
         return value
 
     def _operand(self, in_row: bool) -> np.ndarray:
-        if (token := self._peek()[0]) not in ("(", "[") and not re.fullmatch(
-            f"{_NUMBER}|{_NAME}", token
-        ):
+        token = self._peek()[0]
+        if token not in ("(", "[") and not re.fullmatch(f"{_NUMBER}|{_NAME}", token):
             self.expect("a number")
         self._accept(token)
         if re.fullmatch(_NUMBER, token):
@@ -187,13 +180,10 @@ class _Expression:
         if self.depth >= _DEEPEST:
             raise ValueError("The brackets are nested too deeply.")
         self.depth += 1
-        value = (
-            self._matrix()
-            if token == "["
-            else self._grouped()
-            if token == "("
-            else self._named(token, in_row)
-        )
+        if token == "[":
+            value = self._matrix()
+        else:
+            value = self._grouped() if token == "(" else self._named(token, in_row)
         self.depth -= 1
         return value
 

@@ -35,11 +35,8 @@ def fields_of(text: str, order: str, has_clock: bool) -> Fields | None:
         return int(match[1]), int(match[2]), int(match[3] or 1)
     for pattern, months in ((_MONTHLY, 1), (_QUARTER, 3)):
         if match := pattern.fullmatch(text):
-            return (
-                int(match["year"] or match["after"]),
-                months * (int(match[2] or match[3]) - 1) + 1,
-                1,
-            )
+            year, part = int(match["year"] or match["after"]), int(match[2] or match[3])
+            return year, months * (part - 1) + 1, 1
     if has_clock and (match := _YEARLESS.fullmatch(text)):
         first, second = int(match[1]), int(match[3])
         return (None, second, first) if order == "dmy" or match[2] == "." else (None, first, second)

@@ -41,10 +41,8 @@ def frame_table(data: "pd.DataFrame | pd.Series") -> Table:
 def _columns(name: object, values: "pd.Index | pd.Series") -> Iterator[tuple[str, list[str]]]:
     import pandas as pd
 
-    title, values = (
-        " ".join(map(str, name if isinstance(name, tuple) else [name])),
-        pd.Index(values),
-    )
+    title = " ".join(map(str, name if isinstance(name, tuple) else [name]))
+    values = pd.Index(values)
     if isinstance(values, pd.PeriodIndex):
         values = pd.IntervalIndex.from_arrays(values.start_time, (values + 1).start_time)
     if isinstance(values, pd.IntervalIndex):
@@ -54,9 +52,8 @@ def _columns(name: object, values: "pd.Index | pd.Series") -> Iterator[tuple[str
         zone = "naive" if values.tz is None else "UTC"
         cells = np.datetime_as_string(np.asarray(values, "datetime64[us]"), timezone=zone)  # type: ignore[call-overload]
     elif values.dtype.kind in "biuf":
-        cells = list(
-            map(repr, (values.astype(float) if values.dtype.kind == "b" else values).tolist())
-        )
+        numbers = values.astype(float) if values.dtype.kind == "b" else values
+        cells = list(map(repr, numbers.tolist()))
     else:
         cells = ["" if cell is pd.NaT else as_text(cell) for cell in values]
     yield title.strip(), np.where(values.isna(), "", np.array(cells, object)).tolist()

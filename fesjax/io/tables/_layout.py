@@ -51,9 +51,8 @@ class _Block(NamedTuple):
     data: list[tuple[Row, tuple[Kind, ...]]]  # the rows with two values, and their cells' kinds
 
     def merit(self) -> tuple[bool, bool, bool, int]:
-        dated = 2 * sum("date" in pattern or "clock" in pattern for _, pattern in self.data) > len(
-            self.data
-        )
+        with_dates = sum("date" in kinds or "clock" in kinds for _, kinds in self.data)
+        dated = 2 * with_dates > len(self.data)
         named = any(map(names_time, self.headers[-3:]))
         # An instrument's settings: each row has its own key, and they are not all dated alike.
         keys = {row.cells[0] for row, kinds in self.data if kinds[0] == "text"}
@@ -161,10 +160,9 @@ class Layout:
         self.body = table.only((table.numbers >= block.rows[0].number) & ~comments)
         # A row such as "time, 0.5, 1.0" above dated rows names the columns.
         top, usual = self.body.row(0), self.typical.cells
-        is_label = kind(top.cells[0]) == "text" != kind(usual[0]) and ABOUT_TIME.search(
-            key_of(top.cells[0])
-        )
-        if is_label and len(top.cells) >= len(usual) and not self.headers:
+        is_label = kind(top.cells[0]) == "text" != kind(usual[0])
+        is_about_time = ABOUT_TIME.search(key_of(top.cells[0]))
+        if is_label and is_about_time and len(top.cells) >= len(usual) and not self.headers:
             self.headers = [top]
 
     @property

@@ -92,9 +92,9 @@ def numbers_in(cells: list[str], decimal: str | None = None) -> np.ndarray:
     joined, plain = "\0".join(cells), cells
     if decimal == "," or "_" in joined:
         joined = joined.replace("_", "!")
-        plain = (joined.replace(".", "!").replace(",", ".") if decimal == "," else joined).split(
-            "\0"
-        )
+        if decimal == ",":
+            joined = joined.replace(".", "!").replace(",", ".")
+        plain = joined.split("\0")
     try:
         values = np.fromiter(map(float, plain), float, len(cells))
     except ValueError:

@@ -61,16 +61,11 @@ def tagged(
         )
     chosen, values = [], []
     for wanted in columns or () if own else ():
-        fits = (
-            [tag for tag in rows if wanted in (" ".join(tag), *tag)],
-            [
-                tag
-                for tag in rows
-                if isinstance(wanted, str) and wanted.casefold() in map(str.casefold, tag)
-            ],
-        )
-        if any(fits):
-            chosen += fits[0] or fits[1]
+        fitting = [tag for tag in rows if wanted in (" ".join(tag), *tag)]
+        if not fitting and isinstance(wanted, str):
+            fitting = [tag for tag in rows if wanted.casefold() in map(str.casefold, tag)]
+        if fitting:
+            chosen += fitting
         elif isinstance(wanted, str) and not layout.among([wanted]):
             raise unknown_name(title, wanted, map(" ".join, rows))
         else:
@@ -102,9 +97,8 @@ def _rows_by_tag(layout: Layout, columns: list[int]) -> dict[tuple[str, ...], np
 
 
 def _holds_labels(layout: Layout, column: int) -> bool:
-    if kind_of(layout.typical.at(column)) != "text" and not _is_called(
-        layout, column, _NUMERIC_TAG
-    ):
+    is_text = kind_of(layout.typical.at(column)) == "text"
+    if not (is_text or _is_called(layout, column, _NUMERIC_TAG)):
         return False
     tags = set(layout.body.column(column))
     return 1 < len(tags) < len(layout.body) and not all(map(_WEEKDAY.fullmatch, tags))

@@ -157,12 +157,8 @@ def _of_several(layout: Layout, columns: list[int], kind: Classifier) -> Roles:
             taken = [i for i, role in enumerate(_IN_ORDER) if role in roles]
             taken += [2] * bool({"stamp", "yearday"} & set(roles))
             role = (*_IN_ORDER, "")[max(taken, default=-1) + 1]
-        if (
-            not role
-            or role in roles
-            or role == "minute"
-            and "interval" in layout.name(column).lower()
-        ):
+        is_interval = role == "minute" and "interval" in layout.name(column).lower()
+        if not role or role in roles or is_interval:
             raise ValueError(
                 f"It is not clear which part of the time {layout.name(column)} is. Pass "
                 "time_format= for the columns of time=, with a space between them."

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._dates import MONTHS, NO_DAY, days_since_1970, full_year
 from ._numbers import numbers_in
-from ._stamps import DAY, HOUR, SECOND, Stamps, take_apart
+from ._stamps import DAY, HOUR, SECOND, Stamps, grouped, take_apart
 from ._table import Table
 from ._time_columns import Roles
 from ._zones import NEVER, as_zone, in_utc, is_fixed, offset_of, zone_that_skips
@@ -72,8 +72,7 @@ def stamps_of(body: Table, roles: Roles, place: Place) -> Stamps:
             clock=np.where(possible, clock.clock, -1), zones=clock.zones, ends=clock.ends
         )
     if "zone" in roles:
-        names = np.array(body.column(roles["zone"]), object)
-        stamps = stamps._replace(zones={name: np.flatnonzero(names == name) for name in set(names)})
+        stamps = stamps._replace(zones=grouped(body.column(roles["zone"])))
     if roles.keys() & {"hour", "minute", "second"}:
         seconds = 3600 * part("hour", 0, 25) + 60 * part("minute", 0, 60) + part("second", 0, 60)
         stamps = stamps._replace(clock=stamps.clock + np.round(seconds * SECOND).astype(np.int64))
@@ -233,12 +232,9 @@ def _possible_days(
     for order in (order for order in orders if not wrong[order].any()):
         days = stamps.days[order]
         # 13/01/24 and 14/01/24 are a day apart, and nobody means a year.
-        unlikely = order == "ymd" and any(
-            np.ptp(candidate) <= np.ptp(days) for candidate in possible.values()
-        )
-        if not (
-            unlikely or any(np.array_equal(days, candidate) for candidate in possible.values())
-        ):
+        others = possible.values()
+        unlikely = order == "ymd" and any(np.ptp(other) <= np.ptp(days) for other in others)
+        if not (unlikely or any(np.array_equal(days, other) for other in others)):
             possible[order] = days
     if not possible:
         complaint = "is not a date or a time like the rows before it. For an unusual form, pass "

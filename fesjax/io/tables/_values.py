@@ -92,12 +92,9 @@ def _mark(layout: Layout, columns: list[int], most: int | None) -> str:
 
 def mark_in(layout: Layout, column: int) -> str | None:
     """The decimal mark, if the whole column settles it. A part of its rows may not."""
-    with contextlib.suppress(ValueError):
-        return (
-            _mark(layout, [column], None)
-            if re.search("[.,]", "".join(layout.body.column(column)))
-            else None
-        )
+    if re.search("[.,]", "".join(layout.body.column(column))):
+        with contextlib.suppress(ValueError):
+            return _mark(layout, [column], None)
     return None
 
 

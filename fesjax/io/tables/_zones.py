@@ -115,13 +115,9 @@ def in_utc(
 
 def zone_that_skips(start: int, end: int) -> str | None:
     """A zone whose clocks go forward between these two wall times."""
+    walls = [datetime(1970, 1, 1) + timedelta(microseconds=wall) for wall in (start - 1, end)]
     for name in _RULES:
-        before, after = (
-            zoneinfo.ZoneInfo(name).utcoffset(
-                datetime(1970, 1, 1) + timedelta(microseconds=instant)
-            )
-            for instant in (start - 1, end)
-        )
+        before, after = map(zoneinfo.ZoneInfo(name).utcoffset, walls)
         if before is not None and after is not None and after > before:
             return name
     return None
