@@ -9,26 +9,19 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator
 
+from ..analysis._ranking import VERDICTS
 from ..analysis.metrics._verdict import Verdict
 from ..sweeps._doubts import is_verdict
-from ._style import BLUE, GREY, ORANGE, SKY, WINE
+from ._style import BLACK, BLUE, GREY, ORANGE, SKY, WINE
 
-# From the best to the worst.
-_VERDICT_COLOURS = {
-    Verdict.CONVERGED: BLUE,
-    Verdict.SETTLING: SKY,
-    Verdict.UNDECIDED: GREY,
-    Verdict.OSCILLATING: ORANGE,
-    Verdict.DIVERGED: WINE,
-    Verdict.FAILED: "#000000",
-}
-VERDICT_NAMES = [verdict.name.lower() for verdict in _VERDICT_COLOURS]
+_VERDICT_COLOURS = BLUE, SKY, GREY, ORANGE, WINE, BLACK  # of `VERDICTS`, from best to worst
+VERDICT_NAMES = [verdict.name.lower() for verdict in VERDICTS]
 
 
 def ranked(verdicts: xr.DataArray) -> xr.DataArray:
     """Each verdict's place from the best to the worst, and NaN where nothing has run."""
     ranks = np.full(len(Verdict), np.nan)
-    ranks[list(_VERDICT_COLOURS)] = range(len(_VERDICT_COLOURS))
+    ranks[list(VERDICTS)] = range(len(VERDICTS))
     return verdicts.copy(data=ranks[np.nan_to_num(verdicts.values, nan=-1).astype(int)])
 
 
@@ -41,8 +34,7 @@ def two_sided(good_is_low: bool) -> ListedColormap:
 
 def colours_of(array: xr.DataArray, values: np.ndarray) -> dict[str, Any]:
     if is_verdict(array):
-        count = len(_VERDICT_COLOURS)
-        colours = ListedColormap(list(_VERDICT_COLOURS.values()))
+        count, colours = len(VERDICTS), ListedColormap(_VERDICT_COLOURS)
         return {"cmap": colours, "norm": BoundaryNorm(np.arange(count + 1) - 0.5, count)}
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 1.0)

@@ -118,10 +118,8 @@ def draw_map(
     else:
         image, across = None, grid[dims[0]]
         known = values[np.abs(values) < 1e300]
-        x, y = (
-            across.values,
-            np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0),
-        )
+        x = across.values
+        y = np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0)
         _draw_curve(ax, across, grid[metric], values)
     if image is not None:
         label, extend = _title(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
@@ -137,11 +135,8 @@ def draw_map(
         hatch_periods(ax, grid, dims, certified)
     draw_marks(ax, x, y, marks)
     if hidden := [spoken(str(dim)) for dim in grid[metric].dims if dim not in dims]:
-        extreme = "least" if is_better_high else "largest"
-        summary = [
-            *summary,
-            f"{'worst' if is_verdict(grid[metric]) else extreme} over {', '.join(hidden)}",
-        ]
+        extreme = "worst" if is_verdict(grid[metric]) else "least" if is_better_high else "largest"
+        summary.append(f"{extreme} over {', '.join(hidden)}")
     if summary:
         ax.set_title(literal("; ".join(summary)), fontsize="medium")
 
@@ -204,9 +199,8 @@ def savings(
         ours, other = grid[metric].transpose("controller", ...)
         across, up = (grid[dim] for dim in ours.dims)
         with np.errstate(all="ignore"):
-            saved = np.where(ours == other, 0.0, 100 * (1 - ours.values / other.values)).clip(
-                min=-101
-            )
+            saved = np.where(ours == other, 0.0, 100 * (1 - ours.values / other.values))
+        saved = saved.clip(min=-101)
         colours: Any = {"cmap": two_sided(False), "vmin": -100, "vmax": 100, "rasterized": True}
         image = ax.pcolormesh(_edges(across), _edges(up), saved.T, **colours)
         figure.colorbar(

@@ -39,9 +39,8 @@ def hatch_periods(ax: Axes, grid: xr.Dataset, dims: tuple, tau_min: Any) -> None
         style |= {"hatch": "\\\\", "label": "above tau_min"}
     limits, longest = (ax.get_xlim(), ax.get_ylim()), float(grid.tau.max())
     if np.ndim(tau_min) == 0:
-        (ax.axvspan if dims[0] == "tau" else ax.axhspan)(
-            min(float(tau_min), longest), longest, **style
-        )
+        span = ax.axvspan if dims[0] == "tau" else ax.axhspan
+        span(min(float(tau_min), longest), longest, **style)
     else:
         tau_min = tau_min.sortby(tau_min.dims[0])
         fill = ax.fill_betweenx if dims[0] == "tau" else ax.fill_between

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -17,6 +16,7 @@ from ._style import (
     colour,
     finished,
     literal,
+    over_time,
     side_legend,
     stacked,
 )
@@ -65,10 +65,8 @@ def building(
 
     `labels` and `size` are as in `trajectory`.
     """
-    figure, axes = plt.subplots(
-        7, len(runs), sharex=True, sharey="row", squeeze=False, layout="constrained",
-        figsize=(2 + 5.5 * len(runs), 12), height_ratios=[2, 1, 1, 1, 1, 1, 1],
-    )  # fmt: skip
+    inches, heights = (2 + 5.5 * len(runs), 12), [2, 1, 1, 1, 1, 1, 1]
+    figure, axes = over_time(7, len(runs), sharey="row", figsize=inches, height_ratios=heights)
     for (title, run), column in zip(runs.items(), axes.T, strict=True):
         require_single(run)
         hours, (y, u, w) = np.asarray(run.t) / 3600, map(np.asarray, (run.y, run.u, run.w))
@@ -79,8 +77,8 @@ def building(
             hours, *band, color=GREEN, alpha=0.12, linewidth=0, label="comfort band"
         )
         draw(column[0], hours, y[:, :5], rooms, "room [°C]")
-        draw(column[1], hours, u[:, 3:], rooms, "radiator\n[W/m²]", drawstyle="steps-post")
         steps = {"drawstyle": "steps-post"}
+        draw(column[1], hours, u[:, 3:], rooms, "radiator\n[W/m²]", **steps)
         draw(column[2], hours, u[:, :1], ["air flow"], "air flow\n[kg/s]", **steps)
         draw(
             column[3], hours, u[:, 1:3] / 1e3, ["heating", "cooling"], "air handler\n[kW]", **steps
@@ -90,8 +88,6 @@ def building(
         draw(column[6], hours, w[:, 7:], ["south", "east", "west"], "sun\n[W/m²]")
         column[0].set_title(literal(title))
         column[6].set_xlabel("time [h]")
-    for ax in axes.flat:
-        ax.grid(alpha=0.25)
     for ax in axes[:, -1]:
         side_legend(ax, size)
     return finished(figure, labels, size)

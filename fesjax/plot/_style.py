@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -56,13 +57,18 @@ def time_label(names: Names) -> str:
     return literal(names.t if common_unit([names.t]) else f"{names.t} [{UNKNOWN_UNIT}]")
 
 
-def stacked(rows: int, height: float = 2.1) -> tuple[Figure, list[Axes]]:
-    """Panels over one time axis."""
+def over_time(rows: int, columns: int, **options: Any) -> tuple[Figure, np.ndarray]:
+    """A table of panels with one time axis."""
     figure, axes = plt.subplots(
-        rows, sharex=True, squeeze=False, figsize=(9, 0.6 + height * rows), layout="constrained"
+        rows, columns, sharex=True, squeeze=False, layout="constrained", **options
     )
-    for ax in axes[:, 0]:
+    for ax in axes.flat:
         ax.grid(alpha=0.25)
+    return figure, axes
+
+
+def stacked(rows: int, height: float = 2.1) -> tuple[Figure, list[Axes]]:
+    figure, axes = over_time(rows, 1, figsize=(9, 0.6 + height * rows))
     return figure, list(axes[:, 0])
 
 
@@ -92,14 +98,8 @@ def legend_below(ax: Axes) -> None:
         figure = own_axes(ax)[0]
         lowered = ax.transAxes + ScaledTranslation(0, -0.46, figure.dpi_scale_trans)
         width = ax.get_position().width * figure.get_figwidth()
-        _row_legend(
-            ax,
-            labels,
-            width + 0.6,
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            bbox_transform=lowered,
-        )
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": lowered}
+        _row_legend(ax, labels, width + 0.6, **below)
 
 
 def _row_legend(ax: Axes, labels: list[str], inches: float, **place: Any) -> None:

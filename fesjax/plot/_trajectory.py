@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -27,6 +26,7 @@ from ._style import (
     colour,
     finished,
     literal,
+    over_time,
     side_legend,
     stacked,
     time_label,
@@ -70,18 +70,11 @@ def comparison(runs: Mapping[str, Run], *, labels: Labels = None, size: Size = N
         require_single(run)
     rows = [_panels(run, "yu") for run in runs.values()]
     columns = max(map(len, rows))
-    figure, axes = plt.subplots(
-        *(len(runs), columns),
-        sharex=True,
-        squeeze=False,
-        figsize=(5.5 * columns, 0.6 + 2.2 * len(runs)),
-        layout="constrained",
-    )
+    figure, axes = over_time(len(runs), columns, figsize=(5.5 * columns, 0.6 + 2.2 * len(runs)))
     each = (size[0] / columns, size[1]) if size else None
     for (title, run), panels, row in zip(runs.items(), rows, axes, strict=True):
         for ax in row:
             ax.set_title(literal(title), fontsize="medium")
-            ax.grid(alpha=0.25)
         _draw_panels(run, panels, row[: len(panels)], True, each)
     for ax in axes[-1]:
         ax.set_xlabel(time_label(run.names))
@@ -106,10 +99,8 @@ def _draw_panels(
     dots = "" if run.between or len(run.t) > 100 else "."
     styles = {"y": {"marker": dots}, "u": {"drawstyle": "steps-post"}, "w": {}}
     for (kind, columns), ax in zip(panels, axes, strict=True):
-        rows, names = (
-            run if kind == "u" else run.between or run,
-            getattr(run.names, kind),
-        )
+        rows = run if kind == "u" else run.between or run
+        names = getattr(run.names, kind)
         values, what = np.asarray(getattr(rows, kind))[:, columns], _KINDS[kind]
         draw(ax, rows.t, values, [names[i] for i in columns], what, **styles[kind])
         if best is not None and kind != "w":
@@ -143,15 +134,8 @@ def draw(ax: Axes, t: Any, values: Any, names: Sequence[str], what: str, **style
         label = literal(name) if i < len(PALETTE) else None
         ax.plot(t, values[:, i], color=colour(i), label=label, linewidth=1.4, **style)
     unit = common_unit(names) or UNKNOWN_UNIT
-    ax.set_ylabel(
-        literal(
-            what
-            if what.endswith("]")
-            else f"{what}\n[{unit}]"
-            if unit == UNKNOWN_UNIT
-            else f"{what} [{unit}]"
-        )
-    )
+    gap = "\n" if unit == UNKNOWN_UNIT else " "
+    ax.set_ylabel(literal(what if what.endswith("]") else f"{what}{gap}[{unit}]"))
 
 
 def draw_reference(ax: Axes, t: Any, values: Any) -> None:
@@ -166,7 +150,7 @@ def _draw_limits(ax: Axes, t: Any, bounds: list[Any]) -> None:
     low, high = ax.get_ylim()
     labelled = False
     for bound in bounds:
-        for line in np.unique(np.reshape(bound, (len(t), -1)), axis=1).T:
+        for line in np.unique(bound, axis=1).T:
             if np.any((line > 2 * low - high) & (line < 2 * high - low)):
                 label, labelled = None if labelled else "limit", True
                 ax.plot(t, line, ":", color=GREY, drawstyle="steps-post", label=label)

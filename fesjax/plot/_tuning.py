@@ -35,8 +35,7 @@ def tuning(
         curves.set_yscale("log")
     curves.legend()
     if grid is not None:
-        names, ax = [str(dim) for dim in grid.status.dims], axes[0]
-        names = list(map(name_in_history, names))
+        names, ax = [name_in_history(str(dim)) for dim in grid.status.dims], axes[0]
         if len(names) > 2 or any(name not in history or history[name].ndim != 2 for name in names):
             raise ValueError(f"grid must be a sweep of one or two tuned numbers, not of {names}.")
         grid, labels = relabelled(grid, labels)
@@ -59,18 +58,12 @@ def _hatch_beyond(ax: Axes, grid: xr.Dataset, limits: list[Limit]) -> None:
         return
     grid, frame = grid.sortby(list(dims := grid.status.dims)), (ax.get_xlim(), ax.get_ylim())
     shape, places = grid.status.shape, [grid[dim].values for dim in dims]
-    excess = np.max(
-        [
-            (sign * (grid[name].values - bound)).reshape(*shape, -1).max(axis=-1)
-            / (abs(bound) or 1)
-            for name, sign, bound in limits
-        ],
-        axis=0,
-    )
-    excess, style = (
-        np.nan_to_num(excess, nan=1.0).clip(-1, 1),
-        {"edgecolor": "white", "hatch": "xx"},
-    )
+    shares = [
+        (sign * (grid[name].values - bound)).reshape(*shape, -1).max(axis=-1) / (abs(bound) or 1)
+        for name, sign, bound in limits
+    ]
+    excess = np.nan_to_num(np.max(shares, axis=0), nan=1.0).clip(-1, 1)
+    style = {"edgecolor": "white", "hatch": "xx"}
     if len(dims) == 1:
         across, style = ax.get_xaxis_transform(), style | {"edgecolor": GREY}
         ax.fill_between(places[0], 0, 1, excess > 0, transform=across, facecolor="none", **style)  # type: ignore[arg-type]

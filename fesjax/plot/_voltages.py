@@ -51,13 +51,8 @@ def voltages(run: SimulatedRun, grid: Grid, *, labels: Labels = None, size: Size
     if loadings:
         _draw_loadings(inputs.pop(), t, np.asarray(run.y)[:, loadings])
     vm, u = np.asarray(run.y)[:, measured], np.asarray(run.u)
-    _draw_course(
-        course,
-        t,
-        vm,
-        [np.reshape(limit, (len(t), -1)) for limit in limits_over(run)[1][:2]],
-        measured,
-    )
+    bounds = [np.reshape(limit, (len(t), -1)) for limit in limits_over(run)[1][:2]]
+    _draw_course(course, t, vm, bounds, measured)
     by_bus = np.full((len(t), len(rows)), np.nan)
     by_bus[:, [rows[names.y[i]] for i in measured]] = vm
     _draw_profile(profile, t, by_bus, grid)
@@ -85,11 +80,8 @@ def _draw_course(
             np.median(bound[:, measured] if bound.shape[1] > 1 else bound, axis=1)
             for bound in bounds
         )
-        ends = np.nanmin(vm, initial=1.0) - 0.01, np.nanmax(vm, initial=1.0) + 0.01
-        low, high = (
-            np.where(np.isfinite(bound), bound, end)
-            for bound, end in zip((low, high), ends, strict=True)
-        )
+        low = np.where(np.isfinite(low), low, np.nanmin(vm, initial=1.0) - 0.01)
+        high = np.where(np.isfinite(high), high, np.nanmax(vm, initial=1.0) + 0.01)
         ax.fill_between(t, low, high, color=GREEN, alpha=0.12, linewidth=0, label="band")
     ax.set_ylabel("voltage [p.u.]")
 
@@ -107,12 +99,7 @@ def _draw_profile(ax: Axes, t: np.ndarray, vm: np.ndarray, grid: Grid) -> None:
     last = np.flatnonzero(peaks).max(initial=0)
     for sample, colour in {int(peaks.argmax()): RED, int(last): BLACK}.items():
         points = np.c_[distance, vm[sample]]
-        ax.add_collection(
-            LineCollection(
-                list(np.stack([points[upstream[fed]], points[fed]], axis=1)),
-                colors=colour,
-                linewidths=0.9,
-            )
-        )
+        segments = np.stack([points[upstream[fed]], points[fed]], axis=1)
+        ax.add_collection(LineCollection(list(segments), colors=colour, linewidths=0.9))
         ax.plot(*points.T, ".", color=colour, markersize=3, label=f"t = {t[sample]:g}")
     ax.set(xlabel="impedance from the slack [p.u.]", ylabel="voltage [p.u.]")
