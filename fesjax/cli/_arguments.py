@@ -35,6 +35,10 @@ class Span(NamedTuple):
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        as_written = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=as_written, allow_abbrev=False, **options)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"fesjax: error: {message}. See '{self.prog} --help'.\n")
 
@@ -44,21 +48,13 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
         prog="fesjax",
         description="Find the sampling periods and gains for which a feedback loop is stable.",
         epilog=_SYNTAX,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fesjax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, has_target: bool = True) -> argparse.ArgumentParser:
-        sub = commands.add_parser(
-            name,
-            help=summary,
-            description=summary,
-            epilog=_SYNTAX if has_target else None,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
+        epilog = _SYNTAX if has_target else None
+        sub = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         _add_common(sub)
         if has_target:
             _add_target(sub)

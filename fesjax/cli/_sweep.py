@@ -51,9 +51,8 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     metrics = {name: target.metric(name) for name in options.metrics or target.metrics}
     if family := family_of(options):
         metrics["certified"] = fes.metrics.Certified(**family)
-    horizon = horizon_for(
-        metrics, options, target, periods_over(builder, columns_of(as_axes(axes, False)))
-    )
+    taus = periods_over(builder, columns_of(as_axes(axes, False)))
+    horizon = horizon_for(metrics, options, target, taus)
     results.prepare()
     with _connect(options.scheduler) as client:
         grid = fes.sweep(

@@ -58,9 +58,8 @@ def fixing(target: Scenario, fixed: dict[str, Any], options: argparse.Namespace)
 
     parameters = inspect.signature(target.builder).parameters
     for key, value in keywords.items():
-        if isinstance(value, str) and isinstance(
-            getattr(parameters.get(key), "default", None), float | int
-        ):
+        default = getattr(parameters.get(key), "default", None)
+        if isinstance(value, str) and isinstance(default, float | int):
             raise ValueError(f"{key} must be a number, but is {value!r}.")
     return build
 
@@ -109,11 +108,9 @@ def horizon_for(
     """Runs of different periods `taus` get one duration, since only that compares them fairly."""
     if set(metrics) <= set(OF_LINEARISATION):
         return horizon_of(options, {})
-    if taus is None or "steps" not in target.horizon:
+    if taus is None or "steps" not in target.horizon or not 0 < np.min(taus) < np.max(taus):
         return horizon_of(options, target.horizon)
     steps, shortest, longest = target.horizon["steps"], float(np.min(taus)), float(np.max(taus))
-    if not 0 < shortest < longest:
-        return horizon_of(options, target.horizon)
     duration = max(steps * math.sqrt(shortest * longest), min(steps, _FEWEST_STEPS) * longest)
     return horizon_of(options, {"duration": float(f"{duration:.3g}")})
 
@@ -220,11 +217,7 @@ def _load_function(file: Path, name: str) -> Builder:
     sys.path.insert(0, str(file.resolve().parent))  # as when the file is run as a script
     spec.loader.exec_module(module)
     if not callable(getattr(module, name, None)):
-        functions = [
-            function_name
-            for function_name, value in vars(module).items()
-            if inspect.isfunction(value)
-        ]
+        functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
         raise unknown_name("function", name, functions)
     return getattr(module, name)
 

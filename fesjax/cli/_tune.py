@@ -58,11 +58,8 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     for limited, value in best.limited.items():
         print(f"  {limited} is {value:.6g}")
     count = best.history.sizes["iteration"]
-    print(
-        f"  Converged after {count} iterations."
-        if best.stopped == "converged"
-        else f"  Not converged after {count} iterations."
-    )
+    ending = "Converged" if best.stopped == "converged" else "Not converged"
+    print(f"  {ending} after {count} iterations.")
     if not best.feasible:
         print(f"  No point kept the limits. The least violation was {best.violation:.6g}.")
     if "tau" in bounds and name == "spectral_radius":
@@ -76,12 +73,8 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     results.dataset("tune", best.history)
     grid = None
     # A map behind the paths, where it is cheap and shows the same loss.
-    if (
-        len(bounds) <= 2
-        and not over
-        and not any(map(np.ndim, best.params.values()))
-        and best.loop.plant.nx <= 64
-    ):
+    are_numbers = not any(map(np.ndim, best.params.values()))
+    if len(bounds) <= 2 and are_numbers and not over and best.loop.plant.nx <= 64:
         axes = {
             parameter: _across(bounds[parameter], spans.get(parameter), best.loop)
             for parameter in bounds
