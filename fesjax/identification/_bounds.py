@@ -43,10 +43,7 @@ def _bounds(fit: LeastSquares) -> Gains:
         return [min(_SLOWER * lag, count / 3) if lag < count / 4.5 else lag / 2]
 
     def all_slower(lag: float) -> list[float]:
-        return [
-            *next_slower(lag),
-            *(own for own in count / 10 / 4.0 ** np.arange(6) if own > 6 * lag),
-        ]
+        return next_slower(lag) + [own for own in count / 10 / 4.0 ** np.arange(6) if own > 6 * lag]
 
     # A parabola's slope at the ends of a range is off by four times its largest misfit, or more.
     curvature = 4 * np.abs(even).max() * sizes / max(sizes.sum(), 1.0)

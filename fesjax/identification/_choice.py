@@ -25,6 +25,7 @@ class Choice:
         free = [own for term, own in pairs if term.source not in sources]
         self.regression = Regression(series, np.hstack([np.ones((len(series.y), 1)), *free]))
         self.rows, self.floor = len(fit.residual), least_misfit(series)
+        self.price = price_of_number(self.rows)
 
     def best(self, max_order: int, is_first: bool) -> tuple[list[Term], bool]:
         """All terms, with these chosen anew or left out; and whether that was the strict choice."""
@@ -52,25 +53,21 @@ class Choice:
         for order in range(1, min(max_order, spare // (3 + 3 * len(first))) + 1):
             fit = min(map(self.regression.refine, self._starts(ladder)), key=misfit_of)
             gained = np.log((min(map(misfit_of, ladder)) + self.floor) / (fit.misfit + self.floor))
-            is_promising = order < 3 or bool(gained > price_of_number(self.rows))
+            is_promising = order < 3 or bool(gained > self.price)
             ladder.append(functools.reduce(self._downhill, range(len(first) * is_promising), fit))
             if (order > 1 or self.sources == (None,)) and self._is_curved(*ladder[-2:]):
                 return
             yield from self._variants(ladder[-1]) if is_promising else ()
             levels = [np.log(fit.misfit + self.floor) for fit in ladder]
-            is_stale = order > 2 and min(levels[:-2]) - min(levels[-2:]) < 2 * price_of_number(
-                self.rows
-            )
+            is_stale = order > 2 and min(levels[:-2]) - min(levels[-2:]) < 2 * self.price
             if is_stale or ladder[-1].misfit < self.floor / 100:
                 return
 
     def _starts(self, ladder: list[LeastSquares]) -> Iterator[list[Term]]:
         """The last order with a further lag, and the one before with a further resonance."""
         count = len(self.regression.series.y)
-        lags, rates = (
-            real_poles(count, 2.5)[:, None],
-            np.geomspace(6 / count, 2.8, round(2 * np.log(count))),
-        )
+        lags = real_poles(count, 2.5)[:, None]
+        rates = np.geomspace(6 / count, 2.8, round(2 * np.log(count)))
         rings = np.exp(np.outer(rates, 1j - np.array(_DAMPINGS))).reshape(-1, 1)
         for simpler, added in zip(ladder[::-1], (lags, np.c_[rings, rings.conj()]), strict=False):
             poles = simpler.terms[0].response.poles()
@@ -119,8 +116,7 @@ class Choice:
         yield fit
 
         def score(fit: LeastSquares) -> float:
-            numbers = numbers_in(fit.terms, self.rows)
-            return np.log(fit.misfit + self.floor) + price_of_number(self.rows) * numbers
+            return np.log(fit.misfit + self.floor) + self.price * numbers_in(fit.terms, self.rows)
 
         for i in reversed(range(len(fit.terms) * (self.sources != (None,)))):
             here = fit.terms[i].response.delay

@@ -62,20 +62,21 @@ def estimate_sensitivity(
     inputs, outputs = (
         np.diff(log, axis=0) if differences else log - log.mean(axis=0) for log in (inputs, outputs)
     )
-    inverse = _pseudo_inverse(inputs, sizes)
+    require_excitation(inputs, sizes)
+    norms = np.linalg.norm(inputs, axis=0)
+    inverse = np.linalg.pinv(inputs / norms) / norms[:, None]
     _require_rest(*rows, differences=False, may_drift=differences)
     if differences:  # noise hides a lag in the changes, and drift hides it in the levels
         _require_rest(*rows, differences=True, may_drift=False)
     errors = outputs - inputs @ (fit := inverse @ outputs)
     variance = (errors**2).sum(axis=0) / freedom
     squares = variance[:, None] * (inverse**2).sum(axis=1)
+    neighbours = (errors[1:] * errors[:-1]).sum(axis=0)
     if differences:
-        shared = np.clip(
-            (errors[1:] * errors[:-1]).sum(axis=0) / freedom, -variance / 2, variance / 2
-        )
+        shared = np.clip(neighbours / freedom, -variance / 2, variance / 2)
         squares += 2 * shared[:, None] * (inverse[:, 1:] * inverse[:, :-1]).sum(axis=1)
     else:
-        likeness = (errors[1:] * errors[:-1]).sum(axis=0) / np.sqrt(freedom)
+        likeness = neighbours / np.sqrt(freedom)
         for i in np.flatnonzero(likeness > 4 * variance):  # noise that lasts tells less
             squares[i] = np.maximum(squares[i], spread(inverse.T, errors[:, i]) ** 2)
     return Estimate(fit.T, np.sqrt(squares), np.sqrt(variance))
@@ -92,12 +93,6 @@ def _as_rows(u: Samples | Numbers, y: Samples | Numbers) -> list[np.ndarray]:
     if len(tables[0]) != len(tables[1]):
         raise ValueError(f"u has {len(tables[0])} rows, but y has {len(tables[1])}.")
     return tables
-
-
-def _pseudo_inverse(moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    require_excitation(moves, sizes)
-    norms = np.linalg.norm(moves, axis=0)
-    return np.linalg.pinv(moves / norms) / norms[:, None]
 
 
 def _require_rest(u: np.ndarray, y: np.ndarray, differences: bool, may_drift: bool) -> None:

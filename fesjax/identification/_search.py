@@ -43,10 +43,8 @@ def _starts_so(fit: LeastSquares, unknown: OutputLog) -> bool:
         return False
     free = _jointly(unknown, list(fit.terms))
     rows = free.regression.series.is_used[fit.regression.series.is_used]
-    gained = np.log(
-        (np.mean(fit.residual[rows] ** 2) + least_misfit(unknown))
-        / (free.misfit + least_misfit(unknown))
-    )
+    floor = least_misfit(unknown)
+    gained = np.log((np.mean(fit.residual[rows] ** 2) + floor) / (free.misfit + floor))
     added = free.span.shape[1] - fit.span.shape[1]
     return gained <= max(added, 1) * price_of_number(max(len(rows) / memory(free.residual), 16)) / 2
 
@@ -96,9 +94,8 @@ def _first_guess(series: OutputLog, longest_delay: int) -> list[Term]:
     (count, nu), terms = series.u.shape, []
     loose = Response.with_poles(real_poles(count, max(3.0, count**0.16)))
     for source in range(nu):
-        others = [Term(other, loose) for other in range(nu) if other != source]
         columns = [np.ones((count, 1)), series.columns(Term(None, loose))]
-        columns += [loose.basis(series.u[:, term.source]) for term in others]
+        columns += [loose.basis(series.u[:, other]) for other in range(nu) if other != source]
         if sum(own.shape[1] for own in columns) > series.is_used.sum() / 3:
             columns = columns[:1]
         terms.append(scanned(Regression(series, np.hstack(columns)), source, longest_delay))

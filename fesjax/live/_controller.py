@@ -98,9 +98,8 @@ class Controller:
             self._tolerance = as_vector("tolerance", tolerance, self._nu)
             nonnegative(tolerance=self._tolerance)
             self._predicts = bool(predictors_in(controller))
-            self._is_timed = self._predicts or not all(
-                s.is_constant for s in signals_in(controller)
-            )
+            is_constant = all(signal.is_constant for signal in signals_in(controller))
+            self._is_timed = self._predicts or not is_constant
             self._follows, self._ny = can_follow(self._ready, state), 0
             if ny is not None:
                 self._compile(as_count("ny", ny))
@@ -171,9 +170,8 @@ class Controller:
         if given is None:
             if self._tau is not None:
                 periods = round(last / self._tau)  # a sum of periods would drift
-                return (
-                    (periods + 1) * self._tau if periods * self._tau == last else last + self._tau
-                )
+                is_on_time = periods * self._tau == last
+                return (periods + 1) * self._tau if is_on_time else last + self._tau
             if self._is_timed:
                 raise ValueError("This controller depends on the time. Pass t=, or give it tau=.")
             return last

@@ -60,13 +60,11 @@ class Marks:
         numbers = numbers_in(self.controller)
         free = {path: as_plain(numbers[path]) for path in paths_in(self.controller)}
         parts = jax.tree.leaves_with_path(self.controller, lambda a: isinstance(a, TracedFunction))
-        values = {
-            f"{keystr(at)} {[list(a.shape) for a in trace.arguments.abstract()]}": _tried(
-                trace, lifted
-            )
-            for at, part in parts
-            for trace, lifted in traces_in(part)
-        }
+        values = {}
+        for at, part in parts:
+            for function, lifted in traces_in(part):
+                shapes = [list(slot.shape) for slot in function.arguments.abstract()]
+                values[f"{keystr(at)} {shapes}"] = _tried(function, lifted)
         build, trace, sums = None, None, np.zeros((0, 2))
         if self.step is not None:
             operations, constants = _in_use(self.step)

@@ -133,7 +133,12 @@ def run(
     labels = names_of(simulator, names, len(live.input), next(sizes, 1))
     if error:
         warn(f"The run ended after t = {rows[-1].t:g}, at {error!r}. The samples so far are kept.")
-    return _record(rows, error, tau, labels, live.controller)
+    times, ys, us, states, codes = zip(*rows, strict=True)
+    outputs = np.array([np.full(len(labels.y), np.nan) if y is None else y for y in ys])
+    signals, statuses = (np.array(times), outputs, np.array(us)), np.array(codes)
+    state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    status = Status.INTERRUPTED if error else _outcome(live.controller, statuses, *signals)
+    return Record(*signals, state, statuses, status, error, tau, labels, live.controller)
 
 
 def _as_live(
@@ -159,21 +164,6 @@ def _as_live(
     if not math.isclose(controller.tau or tau, tau):
         raise ValueError(f"tau is {tau:g}, but the controller was built for {controller.tau:g}.")
     return controller
-
-
-def _record(
-    rows: list[_Row],
-    error: BaseException | None,
-    tau: float,
-    names: Names,
-    controller: AbstractController,
-) -> Record:
-    t, y, u, states, statuses = zip(*rows, strict=True)
-    outputs = np.array([np.full(len(names.y), np.nan) if row is None else row for row in y])
-    state = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-    signals = np.array(t), outputs, np.array(u)
-    status = Status.INTERRUPTED if error else _outcome(controller, np.array(statuses), *signals)
-    return Record(*signals, state, np.array(statuses), status, error, tau, names, controller)
 
 
 def _outcome(

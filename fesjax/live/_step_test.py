@@ -52,9 +52,8 @@ def step_test(
     require_simulator(simulator)
     own = getattr(simulator, "names", None)
     nu = len(own.u) if isinstance(own, Names) else max(np.size(u0), np.size(sizes))
-    start, size = (
-        np.asarray(as_vector(*given, nu), float) for given in (("u0", u0), ("sizes", sizes))
-    )
+    start = np.asarray(as_vector("u0", u0, nu), float)
+    size = np.asarray(as_vector("sizes", sizes, nu), float)
     finite(u0=start, sizes=size), positive(dt=as_scalar("dt", dt))
     require_each("sizes", size, start + size != start, "change the input")
     steps, max_order = as_count("steps", steps, least=12), as_count("max_order", max_order)
