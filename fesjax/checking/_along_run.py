@@ -55,9 +55,8 @@ def check_run(run: Trajectory, replay: Replay, sizes: np.ndarray) -> Check:
         cause = "w may have a pulse that the integrator steps over. Declare its jumps."
     else:
         cause = "The integrator is too coarse: take more steps, or a tighter tolerance."
-    where = (
-        f"{[*loop.plant.names.x, *loop.plant.names.y][entry]} differs most, at t = {t[k + 1]:g}."
-    )
+    name = (loop.plant.names.x + loop.plant.names.y)[entry]
+    where = f"{name} differs most, at t = {t[k + 1]:g}."
     how = "by SciPy's LSODA" if replay.moves else "of a plant with nothing to integrate"
     reach = f"Each period up to t = {t[-1]:g}, {how}."
     return judged("run", gaps.max(), by_precision(1e-5, 2e-3), f"{where} {cause}", reach)
@@ -135,24 +134,19 @@ def _signals(sample: Sample) -> Vector:
 
 
 def check_sweep(run: Trajectory, sizes: np.ndarray, radius: float) -> Check:
-    metrics = {"last": Final(_signals)} | (
-        {} if np.isnan(radius) else {"radius": "spectral_radius"}
-    )
     if not succeeded(int(run.status)):
         return not_applied("sweep", "The run failed.")
-    point = as_in_sweep(run.loop, len(run.t) - 1, metrics)
-    if not np.isnan(radius):  # which is that of t = 0
-        with warnings.catch_warnings(action="ignore"):
-            radius = float(measure(run.loop, "spectral_radius", len(run.t) - 1))
+    of_radius = {} if np.isnan(radius) else {"radius": "spectral_radius"}
+    point = as_in_sweep(run.loop, len(run.t) - 1, {"last": Final(_signals)} | of_radius)
     y, u = np.asarray(run.y, float), np.asarray(run.u, float)
     last, scale = np.r_[run.x[-1], y[-1], u[-1]], np.r_[sizes, sizes_of(y), sizes_of(u)]
     gaps = [relative(point["last"], last, scale).max()]
-    # A repeated eigenvalue is known only to the root of the rounding.
-    gaps += (
-        []
-        if np.isnan(radius)
-        else [1e-2 * relative(point["radius"], np.array(radius), np.ones(()))]
-    )
+    if not np.isnan(radius):  # which is that of t = 0
+        with warnings.catch_warnings(action="ignore"):
+            radius = float(measure(run.loop, "spectral_radius", len(run.t) - 1))
+    if not np.isnan(radius):
+        # A repeated eigenvalue is known only to the root of the rounding.
+        gaps.append(1e-2 * relative(point["radius"], np.array(radius), np.ones(())))
     return judged(
         "sweep",
         max(gaps),

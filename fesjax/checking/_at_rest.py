@@ -80,20 +80,16 @@ def check_sensitivity(run: Trajectory, claims: Claims) -> Check:
 
 def check_equilibrium(loop: ClosedLoop, claims: Claims) -> tuple[Check, Trajectory | None]:
     """With the long run, if that has come to rest on the equilibrium."""
-    name, tolerance, (rest, optimum, radius, remark) = (
-        "equilibrium",
-        by_precision(1e-5, 2e-3),
-        claims,
-    )
+    name, tolerance = "equilibrium", by_precision(1e-5, 2e-3)
+    rest, optimum, radius, remark = claims
     if dithering_in(loop.controller):
         return not_applied(name, "The dither never lets the loop rest."), None
     if Status.WRONG_SIGN.message in remark:
         return failed(name, Status.WRONG_SIGN.message), None
     if radius > 1 - by_precision(1e-9, 1e-5):
-        reason = "is unstable" if radius > 1 + 1e-6 else "has many equilibria"
-        return not_applied(
-            name, f"With ρ = {radius:.6g} the loop {reason}, so no run can confirm it."
-        ), None
+        kind = "is unstable" if radius > 1 + 1e-6 else "has many equilibria"
+        reason = f"With ρ = {radius:.6g} the loop {kind}, so no run can confirm it."
+        return not_applied(name, reason), None
     longest = min(_LONGEST_RUN, _MOST_NUMBERS // (loop.plant.nx + loop.plant.ny + loop.plant.nu))
     needed = -20 / math.log(radius) if radius > 0 else 0
     for steps in sorted({int(min(n, longest)) for n in (200 + needed, 2000 + 4 * needed)}):
@@ -115,14 +111,11 @@ def check_equilibrium(loop: ClosedLoop, claims: Claims) -> tuple[Check, Trajecto
         message = Status(int(rest.status)).message
         if motion > tolerance:
             return not_applied(name, f"A long run does not rest either. {message}"), None
-        return failed(
-            name,
-            f"A long run rests at u = {run.u[-1].tolist()}, which the search missed. {message}",
-        ), None
+        cause = f"A long run rests at u = {run.u[-1].tolist()}, which the search missed. {message}"
+        return failed(name, cause), None
     if needed > steps:
-        return not_applied(
-            name, f"With ρ = {radius:.6g}, {steps:,} periods are too few to rest."
-        ), None
+        reason = f"With ρ = {radius:.6g}, {steps:,} periods are too few to rest."
+        return not_applied(name, reason), None
     cause = (
         f"A long run rests elsewhere, at u = {run.u[-1].tolist()}. The loop has several equilibria."
         if motion < 1e-2 * difference
@@ -219,13 +212,9 @@ class _Period:
         if np.any(np.ravel(self.input(floats, self.discrete)) != np.ravel(controller.input(state))):
             self.discrete = eqx.filter(state, eqx.is_inexact_array, inverse=True)
         self.step = jax.jit(self._step)
-        past, leaves = (
-            replay.memory - 1,
-            jax.tree.leaves(eqx.filter(short.state, eqx.is_inexact_array)),
-        )
-        seen = np.hstack(
-            [np.zeros((len(short.t), 0)), *(np.reshape(a, (len(a), -1)) for a in leaves)]
-        )
+        past = replay.memory - 1
+        leaves = jax.tree.leaves(eqx.filter(short.state, eqx.is_inexact_array))
+        seen = np.hstack([np.zeros((len(short.t), 0)), *(a.reshape(len(a), -1) for a in leaves)])
         self.input_sizes = input_sizes = sizes_of(np.vstack([short.u, rest.u]))
         self.sizes = np.r_[sizes, np.tile(input_sizes, past), sizes_of(np.vstack([seen, floats]))]
         self.point = np.r_[rest.x, np.tile(rest.u, past), floats] / self.sizes

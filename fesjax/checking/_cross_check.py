@@ -41,9 +41,7 @@ def cross_check(loop: ClosedLoop, steps: int = 20) -> CrossCheck:
         raise TypeError("cross_check calls SciPy, so it cannot run under jit, vmap or grad.")
     run, claims = simulate(loop, as_count("steps", steps)), claims_of(loop)
     replay, still = Replay(loop), frozen(loop)
-    x, u = (
-        np.vstack([rows, last]) for rows, last in ((run.x, claims.rest.x), (run.u, claims.rest.u))
-    )
+    x, u = np.vstack([run.x, claims.rest.x]), np.vstack([run.u, claims.rest.u])
     finite = np.isfinite(np.c_[x, u]).all(axis=1) | (np.arange(len(x)) == 0)
     sizes = replay.state_sizes(x[finite], u[finite])
     rest, long = check_equilibrium(still, claims)

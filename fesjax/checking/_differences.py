@@ -20,10 +20,8 @@ def mismatch(
     That is relative to the largest of its row, with each argument in its own size. No one step
     suits all functions, so several are tried. At a kink, anything between the two sides is right.
     """
-    steps = (
-        by_precision(1.0, 30.0)
-        * np.array([1e-3, 1e-4, 1e-5, 1e-6, 1e-7])[: int(by_precision(5, 3))]
-    )
+    shares = np.array([1e-3, 1e-4, 1e-5, 1e-6, 1e-7])
+    steps = by_precision(1.0, 30.0) * shares[: int(by_precision(5, 3))]
     moves = steps[:, None, None] * np.diag(sizes)
     points = np.vstack([point, *(point + moves), *(point - moves)])
     values = np.asarray(fn(points), float)

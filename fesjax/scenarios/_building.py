@@ -113,9 +113,7 @@ def _settled_walls(plant: Any, rooms: Any, ambient: float) -> Any:
     A, Bw = np.asarray(plant.A, float)[_ROOMS:], np.asarray(plant.Bw, float)[_ROOMS:]
     forcing = np.stack([A[:, :_ROOMS].sum(axis=1), Bw[:, :2] @ [ambient, _GROUND]], axis=1)
     by_rooms, by_outside = -np.linalg.solve(A[:, _ROOMS:], forcing).T
-    return rooms * np.pad(by_rooms, (_ROOMS, 0), constant_values=1) + np.pad(
-        by_outside, (_ROOMS, 0)
-    )
+    return rooms * np.r_[np.ones(_ROOMS), by_rooms] + np.r_[np.zeros(_ROOMS), by_outside]
 
 
 def _thermostat(problem: Any) -> fes.Thermostat:

@@ -165,10 +165,8 @@ def _cloudy_day(seed: int) -> tuple[Any, Any]:
     loads = (
         0.7 + 0.3 * np.exp(-(((hours - 8) / 2) ** 2)) + 0.6 * np.exp(-(((hours - 19) / 2.5) ** 2))
     )
-    options: Settings = {"interpolation": "linear", "after": "repeat"}
-    return fes.signals.Samples(times, available, **options), fes.signals.Samples(
-        times, loads, **options
-    )
+    daily = functools.partial(fes.signals.Samples, times, interpolation="linear", after="repeat")
+    return daily(available), daily(loads)
 
 
 def feeder(

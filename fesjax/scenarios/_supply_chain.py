@@ -120,10 +120,8 @@ def _names(producers: int) -> dict[str, Any]:
 
 def _findings(progress: bool) -> Findings:
     loop = supply_chain()
-    yield Exhibit(
-        "supply_chain",
-        fes.plot.supply_chain(fes.simulate(loop, duration=365, substeps=16)),
-    )
+    run = fes.simulate(loop, duration=365, substeps=16)
+    yield Exhibit("supply_chain", fes.plot.supply_chain(run))
     failed, fees = fes.check_game(loop, t=365).failed, fes.reference(loop, [119, 120]).dual[:, 0]
     yield Comparison(
         "Supply chain: conditions C1 to C3",

@@ -75,13 +75,10 @@ class _Evaluator:
             self.has_met_margin |= bool(np.any(radii >= self.goal.most_radius))
             if self.has_met_margin:  # compiled only if it comes to this
                 by_radius = np.asarray(with_slopes(Objective.radius, objective, points)[1])[:, 0]
-        count = len(self.goal.limits)
-        excess = (
-            values[:, 1:].reshape(len(points), count, -1).max(axis=2) if count else values[:, 1:]
-        )
-        return Scores(values[:, 0], radii, excess), _Slopes(
-            slopes[:, 0], by_radius, values[:, 1:], slopes[:, 1:]
-        )
+        count, excess = len(self.goal.limits), values[:, 1:]
+        largest = excess.reshape(len(points), count, -1).max(axis=2) if count else excess
+        scores = Scores(values[:, 0], radii, largest)
+        return scores, _Slopes(slopes[:, 0], by_radius, excess, slopes[:, 1:])
 
 
 class _Progress:
@@ -121,11 +118,8 @@ def descend(
 
     Returns whether it has converged, and for each coordinate whether it ever had a slope.
     """
-    goal, evaluate, progress = (
-        record.goal,
-        _Evaluator(objective, record.goal, points),
-        _Progress(len(points)),
-    )
+    goal = record.goal
+    evaluate, progress = _Evaluator(objective, goal, points), _Progress(len(points))
     method, is_own = optimizer or _adam(), optimizer is not None
     state, has_slope = _blank_state(method, points), np.zeros(points.shape[1], bool)
     _updates.later(method, state, np.array(True), points, points)
@@ -162,10 +156,8 @@ def descend(
 
 
 def _has_slope(scores: Scores, slopes: _Slopes) -> np.ndarray:
-    values, rows = (
-        np.c_[scores.loss, slopes.excess],
-        np.hstack([slopes.loss[:, None], slopes.by_limits]),
-    )
+    values = np.c_[scores.loss, slopes.excess]
+    rows = np.hstack([slopes.loss[:, None], slopes.by_limits])
     return np.any(np.abs(rows) > 1e-13 * np.abs(values)[..., None], axis=(0, 1))
 
 
@@ -198,13 +190,10 @@ def _uphill(
         return scaled(-step)
     if slopes.radius is not None and scores.radius[i] >= goal.most_radius:
         return scaled(slopes.radius[i])
+    if not (count := len(goal.limits)):
+        return point * np.nan
     excess, rows = slopes.excess[i], slopes.by_limits[i]
-    count = len(goal.limits)
-    worst = (
-        excess.reshape(count, -1).argmax(axis=1) + np.arange(count) * (len(excess) // count)
-        if count
-        else []
-    )
+    worst = excess.reshape(count, -1).argmax(axis=1) + np.arange(count) * (len(excess) // count)
     slope = ((excess[worst] > 0) / goal.scales) @ rows[worst]
     return scaled(slope) if slope.any() else point * np.nan
 

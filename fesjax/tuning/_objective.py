@@ -149,9 +149,8 @@ def as_objective(
     elif not moving:
         equilibrium = shared_equilibrium(study, example)
     # Runs of different lengths would wait for one another in a batch.
-    lengths_differ = study.duration is not None and not family.dependencies.period.isdisjoint(
-        ranges
-    )
+    tunes_period = not family.dependencies.period.isdisjoint(ranges)
+    lengths_differ = study.duration is not None and tunes_period
     return Objective(
         *(study, ranges, over, equilibrium, as_array("bounds", [limit.bound for limit in limits])),
         sides=tuple((limit.key, limit.sign) for limit in limits),

@@ -58,9 +58,8 @@ class Goal(NamedTuple):
             Tier.WITHOUT_MARGIN: (np.isfinite(radius), radius),
         }
         applies, values = zip(*cases.values(), strict=True)
-        return np.select(applies, list(cases), Tier.WITHOUT_RADIUS), np.select(
-            applies, values, loss
-        )
+        tiers = np.select(applies, list(cases), Tier.WITHOUT_RADIUS)
+        return tiers, np.select(applies, values, loss)
 
 
 class Incumbent:

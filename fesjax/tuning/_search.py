@@ -59,12 +59,8 @@ def evolve(
         order = np.argsort(intermediate_result.population_energies)[: POPULATION // 4]
         spread = np.ptp(np.clip(intermediate_result.population[order], 0, 1), axis=0).max()
         idle = _IDLE + 2 * size
-        return (
-            bests[-1] < -1500
-            or spread < _CLOSE
-            or len(bests) > idle
-            and bests[-1] > bests[-idle] - 1e-8
-        )
+        has_stalled = len(bests) > idle and bests[-1] > bests[-idle] - 1e-8
+        return bests[-1] < -1500 or spread < _CLOSE or has_stalled
 
     corners = list(itertools.product((0.0, 1.0), repeat=size)) if 2**size <= POPULATION // 4 else []
     first = np.vstack([setup.first, *corners, sobol(setup.ranges, POPULATION, seed)])[:POPULATION]

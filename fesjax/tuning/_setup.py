@@ -37,9 +37,8 @@ class Setup:
             raise ValueError(f"{both.pop()!r} stands in both bounds and over.")
         guesses = {name: _default(target, name, span) for name, span in as_ranges(bounds).items()}
         for name, value in start.items():
-            guesses[as_choice("parameter in start", name, guesses)] = np.asarray(
-                as_array(name, value)
-            )
+            guess = np.asarray(as_array(name, value))
+            guesses[as_choice("parameter in start", name, guesses)] = guess
         family = self._family_at(guesses)
         self.keywords = family.target.keywords
         # What the batch varies stays at its default in the tuned loop, if it has one.

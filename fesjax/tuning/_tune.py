@@ -220,13 +220,11 @@ def _merits_by_sweep(
         excess = [
             (limit.sign * (rows[limit.key] - limit.bound)).max(axis=1) for limit in goal.limits
         ]
-        scores = Scores(
-            np.where(is_valid, losses.max(axis=1) if worst else losses.mean(axis=1), np.nan),
-            np.hstack([rows[name] for name in radii]).max(axis=1)
-            if radii
-            else np.full(count, np.nan),
-            np.reshape(excess, (len(excess), count)).T,
-        )
+        loss = np.where(is_valid, losses.max(axis=1) if worst else losses.mean(axis=1), np.nan)
+        radius = np.full(count, np.nan)
+        if radii:
+            radius = np.hstack([rows[name] for name in radii]).max(axis=1)
+        scores = Scores(loss, radius, np.reshape(excess, (len(excess), count)).T)
         best = np.lexsort(goal.merits(scores)[::-1])[:kept]
         record.add(points[best], Scores(*(column[best] for column in scores)))
         advance(1)
