@@ -18,7 +18,6 @@ from ..problems._nlp import NLP, cost_hessian
 from ..problems._sets import widths
 from ..problems._subproblem import made_convex
 from ..qp._solvers import semidefinite
-from ._step_limit import per_input
 
 
 class Named(eqx.Module):
@@ -44,7 +43,11 @@ def is_exact(choice: HessianChoice) -> bool:
 
 
 def damping_matrix(damping: Array, size: int) -> Matrix:
-    return per_input(damping, size, "damping") * np.eye(size, dtype=damping.dtype)
+    if damping.shape not in ((), (size,)):
+        raise ValueError(
+            f"damping must be a number or have shape ({size},), but has {damping.shape}."
+        )
+    return damping * np.eye(size, dtype=damping.dtype)
 
 
 def as_hessian(value: Any) -> HessianChoice:
