@@ -17,6 +17,7 @@ from .._numerics.precision import by_precision, epsilon
 from .._numerics.types import Count, Flag, StatusCode
 from ._face import Face, dependence_tolerance
 from ._program import QP, Dual, Primal, Sides, tolerance
+from ._solution import QPSolution
 
 _FLOOR = 0.02
 
@@ -34,9 +35,7 @@ class _Search(NamedTuple):
     status: StatusCode
 
 
-def dual_method(
-    program: QP, sides: Sides, max_iterations: Count
-) -> tuple[Primal, Dual, Sides, StatusCode]:
+def dual_method(program: QP, sides: Sides, max_iterations: Count) -> QPSolution:
     """Solve an equilibrated program, given a guess of its active set."""
     bounds = jnp.concatenate([program.lower, program.upper])
     reach = largest(jnp.where(jnp.isfinite(bounds), bounds, 0.0))
@@ -63,7 +62,7 @@ def dual_method(
         state,
     )
     status = jnp.where(state.status == Status.NOT_RUN, as_code(Status.QP_FAILED), state.status)
-    return state.x, state.dual, state.sides, status
+    return QPSolution(state.x, state.dual, state.sides, status)
 
 
 def _iterate(original: QP, proximal: Primal, state: _Search) -> _Search:

@@ -10,7 +10,7 @@ from jax import lax
 
 from .._arguments.status import Status, as_code
 from .._kernel.call import in_kernel
-from .._numerics.types import Count, Flag, StatusCode
+from .._numerics.types import Count, Flag
 from ._dual_method import dual_method
 from ._osqp import guess_sides
 from ._program import QP, Dual, Primal, Sides
@@ -18,8 +18,6 @@ from ._solution import QPSolution
 
 _SMALL = 45  # variables and rows, beyond which the kernel would refuse it
 _FEW_PIVOTS = 16
-
-_Found = tuple[Primal, Dual, Sides, StatusCode]
 
 
 class Strategy(NamedTuple):
@@ -51,24 +49,24 @@ def search(strategy: Strategy, program: QP, warm: QPSolution) -> QPSolution:
     return QPSolution(x, dual, sides * (status == Status.OK), status)
 
 
-def _pivoted(program: QP, sides: Sides, limit: Count) -> _Found:
+def _pivoted(program: QP, sides: Sides, limit: Count) -> QPSolution:
     pivots = functools.partial(dual_method, program, sides, limit)
     return in_kernel(pivots, is_part=True) if sum(program.A.shape) <= _SMALL else pivots()
 
 
 def _with_osqp(
-    pivot: Callable[[Sides, Count], _Found],
+    pivot: Callable[[Sides, Count], QPSolution],
     program: QP,
     x: Primal,
     dual: Dual,
     sides: Sides,
     limit: int,
     settings: tuple[int, float],
-) -> _Found:
+) -> QPSolution:
     """OSQP's guess repays its cost only where a few pivots from the last `sides` fall short."""
     iterations, tolerance = settings
 
-    def trip(carry: tuple[Count, _Found]) -> tuple[Count, _Found]:
+    def trip(carry: tuple[Count, QPSolution]) -> tuple[Count, QPSolution]:
         far = carry[0] > 0
 
         def guess() -> Sides:  # in a batch this runs for all members
@@ -77,8 +75,8 @@ def _with_osqp(
         start = lax.cond(far, guess, lambda: sides)
         return carry[0] + 1, pivot(start, jnp.where(far, limit, _FEW_PIVOTS).astype(jnp.int32))
 
-    def goes_on(carry: tuple[Count, _Found]) -> Flag:
-        return (carry[0] < 2) & (carry[1][3] != Status.OK)
+    def goes_on(carry: tuple[Count, QPSolution]) -> Flag:
+        return (carry[0] < 2) & (carry[1].status != Status.OK)
 
-    first = jnp.int32(~sides.any())
-    return lax.while_loop(goes_on, trip, (first, (x, dual, sides, as_code(Status.NOT_RUN))))[1]
+    first = jnp.int32(~sides.any()), QPSolution(x, dual, sides, as_code(Status.NOT_RUN))
+    return lax.while_loop(goes_on, trip, first)[1]
