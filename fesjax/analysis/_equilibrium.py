@@ -29,7 +29,7 @@ from .._numerics.loops import (
 from .._numerics.precision import by_precision, float_type
 from .._numerics.runs import isolating_failures
 from .._numerics.scaling import or_else
-from .._numerics.types import Count, Disturbance, Flag, Input, Numbers, Scalar, State, Time, Vector
+from .._numerics.types import Count, Disturbance, Input, Numbers, Scalar, State, Time, Vector
 from ..simulation._loop import ClosedLoop, check_loop
 from ._equilibrium_problem import (
     EquilibriumProblem,
@@ -66,11 +66,7 @@ def equilibrium(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Equ
         found = find(conditions, t).point
         return with_status(found, first_failure(valid, found.status))
 
-    return to_device(isolating_failures(solve, _was_found))
-
-
-def _was_found(found: Equilibrium) -> Flag:
-    return found.status == Status.OK
+    return to_device(isolating_failures(solve, lambda found: found.status == Status.OK))
 
 
 @call_scope()

@@ -24,7 +24,7 @@ from .._numerics.precision import by_precision, epsilon
 from .._numerics.runs import isolating_failures
 from .._numerics.scaling import uneven
 from .._numerics.structure import is_traced, namespace
-from .._numerics.types import Count, Flag, Input, Matrix, Numbers, Scalar, StatusCode, Time, Vector
+from .._numerics.types import Count, Flag, Input, Matrix, Numbers, Scalar, StatusCode, Vector
 from .._warn import warn
 from ..controllers._base import AbstractController, AbstractSeeker
 from ..controllers._dither import dithering_in
@@ -119,7 +119,7 @@ def _worst(
     def chain() -> tuple[Radii, StatusCode]:
         return radii_of(loop, near(), valid)
 
-    radii, status = isolating_failures(chain, _succeeded)
+    radii, status = isolating_failures(chain, lambda result: result[1] == Status.OK)
     if not is_traced(status) and int(status) != Status.OK:
         message = Status(int(status)).message
         if status == Status.WRONG_SIGN:
@@ -215,15 +215,6 @@ def radius_label(loop: ClosedLoop) -> str:
     return mean if prior_of(loop) is None else f"{mean} without dither, as learned"
 
 
-def _succeeded(result: tuple[Radii, StatusCode]) -> Flag:
-    return result[1] == Status.OK
-
-
-def linearisation_at(loop: ClosedLoop, t: Time, exact: bool | None = None) -> Linearisation:
-    conditions = equilibrium_problem(loop, as_controlled=True, exact=exact)
-    return linearise(conditions, find_later(conditions, t), t)
-
-
 def _radius_of(
     loop: ClosedLoop,
     near: Linearisation,
@@ -314,7 +305,8 @@ def has_switches(loop: ClosedLoop) -> bool:
 def algorithm_radius(loop: ClosedLoop) -> Scalar:
     """The spectral radius of z ↦ T(z, h(q(z), w)) at its fixed point: that of an instant plant."""
     require_radius(loop)
-    return _algorithm_radius(loop, linearisation_at(loop, 0.0))
+    conditions = equilibrium_problem(loop, as_controlled=True)
+    return _algorithm_radius(loop, linearise(conditions, find_later(conditions, 0.0), 0.0))
 
 
 @executable()
@@ -339,17 +331,9 @@ def _controller_at_rest(
     seeker = cast(AbstractSeeker, loop.controller)
     if seeker.sensitivity is not None:
         seeker = eqx.tree_at(lambda seeker: seeker.sensitivity, seeker, near.sensitivity)
-    return seeker.at_rest(
-        Solution(
-            point.z,
-            point.u,
-            point.y,
-            point.dual,
-            attempt.discrete,
-            jnp.int32(0) if sample is None else sample,
-        ),
-        t,
-    )
+    sample = jnp.int32(0) if sample is None else sample
+    solution = Solution(point.z, point.u, point.y, point.dual, attempt.discrete, sample)
+    return seeker.at_rest(solution, t)
 
 
 def _radius(

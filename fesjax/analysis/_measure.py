@@ -114,11 +114,8 @@ def measure_all(
         return run(loop, *arguments)
 
     # Reverse mode needs to know the length.
-    return isolating_failures(chain, _has_values, FEW if steps else math.inf)[0]
-
-
-def _has_values(result: tuple[dict[str, Array], StatusCode]) -> Flag:
-    return succeeded(result[1])
+    forward_up_to = FEW if steps else math.inf
+    return isolating_failures(chain, lambda result: succeeded(result[1]), forward_up_to)[0]
 
 
 class _ReadsReference(Exception):

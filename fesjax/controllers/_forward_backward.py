@@ -107,17 +107,16 @@ class ForwardBackward(Algorithm, AbstractSeeker):
             self.gamma, self.gamma_c, self.constants = as_scalar("gamma", gamma), None, None
             return
         game, self.sensitivity = players, as_sensitivity(sensitivity)
-        game.check_sizes(game.nu, _count_outputs(self, game.nu))
+        game.check_sizes(game.nu, sensitivity_model(self.sensitivity).count_outputs(game.nu))
         if gamma is None or (gamma_c is None and count_shared(game)):
             now, model = at_time((game, self.sensitivity), 0.0)
             constants = game_constants(now, model, jnp.ones(game.nu))
             check_monotone(constants)
-            _warn_if_sluggish(constants)
+            if not is_traced(constants) and _samples_to_move(constants) > 1e5:
+                warn(_sluggish(constants))
             per_player, coordinator = lemma_gains(now, model, constants)
-            gamma, gamma_c = (
-                per_player if gamma is None else gamma,
-                coordinator if gamma_c is None else gamma_c,
-            )
+            gamma = per_player if gamma is None else gamma
+            gamma_c = coordinator if gamma_c is None else gamma_c
         self.gamma = as_player_gains("gamma", gamma, game)
         self.gamma_c = as_scalar("gamma_c", 0.0 if gamma_c is None else gamma_c)
         self.constants = constants
@@ -254,10 +253,6 @@ def _game_on_inputs(controller: ForwardBackward) -> Game:
     return game
 
 
-def _count_outputs(controller: ForwardBackward, nu: int) -> int:
-    return sensitivity_model(cast(Sensitivity, controller.sensitivity)).count_outputs(nu)
-
-
 def _sensitivity_in_use(controller: ForwardBackward) -> Sensitivity | None:
     return controller.sensitivity if controller.problem.uses_sensitivity else None
 
@@ -293,11 +288,6 @@ def _sluggish(constants: GameConstants) -> str:
         f"{float(constants.lipschitz):.3g}. With Lemma 4's gains it may take "
         f"{float(_samples_to_move(constants)):.0e} samples to move. Pass gamma and gamma_c."
     )
-
-
-def _warn_if_sluggish(constants: GameConstants) -> None:
-    if not is_traced(constants) and _samples_to_move(constants) > 1e5:
-        warn(_sluggish(constants))
 
 
 def _moves(now: ForwardBackward) -> Moves:

@@ -24,6 +24,7 @@ from .._numerics.types import Disturbance, Gain, Input, Output, State
 from ..plants._base import AbstractPlant, or_nominal, slopes_at
 from ..plants._steady import AbstractSteadyModel
 from ..signals._base import at_time
+from ._base import AbstractController, seeker_in
 from ._sensitivity import AbstractSensitivity, require_shape
 
 Assumption: TypeAlias = Disturbance | Callable[[Output], Disturbance]
@@ -167,9 +168,10 @@ def _at_state(plant: AbstractPlant, x: State, u: Input, w: Disturbance) -> Gain:
     return _linearised_at(plant, plant.steady_model(), x, u, w)
 
 
-def guesses_w(sensitivity: object) -> bool:
-    """Whether it is a model in which w may matter, and which was told none."""
-    return isinstance(sensitivity, ModelSensitivity) and sensitivity._guesses_w
+def guessing_model(controller: AbstractController) -> ModelSensitivity | None:
+    """Its sensitivity, if that is a model in which w may matter, and which was told none."""
+    model = seeker.sensitivity if (seeker := seeker_in(controller)) else None
+    return model if isinstance(model, ModelSensitivity) and model._guesses_w else None
 
 
 def assumed_and_true(model: ModelSensitivity, u: Input, w: Disturbance) -> tuple[Gain, Gain]:

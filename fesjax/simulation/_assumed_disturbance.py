@@ -15,22 +15,13 @@ from .._numerics.scaling import or_else
 from .._numerics.structure import is_traced, known_equal
 from .._numerics.types import Disturbance, Gain, Input, Scalar
 from ..controllers._base import AbstractController, seeker_in
-from ..controllers._model_sensitivity import ModelSensitivity, assumed_and_true, guesses_w
+from ..controllers._model_sensitivity import ModelSensitivity, assumed_and_true, guessing_model
 from ..problems._base import AbstractProblem
 from ..problems._nlp import has_output_terms, program_of, smooth_cost
 from ..signals._base import AbstractSignal
 from ..signals._levels import far_end, is_endless, level_times
 
 _INPUTS, _TOLERATED = 6, 0.01
-
-
-def guessing_model(controller: AbstractController) -> ModelSensitivity | None:
-    seeker = seeker_in(controller)
-    return (
-        cast(ModelSensitivity, seeker.sensitivity)
-        if seeker and guesses_w(seeker.sensitivity)
-        else None
-    )
 
 
 def check_assumed_disturbance(

@@ -19,7 +19,7 @@ from .._kernel.call import in_kernel
 from .._numerics.loops import joined, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
-from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from .._numerics.types import Count, Numbers, Scalar, StatusCode
 from ._capacity import sized
 from ._driver import run_periods
 from ._ending import check_ending, ending_of
@@ -73,14 +73,10 @@ def simulate(
         status = outcome
     else:
         rows, status = isolating_failures(
-            lambda: _run(loop, status, steps, substeps), _completed, FEW
+            lambda: _run(loop, status, steps, substeps), lambda result: succeeded(result[1]), FEW
         )
     samples, states, between = rows
     return Trajectory(**samples._asdict(), state=states, status=status, between=between, loop=loop)
-
-
-def _completed(result: tuple[_Rows, StatusCode]) -> Flag:
-    return succeeded(result[1])
 
 
 def _row_bytes(loop: ClosedLoop, substeps: int) -> int:

@@ -17,7 +17,8 @@ from .._arguments.paths import Place, filled, locate, numbers_in
 from .._compile.programs import by_signature
 from .._compile.watching import is_library
 from ..analysis._equilibrium_problem import has_exact_sensitivity
-from ..simulation._assumed_disturbance import check_assumed_disturbance, guessing_model
+from ..controllers._model_sensitivity import guessing_model
+from ..simulation._assumed_disturbance import check_assumed_disturbance
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import PeriodMap
 from ._by_hand import first_difference, moved_aside

@@ -34,7 +34,7 @@ from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import Continuous, Sampled, as_metric
 from ..analysis.metrics._named import NAMED_METRICS
 from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, traced_steps
-from ..simulation._loop import ClosedLoop, integrated_plant, without_rare_paths
+from ..simulation._loop import ClosedLoop, without_rare_paths
 from ._family import Family
 from ._target import Point, Target
 
@@ -81,8 +81,6 @@ class Needs(NamedTuple):
     linearisation: bool
     # Whether the controller's sensitivity is the plant's at every point; None to see when tracing.
     exact: bool | None
-    # Whether runs share work along some axes: an exponential, or a moving equilibrium.
-    nesting: bool
     # Whether each point's searches start where a pilot run rests, for want of one solution.
     pilot: bool = False
 
@@ -192,32 +190,24 @@ def as_study(
     if simulated or _FINAL in direct.values() or steps is not None or duration is not None:
         steps, duration = as_horizon(steps, duration)
     by_radius = any(isinstance(metric, str) for metric in direct.values())
-    reads, moves, exponential = _traits(family.target, example, simulated, by_radius)
+    reads, moves = _traits(family.target, example, simulated, by_radius)
     linearised = any(
         metric in OF_LINEARISATION or metric == _FINAL and not moves for metric in direct.values()
     )
     count = None if steps is None else cast(Count, np.array(steps, np.int32))
-    return Study(
-        family.target,
-        count,
-        duration,
-        simulated,
-        direct,
-        Needs(reads, linearised, family.is_exact, exponential or reads and moves),
-    )
+    needs = Needs(reads, linearised, family.is_exact)
+    return Study(family.target, count, duration, simulated, direct, needs)
 
 
 @by_signature
 def _traits(
     target: Target, example: Point, metrics: dict[str, AbstractMetric], by_radius: bool
-) -> tuple[bool, bool, bool]:
-    """Whether a metric reads the equilibrium, whether that moves, and whether there is an A."""
+) -> tuple[bool, bool]:
+    """Whether a metric reads the equilibrium, and whether that moves."""
     loop = target.build(example)
     if by_radius:
         require_radius(loop)
-    reads = bool(metrics and readers_of(loop, metrics))
-    plant = integrated_plant(loop)
-    return reads, ends_otherwise(loop), bool(plant and plant.linear_part())
+    return bool(metrics and readers_of(loop, metrics)), ends_otherwise(loop)
 
 
 def as_metrics(metrics: Any) -> dict[str, Any]:

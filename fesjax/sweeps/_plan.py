@@ -117,8 +117,8 @@ class Plan:
             return 0 if study.steps is None else int(study.steps)
         if family.dependencies.period.isdisjoint(family.target.keywords):
             shortest = or_else(self._taus(), np.inf).min()  # any other has a status
-            return within_limit(periods_within(study.duration, shortest))
-        shortest = shortest_period(family.target, self.values, family.dependencies.period)
+        else:
+            shortest = shortest_period(family.target, self.values, family.dependencies.period)
         return within_limit(periods_within(study.duration, shortest))
 
     def _taus(self) -> np.ndarray:

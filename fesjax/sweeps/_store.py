@@ -211,5 +211,4 @@ class Store:
         lazy = {
             name: open_lazily(self.path, self.keys[name], dims) for name, dims in self.dims.items()
         }
-        dataset = self.plan.dataset(lazy)
-        return dataset.assign_attrs(self.attrs)
+        return self.plan.dataset(lazy).assign_attrs(self.attrs)
