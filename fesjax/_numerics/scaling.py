@@ -4,6 +4,7 @@ from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .linalg import power_of_two
@@ -38,6 +39,11 @@ def or_else(size: Numbers, fallback: Numbers) -> Numbers:
     """`size` where it is positive and finite. A subnormal is zero to a CPU, and so to this too."""
     xp = namespace(size, fallback)
     return xp.where((size >= np.finfo(float_type()).tiny) & (size < np.inf), size, fallback)
+
+
+def sizes_along(matrix: Matrix, axis: int) -> Matrix:
+    """What to divide by, so that the largest entry along that axis is one. It has no derivative."""
+    return or_else(jnp.abs(lax.stop_gradient(matrix)).max(axis, keepdims=True, initial=0.0), 1.0)
 
 
 def uneven(size: int) -> np.ndarray:

@@ -41,3 +41,10 @@ def inputs_in_use(jaxpr: core.Jaxpr, outputs: Sequence[object]) -> list[bool]:
         if any(id(variable) in live for variable in equation.outvars):
             live.update(map(id, equation.invars))
     return [id(variable) in live for variable in jaxpr.invars]
+
+
+def reached_from(seeds: np.ndarray, links: np.ndarray) -> np.ndarray:
+    """The flags of `seeds`, and all that a path leads to from those. `links[i, j]` leads to j."""
+    while np.any((wider := seeds | seeds @ links) != seeds):
+        seeds = wider
+    return seeds

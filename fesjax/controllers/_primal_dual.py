@@ -16,7 +16,7 @@ from .._compile.signatures import with_fields
 from .._numerics.batching import one_by_one
 from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
-from .._numerics.scaling import or_else
+from .._numerics.scaling import or_else, sizes_along
 from .._numerics.structure import is_traced
 from .._numerics.types import Gain, Input, Matrix, Numbers, Output, Scalar, Time, Vector
 from ..problems._base import Solution
@@ -225,14 +225,8 @@ class _PrimalDualAtRest(NearRest):
 
 def _onto_range(columns: Matrix) -> Matrix:
     """A projector onto their span, with its first derivative. Units do not decide the rank."""
-
-    def sizes(matrix: Matrix, axis: int) -> Matrix:
-        return or_else(
-            jnp.abs(lax.stop_gradient(matrix)).max(axis, keepdims=True, initial=0.0), 1.0
-        )
-
-    units = sizes(columns / sizes(columns, 0), 1)
-    scaled = columns / units / sizes(columns / units, 0)
+    units = sizes_along(columns / sizes_along(columns, 0), 1)
+    scaled = columns / units / sizes_along(columns / units, 0)
     gram = matmul(scaled, scaled.T)
     values, vectors = one_by_one(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(gram)
     kept = values > by_precision(1e-14, 1e-6) * values.max()

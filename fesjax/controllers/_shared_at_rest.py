@@ -16,7 +16,7 @@ from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec
 from .._numerics.loops import rows_of
 from .._numerics.precision import by_precision
-from .._numerics.scaling import or_else
+from .._numerics.scaling import or_else, sizes_along
 from .._numerics.types import Count, Gain, Input, Matrix, Output, Vector
 from ..problems._game import Game, shared_excess, shared_rows
 from ._base import AbstractController
@@ -65,11 +65,7 @@ def _in_independent_columns(matrix: Matrix) -> Matrix:
 
     It is Gram-Schmidt, after a scaling so that units do not decide the rank.
     """
-
-    def sizes(matrix: Matrix, axis: int) -> Matrix:
-        return or_else(jnp.abs(lax.stop_gradient(matrix)).max(axis, keepdims=True), 1.0)
-
-    matrix = matrix / sizes(matrix / sizes(matrix, 0), 1)
+    matrix = matrix / sizes_along(matrix / sizes_along(matrix, 0), 1)
     count = matrix.shape[1]
 
     def add(carry: tuple[Matrix, Matrix], column: tuple[Count, Vector]) -> tuple[tuple, Vector]:

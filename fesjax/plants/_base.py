@@ -268,6 +268,12 @@ def slopes_at(
     return A, B, C, D if plant.has_feedthrough else None
 
 
+def rates_and_output(plant: AbstractPlant, point: Vector) -> Vector:
+    """f and g as one vector, of x, u and w as one."""
+    x, u, w = jnp.split(point, [plant.nx, plant.nx + plant.nu])
+    return jnp.concatenate([plant.dynamics(x, u, w), plant.readout(x, u, w)])
+
+
 class _VectorField(eqx.Module):
     plant: AbstractPlant
 

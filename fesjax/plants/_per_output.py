@@ -12,7 +12,7 @@ from .._arguments.checks import require
 from .._arguments.paths import derived, derived_again
 from .._arguments.status import Outcome
 from .._compile.signatures import with_fields
-from .._numerics.structure import is_traced, namespace
+from .._numerics.structure import is_traced, namespace, reached_from
 from .._numerics.types import Disturbance, Input, Numbers, Output, Scalar, State
 from ._base import AbstractPlant, LinearPart
 from ._linear import LinearPlant, in_rates
@@ -127,12 +127,6 @@ def _seen_states(A: Numbers, C: Numbers) -> tuple[tuple[int, ...], ...]:
     """For each output. Those that none sees go with the first, since they may be unstable."""
     if is_traced(A, C):
         return (tuple(range(len(A))),) * len(C)
-
-    def with_their_causes(seen: np.ndarray) -> np.ndarray:
-        while np.any((wider := seen | seen @ (A != 0)) != seen):
-            seen = wider
-        return seen
-
-    seen = with_their_causes(C != 0)
-    seen[0] |= with_their_causes(np.asarray(~seen.any(axis=0)))
+    seen = reached_from(C != 0, A != 0)
+    seen[0] |= reached_from(np.asarray(~seen.any(axis=0)), A != 0)
     return tuple(tuple(np.flatnonzero(states).tolist()) for states in seen)

@@ -1,5 +1,6 @@
 """A loop's plant as matrices, and its controller as a projected affine step."""
 
+import functools
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -21,7 +22,7 @@ from ...controllers._hessian import Named
 from ...controllers._josephy_newton import JosephyNewton
 from ...controllers._proximal_gradient import ProximalGradient
 from ...controllers._sensitivity import sensitivity_model
-from ...plants._base import AbstractPlant
+from ...plants._base import AbstractPlant, rates_and_output
 from ...plants._linear import feedthrough_of, in_rates
 from ...problems._game import game_of, owners_of, shared_rows
 from ...problems._nlp import cost_gradients, has_output_terms, program_of, reduced_gradient
@@ -77,11 +78,7 @@ def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) 
         matrices = linear.A, linear.B, linear.C, feedthrough_of(linear), linear.Bw, linear.Dw
         return LinearModel(*as_constants(matrices), *timing)
     nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
-
-    def both(point: Vector) -> Vector:
-        x, u, w = jnp.split(point, [nx, nx + nu])
-        return jnp.concatenate([plant.dynamics(x, u, w), plant.readout(x, u, w)])
-
+    both = functools.partial(rates_and_output, plant)
     if plant.algebraic.any() or not is_affine(both, size):
         raise Unprovable("the plant is not linear")
     slopes = as_constants(jax.jacfwd(both)(jnp.zeros(size)))

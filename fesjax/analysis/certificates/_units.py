@@ -6,6 +6,7 @@ import numpy as np
 import scipy  # which imports its packages on first use
 
 from ..._numerics.scaling import balancing, or_else, own_rates
+from ..._numerics.structure import reached_from
 from ..._numerics.types import Matrix
 from ._affine_loop import AffineLoop
 
@@ -31,11 +32,8 @@ def _balance(loop: AffineLoop) -> np.ndarray:
     A, X, E = loop.A / own_rates(cast(Matrix, loop.A)).max(), loop.by_input, loop.F_y @ loop.C
     reached = np.diag(scipy.linalg.solve_continuous_lyapunov(A, -X @ X.T))
     felt = np.diag(scipy.linalg.solve_continuous_lyapunov(A.T, -E.T @ E))
-    links = A != 0
-    is_reached, is_felt = (
-        _linked(links, np.abs(X).sum(1) > 0),
-        _linked(links.T, np.abs(E).sum(0) > 0),
-    )
+    is_reached = reached_from(np.abs(X).sum(1) > 0, A.T != 0)
+    is_felt = reached_from(np.abs(E).sum(0) > 0, A != 0)
     reached, felt = (
         np.maximum(gramian, 1e-15 * gramian.max() + 1e-300) for gramian in (reached, felt)
     )
@@ -45,12 +43,6 @@ def _balance(loop: AffineLoop) -> np.ndarray:
         is_reached, np.where(is_felt, np.sqrt(reached / felt), reached / typical), typical / felt
     )
     return np.sqrt(np.where(is_reached | is_felt, squares, 1.0))
-
-
-def _linked(links: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    while np.any((wider := seeds | (links @ seeds)) != seeds):
-        seeds = wider
-    return seeds
 
 
 def _rescaled(loop: AffineLoop, units: Units) -> AffineLoop:

@@ -1,5 +1,7 @@
 """The governor's assumptions about its loop, which no sample need reveal to be false."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -8,6 +10,7 @@ from ..._numerics.linalg import matmul, matvec, value_and_jacobian
 from ..._numerics.precision import by_precision
 from ..._numerics.solve import solve
 from ..._numerics.types import Flag, Matrix, Scalar, Vector
+from ...plants._base import rates_and_output
 from ...plants._linear import LinearPlant, feedthrough_of
 from .._predicting import Setting
 
@@ -19,11 +22,7 @@ def is_as_assumed(model: LinearPlant, setting: Setting, rates: Vector, w_varies:
     """
     plant, delays, x0, u0, disturbance = setting
     nx, nu = plant.nx, plant.nu
-
-    def equations(point: Vector) -> Vector:
-        arguments = jnp.split(point, [nx, nx + nu])
-        return jnp.concatenate([plant.dynamics(*arguments), plant.readout(*arguments)])
-
+    equations = functools.partial(rates_and_output, plant)
     w_varies &= not disturbance.is_constant
     if (
         (nu, plant.ny) != (model.nu, model.ny)
