@@ -38,12 +38,11 @@ from ..simulation._capacity import check_history, resized, sized
 from ..simulation._driver import run_periods
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
-from ._eigenvalues import largest_modulus
 from ._equilibrium import as_point, checked, find_later, is_exact_at
 from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
 from ._finder import Finder, attempt_of, state_from
 from ._levels import linearise_at_levels, moving_signals
-from ._powers import Provisional, modulus_in_sweep
+from ._powers import Provisional, largest_modulus, modulus_in_sweep
 from ._reached import PILOT_STEPS, from_pilot, look_for_others
 from ._tangents import Linearisation, advanced_near_rest, linearise, tangent_plant
 

@@ -1,10 +1,13 @@
-"""The spectral radius from the powers M^(2^k), which in a sweep is faster than all eigenvalues.
+"""The spectral radius of a matrix: by LAPACK, or in a sweep from the powers M^(2^k), if faster.
 
-Each method says whether its result can be trusted to about 1e-12, and LAPACK takes over where not.
+Each such method says whether its result can be trusted to about 1e-12, and LAPACK takes over where
+not.
 """
 
 from typing import NamedTuple
 
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,11 +15,11 @@ from jaxtyping import Array
 
 from .._compile.signatures import rows_on_host
 from .._numerics.batching import one_by_one, only_where
-from .._numerics.linalg import matmul, squared
+from .._numerics.linalg import largest, matmul, power_of_two, squared
+from .._numerics.loops import batched_like
 from .._numerics.precision import by_precision, epsilon
 from .._numerics.scaling import balancing, or_else
 from .._numerics.types import Count, Flag, Matrix, Scalar
-from ._eigenvalues import largest_modulus
 
 _LARGE = 128  # rows, from which a few products cost much less than the eigenvalues
 _KEPT_MODES, _LEAK = 24, 1e-2
@@ -138,3 +141,29 @@ def by_subspace(matrix: Matrix) -> tuple[Scalar, Flag]:
     moduli = lax.while_loop(is_moving, iterate, (jnp.int32(0), basis, jnp.full(3, jnp.nan)))[2]
     normal = (least >= _least_size()) & (jnp.sum(power**2) * _least_size() <= 100 * moduli[-1] ** 2)
     return jnp.exp2(logarithm) * moduli[-1] ** weight, agree(moduli) & normal
+
+
+@jax.custom_jvp
+def largest_modulus(matrix: Matrix) -> Scalar:
+    size = _size(matrix)
+    return batched_like(matrix, size * largest(one_by_one(jnp.linalg.eigvals)(matrix / size)))
+
+
+def _size(matrix: Matrix) -> Scalar:
+    """Some builds of LAPACK scale a huge or tiny matrix themselves, and forget to scale back."""
+    return power_of_two(or_else(largest(matrix), 1.0))
+
+
+@largest_modulus.defjvp
+def _largest_modulus_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Scalar, Scalar]:
+    matrix = eqxi.nondifferentiable(primals[0], msg="spectral_radius has no second derivative.")
+    # JAX's own rule inverts the matrix of all eigenvectors, which saturated inputs make singular.
+    size = _size(matrix)
+    values, left, right = one_by_one(lax.linalg.eig)(matrix / size)
+    top = jnp.argmax(jnp.abs(values))
+    value, left, right = values[top], left[:, top].conj(), right[:, top]
+    gradient = jnp.real(
+        jnp.outer(left, right) * value.conj() / (jnp.abs(value) * matmul(left, right))
+    )
+    gradient = jnp.where(jnp.abs(value) > 0, gradient, 0.0)
+    return batched_like(primals, size * jnp.abs(value)), jnp.sum(gradient * tangents[0])

@@ -8,22 +8,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._arguments.checks import nonnegative
+from .._arguments.checks import finite, nonnegative, require
 from .._arguments.convert import as_array
 from .._arguments.functions import try_on
 from .._arguments.parametric import as_function
 from .._arguments.paths import absent
-from .._arguments.status import Outcome
-from .._numerics.types import Count, Input, Numbers, Output, Time
+from .._arguments.status import Outcome, first_failure
+from .._numerics.batching import one_by_one
+from .._numerics.linalg import matvec
+from .._numerics.precision import by_precision
+from .._numerics.scaling import or_else
+from .._numerics.solve import solve
+from .._numerics.structure import namespace
+from .._numerics.types import Count, Input, Matrix, Numbers, Output, Time
 from ..problems._base import Solution
 from ..problems._nlp import NLP, has_output_terms, reduced_gradient
-from ..problems._sets import AbstractSet
+from ..problems._sets import AbstractSet, Rows, is_polyhedral, within_bounds
+from ..qp._program import QP
+from ..qp._solution import cold_start
+from ..qp._solve import solve_program
+from ..qp._solvers import ActiveSet
 from ..signals._base import at_time
 from ._base import AbstractSeeker
 from ._frame import Algorithm, as_nlp, first_input
 from ._sensitivity import Sensitivity, as_sensitivity, first_memory, nudged, sense
 from ._step_limit import as_max_step, limited
-from ._step_matrix import check_step_matrix, require_step_matrix, weighted_step
 
 
 class ProximalGradientState(NamedTuple):
@@ -75,13 +84,13 @@ class ProximalGradient(Algorithm, AbstractSeeker):
         if callable(schedule := self.gamma):
             try_on(lambda k: at_time(schedule, 0.0)(k), jax.ShapeDtypeStruct((), np.int32))
         elif schedule.ndim > 1:
-            require_step_matrix(
+            _require_step_matrix(
                 schedule.shape, problem.inputs, problem.inputs.size or len(schedule)
             )
 
     def _check_gains(self) -> Outcome:
         gamma = cast(Array, self.gamma)  # a schedule has no shape, and passes
-        return check_step_matrix(gamma) if np.ndim(gamma) == 2 else nonnegative(gamma=gamma)
+        return _check_step_matrix(gamma) if np.ndim(gamma) == 2 else nonnegative(gamma=gamma)
 
     def init(self, u0: Input) -> ProximalGradientState:
         u = first_input(self.problem, u0)
@@ -95,7 +104,7 @@ class ProximalGradient(Algorithm, AbstractSeeker):
         memory, S = sense(self.sensitivity, state.memory, u, y)
         gradient = reduced_gradient(self.problem, y, u, S)
         if gamma.ndim > 1:
-            moved = weighted_step(gamma, inputs, u, gradient)
+            moved = _weighted_step(gamma, inputs, u, gradient)
         else:
             moved = inputs.project(u - step_sizes(gamma, inputs, len(u)) * gradient)
         moved = nudged(self.sensitivity, memory, inputs.project, moved)
@@ -112,3 +121,45 @@ def step_sizes(gamma: Array, inputs: AbstractSet, nu: int) -> Array:
     if gamma.size > 1 and not inputs.is_box:
         raise ValueError("gamma must be one number unless the inputs are a Box.")
     return gamma
+
+
+def _require_step_matrix(shape: tuple[int, ...], inputs: AbstractSet, nu: int) -> None:
+    if shape != (nu, nu):
+        raise ValueError(
+            f"gamma must be a number, or have shape ({nu},) or ({nu}, {nu}), but has {shape}."
+        )
+    if not is_polyhedral(inputs):
+        kind = type(inputs).__name__
+        raise ValueError(
+            f"With a matrix as gamma, the inputs must be a Box or a Polyhedron, not a {kind}."
+        )
+
+
+def _check_step_matrix(gamma: Matrix) -> Outcome:
+    is_finite, xp = finite(gamma=gamma), namespace(gamma)
+    units = or_else(xp.abs(xp.diag(gamma)), 1.0) ** -0.5
+    scaled = xp.asarray(gamma) * units * units[:, None]
+    eigenvalues = (
+        one_by_one(lambda matrix: jnp.linalg.eigvalsh(matrix)) if xp is jnp else np.linalg.eigvalsh
+    )
+    is_symmetric = xp.abs(scaled - scaled.T).max() <= by_precision(1e-8, 1e-4)
+    symmetric = require(is_symmetric, lambda: "gamma must be a symmetric matrix, but is not.")
+    least = eigenvalues((scaled + scaled.T) / 2)[0]
+    definite = require(
+        least > by_precision(1e-13, 1e-6), lambda: "gamma must be positive definite, but is not."
+    )
+    return first_failure(is_finite, symmetric, definite)
+
+
+def _weighted_step(gamma: Matrix, inputs: AbstractSet, u: Input, gradient: Input) -> Input:
+    """The u + d in the set with the least ½ dᵀ Γ⁻¹ d + gradientᵀ d, or NaN if the set is empty.
+
+    Under a matrix Γ, only a projection in the norm of Γ⁻¹ keeps the optimum at rest.
+    """
+    _require_step_matrix(gamma.shape, inputs, len(u))
+    (A, lower, upper), metric = cast(Rows, inputs.as_rows(len(u))), solve(gamma, jnp.eye(len(u)))
+    now, free = matvec(A, u), matvec(A, u - matvec(gamma, gradient))
+    program = QP((metric + metric.T) / 2, gradient, A, lower - now, upper - now)
+    passed = (free > upper).astype(jnp.int8) - (free < lower).astype(jnp.int8)
+    warm = cold_start(len(u), len(A))._replace(active=passed)
+    return within_bounds(inputs, u + solve_program(ActiveSet().strategy, program, warm).x)

@@ -20,7 +20,7 @@ from ..._numerics.solve import solve
 from ..._numerics.types import Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal, formula_at
-from ...simulation.integrators._discretise import joint_matrix, joint_state
+from ...simulation.integrators._exponential import joint_matrix, joint_state
 from ._stretch import Quadrature, Stretch, Totals
 
 Forms = Float[Array, "terms size size"]

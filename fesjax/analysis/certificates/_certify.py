@@ -13,20 +13,23 @@ from ..._arguments.convert import as_choice
 from ..._arguments.status import Status
 from ..._compile.functions import freshly_traced
 from ..._compile.scopes import call_scope
+from ..._numerics.scaling import balanced_inverse
 from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
+from ...signals._base import at_time
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
+from .._equilibrium import find
+from .._equilibrium_problem import equilibrium_problem
 from .._linearisation import has_radius, spectral_radius
 from .._regularity import independence
-from ._affine_loop import AffineLoop, as_affine_loop
-from ._bias import distance_from_optimum
+from ._affine_loop import AffineLoop, Units, as_affine_loop, in_own_units
 from ._certified import Certified, errors_of, first_rest, read_family
+from ._parts import Curvature, field_with, read_plant, read_step
 from ._reading import Assumptions, Unprovable, require_float64
 from ._search import PeriodProof, fastest_proof, largest_error
 from ._storage import Proof, error_bound, prove
 from ._supplied import Constants, supplied_error_bound, supplied_tau_min
-from ._units import Units, in_own_units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,7 +160,7 @@ def certify(
         statement += f" Other periods are not proven: {reasons[0]}."
     certificate = dataclasses.replace(certificate, statement=statement)
     if constants is None and (certificate.covers_loop or certificate.tau_min < math.inf):
-        distance = functools.partial(distance_from_optimum, loop, claim.curvature)
+        distance = functools.partial(_distance_from_optimum, loop, claim.curvature)
         certificate = dataclasses.replace(certificate, _distance=distance)
     return certificate if loop.noise is None else dataclasses.replace(certificate, _bound=None)
 
@@ -282,3 +285,24 @@ def _error_bound(
         error = np.asarray(u0 - rest.u) / units.u
         start = error, np.asarray(loop.x0 - rest.x) / units.x - affine.by_input @ error
     return error_bound(affine, proof, tau, rate, sample, start)
+
+
+def _distance_from_optimum(loop: ClosedLoop, curvature: Curvature | None) -> float:
+    """How far from it a loop rests when its sensitivity is wrong.
+
+    The two fields differ by so much at the optimum, and the loop's is μ-strongly monotone.
+    """
+    model, nu = read_plant(loop.plant, loop.delay, Assumptions()), loop.plant.nu
+    step = read_step(loop.controller, nu, loop.plant.ny, Assumptions(), curvature)
+    gain = (model.D - model.C @ balanced_inverse(np.asarray(model.A)) @ model.B) @ np.eye(nu)[
+        model.sources
+    ]
+    M = step.F_u + step.F_y @ gain
+    mu = np.linalg.eigvalsh(M + M.T)[0] / 2 - 1e-14 * np.abs(M).sum()
+    mu -= step.spread * np.linalg.norm(step.S, 2) * np.linalg.norm(gain, 2)
+    if not mu > 0:
+        return math.inf
+    best = find(equilibrium_problem(loop, as_controlled=False), 0.0).point
+    controller = at_time(loop.controller, 0.0)
+    used, true = (field_with(controller, best.u, best.y, S) for S in (step.S, gain))
+    return float(np.linalg.norm(used - true) / mu) if best.status == Status.OK else math.inf

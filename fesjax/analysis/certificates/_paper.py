@@ -13,10 +13,9 @@ from ...plants._base import AbstractPlant
 from ...plants._linear import linear_of
 from ...simulation._loop import ClosedLoop
 from .._linearisation import algorithm_radius
-from ._affine_loop import as_affine_loop
+from ._affine_loop import as_affine_loop, in_own_units
 from ._reading import Unprovable
 from ._storage import inverse_root
-from ._units import in_own_units
 
 
 class LyapunovConstants(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._arguments.status import Outcome, Status, fail_if
+from ..._numerics.expm import expm
 from ..._numerics.linalg import affine, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.types import Input, Matrix, Scalar, State, Vector
@@ -16,7 +17,6 @@ from ...signals._base import AbstractSignal, formula_at
 from ...signals._piece import Piece
 from ._base import AbstractAccurateIntegrator, AbstractIntegrator, Flow, SwitchedFlow, jump_limit
 from ._collocation import Collocation
-from ._discretise import discretise
 from ._explicit import Adaptive
 from ._quadrature import response_by_quadrature
 
@@ -111,3 +111,29 @@ def _exact_response(
         return jnp.where(jump < t1, jnp.nan, state), fail_if(jump < t1, Status.MAX_STEPS)
 
     return response
+
+
+def joint_matrix(A: Array, B: Array, Bw: Array, piece: Piece) -> Array:
+    """Of the linear ODE of x, the held input, and the terms of each channel of w together."""
+    generator, start = piece.generator()
+    n, nu, nw = A.shape[-1], B.shape[-1], Bw.shape[-1]
+    shaped = (Bw[..., None] * start).reshape(*Bw.shape[:-1], nw * len(start))
+    inlets = jnp.concatenate([B, shaped], axis=-1)
+    size = n + inlets.shape[-1]
+    joint = jnp.zeros((*A.shape[:-2], size, size)).at[..., :n, :n].set(A)
+    joint = joint.at[..., :n, n:].set(inlets)
+    return joint.at[..., n + nu :, n + nu :].add(jnp.kron(jnp.eye(nw), generator))
+
+
+def joint_state(part: LinearPart, x: State, u: Input, piece: Piece, nw: int) -> Array:
+    terms = part.by_block(piece.coefficients(nw).ravel())
+    return jnp.concatenate([part.by_block(x), part.drive(u), terms], axis=-1)
+
+
+def discretise(
+    A: Array, B: Array, Bw: Array, piece: Piece, h: Scalar
+) -> tuple[Array, Array, Array]:
+    """exp(Ah), and the responses after `h` to each held input and to each term of each channel."""
+    n, nu = A.shape[-1], B.shape[-1]
+    top = expm(joint_matrix(A, B, Bw, piece) * h)[..., :n, :]
+    return top[..., :n], top[..., n : n + nu], top[..., n + nu :]

@@ -18,9 +18,8 @@ from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ._base import AbstractIntegrator, rates_under
 from ._collocation import Collocation
-from ._discretise import joint_matrix, joint_state
 from ._explicit import Adaptive, FixedStep, steps_of
-from ._exponential import Exponential
+from ._exponential import Exponential, joint_matrix, joint_state
 from ._sizes import Sizes, longest_step
 from ._steps import ControlledSteps, Parts
 from ._tsit5 import weights_within
