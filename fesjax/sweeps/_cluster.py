@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .. import __version__, _configure
 from .._arguments.extras import import_extra
 from .._compile.devices import device_plan, planning_for, using
+from .._compile.programs import Recent
 from .._compile.scopes import CallScope, call_scope
 from .._compile.signatures import split, to_host
 from .._warn import warn
@@ -26,12 +27,11 @@ from ._lapack import one_blas_thread
 from ._plan import Plan
 from ._tiling import Footprint, Region, Shape
 
-_KEPT_RUNNERS = 4
 # Those of JAX's settings that a worker takes from the client.
 _SETTINGS = "enable_x64", "default_matmul_precision", "default_prng_impl", "threefry_partitionable"
 
 # On a worker: the runners of the latest sweeps, each with the moment at which it was checked.
-_runners: dict[str, tuple[BlockRunner, CallScope]] = {}
+_runners: Recent[tuple[BlockRunner, CallScope]] = Recent(4)
 _lock = threading.Lock()
 
 
@@ -80,12 +80,10 @@ def _compute(
             stack.enter_context(getattr(jax, name)(value))
         stack.enter_context(using(engine))
         with _lock:
-            if token not in _runners:
-                if len(_runners) >= _KEPT_RUNNERS:
-                    del _runners[next(iter(_runners))]
+            if (kept := _runners.find(token)) is None:
                 with call_scope() as now:
-                    _runners[token] = _runner_for(*pickle.loads(recipe)), now
-            runner, now = _runners[token]
+                    kept = _runners.keep(token, (_runner_for(*pickle.loads(recipe)), now))
+            runner, now = kept
         # A copy, since the worker's threads each record the programs that they trace.
         with dataclasses.replace(now).entered(), one_blas_thread:
             return runner.launch(values)()
