@@ -101,10 +101,8 @@ class Writer:
     def loop(self, loop: Loop) -> None:
         """It runs while any lane needs it. The others keep those values that are used after it."""
         out, outer, diverges = self.out, self.active, loop.goes_on in self.varying
-        label, firsts = (
-            f"b{next(out.numbers)}",
-            [self.names_for(x, x.args[0]) for x in loop.carried],
-        )
+        label = f"b{next(out.numbers)}"
+        firsts = [self.names_for(x, x.args[0]) for x in loop.carried]
         before = out.label
         out.lines.append(f"br label %{label}")
         out.start(label)

@@ -80,10 +80,8 @@ def reference(loop: ClosedLoop, times: Numbers) -> Equilibrium:
     [[1.0], [0.75], [0.5]]
     """
     valid, times = check_loop(loop), as_vector("times", times)
-    valid, conditions = (
-        first_failure(valid, finite(times=times)),
-        equilibrium_problem(loop, as_controlled=False),
-    )
+    valid = first_failure(valid, finite(times=times))
+    conditions = equilibrium_problem(loop, as_controlled=False)
     if not at_top_level():
         found = _scan_times(conditions, times)
     elif varies_in_time(loop):

@@ -107,11 +107,9 @@ class Finder:
         return jnp.broadcast_to(self.conditions.disturbance(t), (self.plant.nw,))
 
     def start(self, t: Scalar, u0: Input | None = None) -> Attempt:
-        problem, u0, attempt = (
-            self.conditions.problem,
-            self.conditions.u0 if u0 is None else u0,
-            None,
-        )
+        problem = self.conditions.problem
+        u0 = self.conditions.u0 if u0 is None else u0
+        attempt = None
         x0 = None if self.steady.first_guess() is None else self.conditions.x0
         if problem is not None:
             w = self.disturbance(jnp.zeros(()))
@@ -197,10 +195,8 @@ class Finder:
 
     def _solve(self, start: Attempt, t: Scalar, as_controlled: Flag | bool) -> EquilibriumResult:
         w, ny = self.disturbance(t), self.plant.ny
-        problem, sensitivity = (
-            at_time(cast(AbstractProblem, self.conditions.problem), t),
-            at_time(self.sensitivity, t),
-        )
+        problem = at_time(cast(AbstractProblem, self.conditions.problem), t)
+        sensitivity = at_time(self.sensitivity, t)
         as_controlled = sensitivity is not None and as_controlled
 
         def linearised(u: Input, settled: Settled | None) -> tuple[Output, Gain]:

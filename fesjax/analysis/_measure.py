@@ -91,10 +91,8 @@ def measure_all(
     else:
         steps = known_steps(loop, steps, duration)
         count = cast(Count, np.int32(steps))
-    status, metrics = (
-        as_code(first_failure(status, check_horizon(loop, count))),
-        {name: as_metric(metric) for name, metric in given.items()},
-    )
+    status = as_code(first_failure(status, check_horizon(loop, count)))
+    metrics = {name: as_metric(metric) for name, metric in given.items()}
     conditions = (
         equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
     )

@@ -63,10 +63,8 @@ class ExcessAtEnd(AbstractMetric):
         return _Excess(jnp.full((), jnp.inf), jnp.zeros(()))
 
     def update(self, accumulator: _Excess, sample: Sample) -> _Excess:
-        excess, is_late = (
-            _limits(sample).excess(sample.t, sample.y, sample.u),
-            sample.k >= sample.steps - sample.steps // 4,
-        )
+        excess = _limits(sample).excess(sample.t, sample.y, sample.u)
+        is_late = sample.k >= sample.steps - sample.steps // 4
         least = jnp.where(is_late & (excess < accumulator.least), excess, accumulator.least)
         return _Excess(least, jnp.maximum(accumulator.most, excess))
 

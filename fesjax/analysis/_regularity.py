@@ -64,10 +64,8 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     >>> fes.second_order(fes.scenarios.siso())
     SecondOrder(holds=True, curvature=1.0, strict_minimum=True, constrained_curvature=1.0)
     """
-    problem, found = (
-        _problem(loop, "NLP", program_of).at(t),
-        equilibrium(loop, w, t=t),
-    )
+    problem = _problem(loop, "NLP", program_of).at(t)
+    found = equilibrium(loop, w, t=t)
     if found.status != Status.OK:
         raise ValueError(Status(int(found.status)).message)
     hessian, binding = jax.tree.map(np.asarray, _local_model(loop, problem, found))

@@ -187,10 +187,8 @@ class ForwardBackward(Algorithm, AbstractSeeker):
         """The next λ, from the players' new actions `u` and their `previous` ones."""
         game = _game_on_inputs(self).at(t)
         u, previous = as_vector("u", u, game.nu), as_vector("previous", previous, game.nu)
-        dual, excess = (
-            as_vector("dual", dual, count_shared(game)),
-            shared_excess(game, 2 * u - previous),
-        )
+        dual = as_vector("dual", dual, count_shared(game))
+        excess = shared_excess(game, 2 * u - previous)
         return raised_prices(dual, cast(Scalar, self.gamma_c), excess)
 
     def at_rest(self, solution: Solution, t: Time) -> tuple[AbstractController, PyTree]:

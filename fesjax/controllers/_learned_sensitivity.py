@@ -91,11 +91,9 @@ class LearnedSensitivity(AbstractSensitivity, Dithering):
         forgetting: Numbers = 0.1,
         trust: Numbers = 0.1,
     ) -> None:
-        self.initial, self.dither, self.seed = (
-            as_sensitivity(initial),
-            as_scalar_or_vector("dither", dither),
-            as_seed(seed),
-        )
+        self.initial = as_sensitivity(initial)
+        self.dither = as_scalar_or_vector("dither", dither)
+        self.seed = as_seed(seed)
         self.forgetting, self.trust = as_scalar("forgetting", forgetting), as_scalar("trust", trust)
 
     def check_values(self) -> Outcome:

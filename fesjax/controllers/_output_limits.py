@@ -120,10 +120,8 @@ def _constants(
     """L, which is the cost's largest curvature in u; ‖C S‖; and if `scaled`, its rows' lengths."""
     problem, model = at_time((problem, sensitivity_model(sensitivity)), 0.0)
     middle = jnp.broadcast_to(sum(problem.inputs.entry_bounds() or (0.0,)) / 2, nu)
-    u, model = (
-        problem.inputs.project(jnp.where(jnp.isfinite(middle), middle, 0.0)),
-        model.prepared(),
-    )
+    u = problem.inputs.project(jnp.where(jnp.isfinite(middle), middle, 0.0))
+    model = model.prepared()
     y = model.steady_output(u)
     S, limits = model(u, y), OutputLimits.of(problem, len(y))
     hessian = jax.hessian(lambda d: smooth_cost(problem, y + matvec(S, d), u + d))(0 * u)

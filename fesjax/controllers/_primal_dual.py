@@ -136,10 +136,8 @@ class PrimalDual(Algorithm, AbstractSeeker):
         excess = jnp.stack([values, -values]) - jnp.where(counts, bounds, 0.0)
         if self.regularisation is not None:
             excess -= self.regularisation * dual
-        raised, floor = (
-            dual + _row_gains(self, limits, S) * excess,
-            jnp.where(equal, -limits.cap, 0.0),
-        )
+        raised = dual + _row_gains(self, limits, S) * excess
+        floor = jnp.where(equal, -limits.cap, 0.0)
         dual = jnp.where(
             counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
         )

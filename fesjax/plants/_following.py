@@ -85,10 +85,8 @@ def _iterate(residual: PerturbedRate, state: _Search, follow: bool) -> _Search:
     done = accepted & jnp.all(jnp.abs(here.step) <= _allowed(here))
 
     folded = state.started & tiny & ~on_branch
-    started, leaps = (
-        (state.started | accepted) & ~folded,
-        state.leaps + (~accepted & ~state.started),
-    )
+    started = (state.started | accepted) & ~folded
+    leaps = state.leaps + (~accepted & ~state.started)
     # A singular start is left in any direction, and a fold in that of the last step.
     away = jnp.where(folded, last.step * 3 / largest(last.step / or_else(last.peak, np.inf)), 0.0)
     aside = uneven(n) * or_else(1e-3 * jnp.abs(trial), 1.0) * (-2.0) ** state.leaps

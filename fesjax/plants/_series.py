@@ -284,10 +284,8 @@ class _SeriesModel(AbstractSteadyModel):
         return Settled(jnp.concatenate([x1, x2]), (one, other))
 
     def _stages(self, u: Input, w: Disturbance, found: Settled | None) -> tuple[_Stage, _Stage]:
-        (w1, w2), (one, other) = (
-            _halves(w, self.plant.first.nw),
-            found.inverse if found else (None, None),
-        )
+        w1, w2 = _halves(w, self.plant.first.nw)
+        one, other = found.inverse if found else (None, None)
         return _Stage(u, w1, one), _Stage(self.first.output(u, w1, one), w2, other)
 
     def state(self, u: Input, w: Disturbance, found: Settled | None) -> State:

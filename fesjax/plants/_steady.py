@@ -147,9 +147,7 @@ def _if_determined(
     sizes = jnp.abs(x) + jnp.abs(start)
     terms = matvec(jnp.abs(C), matvec(jnp.abs(neutral), sizes) + sizes)
     moved = jnp.abs(matvec(C, matvec(neutral, x - start))) > by_precision(1e-6, 1e-3) * terms
-    drift, terms = (
-        matmul(matmul(C, inverse), matmul(neutral, B)),
-        matmul(matmul(jnp.abs(C), jnp.abs(inverse)), jnp.abs(B)),
-    )
+    drift = matmul(matmul(C, inverse), matmul(neutral, B))
+    terms = matmul(matmul(jnp.abs(C), jnp.abs(inverse)), jnp.abs(B))
     drifts = jnp.abs(drift) > by_precision(1e-9, 1e-4) * terms
     return Settled(jnp.where(moved.any(), jnp.nan, x), jnp.where(drifts.any(), jnp.nan, inverse))

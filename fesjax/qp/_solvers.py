@@ -59,11 +59,9 @@ class AbstractQPSolver(Part):
             raise ValueError(
                 f"Q must be (n, n) and A (m, n), but they are {Q.shape} and {A.shape}."
             )
-        c, lower, upper = (
-            as_vector("c", c, n),
-            as_vector("lower", lower, m),
-            as_vector("upper", upper, m),
-        )
+        c = as_vector("c", c, n)
+        lower = as_vector("lower", lower, m)
+        upper = as_vector("upper", upper, m)
         warm = cold_start(n, m) if warm_start is None else warm_start
         if (warm.x.shape, warm.active.shape) != ((n,), (m,)):
             raise ValueError(f"warm_start must have {n} variables and {m} constraints.")

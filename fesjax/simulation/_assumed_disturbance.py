@@ -65,10 +65,8 @@ def _compare(
     bounds = problem.limits(plant.ny)[0]
     lower, upper = bounds if len(bounds) == 2 else (-np.inf, np.inf)
     reach = or_else(jnp.abs(u0), 1.0)
-    low, high = (
-        jnp.where(lower > -np.inf, lower, u0 - reach),
-        jnp.where(upper < np.inf, upper, u0 + reach),
-    )
+    low = jnp.where(lower > -np.inf, lower, u0 - reach)
+    high = jnp.where(upper < np.inf, upper, u0 + reach)
     shares = (0.618 * np.arange(1, _INPUTS)[:, None] + 0.37 * np.arange(plant.nu)) % 1
     inputs = jnp.vstack([jnp.clip(u0, lower, upper), low + shares * (high - low)])
     only_signs = _only_tracks(problem, plant.nu, plant.ny)

@@ -45,10 +45,8 @@ def disagreement(grid: "xr.Dataset") -> Disagreement | None:
         if name == "decay_rate":
             rate, length = -values, duration or (steps or 0) * tau
         else:
-            rate, length = (
-                np.log(values),
-                steps or (duration / tau if duration and tau.any() else 0),
-            )
+            rate = np.log(values)
+            length = steps or (duration / tau if duration and tau.any() else 0)
         # In a quarter of the run, the radius must promise a factor of two.
         growth = rate * length / 4 if np.any(length) else rate * np.inf
     restless = np.isin(verdict.values, (Verdict.OSCILLATING, Verdict.DIVERGED)) & (

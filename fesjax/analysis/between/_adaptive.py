@@ -122,10 +122,8 @@ class ByPanels(Quadrature):
                 size * next_size(jnp.asarray(panel.squared_error)),
                 jnp.maximum(size * next_size(unresolved**2), shortest),
             )
-            size, status = (
-                jnp.minimum(size, course.longest),
-                first_failure(walk.status, panel.status),
-            )
+            size = jnp.minimum(size, course.longest)
+            status = first_failure(walk.status, panel.status)
             scales = select(is_true, scales, walk.scales)
             return _Walk(done, size, x, memory, totals, scales, as_code(status))
 

@@ -29,11 +29,9 @@ def storage_for(
     """
     (A, B, W, S, F, Y), (h, D, lam), xp = loop, multipliers, namespace(loop, multipliers)
     (n, nu), nq = B.shape, len(S)
-    held, new, excess = (
-        xp.pad(B.T, ((0, 0), (0, nu + nq))),
-        np.eye(nu, n + nu + nq, n),
-        np.eye(nq, n + nu + nq, n + nu),
-    )
+    held = xp.pad(B.T, ((0, 0), (0, nu + nq)))
+    new = np.eye(nu, n + nu + nq, n)
+    excess = np.eye(nq, n + nu + nq, n + nu)
     # Each factor is a linear map of (ξ, v, q).
     tested = D[:, None] * (new - h * held)
     residual, bound = xp.hstack([F - product(W, B.T), W, S.T]), xp.pad(Y, ((0, 0), (0, nu + nq)))

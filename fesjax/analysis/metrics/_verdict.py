@@ -128,10 +128,8 @@ class Convergence(AbstractMetric):
         paths = jnp.stack(
             [value_of(path) for path in (motion.second_path, motion.third_path, motion.last_path)]
         )
-        size, span = (
-            jnp.maximum(jnp.abs(motion.low), jnp.abs(motion.high)),
-            motion.high - motion.low,
-        )
+        size = jnp.maximum(jnp.abs(motion.low), jnp.abs(motion.high))
+        span = motion.high - motion.low
         still = paths[2] <= quarter * by_precision(1e-9, 2e-6) * size
         # A small step from a large offset is as slow, but keeps its way and its pace, or gains.
         drifting = jnp.abs(value_of(motion.last_shift)) >= 0.9 * paths[2]
@@ -231,10 +229,8 @@ def _under_dither(moments: Sum | None, last: Sample, quarter: Array) -> list[tup
         cast(Dithering, dithering_in(last.loop.controller)).dither, last.u.shape
     )
     means, squares = value_of(moments) / jnp.maximum(quarter, 1)
-    (spread, before), drift = (
-        jnp.sqrt(jnp.maximum(squares - means**2, 0.0)),
-        jnp.abs(means[0] - means[1]),
-    )
+    spread, before = jnp.sqrt(jnp.maximum(squares - means**2, 0.0))
+    drift = jnp.abs(means[0] - means[1])
     quiet = (dither == 0) | (spread <= 3 * dither) & (drift <= 2 * dither)
     calming = (drift > spread) & (spread <= 1.2 * before + dither) | (spread < 0.5 * before)
     applies = jnp.any(dither > 0)

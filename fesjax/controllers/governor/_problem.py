@@ -23,10 +23,8 @@ class GovernedProblem(AbstractProblem):
         return self._within(self.bounds[0] + self.inset, self.bounds[1] - self.inset)
 
     def _within(self, lower: Output, upper: Output) -> NLP:
-        own, outputs = (
-            self.program.outputs,
-            cast(AbstractSet, with_fields(Box(), lower=lower, upper=upper)),
-        )
+        own = self.program.outputs
+        outputs = cast(AbstractSet, with_fields(Box(), lower=lower, upper=upper))
         if own is not None:
             outputs = _Both(own, outputs, len(lower))
         return with_fields(self.program, outputs=outputs)

@@ -69,10 +69,8 @@ class Building:
         Bw = per_joule * np.column_stack([flows[:nx, nx:], floors, *sun.values()])
         outside = ["ambient [°C]", "ground [°C]"]
         seen = count + 2 * measure_outside
-        C, Dw = (
-            np.eye(seen, nx) * (np.arange(seen) < count)[:, None],
-            np.eye(seen, Bw.shape[1], -count),
-        )
+        C = np.eye(seen, nx) * (np.arange(seen) < count)[:, None]
+        Dw = np.eye(seen, Bw.shape[1], -count)
         names = {
             "x": [f"{name} [°C]" for name in network.states],
             "y": [f"{name} [°C]" for name in zones] + outside * measure_outside,
@@ -128,10 +126,8 @@ class _Network:
 
     def _add_layers(self, element: Element) -> None:
         construction, area, first = element.construction, element.opaque_area, len(self.states)
-        node, resistance = (
-            self.nodes.get(element.side_a),
-            _film(element.side_a, construction.film_a),
-        )
+        node = self.nodes.get(element.side_a)
+        resistance = _film(element.side_a, construction.film_a)
         for number, layer in enumerate(construction.layers, 1):
             if layer.material is None:
                 resistance += layer.resistance

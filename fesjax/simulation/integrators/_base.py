@@ -61,10 +61,8 @@ class AbstractIntegrator(Part):
                 (x, status), (u, start, length) = carry, row
                 x1, outcome = self.flow(plant, disturbance, length)(x, u, start, start + length)
                 # An empty stretch may be skipped, but the state still has a slope in its length.
-                w, empty = (
-                    jnp.broadcast_to(disturbance(start), (plant.nw,)),
-                    start + length <= start,
-                )
+                w = jnp.broadcast_to(disturbance(start), (plant.nw,))
+                empty = start + length <= start
                 slope = plant.dynamics(x, u, w)
                 x1 = jnp.where(empty, x + length * slope, x1)
                 return (x1, as_code(first_failure(status, jnp.where(empty, 0, outcome)))), None
