@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from .._arguments.checks import modules_in
 from .._arguments.paths import numbers_in, paths_in
+from .._arguments.status import Status
 from .._compile.digests import describe_program, digest
 from .._compile.functions import TracedFunction, traces_in
 from .._compile.jax_internals import Operations, opened
@@ -138,7 +139,12 @@ def _difference(saved: Identity, given: Identity) -> str | None:
         other = given.numbers.get(path, number)
         if number.shape != other.shape or not np.allclose(number, other, exact, 0, True):
             return f"its {path} differs"
-    if differ(saved.answers, given.answers, close * abs(saved.answers).max(axis=0, initial=0)):
+    answers = saved.answers, given.answers
+    if saved.build != given.build and saved.answers.shape == given.answers.shape:
+        # The probes contradict a governor's model, and what it does then may change with a release.
+        is_promised = np.all(saved.answers[..., -1:] != Status.UNGUARDED, axis=-1)
+        answers = saved.answers[is_promised], given.answers[is_promised]
+    if differ(*answers, close * abs(answers[0]).max(axis=0, initial=0)):
         return "it takes other steps, so its cost, its limits or its model differ"
     for key, values in saved.values.items():
         sizes = abs(np.nan_to_num(values)).max(axis=1, initial=0, keepdims=True)

@@ -308,6 +308,14 @@ def test_a_state_of_format_1_loads():
     assert rig.step([1.0]) == pytest.approx(1)  # which needs the multiplier
 
 
+def test_a_governors_state_of_format_1_loads():
+    problem = fes.NLP(lambda y, u: ((y - 1) ** 2).sum(), fes.Box(-2, 2))
+    plant, file = fes.LinearPlant([[-1.0]], [[1.0]], [[1.0]]), HERE / "governor-a9cf48a.npz"
+    governor = fes.Governor(fes.ProximalGradient(problem, [[1.0]], 0.2), plant, fes.Box(-1, 0.8))
+    y = 0.4 * (1 - np.exp(-1))
+    assert live.Controller.load(governor, file).step([y]) == pytest.approx(0.4 + 0.4 * (1 - y))
+
+
 def test_a_damaged_or_newer_file_is_refused_and_a_failed_save_loses_nothing(tmp_path, monkeypatch):
     rig, file = settled(), tmp_path / "state"
     rig.save(file)
