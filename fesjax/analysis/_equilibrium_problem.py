@@ -12,7 +12,7 @@ from .._numerics.types import Disturbance, Flag, Input, State
 from ..controllers._base import (
     AbstractController,
     AbstractSeeker,
-    fitting_problem,
+    in_charge,
     problem_of,
     seeker_in,
 )
@@ -56,7 +56,7 @@ def equilibrium_problem(
     """
     controller, disturbance = loop.controller, _constant(loop, w) or loop.disturbance
     common = loop.plant, disturbance, loop.x0, loop.u0
-    problem, seeker = problem_of(controller), seeker_in(controller)
+    problem, seeker = problem_of(in_charge(controller, loop.plant)), seeker_in(controller)
     by_problem = rests_at_solutions(loop)
     if problem and not by_problem and not as_controlled:
         return EquilibriumProblem(*common, problem, None, False, None)
@@ -68,9 +68,8 @@ def equilibrium_problem(
     ):
         sensitivity = None
     if not by_problem:
-        guide = problem or fitting_problem(seeker, loop.plant)
         return EquilibriumProblem(
-            *common, guide, sensitivity if guide else None, True, near_rest(controller)
+            *common, problem, sensitivity if problem else None, True, near_rest(controller)
         )
     if sensitivity is None:
         return EquilibriumProblem(

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from .._arguments.status import Status, succeeded
 from .._numerics.scaling import or_else
 from .._numerics.types import Scalar, StatusCode
-from ..simulation._ending import FinalLimits, limits_at_rest
+from ..simulation._ending import FinalLimits, limits_of
 from .metrics._base import AbstractMetric, Sample
 from .metrics._verdict import Convergence, Verdict
 
@@ -75,4 +75,4 @@ class ExcessAtEnd(AbstractMetric):
 
 
 def _limits(sample: Sample) -> FinalLimits:
-    return cast(FinalLimits, limits_at_rest(sample.loop.controller))
+    return cast(FinalLimits, limits_of(sample.loop))

@@ -15,7 +15,7 @@ from .._numerics.types import Numbers, Vector
 from ..analysis._measure import measure
 from ..analysis.metrics._base import Sample
 from ..analysis.metrics._reductions import Final
-from ..controllers._base import fitting_problem, problem_of, seeker_in
+from ..controllers._base import in_charge, problem_of
 from ..simulation._trajectory import Trajectory
 from ..sweeps._sweep import as_in_sweep
 from ._differences import mismatch, on_rows
@@ -96,7 +96,7 @@ def check_derivatives(run: Trajectory, replay: Replay, sizes: np.ndarray) -> Che
     results = [*(f"the rate of {name}" for name in names.x), *names.y]
     scale = np.r_[sizes, sizes_of(v), sizes_of(w)]
     found = [_worst(equations, np.c_[x, v, w][rows], scale, results, names.x + names.u + names.w)]
-    problem = problem_of(loop.controller) or fitting_problem(seeker_in(loop.controller), loop.plant)
+    problem = problem_of(in_charge(loop.controller, loop.plant))
     if problem and (problem.as_program() or problem.as_game()):
 
         def cost(point: Vector) -> Vector:

@@ -14,7 +14,7 @@ from ..analysis._levels import moving_signals
 from ..analysis._linearisation import radius_label, why_no_radius
 from ..analysis._measure import measure_all
 from ..scenarios._scenario import Settings
-from ..simulation._ending import limits_at_rest
+from ..simulation._ending import limits_of
 from ._csv import run_rows
 from ._output import Results, brief
 from ._targets import find_target, fixing, horizon_of, only_fixed
@@ -71,7 +71,7 @@ def _report(name: str, run: "fes.Trajectory") -> None:
 
 def _broken_limits(run: "fes.Trajectory") -> list[str]:
     """The three outputs that are furthest out, as far as the printed digits show it."""
-    if (limits := limits_at_rest(run.loop.controller)) is None or limits.on_y is None:
+    if (limits := limits_of(run.loop)) is None or limits.on_y is None:
         return []
     y, names = np.asarray(run.y)[-1], run.loop.plant.names.y
     nearest = np.asarray(limits.on_y.at(run.t[-1]).project(y))

@@ -9,7 +9,8 @@ from jaxtyping import PyTree
 
 from .._arguments.checks import Checked, modules_in
 from .._arguments.convert import as_vector
-from .._arguments.status import Outcome, Status, fail_if
+from .._arguments.status import Outcome, Status, fail_if, first_failure
+from .._compile.watching import is_library
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Input, Output, Time
 from ..plants._base import AbstractPlant
@@ -65,9 +66,14 @@ class AbstractController(Checked):
         return jax.tree.unflatten(structure, leaves)
 
     def status(self, state: PyTree) -> Outcome:
-        """The `Status` of the step that led to `state`. By default, whether its input is finite."""
+        """The `Status` of the step that led to `state`.
+
+        By default it is that of any built-in controller whose state this one holds, and else
+        whether the input is finite.
+        """
         xp = namespace(u := self.input(state))
-        code = fail_if(~xp.isfinite(xp.asarray(u)).all(), Status.NONFINITE)
+        is_lost = ~xp.isfinite(xp.asarray(u)).all()
+        code = first_failure(_status_within(state), fail_if(is_lost, Status.NONFINITE))
         return code if is_traced(code) else Status(int(code))
 
     @property
@@ -104,7 +110,17 @@ class AbstractSeeker(AbstractController):
 def status_in_loop(controller: AbstractController, state: PyTree) -> Outcome:
     """A run is checked for NaN once, at its end, and so does without the default."""
     has_own = type(controller).status is not AbstractController.status
-    return controller.status(state) if has_own else Status.OK
+    return controller.status(state) if has_own else _status_within(state)
+
+
+def _status_within(state: PyTree) -> Outcome:
+    def has_status(node: object) -> bool:
+        return isinstance(node, tuple) and is_library(type(node)) and hasattr(node, "status")
+
+    def of(node: PyTree) -> Outcome:
+        return first_failure(_status_within(getattr(node, "inner", None)), node.status)
+
+    return first_failure(*map(of, filter(has_status, jax.tree.leaves(state, has_status))))
 
 
 def problem_of(controller: AbstractController) -> AbstractProblem | None:
@@ -118,6 +134,12 @@ def seeker_in(controller: AbstractController) -> AbstractSeeker | None:
         return controller
     inner = [module for module in modules_in(controller) if isinstance(module, AbstractSeeker)]
     return inner[0] if len(inner) == 1 else None
+
+
+def in_charge(controller: AbstractController, plant: AbstractPlant) -> AbstractController:
+    """The one by whose problem a loop is judged. A wrapper without one has its seeker's."""
+    seeker = None if problem_of(controller) else seeker_in(controller)
+    return seeker if seeker and fitting_problem(seeker, plant) else controller
 
 
 def fitting_problem(seeker: AbstractSeeker | None, plant: AbstractPlant) -> AbstractProblem | None:

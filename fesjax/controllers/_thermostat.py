@@ -25,7 +25,11 @@ class ThermostatState(NamedTuple):
     u: Input
     heating: Bool[Array, " rooms"]
     cooling: Bool[Array, " rooms"]
-    memory: StatusCode  # how the last step ended
+    memory: StatusCode  # how the last step ended, under the name that saved states have
+
+    @property
+    def status(self) -> StatusCode:
+        return self.memory
 
 
 @final
@@ -122,4 +126,4 @@ class Thermostat(Algorithm):
         return ThermostatState(*entries, fail_if(blind, Status.NONFINITE))
 
     def status(self, state: ThermostatState) -> Outcome:
-        return state.memory
+        return state.status

@@ -180,7 +180,7 @@ def _outcome(
         return Status.UNGUARDED
     if (seen := np.isfinite(y).all(axis=1)).any():
         rows = Signals(*cast(tuple, (t, y[:, :0], y, u, y[:, :0])))
-        outside = check_ending(Ending(controller, False), rows_of(rows, seen), None)
+        outside = check_ending(Ending(controller, controller, False), rows_of(rows, seen), None)
         if unless_softened(outside, statuses[seen][-1]) != Status.OK:
             return Status.OUTSIDE_LIMITS
     return [*remarks, Status.OK][0]

@@ -14,7 +14,7 @@ from .._numerics.loops import rows_of, select, undifferentiated
 from .._numerics.precision import by_precision, epsilon, float_type
 from .._numerics.structure import is_traced, namespace
 from .._numerics.types import Count, Flag, Input, Numbers, Output, Scalar, StatusCode, Vector
-from ..controllers._base import AbstractController, problem_of, status_in_loop
+from ..controllers._base import AbstractController, in_charge, problem_of, status_in_loop
 from ..controllers._dither import dithering_in
 from ..controllers._predicting import predictors_in
 from ..controllers._radius_scope import is_imperfect
@@ -26,6 +26,8 @@ from ._loop import ClosedLoop
 from ._period import Signals
 
 _FEWEST_STEPS, _PIECE = 16, 512
+
+_Pair = tuple[AbstractController, AbstractController]
 
 
 class FinalLimits(NamedTuple):
@@ -98,11 +100,15 @@ class Watch(NamedTuple):
 class Ending:
     """A fold over a run's samples. It costs nothing if there is nothing to watch.
 
+    The limits are those of `judged`: the controller, or the seeker that it wraps.
     Without `is_calm`, something keeps shaking the loop, and may push it over its limits.
     """
 
-    def __init__(self, controller: AbstractController, is_calm: bool) -> None:
-        self.controller, self.limits, self.is_calm = controller, limits_at_rest(controller), is_calm
+    def __init__(
+        self, controller: AbstractController, judged: AbstractController, is_calm: bool
+    ) -> None:
+        self.controller, self.judged, self.is_calm = controller, judged, is_calm
+        self.limits = limits_at_rest(judged)
         self.may_stall = float_type() == np.float32 and hasattr(controller, "gamma")
 
     def first(self, y: Output) -> Watch:
@@ -143,7 +149,12 @@ class Ending:
 
 
 def ending_of(loop: ClosedLoop) -> Ending:
-    return Ending(loop.controller, limits_at_rest(loop.controller) is not None and is_calm(loop))
+    judged = in_charge(loop.controller, loop.plant)
+    return Ending(loop.controller, judged, limits_at_rest(judged) is not None and is_calm(loop))
+
+
+def limits_of(loop: ClosedLoop) -> FinalLimits | None:
+    return limits_at_rest(in_charge(loop.controller, loop.plant))
 
 
 def is_calm(loop: ClosedLoop) -> bool:
@@ -178,7 +189,7 @@ def unless_softened(outside: Outcome, last_step: Outcome) -> Outcome:
 
 def check_ending(ending: Ending, rows: Signals, z: PyTree) -> Outcome:
     """For a whole trajectory, whose last state is `z`."""
-    controller, calm, steps = ending.controller, ending.is_calm, len(rows.t) - 1
+    controllers, calm, steps = (ending.controller, ending.judged), ending.is_calm, len(rows.t) - 1
     if not (ending.may_stall or ending.limits and steps >= _FEWEST_STEPS):
         return Status.OK
     rows = rows._replace(x=rows.x[:, :0], w=rows.w[:, :0])
@@ -187,19 +198,19 @@ def check_ending(ending: Ending, rows: Signals, z: PyTree) -> Outcome:
     for first in range(0, steps + 1, size):
         numbers = np.minimum(np.arange(first, first + size, dtype=np.int32), steps)
         piece = rows_of(rows, numbers)
-        watch = _blank_watch(controller, rows.y[0]) if watch is None else watch
-        watch, status = _over_piece(controller, calm, watch, piece, numbers, np.int32(steps), z)
+        watch = _blank_watch(controllers, rows.y[0]) if watch is None else watch
+        watch, status = _over_piece(controllers, calm, watch, piece, numbers, np.int32(steps), z)
     return status
 
 
 @by_signature
-def _blank_watch(controller: AbstractController, y: Output) -> Watch:
-    return Ending(controller, False).first(y)
+def _blank_watch(controllers: _Pair, y: Output) -> Watch:
+    return Ending(*controllers, False).first(y)
 
 
 @executable()
 def _over_piece(
-    controller: AbstractController,
+    controllers: _Pair,
     calm: bool,
     watch: Watch,
     rows: Signals,
@@ -207,7 +218,7 @@ def _over_piece(
     steps: Numbers,
     z: PyTree,
 ) -> tuple[Watch, StatusCode]:
-    ending = Ending(controller, calm)
+    ending = Ending(*controllers, calm)
     watch = select(numbers[0] == 0, ending.first(rows.y[0]), watch)
     watch = lax.scan(lambda w, row: (ending.after(w, *row, steps), None), watch, (rows, numbers))[0]
     return watch, as_code(ending.status(watch, rows_of(rows, -1), z, steps))

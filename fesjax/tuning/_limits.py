@@ -10,7 +10,7 @@ from ..analysis._ranking import NEAR_LIMITS, VERDICTS, ExcessAtEnd, ranked
 from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._verdict import Convergence, Verdict
-from ..simulation._ending import limits_at_rest
+from ..simulation._ending import limits_of
 from ..simulation._loop import ClosedLoop
 from ..studies._study import as_metrics
 
@@ -79,7 +79,7 @@ def with_own_limits(
     """A run must end within its problem's limits, unless the user bounds that violation."""
     has_run = any(isinstance(metric, AbstractMetric) for metric in metrics.values())
     is_said = any(limit.name == "final_violation" for limit in limits)
-    if is_said or not has_run or limits_at_rest(loop.controller) is None:
+    if is_said or not has_run or limits_of(loop) is None:
         return limits, metrics
     return (*limits, OWN_LIMITS), metrics | {OWN_LIMITS.key: ExcessAtEnd()}
 

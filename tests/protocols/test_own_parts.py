@@ -177,12 +177,26 @@ def test_a_wrapper_keeps_the_equilibrium_the_radius_and_the_metrics(wrapper):
     assert grid.spectral_radius[0] == pytest.approx(expected) and grid.final_error[0] < 1e-10
 
 
+def test_a_wrapper_is_judged_by_the_problem_and_the_status_of_what_it_wraps():
+    def run(inner, steps):
+        loop = fes.ClosedLoop(lag(), RateLimited(inner), TAU)
+        return loop, fes.simulate(loop, steps)
+
+    # The wrong sensitivity rests at u = 0.8, and the optimum is 2 / 3.
+    problem = fes.NLP(lambda y, u: to_one(y, u) + 0.25 * u @ u)
+    loop, _ = run(fes.ProximalGradient(problem, [[2.0]], 0.1), 1)
+    assert fes.measure(loop, "final_error", 200) == pytest.approx(0.8 - 2 / 3)
+    impossible = fes.NLP(lambda y, u: u @ u, fes.Box(1, 2), fes.Box(upper=0.5))
+    assert run(fes.SafeGradient(impossible, [[1.0]]), 60)[1].status == fes.Status.SOFTENED
+    assert run(fes.PrimalDual(impossible, [[1.0]]), 60)[1].status == fes.Status.OUTSIDE_LIMITS
+
+
 @pytest.mark.slow
-def test_a_state_unpacks_as_ever_while_the_models_steady_state_rides_along():
+def test_the_models_steady_state_rides_along_in_the_state():
     plant = spring_plant()
     run = fes.simulate(regulated(plant), 5)
     u, samples, _ = run.state
-    assert run.state._fields == ("u", "samples") and samples.tolist() == list(range(6))
+    assert run.state._fields == ("u", "samples", "memory") and samples.tolist() == list(range(6))
     np.testing.assert_allclose(run.state.memory[5], plant.steady_state(u[4]), atol=1e-9)
     for copy in (run.state._replace(u=0 * u), pickle.loads(pickle.dumps(run.state))):
         np.testing.assert_array_equal(copy.memory, run.state.memory)
