@@ -44,10 +44,19 @@ def expm(matrix: Float[Array, "*blocks n n"]) -> Float[Array, "*blocks n n"]:
     return jnp.where(squarings <= _MAX_SQUARINGS, identity + change, jnp.nan)
 
 
-def doublings(double: Callable[[Entry], Entry], first: Entry, levels: int) -> Entry:
-    """From an entry for the time 2 ** -`BOTTOM`, a table whose row j is that for 2 ** -j."""
+def doublings(
+    double: Callable[[Entry], Entry],
+    first: Entry,
+    levels: int,
+    kept: Callable[[Entry], Entry] = lambda entry: entry,
+) -> Entry:
+    """From an entry for the time 2 ** -`BOTTOM`. Row j is what is `kept` of that for 2 ** -j."""
+
+    def next_level(entry: Entry, _: None) -> tuple[Entry, Entry]:
+        return (entry := double(entry)), kept(entry)
+
     first = lax.scan(lambda entry, _: (double(entry), None), first, length=BOTTOM - levels)[0]
-    return lax.scan(lambda entry, _: (double(entry),) * 2, first, length=levels, reverse=True)[1]
+    return lax.scan(next_level, first, length=levels, reverse=True)[1]
 
 
 def doubled(change: Array) -> Array:

@@ -141,7 +141,7 @@ class _ByExponentials(Panels):
         (A, B, Bw, *_), n = self.part, self.part.A.shape[-1]
         joint = joint_matrix(A, B, Bw, formula_at(self.disturbance, jnp.zeros(())))
         change = jnp.stack([joint * (length * 2.0**-BOTTOM * float(node)) for node in NODES[1:]])
-        return doublings(doubled, change, deepest() + 1)[..., :n, :]
+        return doublings(doubled, change, deepest() + 1, lambda change: change[..., :n, :])
 
     def course(self, prepared: Array, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         piece = formula_at(self.disturbance, t0)
