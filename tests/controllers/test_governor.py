@@ -146,10 +146,9 @@ def dense_outputs(case, inputs):
     ("sizes", "count"),
     [
         ((3, 1, 2), 15),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in (((2, 1, 1), 150), ((4, 2, 2), 200), ((7, 3, 2), 150))
-        ),
+        pytest.param((2, 1, 1), 150, marks=pytest.mark.slow),
+        pytest.param((4, 2, 2), 200, marks=pytest.mark.slow),
+        pytest.param((7, 3, 2), 150, marks=[pytest.mark.slow, pytest.mark.release]),
     ],
     ids=str,
 )

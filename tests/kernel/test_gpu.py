@@ -75,6 +75,7 @@ def driver(monkeypatch):
     programs.forget_programs()
 
 
+@pytest.mark.slow
 def test_a_sweep_with_a_thread_per_point(driver, monkeypatch):
     loop = regulated(spring_plant(), [[1]])
     ours = fes.sweep(loop, AXES, 20, engine="kernel")
