@@ -24,7 +24,9 @@ def random_plant(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [12, pytest.param(500, marks=[pytest.mark.slow, pytest.mark.release])])
+@pytest.mark.parametrize(
+    "count", [12, pytest.param(500, marks=[pytest.mark.slow, pytest.mark.release])]
+)
 def test_no_certified_static_or_feedthrough_loop_is_unstable_or_exceeds_its_bound(count):
     rng, radii, tightness = np.random.default_rng(0), [], []
     for _ in range(count):

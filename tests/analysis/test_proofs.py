@@ -150,7 +150,9 @@ def check(proof):
     assert proof.h <= proof.rate**2 <= 1
 
 
-@pytest.mark.parametrize("count", [40, pytest.param(2000, marks=[pytest.mark.slow, pytest.mark.release])])
+@pytest.mark.parametrize(
+    "count", [40, pytest.param(2000, marks=[pytest.mark.slow, pytest.mark.release])]
+)
 def test_no_random_loop_is_proven_wrongly_in_any_units(count):
     models = [proofs.random_model(seed) for seed in range(count)]
     found = []
