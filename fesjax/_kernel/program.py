@@ -43,8 +43,8 @@ class Program:
             values = run(operations, [in_memory(i, *own) for i, own in enumerate(types)])
             results = [flat([value]) for value in values]
         outputs = [scalar for result in results for scalar in result]
-        _fuse(_users(outputs), set(outputs))
-        users = _users(outputs)
+        _fuse(users_of(outputs), set(outputs))
+        users = users_of(outputs)
         if len(users) > MOST_OPERATIONS:
             raise Unsupported(TOO_MANY)
         _prune(block, users)
@@ -68,7 +68,7 @@ class Program:
         return found
 
 
-def _users(outputs: Iterable[Scalar]) -> dict[Scalar, list[Scalar]]:
+def users_of(outputs: Iterable[Scalar]) -> dict[Scalar, list[Scalar]]:
     """Of every scalar that the outputs need."""
     users: dict[Scalar, list[Scalar]] = {own: [] for own in outputs}
     todo = list(users)

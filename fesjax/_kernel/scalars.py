@@ -20,7 +20,7 @@ MOST_OPERATIONS = 40_000
 TOO_MANY = f"it takes over {MOST_OPERATIONS:,} operations on single numbers"
 _BUDGET = 3 * MOST_OPERATIONS  # for the work of writing it out, of which much is dropped again
 
-_FOLDED: dict[str, Callable[..., Any]] = {
+FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -146,8 +146,8 @@ class Scalar:
 
 
 class _Builder:
-    def __init__(self) -> None:
-        self.budget, self.blocks = _BUDGET, [Block(0)]
+    def __init__(self, as_formula: bool) -> None:
+        self.budget, self.blocks, self.as_formula = _BUDGET, [Block(0)], as_formula
         self.seen: dict[Hashable, Scalar] = {}
         self.homes = self.blocks[:]  # for an operation whose deepest argument has that depth
 
@@ -165,14 +165,18 @@ _builder: ContextVar[_Builder] = ContextVar("builder")
 
 
 @contextlib.contextmanager
-def building() -> Iterator[Block]:
-    """A new program's outermost block."""
-    token = _builder.set(builder := _Builder())
+def building(as_formula: bool = False) -> Iterator[Block]:
+    """A new program's outermost block. A formula has no other, and keeps its functions' names."""
+    token = _builder.set(builder := _Builder(as_formula))
     try:
         with np.errstate(all="ignore"):
             yield builder.blocks[0]
     finally:
         _builder.reset(token)
+
+
+def in_formula() -> bool:
+    return _builder.get().as_formula
 
 
 def spend(operations: int) -> None:
@@ -210,8 +214,8 @@ def apply(op: str, *args: Scalar) -> Scalar:
     first, last = args[0], args[-1]
     dtype = BOOL if op in _COMPARISONS else first.dtype
     if first.op == "constant":
-        if last.op == "constant" and op in _FOLDED:
-            return constant(_FOLDED[op](*(arg.detail for arg in args)), dtype)
+        if last.op == "constant" and op in FOLDED:
+            return constant(FOLDED[op](*(arg.detail for arg in args)), dtype)
         if op in _COMMUTING:
             args = first, last = last, first
     if last.op == "constant" and len(args) == 2:
@@ -260,6 +264,8 @@ def loop(
 ) -> list[Scalar]:
     """`while goes_on(carried): carried = step(carried)`."""
     builder = _builder.get()
+    if builder.as_formula:
+        return _unrolled(list(start), goes_on, step)
     outer = builder.blocks[-1]
     with builder.block(repeats=True) as test:
         carried = [Scalar("carried", first.dtype, (), None, test) for first in start]
@@ -273,6 +279,19 @@ def loop(
     return [own.args[0] if own.args[1] is own else last for own, last in pairs]
 
 
+def _unrolled(
+    carried: list[Scalar],
+    goes_on: Callable[[list[Scalar]], Scalar],
+    step: Callable[[list[Scalar]], Sequence[Scalar]],
+) -> list[Scalar]:
+    while (flag := goes_on(carried)).is_known and flag.detail:
+        carried = list(step(carried))
+        spend(1)
+    if not flag.is_known:
+        raise Unsupported("it has a while loop whose length is not fixed")
+    return carried
+
+
 def branch(
     flag: Scalar, if_true: Callable[[], list[Scalar]], if_false: Callable[[], list[Scalar]]
 ) -> list[Scalar]:
@@ -280,6 +299,8 @@ def branch(
     if flag.is_known:
         return if_true() if flag.detail else if_false()
     builder = _builder.get()
+    if builder.as_formula:
+        return [select(flag, *pair) for pair in zip(if_true(), if_false(), strict=True)]
     outer = builder.blocks[-1]
     with builder.block() as taken:
         these = if_true()

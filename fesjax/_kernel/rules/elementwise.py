@@ -12,7 +12,18 @@ from jax import lax
 
 from .. import functions
 from ..arrays import Lazy, Value, choose, each, entry_of, stays_lazy, whole
-from ..scalars import F32, F64, Scalar, Unsupported, apply, like, maximum, minimum, select
+from ..scalars import (
+    F32,
+    F64,
+    Scalar,
+    Unsupported,
+    apply,
+    in_formula,
+    like,
+    maximum,
+    minimum,
+    select,
+)
 from .table import Equation, result_of, rule
 
 # M. Giles, "Approximating the erfinv function", GPU Computing Gems, 2011. XLA uses them too.
@@ -72,7 +83,7 @@ def _sign(x: Scalar) -> Scalar:
 
 def in_total_order(x: Scalar) -> Scalar:
     """A number that sorts as XLA's total order does, from -NaN over -0 and 0 to NaN."""
-    if x.dtype.kind != "f":
+    if x.dtype.kind != "f" or in_formula():  # which is about real numbers
         return x
     bits = _same_bits(x, "i")
     return select(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
@@ -164,6 +175,11 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "select_n": lambda which, *options: choose(which, options),
 }
 ELEMENTWISE |= {name: _in_double(fn) for name, fn in _OF_DOUBLES.items()}
+_NAMED = frozenset([*_OF_DOUBLES, "rem", "nextafter", "erf_inv"])
+
+
+def _by_name(name: str) -> Callable[..., Scalar]:
+    return lambda first, *others: apply(name, first, *(x.to(first.dtype) for x in others))
 
 
 @rule(*ELEMENTWISE, ignoring="unroll", lazy=True)
@@ -173,7 +189,8 @@ def _elementwise(
     name = equation.primitive.name
     if accuracy is not None or out_dtype is not None:
         raise Unsupported(f"its operation {name} asks for an accuracy or a type of its own")
-    return mapped(ELEMENTWISE[name], equation, *operands)
+    is_named = in_formula() and name in _NAMED and result_of(equation)[1].kind == "f"
+    return mapped(_by_name(name) if is_named else ELEMENTWISE[name], equation, *operands)
 
 
 @rule("integer_pow", lazy=True)
