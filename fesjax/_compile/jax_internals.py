@@ -87,6 +87,17 @@ def name_of_rule(equation: core.JaxprEqn) -> str | None:
     return opened(equation.params["call_jaxpr"])[0].debug_info.func_name
 
 
+def users_rule(equation: core.JaxprEqn) -> str | None:
+    """The name of the function, if this calls one to which a user has given a derivative rule."""
+    if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return None
+    name, _, place = opened(equation.params["call_jaxpr"])[0].debug_info.func_src_info.partition(
+        " at "
+    )
+    libraries = os.path.dirname(jax.__file__), os.path.dirname(os.path.dirname(__file__))
+    return None if place.startswith(tuple(own + os.sep for own in libraries)) else name
+
+
 def callback_of(equation: core.JaxprEqn) -> object:
     """The Python function that an operation calls as it runs, or None."""
     callback = equation.params.get("callback")

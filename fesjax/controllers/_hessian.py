@@ -80,6 +80,21 @@ def curvature(
     dual: Output,
 ) -> Curvature:
     """With `slope`, the change of S along a move of u, the curvature of h counts too."""
+    full, reduced = own = unmirrored(choice, problem, S, slope, xi, u, dual)
+    if eqx.is_array(choice):
+        return own
+    return Curvature(full, made_convex(reduced, widths(problem.inputs, len(u))))
+
+
+def unmirrored(
+    choice: HessianChoice,
+    problem: NLP,
+    S: Gain,
+    slope: Callable[[Input], Gain] | None,
+    xi: Output,
+    u: Input,
+    dual: Output,
+) -> Curvature:
     ny, nu = S.shape
     if isinstance(choice, Named):
         matrix = cost_hessian(problem, xi, u)
@@ -93,11 +108,7 @@ def curvature(
         matrix = _in_both(choice, ny, nu)
     matrix = (matrix + matrix.T) / 2
     along = jnp.concatenate([S, jnp.eye(nu)])
-    reduced = matmul(along.T, matmul(matrix, along))
-    return Curvature(
-        matrix,
-        reduced if eqx.is_array(choice) else made_convex(reduced, widths(problem.inputs, nu)),
-    )
+    return Curvature(matrix, matmul(along.T, matmul(matrix, along)))
 
 
 def _in_both(matrix: Matrix, ny: int, nu: int) -> Matrix:

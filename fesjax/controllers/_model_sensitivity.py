@@ -103,10 +103,10 @@ class ModelSensitivity(_AbstractModel):
         return _PreparedModel(self.plant, self.w, self.state, self.plant.steady_model())
 
     def __call__(self, u: Input, y: Output) -> Gain:
-        w = _assumed(self.w, y)
+        w = assumed(self.w, y)
         if self.state is None or self.plant.is_linear:
             return self.plant.sensitivity(u, w)
-        return _at_state(self.plant, _assumed(self.state, y), as_vector("u", u, self.plant.nu), w)
+        return _at_state(self.plant, assumed(self.state, y), as_vector("u", u, self.plant.nu), w)
 
     def init(self, u0: Input) -> State | None:
         return None if self.plant.is_linear else self.prepared().init(u0)
@@ -131,20 +131,20 @@ class _PreparedModel(_AbstractModel):
         return self.steady.first_guess() if self.state is None else None
 
     def step(self, state: State | None, u: Input, y: Output) -> tuple[State | None, Gain]:
-        w = _assumed(self.w, y)
+        w = assumed(self.w, y)
         if self.state is not None and not self.plant.is_linear:
-            return None, _linearised_at(self.plant, self.steady, _assumed(self.state, y), u, w)
+            return None, _linearised_at(self.plant, self.steady, assumed(self.state, y), u, w)
         found = self.steady.settle(u, w, state, near=True)
         return found.x if found else None, self.steady.sensitivity(u, w, found)
 
     def steady_output(self, u: Input) -> Output:
-        w = _assumed(self.w, jnp.zeros(self.plant.ny))
+        w = assumed(self.w, jnp.zeros(self.plant.ny))
         return self.steady.output(u, w, self.steady.settle(u, w))
 
 
 def _as_estimate(name: str, fn: Callable[..., Any], size: int, ny: int) -> Callable[..., Any]:
     fn = as_function(name, fn)
-    shape = result_shape(name, lambda y: _assumed(at_time(fn, 0.0), y), y=ny)
+    shape = result_shape(name, lambda y: assumed(at_time(fn, 0.0), y), y=ny)
     if shape != (size,):
         raise ValueError(f"{name}(y) must return shape ({size},), but returns {shape}.")
     return fn
@@ -185,7 +185,7 @@ def assumed_and_true(model: ModelSensitivity, u: Input, w: Disturbance) -> tuple
     return tuple(jax.lax.map(lambda w: _linearised_at(plant, steady, x, u, w), both))  # type: ignore[return-value]
 
 
-def _assumed(w: Assumption, y: Output) -> Disturbance:
+def assumed(w: Assumption, y: Output) -> Disturbance:
     return jnp.atleast_1d(jnp.asarray(w(y) if callable(w) else w, dtype=float))
 
 

@@ -47,7 +47,7 @@ class ProgramState(NamedTuple):
     memory: PyTree = None  # the sensitivity's
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """The model that one step minimises, around (ξ, u) and the measurement y."""
 
     xi: Output
@@ -111,7 +111,7 @@ class NewtonOnProgram(NamedTuple):
         xi = jnp.where(state.started, state.xi, y)
         dual = jnp.where(state.started, state.dual, cost_gradients(problem, xi, u)[0])
         memory, S, model = self._sense(state.memory, xi, u, dual, y)
-        local = _Quadratic.of(problem, xi, u, y, S, model)
+        local = Quadratic.of(problem, xi, u, y, S, model)
         warm = cold_start(*local.sub.program.A.shape[::-1])
         warm = warm._replace(dual=state.qp_dual, active=state.active)
         solution = solve_program(self.strategy, local.sub.program, warm, self._softening(local, u))
@@ -126,7 +126,7 @@ class NewtonOnProgram(NamedTuple):
         entries = xi, u, dual, *lax.stop_gradient(kept), state.started | moved, solution.status
         return ProgramState(*entries, memory)
 
-    def _softening(self, local: _Quadratic, u: Input) -> Softening | None:
+    def _softening(self, local: Quadratic, u: Input) -> Softening | None:
         if self.problem.outputs is None and self.problem.inputs.is_box:
             return None
         # The curvature of h is weighted by λ, which holds the last weight and would raise the next.
@@ -165,6 +165,6 @@ class _NewtonAtRest(NearRest):
     def step(self, state: tuple[Output, Input], y: Output, t: Time = 0.0) -> tuple[Output, Input]:
         xi, u = state
         S = sense(self.sensitivity, None, u, y)[1]
-        local = _Quadratic.of(self.problem, xi, u, y, S, self.model)
+        local = Quadratic.of(self.problem, xi, u, y, S, self.model)
         step = solve_on_face(local.sub.program, self.active)[0][: len(u)]
         return y + matmul(S, step), u + step

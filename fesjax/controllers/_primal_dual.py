@@ -14,7 +14,7 @@ from .._arguments.paths import absent, derived, derived_again, has_changed
 from .._arguments.status import Outcome
 from .._compile.signatures import with_fields
 from .._numerics.batching import one_by_one
-from .._numerics.linalg import clip, matmul, matvec, value_and_jacobian
+from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else, sizes_along
 from .._numerics.structure import is_traced
@@ -138,9 +138,8 @@ class PrimalDual(Algorithm, AbstractSeeker):
             excess -= self.regularisation * dual
         raised = dual + _row_gains(self, limits, S) * excess
         floor = jnp.where(equal, -limits.cap, 0.0)
-        dual = jnp.where(
-            counts, jnp.where(raised <= floor, floor, clip(raised, floor, limits.cap)), 0.0
-        )
+        raised = jnp.where(raised <= floor, floor, raised)
+        dual = jnp.where(counts, jnp.where(raised > limits.cap, limits.cap, raised), 0.0)
         target = self.problem.inputs.project(
             _pushed(self, u, y, S, limits.force(dual[0] - dual[1], y))
         )

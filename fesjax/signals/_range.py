@@ -1,5 +1,7 @@
 """The least and the most that a signal is over a time."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,9 @@ from jaxtyping import Array
 from .._numerics.loops import undifferentiated
 from .._numerics.precision import just_after
 from .._numerics.types import Scalar
-from ._base import AbstractSignal, signals_in
-from ._elementary import Sine
+from ._base import AbstractSignal, Constant, Scaled, Stack, Sum, signals_in
+from ._elementary import Sine, Step
+from ._sampled import Samples
 
 _POINTS = 33  # in each smooth piece, and in each quarter of a sine
 
@@ -34,3 +37,26 @@ def widened(span: Array, signal: AbstractSignal, t0: Scalar, t1: Scalar) -> Arra
         return lax.while_loop(lambda carry: just_after(carry[0]) < t1, over_piece, start)[1]
 
     return undifferentiated(walk, span)
+
+
+def extremes(signal: AbstractSignal) -> Array | None:
+    """The rows [least, most] of bounds that hold at all times, or None if none are known."""
+    if isinstance(signal, Sine):
+        swing = jnp.abs(signal.amplitude) * jnp.ones(signal.shape)
+        return jnp.stack([signal.offset - swing, signal.offset + swing])
+    if isinstance(signal, Sum | Stack | Scaled):
+        parts = [own for own in map(extremes, signal.parts) if own is not None]
+        if len(parts) < len(signal.parts):
+            return None
+        placed = (jax.vmap(functools.partial(signal._place, i))(own) for i, own in enumerate(parts))
+        ends = [jnp.stack([own.min(axis=0), own.max(axis=0)], axis=-1) for own in placed]
+        return functools.reduce(jnp.add, ends).T
+    if isinstance(signal, Step):
+        levels = jnp.stack(jnp.broadcast_arrays(signal.before, signal.after))
+    elif isinstance(signal, Samples):
+        levels = signal.values
+    elif isinstance(signal, Constant):
+        levels = signal.value[None]
+    else:
+        return None
+    return jnp.stack([levels.min(axis=0), levels.max(axis=0)])
