@@ -1,0 +1,1 @@
+"""Proofs for nonlinear loops, from a box of starts. docs/proofs.md derives them."""
