@@ -6,6 +6,7 @@ from .analysis.metrics._continuous import Continuous, Sampled
 from .analysis.metrics._reductions import Final, Integral, Max, Mean, RootMeanSquare
 from .analysis.metrics._settling import SettlingTime
 from .analysis.metrics._verdict import Convergence
+from .analysis.regions._size import ProvenSize
 
 __all__ = [
     "AbstractMetric",
@@ -16,6 +17,7 @@ __all__ = [
     "Integral",
     "Max",
     "Mean",
+    "ProvenSize",
     "RootMeanSquare",
     "Sample",
     "Sampled",

@@ -1,7 +1,7 @@
 """A run that keeps metrics instead of samples."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, cast
 
 import jax
@@ -38,12 +38,21 @@ from .between._walk import Progress, Reference, Walk
 from .certificates._certified import Certified
 from .metrics._base import AbstractMetric, Sample, signals_of
 from .metrics._continuous import as_metric, continuous_among, results_from, sampled_version
+from .regions._size import ProvenSize
+
+# The metrics that prove. They have no slope.
+Proof = Certified | ProvenSize
+PROOFS: dict[str, Callable[[], Proof]] = {"certified": Certified, "proven_size": ProvenSize}
+
+
+def is_better_high(metric: object) -> bool:
+    return isinstance(metric, Proof) or metric == "decay_rate"
 
 
 @call_scope()
 def measure(
     loop: ClosedLoop,
-    metric: str | AbstractMetric | Certified,
+    metric: str | AbstractMetric | Proof,
     steps: int | None = None,
     *,
     duration: Numbers = None,
@@ -55,7 +64,7 @@ def measure(
 
     Args:
         metric: A name, as listed under `sweep`, or one of `fesjax.metrics`.
-        steps, duration: As in `simulate`. The radii and `"certified"` need neither.
+        steps, duration: As in `simulate`. The radii and the proofs need neither.
 
     >>> round(float(fes.measure(fes.scenarios.siso(), "final_error", steps=40)), 9)
     0.0
@@ -68,10 +77,10 @@ def measure(
         if steps is None:
             return of_linearisation(loop, metric, traced_steps(duration, loop.tau)[0], duration)
         return of_linearisation(loop, metric, steps, steps * loop.tau)
-    if isinstance(metric, Certified) or metric == "certified":
+    metric = PROOFS[metric]() if isinstance(metric, str) and metric in PROOFS else metric
+    if isinstance(metric, Proof):
         status, loop = check_loop(loop), sized(loop)
-        proven = (metric if isinstance(metric, Certified) else Certified())(loop)
-        return jnp.where(status == Status.OK, proven, jnp.nan)
+        return jnp.where(status == Status.OK, metric(loop), jnp.nan)
     return measure_all(loop, {"value": metric}, steps, duration)["value"]
 
 

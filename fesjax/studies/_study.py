@@ -25,11 +25,10 @@ from ..analysis._linearisation import (
     require_radius,
     spectral_radius,
 )
-from ..analysis._measure import readers_of, run_metrics
+from ..analysis._measure import PROOFS, readers_of, run_metrics
 from ..analysis._powers import Provisional
 from ..analysis._reached import from_pilot
 from ..analysis._tangents import Linearisation
-from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import Continuous, Sampled, as_metric
 from ..analysis.metrics._named import NAMED_METRICS
@@ -244,8 +243,8 @@ def _as_metric(metric: Any) -> Any:
     if metric is spectral_radius:
         return "spectral_radius"
     if isinstance(metric, str):
-        as_choice("metric", metric, (*OF_LINEARISATION, _FINAL, "certified", *NAMED_METRICS))
-        metric = Certified() if metric == "certified" else NAMED_METRICS.get(metric, metric)
+        as_choice("metric", metric, (*OF_LINEARISATION, _FINAL, *PROOFS, *NAMED_METRICS))
+        metric = PROOFS[metric]() if metric in PROOFS else NAMED_METRICS.get(metric, metric)
     if isinstance(metric, AbstractMetric):
         return as_metric(metric)
     if not (isinstance(metric, str) or callable(metric)):

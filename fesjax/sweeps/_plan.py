@@ -24,6 +24,7 @@ from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._continuous import is_continuous_by_default, sampled_version
 from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
+from ..analysis.regions._size import ProvenSize
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import check_horizon, periods_within, rounded_up, within_limit
 from ..simulation._loop import may_skip_rare_paths
@@ -194,6 +195,8 @@ class Plan:
             return flags(Status if name == "status" else Verdict)
         if isinstance(metric, Certified):
             return units_attributes("1") | {"proves": "global stability"}
+        if isinstance(metric, ProvenSize):
+            return units_attributes("1") | {"long_name": "proven size", "better": "high"}
         if metric == "worst_time":
             described = {"long_name": "time of the largest spectral radius"}
             return described | units_attributes(common_unit([names.t]) or UNKNOWN_UNIT)

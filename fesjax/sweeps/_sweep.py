@@ -59,6 +59,7 @@ def sweep(
     - `"final_spectral_radius"`: ρ at the end of the run.
     - `"decay_rate"`: -ln ρ / τ, the rate per unit of time. Unlike ρ, it compares periods fairly.
     - `"certified"`: 1 where the loop is proven globally stable, else 0; see `metrics.Certified`.
+    - `"proven_size"`: that of the largest proven box of starts; see `metrics.ProvenSize`.
     - `"tracking_error"`, `"input_error"`: the root mean square of ‖y - y*‖ and of ‖u - u*‖.
     - `"final_error"`: ‖y - y*‖ at the last sample.
     - `"settling_time"`: see `metrics.SettlingTime`.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..analysis._measure import Proof
 from ..analysis._ranking import NEAR_LIMITS, VERDICTS, ExcessAtEnd, ranked
-from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..simulation._ending import limits_of
@@ -50,7 +50,7 @@ def as_limits(
                 f"is {entry!r:.80}."
             )
         ((name, metric),) = as_metrics([entry[0]]).items()
-        if isinstance(metric, Certified) and len(entry) == 2:  # nobody wants at most a proof
+        if isinstance(metric, Proof) and len(entry) == 2:  # nobody wants at most a proof
             entry = metric, entry[1], None
         name = f"{name} {number}" if Limit(name, 1, 0).key in metrics else name
         least, most = (

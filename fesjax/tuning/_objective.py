@@ -24,6 +24,7 @@ from .._numerics.structure import namespace
 from .._numerics.sums import is_long
 from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise
+from ..analysis._measure import is_better_high
 from ..analysis._ranking import ends_well
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
 from ..studies._axes import device_values, some_points
@@ -73,7 +74,7 @@ class Objective(eqx.Module):
         stages = [self.study(stage, values, equilibrium) for stage in self.study.stages]
         results = {name: value for stage, _ in stages for name, value in stage.items()}
         loss = require_number(results[LOSS]).reshape(())
-        if self.study.direct.get(LOSS) == "decay_rate":  # it is infinite where ρ = 0
+        if is_better_high(self.study.direct.get(LOSS)):  # a decay rate is infinite where ρ = 0
             loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
         pairs = zip(self.sides, self.bounds, strict=True)
         excess = [jnp.max(sign * (results[key] - bound)) for (key, sign), bound in pairs]

@@ -13,8 +13,8 @@ from .._compile.scopes import call_scope
 from .._numerics.types import Numbers
 from .._warn import warn
 from ..analysis._linearisation import ends_otherwise, has_radius
+from ..analysis._measure import Proof, is_better_high
 from ..analysis._ranking import VERDICTS, VerdictRank
-from ..analysis.certificates._certified import Certified
 from ..analysis.metrics._continuous import sampled_version
 from ..analysis.metrics._settling import SettlingTime
 from ..simulation._loop import ClosedLoop
@@ -44,7 +44,7 @@ class Tuned:
     Attributes:
         params: Its parameters by name, as floats or NumPy arrays.
         loop: The loop with them.
-        loss: Its loss. For `"decay_rate"` it is the rate itself, which was maximised.
+        loss: Its loss. For the decay rate or a proof it is that metric, which was maximised.
         radius: Its spectral radius, or NaN if `margin` was None or it has none.
         margin_reached: Whether radius < 1 - margin. If no point had that, this is the most stable.
         history: `loss`, `radius` and each parameter by `iteration` and `start`, and `seconds`. With
@@ -121,8 +121,8 @@ def tune(
         bounds: `(lower, upper)` or `(lower, upper, "log")` by path or keyword. An array is tuned
             entry by entry, within bounds that are numbers or arrays.
         loss: A function from the loop to a number, or any metric that `sweep` takes.
-            `"decay_rate"` is maximised. The default is the spectral radius, or that rate if τ is
-            tuned, since ρ favours long periods.
+            `"decay_rate"` and the proofs are maximised. The default is the spectral radius, or
+            that rate if τ is tuned, since ρ favours long periods.
         steps, duration: The horizon of a metric.
         over: Values by name, such as disturbances or plant parameters, paired into one batch.
         reduce: The `"mean"` of the batch's losses, or the `"worst"`.
@@ -179,7 +179,7 @@ def tune(
         if searches or is_free and dead and record.merit[0] != Tier.FAILED:
             merits = _merits_by_sweep(setup, record, horizon, metrics, worst, starts, advance)
             converged, dead = evolve(setup, merits, iterations, seed), []
-    result = _result(setup, record, -1 if metrics[LOSS] == "decay_rate" else 1, converged)
+    result = _result(setup, record, -1 if is_better_high(metrics[LOSS]) else 1, converged)
     if dead:
         shown = ", ".join(dead[:4]) + (f" and {len(dead) - 4} more" if len(dead) > 4 else "")
         warn(
@@ -191,7 +191,7 @@ def tune(
 
 def _has_steps(metric: Any) -> bool:
     """Whether it jumps as the parameters move, so that its slope says little."""
-    return isinstance(sampled_version(metric), SettlingTime | Certified | VerdictRank)
+    return isinstance(sampled_version(metric), SettlingTime | Proof | VerdictRank)
 
 
 def _merits_by_sweep(
@@ -216,7 +216,7 @@ def _merits_by_sweep(
         rows = {name: grid[name].values.reshape(count, -1) for name in grid.data_vars}
         require_number(grid[LOSS].values[(0,) * inner])
         is_valid = succeeded(rows["status"]).all(axis=1)
-        losses = -np.minimum(rows[LOSS], 1e30) if metrics[LOSS] == "decay_rate" else rows[LOSS]
+        losses = -np.minimum(rows[LOSS], 1e30) if is_better_high(metrics[LOSS]) else rows[LOSS]
         excess = [
             (limit.sign * (rows[limit.key] - limit.bound)).max(axis=1) for limit in goal.limits
         ]

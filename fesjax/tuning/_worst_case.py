@@ -11,9 +11,8 @@ from .._arguments.status import Status, succeeded
 from .._compile.scopes import call_scope
 from .._numerics.types import Numbers
 from .._warn import warn
-from ..analysis._measure import measure
+from ..analysis._measure import is_better_high, measure
 from ..analysis._ranking import NEAR_LIMITS, VERDICTS, ends_well, ranked
-from ..analysis.certificates._certified import Certified
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._study import as_metrics
@@ -70,7 +69,7 @@ def worst_case(
         target, bounds, steps, duration: As in `tune`.
         metric: Any that `sweep` takes. Of an array, the worst entry counts.
         least: Whether the least value is the worst. By default that holds for `"decay_rate"`
-            and `"certified"`.
+            and the proofs.
         iterations: The most generations, each a sweep of 128 points.
 
     >>> worst = fes.worst_case(fes.scenarios.siso(), {"tau": (2.0, 8.0)})
@@ -79,8 +78,7 @@ def worst_case(
     """
     iterations, given = as_count("iterations", iterations), as_metrics({_METRIC: metric})[_METRIC]
     metrics = {_METRIC: ranked(given)}
-    is_better_high = metrics[_METRIC] == "decay_rate" or isinstance(metrics[_METRIC], Certified)
-    sign = -1 if (is_better_high if least is None else least) else 1
+    sign = -1 if (is_better_high(metrics[_METRIC]) if least is None else least) else 1
     found: list[tuple[tuple[int, float], np.ndarray, int]] = []
 
     def merits(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

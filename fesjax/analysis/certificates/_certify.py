@@ -16,6 +16,7 @@ from ..._compile.scopes import call_scope
 from ..._numerics.scaling import balanced_inverse
 from ..._numerics.types import Numbers
 from ...plants._base import AbstractPlant
+from ...problems._sets import Box
 from ...signals._base import at_time
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop, check_loop
@@ -23,9 +24,10 @@ from .._equilibrium import find
 from .._equilibrium_problem import equilibrium_problem
 from .._linearisation import has_radius, spectral_radius
 from .._regularity import independence
+from ..regions._region import prove_region
 from ._affine_loop import AffineLoop, Units, as_affine_loop, in_own_units
 from ._certified import Certified, errors_of, first_rest, read_family
-from ._parts import Curvature, field_with, read_plant, read_step
+from ._parts import Curvature, field_with, is_linear, read_plant, read_step
 from ._reading import Assumptions, Unprovable, require_float64
 from ._search import PeriodProof, fastest_proof, largest_error
 from ._storage import Proof, error_bound, prove
@@ -45,6 +47,12 @@ class Certificate:
             run. It is infinite if the test at that period has failed.
         proof: The matrices that show it, or None.
         gain_error: The relative error in the plant's gains that this proof allows for.
+        starts: For a proof from a box, that `Box` over (x, u). Otherwise None, as are the next two.
+        always: A `Box` that (x, u) never leaves from those starts, between the samples either.
+        eventually: A `Box` that it stays in after some time.
+        size, scale: The largest box is the point of rest ± size · scale, within the inputs' limits.
+            The size is 0 if no box is proven, and NaN if one was given.
+        disturbance_bound: How far w may be from the loop's own.
     """
 
     tau_min: float
@@ -58,11 +66,21 @@ class Certificate:
     _distance: Callable[[], float] | None = dataclasses.field(
         default=None, repr=False, compare=False
     )
+    starts: Box | None = None
+    always: Box | None = None
+    eventually: Box | None = None
+    size: float = 0.0
+    scale: np.ndarray | None = None
+    disturbance_bound: Numbers = 0.0
+    _holds_start: bool = dataclasses.field(default=False, repr=False)
 
     @property
     def covers_loop(self) -> bool:
-        """Whether the loop's own period is proven stable."""
-        return self.tau > self.tau_min or self.proof is not None
+        """Whether the loop's own period is proven stable.
+
+        For a given box, whether that is proven. For the largest, whether it holds the loop's start.
+        """
+        return self.tau > self.tau_min or self.proof is not None or self._holds_start
 
     def distance_from_optimum(self) -> float:
         """A bound on ‖u° - u*‖ at t = 0, where the loop rests at u° with its own plant.
@@ -104,15 +122,23 @@ def certify(
     plants: Sequence[AbstractPlant] = (),
     gain_error: Numbers | Literal["largest"] = 0.0,
     curvature: tuple[float, float] | None = None,
+    starts: Box | Literal["largest"] | None = None,
+    disturbance_bound: Numbers | Literal["largest"] = 0.0,
+    scale: Numbers = None,
 ) -> Certificate:
-    """Prove that the loop is globally stable: at its own τ, and for every τ above `tau_min`.
+    """Prove that the loop is stable: globally on a linear plant, and else from a box of starts.
 
-    The proofs are automatic for a linear plant with a constant sensitivity under `ProximalGradient`
-    or `JosephyNewton` on a quadratic cost, or `ForwardBackward` on an affine game. They cover
-    saturation, which `spectral_radius` does not. The plant may be static, or have feedthrough or
-    dead times. Any other loop needs `theory.Constants`, and the result holds as far as those do.
+    A proof from a box reads the plant's and the controller's own code. It bounds (x, u) at all
+    times and in the end, and shows that it converges to the point of rest while w is constant. It
+    covers `ProximalGradient`, `ForwardBackward`, `PrimalDual` and `JosephyNewton`, with a matrix,
+    a function or a `ModelSensitivity`. Any of the last three arguments asks for it on any plant.
 
-    With any of the last three arguments, only the loop's own τ is tested.
+    A global proof holds at the loop's own τ, and for every τ above `tau_min`. It needs a constant
+    sensitivity under `ProximalGradient` or `JosephyNewton` on a quadratic cost, or
+    `ForwardBackward` on an affine game. It covers saturation, which `spectral_radius` does not. The
+    plant may be static, or have feedthrough or dead times. For any other loop it needs
+    `theory.Constants`, and holds as far as those do. With `plants`, `gain_error` or `curvature`,
+    only the loop's own τ is tested.
 
     Args:
         plants: Prove it for every mixture of the transfer matrices of these and the loop's plant.
@@ -120,10 +146,24 @@ def certify(
             transfer matrix: a number, a matrix (ny, nu), or `"largest"` to find the number.
         curvature: `(m, L)`, for a cost that is a quadratic in u plus a function of y whose Hessian
             has its eigenvalues in that range everywhere. The result holds as far as that does.
+        starts: A `Box` of nx + nu entries, over x and then u. The default is the largest one
+            around the point of rest.
+        disturbance_bound: Prove it for any w(t) within this distance of the loop's, however fast it
+            moves: a number, one per entry of w, or `"largest"` to find the number. That is for the
+            given `starts`, or else from rest.
+        scale: The shape of the largest box, (nx + nu,). The default has the plant's `scale`, or
+            else the sizes at rest and the states' response to the inputs.
 
     >>> certificate = fes.certify(fes.scenarios.siso(gamma=0.8, tau=5.0))
     >>> 3.4198 < certificate.tau_min < 5.44, certificate.covers_loop, round(certificate.rate, 3)
     (True, True, 0.448)
+    >>> swing = lambda x, u, w: jnp.array([x[1], u[0] + w[0] - x[1] - jnp.sin(x[0])])
+    >>> plant = fes.Plant(swing, lambda x, w: x[0], nx=2, nu=1, nw=1)
+    >>> controller = fes.ProximalGradient(fes.NLP(lambda y, u: (y**2).sum()), [[1.0]], gamma=0.1)
+    >>> loop = fes.ClosedLoop(plant, controller, tau=5.0)
+    >>> certificate = fes.certify(loop, starts=fes.Box(-0.2, 0.2), disturbance_bound=0.01)
+    >>> certificate.covers_loop, bool(certificate.eventually.upper[0] < 0.04)
+    (True, True)
     """
     check_loop(loop)
     is_open = isinstance(gain_error, str) and bool(as_choice("gain_error", gain_error, ["largest"]))
@@ -133,6 +173,22 @@ def certify(
     is_family = bool(claim.plants or is_open or errors_of(claim, loop).any() or claim.curvature)
     if constants is not None and is_family:
         raise ValueError("constants cannot be combined with plants, gain_error or curvature.")
+    is_global = constants is not None or is_family
+    from_box = starts is not None or scale is not None or np.any(np.asarray(disturbance_bound) != 0)
+    if from_box and is_global:
+        raise ValueError(
+            "starts, disturbance_bound and scale cannot be combined with constants, plants, "
+            "gain_error or curvature."
+        )
+    if from_box or not (is_global or is_linear(loop.plant)):
+        region = prove_region(loop, starts, disturbance_bound, scale)
+        return Certificate(math.inf, constants={}, tau=float(loop.tau), **region)
+    return _globally(loop, constants, claim, is_family, is_open)
+
+
+def _globally(
+    loop: ClosedLoop, constants: Constants | None, claim: Certified, is_family: bool, is_open: bool
+) -> Certificate:
     certificate, reasons = Certificate(math.inf, "", {}, float(loop.tau)), []
     try:
         if not is_family:
@@ -149,7 +205,7 @@ def certify(
     hint = (
         ""
         if constants or is_family
-        else " Constants of your own can be passed as theory.Constants."
+        else " Try starts='largest' for a proof from a box, or pass theory.Constants of your own."
     )
     statement = certificate.statement
     if not statement:

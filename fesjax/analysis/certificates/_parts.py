@@ -68,6 +68,13 @@ class ProjectedStep(NamedTuple):
     is_separable: bool  # whether each input is projected by itself
 
 
+def is_linear(plant: AbstractPlant) -> bool:
+    """Behind any dead times, and by construction."""
+    plant = dead.plant if (dead := plant.dead_times()) else plant
+    both, size = functools.partial(rates_and_output, plant), plant.nx + plant.nu + plant.nw
+    return bool(in_rates(plant)) or not plant.algebraic.any() and is_affine(both, size)
+
+
 def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) -> LinearModel:
     """Also a plant whose functions are affine by construction. Offsets do not matter."""
     delay = as_scalar("delay", 0.0) if delay is None else delay
@@ -78,10 +85,9 @@ def read_plant(plant: AbstractPlant, delay: Array | None, assumed: Assumptions) 
         matrices = linear.A, linear.B, linear.C, feedthrough_of(linear), linear.Bw, linear.Dw
         return LinearModel(*as_constants(matrices), *timing)
     nx, nu, size = plant.nx, plant.nu, plant.nx + plant.nu + plant.nw
-    both = functools.partial(rates_and_output, plant)
-    if plant.algebraic.any() or not is_affine(both, size):
+    if not is_linear(plant):
         raise Unprovable("the plant is not linear")
-    slopes = as_constants(jax.jacfwd(both)(jnp.zeros(size)))
+    slopes = as_constants(jax.jacfwd(functools.partial(rates_and_output, plant))(jnp.zeros(size)))
     (A, B, Bw), (C, D, Dw) = (
         (rows[:, :nx], rows[:, nx : nx + nu], rows[:, nx + nu :])
         for rows in (slopes[:nx], slopes[nx:])
