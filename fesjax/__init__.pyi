@@ -75,6 +75,7 @@ from .simulation._simulate import simulate as simulate
 from .simulation._trajectory import Trajectory as Trajectory
 from .studies._ranges import sample as sample
 from .sweeps._sweep import sweep as sweep
+from .tuning._attraction import region_of_attraction as region_of_attraction
 from .tuning._boundaries import certified_periods as certified_periods
 from .tuning._boundaries import stable_intervals as stable_intervals
 from .tuning._tune import Tuned as Tuned

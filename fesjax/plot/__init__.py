@@ -1,5 +1,6 @@
 """Figures, drawn with matplotlib. Each function returns its `Figure`."""
 
+from ._attraction import region_of_attraction
 from ._disagreement import disagreement
 from ._fit import fit
 from ._maps import overview, savings, stability_map
@@ -14,6 +15,7 @@ __all__ = [
     "disagreement",
     "fit",
     "overview",
+    "region_of_attraction",
     "savings",
     "stability_map",
     "supply_chain",

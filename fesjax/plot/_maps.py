@@ -95,6 +95,7 @@ def draw_map(
         return extreme(others, skipna=False).transpose(*dims).values
 
     is_better_high = metric == "decay_rate" or is_proof(grid[metric])
+    is_better_high |= grid[metric].attrs.get("better") == "high"
     values = worst(grid[metric], is_better_high)
     marks = {label: worst(points) for label, points in doubts.items()}
     paired = [c for n, c in grid.coords.items() if c.dims == dims and n != dims[0]]
@@ -102,19 +103,21 @@ def draw_map(
         across, up = grid[dims[0]], grid[dims[1]]
         x, y = np.meshgrid(across, up, indexing="ij")
         colours = colours_of(grid[metric], values)
-        image: Any = ax.pcolormesh(_edges(across), _edges(up), values.T, rasterized=True, **colours)
+        image: Any = ax.pcolormesh(
+            edges_of(across), edges_of(up), values.T, rasterized=True, **colours
+        )
         if radius is not None:
             _draw_boundary(ax, x, y, worst(grid[radius]))
         elif "decay_rate" in grid:
             _draw_boundary(ax, x, y, -worst(grid.decay_rate, True), level=0.0)
         if (calm := falsely_calm(grid[metric], marks)) is not None:
             grey: Any = {"cmap": ListedColormap(["#B0B0B0"]), "rasterized": True}
-            ax.pcolormesh(_edges(across), _edges(up), np.where(calm, 1, np.nan).T, **grey)
-        _label(ax, across, up)
+            ax.pcolormesh(edges_of(across), edges_of(up), np.where(calm, 1, np.nan).T, **grey)
+        label_axes(ax, across, up)
     elif len(paired) >= 2:
         x, y = paired[0].values, paired[1].values
         image = ax.scatter(x, y, c=values, s=14, **colours_of(grid[metric], values))
-        _label(ax, *paired[:2])
+        label_axes(ax, *paired[:2])
     else:
         image, across = None, grid[dims[0]]
         known = values[np.abs(values) < 1e300]
@@ -122,7 +125,7 @@ def draw_map(
         y = np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0)
         _draw_curve(ax, across, grid[metric], values)
     if image is not None:
-        label, extend = _title(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
+        label, extend = title_of(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
         set_ticks(own_axes(ax)[0].colorbar(image, ax=ax, label=label, extend=extend))
     proof = next((name for name in names if is_proof(grid[name])), None)
     if proof not in (None, metric) and radius in (None, metric):
@@ -130,7 +133,7 @@ def draw_map(
         if len(dims) == 1 and len(paired) >= 2:
             ring_points(ax, x[is_proven], y[is_proven])
         else:
-            hatch_cells(ax, [_edges(grid[dim]) for dim in dims], is_proven)
+            hatch_cells(ax, [edges_of(grid[dim]) for dim in dims], is_proven)
     if certified is not None:
         hatch_periods(ax, grid, dims, certified)
     draw_marks(ax, x, y, marks)
@@ -202,13 +205,13 @@ def savings(
             saved = np.where(ours == other, 0.0, 100 * (1 - ours.values / other.values))
         saved = saved.clip(min=-101)
         colours: Any = {"cmap": two_sided(False), "vmin": -100, "vmax": 100, "rasterized": True}
-        image = ax.pcolormesh(_edges(across), _edges(up), saved.T, **colours)
+        image = ax.pcolormesh(edges_of(across), edges_of(up), saved.T, **colours)
         figure.colorbar(
             image, ax=ax, label=literal(f"less {metric.replace('_', ' ')} [%]"), extend="min"
         )
         x, y = np.meshgrid(across, up, indexing="ij")
         _draw_boundary(ax, x, y, saved, mark, f"{mark:g} %")
-        _label(ax, across, up)
+        label_axes(ax, across, up)
         ax.set_title(literal(f"{ours.controller.item()} against {other.controller.item()}"))
         legend_below(ax)
     return finished(figure, labels, size)
@@ -220,7 +223,7 @@ def _metrics(grid: Any) -> list[str]:
     return [str(name) for name in grid.data_vars if name != "status"]
 
 
-def _title(array: xr.DataArray) -> str:
+def title_of(array: xr.DataArray) -> str:
     name, units = str(array.name), array.attrs.get("units_as_given", array.attrs.get("units"))
     unit = f" [{units}]" if units and units != "1" else ""
     return literal(array.attrs.get("label", array.attrs.get("long_name", spoken(name)) + unit))
@@ -232,7 +235,7 @@ def _scale(axis: xr.DataArray) -> str:
     return "log" if spread and np.ptp(np.diff(np.log(values))) < 1e-3 else "linear"
 
 
-def _edges(axis: xr.DataArray) -> np.ndarray:
+def edges_of(axis: xr.DataArray) -> np.ndarray:
     """Cell boundaries halfway between the values, on the axis's own scale."""
     log = _scale(axis) == "log"
     centres = np.log(axis.values) if log else axis.values.astype(float)
@@ -241,8 +244,8 @@ def _edges(axis: xr.DataArray) -> np.ndarray:
     return np.exp(edges) if log else edges
 
 
-def _label(ax: Axes, across: xr.DataArray, up: xr.DataArray) -> None:
-    titles = [_title(across), _title(up)]
+def label_axes(ax: Axes, across: xr.DataArray, up: xr.DataArray) -> None:
+    titles = [title_of(across), title_of(up)]
     if titles[0] == titles[1]:  # only their paths tell them apart
         titles = [literal(across.name), literal(up.name)]
     ax.set(xlabel=titles[0], ylabel=titles[1], xscale=_scale(across), yscale=_scale(up))
@@ -264,7 +267,7 @@ def _draw_boundary(
 def _draw_curve(ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray) -> None:
     verdict = is_verdict(array)
     ax.plot(across, np.where(values < 1e300, values, np.nan), "." if verdict else ".-", color=BLUE)
-    ax.set(xlabel=_title(across), ylabel=_title(array), xscale=_scale(across))
+    ax.set(xlabel=title_of(across), ylabel=title_of(array), xscale=_scale(across))
     ax.grid(alpha=0.25)
     if verdict:
         ax.set_yticks(range(len(VERDICT_NAMES)), VERDICT_NAMES)
