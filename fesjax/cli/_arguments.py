@@ -22,7 +22,8 @@ examples:
   fesjax sweep study.py:loop plant.f.damping=0.1:1:32 tau=0.1:10:32:log
   fesjax sweep case.m inverters=[18,33] p_max=2
   fesjax tune siso tau=1:8 gamma=0.05:1.5
-  fesjax certify siso gamma=0.1:1.5:15"""
+  fesjax certify siso gamma=0.1:1.5:15
+  fesjax certify study.py:loop x0[0]=-2:2:64 x0[1]=-2:2:64 --steps 200"""
 
 
 class Span(NamedTuple):
@@ -60,7 +61,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             _add_target(sub)
         if name in ("run", "sweep"):
             sub.add_argument("--csv", action="store_true", help=f"write {name}.csv too")
-        if name in ("run", "sweep", "tune", "worst-case"):
+        if name in ("run", "sweep", "tune", "worst-case", "certify"):
             horizon = sub.add_mutually_exclusive_group()
             horizon.add_argument("--steps", type=int, help="periods per run")
             horizon.add_argument("--duration", type=float, help="time per run, in the plant's unit")
@@ -76,6 +77,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
     certify.add_argument(
         "--distance", action="store_true", help="bound how far a wrong sensitivity moves the rest"
+    )
+    certify.add_argument(
+        "--starts", metavar="[LOWER,UPPER]", help="a box over (x, u), as two lists; or largest"
+    )
+    certify.add_argument(
+        "--disturbance-bound", metavar="BOUND", help="on how far w is from the loop's; or largest"
     )
     _add_family(certify)
     check = command(

@@ -9,8 +9,10 @@ import numpy as np
 
 import fesjax as fes
 
+from ..analysis.certificates._parts import is_linear
 from ._arguments import parse_settings
 from ._output import Results
+from ._regions import are_starts, box_options, report
 from ._targets import as_values, family_of, find_target, fixing, periods_for
 
 _MOST_MAPPED_STATES = 16  # beyond which a map of proofs takes minutes
@@ -20,16 +22,22 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
     axes = {name: as_values(name, values) for name, values in varied.items()}
     others = [name for name in axes if name != "tau"]
-    if len(others) > 1:
+    if len(others) > 1 and not are_starts(axes):
         raise ValueError(f"Vary at most one parameter besides tau, not {', '.join(others)}.")
     target = find_target(options.target, options.approximate)
     loop = fixing(target, fixed, options)()
     builder = fixing(target, {n: value for n, value in fixed.items() if n != "tau"}, options)
     results.prepare()
     family = family_of(options)
-    certificate = fes.certify(loop, **family)
+    box = box_options(options)
+    from_box = box or are_starts(axes) or not (family or is_linear(loop.plant))
+    if from_box and (options.distance or options.rate is not None):
+        raise ValueError("--rate and --distance are for global proofs. Try --disturbance-bound.")
+    certificate = fes.certify(loop, **family, **(box or {"starts": "largest"} if from_box else {}))
     proven = math.isfinite(certificate.tau_min)
     print(f"{options.target}: {certificate}")
+    if from_box:
+        return report(loop, builder, certificate, axes, options, results)
     summary = {name: getattr(certificate, name) for name in ("tau_min", "statement", "constants")}
     summary |= {"covers_loop": certificate.covers_loop, "gain_error": certificate.gain_error}
     if certificate.proof:

@@ -110,4 +110,4 @@ def brief(vector: Any) -> str:
 
 
 def best_word(metric: str) -> str:
-    return "largest" if metric == "decay_rate" else "least"
+    return "largest" if metric in ("decay_rate", "proven_size", "certified") else "least"
