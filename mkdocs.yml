@@ -24,6 +24,7 @@ nav:
           - sweeps.md
           - edits.md
           - certificates.md
+          - regions.md
           - publishing.md
       - Control a real plant: live.md
   - Reference:

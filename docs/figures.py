@@ -17,6 +17,7 @@ for page in sys.argv[1:] or (
     "limits.md",
     "grids.md",
     "live.md",
+    "regions.md",
 ):
     text = (DOCS / page).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": page})
