@@ -1,5 +1,6 @@
 """A jaxpr as a formula in single numbers, for a proof to read. The kernel's rules write it out."""
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from .._compile.jax_internals import Operations, opened, type_of
@@ -36,6 +37,21 @@ class Formula(NamedTuple):
             for own in needed
         )
         return cls(tuple(nodes), tuple(tuple(numbers[own] for own in row) for row in results))
+
+    def depending_on(self, operands: Collection[int]) -> set[int]:
+        """The nodes that do."""
+        users: list[list[int]] = [[] for _ in self.nodes]
+        for i, node in enumerate(self.nodes):
+            for arg in node.args:
+                users[arg].append(i)
+        todo = [
+            i for i, own in enumerate(self.nodes) if own.op == "load" and own.detail in operands
+        ]
+        found = set(todo)
+        while todo:
+            todo += (new := [user for user in users[todo.pop()] if user not in found])
+            found.update(new)
+        return found
 
 
 def _plain(scalar: Scalar) -> Any:

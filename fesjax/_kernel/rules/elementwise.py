@@ -200,6 +200,8 @@ def _integer_power(equation: Equation, x: Value, *, y: int) -> Value:
             return 1 / raised(x, -n) if n else like(1, x)
         return x * raised(x * x, n // 2) if n % 2 else raised(x * x, n // 2)
 
+    if in_formula() and result_of(equation)[1].kind == "f":
+        return mapped(lambda x: apply("pow", x, like(y, x)), equation, x)
     return mapped(lambda x: raised(x, y), equation, x)
 
 

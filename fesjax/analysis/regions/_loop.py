@@ -93,12 +93,12 @@ def _require_covered(loop: ClosedLoop, assumed: Assumptions) -> None:
 
 @executable()
 def _range_of(loop: ClosedLoop) -> tuple[Vector, Vector]:
-    """The middle of w and of the noise, and how far they are from it at most."""
+    """The middle of w and a noise of zero, and how far those two are from there at most."""
     signals = [(loop.disturbance, loop.plant.nw), (loop.noise, loop.plant.ny)]
     least, most = jnp.hstack(
         [jnp.broadcast_to(extremes(own).T, (size, 2)).T for own, size in signals if own]  # type: ignore[union-attr]
     )
-    middle = (least + most) / 2
+    middle = jnp.where(np.arange(len(least)) < loop.plant.nw, (least + most) / 2, 0.0)
     return middle, jnp.maximum(most - middle, middle - least)
 
 

@@ -27,7 +27,7 @@ class LoopNumbers(NamedTuple):
     tau: Numbers
     rest: Numbers  # (x, u, the rest of the controller's state), or NaN
     root: Numbers  # the steady state of the controller's model
-    w: Numbers  # the middle of the disturbance's range, and of the noise's
+    w: Numbers  # the middle of the disturbance's range, and zero for any noise
     spread: Numbers  # how far they move from there
     limits: Numbers  # of the inputs, (2, nu), or NaN unless they form a box
     start: Numbers  # (x0, u0), as the controller projects it

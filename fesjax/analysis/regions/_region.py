@@ -145,12 +145,12 @@ def _claimed(
     ranges = [
         f"{name} within {_listed(reach[own])} of {_listed(numbers.w[own])}"
         for name, own in (("w", slice(nw)), ("noise", slice(nw, None)))
-        if len(reach[own])
+        if reach[own].any()
     ]
     where = "at any such value" if forgets_start else "in the middle of that range"
     return (
         f"{text}, for any {' and any '.join(ranges)}. It keeps its bounds, between the samples "
-        f"too, and comes to rest if w comes to stay {where}."
+        f"too, and comes to rest if that comes to stay {where}."
     )
 
 

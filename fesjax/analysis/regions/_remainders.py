@@ -40,9 +40,12 @@ FUNCTIONS = {
 
 
 @functools.lru_cache(256)
-def power(exponent: float) -> Function:
-    """Of a positive number."""
-    return Function(lambda z: z**exponent, lambda z: exponent * z**exponent / z)
+def power(exponent: float, least: float = -np.inf) -> Function:
+    """Of max(z, least). The caller keeps it to where it is convex or concave."""
+    return Function(
+        lambda z: np.maximum(z, least) ** exponent,
+        lambda z: exponent * np.maximum(z, least) ** (exponent - 1),
+    )
 
 
 class Unary(NamedTuple):

@@ -17,6 +17,7 @@ Value: TypeAlias = Any
 
 _MOST_ARGUMENTS = 2000
 _FLIP = "a comparison may flip, at a jump or at a kink of a differentiated function"
+_COMPARISONS = "lt", "le", "eq", "ne"
 _POSITIVE = {"log": "a logarithm", "sqrt": "a square root"}
 _ROUNDINGS = {"floor": 0.0, "ceil": -1.0, "roundeven": -0.5}  # where the step of a value begins
 
@@ -46,6 +47,7 @@ class Tape:
 
     def __init__(self, formula: Formula, operands: Sequence[Any], first: int, width: int) -> None:
         self.nodes, self.operands, self.first, self.width = formula.nodes, operands, first, width
+        self._moving = formula.depending_on(range(3))
         self.rows: list[Form] = []
         self.unaries: list[Unary] = []
         self.products: list[Product] = []
@@ -85,13 +87,19 @@ class Tape:
         if node.op != "select":
             return node.args
         if self._is_kink(node):
-            return node.args[1:]
+            return [*self.nodes[node.args[0]].args, *node.args[1:]]
         return [self._chosen(node) if node.args[0] in self._values else node.args[0]]
 
     def _is_kink(self, select: Node) -> bool:
-        """Whether it is the larger or the smaller of two numbers, and so has no jump."""
+        """Whether it chooses between the two numbers that it compares, and so has no jump."""
         flag = self.nodes[select.args[0]]
-        return flag.op in ("lt", "le") and set(flag.args) == set(select.args[1:])
+        if flag.op not in _COMPARISONS:
+            return False
+        return set(map(self._identity, flag.args)) == set(map(self._identity, select.args[1:]))
+
+    def _identity(self, node: int) -> int | tuple[Value]:
+        """A limit that is written twice is two nodes with one value."""
+        return node if node in self._moving else (self._value(node),)
 
     def _chosen(self, select: Node) -> int:
         return select.args[1 if self._value(select.args[0]) else 2]
@@ -108,7 +116,7 @@ class Tape:
             return entry if isinstance(entry := source[args[0]], Form) else kind(entry)
         if op in _PLAIN and not any(isinstance(arg, Form) for arg in args):
             return np.asarray(_PLAIN[op](*args)).astype(kind)[()]
-        if op in ("lt", "le", "eq", "ne"):
+        if op in _COMPARISONS:
             return self._compared(op, *node.args)
         if op == "convert":
             raise Unprovable(f"the loop rounds a number that moves to {node.dtype}")
@@ -129,13 +137,19 @@ class Tape:
         return FOLDED[op](*map(_at_rest, sides))
 
     def _kink(self, select: Node) -> Value:
-        less, more = self.nodes[select.args[0]].args
+        op, _, (less, more), _ = self.nodes[select.args[0]]
+        if op in ("eq", "ne"):
+            return self._values[select.args[2 if op == "eq" else 1]]
         a, b = self._values[less], self._values[more]
         if not (isinstance(a, Form) or isinstance(b, Form)) or _is_infinite(a) or _is_infinite(b):
-            holds = FOLDED[self.nodes[select.args[0]].op](_at_rest(a), _at_rest(b))
+            holds = FOLDED[op](_at_rest(a), _at_rest(b))
             return self._values[select.args[1 if holds else 2]]
-        a, b = _as_form(a), _as_form(b)
-        return self._larger(a, b) if select.args[1] == more else -self._larger(-a, -b)
+        a, b, is_maximum = (
+            _as_form(a),
+            _as_form(b),
+            self._identity(select.args[1]) == self._identity(more),
+        )
+        return self._larger(a, b) if is_maximum else -self._larger(-a, -b)
 
     def _larger(self, a: Form, b: Form) -> Form:
         """From the larger one at rest, so that a far limit adds no rounding."""
@@ -181,15 +195,14 @@ class Tape:
                 raise Unprovable("a power has a moving exponent, and a base that is not positive")
             logarithm = self._applied("log", base) if isinstance(base, Form) else np.log(base)
             return self._applied("exp", _as_form(self._product(exponent, logarithm)))
-        if exponent % 1 or not abs(exponent) <= 64:
-            self.keep_sign(base, "the base of a power may reach zero", positive=True)
-            return self._unary(power(float(exponent)), base)
-        if exponent < 0:
-            return self._quotient(np.float64(1), self._power(base, -exponent))
-        if exponent < 2:
+        if exponent in (0, 1):
             return base if exponent else np.float64(1)
-        even = self._power(self._product(base, base), exponent // 2)
-        return self._product(base, even) if exponent % 2 else even
+        if (is_fraction := exponent % 1 != 0) or exponent < 0:
+            self.keep_sign(base, "the base of a power may reach zero", positive=is_fraction)
+        elif exponent % 2:  # the difference of two convex halves
+            half = power(float(exponent), 0.0)
+            return self._unary(half, base) - self._unary(half, -base)
+        return self._unary(FUNCTIONS["square"] if exponent == 2 else power(float(exponent)), base)
 
     def _applied(self, op: str, *args: Value) -> Value:
         a, one, of = args[0], Form.of(1), self._applied
@@ -239,6 +252,8 @@ class Tape:
                 return one - of("erf", a)
             case "asin":
                 return of("atan", of("div", a, of("sqrt", one - of("square", a))))
+            case "acos":
+                return Form.of(math.pi).times(0.5) - of("asin", a)
             case "atanh":
                 return (of("log", one + a) - of("log", one - a)).times(0.5)
         raise Unprovable(f"the proof does not know the operation {op}")

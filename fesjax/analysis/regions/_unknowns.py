@@ -53,19 +53,18 @@ class Unknowns:
         clipping takes off. Any positive weight will do for that.
         """
         Q, c, A, lower, upper = program
-        curvatures = or_else(jnp.abs(jnp.diag(_at_rest_p.bind(Q))), jnp.inf)
-        weights = or_else(1 / (_at_rest_p.bind(A) ** 2 / curvatures).sum(axis=1), 1.0)
+        weights, guess = _weights_and_guess(QP(*map(_at_rest_p.bind, program)))
 
         def multipliers(rows: Vector) -> Vector:
             return weights * (rows - clip(rows, lower, upper))
 
         def conditions(both: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            x, rows = both
+            x, rows = both[0], guess + both[1]
             stationary = matmul(Q, x) + c + matmul(multipliers(rows), A)
             return stationary, matmul(A, x) - clip(rows, lower, upper)
 
         x, rows = self.root(conditions, (c, lower))
-        return x, multipliers(rows)
+        return x, multipliers(guess + rows)
 
     def sensitivity(
         self, model: ModelSensitivity, u: Input, y: Output
@@ -96,3 +95,14 @@ class Unknowns:
             return moved(self.root(lambda changes: moved(changes)[0], like))[1]
 
         return S, lambda: jnp.stack(list(map(along, jnp.eye(len(u)))), axis=-1)
+
+
+def _weights_and_guess(at_rest: QP) -> tuple[Vector, Vector]:
+    """In the rows' own units. The search for the rows starts beyond the bounds that they touch."""
+    Q, c, A, lower, upper = at_rest
+    curvatures = or_else(jnp.abs(jnp.diag(Q)), jnp.inf)
+    weights = or_else(1 / (A**2 / curvatures).sum(axis=1), 1.0)
+    move = jnp.sqrt((c**2 / curvatures).sum() / weights)
+    return weights, jnp.where(
+        upper <= 1e-6 * move, move, jnp.where(lower >= -1e-6 * move, -move, 0.0)
+    )
