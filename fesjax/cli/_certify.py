@@ -33,6 +33,10 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     from_box = box or are_starts(axes) or not (family or is_linear(loop.plant))
     if from_box and (options.distance or options.rate is not None):
         raise ValueError("--rate and --distance are for global proofs. Try --disturbance-bound.")
+    if are_starts(axes) and "disturbance_bound" in box:
+        raise ValueError(
+            "Axes of starts run under the loop's own w. Leave out --disturbance-bound."
+        )
     certificate = fes.certify(loop, **family, **(box or {"starts": "largest"} if from_box else {}))
     proven = math.isfinite(certificate.tau_min)
     print(f"{options.target}: {certificate}")

@@ -73,6 +73,9 @@ def report(
             )
         }
         grid = fes.sweep(builder, axes, metrics=metrics, progress=not options.quiet)
+        if bound:
+            under = "the loop's own w" if bound == "largest" else f"the bound {bound}"
+            grid.proven_size.attrs["long_name"] += f" under {under}"
         results.dataset("certify", grid)
         results.figure("certify", fes.plot.stability_map(grid))
     return certificate.starts is not None

@@ -26,9 +26,8 @@ def region_of_attraction(
     if not isinstance(grid, xr.Dataset) or "returns" not in grid:
         raise TypeError("grid must be the dataset that region_of_attraction returns.")
     grid, labels = relabelled(grid, labels)
-    returns = grid.returns.squeeze() if grid.returns.size > 1 else grid.returns
-    if not returns.dims:
-        raise ValueError("grid must keep at least one axis to be drawn.")
+    if not (returns := grid.returns.squeeze()).dims:
+        raise ValueError("grid must keep at least two starts to be drawn.")
     dims, hidden = returns.dims[:2], returns.dims[2:]
     returns = returns.sortby([dim for dim in dims if dim in returns.coords])
     worst = returns.fillna(0.5).min(hidden).values
@@ -38,7 +37,8 @@ def region_of_attraction(
     shown = paired[:2] if len(dims) == 1 and paired else [returns[dim] for dim in dims]
     if len(shown) == 1:
         ax.pcolormesh(edges_of(shown[0]), [0, 1], fates[None], rasterized=True, **colours)
-        ax.set(xlabel=title_of(shown[0]), yticks=[], box_aspect=0.15)
+        numbered = "number of " * (f"{shown[0].name}_values" in grid.coords)
+        ax.set(xlabel=numbered + title_of(shown[0]), yticks=[], box_aspect=0.15)
     else:
         if len(dims) == 1:
             ax.scatter(shown[0], shown[1], c=fates, s=14, **colours)

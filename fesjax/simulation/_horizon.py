@@ -18,7 +18,9 @@ MAX_STEPS = 2**31 - 2  # the counters have 32 bits
 
 def as_horizon(steps: int | None, duration: Numbers) -> tuple[Any, Any]:
     if (steps is None) == (duration is None):
-        raise ValueError("Give either steps or duration, and not both.")
+        raise ValueError(
+            f"Give either steps or duration{'' if steps is None else ', and not both'}."
+        )
     if steps is not None:
         return within_limit(as_count("steps", steps)), None
     duration = as_scalar("duration", duration)

@@ -1,6 +1,7 @@
 """The starts from which a loop comes back to its point of rest."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -44,13 +45,13 @@ def region_of_attraction(
 ) -> "xr.Dataset":
     """Run the loop from many starts, and tell which come back to its one point of rest.
 
-    That is the point which the search from the loop's own `x0` and `u0` finds. If a signal moves or
-    a dither shakes the loop, a start must instead join the run that begins at that point.
+    That is the point which the search from the loop's own `x0` and `u0` finds. If the loop has
+    noise, a dither or a signal that moves, a start must instead join the run that begins there.
 
     The variable `returns` is 1 where each entry of (x, u) has come within 0.1 % of the starts'
-    distance and is still closing in. It is 0 where the run overflows, leaves its functions' domain,
-    rests elsewhere, keeps circling or runs away. It is NaN where the run is too short to tell, or
-    has failed as its `status` says. The attributes `x` and `u` hold the point of rest.
+    median distance, and is still closing in. It is 0 where the run overflows, leaves its functions'
+    domain, rests elsewhere, keeps circling or runs away. It is NaN where the run is too short to
+    tell, or has failed as its `status` says. The attributes `x` and `u` hold the point of rest.
 
     Args:
         axes: As in `sweep`, for paths into `x0` and `u0`. Other entries keep the loop's own start.
@@ -76,7 +77,9 @@ def region_of_attraction(
     for name, values in columns.items():
         with contextlib.suppress(ValueError):  # the sweep says what is wrong with a shape
             distances = values.reshape(len(values), -1) - rest[entries[name]]
-            window[entries[name]] = np.abs(distances).max(axis=0) * (np.ptp(distances, axis=0) > 0)
+            window[entries[name]] = np.median(np.abs(distances), axis=0) * (
+                np.ptp(distances, axis=0) > 0
+            )
     metric = Returning(*to_device(_target(at_rest, rest, steps, window)), is_calm(loop))
     grid = sweep(loop, axes, steps, {"returns": metric}, **options)
 
@@ -88,7 +91,9 @@ def region_of_attraction(
     single = {n: int(own[0]) for n, own in entries.items() if len(own) == 1 and n in grid.coords}
     labels = [*loop.plant.names.x, *loop.plant.names.u]
     for name, i in single.items():
-        grid[name].attrs |= {"long_name": f"first {labels[i]}", "at_rest": rest[i]}
+        grid[name].attrs["at_rest"] = rest[i]
+        if not re.fullmatch(r"[xu]\d*", labels[i]):  # a mere number would clash with the path's
+            grid[name].attrs["long_name"] = f"first {labels[i]}"
     if prove:
         _add_proof(grid, loop, single if len(single) == len(entries) else None)
     return grid
@@ -108,7 +113,11 @@ def _entries(loop: ClosedLoop, place: Place) -> np.ndarray:
 def _target(
     at_rest: ClosedLoop, rest: np.ndarray, steps: int, window: np.ndarray
 ) -> tuple[Numbers, Numbers, Numbers]:
-    if is_calm(at_rest) and all(signal.is_constant for signal in signals_in(at_rest)):
+    if (
+        is_calm(at_rest)
+        and at_rest.noise is None
+        and all(signal.is_constant for signal in signals_in(at_rest))
+    ):
         return rest, window, 0 * rest
     run = simulate(at_rest, steps)
     if not succeeded(run.status):
@@ -129,15 +138,17 @@ def _is_long(at_rest: ClosedLoop, steps: int, fates: np.ndarray) -> bool:
 
 def _add_proof(grid: "xr.Dataset", loop: ClosedLoop, varied: dict[str, int] | None) -> None:
     """The box lies in the plane of the axes, so that its other entries are the loop's own start."""
+    where = ""
     try:
         if varied is None:
             raise Unprovable("an axis varies several entries together")
         prover = LoopProver(freshly_traced(loop))
         moves = np.isin(np.arange(len(prover.rest)), list(varied.values()))
         centre = np.where(moves, prover.rest, prover.numbers.start)
+        where = "" if moves.all() else "with the other entries at the loop's own start, "
         claim = prover.largest_box(centre, moves * prover.scale, np.zeros(loop.plant.nw))[1]
     except Unprovable as failure:
-        grid.attrs["unproven"] = str(failure)
+        grid.attrs["unproven"] = f"{where}{failure}"
     else:
         for name, i in varied.items():
             grid[name].attrs["proven"] = np.array([claim.lower[i], claim.upper[i]])

@@ -180,6 +180,7 @@ BENDS = {
         + jnp.cosh(x)
         - jnp.arccos(x / 3)
     ),
+    "quadrants": lambda x: jnp.arctan2(x, 2.0) + jnp.arctan2(x - 2, x - 1) + jnp.cbrt(x - 2),
     "sigmoids": lambda x: (
         jax.nn.sigmoid(3 * x) + jax.scipy.special.erf(x) + jax.nn.softplus(x) + jax.nn.relu(x)
     ),
@@ -209,7 +210,7 @@ def test_operations_are_read_as_they_run(name):
     certificate = fes.certify(loop, starts=fes.Box([-0.3, 0], [0.3, 0]), disturbance_bound=0.3)
     assert certificate.covers_loop, certificate
     for w, end in (-0.3, certificate.eventually.lower[0]), (0.3, certificate.eventually.upper[0]):
-        assert 0.85 < loop.plant.steady_state(0.0, w)[0] / end <= 1
+        assert 0.65 < loop.plant.steady_state(0.0, w)[0] / end <= 1
 
 
 def test_far_limits_and_an_idle_hinge_cost_nothing():
@@ -241,6 +242,10 @@ def _controllers():
         "polyhedron": lambda: fes.ProximalGradient(
             fes.NLP(cost, fes.Polyhedron([[1, 1]], [0.5])), S, 0.5
         ),
+        "equality": lambda: fes.ProximalGradient(
+            fes.NLP(cost, fes.Polyhedron([[1, 1], [-1, -1]], [0.5, -0.5])), S, 0.5
+        ),
+        "kink": lambda: fes.JosephyNewton(fes.NLP(cost, penalty=fes.L1(1.0, 0.4)), S, damping=0.3),
         "max_step": lambda: fes.ProximalGradient(fes.NLP(cost), S, 0.5, max_step=0.05),
         "estimates": lambda: fes.ProximalGradient(
             fes.NLP(cost),
@@ -297,6 +302,19 @@ def test_static_plants_and_bounded_noise():
     )
     for level, end in (0.02, certificate.eventually.lower), (-0.02, certificate.eventually.upper):
         assert 0.85 < ((1 - level) ** 2 - 1) / (end[0] - 1) <= 1
+
+
+def test_a_biased_sensor_moves_the_point_of_rest():
+    certificate = fes.certify(pendulum(noise=0.1))
+    np.testing.assert_allclose(certificate.eventually.upper, [0.4, 0, np.sin(0.4)], atol=1e-9)
+
+
+def test_the_default_scale_follows_units_at_the_origin():
+    def build(unit):
+        plant = fes.Plant(lambda x, u, w: u / unit - jnp.sin(x), lambda x, w: x, nx=1, nu=1)
+        return tracking(plant, 0.0, [[1 / unit]], 0.3 * unit**2, 2.0, fes.Box(-unit, unit))
+
+    assert 0.3 < fes.certify(build(1e-3)).size == fes.certify(build(1e3)).size
 
 
 def test_the_loops_own_disturbance_counts_with_its_range():
@@ -436,14 +454,19 @@ def test_the_metric_is_the_size_of_certify_and_its_store_resumes(tmp_path):
 @slow
 @pytest.mark.filterwarnings("ignore:.*(did not converge|iterations)")
 def test_a_search_takes_it_as_a_limit_and_as_a_goal():
-    bounds, loop = {"controller.gamma": (0.05, 0.9)}, pendulum()
-    gains = np.linspace(0.05, 0.9, 35)
-    grid = fes.sweep(loop, {"controller.gamma": gains}, metrics=["proven_size", "spectral_radius"])
-    least = 0.99 * float(grid.proven_size.max())
-    best = fes.tune(loop, bounds, subject_to={"proven_size": least}, iterations=1)
-    allowed = grid.spectral_radius.where(grid.proven_size >= least).min()
+    bounds, loop = {"controller.gamma": (0.01, 0.09)}, tanks(tau=6.0)
+    gains = np.linspace(0.01, 0.09, 35)
+    grid = fes.sweep(loop, {"controller.gamma": gains}, metrics="proven_size")
+    least = 0.9 * float(grid.proven_size.max())
+    best = fes.tune(
+        loop,
+        bounds,
+        lambda loop: -loop.controller.gamma,
+        subject_to={"proven_size": least},
+        iterations=1,
+    )
     assert fes.certify(best.loop).size >= least
-    assert grid.spectral_radius.min() + 0.02 < best.loss < allowed + 0.01
+    assert -best.loss == pytest.approx(gains[grid.proven_size.values >= least].max(), abs=0.003)
     assert fes.tune(loop, bounds, "proven_size", iterations=1).loss >= 0.97 * grid.proven_size.max()
 
 

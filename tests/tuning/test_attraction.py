@@ -94,6 +94,20 @@ def test_overflows_cycles_and_slipping_poles_do_not_return():
     assert slipping.returns.values.tolist() == [1, 0]
 
 
+@pytest.mark.slow
+def test_neither_windup_nor_a_biased_sensor_is_another_point_of_rest():
+    plant = fes.Plant(lambda x, u, w: u - x - 0.1 * x**3, lambda x, w: x, nx=1, nu=1)
+    problem = fes.NLP(lambda y, u: ((u - 0.5) ** 2).sum(), fes.Box(0, 1), fes.Box(upper=0.05))
+    loop = fes.ClosedLoop(plant, fes.PrimalDual(problem, [[1.0]], 0.2, 0.5), 0.5)
+    found = [
+        fes.region_of_attraction(loop, {"x0": [10, 30]}, n, prove=False).returns.values
+        for n in (60, 80, 100, 2000)
+    ]
+    assert not np.any(np.equal(found, 0)) and found[-1].tolist() == [1, 1]
+    biased = fes.region_of_attraction(pendulum(noise=0.1), {"x0[0]": [0.3, 0.5]}, 100)
+    assert biased.returns.values.tolist() == [1, 1]
+
+
 def test_only_starts_may_vary():
     with pytest.raises(ValueError, match="must be starts.*'tau'"):
         fes.region_of_attraction(pendulum(), {"tau": [1, 2]}, 10)

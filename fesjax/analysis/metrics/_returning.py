@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._arguments.status import Status, succeeded
+from ..._numerics.loops import flatten_floats
 from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else
-from ..._numerics.types import StatusCode, Vector
+from ..._numerics.types import Flag, StatusCode, Vector
 from ._base import AbstractMetric, Sample
 
 _NEAR = 1e-3  # of the distance that the starts have from rest
@@ -24,7 +25,10 @@ class Fate(enum.IntEnum):
 
 
 class _Course(NamedTuple):
-    """Of the error in (x, u). The rows are the run's third quarter and its last."""
+    """Of the error in (x, u), and then of the controller's state.
+
+    The rows are the run's third quarter and its last.
+    """
 
     error: Vector
     peak: Vector
@@ -39,7 +43,7 @@ class Returning(AbstractMetric):
 
     Attributes:
         target: The point of rest, or a row for each sample.
-        window: How far from rest the starts lie.
+        window: How far from rest a typical start lies.
         jitter: How far apart a dither may keep two runs that are otherwise the same.
     """
 
@@ -52,7 +56,9 @@ class Returning(AbstractMetric):
         return self.target if self.target.ndim == 1 else self.target[sample.k]
 
     def _error(self, sample: Sample) -> Vector:
-        return jnp.concatenate([sample.x, sample.u]) - self._target(sample)
+        own = flatten_floats(sample.state)[0]
+        error = jnp.concatenate([sample.x, sample.u]) - self._target(sample)
+        return jnp.concatenate([error, jnp.where(jnp.isfinite(own), own, 0.0)])
 
     def init(self, sample: Sample) -> _Course:
         error = self._error(sample)
@@ -72,7 +78,8 @@ class Returning(AbstractMetric):
         )
 
     def result(self, accumulator: _Course, last: Sample, status: StatusCode) -> Array:
-        _, peak, low, high, path = accumulator
+        n = len(self.window)
+        _, peak, low, high, path = (own[..., :n] for own in accumulator)
         (earlier, away), (swung, swing) = jnp.maximum(-low, high), high - low
         at_rest = jnp.abs(self._target(last))
         # A wide excursion must not make a neighbouring point of rest look near.
@@ -84,7 +91,8 @@ class Returning(AbstractMetric):
         )
         is_back = (away <= floor) | (away <= _NEAR * size) & (away <= 0.5 * earlier)
         is_far = away > 10 * (floor + _NEAR * size)
-        is_still = swing <= 1e-3 * floor
+        creeps = (swing > 0.5 * swung) & (path < 2 * swing) & (swing > 1e-7 * floor)
+        is_still = (swing <= 1e-3 * floor) & ~creeps
         calms = is_still | (swing <= _NEAR * peak) & (swing <= 0.5 * swung)
         rests_aside = jnp.any((away > 10 * floor) & (away > 1000 * swing))
         weights = is_far / or_else(jnp.maximum(size, peak), 1.0)
@@ -95,6 +103,7 @@ class Returning(AbstractMetric):
             (status == Status.NONFINITE, Fate.LOST),
             (~succeeded(status) | (last.steps < 8), Fate.UNDECIDED),
             (is_back.all(), Fate.RETURNS),
+            (_is_winding(_Course(*(own[..., n:] for own in accumulator))), Fate.UNDECIDED),
             (is_still.all() & rests_aside, Fate.LOST),
             (calms.all() & rests_aside, Fate.STAYS_AWAY),
             (keeps_distance & jnp.any(circles | flees & (swing >= 0.9 * swung)), Fate.STAYS_AWAY),
@@ -103,3 +112,10 @@ class Returning(AbstractMetric):
         for applies, outcome in reversed(rules):
             fate = jnp.where(applies, jnp.int8(outcome), fate)
         return fate
+
+
+def _is_winding(memory: _Course) -> Flag:
+    """While a multiplier unwinds, x and u may stand still."""
+    swung, swing = memory.high - memory.low
+    moves = (swing > by_precision(1e-10, 1e-5) * memory.peak) & (swing > 0.5 * swung)
+    return jnp.any(moves & (memory.path < 2 * swing))

@@ -1,6 +1,7 @@
 """A loop, cut exactly into a linear one and the remainders that drive it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Results(NamedTuple):
     pivots: Sequence[int]  # of a Hessian that must stay positive definite
     systems: Sequence[Sequence[int]]  # the residuals of v. Each depends on earlier ones alone.
 
+    @property
+    def residuals(self) -> list[int]:
+        return [node for system in self.systems for node in system]
+
     @classmethod
     def of(cls, formula: Formula) -> "Results":
         return cls(*formula.results[:4], formula.results[4:])  # type: ignore[call-arg, arg-type]
@@ -43,6 +48,7 @@ class Cut(NamedTuple):
     with the deviation of w.
     """
 
+    rest: np.ndarray
     flow: Affine
     jump: Affine
     arguments: Affine
@@ -59,30 +65,43 @@ def cut(
     rest: np.ndarray,
     w: np.ndarray,
     guess: np.ndarray,
+    is_biased: bool,
 ) -> Cut:
-    """About `rest` and `w`, neither of which needs to be exact. v begins with `guess`."""
-    results, n = Results.of(formula), len(rest)
-    v = np.pad(guess, (0, sum(map(len, results.systems)) - len(guess)))
-    columns, first = slice(1 + n, 1 + n + len(v)), 1 + n + len(v)
-    flat = [np.ravel(operand) for operand in operands]
+    """About `rest`, which need not be exact. v begins with `guess`.
+
+    If the measurement `is_biased`, the loop rests elsewhere, and that point is sought first.
+    """
+    results, flat = Results.of(formula), [np.ravel(operand) for operand in operands]
+    n, nx = len(rest), len(results.rates)
+    point = np.concatenate([rest, guess, np.zeros(len(results.residuals) - len(guess))])
+    first = 1 + len(point)
 
     def started() -> Tape:
-        moving = [
-            [Form.of(value, start + i) for i, value in enumerate(values)]
-            for values, start in ((rest, 1), (w, first), (v, columns.start))
-        ]
-        return Tape(formula, [*moving, *flat], first, first + len(w))
+        moving = [Form.of(value, 1 + i) for i, value in enumerate([*point, *w])]
+        operands = moving[:n], moving[len(point) :], moving[n : len(point)], *flat
+        return Tape(formula, operands, first, first + len(w))
 
-    done = 0
-    for system in results.systems:
-        own, done = slice(done, done + len(system)), done + len(system)
+    def solve(own: slice, residuals: Callable[[Tape], list[Form]]) -> None:
+        """Newton's method, in these entries of the point."""
         for _ in range(_NEWTON_STEPS):
-            residuals, errors = as_matrices((tape := started()).forms(system), tape.width)
-            slopes = residuals[:, columns][:, own]
-            if np.all(abs(residuals[:, 0]) <= errors[:, 0] + EPS * abs(slopes) @ abs(v[own])):
-                break
-            v[own] -= _inverse(slopes) @ residuals[:, 0]
-    return _eliminated(started(), results, rest, columns)
+            values, errors = as_matrices(residuals(tape := started()), tape.width)
+            slopes = values[:, 1:first]
+            if np.all(abs(values[:, 0]) <= errors[:, 0] + EPS * abs(slopes) @ abs(point)):
+                return
+            point[own] -= _inverse(slopes[:, own]) @ values[:, 0]
+
+    def all_residuals(tape: Tape) -> list[Form]:
+        moves = map(Form.__sub__, tape.forms(results.following[nx:]), tape.operands[0][nx:])
+        return [*tape.forms(results.rates), *moves, *tape.forms(results.residuals)]
+
+    done = n
+    for system in results.systems:
+        solve(
+            slice(done, done := done + len(system)), functools.partial(Tape.forms, results=system)
+        )
+    if is_biased:
+        solve(slice(None), all_residuals)
+    return _eliminated(started(), results, point[:n], slice(1 + n, first))
 
 
 def _eliminated(tape: Tape, results: Results, rest: np.ndarray, columns: slice) -> Cut:
@@ -98,7 +117,7 @@ def _eliminated(tape: Tape, results: Results, rest: np.ndarray, columns: slice) 
     resets = list(map(tape.row, first))
     for pivot in tape.forms(results.pivots):
         tape.keep_sign(pivot, "the Hessian may stop being positive definite", positive=True)
-    residuals = [form for system in results.systems for form in tape.forms(system)]
+    residuals = tape.forms(results.residuals)
     zeros, zeros_error = as_matrices(residuals, tape.width)
     inverse = _inverse(zeros[:, columns])
 
@@ -117,7 +136,7 @@ def _eliminated(tape: Tape, results: Results, rest: np.ndarray, columns: slice) 
     linear = affine(rates), affine(following), affine(tape.rows)
     remainders = Remainders(tape.width - columns.stop, tape.unaries, tape.products, tape.guards)
     offsets = np.array([form.at_rest for form in first]) - rest[len(rest) - len(first) :]
-    return Cut(*linear, remainders, flowing, unknowns, resets, offsets)
+    return Cut(rest, *linear, remainders, flowing, unknowns, resets, offsets)
 
 
 def _why_not_finite(tape: Tape) -> str:
@@ -135,7 +154,6 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     scaled = matrix * rows[:, None] * columns
     if not np.isfinite(scaled).all() or len(scaled) and np.linalg.slogdet(scaled)[0] == 0:
         raise Unprovable(
-            "the model's steady state or the step of a QP is not unique at rest, as when the "
-            "limits that bind are dependent"
+            "the equations at rest are singular, as when the limits that bind are dependent"
         )
     return columns[:, None] * np.linalg.inv(scaled) * rows

@@ -60,7 +60,7 @@ class Gains:
 
     def _errors(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         """Of the chords and of all rounding: at each probe, and in ξ after each period."""
-        (_, E, flow_error), (J, H, jump_error), (C, _, row_error) = self.cut[:3]
+        (_, E, flow_error), (J, H, jump_error), (C, _, row_error) = self.cut[1:4]
         (Phi, radius), lengths, gaps = mesh
 
         def gains(state: np.ndarray, q: np.ndarray) -> np.ndarray:
@@ -82,7 +82,9 @@ class Gains:
 
     def _within_period(self, mesh: Mesh) -> np.ndarray:
         """The trapezoid rule lies above the integral of a chord's positive part."""
-        impulses = _by_sign(self.cut.arguments.on_state @ mesh.knots.middle @ self.cut.flow[1])
+        impulses = _by_sign(
+            self.cut.arguments.on_state @ mesh.knots.middle @ self.cut.flow.on_remainders
+        )
         lengths, before, after = mesh.lengths[:, None, None], impulses[:-1], impulses[1:]
         sums = np.cumsum(np.concatenate([0 * before[:1], lengths * (before + after) / 2]), axis=0)
         # Where the impulse response falls, its integral arches above its own chord.

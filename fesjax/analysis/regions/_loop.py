@@ -31,7 +31,7 @@ from .._finder import EquilibriumResult
 from ..certificates._reading import Assumptions, Unprovable, require_float64, require_readable
 from ._model_search import root_at, searching_model
 from ._proof import LoopNumbers
-from ._steps import Resting, input_sets, require_known_step, resting, step
+from ._steps import Resting, input_sets, require_known_step, resting, step, with_equalities
 from ._unknowns import MOST_UNKNOWNS, Unknowns
 
 _MOST_STATES = 128  # for which `SLACK` covers three products of matrices
@@ -93,12 +93,12 @@ def _require_covered(loop: ClosedLoop, assumed: Assumptions) -> None:
 
 @executable()
 def _range_of(loop: ClosedLoop) -> tuple[Vector, Vector]:
-    """The middle of w and a noise of zero, and how far those two are from there at most."""
+    """The middle of w and of the noise, and how far they are from it at most."""
     signals = [(loop.disturbance, loop.plant.nw), (loop.noise, loop.plant.ny)]
     least, most = jnp.hstack(
         [jnp.broadcast_to(extremes(own).T, (size, 2)).T for own, size in signals if own]  # type: ignore[union-attr]
     )
-    middle = jnp.where(np.arange(len(least)) < loop.plant.nw, (least + most) / 2, 0.0)
+    middle = (least + most) / 2
     return middle, jnp.maximum(most - middle, middle - least)
 
 
@@ -121,12 +121,13 @@ def _at_rest(loop: ClosedLoop, found: EquilibriumResult) -> tuple[Any, Resting, 
         loop.tau,
         jnp.where(point.status == Status.OK, rest, jnp.nan),
         root_at(model, point.u, point.y) if model else jnp.zeros(0),
-        *_range_of(loop),
+        *(ranges := _range_of(loop)),
+        ranges[0][plant.nw :].any(),
         limits,
         jnp.concatenate([loop.x0, feasible(loop.u0)]),
         jnp.full(plant.nx, jnp.nan) if scale is None else scale,
     )
-    return controller, fixed, numbers
+    return with_equalities(controller), fixed, numbers
 
 
 def _equations(

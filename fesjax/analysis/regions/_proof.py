@@ -14,7 +14,7 @@ from ._forms import EPS
 from ._gains import Gains
 from ._scales import scales_of, with_memory
 
-LARGEST, _SMALLEST = 4.0**10, 4.0**-20  # of the sizes that are tried
+LARGEST, _SMALLEST = 4.0**32, 4.0**-20  # of the sizes that are tried
 # For the search for a range: its widening in each step, the room that it must have, and the steps.
 # What the quick search proves has so much room that the close one proves it again.
 _CLOSE, _QUICK = (1.0005, 1.0, 1000), (1.006, 1.002, 32)
@@ -27,8 +27,9 @@ class LoopNumbers(NamedTuple):
     tau: Numbers
     rest: Numbers  # (x, u, the rest of the controller's state), or NaN
     root: Numbers  # the steady state of the controller's model
-    w: Numbers  # the middle of the disturbance's range, and zero for any noise
+    w: Numbers  # the middle of the disturbance's range, and then of the noise's
     spread: Numbers  # how far they move from there
+    bias: Numbers  # whether the middle of the noise is not zero
     limits: Numbers  # of the inputs, (2, nu), or NaN unless they form a box
     start: Numbers  # (x0, u0), as the controller projects it
     state_scale: Numbers  # the plant's own, or NaN
@@ -54,7 +55,7 @@ class Bounds(NamedTuple):
 def cut_at(formula: Formula, numbers: LoopNumbers) -> Cut:
     if not np.isfinite(np.concatenate([numbers.rest, numbers.root])).all():
         raise Unprovable("no point of rest was found, for the loop or for its controller's model")
-    return cut(formula, numbers.operands, numbers.rest, numbers.w, numbers.root)
+    return cut(formula, numbers.operands, numbers.rest, numbers.w, numbers.root, bool(numbers.bias))
 
 
 class Prover:
@@ -62,9 +63,11 @@ class Prover:
 
     @np.errstate(all="ignore")
     def __init__(self, cut: Cut, numbers: LoopNumbers) -> None:
-        self._cut, self.numbers, self.rest = cut, numbers, numbers.rest[: len(numbers.start)]
+        self._cut, self.numbers, self.rest = cut, numbers, cut.rest[: len(numbers.start)]
         is_zero = abs(self.rest) <= 1e-9 * abs(numbers.start)  # as far as its search can tell
-        self.scale = scales_of(cut, np.where(is_zero, 0.0, self.rest), numbers.state_scale)
+        self.scale = scales_of(
+            cut, np.where(is_zero, 0.0, self.rest), numbers.state_scale, numbers.limits
+        )
         self._gains = Gains(cut, float(numbers.tau), with_memory(cut, self.scale))
         free = np.full(len(numbers.state_scale), np.inf)
         self._is_box = not np.isnan(numbers.limits).any()
@@ -82,7 +85,9 @@ class Prover:
 
     def disturbance_unit(self, nw: int) -> float:
         """About the w that moves some state by its scale within a period."""
-        E, H = (own.on_remainders[: len(self.scale), :nw] for own in self._cut[:2])
+        E, H = (
+            own.on_remainders[: len(self.scale), :nw] for own in (self._cut.flow, self._cut.jump)
+        )
         moves = (self.numbers.tau * abs(E) + abs(H)) / self.scale[:, None]
         return 1 / (moves.max() or 1.0)
 
@@ -160,7 +165,7 @@ class Prover:
                     break
                 if 0.4 < ratio < 1:  # skip ahead along the geometric series
                     z, growths = z + np.maximum(step, 0) * min(ratio / (1 - ratio), 6), []
-        raise Unprovable("the bounds on the nonlinear terms outgrow those on the states")
+        raise Unprovable("the nonlinear terms are too large for this box and this disturbance")
 
     def _shrunk(self, z: np.ndarray, w: np.ndarray, share: float) -> np.ndarray:
         """The range that is left once the start has faded, or one within that share of z."""

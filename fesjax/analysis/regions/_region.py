@@ -147,10 +147,11 @@ def _claimed(
         for name, own in (("w", slice(nw)), ("noise", slice(nw, None)))
         if reach[own].any()
     ]
+    moving = "both come" if len(ranges) > 1 else "that comes"
     where = "at any such value" if forgets_start else "in the middle of that range"
     return (
         f"{text}, for any {' and any '.join(ranges)}. It keeps its bounds, between the samples "
-        f"too, and comes to rest if that comes to stay {where}."
+        f"too, and comes to rest if {moving} to stay {where}."
     )
 
 

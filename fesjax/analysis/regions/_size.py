@@ -80,7 +80,7 @@ def _proven_size(loop: ClosedLoop, bound: Array, scale: Array) -> Array:
     loop, bound, scale = jax.tree.map(_held, (loop, bound, scale))
     formula, numbers = read_loop(loop, assumed)
     found = _largest_p.bind(bound, scale, *numbers[1:], *numbers.operands, formula=formula)
-    size, reach, rest = found[0], found[1:], numbers.rest[: len(scale)]
+    size, (rest, reach) = found[0], found[1:].reshape(2, -1)
     if model := searching_model(at_time(loop.controller, 0.0)):
         box = jnp.stack([rest, rest - reach, rest + reach])
         size *= trusted_share(model, loop.plant, numbers._replace(operands=[]), box)
@@ -99,8 +99,8 @@ _one_at_a_time = threading.Lock()  # devices that share Python's lock only slow 
 
 @_largest_p.def_abstract_eval
 def _result(bound: Any, scale: Any, *_: Any, formula: Formula) -> Any:
-    """The size, and then how far the box reaches."""
-    return jax.core.ShapedArray((*scale.shape[:-1], 1 + scale.shape[-1]), scale.dtype)
+    """The size, the point of rest, and how far the box reaches from there."""
+    return jax.core.ShapedArray((*scale.shape[:-1], 1 + 2 * scale.shape[-1]), scale.dtype)
 
 
 def _with_axis(
@@ -146,8 +146,8 @@ def _largest_box(
         scale = np.where(np.isnan(scale), prover.scale, scale)
         size = prover.largest(lambda size: prover.around(prover.rest, size * scale, bound))
     except Unprovable:
-        return np.zeros(1 + len(scale))
-    return size * np.append(1.0, scale)
+        return np.concatenate([[0.0], numbers.start, 0 * numbers.start])
+    return np.concatenate([[size], prover.rest, size * scale])
 
 
 def _bytes(*arrays: np.ndarray) -> bytes:

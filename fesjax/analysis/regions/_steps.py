@@ -36,8 +36,9 @@ from ...controllers._step_limit import limited, within_reach
 from ...problems._equation import GeneralizedEquation
 from ...problems._game import game_of
 from ...problems._nlp import NLP, cost_gradients, program_of, reduced_gradient
-from ...problems._polyhedron import Polyhedron
-from ...problems._sets import AbstractSet, Ball, Rows
+from ...problems._penalties import hinges_of
+from ...problems._polyhedron import Polyhedron, RowSet
+from ...problems._sets import AbstractSet, Ball, Rows, stack_rows
 from ...qp._program import QP
 from ...signals._base import signals_in
 from .._finder import EquilibriumResult, state_from
@@ -70,6 +71,25 @@ def input_sets(controller: Any) -> Any:
     """One set, or one per player."""
     problem = controller.problem
     return problem.resolvent if isinstance(problem, GeneralizedEquation) else problem.inputs
+
+
+def with_equalities(controller: Any) -> Any:
+    """Each `Polyhedron` that a QP gets as rows, in which two opposite ones are one equality."""
+
+    def joined(polyhedron: Polyhedron) -> RowSet:
+        A, lower, upper = polyhedron.as_rows(polyhedron.size)
+        is_opposite = (-A[:, None] == A).all(axis=2) & (upper == -upper[:, None])
+        pairs = jnp.triu(is_opposite & jnp.isneginf(lower) & jnp.isneginf(lower)[:, None], 1)
+        lower = jnp.where(pairs.any(axis=1), upper, lower)
+        free = pairs.any(axis=0)
+        rows = Rows(A, jnp.where(free, -jnp.inf, lower), jnp.where(free, jnp.inf, upper))
+        return RowSet(rows, polyhedron.entry_bounds())
+
+    if isinstance(controller, JosephyNewton):
+        return map_parts(Polyhedron, joined, controller)
+    return eqx.tree_at(
+        input_sets, controller, map_parts(Polyhedron, joined, input_sets(controller))
+    )
 
 
 class Resting(NamedTuple):
@@ -174,11 +194,23 @@ def _newton(
         model = unmirrored(controller.hessian, problem, S, slope, xi, u, dual)
         pivots = pivots if eqx.is_array(controller.hessian) else _pivots(model.reduced)
     damped = model.reduced + damping_matrix(controller.damping, len(u))
+    problem, weights = _penalty_as_rows(problem, len(y))
     local = Quadratic.of(problem, xi, u, y, S, model._replace(reduced=damped))
-    solution, multipliers = unknowns.minimiser(local.sub.program)
-    following = jnp.concatenate(local.after(solution[: len(u)], multipliers))
+    caps = jnp.append(jnp.full(len(local.sub.program.A) - len(weights), jnp.inf), weights)
+    move, multipliers = unknowns.minimiser(local.sub.program, caps)
+    following = jnp.concatenate(local.after(move, multipliers))
     first = jnp.concatenate([y, cost_gradients(problem, y, u)[0]])
-    return Stepped(u + solution[: len(u)], following, first, pivots)
+    return Stepped(u + move, following, first, pivots)
+
+
+def _penalty_as_rows(problem: NLP, ny: int) -> tuple[NLP, Vector]:
+    """With the weights of those last rows. Slacks would be dependent on the kink of an `L1`."""
+    if problem.penalty is None:
+        return problem, jnp.zeros(0)
+    *hinges, weights = hinges_of(problem.penalty, ny)
+    limits = [cast(Rows, problem.outputs.as_rows(ny))] if problem.outputs else []
+    rows = RowSet(stack_rows([*limits, Rows(*hinges)]))
+    return with_fields(problem, outputs=rows, penalty=None), weights
 
 
 def _pivots(matrix: Matrix) -> Vector:
@@ -209,7 +241,7 @@ def _readable(allowed: AbstractSet, unknowns: Unknowns) -> AbstractSet:
             return allowed.center + away * (jnp.maximum((away**2).sum(), square) / square) ** -0.5
 
         return _Projection(nearest, allowed)
-    if isinstance(allowed, Polyhedron):
-        identity, rows = jnp.eye(allowed.size), allowed.as_rows(allowed.size)
+    if isinstance(allowed, RowSet):
+        identity, rows = jnp.eye(allowed.rows.A.shape[1]), allowed.rows
         return _Projection(lambda at: unknowns.minimiser(QP(identity, -at, *rows))[0], allowed)
     return allowed

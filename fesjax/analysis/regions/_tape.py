@@ -204,6 +204,13 @@ class Tape:
             return self._unary(half, base) - self._unary(half, -base)
         return self._unary(FUNCTIONS["square"] if exponent == 2 else power(float(exponent)), base)
 
+    def _angle(self, y: Form, x: Form) -> Form:
+        """From the axis that is nearest at rest."""
+        if x.at_rest > abs(y.at_rest):
+            return self._applied("atan", self._quotient(y, x))
+        quarter = Form.of(math.copysign(math.pi, y.at_rest)).times(0.5)
+        return quarter - self._applied("atan", self._quotient(x, y))
+
     def _applied(self, op: str, *args: Value) -> Value:
         a, one, of = args[0], Form.of(1), self._applied
         if op in FUNCTIONS:
@@ -254,6 +261,10 @@ class Tape:
                 return of("atan", of("div", a, of("sqrt", one - of("square", a))))
             case "acos":
                 return Form.of(math.pi).times(0.5) - of("asin", a)
+            case "cbrt":
+                return self._power(a, 1 / 3) if a.at_rest > 0 else -self._power(-a, 1 / 3)
+            case "atan2":
+                return self._angle(*map(_as_form, args))
             case "atanh":
                 return (of("log", one + a) - of("log", one - a)).times(0.5)
         raise Unprovable(f"the proof does not know the operation {op}")

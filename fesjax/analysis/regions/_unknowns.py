@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
@@ -46,22 +47,28 @@ class Unknowns:
         self.systems.append(ravel_pytree(residual(own))[0])
         return own
 
-    def minimiser(self, program: QP) -> tuple[Vector, Vector]:
+    def minimiser(self, program: QP, caps: Vector | float = np.inf) -> tuple[Vector, Vector]:
         """The solution of a convex QP and its multipliers, from the KKT conditions.
 
         One number per row stands for both its value, if clipped, and its multiplier, by what the
-        clipping takes off. Any positive weight will do for that.
+        clipping takes off. Any positive weight will do for that. A row whose multiplier has a cap
+        may be broken at that price, as under a penalty.
         """
         Q, c, A, lower, upper = program
-        weights, guess = _weights_and_guess(QP(*map(_at_rest_p.bind, program)))
+        at_rest = QP(*map(_at_rest_p.bind, program))
+        weights, guess = _weights_and_guess(at_rest, caps)
+
+        def nearest(rows: Vector) -> Vector:
+            kept = jnp.where(at_rest.lower == at_rest.upper, lower, clip(rows, lower, upper))
+            return clip(kept, rows - caps / weights, rows + caps / weights)
 
         def multipliers(rows: Vector) -> Vector:
-            return weights * (rows - clip(rows, lower, upper))
+            return weights * (rows - nearest(rows))
 
         def conditions(both: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
             x, rows = both[0], guess + both[1]
             stationary = matmul(Q, x) + c + matmul(multipliers(rows), A)
-            return stationary, matmul(A, x) - clip(rows, lower, upper)
+            return stationary, matmul(A, x) - nearest(rows)
 
         x, rows = self.root(conditions, (c, lower))
         return x, multipliers(guess + rows)
@@ -97,12 +104,12 @@ class Unknowns:
         return S, lambda: jnp.stack(list(map(along, jnp.eye(len(u)))), axis=-1)
 
 
-def _weights_and_guess(at_rest: QP) -> tuple[Vector, Vector]:
+def _weights_and_guess(at_rest: QP, caps: Vector | float) -> tuple[Vector, Vector]:
     """In the rows' own units. The search for the rows starts beyond the bounds that they touch."""
     Q, c, A, lower, upper = at_rest
     curvatures = or_else(jnp.abs(jnp.diag(Q)), jnp.inf)
     weights = or_else(1 / (A**2 / curvatures).sum(axis=1), 1.0)
-    move = jnp.sqrt((c**2 / curvatures).sum() / weights)
+    move = jnp.minimum(jnp.sqrt((c**2 / curvatures).sum() / weights), caps / weights / 2)
     return weights, jnp.where(
         upper <= 1e-6 * move, move, jnp.where(lower >= -1e-6 * move, -move, 0.0)
     )
