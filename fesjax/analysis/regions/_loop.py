@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from ..._arguments.checks import modules_in
 from ..._arguments.status import Status
-from ..._compile.jax_internals import opened, users_rule
+from ..._compile.jax_internals import at_top_level, opened, users_rule
 from ..._compile.programs import executable
 from ..._compile.rewriting import all_equations
 from ..._compile.signatures import to_host
+from ..._kernel.call import in_kernel
 from ..._kernel.formula import Formula
 from ..._kernel.scalars import Unsupported
 from ..._numerics.structure import placeholder
@@ -43,7 +44,10 @@ def read_loop(loop: ClosedLoop, assumed: Assumptions) -> tuple[Formula, LoopNumb
     w = loop.disturbance.constant_value
     w = _range_of(loop)[0][: loop.plant.nw] if w is None else None
     conditions = equilibrium_problem(loop, w, as_controlled=True)
-    controller, fixed, numbers = to_host(_at_rest(loop, find_later(conditions, 0.0)))
+    search = functools.partial(find_later, conditions, 0.0)
+    # Under a plain vmap, a search that fails would run all its nested loops to their ends.
+    found = search() if at_top_level() else in_kernel(search)
+    controller, fixed, numbers = to_host(_at_rest(loop, found))
     if len(numbers.rest) > _MOST_STATES:
         raise Unprovable(f"the loop has over {_MOST_STATES} states")
     sizes = len(numbers.rest), len(numbers.w), MOST_UNKNOWNS
