@@ -142,7 +142,7 @@ def _add_proof(grid: "xr.Dataset", loop: ClosedLoop, varied: dict[str, int] | No
     try:
         if varied is None:
             raise Unprovable("an axis varies several entries together")
-        prover = LoopProver(freshly_traced(loop))
+        prover = LoopProver(freshly_traced(loop), at_start=False)
         moves = np.isin(np.arange(len(prover.rest)), list(varied.values()))
         centre = np.where(moves, prover.rest, prover.numbers.start)
         where = "" if moves.all() else "with the other entries at the loop's own start, "

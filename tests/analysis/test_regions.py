@@ -255,6 +255,9 @@ def _controllers():
         "primal-dual": lambda: fes.PrimalDual(
             fes.NLP(cost, outputs=fes.Box(upper=0.54)), S, 0.5, 0.5
         ),
+        "regularised": lambda: fes.PrimalDual(
+            fes.NLP(cost, outputs=fes.Box(upper=0.5)), S, 0.5, 0.5, regularisation=0.5
+        ),
         "equation": lambda: fes.ForwardBackward(
             fes.GeneralizedEquation(lambda z, y: y - 0.4, fes.Box(0, 1)), gamma=0.4
         ),

@@ -48,7 +48,7 @@ class Cut(NamedTuple):
     with the deviation of w.
     """
 
-    rest: np.ndarray
+    rest: np.ndarray  # of ξ, and then of v
     flow: Affine
     jump: Affine
     arguments: Affine
@@ -65,11 +65,11 @@ def cut(
     rest: np.ndarray,
     w: np.ndarray,
     guess: np.ndarray,
-    is_biased: bool,
+    is_rough: bool,
 ) -> Cut:
     """About `rest`, which need not be exact. v begins with `guess`.
 
-    If the measurement `is_biased`, the loop rests elsewhere, and that point is sought first.
+    If it `is_rough`, Newton's method first seeks the point of rest from there.
     """
     results, flat = Results.of(formula), [np.ravel(operand) for operand in operands]
     n, nx = len(rest), len(results.rates)
@@ -81,14 +81,17 @@ def cut(
         operands = moving[:n], moving[len(point) :], moving[n : len(point)], *flat
         return Tape(formula, operands, first, first + len(w))
 
-    def solve(own: slice, residuals: Callable[[Tape], list[Form]]) -> None:
+    def solve(own: slice, residuals: Callable[[Tape], list[Form]]) -> bool:
         """Newton's method, in these entries of the point."""
+        peak = abs(point)
         for _ in range(_NEWTON_STEPS):
             values, errors = as_matrices(residuals(tape := started()), tape.width)
             slopes = values[:, 1:first]
-            if np.all(abs(values[:, 0]) <= errors[:, 0] + EPS * abs(slopes) @ abs(point)):
-                return
+            if np.all(abs(values[:, 0]) <= errors[:, 0] + EPS * abs(slopes) @ peak):
+                return True
             point[own] -= _inverse(slopes[:, own]) @ values[:, 0]
+            peak = np.maximum(abs(point), 1e-3 * peak)
+        return False
 
     def all_residuals(tape: Tape) -> list[Form]:
         moves = map(Form.__sub__, tape.forms(results.following[nx:]), tape.operands[0][nx:])
@@ -99,14 +102,14 @@ def cut(
         solve(
             slice(done, done := done + len(system)), functools.partial(Tape.forms, results=system)
         )
-    if is_biased:
-        solve(slice(None), all_residuals)
-    return _eliminated(started(), results, point[:n], slice(1 + n, first))
+    if is_rough and not solve(slice(None), all_residuals):
+        raise Unprovable("no point of rest was found")
+    return _eliminated(started(), results, point, slice(1 + n, first))
 
 
-def _eliminated(tape: Tape, results: Results, rest: np.ndarray, columns: slice) -> Cut:
+def _eliminated(tape: Tape, results: Results, point: np.ndarray, columns: slice) -> Cut:
     """Multiples of the residuals, which are zero, take v out of every form."""
-    states, _, v = tape.operands[:3]
+    (states, _, v), rest = tape.operands[:3], point[: columns.start - 1]
     for state in states:
         tape.row(state)
     rates = tape.forms(results.rates) + [Form.of(0)] * (len(rest) - len(results.rates))
@@ -136,7 +139,7 @@ def _eliminated(tape: Tape, results: Results, rest: np.ndarray, columns: slice) 
     linear = affine(rates), affine(following), affine(tape.rows)
     remainders = Remainders(tape.width - columns.stop, tape.unaries, tape.products, tape.guards)
     offsets = np.array([form.at_rest for form in first]) - rest[len(rest) - len(first) :]
-    return Cut(rest, *linear, remainders, flowing, unknowns, resets, offsets)
+    return Cut(point, *linear, remainders, flowing, unknowns, resets, offsets)
 
 
 def _why_not_finite(tape: Tape) -> str:

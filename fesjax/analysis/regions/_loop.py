@@ -10,7 +10,7 @@ from jax.extend import core
 from jaxtyping import Array
 
 from ..._arguments.checks import modules_in
-from ..._arguments.status import Status
+from ..._arguments.status import Status, as_code
 from ..._compile.jax_internals import at_top_level, opened, users_rule
 from ..._compile.programs import executable
 from ..._compile.rewriting import all_equations
@@ -27,8 +27,8 @@ from ...signals._range import extremes
 from ...simulation._delay import channels_of
 from ...simulation._loop import ClosedLoop
 from .._equilibrium import find_later
-from .._equilibrium_problem import equilibrium_problem
-from .._finder import EquilibriumResult
+from .._equilibrium_problem import equilibrium_problem, rests_at_solutions
+from .._finder import Equilibrium
 from ..certificates._reading import Assumptions, Unprovable, require_float64, require_readable
 from ._model_search import root_at, searching_model
 from ._proof import LoopNumbers
@@ -38,16 +38,12 @@ from ._unknowns import MOST_UNKNOWNS, Unknowns
 _MOST_STATES = 128  # for which `SLACK` covers three products of matrices
 
 
-def read_loop(loop: ClosedLoop, assumed: Assumptions) -> tuple[Formula, LoopNumbers]:
-    """About the point of rest that the search from the loop's own start finds."""
+def read_loop(
+    loop: ClosedLoop, assumed: Assumptions, *, at_start: bool = False
+) -> tuple[Formula, LoopNumbers]:
+    """About the point of rest that `equilibrium`'s search finds, or else roughly `at_start`."""
     _require_covered(loop, assumed)
-    w = loop.disturbance.constant_value
-    w = _range_of(loop)[0][: loop.plant.nw] if w is None else None
-    conditions = equilibrium_problem(loop, w, as_controlled=True)
-    search = functools.partial(find_later, conditions, 0.0)
-    # Under a plain vmap, a search that fails would run all its nested loops to their ends.
-    found = search() if at_top_level() else in_kernel(search)
-    controller, fixed, numbers = to_host(_at_rest(loop, found))
+    controller, fixed, numbers = to_host(_at_rest(loop, None if at_start else _found(loop)))
     if len(numbers.rest) > _MOST_STATES:
         raise Unprovable(f"the loop has over {_MOST_STATES} states")
     sizes = len(numbers.rest), len(numbers.w), MOST_UNKNOWNS
@@ -65,6 +61,14 @@ def read_loop(loop: ClosedLoop, assumed: Assumptions) -> tuple[Formula, LoopNumb
     except Unsupported as refusal:
         raise Unprovable(f"the loop cannot be read in full, because {refusal}") from None
     return formula, numbers._replace(operands=list(operands.values()))
+
+
+def _found(loop: ClosedLoop) -> Equilibrium:
+    w = loop.disturbance.constant_value
+    w = _range_of(loop)[0][: loop.plant.nw] if w is None else None
+    search = functools.partial(find_later, equilibrium_problem(loop, w, as_controlled=True), 0.0)
+    # Under a plain vmap, a search that fails would run all its nested loops to their ends.
+    return (search() if at_top_level() else in_kernel(search)).point
 
 
 def _is_operand(value: Any) -> bool:
@@ -107,13 +111,22 @@ def _range_of(loop: ClosedLoop) -> tuple[Vector, Vector]:
 
 
 @executable()
-def _at_rest(loop: ClosedLoop, found: EquilibriumResult) -> tuple[Any, Resting, LoopNumbers]:
-    controller, plant, point = at_time(loop.controller, 0.0), loop.plant, found.point
-    fixed, model = resting(controller, found), searching_model(controller)
-    rest = jnp.concatenate([point.x, point.u, fixed.memory])
+def _at_rest(loop: ClosedLoop, found: Equilibrium | None) -> tuple[Any, Resting, LoopNumbers]:
+    controller: Any = at_time(loop.controller, 0.0)
+    plant, (middle, spread) = loop.plant, _range_of(loop)
 
     def feasible(u: Array) -> Array:
         return controller.input(controller.init(u))
+
+    u0, w = feasible(loop.u0), middle[: plant.nw]
+    if (point := found) is None:
+        y = plant.readout(loop.x0, u0, w)
+        z = controller.problem.start(u0, y)
+        point = Equilibrium(
+            u0, y, loop.x0, w, controller.problem.multipliers(z, y), z, as_code(Status.OK)
+        )
+    fixed, model = resting(controller, point), searching_model(controller)
+    rest = jnp.concatenate([point.x, point.u, fixed.memory])
 
     limits, scale = jnp.full((2, plant.nu), jnp.nan), plant.state_scale()
     if all(
@@ -125,10 +138,11 @@ def _at_rest(loop: ClosedLoop, found: EquilibriumResult) -> tuple[Any, Resting, 
         loop.tau,
         jnp.where(point.status == Status.OK, rest, jnp.nan),
         root_at(model, point.u, point.y) if model else jnp.zeros(0),
-        *(ranges := _range_of(loop)),
-        ranges[0][plant.nw :].any(),
+        middle,
+        spread,
+        (found is None) | middle[plant.nw :].any() | (not rests_at_solutions(loop)),
         limits,
-        jnp.concatenate([loop.x0, feasible(loop.u0)]),
+        jnp.concatenate([loop.x0, u0]),
         jnp.full(plant.nx, jnp.nan) if scale is None else scale,
     )
     return with_equalities(controller), fixed, numbers

@@ -29,7 +29,7 @@ class LoopNumbers(NamedTuple):
     root: Numbers  # the steady state of the controller's model
     w: Numbers  # the middle of the disturbance's range, and then of the noise's
     spread: Numbers  # how far they move from there
-    bias: Numbers  # whether the middle of the noise is not zero
+    is_rough: Numbers  # whether `rest` is only where a search for it starts
     limits: Numbers  # of the inputs, (2, nu), or NaN unless they form a box
     start: Numbers  # (x0, u0), as the controller projects it
     state_scale: Numbers  # the plant's own, or NaN
@@ -55,7 +55,9 @@ class Bounds(NamedTuple):
 def cut_at(formula: Formula, numbers: LoopNumbers) -> Cut:
     if not np.isfinite(np.concatenate([numbers.rest, numbers.root])).all():
         raise Unprovable("no point of rest was found, for the loop or for its controller's model")
-    return cut(formula, numbers.operands, numbers.rest, numbers.w, numbers.root, bool(numbers.bias))
+    return cut(
+        formula, numbers.operands, numbers.rest, numbers.w, numbers.root, bool(numbers.is_rough)
+    )
 
 
 class Prover:
@@ -64,10 +66,7 @@ class Prover:
     @np.errstate(all="ignore")
     def __init__(self, cut: Cut, numbers: LoopNumbers) -> None:
         self._cut, self.numbers, self.rest = cut, numbers, cut.rest[: len(numbers.start)]
-        is_zero = abs(self.rest) <= 1e-9 * abs(numbers.start)  # as far as its search can tell
-        self.scale = scales_of(
-            cut, np.where(is_zero, 0.0, self.rest), numbers.state_scale, numbers.limits
-        )
+        self.scale = scales_of(cut, numbers.start, numbers.state_scale, numbers.limits)
         self._gains = Gains(cut, float(numbers.tau), with_memory(cut, self.scale))
         free = np.full(len(numbers.state_scale), np.inf)
         self._is_box = not np.isnan(numbers.limits).any()

@@ -1,7 +1,8 @@
 """The proof for one known loop, and the words for it."""
 
+import contextlib
 import textwrap
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -24,11 +25,24 @@ _MOST_ROWS = 16  # that are printed
 class LoopProver(Prover):
     """It also checks the first search of the controller's model."""
 
-    def __init__(self, loop: ClosedLoop) -> None:
-        formula, numbers = read_loop(loop, Assumptions())
+    def __init__(self, loop: ClosedLoop, at_start: bool) -> None:
+        formula, numbers = read_loop(loop, Assumptions(), at_start=at_start)
         numbers = numbers._replace(operands=list(map(np.asarray, numbers.operands)))
-        super().__init__(cut_at(formula, numbers), numbers)
+        own = cut_at(formula, numbers)
+        super().__init__(
+            own, numbers._replace(root=own.rest[len(numbers.rest) :][: len(numbers.root)])
+        )
         self.plant, self.model = loop.plant, searching_model(at_time(loop.controller, 0.0))
+
+    @classmethod
+    def of(cls, loop: ClosedLoop) -> Self:
+        """Newton's point of rest serves if the start provably reaches it. That compiles little."""
+        with contextlib.suppress(Unprovable):
+            start = (prover := cls(loop, at_start=True)).numbers.start
+            prover.prove(Claim(start, start, np.zeros(0)))
+            if prover.trusted(start, start, start):
+                return prover
+        return cls(loop, at_start=False)
 
     def trusted(self, centre: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
         if self.model is None:
@@ -64,7 +78,7 @@ def prove_region(
         x0, u0 = np.split(corners.mean(axis=0), [loop.plant.nx])
         loop = loop.replace({"x0": x0, "u0": u0})
     try:
-        prover, size = LoopProver(loop), np.nan
+        prover, size = LoopProver.of(loop), np.nan
         scale = np.where(np.isnan(given_scale), prover.scale, given_scale)
         if corners is None and not is_open:
             size, claim = prover.largest_box(prover.rest, scale, bound)

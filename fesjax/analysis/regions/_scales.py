@@ -6,16 +6,21 @@ from ..._numerics.scaling import or_else
 from ._cut import Cut
 
 
-def scales_of(cut: Cut, at_rest: np.ndarray, given: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def scales_of(cut: Cut, start: np.ndarray, given: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Of (x, u). `given` has the plant's own for x, and `limits` those of u, or NaN."""
-    nx, M = len(given), cut.flow.on_state
-    answers, moves = _responses(M[:nx, :nx], M[:nx, nx : len(at_rest)])
-    x, u = np.split(abs(at_rest), [nx])
+    nx, M, at_rest = len(given), cut.flow.on_state, abs(cut.rest[: len(start)])
+    answers, moves = _responses(M[:nx, :nx], M[:nx, nx : len(start)])
+    # The search from the start cannot tell less than this from zero.
+    x, u = np.split(np.where(at_rest > 1e-9 * abs(start), at_rest, 0.0), [nx])
     if nx and np.isfinite(given).all():
         inputs = or_else(given[:, None] / moves, np.inf).min(axis=0)
         return np.concatenate([given, or_else(inputs, or_else(u, 1.0))])
-    by_rest = np.maximum(u, list(map(_typical, (x[:, None] / moves).T)))
-    u = or_else(np.maximum(by_rest, or_else((limits[1] - limits[0]) / 2, 0.0)), 1.0)
+    by_rest, by_start = (
+        np.maximum(abs(own[nx:]), list(map(_typical, (abs(own[:nx, None]) / moves).T)))
+        for own in (np.append(x, u), start)
+    )
+    by_limits = or_else((limits[1] - limits[0]) / 2, 0.0)
+    u = or_else(np.maximum(by_rest * (by_rest > 1e-9 * by_start), by_limits), 1.0)
     x = np.maximum(x, (moves * u).max(axis=1))
     # A state that rests at zero and that no input moves is measured by what it does to the others.
     by_effect = or_else(x[:, None] * np.diag(answers) / answers, np.inf).min(axis=0, initial=np.inf)

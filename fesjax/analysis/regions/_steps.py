@@ -41,7 +41,7 @@ from ...problems._polyhedron import Polyhedron, RowSet
 from ...problems._sets import AbstractSet, Ball, Rows, stack_rows
 from ...qp._program import QP
 from ...signals._base import signals_in
-from .._finder import EquilibriumResult, state_from
+from .._finder import Equilibrium
 from ..certificates._reading import Unprovable
 from ._unknowns import Unknowns
 
@@ -100,13 +100,13 @@ class Resting(NamedTuple):
     model: Curvature | None
 
 
-def resting(controller: Any, found: EquilibriumResult) -> Resting:
-    point, S = found.point, None
+def resting(controller: Any, point: Equilibrium) -> Resting:
+    S = None
     if controller.sensitivity is not None:
         model = sensitivity_model(controller.sensitivity)
         S = model.prepared()(point.u, point.y) if model.is_constant else None
     if isinstance(controller, PrimalDual):
-        return Resting(_multipliers(controller, found), S, None)
+        return Resting(_multipliers(controller, point), S, None)
     if not isinstance(controller, JosephyNewton):
         return Resting(point.dual if game_of(controller.problem) else jnp.zeros(0), S, None)
     program, ny, fixed = cast(NLP, controller.problem), len(point.y), None
@@ -117,12 +117,10 @@ def resting(controller: Any, found: EquilibriumResult) -> Resting:
     return Resting(jnp.concatenate([point.y, point.dual]), S, fixed)
 
 
-def _multipliers(controller: PrimalDual, found: EquilibriumResult) -> Vector:
-    u, y = found.point.u, found.point.y
-    if not controller.rests_at_solutions:
-        return state_from(controller, u, found.attempt).dual
+def _multipliers(controller: PrimalDual, point: Equilibrium) -> Vector:
+    u, y = point.u, point.y
     limits = OutputLimits.of(controller.problem, len(y))
-    values, force = limits.values(y), found.point.dual - cost_gradients(controller.problem, y, u)[0]
+    values, force = limits.values(y), point.dual - cost_gradients(controller.problem, y, u)[0]
     binds = limits.touched(y, jnp.abs(y)) | (values < limits.lower) | (values > limits.upper)
     rows = binds[:, None] * limits.values(jnp.eye(len(y)))
     net = solve(matmul(rows, rows.T) + jnp.diag(1.0 - binds), matmul(rows, force))
