@@ -101,7 +101,6 @@ def costing(cost):
         (lambda: siso(gamma=2.1), "gains are too large"),
         (lambda: siso(decay=1), "schedule"),
         (lambda: siso(reference=fes.signals.Ramp(1)), "varies in time"),
-        (lambda: regulated(spring_plant()), "not linear"),
         (lambda: regulated(lag(), [[-1]]), "not strongly convex"),
         (lambda: costing(lambda y, u: (y**4).sum()), "not quadratic"),
         (lambda: costing(lambda y, u: (y**2 + abs(y - 1e6)).sum()), "not quadratic"),

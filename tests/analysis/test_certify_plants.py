@@ -85,7 +85,7 @@ def test_functions_that_are_affine_count_as_linear():
     assert periods[0] == pytest.approx(periods[1]) and periods[0] > 0
     bent = fes.StaticPlant(lambda u, w: u + u**3, nu=1)
     unstable = fes.Plant(lambda x, u, w: x - u, lambda x, w: x, nx=1, nu=1)
-    assert "not linear" in str(fes.certify(regulated(bent, [[1]])))
+    assert fes.certify(regulated(bent, [[1]])).tau_min == np.inf
     assert "not stable" in str(fes.certify(regulated(unstable, [[1]])))
     bypass = fes.LinearPlant([[-1]], [[0]], [[1]], D=1)
     assert fes.certify(regulated(bypass)).tau_min < 1e-6

@@ -78,7 +78,7 @@ def test_what_a_users_class_may_hide_is_refused():
     rounding = fes.ProximalGradient(fes.NLP(to_one, Whole()), [[1]], 0.5)
     hidden = fes.Plant(lambda x, u, w: saturating(u) - x, lambda x, w: x, nx=1, nu=1)
     for loop, cause in [
-        (regulated(hidden, [[1]]), "not linear"),
+        (regulated(hidden, [[1]]), "saturating has a custom derivative rule"),
         (regulated(Boosted(), [[1]]), "its own holding"),
         (regulated(lag(), Growing()), "its own init"),
         (regulated(lag(), fes.LearnedSensitivity([[1.0]], dither=0.1)), "a state of its own"),
