@@ -24,10 +24,18 @@ def unmasked(value: Numbers) -> Numbers:
     return value
 
 
+def is_sparse(value: object) -> bool:
+    """Whether it is a sparse matrix of SciPy's or JAX's."""
+    return hasattr(value, "todense") and (hasattr(value, "nnz") or hasattr(value, "nse"))
+
+
 def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:
     """A JAX array. Known values stay known, also inside `jit`, so that they can be checked."""
     if hasattr(value, "toarray"):
         value = value.toarray()
+    elif is_sparse(value):
+        with jax.ensure_compile_time_eval():
+            value = value.todense()
     try:
         array = namespace(value).asarray(unmasked(value))
     except (TypeError, ValueError):

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -25,16 +25,18 @@ class Place(NamedTuple):
 
     name: str  # the leaf's, in its usual spelling
     leaf: int
-    entry: tuple[int, ...]
+    entry: tuple[int | np.ndarray, ...]
     shape: tuple[int, ...]
     dtype: type
 
 
-def _spelled(keys: tuple[Any, ...]) -> str:
+def spelled(keys: tuple[Any, ...]) -> str:
     path = ""
     for key, following in zip(keys, (*keys[1:], None), strict=True):
         if isinstance(key, jax.tree_util.SequenceKey):
             path += f"[{key.idx}]"
+        elif isinstance(key, jax.tree_util.FlattenedIndexKey):
+            path += f"[{key.key}]"
         elif isinstance(key, jax.tree_util.DictKey):
             path += f".{key.key}"
         elif str(key) == "._wrapped":  # a program's wrapper around a user's module
@@ -90,18 +92,52 @@ def filled(tree: Tree, paths: Iterable[str]) -> Tree:
     return tree
 
 
+@functools.singledispatch
+def place_by_alias(tree: PyTree, path: str) -> Place | None:
+    """For a part that gives names to the entries of one of its arrays."""
+    return None
+
+
+def entries_at(arrays: Mapping[str, np.ndarray], path: str) -> np.ndarray | None:
+    """The array or the entries that a path names, if it names any."""
+    named = {_plain(name): array for name, array in arrays.items()}
+    name, entry = _name_and_entry(path, named)
+    if name not in named:
+        return None
+    _check_range(path, name, entry, named[name].shape)
+    return np.asarray(named[name][entry])
+
+
+def _plain(path: str) -> str:
+    """One spelling for `a.0` and `a[0]`, and for `a['b']` and `a.b`."""
+    path = re.sub(r"""\[['"](.*?)['"]\]""", r".\1", path.replace(" ", ""))
+    return re.sub(r"\.(\d+)\b", r"[\1]", path)
+
+
+def _name_and_entry(path: str, names: Container[str]) -> tuple[str, tuple[int, ...]]:
+    name = _plain(path)
+    entry: tuple[int, ...] = ()
+    while name not in names and (match := _ENTRY.fullmatch(name)):
+        name, entry = match[1], (*map(int, match[2].split(",")), *entry)
+    return name, entry
+
+
+def _check_range(path: str, name: str, entry: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if len(entry) > len(shape) or any(not -n <= i < n for i, n in zip(entry, shape, strict=False)):
+        raise ValueError(f"{path} is out of range: {name} has shape {shape}.")
+
+
 def locate(tree: Any, path: str) -> Place:
     tree = filled(tree, [path])
+    if place := place_by_alias(tree, path):
+        return place
     keyed = enumerate(jax.tree.leaves_with_path(tree))
     named = {
-        _spelled(keys): (position, leaf, keys)
+        _plain(spelled(keys)): (position, leaf, keys)
         for position, (keys, leaf) in keyed
         if eqx.is_array_like(leaf)
     }
-    name = re.sub(r"\.(\d+)\b", r"[\1]", path.replace(" ", ""))
-    entry: tuple[int, ...] = ()
-    if name not in named and (match := _ENTRY.fullmatch(name)):
-        name, entry = match[1], tuple(map(int, match[2].split(",")))
+    name, entry = _name_and_entry(path, named)
     if name not in named and f"{name}.value" in named:
         name += ".value"  # A constant signal stands for its value.
     if name not in named:
@@ -110,11 +146,10 @@ def locate(tree: Any, path: str) -> Place:
     if advice := _advice_on(tree, keys):
         raise ValueError(f"{path} follows from other numbers, so it cannot be changed. {advice}")
     shape = np.shape(leaf)
-    if len(entry) > len(shape) or any(not -n <= i < n for i, n in zip(entry, shape, strict=False)):
-        raise ValueError(f"{path} is out of range: {name} has shape {shape}.")
+    _check_range(path, name, entry, shape)
     # A Python int in a user's module, such as gain=1, is rarely meant to stay whole.
     whole = hasattr(leaf, "dtype") and leaf.dtype.kind in "iub"
-    return Place(name, position, entry, shape[len(entry) :], int if whole else float)
+    return Place(spelled(keys), position, entry, shape[len(entry) :], int if whole else float)
 
 
 def _advice_on(tree: PyTree, keys: tuple[Any, ...]) -> str | None:
@@ -131,14 +166,14 @@ def _advice_on(tree: PyTree, keys: tuple[Any, ...]) -> str | None:
 def numbers_in(tree: PyTree) -> dict[str, Array]:
     """By their paths, with those that are private or derived."""
     leaves = jax.tree.leaves_with_path(tree)
-    return {_spelled(keys): leaf for keys, leaf in leaves if eqx.is_array_like(leaf)}
+    return {spelled(keys): leaf for keys, leaf in leaves if eqx.is_array_like(leaf)}
 
 
 def paths_in(tree: PyTree) -> list[str]:
     """Those that a user may change."""
     leaves = jax.tree.leaves_with_path(tree)
     free = (keys for keys, leaf in leaves if eqx.is_array_like(leaf) and not _advice_on(tree, keys))
-    return [path for path in map(_spelled, free) if "._" not in path]
+    return [path for path in map(spelled, free) if "._" not in path]
 
 
 def may_grow(path: str, place: Place) -> bool:

@@ -130,7 +130,7 @@ def _worst(
 
 
 def _signals(sample: Sample) -> Vector:
-    return jnp.concatenate([sample.x, sample.y, sample.u])
+    return jnp.concatenate([sample.flat_x, sample.y, sample.u])
 
 
 def check_sweep(run: Trajectory, sizes: np.ndarray, radius: float) -> Check:

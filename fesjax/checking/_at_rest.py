@@ -23,6 +23,7 @@ from ..analysis._reached import PILOT_STEPS, from_pilot, look_for_others
 from ..controllers._dither import dithering_in
 from ..controllers._radius_scope import is_imperfect, outside_the_radius
 from ..simulation._loop import ClosedLoop
+from ..simulation._record import with_flat_states
 from ..simulation._simulate import simulate
 from ..simulation._trajectory import Trajectory
 from ._along_run import relative, sizes_of
@@ -93,7 +94,7 @@ def check_equilibrium(loop: ClosedLoop, claims: Claims) -> tuple[Check, Trajecto
     longest = min(_LONGEST_RUN, _MOST_NUMBERS // (loop.plant.nx + loop.plant.ny + loop.plant.nu))
     needed = -20 / math.log(radius) if radius > 0 else 0
     for steps in sorted({int(min(n, longest)) for n in (200 + needed, 2000 + 4 * needed)}):
-        run = simulate(loop, steps)
+        run = with_flat_states(simulate(loop, steps))
         rows = np.c_[run.y, run.u]
         sizes = sizes_of(rows)
         difference = relative(rows[-1], np.r_[rest.y, rest.u], sizes).max()

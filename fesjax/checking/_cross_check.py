@@ -7,6 +7,7 @@ from .._compile.jax_internals import at_top_level
 from .._compile.scopes import call_scope
 from ..analysis._reached import frozen
 from ..simulation._loop import ClosedLoop
+from ..simulation._record import with_flat_states
 from ..simulation._simulate import simulate
 from ._along_run import check_derivatives, check_run, check_steps, check_sweep
 from ._at_rest import check_equilibrium, check_radius, check_sensitivity, claims_of
@@ -39,7 +40,7 @@ def cross_check(loop: ClosedLoop, steps: int = 20) -> CrossCheck:
     """
     if not at_top_level():
         raise TypeError("cross_check calls SciPy, so it cannot run under jit, vmap or grad.")
-    run, claims = simulate(loop, as_count("steps", steps)), claims_of(loop)
+    run, claims = with_flat_states(simulate(loop, as_count("steps", steps))), claims_of(loop)
     replay, still = Replay(loop), frozen(loop)
     x, u = np.vstack([run.x, claims.rest.x]), np.vstack([run.u, claims.rest.u])
     finite = np.isfinite(np.c_[x, u]).all(axis=1) | (np.arange(len(x)) == 0)

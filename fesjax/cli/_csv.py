@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arguments.status import Status
 from ..plants._names import UNKNOWN_UNIT
-from ..simulation._record import Run
+from ..simulation._record import Run, with_flat_states
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +24,7 @@ _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-+=@＝＋－＠])")
 
 def run_rows(run: Run) -> Iterator[Columns]:
     """A row per sample. A state often has an output's name, and is then told by its letter."""
+    run = with_flat_states(run)
     columns = [
         (kind, i, name) for kind in "yuwx" for i, name in enumerate(getattr(run.names, kind))
     ]

@@ -25,6 +25,7 @@ from .._numerics.types import (
     State,
     Vector,
 )
+from ._matrices import has_pole_at_rest
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel
 
@@ -247,7 +248,12 @@ def or_nominal(plant: AbstractPlant, w: Numbers) -> Numbers:
 @executable()
 def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
     model = plant.steady_model()
-    return getattr(model, quantity)(u, w, model.settle(u, w))
+    value = getattr(model, quantity)(u, w, model.settle(u, w))
+    if not plant.is_linear or plant.algebraic.all() or plant.dense_size < plant.nx:
+        return value
+    # A pole there may cancel, and the value is then a quotient of rounding errors.
+    A = slopes_at(plant, jnp.zeros(plant.nx), u, w)[0]
+    return jnp.where(has_pole_at_rest(A, plant.sample_time()), jnp.nan, value)
 
 
 def slopes_at(

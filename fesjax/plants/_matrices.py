@@ -1,6 +1,8 @@
 """Conversion and checks of state-space matrices."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._arguments.checks import require
@@ -9,8 +11,9 @@ from .._arguments.status import Outcome, Status
 from .._numerics.expm import is_hurwitz, is_schur
 from .._numerics.precision import epsilon
 from .._numerics.scaling import is_singular
+from .._numerics.solve import solve
 from .._numerics.structure import is_traced
-from .._numerics.types import Matrix, Numbers
+from .._numerics.types import Flag, Matrix, Numbers, Scalar
 
 
 def as_state_space(
@@ -104,6 +107,13 @@ def check_schur(A: Array) -> Outcome:
             "Else stabilise it with an inner feedback first: see prestabilise."
         ),
     )
+
+
+def has_pole_at_rest(A: Matrix, dt: Scalar | None) -> Flag:
+    """Whether rounding could make the rates' A singular. A discrete plant's is (A - I) / dt."""
+    A = lax.stop_gradient(A)
+    terms = jnp.abs(A) if dt is None else jnp.abs(A) + jnp.eye(len(A)) / dt
+    return is_singular(16 * terms, solve(A, jnp.eye(len(A))))
 
 
 def _is_singular(A: Numbers) -> bool:

@@ -16,6 +16,7 @@ from ._base import AbstractPlant
 from ._discrete import DiscreteLinearPlant
 from ._linear import LinearPlant, as_one_block
 from ._names import Names, as_names
+from ._nlsys import with_shared_parameters
 from ._nonlinear import Plant
 
 
@@ -140,7 +141,7 @@ class _Stabilised(AbstractPlant):
 @derived_again.register
 def _with_one_inner_plant(plant: Plant, before: Plant) -> Plant:
     if not (isinstance(plant.f, _InnerLoop) and isinstance(before.f, _InnerLoop)):
-        return plant
+        return with_shared_parameters(plant, before)
     old, new, guess, scale = before.f.plant, plant.f.plant, plant.guess, plant.scale
     if guess is before.guess:
         guess = following(guess, *(as_vector("guess", _guess_of(p), plant.nx) for p in (old, new)))

@@ -6,23 +6,27 @@ from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.checks import Checked, check_all, differs, finite, modules_in, positive
-from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector
+from .._arguments.convert import as_count, as_scalar, as_scalar_or_vector, as_vector, unknown_name
+from .._arguments.layout import joined
 from .._arguments.paths import (
+    Place,
     absent,
     derived_again,
+    entries_at,
     following,
     has_changed,
+    locate,
     numbers_in,
+    place_by_alias,
     with_values,
 )
+from .._arguments.scipy_products import accept_scipy_matrices
 from .._arguments.status import Outcome, Status, first_failure
-from .._compile.programs import executable
-from .._compile.signatures import to_host, with_fields
+from .._compile.signatures import with_fields
 from .._compile.watching import is_library
 from .._numerics.precision import float_type, require_chosen_precision
 from .._numerics.types import Input, Numbers, Scalar, State
@@ -35,6 +39,7 @@ from ..controllers._base import (
 )
 from ..controllers._sensitivity import sensitivity_model
 from ..plants._base import AbstractPlant, or_nominal
+from ..plants._term import layout_of
 from ..signals._base import AbstractSignal, Constant, as_signal, require_known_jumps
 from ..signals._timebase import aligned, keep_time
 from ._assumed_disturbance import check_assumed_disturbance
@@ -72,6 +77,7 @@ class ClosedLoop(Checked):
         disturbance: w, as a signal, a function of t, or a constant. Its shape is (nw,), or () to
             drive every channel. The default is zero, or a grid's own loads.
         x0: The initial state, shape (nx,). The default is zero, or an `AlgebraicPlant`'s guess.
+            For a diffrax term it may be a tree like the state, and has paths like `"x0.angle[0]"`.
         u0: The first input, shape (nu,), which the controller makes feasible. The default is zero.
         integrator: One of `fesjax.integrators`, or a diffrax solver. The default is `Exponential`
             for a linear plant and `Adaptive` for any other. A discrete plant takes none.
@@ -129,12 +135,13 @@ class ClosedLoop(Checked):
         if disturbance is not None and plant.nw == 0:
             raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
         require_chosen_precision()
+        accept_scipy_matrices()
         self.plant, self.tau = plant, as_scalar("tau", tau)
         disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
         noise = None if noise is None else _sized("noise", noise, plant.ny)
         controller, disturbance, noise = aligned((controller, disturbance, noise), plant.names.t)
         self.controller, self.disturbance, self.noise = controller, disturbance, noise
-        self.x0 = plant.first_state() if x0 is None else as_vector("x0", x0, plant.nx)
+        self.x0 = plant.first_state() if x0 is None else _as_start(plant, x0)
         self.u0 = as_vector("u0", 0.0 if u0 is None else u0, plant.nu)
         self.delay = None if delay is None else as_scalar_or_vector("delay", delay)
         self.max_delay_periods = as_count("max_delay_periods", max_delay_periods, least=0)
@@ -164,6 +171,8 @@ class ClosedLoop(Checked):
         >>> float(fes.scenarios.siso().replace({"controller.gamma": 0.5}).controller.gamma)
         0.5
         """
+        if "x0" in changes and layout_of(self.plant):
+            changes = {**changes, "x0": _as_start(self.plant, changes["x0"])}
         loop = with_values(self, changes)
         check_loop(loop, checked=self)
         if has_changed((loop.disturbance, loop.controller), (self.disturbance, self.controller)):
@@ -173,6 +182,26 @@ class ClosedLoop(Checked):
         if not has_changed(_dead_time_parts(loop), _dead_time_parts(self)):
             return loop
         return resized(loop, history=needed_history(loop, loop.max_delay_periods + 1))
+
+
+def _as_start(plant: AbstractPlant, x0: PyTree) -> State:
+    layout = layout_of(plant)
+    return layout.as_vector("x0", x0) if layout else as_vector("x0", x0, plant.nx)
+
+
+@place_by_alias.register
+def _in_the_states_tree(loop: ClosedLoop, path: str) -> Place | None:
+    if not path.startswith(("x0.", "x0[")) or not (layout := layout_of(loop.plant)):
+        return None
+    named = {joined("x0", name): own for name, own in layout.positions().items()}
+    entries = entries_at(named, path)
+    if entries is not None:
+        entry = entries if entries.shape else int(entries)
+        return locate(loop, "x0")._replace(entry=(entry,), shape=entries.shape)
+    # Where the state is a tuple, an index is never one into the vector.
+    if path.startswith("x0.") or any(name.startswith("x0[") for name in named):
+        raise unknown_name("state", path, named)
+    return None
 
 
 @derived_again.register
@@ -291,31 +320,3 @@ def _as_integrator(integrator: Any, plant: AbstractPlant | None) -> AbstractInte
     if plant is not None:
         integrator.check_plant(plant)
     return integrator
-
-
-def without_rare_paths(loop: ClosedLoop) -> ClosedLoop | None:
-    """The loop to try first; see `AbstractIntegrator.without_rare_paths`."""
-    plant = integrated_plant(loop)
-    if plant is None or loop.history or not (shorter := loop.integrator.without_rare_paths(plant)):
-        return None
-    return with_fields(loop, integrator=shorter)
-
-
-def may_skip_rare_paths(loop: ClosedLoop, taus: Numbers = None) -> bool:
-    """False if there are none, or if the first jump of w falls within a period and so needs one.
-
-    `taus` are the periods of the loops that this one stands for.
-    """
-    if without_rare_paths(loop) is None:
-        return False
-    if loop.disturbance.jump_count == 0 or not loop.disturbance.has_formula:
-        return True
-    periods = to_host(_first_jump(loop.disturbance)) / np.asarray(
-        loop.tau if taus is None else taus
-    )
-    return bool(np.allclose(periods, np.round(periods), rtol=1e-6, atol=0))
-
-
-@executable()
-def _first_jump(disturbance: AbstractSignal) -> Scalar:
-    return disturbance.next_jump(jnp.zeros(()))

@@ -1,15 +1,17 @@
 """What a figure or a dataset needs of a run."""
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._arguments.status import Status
+from .._compile.signatures import with_fields
 from .._numerics.types import StatusCode
 from ..controllers._base import AbstractController
 from ..plants._names import Names
+from ..plants._term import layout_of
 from ._loop import ClosedLoop
 from ._period import Signals
 from ._stamp import flags, stamp
@@ -47,6 +49,17 @@ class SimulatedRun(Run, Protocol):
     def loop(self) -> ClosedLoop: ...
 
 
+AnyRun = TypeVar("AnyRun", bound=Run)
+
+
+def with_flat_states(run: AnyRun) -> AnyRun:
+    """With x as one row per sample, where the user sees it as a tree."""
+    if run.loop is None or not (layout := layout_of(run.loop.plant)):
+        return run
+    between = run.between and run.between._replace(x=layout.vectors(run.between.x))
+    return with_fields(run, x=layout.vectors(run.x), between=between)
+
+
 def require_single(run: Run) -> None:
     if run.t.ndim != 1:
         raise ValueError(
@@ -58,7 +71,7 @@ def require_single(run: Run) -> None:
 def as_dataset(run: Run, tau: float) -> "xr.Dataset":
     import xarray as xr
 
-    names = run.names
+    names, run = run.names, with_flat_states(run)
     variables: dict[str, Any] = {"status": ((), np.int8(run.status), flags(Status))}
     coords: dict[str, Any] = {}
     for suffix, rows in (("", run), ("_between", run.between)):

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 from .._numerics.types import StatusCode
 from ..controllers._base import AbstractController
 from ..plants._names import Names
+from ..plants._term import layout_of
 from ._loop import ClosedLoop
 from ._period import Signals
 from ._record import as_dataset, require_single
@@ -24,7 +25,8 @@ class Trajectory(eqx.Module):
 
     Attributes:
         t, x, y, w: Time, state, noise-free output and disturbance at each sample. With feedthrough,
-            y is that under the input from before the update; row 0 uses u[0].
+            y is that under the input from before the update; row 0 uses u[0]. If the plant is a
+            diffrax term, x is a tree like its state.
         u: The input that is held from that sample on.
         state: The controller's state at each sample.
         status: The first `Status` of the run that is not OK, or OK.
@@ -33,7 +35,7 @@ class Trajectory(eqx.Module):
     """
 
     t: Float[Array, " rows"]
-    x: Float[Array, "rows nx"]
+    x: Float[Array, "rows nx"] | PyTree
     y: Float[Array, "rows ny"]
     u: Float[Array, "rows nu"]
     w: Float[Array, "rows nw"]
@@ -41,6 +43,12 @@ class Trajectory(eqx.Module):
     status: StatusCode
     between: Signals | None
     loop: ClosedLoop = eqx.field(repr=False)
+
+    def __post_init__(self) -> None:
+        layout = layout_of(self.loop.plant)
+        if layout and _is_flat(self.x, self.t, layout.size):
+            self.x = layout.tree(self.x)
+            self.between = self.between and self.between._replace(x=layout.tree(self.between.x))
 
     @property
     def names(self) -> Names:
@@ -72,3 +80,7 @@ class Trajectory(eqx.Module):
         """
         require_single(self)
         return as_dataset(self, float(self.loop.tau))
+
+
+def _is_flat(x: PyTree, t: Array, size: int) -> bool:
+    return eqx.is_array(x) and x.shape == (*t.shape, size)

@@ -25,6 +25,7 @@ from ..signals._base import signals_in
 from ..simulation._ending import is_calm
 from ..simulation._horizon import known_steps
 from ..simulation._loop import ClosedLoop, check_loop
+from ..simulation._record import with_flat_states
 from ..simulation._simulate import simulate
 from ..studies._axes import as_axes, columns_of
 from ..sweeps._sweep import sweep
@@ -54,7 +55,8 @@ def region_of_attraction(
     tell, or has failed as its `status` says. The attributes `x` and `u` hold the point of rest.
 
     Args:
-        axes: As in `sweep`, for paths into `x0` and `u0`. Other entries keep the loop's own start.
+        axes: As in `sweep`, for paths into `x0` and `u0`, such as `"x0[1]"`, or `"x0.angle[1]"`
+            if the state is a tree. Other entries keep the loop's own start.
         steps, duration: The length of each run.
         prove: Also find the largest box on these axes that `certify` can prove. Each coordinate
             then has its ends as the attribute `proven`, or else `unproven` gives the reason.
@@ -107,7 +109,7 @@ def _entries(loop: ClosedLoop, place: Place) -> np.ndarray:
             "Any other number may move the point of rest, so set it with loop.replace."
         )
     states, inputs = np.split(np.arange(loop.plant.nx + loop.plant.nu), [loop.plant.nx])
-    return np.atleast_1d((states if place.name == "x0" else inputs)[place.entry])
+    return np.ravel((states if place.name == "x0" else inputs)[place.entry])
 
 
 def _target(
@@ -119,7 +121,7 @@ def _target(
         and all(signal.is_constant for signal in signals_in(at_rest))
     ):
         return rest, window, 0 * rest
-    run = simulate(at_rest, steps)
+    run = with_flat_states(simulate(at_rest, steps))
     if not succeeded(run.status):
         raise ValueError(f"The run from the point of rest fails. {Status(int(run.status)).message}")
     rows = np.hstack([run.x, run.u])

@@ -119,3 +119,36 @@ def test_a_cancelled_integrator_is_left_out_and_any_other_is_named():
 def test_a_pole_without_its_conjugate_is_refused():
     with pytest.raises(ValueError, match="needs its conjugate"):
         fes.as_plant(scipy.signal.ZerosPolesGain([], [-1 + 2j], 1))
+
+
+@pytest.mark.parametrize("dt", [None, 0.5])
+@pytest.mark.parametrize("seed", range(6))
+def test_zeros_and_poles_keep_their_places(seed, dt):
+    def roots(real, pairs):
+        upper = 10 ** rng.uniform(-4, -2, pairs) * np.exp(1j * rng.uniform(1.7, 3, pairs))
+        slow = np.r_[-(10 ** rng.uniform(-4, -2, real)), upper, upper.conj()]
+        return rng.permutation(np.exp(dt * slow) if dt else slow)
+
+    rng = np.random.default_rng(seed)
+    zeros, poles = roots(seed % 3, seed // 2 * 2), roots(6, 2)
+    system = scipy.signal.ZerosPolesGain(zeros, poles, 3.0, **{"dt": dt} if dt else {})
+    plant = fes.as_plant(system)
+    for s in np.array([0, 1e-4j, 1e-2j]) + bool(dt):
+        expected = 3 * np.prod(s - zeros) / np.prod(s - poles)
+        np.testing.assert_allclose(response(plant, s), expected, rtol=1e-9)
+
+
+def test_a_gain_that_rounding_hides_is_refused_or_nan():
+    z, lag = control.tf([1, 0], [1], 0.5), control.c2d(control.tf(2, [10, 1]), 0.5)
+    opened = lag * (0.5 + 0.05 * z / (z - 1))
+    closed = opened / (1 + opened)
+    assert fes.as_plant(opened).nx == 2  # an integrator, for prestabilise
+    for system, message in (
+        (closed, "cancel"),
+        (scipy.signal.dlti(closed.zeros(), closed.poles(), 0.1, dt=0.5), "cancel"),
+        (control.tf([1, 2e-17], [1, 1, 1e-17]), "cancel"),
+        (control.zpk([], np.exp(-0.5 / np.arange(100, 700, 100)), 1.0, dt=0.5), "state space"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fes.as_plant(system)
+    assert np.isnan(fes.as_plant(control.ss(closed)).sensitivity(0.0))

@@ -20,7 +20,7 @@ from ..._numerics.solve import solve
 from ..._numerics.types import Matrix, Scalar, State, Vector
 from ...plants._base import LinearPart
 from ...signals._base import AbstractSignal, formula_at
-from ...simulation.integrators._exponential import joint_matrix, joint_state
+from ...simulation.integrators._exponential import is_wide, joint_matrix, joint_state
 from ._stretch import Quadrature, Stretch, Totals
 
 Forms = Float[Array, "terms size size"]
@@ -33,6 +33,14 @@ class _Moments(NamedTuple):
     mean: Matrix  # of K
     end: Matrix  # K at the end
     variance: Forms  # half of that of the motion, weighted by each function's Hessian
+
+
+def has_few_moving_channels(part: LinearPart, disturbance: AbstractSignal) -> bool:
+    """Each channel of w that moves within a stretch enlarges `Quadratic`'s matrices."""
+    if not is_wide(part.Bw):
+        return True
+    piece = formula_at(disturbance, jnp.zeros(()))
+    return piece.slope is None and not piece.waves
 
 
 class Quadratic(Quadrature):

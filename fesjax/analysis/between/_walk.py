@@ -30,7 +30,7 @@ from ..metrics._continuous import Reduction, Terms, squared_bands, terms_at
 from ._adaptive import ByPanels
 from ._held import ByTicks, Held
 from ._on_mesh import OnMesh
-from ._quadratic import Quadratic
+from ._quadratic import Quadratic, has_few_moving_channels
 from ._stretch import Instant, Quadrature, Stretch, Totals
 
 _MOST_CUTS, _MOST_ON_MESH = 4096, 12
@@ -116,6 +116,7 @@ class Walk:
         count, part = sizes.summed.size, self._linear_part()
         if (
             part
+            and has_few_moving_channels(part, self.loop.disturbance)
             and not (sizes.peaked.size or sizes.settling.size or self.reference_slides)
             and count * len(point[0]) ** 2 <= _MOST_ENTRIES
             and degree_of(lambda *p: terms(*p).summed, point, [1, 1, reference_moves, math.inf])

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 from ..._compile.watching import Part
 from ..._numerics.types import Count, StatusCode
 from ...controllers._base import problem_of, seeker_in
+from ...plants._term import layout_of
 from ...problems._base import AbstractProblem
 from ...simulation._loop import ClosedLoop
 from ...simulation._period import Signals
@@ -21,6 +22,7 @@ class Sample:
     Attributes:
         k, steps: The sample's number, from 0, and the number of the last one.
         t, x, y, u, w, state: One row of a `Trajectory`.
+        flat_x: x as a vector, also if the plant's state is a tree.
         loop: The loop that is being run.
         is_long: Whether the run has so many steps that a plain sum over them would lose digits.
     """
@@ -36,8 +38,14 @@ class Sample:
         is_long: bool = False,
     ) -> None:
         self.loop, self.k, self.steps, self.state = loop, k, steps, state
-        self.t, self.x, self.y, self.u, self.w = signals
+        self.t, self.flat_x, self.y, self.u, self.w = signals
         self._reference, self.is_long = reference, is_long
+
+    @property
+    def x(self) -> PyTree:
+        """The plant's state, as a vector or as the tree of a diffrax term."""
+        layout = layout_of(self.loop.plant)
+        return layout.tree(self.flat_x) if layout else self.flat_x
 
     @property
     def reference(self) -> Equilibrium:
@@ -56,7 +64,7 @@ class Sample:
 
 
 def signals_of(sample: Sample) -> Signals:
-    return Signals(sample.t, sample.x, sample.y, sample.u, sample.w)
+    return Signals(sample.t, sample.flat_x, sample.y, sample.u, sample.w)
 
 
 def _sample_parts(sample: Sample) -> tuple[tuple, bool]:

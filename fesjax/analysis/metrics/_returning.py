@@ -57,7 +57,7 @@ class Returning(AbstractMetric):
 
     def _error(self, sample: Sample) -> Vector:
         own = flatten_floats(sample.state)[0]
-        error = jnp.concatenate([sample.x, sample.u]) - self._target(sample)
+        error = jnp.concatenate([sample.flat_x, sample.u]) - self._target(sample)
         return jnp.concatenate([error, jnp.where(jnp.isfinite(own), own, 0.0)])
 
     def init(self, sample: Sample) -> _Course:

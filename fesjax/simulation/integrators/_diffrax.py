@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, final, get_origin
 
 import diffrax
 import equinox as eqx
@@ -46,12 +46,14 @@ class Diffrax(AbstractAccurateIntegrator):
     """`diffrax.diffeqsolve` of `plant.term`, with error control, restarted at each sample and jump.
 
     `ClosedLoop` wraps a bare solver in this. Use an implicit one for a stiff nonlinear plant. A
-    solver without an error estimate gets one by step doubling (`diffrax.HalfSolver`).
+    solver without an error estimate gets one by step doubling (`diffrax.HalfSolver`). Solvers
+    for several terms, for noise or for undamped motion are refused, and so are `BacksolveAdjoint`
+    and `ImplicitAdjoint`.
 
     Args:
         rtol, atol, max_steps: As in `Adaptive`.
         adjoint: How diffrax differentiates. Its default serves reverse mode only; pass
-            `diffrax.ForwardMode()` for `jax.jacfwd`.
+            `diffrax.ForwardMode()` for `jax.jacfwd`, or `diffrax.DirectAdjoint()` for both.
 
     >>> import diffrax
     >>> fes.integrators.Diffrax(diffrax.Kvaerno5(), rtol=1e-9).rtol
@@ -76,6 +78,8 @@ class Diffrax(AbstractAccurateIntegrator):
     ) -> None:
         if not isinstance(solver, diffrax.AbstractSolver):
             raise TypeError(f"solver must be like diffrax.Kvaerno5(), but is {solver!r:.80}.")
+        _check_solver(solver)
+        _check_adjoint(adjoint)
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         self.solver = solver if adaptive else diffrax.HalfSolver(solver)
         defaults = by_precision(1e-8, 1e-5), by_precision(1e-10, 1e-6)
@@ -127,6 +131,37 @@ class Diffrax(AbstractAccurateIntegrator):
         return across_jumps(
             advance, plant, disturbance, rates_under if plant.algebraic.any() else _of_term
         )
+
+
+def _check_solver(solver: diffrax.AbstractSolver) -> None:
+    while isinstance(solver, diffrax.AbstractWrappedSolver):
+        solver = solver.solver
+    name, wanted = type(solver).__name__, get_origin(solver.term_structure) or solver.term_structure
+    if not (isinstance(wanted, type) and issubclass(diffrax.ODETerm, wanted)):
+        raise ValueError(
+            f"{name} needs several terms, or a stochastic one, but a plant is one ODETerm. Take "
+            "diffrax.Tsit5(), or diffrax.Kvaerno5() for a stiff plant."
+        )
+    if isinstance(solver, diffrax.LeapfrogMidpoint | diffrax.ReversibleHeun):
+        raise ValueError(
+            f"{name} is unstable on any motion that decays, as a plant's does. Take "
+            "diffrax.Tsit5()."
+        )
+
+
+def _check_adjoint(adjoint: diffrax.AbstractAdjoint | None) -> None:
+    if not isinstance(adjoint, diffrax.AbstractAdjoint | None):
+        raise TypeError(f"adjoint must be like diffrax.ForwardMode(), but is {adjoint!r:.80}.")
+    causes = {
+        diffrax.BacksolveAdjoint: "integrates backwards, in which direction a plant is unstable",
+        diffrax.ImplicitAdjoint: "gives the slope of a steady state, and not that of one period",
+    }
+    for kind, cause in causes.items():
+        if isinstance(adjoint, kind):
+            raise ValueError(
+                f"{kind.__name__} {cause}. Leave adjoint out, or take diffrax.ForwardMode() or "
+                "diffrax.DirectAdjoint()."
+            )
 
 
 def _of_term(

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._arguments.status import Outcome, Status, fail_if
 from ..._numerics.expm import expm
-from ..._numerics.linalg import affine, matvec
+from ..._numerics.linalg import affine, matmul, matvec
 from ..._numerics.loops import while_loop
 from ..._numerics.types import Input, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant, LinearPart
@@ -19,6 +19,8 @@ from ._base import AbstractAccurateIntegrator, AbstractIntegrator, Flow, Switche
 from ._collocation import Collocation
 from ._explicit import Adaptive
 from ._quadrature import response_by_quadrature
+
+_FEW_CHANNELS = 16
 
 
 @final
@@ -71,7 +73,7 @@ class Exponential(AbstractAccurateIntegrator):
         part = plant.linear_part()
         assert part is not None
         if part.products:
-            return Adaptive().switched_flow(plant, disturbance, period, switches)
+            return Adaptive(stiff=False).switched_flow(plant, disturbance, period, switches)
         unswitched, nothing = self.flow(plant, disturbance, period), Piece(0.0, jnp.zeros(()))
         responses = jax.vmap(lambda h: discretise(part.A, part.B, part.Bw[..., :0], nothing, h)[1])(
             period - switches
@@ -113,8 +115,23 @@ def _exact_response(
     return response
 
 
+def is_wide(inlets: Array) -> bool:
+    """Whether it pays to take B u in the place of u, since an exponential is cubic in its size."""
+    return inlets.shape[-1] > max(inlets.shape[-2], _FEW_CHANNELS)
+
+
+def narrowed(inlets: Array) -> Array:
+    """The identity in the place of a matrix that `is_wide`."""
+    n = inlets.shape[-2]
+    return jnp.broadcast_to(jnp.eye(n), (*inlets.shape[:-1], n)) if is_wide(inlets) else inlets
+
+
 def joint_matrix(A: Array, B: Array, Bw: Array, piece: Piece) -> Array:
-    """Of the linear ODE of x, the held input, and the terms of each channel of w together."""
+    """Of the linear ODE of x, the held input, and the terms of each channel of w together.
+
+    If B or Bw `is_wide`, the channels are those of B u or Bw w.
+    """
+    B, Bw = narrowed(B), narrowed(Bw)
     generator, start = piece.generator()
     n, nu, nw = A.shape[-1], B.shape[-1], Bw.shape[-1]
     shaped = (Bw[..., None] * start).reshape(*Bw.shape[:-1], nw * len(start))
@@ -126,14 +143,27 @@ def joint_matrix(A: Array, B: Array, Bw: Array, piece: Piece) -> Array:
 
 
 def joint_state(part: LinearPart, x: State, u: Input, piece: Piece, nw: int) -> Array:
-    terms = part.by_block(piece.coefficients(nw).ravel())
-    return jnp.concatenate([part.by_block(x), part.drive(u), terms], axis=-1)
+    drive, terms = part.drive(u), part.by_block(piece.coefficients(nw).ravel())
+    if is_wide(part.B):
+        drive = matvec(part.B, drive)
+    if is_wide(part.Bw):
+        by_channel = terms.reshape(*part.Bw.shape[:-2], part.Bw.shape[-1], -1)
+        terms = part.by_block(matmul(part.Bw, by_channel).ravel())
+    return jnp.concatenate([part.by_block(x), drive, terms], axis=-1)
 
 
 def discretise(
     A: Array, B: Array, Bw: Array, piece: Piece, h: Scalar
 ) -> tuple[Array, Array, Array]:
     """exp(Ah), and the responses after `h` to each held input and to each term of each channel."""
-    n, nu = A.shape[-1], B.shape[-1]
+    n = A.shape[-1]
+    nu = n if is_wide(B) else B.shape[-1]
     top = expm(joint_matrix(A, B, Bw, piece) * h)[..., :n, :]
-    return top[..., :n], top[..., n : n + nu], top[..., n + nu :]
+    free, held, forced = top[..., :n], top[..., n : n + nu], top[..., n + nu :]
+    if is_wide(B):
+        held = matmul(held, B)
+    if is_wide(Bw):
+        by_term = forced.reshape(*A.shape, -1).swapaxes(-1, -2)  # state, term, channel
+        mixed = matmul(by_term.reshape(*A.shape[:-2], -1, n), Bw)
+        forced = mixed.reshape(*by_term.shape[:-1], -1).swapaxes(-1, -2).reshape(*A.shape[:-1], -1)
+    return free, held, forced

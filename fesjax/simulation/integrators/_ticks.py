@@ -9,13 +9,15 @@ from jaxtyping import Array, Float
 
 from ..._arguments.status import Outcome, Status
 from ..._numerics.expm import power
-from ..._numerics.linalg import affine, value_and_jacobian
+from ..._numerics.linalg import affine, matmul, value_and_jacobian
 from ..._numerics.loops import while_loop
+from ..._numerics.structure import placeholder
 from ..._numerics.types import Count, Input, Matrix, Scalar, State, Vector
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from .._multiples import MOST_TICKS, ticks_in
 from ._base import AbstractAccurateIntegrator, Flow, SwitchedFlow
+from ._exponential import is_wide, narrowed
 
 
 @final
@@ -57,19 +59,31 @@ class _Ticker:
         self.plant, self.disturbance, dt = plant, disturbance, plant.sample_time()
         assert dt is not None
         self.dt, self.cuts = dt, [plant.nx, plant.nx + plant.nu, plant.nx + plant.nu + plant.nw]
-        self.one_tick = self._one_tick() if plant.is_linear else None
+        self.slopes = self._slopes() if plant.is_linear else None
 
-    def _one_tick(self) -> Matrix:
-        offset, slopes = value_and_jacobian(
-            lambda point: self.plant.successor(*jnp.split(point, self.cuts[:2])),
-            jnp.zeros(self.cuts[2]),
-        )
-        return jnp.eye(self.cuts[2] + 1).at[: self.plant.nx].set(jnp.c_[slopes, offset])
+    def _slopes(self) -> Matrix:
+        """Of one tick, by x, u, w and 1."""
+
+        def tick(point: Vector) -> State:
+            return self.plant.successor(*jnp.split(point, self.cuts[:2]))
+
+        zero, nx = jnp.zeros(self.cuts[2]), self.plant.nx
+        if is_wide(placeholder(nx, len(zero) - nx)):
+            return jnp.c_[jax.jacrev(tick)(zero), tick(zero)]
+        offset, slopes = value_and_jacobian(tick, zero)
+        return jnp.c_[slopes, offset]
 
     def span(self, length: Scalar) -> _Span:
         ticks = jnp.round(length / self.dt).clip(0, MOST_TICKS).astype(jnp.int32)
-        is_linear = self.one_tick is not None
-        return _Span(ticks, power(self.one_tick, ticks)[: self.plant.nx] if is_linear else None)
+        if self.slopes is None:
+            return _Span(ticks, None)
+        nx = self.plant.nx
+        A, inlets = self.slopes[:, :nx], self.slopes[:, nx:]
+        rows = jnp.c_[A, narrowed(inlets)]
+        response = power(jnp.eye(rows.shape[1]).at[:nx].set(rows), ticks)[:nx]
+        if is_wide(inlets):
+            response = jnp.c_[response[:, :nx], matmul(response[:, nx:], inlets)]
+        return _Span(ticks, response)
 
     def over(self, span: _Span, x: State, u: Input, first: Scalar) -> State:
         if span.response is None:
