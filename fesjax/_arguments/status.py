@@ -86,8 +86,8 @@ _MESSAGES = {
         "NaN there, as that of norm(e)**2 is at zero. Another u0 may help."
     ),
     Status.MAX_STEPS: (
-        "The integrator ran out of steps. Raise max_steps, or, if the plant is stiff, "
-        "pass integrator=diffrax.Kvaerno5()."
+        "The integrator ran out of steps. Raise max_steps, or look for a switch that chatters. The "
+        "default is implicit on a stiff plant of up to 1,000 states, or 10,000 in a narrow band."
     ),
     Status.INACCURATE: (
         "The integrator's error estimate exceeds its tolerance. Take more steps per period, "

@@ -23,11 +23,12 @@ from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
 from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from ..simulation._attempts import attempted, work_of
 from ..simulation._capacity import sized
 from ..simulation._driver import run_periods
 from ..simulation._ending import Watch, ending_of
 from ..simulation._horizon import as_horizon, check_horizon, known_steps, traced_steps
-from ..simulation._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
+from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, Observer, PeriodMap, Signals
 from ._equilibrium import find_later
 from ._equilibrium_problem import equilibrium_problem, varies_in_time
@@ -105,24 +106,27 @@ def measure_all(
     conditions = (
         equilibrium_problem(loop, as_controlled=False) if readers_of(loop, metrics) else None
     )
-    if conditions and look_for_others(conditions)():
-        conditions = with_fields(conditions, u0=from_pilot(loop, count).u0)
+    has_others = conditions and look_for_others(conditions)()
     end, limit = duration if continuous_among(metrics) else None, None if at_top_level() else steps
 
-    def chain() -> tuple[dict[str, Array], StatusCode]:
-        first = find_later(conditions, 0.0) if conditions else None
-        run = _measured.for_steps(steps or 0)
-        kind = not at_top_level(), is_long(steps or math.inf)
-        arguments = metrics, count, end, status, first, limit, *kind
-        if at_top_level() and may_skip_rare_paths(loop):
-            result = run(without_rare_paths(loop) or loop, *arguments)
-            if int(result[1]) != Status.NOT_RUN:
-                return result
-        return run(loop, *arguments)
+    def attempt(loop: ClosedLoop) -> tuple[dict[str, Array], StatusCode]:
+        started = (
+            with_fields(conditions, u0=from_pilot(loop, count).u0) if has_others else conditions
+        )
 
-    # Reverse mode needs to know the length.
-    forward_up_to = FEW if steps else math.inf
-    return isolating_failures(chain, lambda result: succeeded(result[1]), forward_up_to)[0]
+        def chain() -> tuple[dict[str, Array], StatusCode]:
+            first = find_later(started, 0.0) if started else None
+            kind = not at_top_level(), is_long(steps or math.inf)
+            return _measured.for_steps(work_of(loop, steps or 0))(
+                loop, metrics, count, end, status, first, limit, *kind
+            )
+
+        # Reverse mode needs to know the length.
+        return isolating_failures(
+            chain, lambda result: succeeded(result[1]), FEW if steps else math.inf
+        )
+
+    return attempted(loop, attempt)[0]
 
 
 class _ReadsReference(Exception):

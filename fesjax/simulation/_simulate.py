@@ -20,11 +20,12 @@ from .._numerics.loops import joined, rows_of, select
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import namespace
 from .._numerics.types import Count, Numbers, Scalar, StatusCode
+from ._attempts import attempted, work_of
 from ._capacity import sized
 from ._driver import run_periods
 from ._ending import check_ending, ending_of
 from ._horizon import check_horizon, known_steps
-from ._loop import ClosedLoop, check_loop, may_skip_rare_paths, without_rare_paths
+from ._loop import ClosedLoop, check_loop
 from ._motion import Motion, disturbance_at
 from ._period import LoopState, PeriodMap, Signals, blank_state
 from ._trajectory import Trajectory
@@ -63,18 +64,21 @@ def simulate(
     checked, loop = check_loop(loop), sized(loop)
     steps, substeps = known_steps(loop, steps, duration), as_count("substeps", substeps)
     _check_size(loop, steps, substeps)
-    status = as_code(first_failure(checked, check_horizon(loop, steps)))
-    if at_top_level():
-        shorter = without_rare_paths(loop) if may_skip_rare_paths(loop) else None
-        for tried in filter(None, (shorter, loop)):
-            rows, outcome = _run_in_pieces(tried, status, steps, substeps)
-            if succeeded(int(outcome)):  # an earlier failure may hide a need for the rare paths
-                break
-        status = outcome
-    else:
-        rows, status = isolating_failures(
-            lambda: _run(loop, status, steps, substeps), lambda result: succeeded(result[1]), FEW
+    checked = as_code(first_failure(checked, check_horizon(loop, steps)))
+
+    def run(tried: ClosedLoop) -> tuple[_Rows, StatusCode]:
+        if not at_top_level():
+            return isolating_failures(
+                lambda: _run(tried, checked, steps, substeps), lambda own: succeeded(own[1]), FEW
+            )
+        rows, status = _run_in_pieces(tried, checked, steps, substeps)
+        # An earlier failure may hide that the attempt has given up.
+        is_cut_short = (
+            int(status) not in (Status.OK, Status.NONFINITE) and np.isnan(rows.samples.x).any()
         )
+        return rows, as_code(Status.NOT_RUN) if is_cut_short and tried is not loop else status
+
+    rows, status = attempted(loop, run)
     samples, states, between = rows
     return Trajectory(**samples._asdict(), state=states, status=status, between=between, loop=loop)
 
@@ -172,7 +176,7 @@ def _run_in_pieces(
     # Each piece discretises the plant again, which a large one must spread over many rows.
     least, most = (size // _row_bytes(loop, substeps) for size in _PIECE_BYTES)
     capacity = max(least, min(32 * loop.plant.nx, most), 1)
-    advance = _advance.for_steps(steps * substeps)
+    advance = _advance.for_steps(work_of(loop, steps * substeps))
     state, pieces = blank_state(loop), []
     for done in range(0, steps, capacity):
         count = min(capacity, steps - done)

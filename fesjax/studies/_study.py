@@ -32,8 +32,10 @@ from ..analysis._tangents import Linearisation
 from ..analysis.metrics._base import AbstractMetric
 from ..analysis.metrics._continuous import Continuous, Sampled, as_metric
 from ..analysis.metrics._named import NAMED_METRICS
+from ..simulation._attempts import under
 from ..simulation._horizon import MAX_STEPS, as_horizon, check_horizon, traced_steps
-from ..simulation._loop import ClosedLoop, without_rare_paths
+from ..simulation._loop import ClosedLoop
+from ..simulation.integrators._base import AbstractIntegrator
 from ._family import Family
 from ._target import Point, Target
 
@@ -99,8 +101,8 @@ class Study(eqx.Module):
     needs: Needs = eqx.field(static=True)
     # A bound on the steps, which reverse mode and a GPU need.
     limit: int | None = eqx.field(static=True, default=None)
-    # Whether runs leave out rare paths, and end in NOT_RUN if they need one.
-    skips_rare_paths: bool = eqx.field(static=True, default=False)
+    # In the place of the loops' own integrator. Runs end in NOT_RUN if it does not suffice.
+    attempt: AbstractIntegrator | None = None
     is_long: bool = eqx.field(static=True, default=False)  # whether sums must be compensated
     differentiable: bool = eqx.field(static=True, default=True)
 
@@ -120,7 +122,7 @@ class Study(eqx.Module):
         loop, status = self.target(values)
         if stage == "simulated":
             steps, status = self.steps_of(loop, status)
-            loop = without_rare_paths(loop) or loop if self.skips_rare_paths else loop
+            loop = under(loop, self.attempt)
             horizon = steps, self.duration, status, equilibrium.reference, self.limit
             return run_metrics(loop, self.simulated, *horizon, self.differentiable, self.is_long)
         radii = functools.cache(

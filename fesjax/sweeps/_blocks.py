@@ -20,6 +20,7 @@ from .._compile.devices import device_plan
 from .._compile.jax_internals import opened
 from .._compile.programs import Recent
 from .._compile.signatures import split, to_host
+from ..simulation.integrators._base import AbstractIntegrator
 from ..studies._equilibria import shared_equilibrium
 from ..studies._study import Study, finished
 from ._lapack import excess
@@ -55,17 +56,20 @@ class BlockRunner:
         points: tuple[int, int],
         movers: frozenset[str],
         example: Values,
+        next_attempt: Callable[[AbstractIntegrator], AbstractIntegrator | None],
     ) -> None:
+        self.next_attempt = next_attempt
         self.block, self.order, self.stages, self.example = block, order, study.stages, example
         self.mesh, self.per_call = all_devices(), device_plan().tiles_per_call
         self.moving = tuple(not movers.isdisjoint(example[axis]) for axis in order)
         first = [{name: values[0] for name, values in example[axis].items()} for axis in order]
-        kind = dataclasses.replace(study, skips_rare_paths=False)
+        kind = dataclasses.replace(study, attempt=None)
         key = split((kind, first))[1], order, device_plan()
         self.history = _histories.find(key) or _histories.keep(key, _History())
         self.tile = choose_tile(block, *points, order, self.mesh.size, sorted(self.history.tiles))
-        skips = study.skips_rare_paths and not self.history.needs_rare_paths
-        self.study = self._replicated(dataclasses.replace(study, skips_rare_paths=skips))
+        if study.attempt and self.history.needs_rare_paths:
+            study = dataclasses.replace(study, attempt=next_attempt(study.attempt))
+        self.study = self._replicated(study)
         self.shared = None if movers else shared_equilibrium(study, ChainMap(*first))
         self._start_compiling()
 
@@ -157,7 +161,7 @@ class BlockRunner:
         except jax.errors.JaxRuntimeError as error:
             self._make_room(error, self.tile)
             return lambda: self.launch(values)()
-        skips_rare_paths = self.study.skips_rare_paths
+        attempt = self.study.attempt
 
         def wait() -> Block:
             try:
@@ -165,10 +169,11 @@ class BlockRunner:
             except jax.errors.JaxRuntimeError as error:
                 self._make_room(error, tile)
             else:
-                if not (skips_rare_paths and np.any(block["status"] == Status.NOT_RUN)):
+                if not (attempt and np.any(block["status"] == Status.NOT_RUN)):
                     return block
                 self.history.needs_rare_paths = True
-                self.study = dataclasses.replace(self.study, skips_rare_paths=False)
+                if self.study.attempt is attempt:  # two blocks are under way
+                    self.study = dataclasses.replace(self.study, attempt=self.next_attempt(attempt))
             return self.launch(values)()
 
         return wait

@@ -26,8 +26,8 @@ from ..analysis.metrics._named import NAMED_METRICS
 from ..analysis.metrics._verdict import Convergence, Verdict
 from ..analysis.regions._size import ProvenSize
 from ..plants._names import UNKNOWN_UNIT, common_unit
+from ..simulation._attempts import first_attempt, next_attempt
 from ..simulation._horizon import check_horizon, periods_within, rounded_up, within_limit
-from ..simulation._loop import may_skip_rare_paths
 from ..simulation._stamp import flags, stamp, units_attributes
 from ..studies._axes import as_axes, columns_of, coordinates, device_values, some_points
 from ..studies._equilibria import at_one_point, look_for_solutions, movers
@@ -157,14 +157,18 @@ class Plan:
         )
         if by_tau and rest >= 32 and for_cpu:
             points = min(points, max(rest, points // 4))
-        skips = may_skip_rare_paths(self.loop, self._taus())
+        attempt = first_attempt(self.loop, self._taus()) if self.study.simulated else None
         is_counted = not device_plan().for_cpu and self.study.simulated
         limit = rounded_up(self.most_steps) if is_counted else None
-        study = dataclasses.replace(self.study, skips_rare_paths=skips, limit=limit)
+        study = dataclasses.replace(self.study, attempt=attempt, limit=limit)
+
+        following = functools.partial(next_attempt, self.loop)
 
         def runner_of(study: Study) -> BlockRunner:
             moving = movers(study, self.dependencies)
-            return BlockRunner(study, block, self.order, (points, most), moving, self.values)
+            return BlockRunner(
+                study, block, self.order, (points, most), moving, self.values, following
+            )
 
         # Most problems have one solution, so the programs for that compile meanwhile.
         searched = look_for_solutions(study, self.dependencies, some_points(self.values))

@@ -13,6 +13,8 @@ from .._compile.programs import Executable, by_signature, executable, import_qui
 from .._compile.signatures import split, to_host, with_fields
 from .._numerics.loops import ReverseOnly, select
 from .._numerics.types import Matrix, Numbers, Vector
+from ..simulation._attempts import next_attempt
+from ..simulation._loop import ClosedLoop
 from ._feasible import Walls
 from ._objective import (
     LOSS,
@@ -43,7 +45,10 @@ class _Slopes(NamedTuple):
 
 
 class _Evaluator:
-    def __init__(self, objective: Objective, goal: Goal, points: np.ndarray) -> None:
+    def __init__(
+        self, objective: Objective, member: ClosedLoop, goal: Goal, points: np.ndarray
+    ) -> None:
+        self.member = member
         if objective.study.simulated:  # the descent may go to either end of the bounds
             most_steps(objective, np.outer([0.0, 1.0], np.ones(points.shape[1])))
         self.objective, self.goal = with_room_for(objective, points), goal
@@ -67,6 +72,14 @@ class _Evaluator:
     def __call__(self, points: np.ndarray) -> tuple[Scores, _Slopes]:
         objective = self.objective = with_room_for(self.objective, points)
         values, slopes = to_host(self.program(Objective.scores, objective, points))
+        if attempt := objective.study.attempt:
+            if values[:, -1].any():
+                following = next_attempt(self.member, attempt)
+                self.objective = with_fields(
+                    objective, study=with_fields(objective.study, attempt=following)
+                )
+                return self(points)
+            values, slopes = values[:, :-1], slopes[:, :-1]
         radii, by_radius = np.full(len(points), np.nan), None
         if self.loss_is_radius:
             radii, by_radius = values[:, 0], slopes[:, 0]
@@ -108,6 +121,7 @@ class _Progress:
 
 def descend(
     objective: Objective,
+    member: ClosedLoop,
     record: Incumbent,
     optimizer: "optax.GradientTransformation | None",
     points: np.ndarray,
@@ -119,7 +133,7 @@ def descend(
     Returns whether it has converged, and for each coordinate whether it ever had a slope.
     """
     goal = record.goal
-    evaluate, progress = _Evaluator(objective, goal, points), _Progress(len(points))
+    evaluate, progress = _Evaluator(objective, member, goal, points), _Progress(len(points))
     method, is_own = optimizer or _adam(), optimizer is not None
     state, has_slope = _blank_state(method, points), np.zeros(points.shape[1], bool)
     _updates.later(method, state, np.array(True), points, points)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._arguments.convert import as_array
-from .._arguments.status import first_failure, succeeded
+from .._arguments.status import Status, first_failure, succeeded
 from .._compile.programs import executable
 from .._compile.signatures import to_host, with_fields
 from .._kernel.call import in_kernel
@@ -26,7 +26,9 @@ from .._numerics.types import Matrix, Numbers, Scalar, Vector
 from ..analysis._linearisation import ends_otherwise
 from ..analysis._measure import is_better_high
 from ..analysis._ranking import ends_well
+from ..simulation._attempts import first_attempt
 from ..simulation._horizon import MAX_STEPS, periods_within, within_limit
+from ..simulation.integrators._explicit import Adaptive
 from ..studies._axes import device_values, some_points
 from ..studies._equilibria import equilibrium_at, look_for_solutions, movers, shared_equilibrium
 from ..studies._extremes import sized_for, with_sizes
@@ -69,7 +71,8 @@ class Objective(eqx.Module):
     def scores(self, values: Point, equilibrium: SharedEquilibrium) -> Vector:
         """A member's loss, and then its excess over each limit.
 
-        All are NaN if it fails, since ignoring it would reward failure.
+        All are NaN if it fails, since ignoring it would reward failure. Under an `attempt`, a last
+        entry tells whether that has not sufficed.
         """
         stages = [self.study(stage, values, equilibrium) for stage in self.study.stages]
         results = {name: value for stage, _ in stages for name, value in stage.items()}
@@ -78,8 +81,9 @@ class Objective(eqx.Module):
             loss = -jnp.minimum(loss, jnp.finfo(loss.dtype).max / 2**20)
         pairs = zip(self.sides, self.bounds, strict=True)
         excess = [jnp.max(sign * (results[key] - bound)) for (key, sign), bound in pairs]
-        is_valid = succeeded(first_failure(*(status for _, status in stages)))
-        return jnp.where(is_valid, jnp.stack([loss, *excess]), jnp.nan)
+        status = first_failure(*(status for _, status in stages))
+        scores = jnp.where(succeeded(status), jnp.stack([loss, *excess]), jnp.nan)
+        return jnp.append(scores, status == Status.NOT_RUN) if self.study.attempt else scores
 
     def radii(self, values: Point, equilibrium: SharedEquilibrium) -> list[tuple[Scalar, Array]]:
         """A member's, with their statuses: over the levels of its signals, and at the run's end."""
@@ -93,10 +97,18 @@ class Objective(eqx.Module):
 
     def over_batch(self, fn: "OfMember", rows: Matrix) -> Vector:
         """From a row for each member. In forward mode, each member keeps its own excess."""
+        if has_flag := bool(self.study.attempt) and fn is Objective.scores:
+            rows, flag = rows[:, :-1], rows[:, -1:].max(axis=0)
         losses, *excess = rows.T
         excess = excess if self.forwards else [column.max(keepdims=True) for column in excess]
         is_worst = self.worst or fn is Objective.radius
-        return jnp.concatenate([(losses.max() if is_worst else losses.mean())[None], *excess])
+        return jnp.concatenate(
+            [
+                (losses.max() if is_worst else losses.mean())[None],
+                *excess,
+                *([flag] if has_flag else []),
+            ]
+        )
 
 
 OfMember = Callable[[Objective, Point, SharedEquilibrium], PyTree]
@@ -137,6 +149,9 @@ def as_objective(
     study = dataclasses.replace(
         study,
         needs=study.needs._replace(linearisation=study.needs.linearisation or with_radius),
+        attempt=first_attempt(family.member)
+        if study.simulated and isinstance(family.member.integrator, Adaptive)
+        else None,
         is_long=study.steps is None or is_long(int(study.steps)),
     )
     spread = [{n: v[i] for n, v in values_at(ranges, corners).items()} for i in range(3)]

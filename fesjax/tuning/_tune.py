@@ -173,7 +173,7 @@ def tune(
             objective = as_objective(setup, horizon, metrics, limits, with_radius, worst)
             points = np.concatenate([setup.first[None], spread[: starts - 1]])
             converged, has_slope = descend(
-                objective, record, optimizer, points, spread[starts:], advance
+                objective, setup.family.member, record, optimizer, points, spread[starts:], advance
             )
             dead = _without_slope(setup, has_slope)
         if searches or is_free and dead and record.merit[0] != Tier.FAILED:

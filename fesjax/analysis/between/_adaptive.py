@@ -122,7 +122,7 @@ class ByPanels(Quadrature):
                 size * next_size(jnp.asarray(panel.squared_error)),
                 jnp.maximum(size * next_size(unresolved**2), shortest),
             )
-            size = jnp.minimum(size, course.longest)
+            size = jnp.minimum(size, course.longest(memory))
             status = first_failure(walk.status, panel.status)
             scales = select(is_true, scales, walk.scales)
             return _Walk(done, size, x, memory, totals, scales, as_code(status))
@@ -135,7 +135,7 @@ class ByPanels(Quadrature):
             zero, zero + course.first, stretch.x, course.memory, totals, scales, as_code(Status.OK)
         )
         walk = while_loop(goes_on, attempt, start, self.panels.max_steps, many_trips=True)
-        status = first_failure(walk.status, unfinished(walk.done, walk.size))
+        status = first_failure(walk.status, unfinished(walk.done, walk.size, self.panels.exhausted))
         return walk.totals, walk.scales, jnp.where(walk.done < 1, jnp.nan, walk.x), status
 
     def _motion(

@@ -46,11 +46,11 @@ class Collocation(AbstractAccurateIntegrator):
 
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
         if not disturbance.has_formula:
-            return Adaptive().flow(plant, disturbance, period)
+            return Adaptive(stiff=False).flow(plant, disturbance, period)
         flow = _at_once(plant, disturbance, period)
         if not self.fallback:
             return flow
-        slow = Adaptive().flow(plant, disturbance, period)
+        slow = Adaptive(stiff=False).flow(plant, disturbance, period)
         if disturbance.jump_count and plant.nx <= _MOST_STATES:
             cut = _or_else(_from_jump_to_jump(plant, disturbance, period), slow)
             slow = _with_derivative_of(slow, cut)

@@ -1,4 +1,4 @@
-"""Explicit Runge-Kutta integration, with fixed or adaptive steps."""
+"""Integration by steps: adaptive ones, which turn implicit if they must, or fixed ones."""
 
 from typing import final
 
@@ -8,10 +8,12 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._arguments.convert import as_count
-from ..._arguments.status import Outcome, Status, fail_if
+from ..._arguments.status import Outcome, Status, fail_if, first_failure
+from ..._compile.signatures import with_fields
+from ..._numerics.banded import Band
 from ..._numerics.loops import select, unrolling, while_loop
 from ..._numerics.precision import by_precision, epsilon
-from ..._numerics.types import Flag, Scalar, State
+from ..._numerics.types import Flag, Numbers, Scalar, State
 from ...plants._base import AbstractPlant
 from ...signals._base import AbstractSignal
 from ._base import (
@@ -21,15 +23,24 @@ from ._base import (
     across_jumps,
     as_tolerances,
 )
+from ._jacobian import MOST_DENSE, band_of
 from ._jumps import Jumps
 from ._sizes import longest_step
-from ._steps import ControlledSteps, Parts, next_size, unfinished
+from ._steps import PATIENCE, ControlledSteps, Parts, looks_stiff, next_size, unfinished
+from ._switching import SwitchingSteps
 from ._tsit5 import stages
+
+_ABANDONED = 2.0  # in the place of the share of a stretch that is done
 
 
 @final
 class Adaptive(AbstractAccurateIntegrator):
-    """Error-controlled Tsit5, the default for plants that are not linear.
+    """Error-controlled steps, the default for plants that are not linear.
+
+    They are Tsit5's. Where the plant is so stiff that a period would take hundreds of those, the
+    rest of it takes the implicit steps of Rodas5P, which are compiled only then. If some order of
+    the states makes the Jacobian a band, that is found and used. Implicit steps take up to 1,000
+    states, or 10,000 with a band of up to 128 to each side.
 
     Args:
         rtol, atol: Each step's error estimate stays below atol + rtol |x|, in the root mean
@@ -37,6 +48,8 @@ class Adaptive(AbstractAccurateIntegrator):
             `atol` of your own is in the states' units. The default is relative to each state's
             size: the plant's `scale`, or else an estimate at the start of each period.
         max_steps: The limit per period, beyond which the status is `MAX_STEPS`.
+        stiff: True takes only implicit steps, and False only explicit ones. Under your own `jit`,
+            False saves compiling the others.
 
     >>> fes.integrators.Adaptive(rtol=1e-6).rtol
     1e-06
@@ -45,36 +58,60 @@ class Adaptive(AbstractAccurateIntegrator):
     rtol: float = eqx.field(static=True)
     atol: float = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    stiff: bool | None = eqx.field(static=True)
     _relative: bool = eqx.field(static=True, repr=False)
+    _gives_up: bool = eqx.field(static=True, repr=False)  # on a stiff plant, with NOT_RUN
+    _band: Band | None = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, *, rtol: float | None = None, atol: float | None = None, max_steps: int = 65536
+        self,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int = 65536,
+        stiff: bool | None = None,
     ) -> None:
+        if stiff not in (None, True, False):
+            raise TypeError(f"stiff must be True, False or None, but is {stiff!r:.80}.")
+        self.stiff, self._gives_up, self._band = stiff, False, None
         defaults = by_precision(1e-8, 1e-5), by_precision(1e-10, 1e-6)
         self.rtol, self.atol = as_tolerances(rtol, atol, defaults)
         self.max_steps, self._relative = as_count("max_steps", max_steps), atol is None
 
+    def without_rare_paths(self, plant: AbstractPlant) -> "Adaptive | None":
+        return with_fields(self, stiff=False, _gives_up=True) if self.stiff is None else None
+
     def flow(self, plant: AbstractPlant, disturbance: AbstractSignal, period: Scalar) -> Flow:
         steps = steps_of(self, plant, disturbance)
+        method = method_of(self, steps)
+        most = min(self.max_steps, PATIENCE) if self._gives_up else self.max_steps
+        exhausted = Status.NOT_RUN if self._gives_up else Status.MAX_STEPS
 
         def advance(x: State, rate: Rate, t0: Scalar, t1: Scalar) -> tuple[State, Outcome]:
-            stretch = steps.over(rate, x, t0, t1 - t0)
+            stretch = method.over(rate, x, t0, t1 - t0)
+            is_hopeless = method is steps and stretch.first_longest * self.max_steps < 1
+            is_refused = looks_stiff(stretch.first_longest) if self._gives_up else is_hopeless
 
             def attempt(carry: tuple) -> tuple:
-                done, size, x, slope = carry
+                done, size, x, memory = carry
                 reach = jnp.minimum(done + size, 1.0)
-                x1, rates, ratio = stretch.step(done, reach, x, slope)
-                done, x, slope = select(ratio <= 1, (reach, x1, rates[-1]), (done, x, slope))
-                return done, jnp.minimum(size * next_size(ratio), stretch.longest), x, slope
+                (x1,), later, ratio, status = stretch.step(done, reach, x, memory)
+                done, x, memory = select(ratio <= 1, (reach, x1, later), (done, x, memory))
+                size = jnp.minimum(size * next_size(ratio), stretch.longest(memory))
+                return select(status == Status.OK, done, _ABANDONED), size, x, memory
 
             def running(carry: tuple) -> Flag:
                 return (carry[0] < 1) & (carry[1] > epsilon())
 
-            start = jnp.zeros_like(t0), stretch.longest / 4, steps.split(x), stretch.first_rate
-            done, size, parts, _ = while_loop(
-                running, attempt, start, self.max_steps, many_trips=True
+            first = jnp.where(is_refused, _ABANDONED, jnp.zeros_like(t0))
+            start = first, stretch.first_longest / 4, steps.split(x), stretch.memory
+            done, size, parts, _ = while_loop(running, attempt, start, most, many_trips=True)
+            status = first_failure(
+                fail_if(is_refused, exhausted),
+                fail_if(done > 1, Status.NOT_RUN),
+                unfinished(done, size, exhausted),
             )
-            return jnp.where(done < 1, jnp.nan, steps.join(parts)), unfinished(done, size)
+            return jnp.where(done == 1, steps.join(parts), jnp.nan), status
 
         return across_jumps(advance, plant, disturbance)
 
@@ -140,3 +177,19 @@ def steps_of(
     method: Adaptive | FixedStep, plant: AbstractPlant, disturbance: AbstractSignal
 ) -> ControlledSteps:
     return ControlledSteps(plant, disturbance, method.rtol, method.atol, method._relative)
+
+
+def method_of(
+    method: Adaptive | FixedStep, steps: ControlledSteps
+) -> ControlledSteps | SwitchingSteps:
+    if isinstance(method, FixedStep) or method.stiff is False:
+        return steps
+    if method._band is None and steps.nx > MOST_DENSE:
+        return steps
+    return SwitchingSteps(steps, method._band, bool(method.stiff))
+
+
+def with_band(method: Adaptive, plant: AbstractPlant, x: Numbers, u: Numbers) -> Adaptive | None:
+    """For known numbers. It gives `Status.NOT_RUN` if the Jacobian has no such band after all."""
+    band = None if method.stiff is False else band_of(plant, x, u)
+    return band and with_fields(method, _band=band)

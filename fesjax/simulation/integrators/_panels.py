@@ -8,21 +8,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from ..._arguments.status import Outcome, Status, as_code, first_failure
+from ..._arguments.status import Outcome, Status, as_code, fail_if, first_failure
 from ..._numerics.expm import BOTTOM, doubled, doublings
 from ..._numerics.linalg import at, matvec, power_of_two
-from ..._numerics.lobatto import NODES, AtNodes, weighted
+from ..._numerics.lobatto import NODES, AtNodes
 from ..._numerics.precision import by_precision, epsilon
 from ..._numerics.types import Input, Scalar, State
 from ...plants._base import AbstractPlant, LinearPart
 from ...signals._base import AbstractSignal, formula_at
 from ._base import AbstractIntegrator, rates_under
 from ._collocation import Collocation
-from ._explicit import Adaptive, FixedStep, steps_of
+from ._explicit import Adaptive, FixedStep, method_of, steps_of
 from ._exponential import Exponential, joint_matrix, joint_state
 from ._sizes import Sizes, longest_step
-from ._steps import ControlledSteps, Parts
-from ._tsit5 import weights_within
+from ._steps import looks_stiff
 
 
 def deepest() -> int:
@@ -44,14 +43,14 @@ class Course(NamedTuple):
     panel: Callable[[Scalar, Scalar, State, PyTree], Panel]
     memory: PyTree = None
     first: Scalar | float = 1.0
-    longest: Scalar | float = 1.0
+    longest: Callable[[PyTree], Scalar | float] = lambda memory: 1.0
     fitted: Callable[[Scalar], Scalar] = lambda size: size
 
 
 class Panels:
     """A way to follow a plant's state. This base serves one with nothing to integrate."""
 
-    max_steps = 65536
+    max_steps, exhausted = 65536, Status.MAX_STEPS
     # Whether they are the integrator's own steps, which resolve x and can stand in for its flow.
     are_steps = False
 
@@ -93,7 +92,7 @@ class _ByFlow(Panels):
 
 
 class _BySteps(Panels):
-    """Each panel is one step of Tsit5, with its dense output."""
+    """Each panel is one step of the integrator, with its dense output."""
 
     def __init__(
         self,
@@ -104,30 +103,34 @@ class _BySteps(Panels):
         fewest: int | None = None,
         max_steps: int = 65536,
     ) -> None:
-        self.steps: ControlledSteps = steps_of(method, plant, disturbance)
+        self.steps = steps_of(method, plant, disturbance)
+        self.method, self.gives_up = (
+            method_of(method, self.steps),
+            getattr(method, "_gives_up", False),
+        )
+        self.exhausted = Status.NOT_RUN if self.gives_up else Status.MAX_STEPS
         self.plant, self.disturbance, self.fewest = plant, disturbance, fewest
         self.max_steps, self.are_steps = max_steps, True
 
     def course(self, prepared: PyTree, x: State, u: Input, t0: Scalar, length: Scalar) -> Course:
         steps, rate = self.steps, rates_under(self.plant, u, self.disturbance)(t0)
-        stretch = steps.over(rate, x, t0, length)
+        stretch = self.method.over(rate, x, t0, length)
 
-        def panel(start: Scalar, end: Scalar, x: State, first_rate: Parts) -> Panel:
-            parts, h = steps.split(x), (end - start) * length
-            last, rates, ratio = stretch.step(start, end, parts, first_rate)
-            by_part = list(zip(parts, zip(*rates, strict=True), strict=True))
-            within = [
-                tuple(part + h * weighted(weights_within(node), slopes) for part, slopes in by_part)
-                for node in NODES[1:-1]
-            ]
-            nodes = jnp.stack([steps.join(node) for node in (parts, *within, last)])
-            return Panel(nodes, rates[-1], 16 * epsilon() * jnp.abs(x), ratio)
+        is_refused = self.gives_up and looks_stiff(stretch.first_longest)
 
-        if self.fewest:
-            return Course(panel, stretch.first_rate, 1 / self.fewest, (1 + 1e-6) / self.fewest)
+        def panel(start: Scalar, end: Scalar, x: State, memory: PyTree) -> Panel:
+            points, memory, ratio, status = stretch.step(
+                start, end, steps.split(x), memory, NODES[1:-1]
+            )
+            nodes = jnp.stack([x, *map(steps.join, points)])
+            status = first_failure(fail_if(is_refused, Status.NOT_RUN), status)
+            return Panel(nodes, memory, 16 * epsilon() * jnp.abs(x), ratio, status)
+
+        if fewest := self.fewest:
+            return Course(panel, stretch.memory, 1 / fewest, lambda _: (1 + 1e-6) / fewest)
         # As `Adaptive` starts, where these steps stand in for its own.
-        first = stretch.longest / (4 if self.plant.linear_part() is None else 1)
-        return Course(panel, stretch.first_rate, first, stretch.longest)
+        first = stretch.first_longest / (4 if self.plant.linear_part() is None else 1)
+        return Course(panel, stretch.memory, first, stretch.longest)
 
 
 class _ByExponentials(Panels):
@@ -170,4 +173,4 @@ def panels_of(
     part = plant.linear_part()
     if part and not part.products and disturbance.has_formula:
         return _ByExponentials(part, plant.nw, disturbance)
-    return _BySteps(Adaptive(), plant, disturbance)
+    return _BySteps(Adaptive(stiff=False), plant, disturbance)
