@@ -139,7 +139,12 @@ def check_radius(
     h = by_precision(1e-5, 3e-3)
     try:
         now = period(period.point)
-        if np.abs(now - period.point).max() > by_precision(1e-5, 1e-3):
+        moved = now - period.point
+        if angles := replay.loop.plant.steady_model().angles():  # a common angle may drift
+            moved[: len(sizes)] = (
+                angles.without_turns(moved[: len(sizes)] * sizes, angles.periods) / sizes
+            )
+        if np.abs(moved).max() > by_precision(1e-5, 1e-3):
             return not_applied("radius", "No run gave the controller's whole state at rest.")
         forward, backward = (
             np.array([period(period.point + step) - now for step in side * np.eye(len(now))]).T

@@ -25,6 +25,7 @@ from .._numerics.types import (
     State,
     Vector,
 )
+from ._angles import Turning, angles_of
 from ._matrices import has_pole_at_rest
 from ._names import Names
 from ._steady import AbstractSteadyModel, SearchedSteadyModel
@@ -124,7 +125,10 @@ class AbstractPlant(Checked):
     def steady_model(self) -> AbstractSteadyModel:
         """The plant at rest. The default searches from the attribute `guess`, or from zero."""
         guess = as_vector("guess", getattr(self, "guess", 0.0), self.nx)
-        return SearchedSteadyModel(self, guess, self.state_scale())
+        angles = angles_of(self, getattr(self, "_periods", ()), guess, self.nu, self.nw)
+        return SearchedSteadyModel(
+            Turning(self, angles) if angles else self, guess, self.state_scale()
+        )
 
     def first_state(self) -> State:
         """Where a loop starts unless it is given `x0`."""
@@ -249,7 +253,8 @@ def or_nominal(plant: AbstractPlant, w: Numbers) -> Numbers:
 def _at_rest(plant: AbstractPlant, quantity: str, u: Input, w: Disturbance) -> Array:
     model = plant.steady_model()
     value = getattr(model, quantity)(u, w, model.settle(u, w))
-    if not plant.is_linear or plant.algebraic.all() or plant.dense_size < plant.nx:
+    part = plant.linear_part()
+    if not plant.is_linear or plant.algebraic.all() or part and part.A.ndim > 2:
         return value
     # A pole there may cancel, and the value is then a quotient of rounding errors.
     A = slopes_at(plant, jnp.zeros(plant.nx), u, w)[0]

@@ -13,6 +13,7 @@ from .._arguments.status import Outcome
 from .._numerics.linalg import matmul
 from .._numerics.structure import namespace
 from .._numerics.types import Disturbance, Flag, Input, Matrix, Numbers, Output, Scalar, State
+from ._angles import Angles
 from ._base import AbstractPlant, DeadTimes
 from ._linear import LinearPlant, as_one_block, in_rates
 from ._names import Names
@@ -101,6 +102,9 @@ class _DelayedModel(AbstractSteadyModel):
 
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag | bool:
         return self.undelayed.rests_elsewhere(found, x, u[np.array(self.sources)], w)
+
+    def angles(self) -> Angles | None:
+        return self.undelayed.angles()
 
     def neutral_modes(self, found: Settled | None) -> Matrix | None:
         return self.undelayed.neutral_modes(found)

@@ -12,6 +12,7 @@ from .._arguments.functions import result_length, result_shape
 from .._arguments.parametric import as_function
 from .._arguments.status import Outcome, first_failure
 from .._numerics.types import Disturbance, Input, Numbers, Output, State
+from ._angles import Periods, as_periods, require_periodic
 from ._base import AbstractPlant
 from ._names import Names, as_names
 
@@ -86,11 +87,17 @@ class Plant(AbstractFunctionPlant):
         scale: The typical size of each state, shape (nx,), against which errors are judged. By
             default it is estimated as the plant runs, which works in any units.
         feedthrough: Whether y depends on u directly. Then g takes x, u and w.
+        periodic: The period of each state that is an angle, as in `{0: 2 * np.pi}`. States that
+            differ by whole turns then count as the same. An angle that f feels only in differences
+            may drift for ever, if y does not show it. The plant then rests in the frame of the
+            first such state. That is found if f takes a sine, or if any period is given, even inf.
 
     >>> tank = fes.Plant(lambda x, u, w: u - jnp.sqrt(x), lambda x, w: x, nx=1, nu=1)
     >>> tank.steady_output(3.0).round(9).tolist(), tank.sensitivity(3.0).round(9).tolist()
     ([9.0], [[6.0]])
     """
+
+    _periods: Periods = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -104,8 +111,13 @@ class Plant(AbstractFunctionPlant):
         names: Mapping[str, Any] | Names | None = None,
         scale: Numbers = None,
         feedthrough: bool = False,
+        periodic: Mapping[int, float] | None = None,
     ) -> None:
         self._set_functions(f, g, (nx, nu, nw), guess, names, scale, feedthrough)
+        self._periods = as_periods(periodic, self.nx)
+
+    def __check_init__(self) -> None:
+        require_periodic(self, self._periods, self.guess, self.nu, self.nw)
 
     def dynamics(self, x: State, u: Input, w: Disturbance) -> State:
         return self._f(x, u, w)

@@ -1,7 +1,7 @@
 """A plant at rest."""
 
 import abc
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -14,6 +14,7 @@ from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.loops import undifferentiated
 from .._numerics.precision import by_precision
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, State
+from ._angles import Angles, Dynamics, Turning
 from ._settling import Settled, on_another_branch, search, steady_state, with_perturbation
 
 
@@ -69,6 +70,10 @@ class AbstractSteadyModel(Part):
         """
         return None
 
+    def angles(self) -> Angles | None:
+        """The moves of x that change nothing, if there may be any."""
+        return None
+
 
 class _Factors(NamedTuple):
     inverse: Matrix
@@ -79,12 +84,6 @@ def _plain(found: Settled) -> Settled:
     return Settled(found.x, found.inverse.inverse)
 
 
-class Dynamics(Protocol):
-    def dynamics(self, x: State, u: Input, w: Disturbance) -> State: ...
-
-    def readout(self, x: State, u: Input, w: Disturbance) -> Output: ...
-
-
 class SearchedSteadyModel(AbstractSteadyModel):
     plant: Dynamics
     guess: State
@@ -92,6 +91,9 @@ class SearchedSteadyModel(AbstractSteadyModel):
 
     def first_guess(self) -> State:
         return self.guess
+
+    def angles(self) -> Angles | None:
+        return self.plant.angles if isinstance(self.plant, Turning) else None
 
     def settle(
         self, u: Input, w: Disturbance, start: State | None = None, *, near: bool = False
@@ -106,6 +108,8 @@ class SearchedSteadyModel(AbstractSteadyModel):
         return self.plant.readout(self.state(u, w, found), u, w)
 
     def rests_elsewhere(self, found: Settled, x: State, u: Input, w: Disturbance) -> Flag:
+        if angles := self.angles():
+            x = found.x + angles.without_turns(x - found.x, angles.periods)
         # It makes no other branch that a mode which y does not show, such as a queue, is elsewhere.
         level = found.x + (x - found.x - matvec(self.neutral_modes(found), x - found.x))
         y, without = (self.plant.readout(at, u, w) for at in (x, level))
@@ -125,6 +129,10 @@ def _settle(
         rate = with_perturbation(model.plant.dynamics, u, w)
         found, neutral = search(rate, model.guess, model.scale, start, near)
         origin = model.guess if start is None else start
+        if angles := model.angles():  # the search may have slipped by some turns
+            found = found._replace(
+                x=origin + angles.without_turns(found.x - origin, angles.declared)
+            )
         x, inverse = lax.cond(
             eqxi.unvmap_any(neutral.any()),
             lambda: _if_determined(model.plant, found, neutral, origin, u, w),

@@ -11,6 +11,7 @@ import numpy as np
 from .._arguments.paths import Place, locate
 from .._arguments.status import Status, succeeded
 from .._compile.functions import freshly_traced
+from .._compile.programs import executable
 from .._compile.scopes import call_scope
 from .._compile.signatures import to_device
 from .._numerics.types import Numbers
@@ -21,6 +22,8 @@ from ..analysis.certificates._reading import Unprovable
 from ..analysis.metrics._returning import Fate, Returning
 from ..analysis.regions._region import LoopProver
 from ..controllers._dither import dithering_in
+from ..plants._angles import Angles
+from ..plants._base import AbstractPlant
 from ..signals._base import signals_in
 from ..simulation._ending import is_calm
 from ..simulation._horizon import known_steps
@@ -82,7 +85,9 @@ def region_of_attraction(
             window[entries[name]] = np.median(np.abs(distances), axis=0) * (
                 np.ptp(distances, axis=0) > 0
             )
-    metric = Returning(*to_device(_target(at_rest, rest, steps, window)), is_calm(loop))
+    metric = Returning(
+        *to_device(_target(at_rest, rest, steps, window)), is_calm(loop), _angles(loop.plant)
+    )
     grid = sweep(loop, axes, steps, {"returns": metric}, **options)
 
     fates = grid.returns.values
@@ -99,6 +104,11 @@ def region_of_attraction(
     if prove:
         _add_proof(grid, loop, single if len(single) == len(entries) else None)
     return grid
+
+
+@executable()
+def _angles(plant: AbstractPlant) -> Angles | None:
+    return plant.steady_model().angles()
 
 
 def _entries(loop: ClosedLoop, place: Place) -> np.ndarray:

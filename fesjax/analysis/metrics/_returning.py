@@ -12,6 +12,7 @@ from ..._numerics.loops import flatten_floats
 from ..._numerics.precision import by_precision
 from ..._numerics.scaling import or_else
 from ..._numerics.types import Flag, StatusCode, Vector
+from ...plants._angles import Angles
 from ._base import AbstractMetric, Sample
 
 _NEAR = 1e-3  # of the distance that the starts have from rest
@@ -51,6 +52,7 @@ class Returning(AbstractMetric):
     window: Vector
     jitter: Vector
     is_calm: bool = eqx.field(static=True)
+    angles: Angles | None = None
 
     def _target(self, sample: Sample) -> Vector:
         return self.target if self.target.ndim == 1 else self.target[sample.k]
@@ -58,6 +60,9 @@ class Returning(AbstractMetric):
     def _error(self, sample: Sample) -> Vector:
         own = flatten_floats(sample.state)[0]
         error = jnp.concatenate([sample.flat_x, sample.u]) - self._target(sample)
+        if angles := self.angles:
+            turned = angles.without_turns(error[: len(sample.x)], angles.declared)
+            error = error.at[: len(sample.x)].set(turned)
         return jnp.concatenate([error, jnp.where(jnp.isfinite(own), own, 0.0)])
 
     def init(self, sample: Sample) -> _Course:
