@@ -32,7 +32,7 @@ class Place(NamedTuple):
 
 def spelled(keys: tuple[Any, ...]) -> str:
     path = ""
-    for key, following in zip(keys, (*keys[1:], None), strict=True):
+    for key, following in itertools.zip_longest(keys, keys[1:]):
         if isinstance(key, jax.tree_util.SequenceKey):
             path += f"[{key.idx}]"
         elif isinstance(key, jax.tree_util.FlattenedIndexKey):

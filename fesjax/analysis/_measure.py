@@ -283,12 +283,12 @@ class _Run:
     def finish(self, carry: _Carry, status: StatusCode) -> tuple[dict[str, Array], StatusCode]:
         (state, latest, sums, between, watch), loop = carry, self.period.loop
         rest, last = latest or self.first, self._sample(state, self.steps, latest)
-        diverged = fail_if(~all_finite((last.x, last.y, last.u)), Status.NONFINITE)
+        diverged = fail_if(~all_finite((last.flat_x, last.y, last.u)), Status.NONFINITE)
         ending = self.ending.status(watch, signals_of(last), state.z, self.steps)
         ran = as_code(first_failure(status, state.status, diverged, ending))
         tracked = ran
         if rest:
-            branch = check_branch(loop.plant, rest, last.x, last.u, last.w)
+            branch = check_branch(loop.plant, rest, last.flat_x, last.u, last.w)
             tracked = as_code(first_failure(ran, rest.point.status, branch))
         outcomes = {name: tracked if name in self.readers else ran for name in self.names}
         values = {n: m.result(sums[n], last, outcomes[n]) for n, m in self.metrics.items()}

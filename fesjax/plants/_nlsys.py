@@ -55,6 +55,8 @@ def from_nlsys(
         )
     if system.nstates is None or system.noutputs is None:
         raise ValueError("system leaves its sizes open. Give nlsys its states= and outputs=.")
+    if system.dt and "periodic" in options:
+        raise ValueError("Only a continuous plant takes periodic=.")
     nx, nu, nw = system.nstates, len(inputs), len(disturbances)
     order, fixed = np.argsort([*inputs, *disturbances]), dict(system.params)
     outfcn = system.outfcn or (lambda t, x, u, params: x[: system.noutputs])

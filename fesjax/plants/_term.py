@@ -97,7 +97,7 @@ def from_term(
         scale=None if scale is None else layout.as_vector("scale", scale),
         names=labels if layout.is_vector else {"x": layout.labels()} | labels,
         feedthrough=feedthrough,
-        **({} if periodic is None else {"periodic": by_index(periodic, layout.positions())}),
+        periodic=None if periodic is None else by_index(periodic, layout.positions()),
     )
 
 

@@ -70,6 +70,24 @@ def test_starts_are_trees_vectors_or_paths(loop):
     assert regulated(fes.as_plant(plant, delays=0.5), [[1.0]], x0=START).x0.tolist() == [3, 1, 2]
 
 
+@pytest.mark.parametrize(
+    ("state", "names", "path"),
+    [
+        (0.0, ("x",), "x0"),
+        (np.zeros(2), ("x0", "x1"), "x0[1]"),
+        (np.zeros((2, 1)), ("x[0, 0]", "x[1, 0]"), "x0[1, 0]"),
+        ((np.zeros(2), 0.0), ("x[0][0]", "x[0][1]", "x[1]"), "x0[1]"),
+    ],
+)
+def test_states_without_keys(state, names, path):
+    plant = two_lags(
+        lambda t, x, args: jax.tree.map(jnp.negative, x), state=state, output=lambda x, w: 1.0
+    )
+    assert plant.names.x == names
+    start = regulated(plant, [[1.0]], x0=state).replace({path: 1.0}).x0
+    np.testing.assert_array_equal(start, np.eye(len(names))[-1])
+
+
 @pytest.mark.slow
 def test_a_term_is_swept_proven_and_checked(loop):
     rates, starts = np.array([0.5, 3.0]), np.array([1.0, 4.0])
@@ -79,6 +97,19 @@ def test_a_term_is_swept_proven_and_checked(loop):
     assert fes.cross_check(loop).passed
     region = fes.region_of_attraction(loop, {"x0.pair[0]": [-1.0, 3.0]}, steps=100)
     assert region.returns.values.tolist() == [1, 1] and "proven" in region["x0.pair[0]"].attrs
+
+
+def test_angles_are_named_by_their_paths():
+    def field(t, x, args):
+        return {"pair": args[0] - jnp.sin(x["pair"]), "last": {"z": -x["last"]["z"]}}
+
+    def periods(periodic):
+        return two_lags(field, output=lambda x, w: x["last"]["z"], periodic=periodic)._periods
+
+    turn = 2 * np.pi
+    assert periods({"pair": turn}) == periods({1: turn, "pair[1]": turn}) == ((1, turn), (2, turn))
+    with pytest.raises(ValueError, match="Did you mean 'pair'"):
+        periods({"pairs": turn})
 
 
 def test_what_is_no_autonomous_ode_is_refused():
@@ -159,6 +190,7 @@ def test_sparse_matrices_are_values_and_constants():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_sparse_model_is_simulated_and_swept():
     inlet = np.eye(4)[0]
     f = fes.Parametric(lambda x, u, w, L: (L @ x + CHAIN @ x) / 2 + inlet * u, L=CHAIN)

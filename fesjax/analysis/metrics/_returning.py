@@ -61,8 +61,8 @@ class Returning(AbstractMetric):
         own = flatten_floats(sample.state)[0]
         error = jnp.concatenate([sample.flat_x, sample.u]) - self._target(sample)
         if angles := self.angles:
-            turned = angles.without_turns(error[: len(sample.x)], angles.declared)
-            error = error.at[: len(sample.x)].set(turned)
+            turned = angles.without_turns(error[: len(sample.flat_x)], angles.declared)
+            error = error.at[: len(sample.flat_x)].set(turned)
         return jnp.concatenate([error, jnp.where(jnp.isfinite(own), own, 0.0)])
 
     def init(self, sample: Sample) -> _Course:
