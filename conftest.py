@@ -24,6 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 import fesjax as fes
 from fesjax._compile import programs
@@ -31,6 +32,8 @@ from fesjax._compile import programs
 fes.configure(cores=2, cache=CACHE)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Hypothesis also draws the literals of whatever is imported, so its cases would follow the order.
+providers.is_local_module_file = lambda path: False
 
 
 @pytest.fixture(autouse=True)

@@ -147,6 +147,8 @@ def _next_point(
 ) -> tuple[Vector, Vector, PyTree, Scalar]:
     """v after the line search or the descent, its z, what was prepared there, and the length."""
     first, units = state.iteration == 0, jnp.sqrt(state.steps)
+    # A singular system promises nothing. A leap that gains by luck would be too far to come back.
+    is_singular = norm(state.weights * state.step) > by_precision(1e10, 1e5) * state.merit
 
     def attempt(carry: tuple) -> tuple:
         line, descent, *_ = carry
@@ -156,7 +158,8 @@ def _next_point(
         z = z if descend else jnp.where(first, v, z)
         prepared = inclusion.prepare(z)
         value = inclusion.operator(z, prepared, jnp.zeros(()))
-        line = line.after(norm(state.weights * (state.steps * value + (v - z))))
+        reached = norm(state.weights * (state.steps * value + (v - z)))
+        line = line.after(jnp.maximum(reached, jnp.where(is_singular, state.merit, 0.0)))
         if descend:
             descent = descent.after(z / units, value * units)
             line = line._replace(done=jnp.where(first, ~descent.running, line.done))

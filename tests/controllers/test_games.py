@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from oracles import lag
 
@@ -131,6 +131,8 @@ def quadratic(y, u, i, M, q):
 
 
 @pytest.mark.slow
+@example(288, 0.0)  # in both, Newton's system is singular on the way
+@example(35, 4.0)
 @given(st.integers(0, 2**32 - 1), st.floats(0, 7))
 def test_badly_conditioned_games_with_a_planted_equilibrium(seed, digits):
     rng, n = np.random.default_rng(seed), 8
