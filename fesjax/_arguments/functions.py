@@ -26,7 +26,8 @@ def traceable(what: str) -> Iterator[None]:
             raise
         raise TypeError(
             f"{what} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`."
+            "and with jnp.where in place of `if`. Hand a sparse matrix of SciPy's in by "
+            "Parametric(f, L=L)."
         ) from error
 
 

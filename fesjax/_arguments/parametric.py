@@ -16,7 +16,6 @@ from .._numerics.structure import namespace
 from .checks import Checked, not_nan
 from .convert import as_array, is_sparse, refuse_time_series, unknown_name
 from .paths import spelled
-from .scipy_products import accept_scipy_matrices
 from .status import Outcome
 
 
@@ -50,7 +49,6 @@ class Parametric(Checked, TracedFunction):
                 raise unknown_name("keyword", name, keywords)
         self._code, self._numbers = UserFunction(fn), ()
         self.values = {name: _as_value(name, value) for name, value in values.items()}
-        accept_scipy_matrices()
 
     @property
     def fn(self) -> Callable[..., Any]:
@@ -136,7 +134,6 @@ def as_function(name: str, fn: Any) -> Callable[..., Any]:
     """A callable whose only leaves are numbers, so that plain `jax.jit` accepts the loop."""
     if not callable(fn):
         raise TypeError(f"{name} must be a function, but is {fn!r:.80}.")
-    accept_scipy_matrices()
     if isinstance(fn, jax.tree_util.Partial):
         return jax.tree_util.Partial(UserFunction(fn.func), *fn.args, **fn.keywords)
     return cast(Callable[..., Any], fn if isinstance(fn, eqx.Module) else Parametric(fn))

@@ -24,7 +24,6 @@ from .._arguments.paths import (
     place_by_alias,
     with_values,
 )
-from .._arguments.scipy_products import accept_scipy_matrices
 from .._arguments.status import Outcome, Status, first_failure
 from .._compile.signatures import with_fields
 from .._compile.watching import is_library
@@ -135,7 +134,6 @@ class ClosedLoop(Checked):
         if disturbance is not None and plant.nw == 0:
             raise ValueError("disturbance is given, but the plant has none. Give it Bw or nw.")
         require_chosen_precision()
-        accept_scipy_matrices()
         self.plant, self.tau = plant, as_scalar("tau", tau)
         disturbance = _sized("disturbance", or_nominal(plant, disturbance), plant.nw)
         noise = None if noise is None else _sized("noise", noise, plant.ny)

@@ -184,16 +184,15 @@ def test_sparse_matrices_are_values_and_constants():
         f = fes.Parametric(lambda x, L: L @ x, L=matrix)
         np.testing.assert_array_equal(jax.jit(lambda f: f(x))(f), dense @ x)
         np.testing.assert_array_equal(fes.LinearPlant(matrix, x, x).A, dense)
-    array = scipy.sparse.csc_array(CHAIN)
-    products = jax.jit(lambda x: [CHAIN * x, array.dot(x), x @ array.T, x[1] * CHAIN @ x])(x)
-    np.testing.assert_array_equal(products, [dense @ x] * 4)
+    with pytest.raises(TypeError, match=r"sparse matrix of SciPy's in by Parametric"):
+        fes.Plant(lambda x, u, w: CHAIN @ x + u, lambda x, w: x, nx=4, nu=1)
 
 
 @pytest.mark.slow
 @pytest.mark.release
 def test_a_sparse_model_is_simulated_and_swept():
-    inlet = np.eye(4)[0]
-    f = fes.Parametric(lambda x, u, w, L: (L @ x + CHAIN @ x) / 2 + inlet * u, L=CHAIN)
+    inlet, constant = np.eye(4)[0], sparse.BCOO.from_scipy_sparse(CHAIN)
+    f = fes.Parametric(lambda x, u, w, L: (L @ x + constant @ x) / 2 + inlet * u, L=CHAIN)
     ours = regulated(fes.Plant(f, lambda x, w: x[1], nx=4, nu=1), [[0.5]])
     exact = regulated(fes.LinearPlant(CHAIN, inlet, np.eye(4)[1]), [[0.5]])
     y = np.asarray(fes.simulate(exact, 4).y)
