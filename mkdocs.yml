@@ -12,6 +12,7 @@ nav:
   - Guides:
       - Describe a plant:
           - extending.md
+          - models.md
           - plants.md
           - grids.md
           - own-parts.md

@@ -15,10 +15,10 @@ import stiff
 STEPS, TAU, START = 20, 0.2, [0.1, 0.0, 0.1]
 
 
-def loosest(error_at, wanted):
+def loosest(error_at, wanted, last=10):
     """The peer's tolerance that comes within ten times our error, or else the tightest."""
     return next(
-        (rtol for rtol in 10.0 ** -np.arange(4, 11) if error_at(rtol) <= 10 * wanted), 1e-10
+        (rtol for rtol in 10.0 ** -np.arange(4, last) if error_at(rtol) <= 10 * wanted), 10.0**-last
     )
 
 
@@ -58,8 +58,8 @@ axes, cells = (
 )
 
 
-def reactors_in_scipy(rtol):
-    options = {"method": "LSODA", "rtol": rtol, "atol": rtol * np.array([1e-2, 1e-8, 1e-2])}
+def reactors_in_scipy(rtol, method="LSODA"):
+    options = {"method": method, "rtol": rtol, "atol": rtol * np.array([1e-2, 1e-8, 1e-2])}
     return np.array(
         [
             stiff.by_scipy(stiff.reactor, START, taus[i], STEPS, gammas[j], **options)[-1, -1]
@@ -69,9 +69,10 @@ def reactors_in_scipy(rtol):
 
 
 grid = harness.timed(lambda: fes.sweep(loop, axes, STEPS, {"y": last}, progress=False).y.values, 3)
-exact = reactors_in_scipy(1e-12)
+exact = reactors_in_scipy(1e-11, "Radau")
 error = np.abs(grid.result[tuple(cells.T)] - exact).max()
-rtol = loosest(lambda rtol: np.abs(reactors_in_scipy(rtol) - exact).max(), error)
+# Below 1e-8, LSODA may never turn implicit when it is started again near rest.
+rtol = loosest(lambda rtol: np.abs(reactors_in_scipy(rtol) - exact).max(), error, last=8)
 peer = harness.timed_once(lambda: reactors_in_scipy(rtol))
 rate = harness.row("a sweep of 32 x 32 reactors", grid, 32**2, "loops", error)
 peers = harness.row(

@@ -18,6 +18,7 @@ for page in sys.argv[1:] or (
     "grids.md",
     "live.md",
     "regions.md",
+    "models.md",
 ):
     text = (DOCS / page).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": page})

@@ -174,9 +174,7 @@ class RandomLoop:
             moved = np.clip(u - self.gamma * (K.T @ error + 0.1 * u + dual), -1, self.high)
             return moved, np.maximum(dual + 0.3 * ((2 * moved - u).sum(axis=0) - self.shared), 0)
         if self.kind == "model":
-            S, memory = self._model(
-                u, np.zeros((self.nx, u.shape[1])) if memory is None else memory
-            )
+            S, memory = self._model(u, memory)
             gradient = S * error
         else:
             gradient = K.T @ error * (1 + 0.3 * np.sin(u) * (self.kind == "formula"))
@@ -190,7 +188,9 @@ class RandomLoop:
             10 ** self.rng.uniform(-1.5, 0.7, len(sides)),
             self.rng.uniform(0, 7, len(sides)),
         )
-        memory, rows, h = None, [], self.tau / 4
+        # Newton's method alone may be drawn to an unstable steady state, so it starts nearby.
+        memory = x.mean(axis=1, keepdims=True) + 0 * x if self.kind == "model" else None
+        rows, h = [], self.tau / 4
         for k in range(4 * periods):
             w = bound * np.sign(np.sin(paces * k * h + phases))[None]
             flow = scipy.integrate.solve_ivp(

@@ -98,12 +98,12 @@ def test_stiff_multi_input_plant_matches_scipy():
 
 
 @pytest.mark.slow
-def test_stiff_nonlinear_plant_needs_an_implicit_solver_and_says_so():
+def test_explicit_steps_give_up_on_a_stiff_plant_and_an_implicit_solver_does_not():
     def f(x, u, w):
         return [u[0] - x[1] - x[0] ** 3, 1e6 * (x[0] - x[1])]
 
     plant = fes.Plant(f, lambda x, w: x[1:], nx=2, nu=1)
-    explicit = fes.simulate(regulated(plant, [[1]], u0=1), 3)
+    explicit = fes.simulate(regulated(plant, [[1]], u0=1, integrator=Adaptive(stiff=False)), 3)
     assert explicit.status == fes.Status.MAX_STEPS and np.isnan(explicit.x[1:]).all()
     run = fes.simulate(regulated(plant, [[1]], u0=1, integrator=diffrax.Kvaerno5()), 3)
     x, _ = scipy_loop(
