@@ -5,6 +5,7 @@ from .analysis.metrics._base import AbstractMetric, Sample
 from .analysis.metrics._continuous import Continuous, Sampled
 from .analysis.metrics._reductions import Final, Integral, Max, Mean, RootMeanSquare
 from .analysis.metrics._settling import SettlingTime
+from .analysis.metrics._switches import Reversals, Switches
 from .analysis.metrics._verdict import Convergence
 from .analysis.regions._size import ProvenSize
 
@@ -18,8 +19,10 @@ __all__ = [
     "Max",
     "Mean",
     "ProvenSize",
+    "Reversals",
     "RootMeanSquare",
     "Sample",
     "Sampled",
     "SettlingTime",
+    "Switches",
 ]

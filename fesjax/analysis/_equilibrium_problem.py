@@ -3,12 +3,15 @@
 from typing import cast
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._compile.jax_internals import at_top_level
 from .._compile.programs import by_signature
+from .._compile.signatures import with_fields
 from .._numerics.structure import is_traced, known_equal, namespace
 from .._numerics.types import Disturbance, Flag, Input, State
+from .._warn import warn
 from ..controllers._base import (
     AbstractController,
     AbstractSeeker,
@@ -18,10 +21,15 @@ from ..controllers._base import (
 )
 from ..controllers._predicting import near_rest
 from ..controllers._sensitivity import Sensitivity, sensitivity_model
+from ..controllers.integers._controller import MixedInteger, integers_in
+from ..controllers.integers._levels import Levels, level_range
 from ..plants._base import AbstractPlant
 from ..problems._base import AbstractProblem
-from ..signals._base import AbstractSignal, Constant, signals_in
+from ..signals._base import AbstractSignal, Constant, at_time, signals_in
+from ..signals._levels import varying_in
 from ..simulation._loop import ClosedLoop
+from ._best_levels import MOST_ENUMERATED
+from ._resting_levels import resting_levels
 
 
 class EquilibriumProblem(eqx.Module):
@@ -41,6 +49,8 @@ class EquilibriumProblem(eqx.Module):
     as_controlled: Flag | bool
     controller: AbstractController | None
     prior: Sensitivity | None = None  # what a learned sensitivity corrects, for its tangent
+    integers: tuple[int, ...] = eqx.field(static=True, default=())
+    levels: Levels | None = None  # at which those are held. The best take the place of NaN
 
 
 def equilibrium_problem(
@@ -54,6 +64,8 @@ def equilibrium_problem(
 
     `exact` says whether the controller's sensitivity is the plant's, if the caller knows.
     """
+    if mixed := integers_of(loop):
+        return _with_integers(loop, mixed, w, as_controlled, exact)
     controller, disturbance = loop.controller, _constant(loop, w) or loop.disturbance
     common = loop.plant, disturbance, loop.x0, loop.u0
     problem, seeker = problem_of(in_charge(controller, loop.plant)), seeker_in(controller)
@@ -77,6 +89,49 @@ def equilibrium_problem(
         )
     flag = cast(Flag, np.array(as_controlled)) if at_top_level() else as_controlled
     return EquilibriumProblem(*common, problem, sensitivity, flag, None)
+
+
+def integers_of(loop: ClosedLoop) -> MixedInteger | None:
+    """Its `MixedInteger`, unless a wrapper around that poses another problem."""
+    mixed = integers_in(loop.controller)
+    is_judge = mixed and problem_of(in_charge(loop.controller, loop.plant)) is mixed.problem
+    return mixed if is_judge else None
+
+
+def relaxed(loop: ClosedLoop) -> ClosedLoop:
+    """Under the continuous controller alone, if it has integer inputs."""
+    return with_fields(loop, controller=mixed.controller) if (mixed := integers_of(loop)) else loop
+
+
+def _with_integers(
+    loop: ClosedLoop,
+    mixed: MixedInteger,
+    w: Disturbance | None,
+    as_controlled: bool,
+    exact: bool | None,
+) -> EquilibriumProblem:
+    """It rests where its own run does. Where signals move, the best levels stand in for that."""
+    conditions = equilibrium_problem(relaxed(loop), w, as_controlled=as_controlled, exact=exact)
+    conditions = with_fields(conditions, integers=mixed.integers)
+    if not as_controlled:
+        _name_local_optimum(mixed)
+    elif loop.controller is mixed and not varying_in((conditions.disturbance, mixed)):
+        still = with_fields(loop, disturbance=conditions.disturbance, noise=None)
+        return with_fields(conditions, levels=resting_levels(still))
+    return conditions
+
+
+def _name_local_optimum(mixed: MixedInteger) -> None:
+    if is_traced(inputs := mixed.problem.inputs):
+        return
+    with jax.core.eval_context():
+        low, high = map(np.asarray, level_range(at_time(inputs, 0.0), mixed.integers))
+    if (count := np.prod(high - low + 1, dtype=float)) > MOST_ENUMERATED:
+        warn(
+            f"The equilibrium is a local optimum, since the integers have {count:,.0f} "
+            f"combinations and only up to {MOST_ENUMERATED} are enumerated. No neighbouring levels "
+            "are better, but others may be, so regret can be negative."
+        )
 
 
 def rests_at_solutions(loop: ClosedLoop) -> bool:

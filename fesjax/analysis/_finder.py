@@ -1,5 +1,6 @@
 """The search for the answer to a `EquilibriumProblem`."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, cast, final
@@ -8,6 +9,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
@@ -33,12 +35,20 @@ from .._numerics.types import (
 )
 from ..controllers._base import AbstractController
 from ..controllers._sensitivity import prepared, sense
+from ..controllers.integers._levels import (
+    Levels,
+    aimed_cost,
+    between,
+    cost_resolution,
+    level_range,
+)
 from ..plants._base import AbstractPlant, slopes_at
 from ..plants._settling import Settled
 from ..problems._base import AbstractProblem
-from ..problems._nlp import program_of
+from ..problems._nlp import NLP, program_of
 from ..problems._normal_map import Inclusion, perturbed, solve_inclusion
 from ..signals._base import at_time
+from ._best_levels import Score, best_levels
 from ._equilibrium_problem import EquilibriumProblem
 from ._solving import first_attempt, solve
 from ._view import Attempt, SteadyView
@@ -134,11 +144,42 @@ class Finder:
         return select(all_finite(flatten_floats(state)[0]), state, otherwise)
 
     def __call__(self, start: Attempt, t: Scalar) -> EquilibriumResult:
+        if self.conditions.integers:
+            return self._at_best_levels(start, t)
         if self.controller is not None:
             return self._fixed_point(start, t)
         if self.sensitivity is None or self.repeated:
             return self._solve(start, t, self.conditions.as_controlled)
         return self._with_second_start(start, t)
+
+    def _at_best_levels(self, start: Attempt, t: Scalar) -> EquilibriumResult:
+        """Or at those that the conditions hold. Of equal ones, it takes the nearest to `start`."""
+        conditions, chosen = self.conditions, np.array(self.conditions.integers)
+        problem = cast(NLP, conditions.problem).at(t)
+
+        def solve_between(low: Levels, high: Levels) -> EquilibriumResult:
+            own = between(problem, conditions.integers, self.plant.nu, low, high)
+            finder = copy.copy(self)
+            finder.conditions = with_fields(conditions, problem=own, integers=())
+            if self.controller is not None:
+                finder.controller = with_fields(at_time(self.controller, t), problem=own)
+            return finder(start, t)
+
+        def score(low: Levels, high: Levels) -> Score:
+            point = solve_between(low, high).point
+            there = problem, point.y, point.u
+            found = Score(aimed_cost(*there), cost_resolution(*there), point.u[chosen])
+            return select(all_finite(found), found, Score.of_nothing(low))
+
+        def search() -> Levels:
+            low, high = level_range(problem.inputs, conditions.integers)
+            if (held := conditions.levels) is not None:
+                low, high = select(all_finite(held), (held, held), (low, high))
+            u = conditions.u0 if self.controller else problem.input(start.z, self.plant.ny)
+            return best_levels(score, low, high, jnp.clip(jnp.round(u[chosen]), low, high))
+
+        levels = undifferentiated(search)
+        return solve_between(levels, levels)
 
     def _with_second_start(self, start: Attempt, t: Scalar) -> EquilibriumResult:
         """The optimum and the point where the loop rests are good starts for one another.

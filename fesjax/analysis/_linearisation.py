@@ -32,14 +32,22 @@ from ..controllers._predicting import near_rest
 from ..controllers._radius_scope import is_imperfect, needs_own_rest
 from ..controllers._sensitivity import prepared
 from ..controllers._shared_at_rest import on_each_side
+from ..controllers.integers._controller import MixedInteger, holding, integers_in
 from ..problems._base import AbstractProblem, Solution
 from ..problems._sets import AbstractSet
+from ..signals._base import at_time
 from ..simulation._capacity import check_history, resized, sized
 from ..simulation._driver import run_periods
 from ..simulation._loop import ClosedLoop, check_loop
 from ..simulation._period import LoopState, PeriodMap, blank_state
 from ._equilibrium import as_point, checked, find_later, is_exact_at
-from ._equilibrium_problem import equilibrium_problem, prior_of, rests_at_solutions, varies_in_time
+from ._equilibrium_problem import (
+    equilibrium_problem,
+    prior_of,
+    relaxed,
+    rests_at_solutions,
+    varies_in_time,
+)
 from ._finder import Finder, attempt_of, state_from
 from ._levels import linearise_at_levels, moving_signals
 from ._powers import Provisional, largest_modulus, modulus_in_sweep
@@ -75,6 +83,9 @@ def spectral_radius(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = None) -
     value. `ModelFree` has none, and neither has a wrapped `DistributedForwardBackward`. With lost
     messages or sleeping players, it is that of the mean error, and single runs may spread although
     it is below 1.
+
+    Under `MixedInteger` it is that of the loop with the levels held where its run stays. The best
+    levels stand in for those if the run keeps switching, or if a signal moves.
 
     Args:
         w, t: Either freezes the loop at that one point, as in `equilibrium`.
@@ -185,7 +196,9 @@ def radii_of(
 
 def why_no_radius(loop: ClosedLoop) -> str | None:
     """Some controllers have one only as seekers, which say what they are at the solution."""
-    controller = loop.controller
+    if (mixed := integers_in(loop.controller)) and mixed is not loop.controller:
+        return "the levels of a wrapped MixedInteger cannot be held"
+    controller = (loop := relaxed(loop)).controller
     if controller.has_radius and rests_at_solutions(loop):
         return None
     if not controller.has_radius or dithering_in(controller):
@@ -274,17 +287,23 @@ def linearisation_after(
     loop: ClosedLoop, start: Input, steps: Count, exact: bool | None
 ) -> tuple[Linearisation, Outcome]:
     """At the end of a run, with the counters and switches that the controller has by then."""
-    conditions, t = equilibrium_problem(loop, as_controlled=True, exact=exact), steps * loop.tau
-    conditions = with_fields(conditions, u0=start)  # of the search
-    if conditions.controller is None or not has_switches(loop):
+    conditions = equilibrium_problem(relaxed(loop), as_controlled=True, exact=exact)
+    conditions, t = with_fields(conditions, u0=start), steps * loop.tau  # of the search
+    mixed = integers_in(loop.controller)
+    if not mixed and (conditions.controller is None or not has_switches(loop)):
         return linearise(conditions, find_later(conditions, t), t), Status.OK
 
     def run() -> LoopState:
         period = PeriodMap(loop)
         return run_periods(lambda s, k: (period.advance(s, k), None), period.start(), steps)[0]
 
-    finder, last = Finder(conditions), undifferentiated(run)
-    first = finder.start(t)._replace(discrete=attempt_of(last.z, None).discrete)
+    last = undifferentiated(run)
+    if mixed:
+        levels = last.z.levels.astype(float)
+        conditions = with_fields(conditions, integers=mixed.integers, levels=levels)
+    first = (finder := Finder(conditions)).start(t)
+    if not mixed:
+        first = first._replace(discrete=attempt_of(last.z, None).discrete)
     # The switches of a run that has overflowed are still those that it ran with.
     status = jnp.where(last.status == Status.NONFINITE, Status.OK, last.status)
     return linearise(conditions, checked(conditions, finder(first, t)), t), status
@@ -324,6 +343,11 @@ def _controller_at_rest(
     loop: ClosedLoop, near: Linearisation, t: Scalar, sample: Count | None = None
 ) -> tuple[AbstractController, PyTree]:
     point, attempt, _ = near.rest
+    if isinstance(mixed := loop.controller, MixedInteger):
+        loop = with_fields(loop, controller=holding(at_time(mixed, t), point.u))
+        if near.sensitivity is not None:  # a held level's row counts, even if nothing pushes on it
+            active = jnp.asarray(attempt.discrete).at[np.array(mixed.integers)].set(1)
+            attempt = attempt._replace(discrete=active)
     if near.sensitivity is None:
         controller = near_rest(prepared(loop.controller))
         return controller, state_from(controller, loop.u0, attempt)

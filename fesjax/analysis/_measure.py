@@ -22,7 +22,7 @@ from .._numerics.precision import by_precision, just_after
 from .._numerics.runs import FEW, isolating_failures
 from .._numerics.structure import is_traced
 from .._numerics.sums import is_long
-from .._numerics.types import Count, Flag, Numbers, Scalar, StatusCode
+from .._numerics.types import Count, Flag, Input, Numbers, Scalar, StatusCode, Vector
 from ..simulation._attempts import attempted, work_of
 from ..simulation._capacity import sized
 from ..simulation._driver import run_periods
@@ -273,6 +273,8 @@ class _Run:
         self, latest: EquilibriumResult, state: LoopState, t: Scalar
     ) -> EquilibriumResult:
         finder, start = cast(Finder, self.finder), latest.attempt
+        if finder.conditions.integers:  # of equally good levels, those nearest to the run's
+            start = start._replace(z=_with_run_levels(start.z, self.period.input(state.z), finder))
         if finder.conditions.controller:  # with the run's counters and switches
             start = start._replace(discrete=attempt_of(state.z, None).discrete)
         found, attempt, _ = finder(start, t)
@@ -302,6 +304,12 @@ class _Run:
                 outcomes[name] = as_code(first_failure(outcomes[name], followed, lost))
                 tracked = as_code(first_failure(tracked, outcomes[name]))
         return {n: _unless_failed(values[n], outcomes[n]) for n in self.names}, tracked
+
+
+def _with_run_levels(z: Vector, u: Input, finder: Finder) -> Vector:
+    """A program's z has u in its middle."""
+    chosen = np.array(finder.conditions.integers)
+    return z.at[(len(z) - len(u)) // 2 + chosen].set(u[chosen])
 
 
 def _unless_failed(value: Numbers, outcome: StatusCode) -> Array:

@@ -24,6 +24,8 @@ from ..controllers._game_constants import (
     spectral_norm,
 )
 from ..controllers._model_sensitivity import ModelSensitivity
+from ..controllers.integers._controller import integers_in
+from ..controllers.integers._levels import held_at
 from ..problems._base import AbstractProblem
 from ..problems._game import Game, game_of, players_of
 from ..problems._nlp import NLP, cost_gradients, newton_subproblem, program_of, reduced_gradient
@@ -68,6 +70,8 @@ def second_order(loop: ClosedLoop, w: Numbers = None, *, t: Numbers = 0.0) -> Se
     found = equilibrium(loop, w, t=t)
     if found.status != Status.OK:
         raise ValueError(Status(int(found.status)).message)
+    if mixed := integers_in(loop.controller):
+        problem = held_at(problem, mixed.integers, found.u)
     hessian, binding = jax.tree.map(np.asarray, _local_model(loop, problem, found))
     # The signs are judged in the units that give a unit diagonal, and the values in the user's.
     units = or_else(np.abs(np.diag(hessian)), 1.0) ** -0.5

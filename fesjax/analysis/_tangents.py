@@ -5,7 +5,7 @@ They depend on neither τ nor the gains, and whatever is computed from them hold
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -19,10 +19,12 @@ from .._compile.signatures import with_fields
 from .._numerics.linalg import matmul, matvec, value_and_jacobian
 from .._numerics.types import Disturbance, Flag, Gain, Input, Matrix, Output, Scalar, State, Time
 from ..controllers._sensitivity import AbstractSensitivity, Sensitivity, sensitivity_model
+from ..controllers.integers._levels import held_at
 from ..plants._base import AbstractPlant, LinearPart, slopes_at
 from ..plants._delayed import behind
 from ..plants._linear import AbstractLinearPlant
 from ..plants._names import Names
+from ..problems._nlp import NLP
 from ..signals._base import Constant, at_time
 from ..simulation._loop import ClosedLoop, integrated_plant
 from ..simulation._motion import Motion
@@ -148,6 +150,9 @@ def tangents_at(
     assumed = _tangent_sensitivity(conditions, rest, t)
     if conditions.sensitivity is None:
         return plant, assumed, neutral, None
+    if conditions.integers:  # no slope holds a level on its bound
+        held = held_at(cast(NLP, conditions.problem).at(t), conditions.integers, rest.point.u)
+        conditions = with_fields(conditions, problem=held)
     return plant, assumed, neutral, is_held_by_wrong_sign(conditions, rest, assumed.matrix, t)
 
 

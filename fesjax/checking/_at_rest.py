@@ -19,9 +19,10 @@ from ..analysis._equilibrium import equilibrium, find, is_exact_at
 from ..analysis._equilibrium_problem import equilibrium_problem
 from ..analysis._finder import Equilibrium
 from ..analysis._linearisation import spectral_radius, why_no_radius
-from ..analysis._reached import PILOT_STEPS, from_pilot, look_for_others
+from ..analysis._reached import PILOT_STEPS, from_pilot, frozen, look_for_others
 from ..controllers._dither import dithering_in
 from ..controllers._radius_scope import is_imperfect, outside_the_radius
+from ..controllers.integers._controller import MixedInteger, holding, integers_in
 from ..simulation._loop import ClosedLoop
 from ..simulation._record import with_flat_states
 from ..simulation._simulate import simulate
@@ -46,6 +47,7 @@ class Claims(NamedTuple):
 
 def claims_of(loop: ClosedLoop) -> Claims:
     """With every signal as it is at t = 0."""
+    loop = frozen(loop) if integers_in(loop.controller) else loop  # so that it holds its own levels
     conditions = equilibrium_problem(loop, as_controlled=True, exact=is_exact_at(loop, None, 0.0))
     if look_for_others(conditions)():
         loop = from_pilot(loop, PILOT_STEPS)
@@ -93,6 +95,7 @@ def check_equilibrium(loop: ClosedLoop, claims: Claims) -> tuple[Check, Trajecto
         return not_applied(name, reason), None
     longest = min(_LONGEST_RUN, _MOST_NUMBERS // (loop.plant.nx + loop.plant.ny + loop.plant.nu))
     needed = -20 / math.log(radius) if radius > 0 else 0
+    needed += 30 * int(mixed.dwell) if (mixed := integers_in(loop.controller)) else 0
     for steps in sorted({int(min(n, longest)) for n in (200 + needed, 2000 + 4 * needed)}):
         run = with_flat_states(simulate(loop, steps))
         rows = np.c_[run.y, run.u]
@@ -133,6 +136,9 @@ def check_radius(
         return not_applied("radius", claims.remark or "The dither never lets the loop rest.")
     if is_imperfect(replay.loop.controller):
         return not_applied("radius", "It is that of the mean error, which no one period shows.")
+    if isinstance(mixed := replay.loop.controller, MixedInteger):
+        replay = Replay(with_fields(replay.loop, controller=holding(mixed, claims.rest.u)))
+        short, long = (run and with_fields(run, state=run.state.inner) for run in (short, long))  # type: ignore[assignment]
     period = _Period(replay, claims.rest, short, long, sizes)
     if len(period.point) > _MOST_STATES:
         return not_applied("radius", f"The loop has over {_MOST_STATES} states.")

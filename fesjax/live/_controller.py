@@ -19,6 +19,7 @@ from ..controllers._base import AbstractController, AbstractSeeker, problem_of, 
 from ..controllers._predicting import Predicting, predictors_in
 from ..controllers._sensitivity import AbstractSensitivity, sensitivity_model
 from ..controllers.governor._governor import Governor
+from ..controllers.integers._controller import MixedInteger
 from ..io._files import PathLike, naming
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
@@ -260,7 +261,8 @@ class Controller:
 
 def _sizing_seeker(controller: AbstractController) -> AbstractSeeker | None:
     """A wrapper of the user's may change the sizes of what it wraps."""
-    return seeker_in(controller) if isinstance(controller, AbstractSeeker | Predicting) else None
+    is_known = isinstance(controller, AbstractSeeker | Predicting | MixedInteger)
+    return seeker_in(controller) if is_known else None
 
 
 def _sensitivity_of(controller: AbstractController) -> AbstractSensitivity | None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 from jaxtyping import PyTree
 
-from ..analysis._equilibrium_problem import prior_of, rests_at_solutions
+from ..analysis._equilibrium_problem import prior_of, relaxed, rests_at_solutions
 from ..controllers._base import seeker_in
 from ..controllers._predicting import predictors_in
 from ..signals._base import signals_in
@@ -38,6 +38,8 @@ class Dependencies(NamedTuple):
 
         model = parts.plant, parts.disturbance, parts.x0
         problem = sensitivity = parts.controller
+        loop, whole = relaxed(loop), loop
+        run = None if loop is whole else parts  # which decides at what levels it rests
         if rests_at_solutions(loop):  # then its gains do not move it
             seeker = seeker_in(parts.controller)
             problem, sensitivity = seeker.problem, seeker.sensitivity  # type: ignore[union-attr]
@@ -53,7 +55,7 @@ class Dependencies(NamedTuple):
             sizes=reaching(parts.tau, parts.delay, delayed, predictors_in(parts.controller)),
             signals=reaching(signals_in(parts)),
             optimum=reaching(model, parts.u0, problem, asked),
-            equilibrium=reaching(model, parts.u0, problem, sensitivity, levels, ahead),
+            equilibrium=reaching(model, parts.u0, problem, sensitivity, levels, ahead, run),
             exactness=reaching(model, sensitivity),
             everything=frozenset(reached),
         )

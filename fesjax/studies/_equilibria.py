@@ -44,7 +44,7 @@ def _equilibrium(loop: ClosedLoop, needs: Needs, end: Scalar | None) -> SharedEq
         return SharedEquilibrium(first, linearise_at_levels(loop, resting, end))
     if not needs.reference:
         reference, rest = None, find_later(resting, 0.0)
-    elif (optimum.controller is None) != (resting.controller is None):
+    elif optimum.integers or (optimum.controller is None) != (resting.controller is None):
         reference, rest = find_later(optimum, 0.0), find_later(resting, 0.0)
     elif resting.controller or resting.sensitivity is None:
         reference = rest = find_later(resting, 0.0)
@@ -85,6 +85,8 @@ def look_for_solutions(
         for as_controlled in kinds:
             conditions = equilibrium_problem(loop, as_controlled=as_controlled, exact=exact)
             searches.append(look_for_others(conditions))
+            if conditions.integers:
+                continue
             if as_controlled and conditions.sensitivity is None and conditions.controller is None:
                 break  # it rests at the optimum
 

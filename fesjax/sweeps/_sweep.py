@@ -69,6 +69,8 @@ def sweep(
     - `"final_violation"`: the violation at the last sample.
     - `"disagreement"`, `"final_disagreement"`: the root mean square of ‖λᵢ - their mean‖ over the
       players of a game, through the run or at its last sample.
+    - `"switches"`, `"reversals"`, `"last_switch"`: how often the integer inputs moved, how often
+      they turned back, and when one last moved; see `metrics.Switches`.
     - `"verdict"`: a `Verdict`; see `metrics.Convergence`.
 
     The settling time and the peak and the mean of the violation are taken over continuous time.

@@ -31,7 +31,8 @@ def output(sample):
 
 
 OF_GAMES = ["disagreement", "final_disagreement"]
-NAMES = [name for name in [*NAMED_METRICS, "spectral_radius", "decay_rate"] if name not in OF_GAMES]
+OTHERS = [*OF_GAMES, "switches", "reversals", "last_switch"]
+NAMES = [name for name in [*NAMED_METRICS, "spectral_radius", "decay_rate"] if name not in OTHERS]
 METRICS = {name: name for name in NAMES} | {
     "integral": metrics.Integral(output),
     "between": metrics.Continuous(metrics.Integral(output)),

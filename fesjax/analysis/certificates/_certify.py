@@ -28,7 +28,7 @@ from ..regions._region import prove_region
 from ._affine_loop import AffineLoop, Units, as_affine_loop, in_own_units
 from ._certified import Certified, errors_of, first_rest, read_family
 from ._parts import Curvature, field_with, is_linear, read_plant, read_step
-from ._reading import Assumptions, Unprovable, require_float64
+from ._reading import Assumptions, Unprovable, require_float64, require_no_integers
 from ._search import PeriodProof, fastest_proof, largest_error
 from ._storage import Proof, error_bound, prove
 from ._supplied import Constants, supplied_error_bound, supplied_tau_min
@@ -180,6 +180,10 @@ def certify(
             "starts, disturbance_bound and scale cannot be combined with constants, plants, "
             "gain_error or curvature."
         )
+    try:
+        require_no_integers(loop)
+    except Unprovable as failure:
+        return Certificate(math.inf, f"Nothing is certified: {failure}.", {}, float(loop.tau))
     if from_box or not (is_global or is_linear(loop.plant)):
         region = prove_region(loop, starts, disturbance_bound, scale)
         return Certificate(math.inf, constants={}, tau=float(loop.tau), **region)

@@ -9,6 +9,7 @@ from ..._numerics.structure import is_traced
 from ..._numerics.types import Flag
 from ...controllers._base import AbstractController
 from ...controllers._sensitivity import AbstractSensitivity
+from ...controllers.integers._controller import integers_in
 from ...plants._base import AbstractPlant
 from ...problems._base import AbstractProblem
 from ...problems._penalties import AbstractPenalty
@@ -49,8 +50,17 @@ def require_float64() -> None:
         raise Unprovable("the loop is in float32, whose rounding the proof does not allow for")
 
 
+def require_no_integers(loop: ClosedLoop) -> None:
+    if integers_in(loop.controller):
+        raise Unprovable(
+            "no proof covers the switches of MixedInteger. Sweep the metrics 'verdict' and "
+            "'reversals' over the starts, or certify a loop without the integer inputs"
+        )
+
+
 def require_readable(loop: ClosedLoop, *others: AbstractPlant) -> None:
     """A class of the user's may claim anything, such as that its set is convex."""
+    require_no_integers(loop)
     if integrated_plant(loop) is not None and not loop.integrator.is_accurate:
         kind = type(loop.integrator).__name__
         raise Unprovable(f"this {kind} is not known to follow the plant's equations")

@@ -8,6 +8,7 @@ from ..._numerics.linalg import norm
 from ._base import AbstractMetric, Sample
 from ._reductions import Final, Max, Mean, RootMeanSquare
 from ._settling import SettlingTime
+from ._switches import LastSwitch, Reversals, Switches
 from ._verdict import Convergence
 
 
@@ -45,6 +46,9 @@ NAMED_METRICS: dict[str, AbstractMetric] = {
     "final_violation": Final(_violation),
     "disagreement": RootMeanSquare(_disagreement),
     "final_disagreement": Final(lambda sample: norm(_disagreement(sample))),
+    "switches": Switches(),
+    "reversals": Reversals(),
+    "last_switch": LastSwitch(),
     "verdict": Convergence(),
 }
 

@@ -4,6 +4,7 @@ from typing import NamedTuple, cast, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..._arguments.status import Code, Status, succeeded
@@ -13,9 +14,15 @@ from ..._numerics.sums import Sum, plus, value_of, zero_sum
 from ..._numerics.types import Flag, Scalar, StatusCode, Vector
 from ...controllers._dither import Dithering, dithering_in
 from ...controllers._radius_scope import is_imperfect
+from ...controllers.integers._controller import (
+    MixedInteger,
+    MixedIntegerState,
+    is_pending,
+)
 from ...signals._base import is_stepwise, signals_in
 from ...simulation._capacity import delay_periods
 from ...simulation._loop import ClosedLoop
+from .._equilibrium_problem import integers_of
 from ._base import AbstractMetric, Sample
 
 _WIDE = 8  # ranges that a signal travels in a quarter of the run
@@ -97,6 +104,9 @@ class Convergence(AbstractMetric):
     A dither never lets a loop rest. Such a run has converged if, in its last quarter, each dithered
     input has a standard deviation of at most three dithers, and its mean has moved by at most two
     since the quarter before. It is settling if that mean moved by more than the deviation.
+
+    Under `MixedInteger`, a run oscillates if a level keeps turning back in its last half. It has
+    not converged, and is not settling, while a switch is pending or the last quarter has one.
 
     >>> fes.Verdict(fes.measure(fes.scenarios.siso(tau=1.0), "verdict", steps=400)).name
     'OSCILLATING'
@@ -181,6 +191,10 @@ class Convergence(AbstractMetric):
         verdict = jnp.int8(Verdict.OSCILLATING)
         for applies, outcome in reversed(rules):
             verdict = jnp.where(applies, jnp.int8(outcome), verdict)
+        if mixed := integers_of(last.loop):
+            runs_away = (verdict == Verdict.DIVERGED) & (exploded | (fourth > 10 * third))
+            is_open = succeeded(status) & ~runs_away
+            return jnp.where(is_open, _with_levels(verdict, mixed, motion, paths, last), verdict)
         if not is_imperfect(last.loop.controller):
             return verdict
         # Luck makes any quarter's path longer or shorter, so only wide swings tell.
@@ -190,6 +204,21 @@ class Convergence(AbstractMetric):
         keeps_swinging = jnp.any(~(still | dying) & (paths[2] > 2 * span)) & (4 * fourth > second)
         is_luck |= (verdict == Verdict.SETTLING) & keeps_swinging
         return jnp.where(is_luck & succeeded(status), jnp.int8(Verdict.UNDECIDED), verdict)
+
+
+def _with_levels(
+    verdict: Array, mixed: MixedInteger, motion: _Motion, paths: Array, last: Sample
+) -> Array:
+    """A wrong model tries a move and takes it back, so two turns are no hunting yet."""
+    chosen = len(last.y) + np.array(mixed.integers)
+    third, fourth = paths[1:, chosen] > 0
+    hunts = jnp.any((jnp.abs(motion.turns[chosen]) > 3) & third & fourth)
+    states = jax.tree.leaves(last.state, lambda node: isinstance(node, MixedIntegerState))
+    own = next(state for state in states if isinstance(state, MixedIntegerState))
+    is_moving = fourth.any() | is_pending(mixed, own, last.y, last.t)
+    is_calm = (verdict == Verdict.CONVERGED) | (verdict == Verdict.SETTLING)
+    verdict = jnp.where(is_calm & is_moving, jnp.int8(Verdict.UNDECIDED), verdict)
+    return jnp.where(hunts, jnp.int8(Verdict.OSCILLATING), verdict)
 
 
 def _rates(paths: Vector, turns: Scalar) -> tuple[Scalar, Scalar, Scalar]:

@@ -40,6 +40,7 @@ from ...signals._base import signals_in
 from .._base import AbstractController, problem_of
 from .._predicting import Predicting, Setting, Truth, predictors_in
 from .._step_limit import per_input
+from ..integers._controller import integers_in
 from ._admissible import nearest_step
 from ._assumptions import is_as_assumed
 from ._forecast import Budget, Forecast, Lived
@@ -124,6 +125,8 @@ class Governor(AbstractController, Predicting):
     ) -> None:
         if not isinstance(controller, AbstractController) or predictors_in(controller):
             raise TypeError(f"controller must be one without a governor, not {controller!r:.80}.")
+        if integers_in(controller):
+            raise TypeError("A Governor takes fractions of steps, which integer inputs cannot.")
         if not isinstance(limits, Box) or signals_in(limits):
             raise TypeError(f"limits must be a Box with fixed bounds, but is {limits!r:.80}.")
         self.controller, self.model, self.limits = controller, _as_model(model), limits
