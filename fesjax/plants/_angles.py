@@ -18,7 +18,7 @@ from .._numerics.precision import by_precision
 from .._numerics.scaling import or_else, own_rates, uneven
 from .._numerics.solve import inverse_and_sign
 from .._numerics.structure import is_traced, placeholder
-from .._numerics.types import Disturbance, Input, Output, Scalar, State, Vector
+from .._numerics.types import Count, Disturbance, Flag, Input, Output, Scalar, State, Vector
 
 Periods = tuple[tuple[int, float], ...]
 
@@ -93,19 +93,18 @@ def angles_of(plant: Dynamics, periods: Periods, guess: State, nu: int, nw: int)
         common, pinned = _null_direction(
             value_and_jacobian(lambda x: plant.dynamics(x, u, w), x)[1]
         )
-        # A saturation hides a small move, and so the second goes far across zero.
-        far = -1e3 * (1 + jnp.abs(pinned * x).sum())
-        moves = jnp.vstack([0.7 * common, far * common, math.tau * jnp.eye(len(x))])
-        is_free = (
-            _differs(
-                lambda x: jnp.concatenate([plant.dynamics(x, u, w), plant.readout(x, u, w)]),
-                x,
-                moves,
-            )
-            == 0
-        )
-        common = jnp.where(is_free[:2].all(), common, 0.0)
-        turns = jnp.where(declared > 0, declared, math.tau * is_free[2:])
+
+        def is_free(moves: jax.Array) -> jax.Array:
+            both = plant.dynamics, plant.readout
+            return _differs(lambda x: jnp.concatenate([fn(x, u, w) for fn in both]), x, moves) == 0
+
+        # A saturation or an end stop hides a small move, so they grow to 1e9 on both sides.
+        def is_free_at(k: Count, so_far: Flag) -> Flag:
+            far = 0.7 * 2.0 ** (k // 2) * (1 - 2 * (k % 2)) * (1 + jnp.abs(pinned * x).sum())
+            return so_far & is_free(far * common[None])[0]
+
+        common = jnp.where(lax.fori_loop(0, 64, is_free_at, jnp.array(True)), common, 0.0)
+        turns = jnp.where(declared > 0, declared, math.tau * is_free(math.tau * jnp.eye(len(x))))
         return Angles(common, pinned, jnp.asarray(declared), turns)
 
     return undifferentiated(found, guess)

@@ -64,3 +64,14 @@ def test_an_angle_that_is_measured_has_no_rest_and_no_equal_turns():
 def test_bad_periods(periodic, message):
     with pytest.raises((TypeError, ValueError), match=message):
         machines(periodic=periodic)
+
+
+@pytest.mark.slow
+def test_a_far_end_stop_holds_the_common_angle():
+    def swing(x, u, w, stop):
+        flow = jnp.sin(x[0] - x[1])
+        return jnp.array([x[2], x[3], u[0] - x[2] - flow - (x[0] - stop).clip(0), flow - x[3]])
+
+    for stop, speed in (20.0, 0.0), (np.inf, 0.25):
+        plant = fes.Plant(fes.Parametric(swing, stop=stop), lambda x, w: x[2:3], nx=4, nu=1)
+        assert plant.steady_output(0.5) == pytest.approx(speed, abs=1e-9)
