@@ -47,15 +47,23 @@ def from_zeros_and_poles(
         raise ValueError(CANCELLED.format("z = 1" if is_discrete else "s = 0"))
 
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
-    factor = gain.real
+    factor, left = gain.real, 1.0  # of the gain's terms, once they have cancelled
     for section in _sections(zeros, poles, rest):
         rate = max(abs(pole - rest) for pole in section.poles) or fastest or 1.0
         a, b, c, d = _realised(section, rate)
         # Each section hands on a signal of the size that it gets, whatever the unit of time.
         size = np.abs(np.hstack([c, d])).max()
         c, d, factor = c / size, d / size, factor * size
+        if rest not in zeros + poles:
+            terms = np.r_[c[0] * np.linalg.solve(rest * np.eye(len(a)) - a, b)[:, 0], d[0]]
+            left *= abs(terms.sum()) / np.abs(terms).sum()
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
         B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
+    if not left > 1e-10:
+        raise ValueError(
+            "system's zeros are so much slower than its poles that rounding hides its gain. If the "
+            f"gain is meant to be zero, put a zero at exactly {rest:g}."
+        )
     return A, B, factor * C, factor * D
 
 

@@ -147,6 +147,7 @@ def test_a_gain_that_rounding_hides_is_refused_or_nan():
         (closed, "cancel"),
         (scipy.signal.dlti(closed.zeros(), closed.poles(), 0.1, dt=0.5), "cancel"),
         (control.tf([1, 2e-17], [1, 1, 1e-17]), "cancel"),
+        (scipy.signal.lti([-1e-4, -1e-4], [-1e3, -2e3, -3e3], 6e17), "slower than its poles"),
         (control.zpk([], np.exp(-0.5 / np.arange(100, 700, 100)), 1.0, dt=0.5), "state space"),
     ):
         with pytest.raises(ValueError, match=message):
