@@ -168,3 +168,18 @@ def test_a_branch_outside_the_band_and_the_slope_within_it():
 def test_beyond_its_limit_a_stiff_plant_fails_at_once():
     loop = regulated(lambda p, x, u: 1e9 * (u + 0.5 * x.mean() - x) - x**3, np.zeros(1100), 1.0)
     assert fes.simulate(loop, 1).status == fes.Status.MAX_STEPS
+
+
+@slow
+@pytest.mark.release
+def test_the_slope_through_a_mode_that_rings_at_rest_is_right_or_nan():
+    def slope(plant):
+        loop = fes.ClosedLoop(plant, regulated(stiff.dimerisation, [0], 2.0).controller, 2.0)
+        return jax.grad(lambda a: fes.simulate(loop.replace({"x0[1]": a}), 1).y[-1, 0])(0.0)
+
+    for omega in 1e3, 1e4:
+        A = np.array([[-1e7, 0, 0], [0, -0.02, omega], [0, -omega, -0.02]])
+        f = fes.Parametric(lambda x, u, w, A: A @ (x - jnp.array([u[0], 0, 0])), A=A)
+        found = slope(fes.Plant(f, lambda x, w: x[:1] + x[1], nx=3, nu=1))
+        exact = np.exp(-0.04) * np.cos(2 * omega)
+        assert found == pytest.approx(exact, abs=1e-3) or omega > 1e3 and np.isnan(found)

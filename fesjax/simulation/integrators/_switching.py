@@ -33,6 +33,7 @@ class _Memory(NamedTuple):
     floors: Parts
     countdown: Count  # to the next look at the stiffness and the states' sizes
     is_implicit: Flag
+    implicit_steps: Count
     probe: State  # which follows the linearised motion
     probe_size: State
 
@@ -77,9 +78,8 @@ class SwitchingSteps(NamedTuple):
             )
             probes = select(turns, (probe_at(x, floors),) * 2, memory[-2:])
             countdown = jnp.int32(_BETWEEN_LOOKS)
-            return _Memory(
-                memory.rate, longest, floors, countdown, memory.is_implicit | turns, *probes
-            )
+            kind = memory.is_implicit | turns, memory.implicit_steps
+            return _Memory(memory.rate, longest, floors, countdown, *kind, *probes)
 
         def step(
             start: Scalar, end: Scalar, x: Parts, memory: _Memory, fractions: Sequence[float] = ()
@@ -111,7 +111,7 @@ class SwitchingSteps(NamedTuple):
                 status = as_code(fail_if(~jnp.asarray(is_whole), Status.NOT_RUN))
                 return Step(
                     [*map(steps.split, points[:-1]), x1],
-                    memory._replace(probe=probe),
+                    memory._replace(probe=probe, implicit_steps=memory.implicit_steps + 1),
                     ratio + doubt,
                     status,
                 )
@@ -136,6 +136,7 @@ class SwitchingSteps(NamedTuple):
             first_floors,
             countdown.astype(jnp.int32),
             jnp.array(self.from_the_start),
+            jnp.int32(0),
             *[probe_at(x, first_floors)] * 2,
         )
         return Stepper(
@@ -185,6 +186,8 @@ class SwitchingSteps(NamedTuple):
         probe, missed = lax.stop_gradient(
             (memory.probe + matmul(weights[-1], moves[:, n:]), moves[-1, n:])
         )
-        shares = missed / (memory.probe_size + jnp.abs(probe)) / by_precision(1e-5, 1e-3)
+        # The errors of a ringing mode add up, so those of many steps must be smaller.
+        allowed = by_precision(1e-5, 1e-3) / (1 + memory.implicit_steps / 100)
+        shares = missed / (memory.probe_size + jnp.abs(probe)) / allowed
         doubt = jnp.mean(jnp.where(jnp.isfinite(shares), shares, 0.0) ** 2)
         return points, moves[-1, :n], probe, doubt, J.is_whole
