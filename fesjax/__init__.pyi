@@ -41,6 +41,7 @@ from .controllers.distributed._controller import (
     DistributedForwardBackward as DistributedForwardBackward,
 )
 from .controllers.governor._governor import Governor as Governor
+from .controllers.integers._controller import MixedInteger as MixedInteger
 from .identification._estimate import Estimate as Estimate
 from .identification._estimate import estimate_sensitivity as estimate_sensitivity
 from .identification._identify import Fit as Fit
@@ -70,14 +71,19 @@ from .problems._sets import Box as Box
 from .qp._solution import QPSolution as QPSolution
 from .qp._solvers import OSQP as OSQP
 from .qp._solvers import ActiveSet as ActiveSet
+from .questions._attraction import region_of_attraction as region_of_attraction
+from .questions._boundary import StabilityBoundary as StabilityBoundary
+from .questions._boundary import stability_boundary as stability_boundary
+from .questions._compare import compare as compare
+from .questions._intervals import certified_periods as certified_periods
+from .questions._intervals import stable_intervals as stable_intervals
+from .questions._probability import Probability as Probability
+from .questions._probability import probability as probability
 from .simulation._loop import ClosedLoop as ClosedLoop
 from .simulation._simulate import simulate as simulate
 from .simulation._trajectory import Trajectory as Trajectory
-from .studies._ranges import sample as sample
+from .studies._draws import sample as sample
 from .sweeps._sweep import sweep as sweep
-from .tuning._attraction import region_of_attraction as region_of_attraction
-from .tuning._boundaries import certified_periods as certified_periods
-from .tuning._boundaries import stable_intervals as stable_intervals
 from .tuning._tune import Tuned as Tuned
 from .tuning._tune import tune as tune
 from .tuning._worst_case import WorstCase as WorstCase

@@ -64,6 +64,8 @@ def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
 def _as_values(name: str, values: Any) -> np.ndarray:
     if isinstance(values, range | list | tuple) and len(values) > _MOST_VALUES:
         raise ValueError(f"The axis {name!r} has {len(values):,} values, above {_MOST_VALUES:,}.")
+    if hasattr(values, "rvs") or hasattr(values, "icdf"):
+        raise TypeError(f"The axis {name!r} is a distribution. Draw from it with fesjax.sample.")
     try:
         array = np.array(unmasked(values))  # a copy, which the result will hold
     except ValueError:

@@ -7,10 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments.checks import finite, ordered, positive
-from .._arguments.convert import as_array, as_count, common_shape
+from .._arguments.convert import as_array, common_shape
 from .._numerics.structure import namespace
-
-_MOST_NUMBERS = 2**28
 
 
 class Range(NamedTuple):
@@ -67,30 +65,9 @@ def values_at(ranges: Mapping[str, Range], shares: Any) -> dict[str, Any]:
     return values
 
 
-def sobol(ranges: Mapping[str, Range], count: int, seed: int) -> np.ndarray:
+def sobol(width: int, count: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
-        return qmc.Sobol(sum(span.lower.size for span in ranges.values()), rng=seed).random(count)
-
-
-def sample(bounds: Mapping[str, Any], count: int, *, seed: int = 0) -> dict[tuple[str, ...], Any]:
-    """Axes for `sweep` that cover many parameters evenly with few points: a scrambled Sobol set.
-
-    The points lie along one dimension, `point`. Join them to other axes with `|`.
-
-    Args:
-        bounds: `(lower, upper)` or `(lower, upper, "log")` by name. Arrays give vectors.
-        count: Best a power of two.
-
-    >>> axes = fes.sample({"tau": (1, 8), "controller.gamma": (0.01, 1, "log")}, 64)
-    >>> [(name, len(values)) for key in axes for name, values in zip(key, axes[key])]
-    [('tau', 64), ('controller.gamma', 64)]
-    """
-    ranges = as_ranges(bounds)
-    count, width = as_count("count", count), sum(span.lower.size for span in ranges.values())
-    if count * width > _MOST_NUMBERS:
-        raise ValueError(f"{count:,} points of {width} numbers are above {_MOST_NUMBERS:,} in all.")
-    values = values_at(ranges, sobol(ranges, count, seed))
-    return {tuple(values): tuple(values.values())}
+        return qmc.Sobol(width, rng=seed).random(count)

@@ -17,6 +17,7 @@ from ..analysis._measure import Proof, is_better_high
 from ..analysis._ranking import VERDICTS, VerdictRank
 from ..analysis.metrics._continuous import sampled_version
 from ..analysis.metrics._settling import SettlingTime
+from ..controllers.integers._controller import NO_GRADIENT, integers_in
 from ..simulation._loop import ClosedLoop
 from ..studies._progress import progress_line
 from ..studies._ranges import sobol
@@ -139,8 +140,8 @@ def tune(
             keeps them, you get a warning, and the point with the least violation.
         method: `"search"` needs no slope. It is differential evolution, with a sweep of 128 points
             per generation, and its history has the best `starts` points of each. The default is
-            `"gradient"`, but a search for a settling time, a verdict or a proof, and after a
-            descent that never saw a slope in some parameter.
+            `"gradient"`, but a search for a settling time, a verdict, a proof or integer inputs,
+            and after a descent that never saw a slope in some parameter.
 
     >>> best = fes.tune(fes.scenarios.siso(gamma=1.4), {"controller.gamma": (0.05, 1.5)})
     >>> round(best.params["controller.gamma"], 3), round(best.loss, 3)
@@ -165,9 +166,13 @@ def tune(
         metrics = as_metrics({LOSS: loss}) | limited
         limits, metrics = with_own_limits(limits, metrics, setup.family.member)
         searches |= is_free and any(map(_has_steps, metrics.values()))
+        if integers_in(setup.family.member.controller):
+            if not (searches or is_free):
+                raise ValueError(NO_GRADIENT)
+            searches = True
         with_radius = margin is not None and has_radius(setup.family.member)
         record = Incumbent(Goal(limits, 1 - (margin or 0) if with_radius else np.inf))
-        spread = sobol(setup.ranges, starts + iterations, seed)
+        spread = sobol(len(setup.first), starts + iterations, seed)
         converged, dead = False, []
         if not searches:
             objective = as_objective(setup, horizon, metrics, limits, with_radius, worst)

@@ -6,18 +6,19 @@ import numpy as np
 import xarray as xr
 
 from .._arguments.convert import as_count
-from .._arguments.status import Status
+from .._compile.scopes import call_scope
 from .._numerics.precision import by_precision
 from .._numerics.types import Numbers
-from ..analysis._ranking import ends_well
 from ..analysis.certificates._certify import proven_period
 from ..simulation._loop import ClosedLoop
 from ..studies._axes import as_axes
 from ..studies._family import as_family
-from ..studies._ranges import as_range
 from ..studies._target import Buildable, build_with
-from ..sweeps._sweep import sweep
-from ._setup import OFF_THE_TICKS
+from ._criterion import Criterion
+from ._refinement import Lattice, crossed_cells, crossings
+from ._scan import Scan
+
+_LEVELS = 4  # of halving, where the radius bends enough to hide a stretch
 
 
 class StableIntervals(NamedTuple):
@@ -38,13 +39,14 @@ class StableIntervals(NamedTuple):
     failed: int
 
 
+@call_scope()
 def stable_intervals(
     target: Buildable, name: str, bounds: Any, *, points: int = 512
 ) -> StableIntervals:
     """All intervals of one parameter on which the spectral radius is below 1.
 
-    The stable set need not be an interval, so this scans the range and then narrows every crossing
-    down, to 1e-9 of its value (1e-5 in float32).
+    The stable set need not be an interval, so this scans the range and refines it as
+    `stability_boundary` does. It narrows each crossing to 1e-9 of its value (1e-5 in float32).
 
     Args:
         target, name: A loop and a path, or a function and a keyword, as in `sweep`.
@@ -55,36 +57,21 @@ def stable_intervals(
     >>> np.round(found.intervals, 6).tolist()
     [[1.592398, 3.086587], [3.419762, 8.0]]
     """
-    span, points = as_range(name, bounds), as_count("points", points, least=8)
-    if span.lower.ndim:
-        raise ValueError(
-            f"The bounds of {name} must be numbers, but have shape {span.lower.shape}."
-        )
-
-    def radii(values: np.ndarray) -> np.ndarray:
-        padded = np.resize(values, points)  # one shape, so one compilation
-        grid = sweep(target, {name: padded}, metrics="spectral_radius", progress=False)
-        if (grid.status == Status.BETWEEN_TICKS).any():
-            raise ValueError(OFF_THE_TICKS)
-        counted = np.where(ends_well(grid.status.values), grid.spectral_radius.values, np.nan)
-        return counted[: values.size].reshape(values.shape)
-
-    scan = span.at(np.linspace(0, 1, points))
-    scanned = radii(scan)
-    stable = scanned < 1
-    at = np.flatnonzero(stable[1:] != stable[:-1])
-    low, high, rows = scan[at], scan[at + 1], np.arange(len(at))
+    points, criterion = as_count("points", points, least=8), Criterion.of("spectral_radius", None)
+    scan = Scan(target, {name: bounds}, criterion, 2 * points - 1)
+    lattice, span = Lattice(scan, first := criterion.excess(scan.grid), _LEVELS), scan.ranges[name]
+    cells = np.sort(crossed_cells(lattice), axis=0)
+    cells = cells[(lattice.at(cells) < 0) != (lattice.at(cells + 1) < 0)]
+    low, high = span.at(cells[:, 0] / lattice.size), span.at((cells[:, 0] + 1) / lattice.size)
     wanted = by_precision(1e-9, 1e-5) * np.maximum(np.abs(low), high - low)
-    while np.any(high - low > wanted):
-        edges = np.linspace(low, high, points // len(at) + 2, axis=1)
-        crossed = (radii(edges[:, 1:-1]) < 1) != stable[at, None]
-        first = np.argmax(np.c_[crossed, np.ones(len(at), bool)], axis=1)
-        low, high = edges[rows, first], edges[rows, first + 1]
-    ends = [*scan[:1][stable[:1]], *(low + high) / 2, *scan[-1:][stable[-1:]]]
-    intervals = [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True)]
-    tolerance = float(wanted.max(initial=0.0))
+    share = np.min(wanted / (high - low), initial=1.0) / lattice.size
+    inner = crossings(lattice, cells, cells + 1, share, failed=1.0)[:, 0]
+    ends = span.at(np.r_[[0.0] * int(first[0] < 0), inner, [1.0] * int(first[-1] < 0)]).tolist()
     return StableIntervals(
-        intervals, float(np.diff(scan).max()), tolerance, int(np.isnan(scanned).sum())
+        list(zip(ends[::2], ends[1::2], strict=True)),
+        float(np.diff(scan.grid[name][::2]).max()),
+        float(wanted.max(initial=0.0)),
+        int(np.isnan(first[::2]).sum()),
     )
 
 
