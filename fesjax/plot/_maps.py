@@ -11,18 +11,23 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._arguments.convert import as_choice
+from ..questions._boundary import StabilityBoundary
+from ..questions._statistics import drivers_of, entries_of
 from ..sweeps._doubts import is_proof, is_verdict
 from ._colours import VERDICT_NAMES, colours_of, cut_off, ranked, set_ticks, two_sided
 from ._marks import doubtful_points, draw_marks, falsely_calm
 from ._proven import hatch_cells, hatch_periods, ring_points
 from ._style import BLACK, BLUE, Labels, Size, finished, legend_below, literal, own_axes, spoken
 
+_FEW_CASES = 32  # arrays on an axis, up to which they are drawn by their numbers
+
 
 def stability_map(
-    grid: xr.Dataset,
+    grid: xr.Dataset | StabilityBoundary,
     metric: str | None = None,
     *,
     certified: Any = None,
+    boundary: StabilityBoundary | None = None,
     ax: Axes | None = None,
     quantile: float | None = None,
     labels: Labels = None,
@@ -34,10 +39,13 @@ def stability_map(
     radius, such as a run that oscillates though ρ < 1. A cell that would only look stable is grey.
     If the sweep has the metric `"certified"`, the proven cells are hatched.
 
-    Two axes give a heatmap, one a curve, and paired axes a scatter plot. With more than two, each
+    Two axes give a heatmap, one a curve, and seeds alone a histogram. Paired axes and drawn points
+    give a scatter plot, over the two numbers that explain the most. With more than two axes, each
     cell shows the worst value over the others; use `grid.sel` for a slice instead.
 
     Args:
+        grid: A sweep, or the result of `stability_boundary`.
+        boundary: Such a result, to be drawn over a sweep in place of the contour.
         metric: The default is the spectral radius, or else the sweep's first metric.
         certified: Hatch the periods above this: a `tau_min`, or the result of `certified_periods`.
         quantile: Beside other axes, one whose name ends in `seed` is averaged over, and the verdict
@@ -51,10 +59,12 @@ def stability_map(
     >>> fes.plot.stability_map(grid).axes[0].get_xlabel()
     'sampling period τ [s]'
     """
+    if isinstance(grid, StabilityBoundary):
+        boundary, grid = grid, grid.grid
     _metrics(grid)
     grid, labels = relabelled(grid, labels)
     figure, ax = own_axes(ax, size)
-    draw_map(ax, grid, metric, certified, quantile)
+    draw_map(ax, grid, metric, certified, quantile, boundary)
     legend_below(ax)
     return finished(figure, labels, size)
 
@@ -73,6 +83,7 @@ def draw_map(
     metric: str | None = None,
     certified: Any = None,
     quantile: float | None = None,
+    boundary: StabilityBoundary | None = None,
 ) -> None:
     names = _metrics(grid)
     radius = next((name for name in names if name.endswith("spectral_radius")), None)
@@ -84,8 +95,12 @@ def draw_map(
     seeds = [str(dim) for dim in grid.status.dims if str(dim).endswith("seed")]
     seeds = seeds if len(seeds) < grid.status.ndim else []
     dims = tuple(dim for dim in grid.status.dims if dim not in seeds)[:2]
+    if boundary and set(dims) != set(boundary.resolution):
+        raise ValueError(
+            f"The boundary is over {list(boundary.resolution)}, but the map over {list(dims)}."
+        )
     grid = grid.sortby([dim for dim in dims if dim in grid.coords])
-    doubts = doubtful_points(grid, metric)
+    doubts, points = doubtful_points(grid, metric), grid.isel(dict.fromkeys(seeds, 0), drop=True)
     grid = grid.map(lambda array: ranked(array) if is_verdict(array) else array, keep_attrs=True)
     grid, summary = _over_seeds(grid, seeds, metric, quantile)
 
@@ -97,8 +112,8 @@ def draw_map(
     is_better_high = metric == "decay_rate" or is_proof(grid[metric])
     is_better_high |= grid[metric].attrs.get("better") == "high"
     values = worst(grid[metric], is_better_high)
-    marks = {label: worst(points) for label, points in doubts.items()}
-    paired = [c for n, c in grid.coords.items() if c.dims == dims and n != dims[0]]
+    marks = {label: worst(where) for label, where in doubts.items()}
+    paired = _coordinates(points, values) if len(dims) == 1 else []
     if len(dims) == 2:
         across, up = grid[dims[0]], grid[dims[1]]
         x, y = np.meshgrid(across, up, indexing="ij")
@@ -106,7 +121,9 @@ def draw_map(
         image: Any = ax.pcolormesh(
             edges_of(across), edges_of(up), values.T, rasterized=True, **colours
         )
-        if radius is not None:
+        if boundary:
+            _draw_curves(ax, boundary, dims)
+        elif radius is not None:
             _draw_boundary(ax, x, y, worst(grid[radius]))
         elif "decay_rate" in grid:
             _draw_boundary(ax, x, y, -worst(grid.decay_rate, True), level=0.0)
@@ -118,12 +135,15 @@ def draw_map(
         x, y = paired[0].values, paired[1].values
         image = ax.scatter(x, y, c=values, s=14, **colours_of(grid[metric], values))
         label_axes(ax, *paired[:2])
+    elif not paired and not is_verdict(grid[metric]):
+        _draw_histogram(ax, grid[metric], values, marks)
+        return
     else:
-        image, across = None, grid[dims[0]]
+        image, across = None, paired[0] if paired else grid[dims[0]]
         known = values[np.abs(values) < 1e300]
         x = across.values
         y = np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0)
-        _draw_curve(ax, across, grid[metric], values)
+        _draw_curve(ax, across, grid[metric], values, is_drawn=across.name != dims[0])
     if image is not None:
         label, extend = title_of(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
         set_ticks(own_axes(ax)[0].colorbar(image, ax=ax, label=label, extend=extend))
@@ -142,6 +162,19 @@ def draw_map(
         summary.append(f"{extreme} over {', '.join(hidden)}")
     if summary:
         ax.set_title(literal("; ".join(summary)), fontsize="medium")
+
+
+def _coordinates(grid: xr.Dataset, values: np.ndarray) -> list[xr.DataArray]:
+    """What to draw a sweep of one dimension over: up to two numbers, but no seed."""
+    (dim,) = grid.status.dims
+    entries = {n: v for n, v in entries_of(grid).items() if not n.endswith("seed")}
+    if f"{dim}_values" in grid.coords and len(values) <= _FEW_CASES:
+        return [grid[dim]]
+    if not entries and not any(str(name).endswith("seed") for name in grid.coords):
+        return [grid[dim]]
+    ranks = np.searchsorted(np.sort(values), values)
+    chosen = list(drivers_of(entries, ranks))[:2]
+    return [entry for name, entry in entries.items() if name in chosen]
 
 
 def _over_seeds(
@@ -264,9 +297,33 @@ def _draw_boundary(
         ax.plot([], [], color=BLACK, linewidth=1.2, label=label)
 
 
-def _draw_curve(ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray) -> None:
+def _draw_curves(ax: Axes, boundary: StabilityBoundary, dims: tuple[Any, ...]) -> None:
+    columns = [list(boundary.resolution).index(dim) for dim in dims]
+    what = "ρ" if boundary.metric.endswith("spectral_radius") else spoken(boundary.metric)
+    label = "edge of rest" if boundary.metric == "verdict" else f"{what} = {boundary.level:g}"
+    for i, curve in enumerate(boundary.curves):
+        style: Any = {"label": None if i else literal(label), "scalex": False, "scaley": False}
+        ax.plot(*curve[:, columns].T, color=BLACK, linewidth=1.0, **style)
+
+
+def _draw_histogram(
+    ax: Axes, array: xr.DataArray, values: np.ndarray, marks: dict[str, np.ndarray]
+) -> None:
+    is_shown = np.abs(values) < 1e300
+    ax.hist(values[is_shown], "sqrt", color=BLUE, edgecolor="white", linewidth=0.5)
+    ax.set(xlabel=title_of(array), ylabel="runs")
+    counts = {label: points.sum() for label, points in marks.items()}
+    for label, count in (counts or {"no finite value": np.sum(~is_shown)}).items():
+        if count:
+            ax.plot([], [], " ", label=f"{label}: {count} of {len(values)}")
+
+
+def _draw_curve(
+    ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray, is_drawn: bool
+) -> None:
     verdict = is_verdict(array)
-    ax.plot(across, np.where(values < 1e300, values, np.nan), "." if verdict else ".-", color=BLUE)
+    style = "." if verdict or is_drawn else ".-"
+    ax.plot(across, np.where(values < 1e300, values, np.nan), style, color=BLUE)
     ax.set(xlabel=title_of(across), ylabel=title_of(array), xscale=_scale(across))
     ax.grid(alpha=0.25)
     if verdict:
