@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,6 +17,7 @@ from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..problems._nlp import program_of
 from ..signals._base import signals_in
 from ..simulation._record import Run, require_single
+from ._curves import curves
 from ._style import (
     BLACK,
     GREY,
@@ -64,8 +66,10 @@ def trajectory(
 def comparison(runs: Mapping[str, Run], *, labels: Labels = None, size: Size = None) -> Figure:
     """The outputs and inputs of several runs, one row each, by their titles.
 
-    `labels` and `size` are as in `trajectory`.
+    `labels` and `size` are as in `trajectory`. The result of `compare` is drawn by `curves`.
     """
+    if isinstance(runs, xr.Dataset):
+        return curves(runs, labels=labels, size=size)
     for run in runs.values():
         require_single(run)
     rows = [_panels(run, "yu") for run in runs.values()]
