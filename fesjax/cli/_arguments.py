@@ -14,7 +14,8 @@ A setting names a keyword of the target or a path into its loop:
   name=0.5  name=[1,0]       a fixed value
   name=1:8:64                64 values from 1 to 8; add :log to space them geometrically
   name=1,2,5                 these values; tune takes the mean loss over them
-  name=0.1:2                 a range, for tune, worst-case and sweep --samples
+  name=0.1:2                 a range, for tune, worst-case, boundary, risk and sweep --samples
+  "name=norm(0.5, 0.1)"      a distribution of scipy.stats, for risk
 
 examples:
   fesjax run siso tau=1
@@ -22,6 +23,8 @@ examples:
   fesjax sweep study.py:loop plant.f.damping=0.1:1:32 tau=0.1:10:32:log
   fesjax sweep case.m inverters=[18,33] p_max=2
   fesjax tune siso tau=1:8 gamma=0.05:1.5
+  fesjax boundary siso tau=0.25:8 gamma=0.05:1.5
+  fesjax risk siso "damping=lognorm(0.4, scale=0.5)" tau=3:5
   fesjax certify siso gamma=0.1:1.5:15
   fesjax certify study.py:loop x0[0]=-2:2:64 x0[1]=-2:2:64 --steps 200"""
 
@@ -61,7 +64,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
             _add_target(sub)
         if name in ("run", "sweep"):
             sub.add_argument("--csv", action="store_true", help=f"write {name}.csv too")
-        if name in ("run", "sweep", "tune", "worst-case", "certify"):
+        if name in ("run", "sweep", "tune", "worst-case", "boundary", "risk", "certify"):
             horizon = sub.add_mutually_exclusive_group()
             horizon.add_argument("--steps", type=int, help="periods per run")
             horizon.add_argument("--duration", type=float, help="time per run, in the plant's unit")
@@ -73,6 +76,16 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     _add_tune(command("tune", "find the best values; write tune.json, tune.png and tune.nc"))
     worst = command("worst-case", "search ranges for the worst value; write worst-case.json")
     worst.add_argument("--metric", default="spectral_radius", help="default: spectral_radius")
+    edge = command("boundary", "trace where stability ends; write boundary.png, .json and .csv")
+    _add_criterion(edge)
+    edge.add_argument("--points", type=int, default=129, help="of the first sweep; default: 129")
+    edge.add_argument("--spacing", type=float, default=1 / 2048, help="as a share of each range")
+    edge.add_argument("--tolerance", type=float, help="of each point, as a share of each range")
+    risk = command("risk", "find the chance of instability; write risk.png, .json and .nc")
+    _add_criterion(risk)
+    risk.add_argument("--below", action="store_true", help="values below the level are bad")
+    risk.add_argument("--samples", type=int, default=4096, metavar="N", help="default: 4096")
+    risk.add_argument("--seed", type=int, default=0, help="of the draws; default: 0")
     certify = command("certify", "prove stability; write certify.json and certify.png")
     certify.add_argument("--rate", type=float, help="bound the tracking error for |w'| <= RATE")
     certify.add_argument(
@@ -139,13 +152,23 @@ def _add_sweep(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--samples", type=int, metavar="N", help="quasi-random points in each name=lower:upper"
     )
-    sub.add_argument("--store", metavar="DIR", help="a Zarr store to write to, and to resume from")
-    sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to compute on")
+    _add_places(sub)
     sub.add_argument("--chunk-size", type=int, metavar="N", help="points per device at once")
     sub.add_argument(
         "--engine", choices=["kernel", "vmap"], help="default: on a CPU, the kernel where it can"
     )
     _add_family(sub)
+
+
+def _add_places(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--store", metavar="DIR", help="a Zarr store to write to, and to resume from")
+    sub.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to compute on")
+
+
+def _add_criterion(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--metric", default="spectral_radius", help="default: spectral_radius")
+    sub.add_argument("--level", type=float, help="that the metric should not pass; for a radius 1")
+    _add_places(sub)
 
 
 def _add_family(sub: argparse.ArgumentParser) -> None:

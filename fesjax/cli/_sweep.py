@@ -1,7 +1,6 @@
 """`fesjax sweep`."""
 
 import argparse
-import contextlib
 import math
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 
 import fesjax as fes
 
-from .._arguments.extras import import_extra
 from .._arguments.status import succeeded
 from ..analysis._ranking import ends_well
 from ..studies._axes import as_axes, columns_of
@@ -19,12 +17,12 @@ from ._output import Results, best_word
 from ._targets import (
     as_bounds,
     as_values,
+    connect,
     family_of,
     find_target,
     fixing,
     horizon_for,
     periods_over,
-    send_study_by_value,
 )
 
 _MOST_SHOWN = 2**21
@@ -54,7 +52,7 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     taus = periods_over(builder, columns_of(as_axes(axes, False)))
     horizon = horizon_for(metrics, options, target, taus)
     results.prepare()
-    with _connect(options.scheduler) as client:
+    with connect(options.scheduler) as client:
         grid = fes.sweep(
             builder,
             axes,
@@ -76,14 +74,6 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
         results.table("sweep", sweep_rows(grid))
     results.figure("sweep", fes.plot.overview(shown))
     return bool((succeeded(shown.status) | (shown.status == fes.Status.NONFINITE)).any())
-
-
-def _connect(address: str | None) -> Any:
-    if address is None:
-        return contextlib.nullcontext()
-    distributed = import_extra("distributed", "cluster", "--scheduler")
-    send_study_by_value()
-    return distributed.Client(address)
 
 
 def _thinned(grid: Any) -> Any:

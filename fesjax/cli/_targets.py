@@ -1,6 +1,7 @@
 """From TARGET and its settings to a function that builds the loop, and the target's defaults."""
 
 import argparse
+import contextlib
 import functools
 import importlib.util
 import inspect
@@ -15,6 +16,7 @@ import numpy as np
 import fesjax as fes
 
 from .._arguments.convert import as_choice, unknown_name
+from .._arguments.extras import import_extra
 from .._arguments.parametric import keywords_of
 from ..analysis._measure import OF_LINEARISATION
 from ..scenarios._catalogue import CATALOGUE
@@ -220,6 +222,15 @@ def _load_function(file: Path, name: str) -> Builder:
         functions = [own for own, value in vars(module).items() if inspect.isfunction(value)]
         raise unknown_name("function", name, functions)
     return getattr(module, name)
+
+
+def connect(address: str | None) -> Any:
+    """A context that gives the client of the cluster there, or None."""
+    if address is None:
+        return contextlib.nullcontext()
+    distributed = import_extra("distributed", "cluster", "--scheduler")
+    send_study_by_value()
+    return distributed.Client(address)
 
 
 def send_study_by_value() -> None:
