@@ -23,6 +23,7 @@ nav:
           - Tuning: tuning.md
       - Study a loop:
           - sweeps.md
+          - questions.md
           - edits.md
           - certificates.md
           - regions.md

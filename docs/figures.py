@@ -19,6 +19,7 @@ for page in sys.argv[1:] or (
     "live.md",
     "regions.md",
     "models.md",
+    "questions.md",
 ):
     text = (DOCS / page).read_text(encoding="utf-8")
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": page})

@@ -20,6 +20,7 @@ LAYERS = [
     "plot io",
     "identification",
     "grids",
+    "questions",
     "tuning checking",
     "sweeps",
     "studies",
@@ -111,7 +112,7 @@ def examples(page):
     )
 
 
-LONG_PAGES = "tutorial tuning live grids limits game plants learning certificates own-parts regions models".split()
+LONG_PAGES = "tutorial tuning live grids limits game plants learning certificates own-parts regions models questions".split()
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 
