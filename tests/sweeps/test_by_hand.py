@@ -168,6 +168,17 @@ CONTROLLERS = {
         fes.Box(**named(v, "controller.limits", lower=-1.0, upper=0.6)),
         **gains(v, margin=0.05, disturbance_bound=0.1, spacing=0.1),
     ),
+    "integers": lambda v: fes.MixedInteger(
+        fes.ProximalGradient(
+            fes.NLP(
+                cost,
+                fes.Box(**named(v, "controller.controller.problem.inputs", lower=-1.0, upper=2.0)),
+            ),
+            **named(v, "controller.controller", sensitivity=B, gamma=0.3),
+        ),
+        [1],
+        **gains(v, threshold=0.1, dwell=2),
+    ),
     "model-free": lambda v: fes.ModelFree(program(v), **gains(v, gamma=0.05, dither=0.05, seed=3)),
     "forward-backward": lambda v: fes.ForwardBackward(
         game(v), **gains(v, sensitivity=B, gamma=[0.1, 0.2], gamma_c=0.3)

@@ -13,26 +13,28 @@ from ._prediction import Prediction
 
 # Of the largest change that moving one level by one would make.
 _COST_SHARE, _VIOLATION_SHARE = 0.01, 0.1
+_STILL = 0.05  # of the threshold, per review
 
 
 class Record(NamedTuple):
     """What the reviews so far have shown.
 
     The aim is the cost where the output limits can be met at the present levels, and else their
-    violation. `before`, `threshold` and `promise` are in the unit of the aim.
+    violation. The scalars are in the unit of the aim.
     """
 
     move: Count  # of the last review; 0 is none
     is_outside: Flag  # whether the aim was the violation
     before: Scalar  # its value at the last switch or change
+    latest: Scalar  # and at the last review
     threshold: Scalar
-    promise: Scalar
+    promise: Scalar  # of the last switch, until the aim has stood still since; then zero
     bars: Float[Array, "2 moves"]  # for the cost, and for the violation
 
     @classmethod
     def first(cls, moves: int) -> "Record":
         zero = jnp.zeros(())
-        return cls(jnp.int32(0), jnp.array(False), zero, zero, zero, jnp.zeros((2, moves)))
+        return cls(jnp.int32(0), jnp.array(False), zero, zero, zero, zero, jnp.zeros((2, moves)))
 
 
 def review(
@@ -63,12 +65,12 @@ def review(
     kept_costs = jnp.where(violations > 0, jnp.inf, costs)
     values = jnp.where(is_outside, violations, kept_costs)
 
-    fall, switched = (
-        last.before - jnp.where(last.is_outside, violations, kept_costs)[0],
-        last.move > 0,
-    )
-    has_failed = switched & ~(fall >= last.threshold / 2)
-    has_changed = ~switched & ((is_outside != last.is_outside) | (jnp.abs(fall) > threshold))
+    now, switched = jnp.where(last.is_outside, violations, kept_costs)[0], last.move > 0
+    has_failed = switched & ~(last.before - now >= last.threshold / 2)
+    # Under a wrong S, a slow controller's own way to rest would pass for a change of w.
+    is_far = jnp.abs(last.before - now) > jnp.maximum(threshold, last.promise / 2)
+    has_changed = ~switched & (is_far | (is_outside != last.is_outside))
+    has_settled = ~switched & (last.promise > 0) & (jnp.abs(now - last.latest) < _STILL * threshold)
     is_tried = (np.arange(len(moves)) == last.move) & (np.c_[[False, True]] == last.is_outside)
     bars = jnp.where(has_changed, 0.0, jnp.where(has_failed & is_tried, last.promise, last.bars))
 
@@ -79,5 +81,7 @@ def review(
     is_best = margins >= margins.max() - blur
     switches = margins.max() > -jnp.inf
     move = jnp.where(switches, jnp.where(is_best, costs, jnp.inf).argmin(), 0).astype(jnp.int32)
-    before = jnp.where(switches | switched | has_changed, values[0], last.before)
-    return Record(move, is_outside, before, threshold, promises[move], bars)
+    before = jnp.where(switches | switched | has_changed | has_settled, values[0], last.before)
+    promise = jnp.where(has_changed | has_settled, 0.0, last.promise)
+    promise = jnp.where(switches, promises[move], promise)
+    return Record(move, is_outside, before, values[0], threshold, promise, bars)
