@@ -23,7 +23,8 @@ from ._limits import beyond_reactive_limits, capability_of, limits_of
 from ._plant import GridPlant, Lags
 from ._readings import KINDS
 from ._solvers import solver_for
-from ._tables import Device, Tables, energised, first_few, leave_out
+from ._steps import stepped_inputs
+from ._tables import Device, Stepped, Tables, energised, first_few, leave_out
 from ._wiring import Choice, SetPoint, disturbance_settings, input_settings, listed
 
 
@@ -80,6 +81,12 @@ class Grid:
         """The labels of the loads and generators that are in service."""
         return tuple(device.label for device in self._tables.devices)
 
+    @property
+    def ratings(self) -> dict[str, float]:
+        """The apparent power in MVA of each device for which the source states one."""
+        stated = (own for own in self._tables.devices if not own.label.startswith("inverter "))
+        return {own.label: float(own.rating) for own in stated if 0 < own.rating < np.inf}
+
     def with_inverters(self, buses: Iterable[int], *, p_max: Numbers, q_max: Numbers) -> "Grid":
         """A copy with a controllable `"inverter <bus>"` at each of the buses, at zero power.
 
@@ -135,11 +142,14 @@ class Grid:
         lag: Numbers = None,
         reactive_limits: bool = False,
         method: str | None = None,
+        taps: bool | str | Iterable[str] = False,
+        shunts: bool | str | Iterable[str] = False,
     ) -> AbstractPlant:
         """The power flow as an algebraic plant. `plant.names` tells what each entry is.
 
-        u holds the chosen p in MW, then the q in Mvar, then the voltages in p.u. They replace the
-        source's values. Devices are chosen by label, or by their kind alone, as in `p="sgen"`.
+        u holds the chosen p in MW, then the q in Mvar, the voltages in p.u., the taps' positions
+        and the shunts' steps. They replace the source's values. Devices are chosen by label, or by
+        their kind alone, as in `p="sgen"`.
 
         Args:
             p, q: The default is the controllable generators; for q, those that hold no voltage.
@@ -156,9 +166,13 @@ class Grid:
                 this, a warning names any generator that is beyond its limits in the source's case.
             method: `"newton"`, for up to 2,000 buses, or the far faster `"fixed-point"`, for up to
                 10,000. The default is the second, unless generators hold their voltage.
+            taps, shunts: The transformers and the shunts of a pandapower net whose `tap_pos` or
+                `step` is an input: labels such as `"trafo 0"`, or True for all that have a range.
+                Between whole numbers the admittances are interpolated, which gives a sensitivity.
         """
         tables = self._tables
-        if not (inputs := input_settings(tables, p, q, voltages)):
+        stepped = stepped_inputs(tables, "tap", taps) + stepped_inputs(tables, "step", shunts)
+        if not (inputs := input_settings(tables, p, q, voltages)) and not stepped:
             raise ValueError(
                 "The grid has no controllable generator. Choose devices with p=, q= or voltages=, "
                 "or add some by with_inverters."
@@ -168,7 +182,7 @@ class Grid:
         rows = np.flatnonzero(tables.buses.nodes >= 0) if buses is None else self._rows(buses)
         solver = solver_for(tables, method, reactive_limits)
         varied = disturbance_settings(tables, disturbances, inputs)
-        plant = GridPlant(tables, solver, inputs, varied, listed(outputs), rows)
+        plant = GridPlant(tables, solver, inputs, varied, listed(outputs), rows, stepped)
         if plant.ny == 0:
             raise ValueError(
                 "The plant would have no output: no bus is chosen, or no branch is rated."
@@ -242,11 +256,12 @@ class Grid:
             raise ValueError(f"The grid has no bus {missing[0]} that is alive.")
         return np.array([alive[bus] for bus in wanted], int)
 
-    def _inputs(self, plant: AbstractPlant) -> list[SetPoint]:
+    def _inputs(self, plant: AbstractPlant) -> list[SetPoint | Stepped]:
         settings = (
             SetPoint(device, what) for device in self._tables.devices for what in ("p", "q", "vm")
         )
-        known = {setting.quantity.name: setting for setting in settings}
+        known: dict[str, SetPoint | Stepped] = {own.quantity.name: own for own in settings}
+        known |= {own.name: own for own in self._tables.stepped}
         return [known[as_choice("input", name, known)] for name in plant.names.u]
 
 

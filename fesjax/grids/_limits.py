@@ -10,12 +10,12 @@ from ..problems._polyhedron import Polyhedron
 from ..problems._sets import Box
 from ._capability import Capability
 from ._readings import KINDS, Quantity, reading
-from ._tables import Device, Tables, first_few, leave_out
+from ._tables import Device, Stepped, Tables, first_few, leave_out
 from ._wiring import SetPoint
 
 
 def limits_of(
-    tables: Tables, inputs: Sequence[SetPoint], outputs: Sequence[str]
+    tables: Tables, inputs: Sequence[SetPoint | Stepped], outputs: Sequence[str]
 ) -> tuple[Box | Polyhedron, Box]:
     alive = np.flatnonzero(tables.buses.nodes >= 0)
     known = {q.name: q for kind in KINDS for q in reading(tables, kind, alive)[1]}
@@ -29,7 +29,9 @@ def limits_of(
             tables.approximate,
         )
 
-    def of_input(setting: SetPoint) -> Quantity:
+    def of_input(setting: SetPoint | Stepped) -> Quantity:
+        if isinstance(setting, Stepped):
+            return Quantity(setting.name, setting.low, setting.high)
         if setting.what != "vm":
             return setting.quantity
         low, high = (band[tables.buses.nodes == setting.device.node] for band in tables.bands())
@@ -44,9 +46,11 @@ def _box(quantities: list[Quantity]) -> Box:
     return Box([own.low for own in quantities], [own.high for own in quantities])
 
 
-def _cut_by_curves(box: Box, inputs: Sequence[SetPoint], approximate: bool) -> Box | Polyhedron:
+def _cut_by_curves(
+    box: Box, inputs: Sequence[SetPoint | Stepped], approximate: bool
+) -> Box | Polyhedron:
     rows, bounds = [], []
-    devices = {setting.device.label: setting.device for setting in inputs}.values()
+    devices = {own.device.label: own.device for own in inputs if isinstance(own, SetPoint)}.values()
     for device in (device for device in devices if device.curve and device.role == "injection"):
         picks = np.array([[s == SetPoint(device, what) for s in inputs] for what in "pq"], float)
         cuts = _cuts(device, approximate)
@@ -66,8 +70,12 @@ def _cuts(device: Device, approximate: bool) -> np.ndarray:
     return np.zeros((0, 3)) if cuts is None else cuts
 
 
-def capability_of(inputs: Sequence[SetPoint], available: Numbers, approximate: bool) -> Capability:
-    devices = [setting.device for setting in inputs[: len(inputs) // 2]]
+def capability_of(
+    inputs: Sequence[SetPoint | Stepped], available: Numbers, approximate: bool
+) -> Capability:
+    devices = [
+        own.device for own in inputs[: max(len(inputs) // 2, 1)] if isinstance(own, SetPoint)
+    ]
     if list(inputs) != [SetPoint(device, what) for what in "pq" for device in devices]:
         raise ValueError("The plant's inputs must be p and then q of the same devices.")
     if unrated := [device.label for device in devices if not device.rating > 0]:

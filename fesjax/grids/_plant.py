@@ -22,8 +22,9 @@ from ..plants._names import Names, as_names
 from ..plants._settling import Settled
 from ..plants._steady import AbstractSteadyModel
 from ._readings import AbstractReading, reading
-from ._solvers import AbstractSolver, first_voltages
-from ._tables import Tables
+from ._solvers import AbstractSolver, Given, first_voltages
+from ._steps import Steps
+from ._tables import Stepped, Tables
 from ._wiring import SetPoint, Wiring
 
 _FIXED = "A grid's data are fixed when its plant is built. Vary its loads as disturbances."
@@ -36,6 +37,7 @@ class GridPlant(AbstractAlgebraicPlant):
     solver: AbstractSolver = derived(_FIXED)
     wiring: Wiring = derived(_FIXED)
     readings: tuple[AbstractReading, ...] = derived(_FIXED)
+    steps: Steps | None = derived(_FIXED)
     guess: State  # type: ignore[misc]
     nominal: Disturbance  # type: ignore[misc]
     names: Names = eqx.field(static=True, repr=False)
@@ -48,7 +50,9 @@ class GridPlant(AbstractAlgebraicPlant):
         disturbances: Sequence[SetPoint | None],
         outputs: Sequence[str],
         buses: np.ndarray,
+        stepped: Sequence[Stepped] = (),
     ) -> None:
+        self.steps = Steps(tables, stepped) if stepped else None
         self.solver, self.wiring = solver, Wiring(tables, inputs, disturbances)
         self.readings, quantities = zip(
             *(reading(tables, output, buses) for output in outputs), strict=True
@@ -58,7 +62,7 @@ class GridPlant(AbstractAlgebraicPlant):
         self.nominal = as_array("", [setting.value if setting else 1.0 for setting in disturbances])
         labels = {
             "x": [f"{part} {node}" for part in ("re", "im") for node in range(len(start))],
-            "u": [setting.quantity.name for setting in inputs],
+            "u": [setting.quantity.name for setting in inputs] + [own.name for own in stepped],
             "y": [quantity.name for kind in quantities for quantity in kind],
             "w": [setting.quantity.name if setting else "load scale" for setting in disturbances],
         }
@@ -72,15 +76,21 @@ class GridPlant(AbstractAlgebraicPlant):
     def dense_size(self) -> int:
         return self.solver.dense_size
 
+    def _given(self, u: Input, w: Disturbance) -> Given:
+        given = self.wiring(u, w)
+        if self.steps is None:
+            return given
+        return given._replace(change=self.steps(u[-len(self.steps.cubics) :]))
+
     def search(self, start: State, u: Input, w: Disturbance, follow: bool) -> Settled:
-        solver, given, start = lax.stop_gradient((self.solver, self.wiring(u, w), start))
+        solver, given, start = lax.stop_gradient((self.solver, self._given(u, w), start))
         return Settled(solver.search(given, start.reshape(2, -1), follow).ravel(), None)
 
     def solution(self, found: Settled, u: Input, w: Disturbance) -> State:
-        return self.solver.attach(self.wiring(u, w), found.x.reshape(2, -1)).ravel()
+        return self.solver.attach(self._given(u, w), found.x.reshape(2, -1)).ravel()
 
     def readout(self, x: State, u: Input, w: Disturbance) -> Output:
-        given = self.wiring(u, w)
+        given = self._given(u, w)
         return jnp.concatenate([reader(x.reshape(2, -1), given) for reader in self.readings])
 
 

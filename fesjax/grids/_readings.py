@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arguments.convert import as_array, as_choice
-from .._numerics.linalg import at, root
+from .._numerics.linalg import at, matmul, root
 from .._numerics.precision import by_precision
 from .._numerics.sparse import Phasors
 from .._numerics.types import Numbers, Vector
-from ._solvers import Given, as_phasors, conjugate, times
+from ._solvers import Change, Given, as_phasors, conjugate, times
 from ._tables import Branches, Ratings, Tables
 
 
@@ -61,6 +61,11 @@ class _Ports(eqx.Module):
         return times(voltages[:, self.ends], conjugate(self.currents(voltages)))
 
 
+def _added(change: Change) -> _Ports:
+    """Currents and powers are linear in the admittance, so those of a change are simply added."""
+    return _Ports(change.ends, change.admittance)
+
+
 class _Loadings(AbstractReading):
     ports: _Ports
     rating: Float[Array, "branches 2"]
@@ -68,6 +73,8 @@ class _Loadings(AbstractReading):
 
     def __call__(self, voltages: Phasors, given: Given) -> Vector:
         currents, ends = self.ports.currents(voltages), voltages[:, self.ports.ends]
+        if change := given.change:
+            currents += matmul(change.rated, _added(change).currents(voltages))
         factors = jnp.where(self.by_current, 1.0, ends[0] ** 2 + ends[1] ** 2)
         first, second = (root(factors * (currents[0] ** 2 + currents[1] ** 2)) / self.rating).T
         return 100 * jnp.where(first >= second, first, second)
@@ -78,7 +85,10 @@ class _Losses(AbstractReading):
     base: float = eqx.field(static=True)
 
     def __call__(self, voltages: Phasors, given: Given) -> Vector:
-        return self.base * self.ports.powers(voltages)[0].sum()[None]
+        lost = self.ports.powers(voltages)[0].sum()[None]
+        if change := given.change:
+            lost += (change.is_branch[:, None] * _added(change).powers(voltages)[0]).sum()
+        return self.base * lost
 
 
 class _SlackPower(AbstractReading):
@@ -88,8 +98,11 @@ class _SlackPower(AbstractReading):
     base: float = eqx.field(static=True)
 
     def __call__(self, voltages: Phasors, given: Given) -> Vector:
-        at_slack = self.ports.ends[..., None] == self.slacks
-        sent = (self.ports.powers(voltages)[..., None] * at_slack).sum(axis=(1, 2))
+        def into(ports: _Ports) -> Phasors:
+            at_slack = ports.ends[..., None] == self.slacks
+            return (ports.powers(voltages)[..., None] * at_slack).sum(axis=(1, 2))
+
+        sent = into(self.ports) + into(_added(given.change)) if given.change else into(self.ports)
         shunted = conjugate(self.shunts) * (voltages[:, self.slacks] ** 2).sum(axis=0)
         return self.base * (sent + shunted - given.power[:, self.slacks]).ravel()
 

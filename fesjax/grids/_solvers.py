@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,9 +29,19 @@ MOST_NODES = {"fixed-point": 10_000, "newton": 2_000}
 _MAX_STEPS, _MAX_NEWTON_STEPS = 3000, 40
 
 
+class Change(NamedTuple):
+    """Two-ports that are added to the grid's own. A shunt has both its ends at one node."""
+
+    ends: Int[Array, "ports 2"]
+    admittance: Float[Array, "2 ports 2 2 *batch"]
+    is_branch: Float[Array, " ports"]
+    rated: Float[Array, "ratings ports"]  # 1 where a rating is that of the port's branch
+
+
 class Given(NamedTuple):
     power: Phasors  # that is fed in
     setpoints: Vector  # of the voltages that are held, in the order of `Tables.held`
+    change: Change | None = None  # by taps and switched shunts
 
 
 class AbstractSolver(eqx.Module):
@@ -61,10 +71,16 @@ def conjugate(values: Phasors) -> Phasors:
     return jnp.stack([values[0], -values[1]])
 
 
+def _drawn(ends: Array, admittance: Array, v: Phasors) -> Phasors:
+    """The current that a change takes from each node. Any further axes are a batch."""
+    return jnp.zeros_like(v).at[:, ends].add(times(admittance, v[:, ends][:, :, None]).sum(axis=3))
+
+
 class FixedPoint(AbstractSolver):
     """V ← V₀ + Z conj(S / V), where no generator holds its voltage. Z is never formed.
 
     Its error shrinks by about the grid's voltage drop per step, and it finds only high voltages.
+    The current that a `Change` draws is taken from conj(S / V), so that Z stays as it is.
     """
 
     impedance: SparseInverse  # of the other nodes, with the identity for each slack
@@ -88,20 +104,26 @@ class FixedPoint(AbstractSolver):
             raise ValueError("The admittance matrix is singular. Try method='newton'.") from None
         return cls(impedance=impedance, by_slack=as_phasors(idle), free=as_array("", free))
 
-    def _terms(self, given: Given) -> tuple[Phasors, Phasors]:
-        return matmul(self.by_slack, given.setpoints), conjugate(given.power) * self.free
+    def _terms(self, given: Given) -> tuple[tuple[SparseInverse, Array | None], list[Array]]:
+        """The arguments of `_step`: what a batch shares, and what it does not."""
+        own = [matmul(self.by_slack, given.setpoints), conjugate(given.power) * self.free]
+        if given.change is None:
+            return (self.impedance, None), own
+        ends, admittance, *_ = given.change
+        return (self.impedance, ends), [*own, admittance * self.free[ends][..., None]]
 
     def search(self, given: Given, start: Phasors, follow: bool) -> Phasors:
         # In a loop, what is left of the error is taken up by the next sample.
         tolerance = by_precision(1e-9 if follow else 1e-13, 2e-6)
 
-        def solve(impedance: SparseInverse, idle: Array, power: Array, start: Array) -> Array:
-            return _iterate(functools.partial(_step, impedance, idle, power), start, tolerance)
+        def solve(shared: tuple, *arrays: Array) -> Array:
+            return _iterate(functools.partial(_step, shared, arrays[:-1]), arrays[-1], tolerance)
 
-        return batch_last(solve)(self.impedance, *self._terms(given), start)
+        shared, own = self._terms(given)
+        return batch_last(solve)(shared, *own, start)
 
     def attach(self, given: Given, voltages: Phasors) -> Phasors:
-        step = functools.partial(_step, self.impedance, *self._terms(given))
+        step = functools.partial(_step, *self._terms(given))
         return implicit_root(lambda v: v - step(v), voltages, Partial(_by_iteration))
 
     @property
@@ -116,8 +138,10 @@ def _by_iteration(linear: Callable[[Phasors], Phasors], rhs: Phasors) -> Phasors
     return lax.custom_linear_solve(linear, rhs, solve, solve)
 
 
-def _step(impedance: SparseInverse, idle: Phasors, power: Phasors, v: Phasors) -> Phasors:
-    return idle + impedance(times(power, v) * (1 / (v[0] ** 2 + v[1] ** 2)))
+def _step(shared: tuple[SparseInverse, Array | None], own: Sequence[Array], v: Phasors) -> Phasors:
+    (impedance, ends), (idle, power, *added) = shared, own
+    current = times(power, v) * (1 / (v[0] ** 2 + v[1] ** 2))
+    return idle + impedance(current if ends is None else current - _drawn(ends, added[0], v))
 
 
 def _iterate(step: Callable[[Phasors], Phasors], start: Phasors, tolerance: Numbers) -> Phasors:
@@ -195,7 +219,10 @@ class Newton(AbstractSolver):
     def _mismatch(self, given: Given, polar: Vector, limited: Flag | bool) -> Vector:
         (magnitude, angle), v = polar.reshape(2, -1), _rectangular(polar)
         flows = times(self.admittance, v[:, self.places[1]])
-        p, q = times(v, conjugate(jnp.zeros_like(v).at[:, self.places[0]].add(flows))) - given.power
+        currents = jnp.zeros_like(v).at[:, self.places[0]].add(flows)
+        if given.change is not None:
+            currents += _drawn(given.change.ends, given.change.admittance, v)
+        p, q = times(v, conjugate(currents)) - given.power
         held, count = np.array(self.held), len(self.angles)
         errors = magnitude[held] - given.setpoints
         if self.reactive is not None:

@@ -1,7 +1,7 @@
 """A grid as plain NumPy tables, whatever it was read from. Powers are in MW and Mvar."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -70,6 +70,21 @@ class Device(NamedTuple):
         return {"load": 1, "injection": -1}.get(self.role, 0) * complex(self.p, self.q)
 
 
+class Stepped(NamedTuple):
+    """A transformer's `"tap"` or a shunt's `"step"`, which takes the whole numbers in its range."""
+
+    label: str
+    what: str
+    value: float  # in the source
+    low: int
+    high: int
+    at_level: Callable[[int], "Tables"]  # the source's case with it at another
+
+    @property
+    def name(self) -> str:
+        return f"{self.what} {self.label}"
+
+
 class Tables(NamedTuple):
     base: float  # the MVA that make one per unit
     buses: Buses
@@ -82,6 +97,7 @@ class Tables(NamedTuple):
     unread_limits: tuple[str, ...] = ()  # of an optimal power flow, for whoever asks for limits
     fused_switches: tuple[str, ...] = ()  # that have a rating, but no current of their own
     approximate: bool = False  # whether the user accepts what is left out
+    stepped: tuple[Stepped, ...] = ()
 
     def nodes_with(self, role: str) -> np.ndarray:
         return np.array(sorted({own.node for own in self.devices if own.role == role}), int)
@@ -155,7 +171,7 @@ def two_ports(
     return np.stack([*entries, shunt[:, 1]], axis=1).reshape(-1, 2, 2)
 
 
-def energised(tables: Tables) -> Tables:
+def energised(tables: Tables, warns: bool = True) -> Tables:
     """Without the nodes that no slack reaches."""
     from scipy.sparse.csgraph import connected_components
 
@@ -164,7 +180,8 @@ def energised(tables: Tables) -> Tables:
     islands = connected_components(tables.links(), directed=False)[1]
     alive = np.isin(islands, islands[slacks])
     nodes = np.append(np.where(alive, np.cumsum(alive) - 1, -1), -1)
-    if cut_off := [own.label for own in tables.devices if not alive[own.node] and (own.p or own.q)]:
+    cut_off = [own.label for own in tables.devices if not alive[own.node] and (own.p or own.q)]
+    if cut_off and warns:
         warn(f"No slack reaches {first_few(cut_off)}, so they are off.")
     branches, ratings = (
         type(rows)(*(column[alive[rows.ends[:, 0]]] for column in rows))

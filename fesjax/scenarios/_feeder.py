@@ -10,6 +10,7 @@ import numpy as np
 import fesjax as fes
 
 from ._baran_wu import baran_wu
+from ._inverters import within_ratings
 from ._scenario import Scenario, Settings
 
 _CONTROLLERS = "primal-dual", "safe-gradient", "newton", "droop"
@@ -79,11 +80,17 @@ def voltage_control(
     sensitivity: str | None = None,
     loading: bool = False,
     reactive_limits: bool = False,
+    taps: Any = False,
+    shunts: Any = False,
+    threshold: Any = None,
+    dwell: Any = 10,
 ) -> fes.ClosedLoop:
     """Minimise Σ (p_max - p)² + ½ Σ q², in MW and Mvar, with each voltage within its limits.
 
     The inputs are those of `grid.plant()`, and they start at the source's values. A generator
-    without a limit on p takes its p in the source as that limit.
+    without a limit on p takes its p in the source as that limit. An inverter keeps p² + q² within
+    the `sn_mva` that the source gives it: exactly, or by a polygon that is up to 0.4 % smaller
+    wherever a QP is solved.
 
     Args:
         inverters: Buses at which to add one, of `p_max` MW and `q_max` Mvar; by default 0.3 p_max.
@@ -99,7 +106,10 @@ def voltage_control(
             slope, or collapses, on the way from the start to full power. Otherwise it is frozen.
         loading: Also keep lines, transformers and switches within their ratings. Their loadings
             follow the voltages in y.
-        reactive_limits: As in `Grid.plant`.
+        reactive_limits, taps, shunts: As in `Grid.plant`. With taps or shunts, a `MixedInteger`
+            wraps the controller, whose default is then the safe gradient. Their levels are free of
+            cost.
+        threshold, dwell: Those of the `MixedInteger`. The threshold is in MW².
     """
     if isinstance(inverters, jax.core.Tracer):
         raise ValueError("inverters cannot vary. Write several as a list: inverters=[18,33].")
@@ -108,11 +118,18 @@ def voltage_control(
             buses, p_max=p_max, q_max=0.3 * np.asanyarray(p_max) if q_max is None else q_max
         )
     kinds = ["vm", "loading"] if loading else ["vm"]
-    build = functools.partial(grid.plant, outputs=kinds, reactive_limits=reactive_limits)
+    build = functools.partial(
+        grid.plant, outputs=kinds, reactive_limits=reactive_limits, taps=taps, shunts=shunts
+    )
     static = build()
     plant = static if lag is None else build(lag=lag)
     u0, (inputs, outputs) = np.asarray(grid.set_points(static)), grid.limits(static)
     is_p = np.array([label[0] == "p" for label in plant.names.u])
+    is_level = np.array([label.startswith(("tap ", "step ")) for label in plant.names.u])
+    if is_level.any() and controller == "droop":
+        raise ValueError("The droop moves no taps or shunts. Choose another controller.")
+    if threshold is not None and not is_level.any():
+        raise ValueError("threshold is for switches. Pass taps=True or shunts=True too.")
     lower, upper = map(np.asarray, cast(tuple, inputs.entry_bounds()))
     upper = np.where(is_p & np.isinf(upper), u0, upper)
     lower = np.where(is_p & np.isinf(lower), np.minimum(upper, 0), lower)
@@ -121,19 +138,23 @@ def voltage_control(
     voltages = sum(label.startswith("vm ") for label in plant.names.y)
     if loading and voltages == plant.ny:
         raise ValueError("loading=True needs ratings, but no branch of this grid has one.")
-    wanted = np.where(is_p, upper, 0)
-    cost = fes.Parametric(_curtailment, wanted=wanted, weights=np.where(is_p, 1, 0.5))
+    wanted = np.where(is_p, upper, u0 * is_level)
+    cost = fes.Parametric(_curtailment, wanted=wanted, weights=np.where(is_p, 1, 0.5) * ~is_level)
     sides = zip((low, high), outputs.entry_bounds(), (0.95, 1.05), strict=True)
-    problem = fes.NLP(cost, allowed, fes.Box(*(_bound(*side, voltages) for side in sides)))
+    band = fes.Box(*(_bound(*side, voltages) for side in sides))
     is_open = not loading and (controller is None or sensitivity is None)
     is_bent = is_open and _first_slopes_mislead(static, u0, wanted)
     model = _sensitivity(sensitivity or ("model" if loading or is_bent else "frozen"), static, u0)
     gains = {"gamma": gamma, "gamma_c": gamma_c, "approach": approach}
     # Primal-dual steps overshoot the limits first, which only a nearly linear grid forgives.
-    name = controller or (
-        "safe-gradient" if loading or is_bent and gamma_c is None else "primal-dual"
-    )
-    return fes.ClosedLoop(plant, _controller(name, grid, plant, problem, model, gains), tau, u0=u0)
+    is_safe = loading or (is_bent or is_level.any()) and gamma_c is None
+    name = controller or ("safe-gradient" if is_safe else "primal-dual")
+    curved = name in ("primal-dual", "droop") and not is_level.any()
+    problem = fes.NLP(cost, within_ratings(allowed, plant.names.u, grid, curved=curved), band)
+    control = _controller(name, grid, plant, problem, model, gains)
+    if is_level.any():
+        control = fes.MixedInteger(control, np.flatnonzero(is_level).tolist(), threshold, dwell)
+    return fes.ClosedLoop(plant, control, tau, u0=u0)
 
 
 def _bound(given: Any, stated: Any, usual: float, voltages: int) -> Any:
@@ -223,6 +244,10 @@ def feeder(
 
 def _gain_axes(loop: fes.ClosedLoop, count: int) -> Settings:
     """Around the gains that the controller has."""
+    if isinstance(loop.controller, fes.MixedInteger):
+        inner = fes.ClosedLoop(loop.plant, loop.controller.controller, loop.tau)
+        axes = _gain_axes(inner, count).items()
+        return {name.replace("controller.", "controller." * 2): own for name, own in axes}
     if hasattr(loop.controller, "gamma_c"):
         gamma_c = float(loop.controller.gamma_c)
         return {

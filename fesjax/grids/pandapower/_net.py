@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import functools
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +13,9 @@ from ..._arguments.convert import as_scalar
 from ..._arguments.extras import import_extra
 from .._grid import Grid
 from .._known import SOLVER_OPTIONS, check_net
-from .._tables import Buses, Tables
+from .._tables import Buses, Stepped, Tables
 from ._branches import branches_of, fused_switches
-from ._columns import limits
+from ._columns import column, limits
 from ._devices import devices_of
 
 if TYPE_CHECKING:
@@ -37,16 +39,52 @@ def from_pandapower(net: "pandapowerNet", *, approximate: bool = False) -> Grid:
     check_net(net, approximate)
     positive(**{name: as_scalar(name, net[name]) for name in ("f_hz", "sn_mva")})
     net = copy.deepcopy(net)
+    net.pop("profiles", None)  # SimBench's are large, and the net is kept for its other taps
     net.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k not in SOLVER_OPTIONS}
+    tables = _modelled(net)._replace(fused_switches=fused_switches(net), approximate=approximate)
+    return Grid(tables._replace(stepped=tuple(_stepped(net, tables))))
+
+
+def _modelled(net: "pandapowerNet") -> Tables:
+    import pandapower
+
     try:
         # This leaves its network model behind, whether or not the case has a solution.
         with contextlib.suppress(pandapower.LoadflowNotConverged):
             pandapower.runpp(net, numba=False, lightsim2grid=False, init="auto")
     except Exception as error:
         raise ValueError(f"pandapower cannot build its model of the net: {error}") from error
-    tables = _tables(net)._replace(fused_switches=fused_switches(net), approximate=approximate)
-    _refuse_missing_numbers(tables)
-    return Grid(tables)
+    _refuse_missing_numbers(tables := _tables(net))
+    return tables
+
+
+def _stepped(net: "pandapowerNet", tables: Tables) -> Iterator[Stepped]:
+    """The tap changers and the shunts that are in service, and have more than one level."""
+    alive = {" ".join(label.split()[:2]) for label in tables.branches.labels}
+    is_fed = net.shunt.bus.isin(tables.buses.labels[tables.buses.nodes >= 0])
+    alive |= {f"shunt {index}" for index in net.shunt.index[is_fed & net.shunt.in_service]}
+    for name in ("trafo", "trafo3w", "shunt"):
+        table, what = net[name], "step" if name == "shunt" else "tap"
+        ranges = (
+            column(table, "tap_min", 0.0 if name == "shunt" else np.nan),
+            np.fmin(column(table, "tap_max", np.nan), column(table, "max_step", np.nan)),
+        )
+        position = "step" if name == "shunt" else "tap_pos"
+        # To pandapower, a tap without a position is at its neutral one.
+        values = column(table, position, np.nan)
+        values = np.where(np.isnan(values), column(table, "tap_neutral", 0.0), values)
+        for index, value, low, high in zip(table.index, values, *ranges, strict=True):
+            if f"{name} {index}" in alive and 0 < np.floor(high) - np.ceil(low) < np.inf:
+                at_level = functools.partial(_at_level, net, name, index, position)
+                yield Stepped(
+                    f"{name} {index}", what, value, int(np.ceil(low)), int(np.floor(high)), at_level
+                )
+
+
+def _at_level(net: "pandapowerNet", name: str, index: int, position: str, level: int) -> Tables:
+    net = copy.deepcopy(net)
+    net[name].loc[index, position] = level
+    return _modelled(net)
 
 
 def _refuse_missing_numbers(tables: Tables) -> None:
