@@ -20,6 +20,7 @@ nav:
           - Choosing: choosing.md
           - limits.md
           - learning.md
+          - integers.md
           - Tuning: tuning.md
       - Study a loop:
           - sweeps.md
