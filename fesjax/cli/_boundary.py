@@ -38,6 +38,8 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     sizes = [len(curve) for curve in found.curves]
     print(f"{options.target}: where {found.metric} crosses {found.level:g}")
     print(f"  curves: {len(sizes)}, with {sum(sizes):,} points, from {found.evaluations:,} loops")
+    if not sizes and (values := found.grid[found.metric]).notnull().any():
+        print(f"  In the first sweep it stays from {values.min():.4g} to {values.max():.4g}.")
     gaps = " or ".join(f"{gap:.3g} in {name}" for name, gap in found.resolution.items())
     print(f"  A feature narrower than {gaps} may have been missed.")
     if len(found.failed):

@@ -60,7 +60,9 @@ def curves(
             ax.remove()
             continue
         array = found[f"{name}_curve"].rename(name).transpose("loop", ..., "time")
-        _draw(ax, array, band, log if isinstance(log, bool) else name in log)
+        _draw(
+            ax, array, band, log if isinstance(log, bool) else name in log, found.failed.values == 0
+        )
     for ax in figure.axes[-columns:]:
         ax.set_xlabel(title_of(found.time))
         ax.tick_params(labelbottom=True)
@@ -79,10 +81,13 @@ def curves(
     return finished(figure, labels, size)
 
 
-def _draw(ax: Axes, array: xr.DataArray, band: float, log: bool) -> None:
+def _draw(ax: Axes, array: xr.DataArray, band: float, log: bool, is_sound: np.ndarray) -> None:
     t, shares = array.time.values, ((1 - band) / 2, 0.5, (1 + band) / 2)
     spreads = np.array([quantiles(runs.reshape(-1, len(t)), shares) for runs in array.values])
     spreads = np.where(np.abs(spreads) < 1e100, spreads, np.nan)  # beyond that, the ticks overflow
+    if is_sound.any():  # a run that diverges leaves the frame
+        most = np.nanmax(np.abs(spreads[is_sound]), initial=0) * (1e3 if log else 3)
+        spreads = np.where(np.abs(spreads) > (most or np.inf), np.nan, spreads)
     for i, (low, median, high) in enumerate(spreads):
         ax.plot(t, median, _DASHES[i % len(_DASHES)], color=colour(i), linewidth=1.2)
         ax.fill_between(t, low, high, color=colour(i), alpha=0.2, linewidth=0)

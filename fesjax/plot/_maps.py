@@ -11,8 +11,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._arguments.convert import as_choice
-from ..questions._boundary import StabilityBoundary
-from ..questions._statistics import drivers_of, entries_of
+from ..questions._statistics import entries_of, strongest_pair
 from ..sweeps._doubts import is_proof, is_verdict
 from ._colours import VERDICT_NAMES, colours_of, cut_off, ranked, set_ticks, two_sided
 from ._marks import doubtful_points, draw_marks, falsely_calm
@@ -23,11 +22,11 @@ _FEW_CASES = 32  # arrays on an axis, up to which they are drawn by their number
 
 
 def stability_map(
-    grid: xr.Dataset | StabilityBoundary,
+    grid: Any,
     metric: str | None = None,
     *,
     certified: Any = None,
-    boundary: StabilityBoundary | None = None,
+    boundary: Any = None,
     ax: Axes | None = None,
     quantile: float | None = None,
     labels: Labels = None,
@@ -59,7 +58,7 @@ def stability_map(
     >>> fes.plot.stability_map(grid).axes[0].get_xlabel()
     'sampling period τ [s]'
     """
-    if isinstance(grid, StabilityBoundary):
+    if not isinstance(grid, xr.Dataset) and hasattr(grid, "curves"):
         boundary, grid = grid, grid.grid
     _metrics(grid)
     grid, labels = relabelled(grid, labels)
@@ -83,7 +82,7 @@ def draw_map(
     metric: str | None = None,
     certified: Any = None,
     quantile: float | None = None,
-    boundary: StabilityBoundary | None = None,
+    boundary: Any = None,
 ) -> None:
     names = _metrics(grid)
     radius = next((name for name in names if name.endswith("spectral_radius")), None)
@@ -173,7 +172,7 @@ def _coordinates(grid: xr.Dataset, values: np.ndarray) -> list[xr.DataArray]:
     if not entries and not any(str(name).endswith("seed") for name in grid.coords):
         return [grid[dim]]
     ranks = np.searchsorted(np.sort(values), values)
-    chosen = list(drivers_of(entries, ranks))[:2]
+    chosen = strongest_pair(entries, ranks)
     return [entry for name, entry in entries.items() if name in chosen]
 
 
@@ -297,7 +296,7 @@ def _draw_boundary(
         ax.plot([], [], color=BLACK, linewidth=1.2, label=label)
 
 
-def _draw_curves(ax: Axes, boundary: StabilityBoundary, dims: tuple[Any, ...]) -> None:
+def _draw_curves(ax: Axes, boundary: Any, dims: tuple[Any, ...]) -> None:
     columns = [list(boundary.resolution).index(dim) for dim in dims]
     what = "ρ" if boundary.metric.endswith("spectral_radius") else spoken(boundary.metric)
     label = "edge of rest" if boundary.metric == "verdict" else f"{what} = {boundary.level:g}"

@@ -1,11 +1,12 @@
 """Which parameters drive a loop's failures."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ..questions._probability import Probability
 from ..questions._statistics import binomial_interval, bins_of, entries_of
 from ._maps import relabelled, title_of
 from ._style import BLUE, GREY, Labels, Size, finished, literal
@@ -13,7 +14,7 @@ from ._style import BLUE, GREY, Labels, Size, finished, literal
 _MOST_PANELS = 6
 
 
-def probability(risk: Probability, *, labels: Labels = None, size: Size = None) -> Figure:
+def probability(risk: Any, *, labels: Labels = None, size: Size = None) -> Figure:
     """The chance of a bad loop against each drawn number, for the six that explain the most.
 
     Each point holds about equally many draws, and its bar is an interval at 95 %. A number that
@@ -24,7 +25,7 @@ def probability(risk: Probability, *, labels: Labels = None, size: Size = None) 
     >>> fes.plot.probability(risk).axes[0].get_xlabel()
     'damping'
     """
-    if not isinstance(risk, Probability):
+    if not hasattr(risk, "drivers"):
         raise TypeError(f"risk must be what probability returns, but is {risk!r:.80}.")
     grid, labels = relabelled(risk.grid, labels)
     entries, names = entries_of(grid), list(risk.drivers)[:_MOST_PANELS]
@@ -43,7 +44,8 @@ def probability(risk: Probability, *, labels: Labels = None, size: Size = None) 
         ax.axhline(risk.value, color=GREY, linestyle="--", linewidth=1)
         ax.set_title(f"explains {risk.drivers[name]:.0%}".replace("%", " %"), fontsize="medium")
         ax.set(xlabel=title_of(entries[name]), ylabel="" if i % columns else "chance")
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        is_narrow = np.ptp(values) < 0.02 * np.abs(values).max()  # so its labels are long
+        ax.xaxis.set_major_locator(MaxNLocator(2 if is_narrow else 5, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
         ax.grid(alpha=0.25)
     value, lower, upper = (f"{100 * share:.3g}" for share in (risk.value, *risk.interval))

@@ -15,6 +15,8 @@ from .._numerics.types import Numbers
 from .._warn import warn
 from ..analysis._measure import is_better_high
 from ..analysis._ranking import ends_well
+from ..analysis.metrics._base import AbstractMetric
+from ..analysis.metrics._verdict import Convergence, Verdict
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._horizon import as_horizon
 from ..simulation._stamp import units_attributes
@@ -54,7 +56,8 @@ def compare(
     - each metric and `status`, along `loop` and the axes of `over`;
     - `summary`, along `loop`, `metric` and `statistic`: the mean, the standard deviation and the
       quantiles over the runs. A run with no value makes the first two NaN, and ranks as the worst;
-    - `failed`: how many runs of each loop end badly, or outside their limits. A warning says why;
+    - each run's `verdict`, and `failed`: how many runs of each loop fail, diverge or end outside
+      their limits. A warning says why;
     - each curve as `<name>_curve`, with the further dimension `time`. That has the samples of the
       shortest period, or every nth if they are over 1,000. A value is the mean of the samples since
       the time before, or for the violation their peak. A slower loop's value is held.
@@ -67,9 +70,10 @@ def compare(
         over: Axes as in `sweep`, which each loop gets. Unless it is a function's keyword, `"seed"`
             sets every seed in a loop. Those that differ within it stay apart.
         curves: Of `"cost"`, `"regret"`, `"error"` (‖y - y*‖) and `"violation"`, which are the
-            default unless you name metrics; `"cumulative_regret"`, which is τ times the sum; and
-            functions of the sample. A dict names them.
+            default unless you name metrics; `"cumulative_regret"`, the integral of the regret as
+            held between the samples; and functions of the sample. A dict names them.
         paired, store, options: As in `sweep`. The store is a folder with a store for each loop.
+            With curves, it cannot be resumed beside a faster loop, which changes their times.
 
     >>> loops = {f"γ = {gamma}": fes.scenarios.siso(gamma=gamma) for gamma in (0.2, 0.8)}
     >>> found = fes.compare(loops, "final_error", steps=10, curves="error")
@@ -80,7 +84,10 @@ def compare(
 
     if not isinstance(loops, Mapping) or not loops or not all(isinstance(n, str) for n in loops):
         raise TypeError(f"loops must be like {{'ours': loop, ...}}, but is {loops!r:.80}.")
-    steps, duration = as_horizon(steps, duration)
+    named = {} if metrics is None else as_metrics(metrics)
+    has_runs = curves or not named or any(isinstance(m, AbstractMetric) for m in named.values())
+    if has_runs or steps is not None or duration is not None:
+        steps, duration = as_horizon(steps, duration)
     axes, contenders = [] if over is None else as_axes(over, paired), {}
     for name, target in loops.items():
         with _naming(name):
@@ -96,7 +103,10 @@ def compare(
         curves = (
             ("cost", "regret") * has_cost + ("error", "violation") if curves is None else curves
         )
-    named, timed = as_metrics(metrics), as_curves(curves, times)
+        named = as_metrics(metrics)
+    timed = as_curves(curves, times)
+    if has_runs and not isinstance(named.setdefault("verdict", Convergence()), Convergence):
+        raise ValueError("The name 'verdict' is taken in a comparison. Choose another.")
     places = coordinates(axes, label)
     if taken := {*named, *places} & {*_OWN_NAMES, *timed}:
         raise ValueError(f"The name {taken.pop()!r} is taken in a comparison. Choose another.")
@@ -140,7 +150,7 @@ def _common_times(
             f"The periods reach from {shortest:g} to {longest:g}, so with steps the runs would "
             "differ in length. Give duration instead."
         )
-    end = float(duration) if steps is None else steps * shortest
+    end = float(duration or longest) if steps is None else steps * shortest
     if end < longest and not math.isclose(end, longest):
         raise ValueError(f"The duration {end:g} is shorter than the period {longest:g}.")
     return Times.within(end, shortest), labels[units[0] if units else None]
@@ -166,8 +176,12 @@ def _summary(found: "xr.Dataset", metrics: Mapping[str, Any]) -> "xr.DataArray":
 
 def _failures(found: "xr.Dataset") -> tuple[str, np.ndarray]:
     statuses = found.status.values.reshape(found.sizes["loop"], -1)
-    for name, codes in zip(found.loop.values.tolist(), statuses, strict=True):
-        if len(bad := codes[~ends_well(codes)]):
-            cause = Status(int(np.bincount(bad).argmax())).message
+    is_bad = ~ends_well(statuses)
+    if "verdict" in found:
+        is_bad |= found.verdict.values.reshape(is_bad.shape) == Verdict.DIVERGED
+    for name, codes, chosen in zip(found.loop.values.tolist(), statuses, is_bad, strict=True):
+        if len(bad := codes[chosen]):
+            status = Status(int(np.bincount(bad).argmax()))
+            cause = status.message if status != Status.OK else "They diverge."
             warn(f"{len(bad):,} of {len(codes):,} runs of {name!r} end badly. {cause}")
-    return "loop", np.sum(~ends_well(statuses), axis=1)
+    return "loop", is_bad.sum(axis=1)

@@ -64,6 +64,11 @@ class Criterion:
         """A radius of exactly 1 is not stable, but a violation of exactly 0 is none."""
         return isinstance(self.metric, str | Proof)
 
+    @property
+    def rounding(self) -> float:
+        """How far a radius may be from the level by rounding alone."""
+        return by_precision(1e-14, 2e-7) * abs(self.level) * isinstance(self.metric, str)
+
     def excess(self, grid: "xr.Dataset") -> np.ndarray:
         """Negative on the good side, positive on the bad side, and NaN at a failed point.
 
@@ -78,8 +83,7 @@ class Criterion:
             return np.select([is_calm, is_restless], [-1.0, 1.0], np.nan)
         excess = (values.astype(float) - self.level) * (-1 if self.below else 1)
         excess = excess.reshape(*status.shape, -1).max(axis=-1).clip(-_HUGE, _HUGE)
-        if self._is_strict:  # rounding must not make a neutral mode stable
-            excess = excess + by_precision(1e-14, 2e-7) * abs(self.level)
+        excess = excess + self.rounding  # which must not make a neutral mode stable
         excess = np.where(excess == 0, _TINY if self._is_strict else -_TINY, excess)
         is_sound = ends_well(status) if self._is_strict else succeeded(status)
         return np.where(is_sound | (excess > 0), excess, np.nan)

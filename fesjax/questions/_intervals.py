@@ -18,7 +18,7 @@ from ._criterion import Criterion
 from ._refinement import Lattice, crossed_cells, crossings
 from ._scan import Scan
 
-_LEVELS = 4  # of halving, where the radius bends enough to hide a stretch
+_LEVELS = 10  # of halving, where the radius bends enough to hide a stretch
 
 
 class StableIntervals(NamedTuple):

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+_UNDECIDED = "The run is too short to tell, or the metric is NaN, or within rounding of the level."
+
 
 @dataclasses.dataclass(frozen=True)
 class Probability:
@@ -95,10 +97,11 @@ def probability(
     draws = sample(distributions, count, seed=seed, independent=True)
     grid = sweep(target, draws, steps, criterion.metrics, duration=duration, paired=True, **options)
     excess = criterion.excess(grid)
-    has_failed, is_bad, count = np.isnan(excess), ~(excess < 0), len(excess)
+    is_bad, count = ~(excess < 0), len(excess)
+    has_failed = is_bad & ~(excess > 2 * criterion.rounding)
     if failed := int(has_failed.sum()):
         status = Status(int(np.bincount(grid.status.values[has_failed]).argmax()))
-        cause = "They are NaN, or too short to tell." if status == Status.OK else status.message
+        cause = _UNDECIDED if status == Status.OK else status.message
         warn(f"{failed:,} of {count:,} draws have no answer, and count as bad. {cause}")
     lower = binomial_interval(is_bad.sum() - failed, count)[0]
     interval = float(lower), float(binomial_interval(is_bad.sum(), count)[1])

@@ -74,3 +74,13 @@ def drivers_of(entries: Mapping[str, Any], outcome: np.ndarray) -> dict[str, flo
     outcome = outcome.astype(float)
     shares = {name: explained(bins_of(np.asarray(values))) for name, values in entries.items()}
     return dict(sorted(shares.items(), key=lambda item: -item[1]))
+
+
+def strongest_pair(entries: Mapping[str, Any], outcome: np.ndarray) -> list[str]:
+    """The entry that explains the most, and the one that explains the most of what that leaves."""
+    if len(entries) <= 2:
+        return list(entries)
+    first = next(iter(drivers_of(entries, outcome)))
+    bins = bins_of(np.asarray(entries[first]))
+    left = outcome - (np.bincount(bins, outcome) / np.bincount(bins))[bins]
+    return [first, next(name for name in drivers_of(entries, left) if name != first)]

@@ -69,6 +69,8 @@ def _as_law(name: Any, given: Any) -> _Law:
     if isinstance(given, list | tuple) and any(map(_is_distribution, given)):
         return _stacked([_as_law(name, entry) for entry in given])
     if not _is_distribution(given):
+        if isinstance(name, tuple):
+            raise TypeError(f"{name} needs a distribution. Give bounds for each name by itself.")
         span = as_range(name, given)
         return _Law(span.lower.size, lambda own, _: span.at(own.reshape(-1, *span.lower.shape)))
     if (quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None)) is None:

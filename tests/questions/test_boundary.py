@@ -130,3 +130,9 @@ def test_the_contour_of_another_metric():
 def test_bad_input(bounds, options, message):
     with pytest.raises(ValueError, match=message):
         fes.stability_boundary(fes.scenarios.siso(), bounds, **options)
+
+
+@pytest.mark.slow
+def test_a_stable_sliver_at_the_start_of_a_wide_range():
+    found = fes.stable_intervals(regulated(lag(), [[1.0]], tau=1.0), "controller.gamma", (0, 1e5))
+    np.testing.assert_allclose(found.intervals, [(0, 2 / np.tanh(0.5))], atol=1e-8)

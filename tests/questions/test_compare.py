@@ -22,8 +22,8 @@ def test_loops_of_different_periods_share_their_times():
         errors, own = abs(siso_run(tau, gamma, 21 // tau)[0] - 1), found.sel(loop=name)
         latest = (found.time.values // tau).astype(int)
         np.testing.assert_allclose(own.error_curve, errors[latest], atol=1e-10)
-        regret = tau * np.cumsum(np.r_[0, errors[1:] ** 2 / 2])
-        np.testing.assert_allclose(own.cumulative_regret_curve, regret[latest], atol=1e-10)
+        regret = np.cumsum(np.r_[0, np.repeat(errors**2 / 2, tau)])[found.time.values.astype(int)]
+        np.testing.assert_allclose(own.cumulative_regret_curve, regret, atol=1e-10)
         assert own.summary.sel(metric="cost", statistic="mean") == own.cost
     figure = fes.plot.comparison(found)
     figure.canvas.draw()
@@ -66,6 +66,16 @@ def test_seeds_are_shared_and_failures_are_never_averaged_away(tmp_path):
     figure = fes.plot.curves(xr.load_dataset(tmp_path / "found.nc"))
     assert figure.legends[0].texts[0].get_text() == "a/b (3 of 6 end badly)"
     plt.close(figure)
+
+
+@pytest.mark.slow
+def test_a_run_that_diverges_is_counted_and_a_radius_needs_no_run():
+    loops = {str(gamma): regulated(lag(), [[1.0]], gamma, 50.0, np.inf) for gamma in (0.5, 3)}
+    with pytest.warns(UserWarning, match="1 of 1 runs of '3' end badly. They diverge"):
+        found = fes.compare(loops, steps=200)
+    assert found.failed.values.tolist() == [0, 1]
+    assert fes.plot.curves(found, "error").axes[0].get_ylim()[1] < 1e5
+    np.testing.assert_allclose(fes.compare(loops, "spectral_radius").spectral_radius, [0.5, 2])
 
 
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=9), st.floats(0, 1), st.integers(0, 3))

@@ -31,6 +31,9 @@ def test_the_interval_covers_as_often_as_it_claims():
     np.testing.assert_array_equal(risk.is_bad, risk.grid["controller.gamma"] > 2)
     expected = stats.binomtest(risk.is_bad.sum(), 512).proportion_ci()
     np.testing.assert_allclose(risk.interval, expected, rtol=1e-9)
+    with pytest.warns(UserWarning, match="within rounding"):
+        tiny = fes.probability(loop, {"controller.gamma": (1e-17, 1e-3, "log")}, 512)
+    assert tiny.interval[0] == 0
     safe = fes.probability(loop, {"controller.gamma": (0.1, 1)}, 512)
     assert safe.value == 0 and safe.interval == pytest.approx((0, 1 - 0.025 ** (1 / 512)))
 
@@ -89,6 +92,8 @@ def test_bad_distributions():
         fes.sample({"tau": stats.norm(1, -1)}, 4)
     with pytest.raises(TypeError, match="needs its parameters"):
         fes.sample({"tau": stats.gamma}, 4)
+    with pytest.raises(TypeError, match="each name by itself"):
+        fes.sample({("a", "b"): [(0, 1), (10, 20)]}, 4)
     with pytest.raises(ValueError, match="needs 2 entries"):
         fes.sample({("a", "b"): stats.norm()}, 4)
     with pytest.raises(TypeError, match=r"Draw from it with fesjax\.sample"):
