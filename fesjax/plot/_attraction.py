@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
-from ._maps import edges_of, label_axes, relabelled, title_of
+from ._axes import edges_of, label_axes, relabelled, title_of
 from ._style import BLACK, ORANGE, SKY, Labels, Size, finished, legend_below, own_axes, spoken
 
 _FATES = {"does not return": ORANGE, "returns": SKY, "undecided": "#C8C8C8"}

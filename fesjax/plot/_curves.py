@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from .._arguments.convert import as_choice
 from ..questions._statistics import quantiles
-from ._maps import relabelled, title_of
+from ._axes import relabelled, title_of
 from ._style import Labels, Size, colour, finished, literal, over_time
 
 _DASHES = "-", "--", "-.", ":"  # so that they can be told apart in grey

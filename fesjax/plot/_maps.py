@@ -11,14 +11,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from .._arguments.convert import as_choice
-from ..questions._statistics import entries_of, strongest_pair
 from ..sweeps._doubts import is_proof, is_verdict
-from ._colours import VERDICT_NAMES, colours_of, cut_off, ranked, set_ticks, two_sided
+from ._axes import edges_of, label_axes, relabelled, title_of
+from ._colours import colours_of, cut_off, ranked, set_ticks, two_sided
 from ._marks import doubtful_points, draw_marks, falsely_calm
+from ._points import coordinates_of, draw_curve, draw_histogram
 from ._proven import hatch_cells, hatch_periods, ring_points
-from ._style import BLACK, BLUE, Labels, Size, finished, legend_below, literal, own_axes, spoken
-
-_FEW_CASES = 32  # arrays on an axis, up to which they are drawn by their numbers
+from ._style import BLACK, Labels, Size, finished, legend_below, literal, own_axes, spoken
 
 
 def stability_map(
@@ -68,14 +67,6 @@ def stability_map(
     return finished(figure, labels, size)
 
 
-def relabelled(grid: xr.Dataset, labels: Labels) -> tuple[xr.Dataset, Labels]:
-    """The grid with the labels that go by its names, and the others."""
-    grid, labels = grid.copy(), dict(labels or {})
-    for name in set(labels).intersection(map(str, grid.variables)):
-        grid[name].attrs = grid[name].attrs | {"label": labels.pop(name)}
-    return grid, labels
-
-
 def draw_map(
     ax: Axes,
     grid: xr.Dataset,
@@ -112,7 +103,7 @@ def draw_map(
     is_better_high |= grid[metric].attrs.get("better") == "high"
     values = worst(grid[metric], is_better_high)
     marks = {label: worst(where) for label, where in doubts.items()}
-    paired = _coordinates(points, values) if len(dims) == 1 else []
+    paired = coordinates_of(points, values) if len(dims) == 1 else []
     if len(dims) == 2:
         across, up = grid[dims[0]], grid[dims[1]]
         x, y = np.meshgrid(across, up, indexing="ij")
@@ -135,14 +126,14 @@ def draw_map(
         image = ax.scatter(x, y, c=values, s=14, **colours_of(grid[metric], values))
         label_axes(ax, *paired[:2])
     elif not paired and not is_verdict(grid[metric]):
-        _draw_histogram(ax, grid[metric], values, marks)
+        draw_histogram(ax, grid[metric], values, marks)
         return
     else:
         image, across = None, paired[0] if paired else grid[dims[0]]
         known = values[np.abs(values) < 1e300]
         x = across.values
         y = np.where(np.abs(values) < 1e300, values, known.min() if known.size else 0)
-        _draw_curve(ax, across, grid[metric], values, is_drawn=across.name != dims[0])
+        draw_curve(ax, across, grid[metric], values, is_drawn=across.name != dims[0])
     if image is not None:
         label, extend = title_of(grid[metric]), cut_off(image.norm, values[np.isfinite(values)])
         set_ticks(own_axes(ax)[0].colorbar(image, ax=ax, label=label, extend=extend))
@@ -161,19 +152,6 @@ def draw_map(
         summary.append(f"{extreme} over {', '.join(hidden)}")
     if summary:
         ax.set_title(literal("; ".join(summary)), fontsize="medium")
-
-
-def _coordinates(grid: xr.Dataset, values: np.ndarray) -> list[xr.DataArray]:
-    """What to draw a sweep of one dimension over: up to two numbers, but no seed."""
-    (dim,) = grid.status.dims
-    entries = {n: v for n, v in entries_of(grid).items() if not n.endswith("seed")}
-    if f"{dim}_values" in grid.coords and len(values) <= _FEW_CASES:
-        return [grid[dim]]
-    if not entries and not any(str(name).endswith("seed") for name in grid.coords):
-        return [grid[dim]]
-    ranks = np.searchsorted(np.sort(values), values)
-    chosen = strongest_pair(entries, ranks)
-    return [entry for name, entry in entries.items() if name in chosen]
 
 
 def _over_seeds(
@@ -255,34 +233,6 @@ def _metrics(grid: Any) -> list[str]:
     return [str(name) for name in grid.data_vars if name != "status"]
 
 
-def title_of(array: xr.DataArray) -> str:
-    name, units = str(array.name), array.attrs.get("units_as_given", array.attrs.get("units"))
-    unit = f" [{units}]" if units and units != "1" else ""
-    return literal(array.attrs.get("label", array.attrs.get("long_name", spoken(name)) + unit))
-
-
-def _scale(axis: xr.DataArray) -> str:
-    values = np.sort(axis.values)
-    spread = len(values) > 2 and values[0] > 0 and values[-1] >= 10 * values[0]
-    return "log" if spread and np.ptp(np.diff(np.log(values))) < 1e-3 else "linear"
-
-
-def edges_of(axis: xr.DataArray) -> np.ndarray:
-    """Cell boundaries halfway between the values, on the axis's own scale."""
-    log = _scale(axis) == "log"
-    centres = np.log(axis.values) if log else axis.values.astype(float)
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    edges = (padded[1:] + padded[:-1]) / 2
-    return np.exp(edges) if log else edges
-
-
-def label_axes(ax: Axes, across: xr.DataArray, up: xr.DataArray) -> None:
-    titles = [title_of(across), title_of(up)]
-    if titles[0] == titles[1]:  # only their paths tell them apart
-        titles = [literal(across.name), literal(up.name)]
-    ax.set(xlabel=titles[0], ylabel=titles[1], xscale=_scale(across), yscale=_scale(up))
-
-
 def _draw_boundary(
     ax: Axes,
     x: np.ndarray,
@@ -303,29 +253,3 @@ def _draw_curves(ax: Axes, boundary: Any, dims: tuple[Any, ...]) -> None:
     for i, curve in enumerate(boundary.curves):
         style: Any = {"label": None if i else literal(label), "scalex": False, "scaley": False}
         ax.plot(*curve[:, columns].T, color=BLACK, linewidth=1.0, **style)
-
-
-def _draw_histogram(
-    ax: Axes, array: xr.DataArray, values: np.ndarray, marks: dict[str, np.ndarray]
-) -> None:
-    is_shown = np.abs(values) < 1e300
-    ax.hist(values[is_shown], "sqrt", color=BLUE, edgecolor="white", linewidth=0.5)
-    ax.set(xlabel=title_of(array), ylabel="runs")
-    counts = {label: points.sum() for label, points in marks.items()}
-    for label, count in (counts or {"no finite value": np.sum(~is_shown)}).items():
-        if count:
-            ax.plot([], [], " ", label=f"{label}: {count} of {len(values)}")
-
-
-def _draw_curve(
-    ax: Axes, across: xr.DataArray, array: xr.DataArray, values: np.ndarray, is_drawn: bool
-) -> None:
-    verdict = is_verdict(array)
-    style = "." if verdict or is_drawn else ".-"
-    ax.plot(across, np.where(values < 1e300, values, np.nan), style, color=BLUE)
-    ax.set(xlabel=title_of(across), ylabel=title_of(array), xscale=_scale(across))
-    ax.grid(alpha=0.25)
-    if verdict:
-        ax.set_yticks(range(len(VERDICT_NAMES)), VERDICT_NAMES)
-    if str(array.name).endswith("spectral_radius"):
-        ax.axhline(1.0, color=BLACK, linewidth=1.2, label="ρ = 1")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..questions._statistics import binomial_interval, bins_of, entries_of
-from ._maps import relabelled, title_of
+from ._axes import relabelled, title_of
 from ._style import BLUE, GREY, Labels, Size, finished, literal
 
 _MOST_PANELS = 6

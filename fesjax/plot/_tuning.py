@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from ..tuning._limits import Limit
 from ..tuning._record import name_in_history
-from ._maps import draw_map, relabelled, side_by_side
+from ._axes import relabelled
+from ._maps import draw_map, side_by_side
 from ._style import BLACK, GREY, YELLOW, Labels, Size, colour, finished, legend_below
 
 
