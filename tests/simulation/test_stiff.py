@@ -183,3 +183,10 @@ def test_the_slope_through_a_mode_that_rings_at_rest_is_right_or_nan():
         found = slope(fes.Plant(f, lambda x, w: x[:1] + x[1], nx=3, nu=1))
         exact = np.exp(-0.04) * np.cos(2 * omega)
         assert found == pytest.approx(exact, abs=1e-3) or omega > 1e3 and np.isnan(found)
+
+
+@slow
+def test_a_jacobian_that_moves_does_not_keep_the_steps_short():
+    few = fes.integrators.Adaptive(max_steps=1300)
+    loop = regulated(stiff.robertson, [1, 0, 0], 100.0, integrator=few)
+    assert fes.simulate(loop, 2).status == fes.Status.OK

@@ -186,8 +186,10 @@ class SwitchingSteps(NamedTuple):
         probe, missed = lax.stop_gradient(
             (memory.probe + matmul(weights[-1], moves[:, n:]), moves[-1, n:])
         )
+        # Each new J jolts the probe's fast modes, which die at once. Shampine's filter drops them.
+        missed = lax.stop_gradient(J.solve(J.solve(missed[:, None]))[:, 0])
         # The errors of a ringing mode add up, so those of many steps must be smaller.
-        allowed = by_precision(1e-5, 1e-3) / (1 + memory.implicit_steps / 100)
+        allowed = by_precision(1e-5, 1e-3) / jnp.clip(memory.implicit_steps / 200, 1, 30)
         shares = missed / (memory.probe_size + jnp.abs(probe)) / allowed
         doubt = jnp.mean(jnp.where(jnp.isfinite(shares), shares, 0.0) ** 2)
         return points, moves[-1, :n], probe, doubt, J.is_whole
