@@ -11,9 +11,10 @@ def test_siso_lies_between_the_truth_and_the_paper():
 
 
 @pytest.mark.slow
-def test_no_certified_period_is_unstable_and_no_error_exceeds_its_bound():
+@pytest.mark.parametrize("count", [150, pytest.param(500, marks=pytest.mark.release)])
+def test_no_certified_period_is_unstable_and_no_error_exceeds_its_bound(count):
     rng, tightest, largest_radius = np.random.default_rng(0), 0.0, 0.0
-    for _ in range(500):
+    for _ in range(count):
         nx, nu, ny = [(1, 1, 1), (2, 1, 1), (4, 2, 3)][rng.integers(3)]
         (A, B, C), Bw, Dw = (
             stable_matrices(rng, nx, nu, ny),

@@ -74,8 +74,8 @@ def test_the_reference_values(name):
     "seeds",
     [
         range(1, 4),
-        pytest.param(range(4, 15), marks=slow),
-        pytest.param(range(15, 400), marks=[slow, pytest.mark.release]),
+        pytest.param(range(6, 11), marks=slow),
+        pytest.param(range(1, 400), marks=[slow, pytest.mark.release]),
     ],
     ids=str,
 )

@@ -147,7 +147,8 @@ def dense_outputs(case, inputs):
     [
         ((3, 1, 2), 15),
         pytest.param((2, 1, 1), 150, marks=pytest.mark.slow),
-        pytest.param((4, 2, 2), 200, marks=pytest.mark.slow),
+        pytest.param((4, 2, 2), 80, marks=pytest.mark.slow),
+        pytest.param((4, 2, 2), 200, marks=[pytest.mark.slow, pytest.mark.release]),
         pytest.param((7, 3, 2), 150, marks=[pytest.mark.slow, pytest.mark.release]),
     ],
     ids=str,

@@ -37,7 +37,9 @@ def closed_loop(rng):
         u = u + (step if flag == 1 else rng.normal(size=INPUTS) * 0.3)
 
 
-@pytest.mark.parametrize("loops", [40, pytest.param(2000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "loops", [40, pytest.param(2000, marks=[pytest.mark.slow, pytest.mark.release])]
+)
 @pytest.mark.parametrize("solver", [fes.ActiveSet(), fes.OSQP()], ids=["ActiveSet", "OSQP"])
 def test_the_status_is_the_same_alone_and_in_a_batch_and_daqp_agrees(solver, loops):
     rng = np.random.default_rng(0)

@@ -155,7 +155,9 @@ def compare_random_loop(seed):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, *(pytest.param(n, marks=pytest.mark.release) for n in (3, 4))]
+)
 def test_random_loops(seed):
     compare_random_loop(seed)
 
