@@ -15,10 +15,10 @@ import stiff
 STEPS, TAU, START = 20, 0.2, [0.1, 0.0, 0.1]
 
 
-def loosest(error_at, wanted, last=10):
+def loosest(error_at, wanted):
     """The peer's tolerance that comes within ten times our error, or else the tightest."""
     return next(
-        (rtol for rtol in 10.0 ** -np.arange(4, last) if error_at(rtol) <= 10 * wanted), 10.0**-last
+        (rtol for rtol in 10.0 ** -np.arange(4, 10) if error_at(rtol) <= 10 * wanted), 1e-10
     )
 
 
@@ -58,29 +58,21 @@ axes, cells = (
 )
 
 
-def reactors_in_scipy(rtol, method="LSODA"):
+def reactor_in_scipy(cell, rtol, method="LSODA"):
     options = {"method": method, "rtol": rtol, "atol": rtol * np.array([1e-2, 1e-8, 1e-2])}
-    return np.array(
-        [
-            stiff.by_scipy(stiff.reactor, START, taus[i], STEPS, gammas[j], **options)[-1, -1]
-            for i, j in cells
-        ]
-    )
+    tau, gamma = taus[cell[0]], gammas[cell[1]]
+    return stiff.by_scipy(stiff.reactor, START, tau, STEPS, gamma, **options)[-1, -1]
 
 
 grid = harness.timed(lambda: fes.sweep(loop, axes, STEPS, {"y": last}, progress=False).y.values, 3)
-exact = reactors_in_scipy(1e-11, "Radau")
+exact = np.array([reactor_in_scipy(cell, 1e-11, "Radau") for cell in cells])
 error = np.abs(grid.result[tuple(cells.T)] - exact).max()
-# Below 1e-8, LSODA may never turn implicit when it is started again near rest.
-rtol = loosest(lambda rtol: np.abs(reactors_in_scipy(rtol) - exact).max(), error, last=8)
-peer = harness.timed_once(lambda: reactors_in_scipy(rtol))
 rate = harness.row("a sweep of 32 x 32 reactors", grid, 32**2, "loops", error)
-peers = harness.row(
-    f"a loop over LSODA, rtol {rtol:g}",
-    peer,
-    len(cells),
-    "loops",
-    np.abs(peer.result - exact).max(),
-)
+# Started again near rest, LSODA may never turn implicit, and more often at a tighter tolerance.
+# So it gets a looser one than ours, and the time of its median cell.
+runs = [harness.timed_once(lambda cell=cell: reactor_in_scipy(cell, 1e-7)) for cell in cells]
+median = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
+error = np.abs([run.result for run in runs] - exact).max()
+peers = harness.row("a loop over LSODA, rtol 1e-07", median, 1, "loops", error)
 harness.target("against LSODA", rate / peers, at_least=20)
 harness.finish()

@@ -112,7 +112,8 @@ def examples(page):
     )
 
 
-LONG_PAGES = "tutorial tuning live grids limits game plants learning certificates own-parts regions models questions integers".split()
+LONG_PAGES = """tutorial tuning live grids limits game plants learning certificates own-parts
+    regions models questions integers""".split()
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
 
 

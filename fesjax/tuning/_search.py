@@ -63,7 +63,7 @@ def evolve(
         return bests[-1] < -1500 or spread < _CLOSE or has_stalled
 
     corners = list(itertools.product((0.0, 1.0), repeat=size)) if 2**size <= POPULATION // 4 else []
-    first = np.vstack([setup.first, *corners, sobol(len(setup.first), POPULATION, seed)])[:POPULATION]
+    first = np.vstack([setup.first, *corners, sobol(size, POPULATION, seed)])[:POPULATION]
     differential_evolution(
         energies,
         [(-_OVERHANG, 1 + _OVERHANG)] * size,
