@@ -169,6 +169,25 @@ def test_units_that_are_on_or_off_under_a_polyhedron(demand, best):
     np.testing.assert_allclose(fes.equilibrium(loop).u, best, atol=1e-9)
 
 
+@pytest.mark.slow
+def test_levels_that_the_inputs_rule_out_are_left_at_once():
+    def inner(problem, S):
+        return fes.ProximalGradient(problem, S, 0.01)
+
+    # Of three units exactly two are on, and later one. Then an odd half is asked for.
+    count = fes.signals.Step(20.5, [2.0, -2.0], [1.0, -1.0])
+    inputs = fes.Polyhedron([[1, 1, 1], [-1, -1, -1]], count, within=fes.Box([0] * 3, [1] * 3))
+    problem = fes.NLP(lambda y, u: (y[0] - 10) ** 2, inputs)
+    loop = on_sum(problem, [0, 1, 2], gain=[[2, 3, 5]], inner=inner).replace({"tau": 1.0})
+    for start in [0, 0, 0], [1, 1, 1]:
+        run = fes.simulate(loop.replace({"u0": start}), 40)
+        np.testing.assert_array_equal(run.u.sum(axis=1), 1 + (run.t < 20.5))
+        assert run.status == fes.Status.OK and run.u[20].tolist() == [0, 1, 1]
+        assert run.u[-1].tolist() == [0, 0, 1]
+    never = loop.replace({"controller.controller.problem.inputs.b.after": [1.5, -1.5]})
+    assert fes.simulate(never, 40).status == fes.Status.QP_INFEASIBLE
+
+
 @release
 def test_a_cost_that_is_not_quadratic_with_no_value_at_some_levels():
     def cost(y, u):

@@ -27,6 +27,7 @@ from .._base import AbstractController, AbstractSeeker, problem_of, status_in_lo
 from .._frame import Algorithm
 from .._sensitivity import Sensitivity, sense, sensitivity_model
 from .._step_limit import limited
+from ._admissible import admissible
 from ._levels import cost_resolution, held_at, level_range, moves_of
 from ._prediction import predict
 from ._review import Record, review
@@ -67,7 +68,8 @@ class MixedInteger(Algorithm):
 
     Args:
         controller: A controller with a sensitivity, for an `NLP` in all the inputs. Those must be
-            a `Box`, or a `Polyhedron` within one. Its `max_step` limits the continuous ones.
+            a `Box`, or a `Polyhedron` within one. Levels that these rule out are left at once. Its
+            `max_step` limits the continuous inputs, unless new levels need a longer step.
         integers: The indices in u of the inputs that take whole numbers, between finite bounds.
         threshold: In the cost's unit. The default is 1 % of the largest change in V that moving one
             level by one would make, at each review. A penalty counts only up to its present value.
@@ -133,7 +135,10 @@ class MixedInteger(Algorithm):
         now, u0 = at_time(self, 0.0), as_vector("u0", u0, self.problem.inputs.size)
         self._require_inputs(len(u0))
         u0 = now._with_levels(u0, now.problem.inputs.project(u0)[np.array(self.integers)])
+        u0, is_allowed = admissible(now.problem, self.integers, u0)
         inner = strongly_typed(holding(now, u0).init(u0))
+        if not now.problem.inputs.is_box:  # or the projection onto an empty set would leave NaN
+            inner = select(is_allowed, inner, strongly_typed(now.controller.init(u0)))
         record = Record.first(len(moves_of(len(self.integers))))
         return MixedIntegerState(inner, self._levels(u0), jnp.int32(0), record, as_code(Status.OK))
 
@@ -165,6 +170,7 @@ class MixedInteger(Algorithm):
             self.input(state),
         )
         kept = self._with_levels(u, state.levels.astype(float))
+        kept, is_allowed = admissible(self.problem, self.integers, kept)
         inner = strongly_typed(holding(self, kept).step(state.inner, y))
         stepped = state._replace(inner=inner, levels=self._levels(kept), clock=state.clock + 1)
 
@@ -178,7 +184,8 @@ class MixedInteger(Algorithm):
 
         fine = jnp.asarray(as_code(Status.OK))
         is_due = stepped.clock >= self.dwell
-        return lax.cond(is_due, reviewed, lambda: stepped._replace(status=fine))
+        after = lax.cond(is_due, reviewed, lambda: stepped._replace(status=fine))
+        return select(is_allowed, after, state._replace(status=as_code(Status.QP_INFEASIBLE)))
 
     def _review(
         self, state: MixedIntegerState, y: Output, kept: Input
