@@ -87,7 +87,8 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: (
         "The integrator ran out of steps. Raise max_steps, or look for a switch that chatters. The "
-        "default is implicit on a stiff plant of up to 1,000 states, or 10,000 in a narrow band."
+        "default is implicit on a stiff plant of up to 1,000 states, or 10,000 in a narrow band. "
+        "Under your own jit, it may need Adaptive(stiff=True)."
     ),
     Status.INACCURATE: (
         "The integrator's error estimate exceeds its tolerance. Take more steps per period, "

@@ -22,8 +22,11 @@ from ..signals._base import AbstractSignal
 from ._loop import ClosedLoop, integrated_plant
 from .integrators._base import AbstractIntegrator
 from .integrators._explicit import Adaptive, with_band
+from .integrators._jacobian import MOST_DENSE, rates_about
 
 Result = TypeVar("Result")
+
+_FEW_TIME_CONSTANTS = 200  # in a period, or in the slowest one if the period is not known
 
 
 def first_attempt(loop: ClosedLoop, taus: Numbers = None) -> AbstractIntegrator | None:
@@ -49,6 +52,8 @@ def attempted(
 ) -> tuple[Result, StatusCode]:
     """Within a program no status can be looked at. Under a mere `grad` or `vmap` it can."""
     can_look = at_top_level() or isinstance(loop.integrator, Adaptive) and not _is_staged()
+    if not can_look and isinstance(loop.integrator, Adaptive) and _is_plainly_not_stiff(loop):
+        return run(with_fields(loop, integrator=with_fields(loop.integrator, stiff=False)))
     attempt = first_attempt(loop) if can_look else None
     while attempt is not None:
         result, status = run(under(loop, attempt))
@@ -66,6 +71,22 @@ def work_of(loop: ClosedLoop, steps: int) -> float:
 
 def _is_staged() -> bool:
     return is_traced(lax.neg(np.int32(0)))
+
+
+def _is_plainly_not_stiff(loop: ClosedLoop) -> bool:
+    """By its rates about the start. If that misleads, explicit steps still end in MAX_STEPS."""
+    assert isinstance(loop.integrator, Adaptive)
+    plant = integrated_plant(loop)
+    if loop.integrator.stiff is not None or plant is None or is_traced(plant):
+        return False
+    if plant.nx > MOST_DENSE:  # its steps stay explicit anyway
+        return True
+    with jax.core.eval_context():
+        x = plant.first_state() if is_traced(loop.x0) else loop.x0
+        u = np.resize(0.0 if is_traced(loop.u0) else loop.u0, plant.nu)
+        rates = rates_about(plant, np.resize(x, plant.nx), u)
+    span = 1 / rates[rates > 0].min(initial=np.inf) if is_traced(loop.tau) else float(loop.tau)
+    return bool(rates.max() * span < _FEW_TIME_CONSTANTS)
 
 
 def _banded(loop: ClosedLoop) -> AbstractIntegrator | None:

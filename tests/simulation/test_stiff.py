@@ -12,7 +12,7 @@ from stiff import by_scipy, regulated
 import fesjax as fes
 from fesjax._numerics.banded import Band
 from fesjax.simulation._attempts import first_attempt, next_attempt
-from fesjax.simulation.integrators import _rodas
+from fesjax.simulation.integrators import _rodas, _switching
 
 slow = pytest.mark.slow
 TIGHT = {"rtol": 1e-9, "atol": 1e-22}
@@ -190,3 +190,13 @@ def test_a_jacobian_that_moves_does_not_keep_the_steps_short():
     few = fes.integrators.Adaptive(max_steps=1300)
     loop = regulated(stiff.robertson, [1, 0, 0], 100.0, integrator=few)
     assert fes.simulate(loop, 2).status == fes.Status.OK
+
+
+@slow
+def test_under_jit_only_a_plant_that_may_be_stiff_gets_implicit_steps(monkeypatch):
+    def status(loop, tau):
+        return jax.jit(lambda tau: fes.simulate(loop.replace({"tau": tau}), 1).status)(tau)
+
+    assert status(regulated(stiff.robertson, [1, 0, 0], 1.0), 100.0) == fes.Status.OK
+    monkeypatch.setattr(_switching, "increments", None)
+    assert status(regulated(lambda p, x, u: u - x - x**3, [0.3], 1.0), 2.0) == fes.Status.OK

@@ -48,8 +48,8 @@ class Adaptive(AbstractAccurateIntegrator):
             `atol` of your own is in the states' units. The default is relative to each state's
             size: the plant's `scale`, or else an estimate at the start of each period.
         max_steps: The limit per period, beyond which the status is `MAX_STEPS`.
-        stiff: True takes only implicit steps, and False only explicit ones. Under your own `jit`,
-            False saves compiling the others.
+        stiff: True takes only implicit steps, and False only explicit ones. If your own `jit`
+            traces the plant's numbers, False saves compiling the others.
 
     >>> fes.integrators.Adaptive(rtol=1e-6).rtol
     1e-06

@@ -13,7 +13,7 @@ from ..._compile.programs import executable
 from ..._numerics.banded import Band, Tridiagonal
 from ..._numerics.linalg import as_dense, matmul
 from ..._numerics.precision import by_precision
-from ..._numerics.scaling import or_else
+from ..._numerics.scaling import or_else, own_rates
 from ..._numerics.solve import inverse_and_sign, solve_with
 from ..._numerics.types import Flag, Matrix, Numbers, Scalar, State, Vector
 from ...plants._base import AbstractPlant
@@ -80,11 +80,7 @@ def band_of(plant: AbstractPlant, x: Numbers, u: Numbers) -> Band | None:
     """
     n, band = plant.nx, None
     if _FEWEST_BANDED <= n <= MOST_BANDED:
-        point, rng = np.concatenate([x, u, np.zeros(plant.nw)]), np.random.default_rng(0)
-        sizes = or_else(np.abs(point), or_else(np.abs(point).max(), 1.0))
-        points = (
-            point + sizes * rng.uniform(0.01, np.array([[0.1], [1]]), (2, len(point)))
-        ).astype(point.dtype)
+        points = _points_about(plant, x, u)
         firsts = np.arange(0, n, _COLUMNS, dtype=np.int32)
         parts = [
             scipy.sparse.csr_array(np.asarray(_columns(plant, points, np.array(first))))
@@ -92,6 +88,27 @@ def band_of(plant: AbstractPlant, x: Numbers, u: Numbers) -> Band | None:
         ]
         band = Band.of(scipy.sparse.csr_array(scipy.sparse.vstack(parts))[:n])
     return band if band and band.width <= min(n // 6, _WIDEST) else None
+
+
+def rates_about(plant: AbstractPlant, x: Numbers, u: Numbers) -> np.ndarray:
+    """Each state's own rate, at two random points about (x, u)."""
+    return np.asarray(_rates(plant, _points_about(plant, x, u)))
+
+
+def _points_about(plant: AbstractPlant, x: Numbers, u: Numbers) -> np.ndarray:
+    point, rng = np.concatenate([x, u, np.zeros(plant.nw)]), np.random.default_rng(0)
+    sizes = or_else(np.abs(point), or_else(np.abs(point).max(), 1.0))
+    shares = rng.uniform(0.01, np.array([[0.1], [1]]), (2, len(point)))
+    return (point + sizes * shares).astype(point.dtype)
+
+
+@executable()
+def _rates(plant: AbstractPlant, points: Numbers) -> Matrix:
+    def at_point(point: Vector) -> Vector:
+        x, u, w = jnp.split(point, [plant.nx, plant.nx + plant.nu])
+        return own_rates(jax.jacfwd(lambda x: plant.dynamics(x, u, w))(x))
+
+    return jax.vmap(at_point)(points)
 
 
 @executable()
