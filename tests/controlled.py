@@ -33,6 +33,9 @@ LOOPS = {
             fes.ProximalGradient(plain, GAIN, 0.1), PLANT, fes.Box(upper=1.0), 0.2
         )
     ),
+    "MixedInteger": under(
+        lambda plain, _: fes.MixedInteger(fes.ProximalGradient(plain, GAIN, 0.02), [6], dwell=3)
+    ),
     "BestResponse": lambda: fes.ClosedLoop(
         siso().plant, fes.BestResponse(fes.Game([to_one]), [[1]], 0.5), 1.0
     ),

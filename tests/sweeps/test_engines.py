@@ -163,9 +163,11 @@ def test_random_loops(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(CONTROLLED.keys() - {"Governor", "Thermostat"}))
+@pytest.mark.parametrize(
+    "name", sorted(CONTROLLED.keys() - {"Governor", "MixedInteger", "Thermostat"})
+)
 def test_no_controller_falls_back(name):
-    """Those two have large plants there. The governor has a small one above."""
+    """Those three are too large there. The governor has a small one above."""
     loop = CONTROLLED[name]()
     plan = Plan(loop, {"tau": [loop.tau]}, 10, None, ["cost", "verdict"], False, None)
     assert plan.engine == {"engine": "kernel"}
@@ -209,6 +211,7 @@ def test_a_users_own_program_holds_no_kernel():
 
 
 @pytest.mark.parametrize("kind", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_a_mesh_of_the_users_changes_nothing(kind):
     with jax.set_mesh(jax.make_mesh((2,), ("batch",), (jax.sharding.AxisType[kind],))):
         loop, taus = siso().replace({"controller.gamma": jnp.array(0.8)}), jnp.array([1.0, 5.0])

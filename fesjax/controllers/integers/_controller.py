@@ -15,7 +15,7 @@ from ..._arguments.convert import as_array, as_count, as_scalar, as_vector
 from ..._arguments.paths import absent
 from ..._arguments.status import Outcome, Status, as_code, first_failure, succeeded
 from ..._compile.signatures import with_fields
-from ..._numerics.linalg import clip
+from ..._numerics.linalg import clip, matvec
 from ..._numerics.loops import rows_of, select, strongly_typed
 from ..._numerics.structure import is_traced, namespace
 from ..._numerics.types import Count, Flag, Input, Numbers, Output, Scalar, StatusCode, Time
@@ -201,7 +201,7 @@ class MixedInteger(Algorithm):
         )
         allowed = jnp.all((low <= levels) & (levels <= high), axis=1)
         here = predicted.u[0]
-        resolution = cost_resolution(problem, y + S @ (here - u), here)
+        resolution = cost_resolution(problem, y + matvec(S, here - u), here)
         record = review(state.record, moves, allowed, predicted, self.threshold, resolution)
         codes = predicted.status
         status = jnp.where(allowed & ~succeeded(codes) & (codes != Status.QP_INFEASIBLE), codes, 0)

@@ -105,9 +105,9 @@ def _softening(problem: NLP, sub: Subproblem, S: Gain) -> Softening | None:
     beyond = jnp.maximum(jnp.maximum(program.lower, -program.upper), 0.0)[:, None]
     needed = or_else(beyond / jnp.abs(program.A[:, :nu]), np.inf).min(axis=0)
     reach = jnp.where(jnp.isfinite(reach), reach, or_else(needed, 0.0))
-    gain = reach @ (jnp.abs(program.c[:nu]) + matvec(jnp.abs(program.Q[:nu, :nu]), reach))
+    gain = matmul(reach, jnp.abs(program.c[:nu]) + matvec(jnp.abs(program.Q[:nu, :nu]), reach))
     if problem.penalty:
         hinges = hinges_of(problem.penalty, ny)
-        gain += hinges.weight @ matvec(jnp.abs(matmul(hinges.E, S)), reach)
+        gain += matmul(hinges.weight, matvec(jnp.abs(matmul(hinges.E, S)), reach))
     swing = largest(sub.weights * matvec(jnp.abs(program.A[:, :nu]), reach))
     return sub.softening(_SOFTNESS * or_else(gain, 1.0) / or_else(swing, 1.0))
