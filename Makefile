@@ -34,7 +34,7 @@ test-gpu: .venv/.gpu-report
 test-lowest: .venv/.lowest
 	$(BIN)/uv venv -q --clear --python $(BIN)/python .venv/lowest
 	$(BIN)/uv pip install -q --python .venv/lowest --resolution lowest-direct \
-		-e ".[cluster,excel,grid,weather]" "pytest>=8" "pytest-timeout>=2.3" "hypothesis>=6.100"
+		-e ".[cluster,excel,grid,weather]" "pytest>=8" "pytest-timeout>=2.3" "hypothesis>=6.135"
 	.venv/lowest/bin/python -m pytest -q tests/test_smoke.py
 
 lint: .venv/.lint

@@ -85,6 +85,7 @@ fes.LinearPlant([[-1]], [[1]], [[1]]).steady_output(1.0)
         ("JAX_COMPILATION_CACHE_DIR={}/fesjax", "", []),
     ],
 )
+@pytest.mark.slow
 def test_a_users_own_settings_and_files_are_left_alone(setting, changed, kept, tmp_path):
     mine = {"results-cache": "three days of work", "checked.json": "{}"}
     (tmp_path / "fesjax").mkdir()

@@ -73,6 +73,7 @@ class Euler(fes.integrators.AbstractIntegrator):
         return lambda x, u, t0, t1: (x + period * (u - x), fes.Status.OK)
 
 
+@pytest.mark.slow
 def test_what_a_users_class_may_hide_is_refused():
     assert fes.certify(regulated(Lag(), [[1]])).tau_min == fes.certify(regulated(lag())).tau_min
     rounding = fes.ProximalGradient(fes.NLP(to_one, Whole()), [[1]], 0.5)

@@ -81,6 +81,7 @@ def bent(x, u, w, A, B, bend):
 
 @pytest.mark.parametrize("count", [2, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("is_linear", [True, False])
+@pytest.mark.slow
 def test_random_loops_agree_with_scipy(is_linear, count):
     rng = np.random.default_rng(int(is_linear))
     A, B, C = map(
@@ -163,6 +164,7 @@ def test_each_period_covers_the_whole_duration_and_the_sampled_metrics_stay():
 @pytest.mark.parametrize(
     ("unit", "second", "offset", "fast"), [(1e-9, 1e7, 0, 1e7), (1e9, 1e-6, 0, 1e7), (1, 1, 1e6, 9)]
 )
+@pytest.mark.slow
 def test_a_stiff_plant_keeps_its_digits_in_any_units(unit, second, offset, fast):
     """From rest at the offset, y is 2 - exp(-t) - exp(-fast t) above it."""
     turn = np.array([[0.8, -0.6], [0.6, 0.8]])

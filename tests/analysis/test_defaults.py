@@ -81,6 +81,7 @@ def by_scipy(gamma, tau, damping, knee, load, goal, limit, load_time, goal_time)
 
 @pytest.mark.filterwarnings("ignore:At .* of the points")
 @pytest.mark.parametrize("seed, count", [(0, 8), pytest.param(1, 48, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_random_loops_with_steps_limits_and_kinks(seed, count):
     points, names = draw(seed, count), ["spectral_radius", "constraint_violation", "verdict"]
     grid = fes.sweep(drawn_loop, points, STEPS, names, paired=True, progress=False)

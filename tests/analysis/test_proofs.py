@@ -110,6 +110,7 @@ def test_wood_and_berrys_largest_gain_errors(build, known, true):
 
 
 @pytest.mark.parametrize(("row", "plain"), [(0, 0.1499), (1, 0.0760), (2, 0.5713)])
+@pytest.mark.slow
 def test_wood_and_berry_without_memory(row, plain, monkeypatch):
     loop = ROWS[row][0]()
     assert fes.certify(loop, gain_error=0.2).covers_loop == (row == 2)
@@ -132,6 +133,7 @@ def test_the_distance_from_the_optimum_under_a_wrong_sensitivity():
     assert bound == pytest.approx(0.015292, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_given_plants_and_their_mixtures():
     loop, skew = decoupled(0.2)(), np.array([[-1, 1], [1, -1]])
     mild, singular = ([with_gains(1 + sign * d * skew) for sign in (1, -1)] for d in (0.1, 0.18))

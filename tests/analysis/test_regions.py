@@ -439,6 +439,7 @@ def test_bad_arguments(options, message):
         )
 
 
+@pytest.mark.slow
 def test_the_metric_is_the_size_of_certify_and_its_store_resumes(tmp_path):
     axes = {"tau": [0.3, 3.0, 5.0], "controller.gamma": [0.2, 0.4]}
     grid = fes.sweep(pendulum(), axes, metrics="proven_size", store=tmp_path / "map")

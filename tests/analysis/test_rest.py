@@ -153,6 +153,7 @@ def test_a_wrong_sign_has_a_status_and_a_rough_model_none():
     assert radius == pytest.approx(np.exp(-2))
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_of_the_determinant_is_found():
     plant = fes.LinearPlant(-np.eye(2), [[1, 1.1], [1.1, 1]], np.eye(2))
     loop = regulated(plant, [[1.1, 1], [1, 1.1]], 0.2, 3.0, 2.0, u0=[0.3, -0.3])

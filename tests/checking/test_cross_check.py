@@ -50,6 +50,7 @@ def test_a_missed_pulse():
 
 
 @pytest.mark.parametrize(("rtol", "cause"), [(None, "INACCURATE"), (10.0, "too coarse")])
+@pytest.mark.slow
 def test_too_few_fixed_steps(rtol, cause):
     coarse = fes.integrators.FixedStep(2, rtol=rtol)
     report = fes.cross_check(regulated(spring_plant(), [[1]], 0.2, integrator=coarse))

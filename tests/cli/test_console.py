@@ -4,6 +4,7 @@ import io
 import os
 import sys
 
+import pytest
 from oracles import regulated
 
 import fesjax as fes
@@ -50,6 +51,7 @@ def test_a_log_gets_whole_lines_or_none(capsys, monkeypatch):
         assert capsys.readouterr().err == expected
 
 
+@pytest.mark.slow
 def test_a_command_on_a_console_that_lacks_greek(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii"))
     assert main(["certify", "siso", "--no-cache", "--out", str(tmp_path / "τ")]) == 0

@@ -180,6 +180,7 @@ def test_random_plants_keep_their_limits_and_rest_at_the_optimum(sizes, count):
     assert settled > 0.8 * count and tight > 0.2 * count
 
 
+@pytest.mark.slow
 def test_the_bounds_on_the_responses_are_above_a_quadrature_and_close():
     rng = np.random.default_rng(0)
     for _ in range(10):
@@ -257,6 +258,7 @@ def test_units_do_not_matter(u, y, x, t):
     np.testing.assert_allclose(run.u / u, fes.simulate(governed(), 20).u, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_by_hand_takes_its_period_from_the_time():
     governor, run = governed().controller, fes.simulate(governed(), 5)
     state = governor.init([0.0])

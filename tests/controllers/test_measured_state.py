@@ -37,6 +37,7 @@ def test_it_finds_the_optimum_under_a_disturbance_that_it_does_not_know():
 
 
 @pytest.mark.parametrize("touched", [2, 5])
+@pytest.mark.slow
 def test_a_bilinear_plant_against_its_jacobians(touched):
     rng = np.random.default_rng(0)
     (A, B, C), Bw, estimate = stable_matrices(rng, 5, 2, 3), *rng.normal(size=(2, 5, 3))

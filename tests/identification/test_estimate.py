@@ -23,6 +23,7 @@ def test_one_input_against_scipy(of_u, of_y):
 
 
 @pytest.mark.parametrize(("differences", "drift"), [(False, 0.0), (True, 0.0), (True, 0.1)])
+@pytest.mark.slow
 def test_the_standard_errors_are_the_scatter_of_the_fits(differences, drift):
     rng, scores = np.random.default_rng(1), []
     for _ in range(400):

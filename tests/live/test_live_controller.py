@@ -160,6 +160,7 @@ def test_an_actuators_resolution_is_no_override():
 
 
 @pytest.mark.parametrize("tau", [None, 2.0])
+@pytest.mark.slow
 def test_a_governors_model_runs_on_through_gaps_and_overrides(tau):
     loop = fes.scenarios.siso(tau=2.0)
     governor = fes.Governor(loop.controller, loop.plant, fes.Box(upper=1.05), 0.01, max_rows=2000)

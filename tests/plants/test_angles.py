@@ -20,6 +20,7 @@ def machines(coupling=jnp.sin, unit=1.0, **options):
     return tracking(plant, 0.1, [[0.5]], 0.8, 3.0, u0=0.5, x0=[0.3 * unit, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_common_angle_drifts_while_the_loop_rests():
     loop, k = machines(), np.sqrt(1 - 0.6**2)
     np.testing.assert_allclose(fes.equilibrium(loop).x, [0.3, 0.3 - np.arcsin(0.6), 0.1, 0.1])

@@ -91,6 +91,7 @@ def test_no_period_above_tau_min_is_unstable_whatever_the_poles():
     assert proven == 25
 
 
+@pytest.mark.slow
 def test_the_tracking_bound_holds_under_a_ramp():
     loop = closed(pair()[1], 12.0, 0.02, disturbance=fes.signals.Ramp(1e-4))
     run = fes.simulate(loop, 150)

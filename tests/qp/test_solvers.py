@@ -109,6 +109,7 @@ def hard_program(rng, kind):
 
 @solvers
 @pytest.mark.parametrize("kind", ["degenerate", "rank-deficient", "linear", "equalities"])
+@pytest.mark.slow
 def test_hard_programs_also_in_bad_units(solver, kind):
     rng = np.random.default_rng(1)
     programs, known = zip(*(hard_program(rng, kind) for _ in range(200)), strict=True)
@@ -193,6 +194,7 @@ def test_derivatives_in_both_modes_under_vmap(solver):
         np.testing.assert_allclose(jacobians, expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_solves_or_says_that_it_has_not():
     rng = np.random.default_rng(4)
     programs = [hard_program(rng, "plain")[0] for _ in range(100)]
@@ -212,6 +214,7 @@ def test_bad_input():
     assert jax.jit(traced)(matrices).tolist() == [Status.INVALID_INPUT] * 2 + [Status.OK]
 
 
+@pytest.mark.slow
 def test_jaxopts_import_warning_does_not_reach_users():
     program = "from fesjax.qp._osqp import _box_osqp; _box_osqp()"
     assert subprocess.run([sys.executable, "-W", "error", "-c", program]).returncode == 0

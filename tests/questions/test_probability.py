@@ -22,6 +22,7 @@ def _no_figures_left():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_interval_covers_as_often_as_it_claims():
     loop = quick_lag()
     risks = [fes.probability(loop, GAIN, 512, seed=seed) for seed in range(200)]

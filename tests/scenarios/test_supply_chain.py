@@ -20,6 +20,7 @@ def parameters(loop):
 
 
 @pytest.mark.parametrize("options", [{}, {"seed": 5}, {"producers": 30}])
+@pytest.mark.slow
 def test_no_producer_gains_by_changing_its_price_alone(options):
     loop = supply_chain(**options)
     market, cost, baseline = parameters(loop)

@@ -118,6 +118,7 @@ def with_plant(h):
     )
 
 
+@pytest.mark.slow
 def test_a_model_with_a_callback_must_give_the_stored_points_again(tmp_path):
     def outside(gain):
         def model(u):
@@ -186,6 +187,7 @@ def altered(file):
 
 
 @pytest.mark.parametrize("damage", [Path.unlink, cut_short, altered])
+@pytest.mark.slow
 def test_damage_to_any_file_gives_the_right_result_or_names_the_store(damage, tmp_path, launches):
     axes = {"tau": [1.0, 2.0], "x0": [[0.0, 1.0], [2.0, 3.0], [4.0, 5.0]]}
     right = small(tmp_path / "whole", axes=axes, chunk_size=2)
@@ -204,6 +206,7 @@ def test_damage_to_any_file_gives_the_right_result_or_names_the_store(damage, tm
             xr.testing.assert_equal(xr.open_zarr(store), right)
 
 
+@pytest.mark.slow
 def test_a_creation_that_was_cut_off_anywhere_is_made_again_and_leaves_nothing(
     tmp_path, monkeypatch
 ):
@@ -319,6 +322,7 @@ def test_a_disk_that_cannot_lock_warns(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("is_lazy", [False, True])
+@pytest.mark.slow
 def test_folders_are_legal_and_distinct_on_macos_and_windows(
     is_lazy, tmp_path, monkeypatch, launches
 ):
@@ -423,6 +427,7 @@ def test_a_nonlinear_study_that_a_release_left_half_finished_resumes(release, tm
     xr.testing.assert_allclose(resumed, fresh, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_radius_of_one_moment_is_never_continued_with_the_worst(tmp_path):
     loop, axes = fes.scenarios.siso(slope=0.01), {"tau": [2.0, 5.0]}
     fes.sweep(loop, axes, 20, "spectral_radius", store=tmp_path)
@@ -441,6 +446,7 @@ def noisy_study(**options):
     return fes.sweep(loop, {"noise.seed": range(2000)}, 1, LAST_INPUT, chunk_size=50, **options)
 
 
+@pytest.mark.slow
 def test_a_noisy_study_resumes_from_the_release_before_the_kernel_and_with_either_engine(tmp_path):
     zipfile.ZipFile(ROOT / "tests/sweeps/half-finished-a9cf48a.zarr.zip").extractall(tmp_path / "a")
     before = xr.open_zarr(tmp_path / "a").load()
@@ -539,6 +545,7 @@ with locked(pathlib.Path(sys.argv[1]), print):
 """
 
 
+@pytest.mark.slow
 def test_a_second_writer_waits_until_the_first_is_killed(tmp_path, launches, monkeypatch):
     expected, files = small(tmp_path).load(), set(contents(tmp_path))
     (tmp_path / "status/c/1/0").unlink()

@@ -100,6 +100,7 @@ def test_a_builder_is_traced_again_when_what_it_reads_has_changed():
         assert fes.sweep(build, {"tau": [1.0]}, 1, final).u[0] == pytest.approx(settings["gamma"])
 
 
+@pytest.mark.slow
 def test_large_batched_factorisations_in_a_users_function_do_not_hang():
     mass = np.eye(30) + 0.01
 

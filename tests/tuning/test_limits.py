@@ -103,6 +103,7 @@ def test_a_parameter_may_be_called_radius_and_the_search_says_why_it_stopped():
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]
 )
+@pytest.mark.slow
 def test_the_worst_case_is_that_of_a_dense_grid(seed):
     rng = np.random.default_rng(seed)
     A, B, C = np.array([[0, 1], [-1, -rng.uniform(0.2, 0.6)]]), np.eye(2)[:, 1:], np.eye(2)[:1]
