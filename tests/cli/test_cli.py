@@ -166,6 +166,7 @@ def test_reproduce_draws_each_figure_and_sets_the_numbers_side_by_side(tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_column_over_period_and_delay(tmp_path, capsys):
     assert main(["sweep", "column", "tau=1,2,5,20", "delay=0:10:3", "--out", str(tmp_path)]) == 0
     radii = read(tmp_path / "sweep.nc").spectral_radius
@@ -191,6 +192,7 @@ def test_a_grid_file_as_the_target(tmp_path, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_grid_in_a_mat_file_and_the_feeder(tmp_path, capsys):
     bus = [[1, 3, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1, 1], [2, 1, 0, 0, 0, 0, 1, 1, 0, 1, 1, 1.1, 0.9]]
     tables = {"bus": bus, "gen": [1, 0, 0, 9, -9, 1, 1, 1, 9, 0], "branch": [1, 2, 1, *[0] * 7, 1]}

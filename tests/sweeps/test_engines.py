@@ -109,7 +109,11 @@ def test_the_engine_changes_no_result(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plant", [lag(), spring_plant()], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize(
+    "plant",
+    [lag(), pytest.param(spring_plant(), marks=pytest.mark.release)],
+    ids=["linear", "nonlinear"],
+)
 def test_nor_between_the_samples(plant):
     wanted = {
         "error": metrics.Continuous("tracking_error"),
