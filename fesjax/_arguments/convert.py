@@ -29,6 +29,11 @@ def is_sparse(value: object) -> bool:
     return hasattr(value, "todense") and (hasattr(value, "nnz") or hasattr(value, "nse"))
 
 
+def is_distribution(value: object) -> bool:
+    """Whether it is one of SciPy's, of the old kind or the new."""
+    return hasattr(value, "rvs") or hasattr(value, "icdf")
+
+
 def as_array(name: str, value: Numbers, dtype: Any = float) -> Array:
     """A JAX array. Known values stay known, also inside `jit`, so that they can be checked."""
     if hasattr(value, "toarray"):

@@ -6,34 +6,25 @@ import numpy as np
 
 import fesjax as fes
 
-from ._arguments import Span, parse_settings
+from ._arguments import parse_settings
 from ._output import Results
-from ._targets import as_bounds, connect, find_target, fixing, horizon_for, periods_over
+from ._targets import connect, criterion_keywords, find_target, fixing, ranges_among
 
 
 def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
-    bounds = {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}
+    bounds = ranges_among(varied)
     if not len(bounds) == len(varied) == 2:
         raise ValueError("Give two ranges without a count, such as tau=0.25:8 gamma=0.05:1.5.")
     target = find_target(options.target, options.approximate)
     builder = fixing(target, fixed, options)
-    taus = periods_over(builder, {name: np.array(ends[:2], float) for name, ends in bounds.items()})
-    horizon = horizon_for([options.metric], options, target, taus)
+    ends = {name: np.array(own[:2], float) for name, own in bounds.items()}
+    keywords = criterion_keywords(options, target, builder, ends)
+    keywords |= {"points": options.points, "spacing": options.spacing}
     results.prepare()
     with connect(options.scheduler) as client:
         found = fes.stability_boundary(
-            builder,
-            bounds,
-            options.tolerance,
-            metric={options.metric: target.metric(options.metric)},
-            level=options.level,
-            **horizon,
-            points=options.points,
-            spacing=options.spacing,
-            store=options.store,
-            client=client,
-            progress=not options.quiet,
+            builder, bounds, options.tolerance, client=client, **keywords
         )
     sizes = [len(curve) for curve in found.curves]
     print(f"{options.target}: where {found.metric} crosses {found.level:g}")

@@ -11,14 +11,14 @@ import fesjax as fes
 
 from .._arguments.convert import as_choice
 from ..studies._axes import as_axes, columns_of
-from ._arguments import Span, parse_settings
+from ._arguments import parse_settings
 from ._output import Results
-from ._targets import as_bounds, connect, find_target, fixing, horizon_for, periods_over
+from ._targets import connect, criterion_keywords, find_target, fixing, ranges_among
 
 
 def execute(options: argparse.Namespace, results: Results) -> bool:
     fixed, varied = parse_settings(options.settings)
-    laws = {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}
+    laws = ranges_among(varied)
     is_all_ranges = len(laws) == len(varied)
     for name in [n for n, text in fixed.items() if re.fullmatch(r"[\w.]+\(.*\)", str(text))]:
         laws[name] = _distribution(name, fixed.pop(name))
@@ -30,23 +30,11 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     target = find_target(options.target, options.approximate)
     builder = fixing(target, fixed, options)
     draws = fes.sample(laws, options.samples, seed=options.seed, independent=True)
-    taus = periods_over(builder, columns_of(as_axes(draws, False)))
-    horizon = horizon_for([options.metric], options, target, taus)
+    keywords = criterion_keywords(options, target, builder, columns_of(as_axes(draws, False)))
+    keywords |= {"below": options.below or None, "seed": options.seed}
     results.prepare()
     with connect(options.scheduler) as client:
-        risk = fes.probability(
-            builder,
-            laws,
-            options.samples,
-            metric={options.metric: target.metric(options.metric)},
-            level=options.level,
-            below=options.below or None,
-            **horizon,
-            seed=options.seed,
-            store=options.store,
-            client=client,
-            progress=not options.quiet,
-        )
+        risk = fes.probability(builder, laws, options.samples, client=client, **keywords)
     print(f"{options.target}: the chance of {risk.event} is {risk.value:.4g}")
     print("  at 95 %: {:.4g} to {:.4g}, from {:,} draws".format(*risk.interval, risk.count))
     for name, share in list(risk.drivers.items())[: 6 * (0 < risk.value < 1)]:

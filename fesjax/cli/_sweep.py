@@ -11,11 +11,10 @@ import fesjax as fes
 from .._arguments.status import succeeded
 from ..analysis._ranking import ends_well
 from ..studies._axes import as_axes, columns_of
-from ._arguments import Span, parse_settings
+from ._arguments import parse_settings
 from ._csv import sweep_rows
 from ._output import Results, best_word
 from ._targets import (
-    as_bounds,
     as_values,
     connect,
     family_of,
@@ -23,6 +22,7 @@ from ._targets import (
     fixing,
     horizon_for,
     periods_over,
+    ranges_among,
 )
 
 _MOST_SHOWN = 2**21
@@ -34,7 +34,7 @@ def execute(options: argparse.Namespace, results: Results) -> bool:
     builder = fixing(target, fixed, options)
     axes: dict[Any, Any] = {}
     if options.samples is not None:
-        spans = {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}
+        spans = ranges_among(varied)
         if not spans:
             raise ValueError("--samples needs ranges without a count, such as tau=1:8.")
         axes = fes.sample(spans, options.samples)

@@ -22,7 +22,7 @@ from ..analysis._measure import OF_LINEARISATION
 from ..scenarios._catalogue import CATALOGUE
 from ..scenarios._feeder import on_grid
 from ..scenarios._scenario import Scenario
-from ..studies._axes import some_points
+from ..studies._axes import some_periods
 from ..studies._family import as_family
 from ._arguments import Span, parse_settings
 
@@ -99,6 +99,24 @@ def as_bounds(span: Span) -> tuple:
     return (span.start, span.stop, "log") if span.log else (span.start, span.stop)
 
 
+def ranges_among(varied: dict[str, Span | list[float]]) -> dict[str, tuple]:
+    """The bounds of those that are ranges without a count."""
+    return {n: as_bounds(s) for n, s in varied.items() if isinstance(s, Span) and not s.count}
+
+
+def criterion_keywords(
+    options: argparse.Namespace, target: Scenario, builder: Builder, columns: dict[str, Any]
+) -> dict[str, Any]:
+    """What `stability_boundary` and `probability` both take, for loops within these `columns`."""
+    horizon = horizon_for([options.metric], options, target, periods_over(builder, columns))
+    return horizon | {
+        "metric": {options.metric: target.metric(options.metric)},
+        "level": options.level,
+        "store": options.store,
+        "progress": not options.quiet,
+    }
+
+
 def horizon_of(options: argparse.Namespace, default: dict[str, Any]) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("steps", "duration")}
     return {name: value for name, value in given.items() if value is not None} or default
@@ -125,8 +143,7 @@ def periods_over(builder: Builder, columns: dict[str, Any]) -> np.ndarray | None
     family = as_family(builder, columns)
     if not family.dependencies.period:
         return None
-    typed = [{n: v.astype(family.dtypes[n])} for n, v in columns.items()]
-    return np.array([family.target.member(point).tau for point in some_points(typed)])
+    return some_periods(family, [{name: values} for name, values in columns.items()])
 
 
 def as_values(name: str, varied: Span | list[float]) -> np.ndarray:

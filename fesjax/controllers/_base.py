@@ -136,6 +136,12 @@ def seeker_in(controller: AbstractController) -> AbstractSeeker | None:
     return inner[0] if len(inner) == 1 else None
 
 
+def problem_within(controller: AbstractController) -> AbstractProblem | None:
+    """Its own, or else that of the one seeker that it wraps."""
+    seeker = seeker_in(controller)
+    return problem_of(controller) or (seeker.problem if seeker else None)
+
+
 def in_charge(controller: AbstractController, plant: AbstractPlant) -> AbstractController:
     """The one by whose problem a loop is judged. A wrapper without one has its seeker's."""
     seeker = None if problem_of(controller) else seeker_in(controller)

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._arguments.parametric import keywords_of
 from .._arguments.paths import numbers_in, paths_in
-from ..controllers._base import problem_of, seeker_in
+from ..controllers._base import problem_within
 from ..problems._equation import GeneralizedEquation
 from ..simulation._loop import ClosedLoop
-from ..studies._axes import Axis, columns_of, some_points
+from ..studies._axes import Axis, columns_of, some_periods
 from ..studies._family import as_dtype, as_family
 from ..studies._target import Buildable
 from ..sweeps._sweep import sweep
@@ -29,23 +29,18 @@ class Contender:
         family = as_family(target, others)
         self.target, self.axes, loop = target, axes, family.member
         self.groups = [{n: v for n, v in axis.values.items() if n in others} for axis in axes]
-        self.is_seeded = not sets_seeds or bool(_streams(loop))
+        self.time_label = loop.plant.names.t
+        self.has_cost = not isinstance(problem_within(loop.controller), GeneralizedEquation)
+        self.periods = np.ravel(others.get("tau", loop.tau)).astype(float)
+        if "tau" not in others and family.dependencies.period:
+            self.periods = some_periods(family, self.groups)
+        streams = _streams(loop) if sets_seeds else {}
+        self.is_seeded = not sets_seeds or bool(streams)
         for axis, group in zip(axes, self.groups, strict=True):
             if sets_seeds and "seed" in axis.values:
                 seeds = as_dtype("seed", axis.values["seed"], np.int32).astype(np.int64)
-                for path, stream in _streams(loop).items():
+                for path, stream in streams.items():
                     group[path] = (seeds + stream * _STREAMS_APART) % _SEEDS if stream else seeds
-        self.time_label = loop.plant.names.t
-        seeker = seeker_in(loop.controller)
-        problem = problem_of(loop.controller) or (seeker.problem if seeker else None)
-        self.has_cost = not isinstance(problem, GeneralizedEquation)
-        self.periods = np.ravel(others.get("tau", loop.tau)).astype(float)
-        if "tau" not in others and family.dependencies.period:
-            typed = [
-                {n: v.astype(family.dtypes[n]) for n, v in g.items() if n in others}
-                for g in self.groups
-            ]
-            self.periods = np.array([family.target.member(p).tau for p in some_points(typed)])
 
     def sweep(self, **options: Any) -> "xr.Dataset":
         """Along the common axes, without their coordinates. One run serves seeds that it lacks."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments.checks import not_nan, positive
-from .._arguments.convert import unmasked
+from .._arguments.convert import is_distribution, unmasked
 from .._arguments.paths import locate, may_grow
 from ..plants._names import UNKNOWN_UNIT, common_unit
 from ..simulation._stamp import units_attributes
@@ -64,7 +64,7 @@ def _as_group(key: Any, values: Any) -> dict[str, np.ndarray]:
 def _as_values(name: str, values: Any) -> np.ndarray:
     if isinstance(values, range | list | tuple) and len(values) > _MOST_VALUES:
         raise ValueError(f"The axis {name!r} has {len(values):,} values, above {_MOST_VALUES:,}.")
-    if hasattr(values, "rvs") or hasattr(values, "icdf"):
+    if is_distribution(values):
         raise TypeError(f"The axis {name!r} is a distribution. Draw from it with fesjax.sample.")
     try:
         array = np.array(unmasked(values))  # a copy, which the result will hold
@@ -98,6 +98,12 @@ def some_points(axes: Sequence[Mapping[str, np.ndarray]]) -> list[dict[str, np.n
         }
         for own in dict.fromkeys(shares)
     ]
+
+
+def some_periods(family: Family, axes: Sequence[Mapping[str, np.ndarray]]) -> np.ndarray:
+    """Those of the loops at `some_points`, where keywords set the period."""
+    typed = [{n: v.astype(family.dtypes[n]) for n, v in axis.items()} for axis in axes]
+    return np.array([family.target.member(point).tau for point in some_points(typed)])
 
 
 def device_values(axis: Axis, family: Family) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments.convert import as_count
+from .._arguments.convert import as_count, is_distribution
 from ._ranges import as_range, sobol
 
 _MOST_NUMBERS = 2**28
@@ -61,14 +61,10 @@ def sample(
     return {names: drawn}
 
 
-def _is_distribution(given: Any) -> bool:
-    return hasattr(given, "rvs") or hasattr(given, "icdf")
-
-
 def _as_law(name: Any, given: Any) -> _Law:
-    if isinstance(given, list | tuple) and any(map(_is_distribution, given)):
+    if isinstance(given, list | tuple) and any(map(is_distribution, given)):
         return _stacked([_as_law(name, entry) for entry in given])
-    if not _is_distribution(given):
+    if not is_distribution(given):
         if isinstance(name, tuple):
             raise TypeError(f"{name} needs a distribution. Give bounds for each name by itself.")
         span = as_range(name, given)

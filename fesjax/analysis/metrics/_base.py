@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from ..._compile.watching import Part
 from ..._numerics.types import Count, StatusCode
-from ...controllers._base import problem_of, seeker_in
+from ...controllers._base import problem_within
 from ...plants._term import layout_of
 from ...problems._base import AbstractProblem
 from ...simulation._loop import ClosedLoop
@@ -55,8 +55,7 @@ class Sample:
     @property
     def problem(self) -> AbstractProblem:
         """The problem of the controller, or of the one that it wraps, at this instant."""
-        seeker = seeker_in(self.loop.controller)
-        problem = problem_of(self.loop.controller) or (seeker.problem if seeker else None)
+        problem = problem_within(self.loop.controller)
         if problem is None:
             kind = type(self.loop.controller).__name__
             raise ValueError(f"This metric needs the controller's problem, but {kind} has none.")
